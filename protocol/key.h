@@ -1,0 +1,38 @@
+// adb public keys, as in `adbkey.pub` and Android's `adb_keys`.
+#pragma once
+
+#include <openssl/types.h>
+
+#include <memory>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "protocol/result.h"
+
+namespace adbproxy {
+
+constexpr size_t kAuthTokenSize = 20;
+
+// A login tries every key, so their number bounds how long it holds up the loop.
+constexpr size_t kMaxKeys = 1024;
+
+struct PublicKey {
+  std::shared_ptr<EVP_PKEY> rsa;
+  std::string fingerprint;
+  std::string comment;
+
+  // The comment, or the start of the fingerprint where there is none.
+  std::string user() const;
+  bool signed_token(std::string_view token, std::string_view signature) const;
+};
+
+// SHA-256 of the DER public key, in upper-case hex: the name by which TLS asks adb for a key.
+std::string fingerprint_of(const EVP_PKEY* key);
+
+Result<PublicKey> parse_public_key(std::string_view line);
+
+// Errors begin with the line's number.
+Result<std::vector<PublicKey>> parse_keys_file(std::string_view bytes);
+
+}  // namespace adbproxy

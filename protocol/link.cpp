@@ -1,0 +1,54 @@
+#include "protocol/link.h"
+
+#include "protocol/text.h"
+
+namespace adbproxy {
+namespace {
+
+constexpr size_t kMaxHops = 16;
+
+bool is_token(std::string_view text) {
+  return text.size() == kTokenSize && text.find_first_not_of("0123456789abcdef") == npos;
+}
+
+}  // namespace
+
+std::string LinkRequest::text() const {
+  if (verb == Verb::probe) return "host:adbproxy:probe:" + argument;
+  std::string_view name = verb == Verb::link ? "link" : verb == Verb::as ? "as" : "claim";
+  return fmt::format("host:adbproxy:{}:{}:{}", kLinkVersion, name, argument);
+}
+
+Result<LinkRequest> parse_link_request(std::string_view command) {
+  using Verb = LinkRequest::Verb;
+  consume(command, "adbproxy:");
+  if (consume(command, "probe:")) {
+    if (command.size() > kMaxHops * (kTokenSize + 1)) {
+      return error("more than {} proxies in a row", kMaxHops);
+    }
+    return LinkRequest{Verb::probe, std::string(command)};
+  }
+  auto [version, rest] = cut(command, ':');
+  if (version != kLinkVersion) return error("this adbproxy speaks link version {}", kLinkVersion);
+  auto [name, token] = cut(rest, ':');
+  if (!is_token(token)) return error("a link token is {} hex digits", kTokenSize);
+  if (name == "link") return LinkRequest{Verb::link, std::string(token)};
+  if (name == "as") return LinkRequest{Verb::as, std::string(token)};
+  if (name == "claim") return LinkRequest{Verb::claim, std::string(token)};
+  return error("unknown link request");
+}
+
+std::string LinkMessage::text() const {
+  if (verb == Verb::open) return fmt::format("open {} {}", token, target);
+  return verb == Verb::gone ? "gone " + target : "ping";
+}
+
+LinkMessage parse_link_message(std::string_view text) {
+  if (consume(text, "gone ")) return {LinkMessage::Verb::gone, std::string(text)};
+  if (!consume(text, "open ")) return {};
+  auto [token, target] = cut(text, ' ');
+  if (!is_token(token)) return {};
+  return {LinkMessage::Verb::open, std::string(target), std::string(token)};
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,47 @@
+// What one adbproxy says to another. adbproxy-internals(7) describes the exchange.
+#pragma once
+
+#include <string>
+#include <string_view>
+
+#include "protocol/result.h"
+
+namespace adbproxy {
+
+constexpr std::string_view kLinkVersion = "1";
+constexpr size_t kTokenSize = 32;
+
+// A request from the client's proxy. A stock server answers each with "unknown host service".
+struct LinkRequest {
+  enum class Verb {
+    probe,  // is the way to the adb server clear? `argument` lists the proxies passed so far
+    link,   // makes this connection the control connection of the link `argument`
+    as,     // the requests that follow act for the link `argument`
+    claim,  // makes this connection the waiting stream `argument`
+  };
+  Verb verb;
+  std::string argument;
+
+  std::string text() const;
+};
+
+// `command` is the text after the host prefix.
+Result<LinkRequest> parse_link_request(std::string_view command);
+
+// A frame on the control connection.
+struct LinkMessage {
+  enum class Verb {
+    ping,  // also stands for any message of a later version
+    open,  // a stream for `target` waits under `token`
+    gone,  // the reverse to `target` was taken by someone else
+  };
+  Verb verb = Verb::ping;
+  std::string target{};
+  std::string token{};
+
+  std::string text() const;
+};
+
+LinkMessage parse_link_message(std::string_view text);
+
+}  // namespace adbproxy

@@ -1,0 +1,116 @@
+#include "protocol/packet.h"
+
+#include <algorithm>
+
+#include "protocol/endian.h"
+#include "protocol/text.h"
+
+namespace adbproxy {
+namespace {
+
+std::string_view features_in(std::string_view banner) {
+  std::string_view properties = cut(cut(cut(banner, '\0').first, ':').second, ':').second;
+  for (std::string_view property : split(properties, ';')) {
+    if (consume(property, "features=")) return property;
+  }
+  return {};
+}
+
+std::string banner_value(std::string_view text) {
+  std::string value(text.substr(0, 255));
+  std::ranges::replace_if(
+      value, [](char c) { return c == ':' || c == ';' || c == '=' || c == '\0'; }, '_');
+  return value;
+}
+
+}  // namespace
+
+std::string packet_header(const Packet& packet, bool with_checksum) {
+  uint32_t checksum = 0;
+  if (with_checksum) {
+    for (unsigned char byte : packet.payload) checksum += byte;
+  }
+  auto command = static_cast<uint32_t>(packet.command);
+  auto length = static_cast<uint32_t>(packet.payload.size());
+  std::string header;
+  header.reserve(kHeaderSize);
+  for (uint32_t word : {command, packet.arg0, packet.arg1, length, checksum, ~command}) {
+    header += store_le(word);
+  }
+  return header;
+}
+
+std::string command_name(Command command) { return store_le(static_cast<uint32_t>(command)); }
+
+bool PacketReader::collect(std::string_view& input, size_t size) {
+  std::string_view piece = input.substr(0, size - collected_.size());
+  collected_ += piece;
+  input.remove_prefix(piece.size());
+  return collected_.size() == size;
+}
+
+Status PacketReader::start_packet() {
+  auto word = [&](size_t i) {
+    return load_le<uint32_t>(std::string_view(collected_).substr(4 * i));
+  };
+  if (word(0) != ~word(5)) return error("not an adb packet: bad magic");
+  length_ = word(3);
+  if (length_ > max_payload_) {
+    return error("a packet of {} bytes is over the limit of {}", length_, max_payload_);
+  }
+  current_ = Packet{static_cast<Command>(word(0)), word(1), word(2)};
+  collected_.clear();
+  return {};
+}
+
+Result<std::optional<Packet>> PacketReader::next(std::string_view& input) {
+  std::optional<Packet> packet;
+  if (std::exchange(delivered_, false)) std::string().swap(collected_);
+  if (!current_) {
+    if (!collect(input, kHeaderSize)) return packet;
+    if (auto started = start_packet(); !started) return started.error();
+  }
+  if (current_->command == Command::wrte) {
+    if (input.empty() && length_ > 0) return packet;
+    current_->payload = input.substr(0, length_);
+    input.remove_prefix(current_->payload.size());
+    length_ -= current_->payload.size();
+    current_->complete = length_ == 0;
+  } else {
+    if (!collect(input, length_)) return packet;
+    current_->payload = collected_;
+    delivered_ = true;
+  }
+  packet = current_;
+  if (packet->complete) current_.reset();
+  return packet;
+}
+
+Result<Terms> negotiate(const Packet& cnxn) {
+  if (cnxn.command != Command::cnxn) {
+    return error("expected CNXN, got {}", command_name(cnxn.command));
+  }
+  if (cnxn.arg0 < kVersionWithChecksums) return error("unknown adb version {:#x}", cnxn.arg0);
+  if (cnxn.arg1 < kMinPayload) {
+    return error("a max payload of {} is below {}", cnxn.arg1, kMinPayload);
+  }
+  std::string_view features = features_in(cnxn.payload);
+  // Only Google's adb lists openscreen_mdns, and it did so before it began to check targets.
+  return Terms{std::min(cnxn.arg0, kVersion), std::min(cnxn.arg1, kMaxPayload),
+               list_has(features, "delayed_ack"), list_has(features, "openscreen_mdns")};
+}
+
+std::string device_banner(const DeviceInfo& device, std::string_view features, const Terms& terms) {
+  std::string banner = fmt::format(
+      "{}::ro.product.name={};ro.product.model={};ro.product.device={};features=", device.state,
+      banner_value(device.product), banner_value(device.model), banner_value(device.device));
+  for (std::string_view feature : split(features, ',')) {
+    bool fits = banner.size() < kMinPayload - 512;
+    if (fits && feature != "delayed_ack") banner += banner_value(feature) + ',';
+  }
+  if (terms.delayed_ack) banner += "delayed_ack";
+  if (banner.ends_with(',')) banner.pop_back();
+  return banner;
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,67 @@
+#include "protocol/port_map.h"
+
+#include "protocol/text.h"
+#include "protocol/text_file.h"
+
+namespace adbproxy {
+namespace {
+
+std::string escape_serial(std::string_view serial) {
+  std::string text;
+  for (size_t i = 0; i < serial.size(); i++) {
+    auto byte = static_cast<unsigned char>(serial[i]);
+    bool inner_space = byte == ' ' && i > 0 && i + 1 < serial.size();
+    bool plain = inner_space || (byte > ' ' && byte < 0x7f && byte != '#' && byte != '\\');
+    text += plain ? std::string(1, serial[i]) : fmt::format("\\x{:02x}", byte);
+  }
+  return text;
+}
+
+std::string unescape_serial(std::string_view text) {
+  std::string serial;
+  while (!text.empty()) {
+    bool escape = text.starts_with("\\x") && text.size() >= 4;
+    auto byte = escape ? parse_number<uint8_t>(text.substr(2, 2), 16) : std::nullopt;
+    serial += byte ? static_cast<char>(*byte) : text[0];
+    text.remove_prefix(byte ? 4 : 1);
+  }
+  return serial;
+}
+
+}  // namespace
+
+Result<PortsBySerial> parse_port_map(std::string_view bytes) {
+  auto text = decode_text(bytes);
+  if (!text) return text.error();
+  PortsBySerial ports;
+  std::map<uint16_t, size_t> line_of_port;
+  for (const Line& line : content_lines(*text)) {
+    size_t comment = std::min(line.text.find(" #"), line.text.find("\t#"));
+    std::string_view entry = trim(line.text.substr(0, comment));
+    size_t gap = entry.find_last_of(" \t");
+    if (gap == npos) return error("{}: expected SERIAL PORT", line.number);
+    uint16_t port = parse_number<uint16_t>(entry.substr(gap + 1)).value_or(0);
+    if (port == 0) return error("{}: '{}' is not a port", line.number, entry.substr(gap + 1));
+
+    auto [known, is_new] = ports.emplace(unescape_serial(trim(entry.substr(0, gap))), port);
+    if (known->second != port) {
+      return error("{}: {} already has port {}", line.number, known->first, known->second);
+    }
+    if (is_new && !line_of_port.emplace(port, line.number).second) {
+      return error("{}: port {} is already given on line {}", line.number, port,
+                   line_of_port[port]);
+    }
+  }
+  return ports;
+}
+
+Result<std::string> append_to_port_map(std::string_view bytes, std::string_view serial,
+                                       uint16_t port) {
+  auto text = decode_text(bytes);
+  if (!text) return text;
+  std::string_view newline = contains(*text, "\r\n") ? "\r\n" : "\n";
+  if (!text->empty() && !text->ends_with('\n')) *text += newline;
+  return fmt::format("{}{} {}{}", *text, escape_serial(serial), port, newline);
+}
+
+}  // namespace adbproxy

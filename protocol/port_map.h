@@ -1,0 +1,22 @@
+// The port map file: lines of SERIAL PORT.
+#pragma once
+
+#include <cstdint>
+#include <map>
+#include <string>
+#include <string_view>
+
+#include "protocol/result.h"
+
+namespace adbproxy {
+
+using PortsBySerial = std::map<std::string, uint16_t>;
+
+// Errors begin with the line's number.
+Result<PortsBySerial> parse_port_map(std::string_view bytes);
+
+// The file with one more entry, as UTF-8. All that was in it stays.
+Result<std::string> append_to_port_map(std::string_view bytes, std::string_view serial,
+                                       uint16_t port);
+
+}  // namespace adbproxy

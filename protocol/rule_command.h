@@ -1,0 +1,54 @@
+// The commands that `adb forward` and `adb reverse` share, and their replies.
+#pragma once
+
+#include <map>
+#include <string>
+#include <string_view>
+
+#include "protocol/result.h"
+
+namespace adbproxy {
+
+// Keeps every reverse request that we make well inside the smallest device's packet.
+constexpr size_t kMaxSpec = 1024;
+
+struct RuleCommand {
+  enum class Verb { add, remove, remove_all, list };
+  Verb verb = Verb::list;
+  std::string source{};  // the socket that listens
+  std::string target{};  // where its connections lead
+  bool rebind = true;
+
+  std::string text() const;
+};
+
+Result<RuleCommand> parse_rule_command(std::string_view text);
+
+Error cannot_rebind();
+Error listener_not_found(std::string_view source);
+
+// A device's reply to list-forward.
+struct RuleList {
+  std::string transport;  // the first word of each line
+  std::map<std::string, std::string> targets;
+};
+RuleList parse_rule_list(std::string_view text);
+
+// A copy of the table of reverse targets that a client's adb keeps for a device. adb changes the
+// table as soon as it sends a command, and aborts on a connection to a target that is not in it.
+class AllowedTargets {
+ public:
+  // adb 34 files every `tcp:0` under that one name, so each displaces the one before.
+  explicit AllowedTargets(bool one_ephemeral) : one_ephemeral_(one_ephemeral) {}
+
+  // `command` is the text after "reverse:".
+  void apply(std::string_view command);
+  bool allows(std::string_view target) const;
+  size_t size() const { return targets_.size(); }
+
+ private:
+  bool one_ephemeral_;
+  std::map<std::string, std::string, std::less<>> targets_;
+};
+
+}  // namespace adbproxy

@@ -1,0 +1,40 @@
+// Small string tools that the parsers share.
+#pragma once
+
+#include <charconv>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
+namespace adbproxy {
+
+constexpr size_t npos = std::string_view::npos;
+
+// Removes `prefix` from `text` if it is there.
+bool consume(std::string_view& text, std::string_view prefix);
+
+// What stands before and after the first `separator`; without one, all of `text` and nothing.
+std::pair<std::string_view, std::string_view> cut(std::string_view text, char separator);
+
+// The non-empty pieces between separators.
+std::vector<std::string_view> split(std::string_view text, char separator);
+
+std::string_view trim(std::string_view text);
+std::string lowercase(std::string_view text);
+std::string to_hex(std::string_view bytes);
+bool contains(std::string_view text, std::string_view part);
+bool list_has(std::string_view comma_separated, std::string_view item);
+
+// All of `text` as a number that fits T.
+template <class T>
+std::optional<T> parse_number(std::string_view text, int base = 10) {
+  T value{};
+  const char* end = text.data() + text.size();
+  auto parsed = std::from_chars(text.data(), end, value, base);
+  if (parsed.ec != std::errc{} || parsed.ptr != end) return std::nullopt;
+  return value;
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,10 @@
+#pragma once
+
+#include <string_view>
+
+namespace adbproxy {
+
+// The Makefile reads it from this line.
+constexpr std::string_view kProgramVersion = "0.1.0";
+
+}  // namespace adbproxy
