@@ -1,0 +1,73 @@
+// IP addresses, networks and socket addresses.
+#pragma once
+
+#include <sys/socket.h>
+
+#include <array>
+#include <compare>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "protocol/result.h"
+#include "protocol/socket_spec.h"
+
+namespace adbproxy {
+
+// IPv4 is held in its IPv6-mapped form, so both spellings of an address are equal.
+struct Ip {
+  std::array<uint8_t, 16> bytes{};
+  uint32_t scope = 0;  // the interface of a link-local address
+
+  static std::optional<Ip> parse(const std::string& text);
+  static Ip loopback4();
+  static Ip loopback6();
+
+  bool is_v4() const;
+  bool is_loopback() const;
+  bool is_wildcard() const;
+  // The client that connects from here: ::1 and 127.0.0.1 are the same one.
+  Ip client() const { return *this == loopback6() ? loopback4() : *this; }
+  std::string text() const;
+  auto operator<=>(const Ip&) const = default;
+};
+
+struct Network {
+  Ip base;
+  int bits = 128;
+
+  // ADDRESS or ADDRESS/BITS.
+  static Result<Network> parse(std::string_view text);
+  bool contains(const Ip& ip) const;
+};
+
+bool any_contains(const std::vector<Network>& networks, const Ip& ip);
+
+// A TCP or unix socket address.
+class Address {
+ public:
+  Address() = default;
+  Address(const Ip& ip, uint16_t port);
+  Address(const sockaddr* raw, socklen_t size);
+  static Result<Address> unix_socket(const SocketSpec& spec);
+
+  bool is_tcp() const { return raw_.ss_family != AF_UNIX; }
+  Ip ip() const;  // loopback for a unix socket
+  uint16_t port() const;
+  std::string path() const;  // empty unless it is a file
+  std::string text() const;  // HOST:PORT, or as spec()
+  std::string spec() const;  // as adb spells it
+
+  const sockaddr* raw() const { return reinterpret_cast<const sockaddr*>(&raw_); }
+  socklen_t size() const { return size_; }
+
+ private:
+  sockaddr_storage raw_{};
+  socklen_t size_ = 0;
+};
+
+// Gives IPv4 first; no host means 127.0.0.1. A name blocks, so this is for start-up and reload.
+Result<std::vector<Address>> resolve(const SocketSpec& spec);
+
+}  // namespace adbproxy

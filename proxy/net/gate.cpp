@@ -1,0 +1,95 @@
+#include "proxy/net/gate.h"
+
+#include "protocol/frame.h"
+#include "proxy/net/log.h"
+
+namespace adbproxy {
+namespace {
+
+constexpr size_t kMaxFarewells = 16;
+
+Task<> say_farewell(Socket socket, Error reason, bool forbidden) {
+  Peer peer(std::move(socket));
+  auto spoke = co_await peer.fill(after(500ms));
+  std::string words = fail_reply(reason);
+  if (spoke && may_be_http(peer.unread)) words = http_error(forbidden ? 403 : 503, reason).bytes();
+  co_await peer.finish(std::move(words), 1s);
+}
+
+}  // namespace
+
+Gate::Gate(std::vector<Network> allowed, size_t max_connections, bool trace)
+    : allowed_(std::move(allowed)),
+      connections_("connections", "see --max-connections", max_connections, SIZE_MAX),
+      trace_(trace) {}
+
+bool Gate::allows(const Ip& peer) const {
+  return any_contains(allowed_, peer) || any_contains(allowed_, peer.client());
+}
+
+Result<Visit> Gate::admit(const Ip& peer) {
+  if (allows(peer)) return admit_for(peer.client());
+  return refuse(Refusal::address, peer.text(),
+                error("{} is not among the addresses in --allow", peer.text()));
+}
+
+Result<Visit> Gate::admit_for(const Ip& client) {
+  auto slot = connections_.take(client);
+  if (!slot) return refuse(Refusal::limit, client.text(), slot.error());
+  admitted_++;
+  return Visit(*this, std::move(*slot));
+}
+
+Error Gate::refuse(Refusal kind, std::string_view client, Error reason) {
+  refusals_[static_cast<size_t>(kind)]++;
+  log::warn("refused {}: {}", client, reason.text);
+  return reason;
+}
+
+void Gate::turn_away(Socket socket, const Ip& peer, Error reason) {
+  if (farewells_.size() < kMaxFarewells) {
+    farewells_.add(say_farewell(std::move(socket), std::move(reason), !allows(peer)));
+  } else {
+    socket.send(fail_reply(reason));
+  }
+}
+
+Visit::Visit(Gate& gate, Quota::Slot slot) : gate_(&gate), slot_(std::move(slot)) {
+  if (gate.trace_ || log::enabled(log::Level::detail)) {
+    trace_ = std::make_unique<Trace>(gate.admitted_, client().text(), gate.trace_);
+  }
+}
+
+Visit::~Visit() {
+  if (!slot_ || use_ == nullptr) return;
+  if (is_stream_) {
+    gate_->traffic_.streams--;
+    use_->second.streams--;
+  }
+  if (--use_->second.holders == 0) gate_->uses_.erase(gate_->uses_.find(use_->first));
+}
+
+void Visit::hold(std::string_view user, std::string_view serial) {
+  use_ = &*gate_->uses_.try_emplace({client(), std::string(user), std::string(serial)}).first;
+  use_->second.holders++;
+}
+
+void Visit::open(std::string_view user, std::string_view serial, std::string_view service) {
+  hold(user, serial);
+  is_stream_ = true;
+  use_->second.streams++;
+  gate_->traffic_.streams++;
+  if (trace_) trace_->opened(user, serial, service);
+}
+
+void Visit::count(Direction direction, size_t size, std::string_view sample) {
+  gate_->traffic_.bytes[direction] += size;
+  if (use_ != nullptr) use_->second.bytes[direction] += size;
+  if (trace_) trace_->stream(direction, size, sample);
+}
+
+void Visit::end(std::string_view how) {
+  if (trace_) trace_->ended(how);
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,97 @@
+// Decides who gets in, and keeps count of what they do.
+#pragma once
+
+#include <array>
+#include <map>
+#include <string>
+#include <vector>
+
+#include "proxy/net/peer.h"
+#include "proxy/net/quota.h"
+#include "proxy/net/sync.h"
+#include "proxy/net/trace.h"
+
+namespace adbproxy {
+
+enum class Refusal { address, limit, policy, malformed, login, origin };
+constexpr std::array kRefusalNames = {"address", "limit", "policy", "malformed", "login", "origin"};
+
+struct Traffic {
+  size_t streams = 0;               // open now
+  std::array<uint64_t, 2> bytes{};  // by Direction
+  size_t holders = 0;               // streams and device-port connections
+};
+
+// Who uses which device. `user` is a key's comment or "link"; `serial` is empty for the server.
+struct Use {
+  Ip client;
+  std::string user;
+  std::string serial;
+  auto operator<=>(const Use&) const = default;
+};
+
+class Visit;
+
+class Gate {
+ public:
+  Gate(std::vector<Network> allowed, size_t max_connections, bool trace);
+
+  // For a connection to one of our ports. A refusal is logged.
+  Result<Visit> admit(const Ip& peer);
+  // For a further connection or stream on behalf of a client that is already in.
+  Result<Visit> admit_for(const Ip& client);
+
+  // Logs and counts a refusal, and hands `reason` back.
+  Error refuse(Refusal kind, std::string_view client, Error reason);
+  // Tells a peer that was not admitted why, in adb's framing or in HTTP.
+  void turn_away(Socket socket, const Ip& peer, Error reason);
+
+  const Quota& connections() const { return connections_; }
+  uint64_t admitted() const { return admitted_; }
+  const auto& refusals() const { return refusals_; }
+  const Traffic& traffic() const { return traffic_; }
+  const std::map<Use, Traffic>& uses() const { return uses_; }
+
+ private:
+  friend Visit;
+  bool allows(const Ip& peer) const;
+
+  std::vector<Network> allowed_;
+  Quota connections_;
+  bool trace_;
+  uint64_t admitted_ = 0;
+  std::array<uint64_t, kRefusalNames.size()> refusals_{};
+  Traffic traffic_;
+  std::map<Use, Traffic> uses_;  // only while they have holders
+  Jobs farewells_;
+};
+
+// One admitted connection or device-port stream. It is small, since every idle stream holds one.
+class Visit {
+ public:
+  Visit(Gate& gate, Quota::Slot slot);
+  Visit(Visit&&) = default;
+  ~Visit();
+
+  const Ip& client() const { return slot_->client; }
+  // Null unless connections are logged or traced.
+  Trace* trace() const { return trace_.get(); }
+
+  // From here on its client is shown as using the device.
+  void hold(std::string_view user, std::string_view serial);
+  // The same, and it counts as a stream.
+  void open(std::string_view user, std::string_view serial, std::string_view service);
+  // `sample` is the start of the bytes, if they passed through our memory.
+  void count(Direction direction, size_t size, std::string_view sample = {});
+  // How it ended. The first word on that stands.
+  void end(std::string_view how);
+
+ private:
+  Gate* gate_;
+  Quota::Slot slot_;
+  std::pair<const Use, Traffic>* use_ = nullptr;
+  std::unique_ptr<Trace> trace_;
+  bool is_stream_ = false;
+};
+
+}  // namespace adbproxy

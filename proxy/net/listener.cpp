@@ -1,0 +1,84 @@
+#include "proxy/net/listener.h"
+
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "proxy/net/log.h"
+
+namespace adbproxy {
+namespace {
+
+constexpr int kAcceptsPerWakeUp = 16;
+
+// Gives 0 or the errno.
+int bind_to(Fd& fd, const Address& address, bool v6_only) {
+  int family = address.raw()->sa_family;
+  fd = Fd(socket(family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+  if (!fd) return errno;
+  int on = 1;
+  int only = v6_only ? 1 : 0;
+  setsockopt(fd.get(), SOL_SOCKET, SO_REUSEADDR, &on, sizeof on);
+  if (family == AF_INET6) setsockopt(fd.get(), IPPROTO_IPV6, IPV6_V6ONLY, &only, sizeof only);
+  return bind(fd.get(), address.raw(), address.size()) == 0 ? 0 : errno;
+}
+
+// Only a socket that nobody listens on is fair game; adb would remove any file.
+void remove_dead_socket_file(const Address& address) {
+  struct stat file {};
+  if (lstat(address.path().c_str(), &file) != 0 || !S_ISSOCK(file.st_mode)) return;
+  Fd fd(socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+  if (connect(fd.get(), address.raw(), address.size()) != 0 && errno == ECONNREFUSED) {
+    unlink(address.path().c_str());
+  }
+}
+
+}  // namespace
+
+int try_bind(const Address& address) {
+  Fd fd;
+  return bind_to(fd, address, false);
+}
+
+Result<std::unique_ptr<Listener>> Listener::open(const Address& address, OnAccept on_accept,
+                                                 bool v6_only) {
+  if (!address.path().empty()) remove_dead_socket_file(address);
+  Fd fd;
+  if (int code = bind_to(fd, address, v6_only); code != 0) return system_error(code);
+  if (address.is_tcp()) tune_tcp(fd.get(), true);
+  if (listen(fd.get(), SOMAXCONN) != 0) return system_error(errno);
+  return std::make_unique<Listener>(Socket(std::move(fd)), std::move(on_accept));
+}
+
+Listener::Listener(Socket socket, OnAccept callback)
+    : on_accept(std::move(callback)),
+      socket_(std::move(socket)),
+      address_(socket_.local_address()),
+      resume_([this] { socket_.watch(this, kReadable); }) {
+  socket_.watch(this, kReadable);
+}
+
+Listener::~Listener() {
+  if (!address_.path().empty()) unlink(address_.path().c_str());
+}
+
+void Listener::ready(int fd, int /*events*/) {
+  for (int i = 0; i < kAcceptsPerWakeUp; i++) {
+    sockaddr_storage raw{};
+    socklen_t size = sizeof raw;
+    auto* peer = reinterpret_cast<sockaddr*>(&raw);
+    Fd accepted(accept4(fd, peer, &size, SOCK_NONBLOCK | SOCK_CLOEXEC));
+    if (accepted) {
+      on_accept(Socket(std::move(accepted)), Address(peer, size).ip());
+    } else if (errno == EAGAIN) {
+      return;
+    } else if (errno != ECONNABORTED) {
+      // The connection stays in the backlog, so polling on would spin.
+      Error cause = system_error(errno);
+      log::warn("cannot accept on {}: {}", address_.text(), cause.text);
+      socket_.watch(nullptr, 0);
+      return resume_.start(after(100ms));
+    }
+  }
+}
+
+}  // namespace adbproxy

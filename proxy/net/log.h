@@ -1,0 +1,40 @@
+// Lines on standard error. Each is escaped and cut to size here, and writing never blocks.
+#pragma once
+
+#include <fmt/core.h>
+
+#include <cstdint>
+#include <string_view>
+
+namespace adbproxy::log {
+
+enum class Level { error, warn, info, detail, trace };
+
+// The most talkative level that is written. Trace lines are their writer's choice.
+void set_level(Level level);
+bool enabled(Level level);
+
+// Warnings are rate-limited: by their text, and more loosely by their format.
+void write(Level level, fmt::string_view format, fmt::format_args args);
+
+// Writes what a slow reader held up, and the counts of suppressed lines. Call it now and then.
+void flush();
+
+// Lines that were lost to a stalled or closed reader.
+uint64_t lost_lines();
+
+template <Level level>
+struct Writer {
+  template <class... Args>
+  void operator()(fmt::format_string<Args...> format, Args&&... args) const {
+    if (enabled(level)) write(level, format, fmt::make_format_args(args...));
+  }
+};
+
+inline constexpr Writer<Level::error> fatal;
+inline constexpr Writer<Level::warn> warn;
+inline constexpr Writer<Level::info> info;
+inline constexpr Writer<Level::detail> detail;
+inline constexpr Writer<Level::trace> trace;
+
+}  // namespace adbproxy::log

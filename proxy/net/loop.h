@@ -1,0 +1,60 @@
+// The one libuv loop, its handles and its clock.
+#pragma once
+
+#include <uv.h>
+
+#include <chrono>
+#include <functional>
+#include <memory>
+
+namespace adbproxy {
+
+using namespace std::chrono_literals;
+using Duration = std::chrono::milliseconds;
+
+// A moment on the loop's clock.
+enum class Deadline : uint64_t { never = UINT64_MAX };
+
+inline uv_loop_t* loop() { return uv_default_loop(); }
+inline uint64_t now_ms() { return uv_now(loop()); }
+inline Deadline after(Duration delay) { return Deadline{now_ms() + delay.count()}; }
+inline bool passed(Deadline deadline) { return after(0ms) >= deadline; }
+
+// Owns an initialised libuv handle, or a struct that starts with one. libuv needs the memory until
+// its close callback, but calls nothing else once the owner is gone.
+template <class T>
+struct CloseHandle {
+  void operator()(T* handle) const {
+    uv_close(reinterpret_cast<uv_handle_t*>(handle),
+             [](uv_handle_t* closed) { delete reinterpret_cast<T*>(closed); });
+  }
+};
+template <class T>
+using Handle = std::unique_ptr<T, CloseHandle<T>>;
+
+// Calls back once for each start. The callback may destroy the timer.
+class Timer {
+ public:
+  explicit Timer(std::function<void()> callback) : callback_(std::move(callback)) {}
+  Timer(const Timer&) = delete;
+
+  void start(Deadline deadline);
+  void stop() { handle_.reset(); }
+  bool running() const;
+
+ private:
+  std::function<void()> callback_;
+  Handle<uv_timer_t> handle_;
+};
+
+class SignalHandler {
+ public:
+  SignalHandler(int number, std::function<void()> callback);
+  SignalHandler(const SignalHandler&) = delete;
+
+ private:
+  std::function<void()> callback_;
+  Handle<uv_signal_t> handle_;
+};
+
+}  // namespace adbproxy

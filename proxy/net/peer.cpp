@@ -1,0 +1,86 @@
+#include "proxy/net/peer.h"
+
+#include "protocol/frame.h"
+
+namespace adbproxy {
+
+Task<Status> Peer::fill(Deadline deadline) {
+  static std::array<char, 8192> buffer;
+  for (;;) {
+    // Waiting first saves a read that would mostly find nothing, and gives others their turn.
+    bool readable = co_await socket.wait(kReadable, deadline);
+    if (!readable) co_return error("timed out");
+    Io io = socket.receive(buffer);
+    unread.append(buffer.data(), io.size);
+    ended = io.ended();
+    if (ended) co_return io.failed() ? system_error(io.error) : error("connection closed");
+    if (io.size > 0) co_return Status{};
+  }
+}
+
+Task<Result<std::string>> Peer::read(size_t size, Deadline deadline) {
+  while (unread.size() < size) {
+    if (auto filled = co_await fill(deadline); !filled) co_return filled.error();
+  }
+  std::string bytes = unread.substr(0, size);
+  unread.erase(0, size);
+  co_return bytes;
+}
+
+namespace {
+
+// Reads until `take`, one of the protocol's take_ functions, has a whole T.
+template <class T, class Take>
+Task<Result<T>> read_one(Peer& peer, Take take, Deadline deadline) {
+  for (;;) {
+    std::string_view rest = peer.unread;
+    auto taken = take(rest);
+    if (!taken) co_return taken.error();
+    if (*taken) {
+      T value(std::move(**taken));
+      peer.unread.erase(0, peer.unread.size() - rest.size());
+      co_return std::move(value);
+    }
+    if (auto filled = co_await peer.fill(deadline); !filled) co_return filled.error();
+  }
+}
+
+}  // namespace
+
+Task<Result<std::string>> Peer::read_frame(Deadline deadline) {
+  return read_one<std::string>(*this, take_frame, deadline);
+}
+
+Task<Result<HttpRequest>> Peer::read_http_head(Deadline deadline) {
+  return read_one<HttpRequest>(*this, take_http_head, deadline);
+}
+
+Task<Status> Peer::write(std::string_view bytes, Deadline deadline) {
+  while (!bytes.empty()) {
+    Io io = socket.send(bytes);
+    if (io.failed()) co_return system_error(io.error);
+    bytes.remove_prefix(io.size);
+    if (bytes.empty()) break;
+    bool writable = co_await socket.wait(kWritable, deadline);
+    if (!writable) co_return error("timed out");
+  }
+  co_return Status{};
+}
+
+// Closing with unread input resets the connection, and the kernel then drops what it has not sent.
+// So discard input until the other side closes too, or has had a second with all our bytes.
+Task<> Peer::finish(std::string last_words, Duration patience) {
+  Deadline deadline = after(patience);
+  auto written = co_await write(last_words, deadline);
+  socket.send_eof();
+  for (Deadline check = after(1s); written && !ended && !passed(deadline);) {
+    std::ignore = co_await fill(check);
+    unread.clear();
+    if (!passed(check)) continue;
+    if (!socket.has_unsent_bytes()) break;
+    check = after(1s);
+  }
+  socket = {};
+}
+
+}  // namespace adbproxy

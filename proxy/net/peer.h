@@ -1,0 +1,34 @@
+// A socket in conversation.
+#pragma once
+
+#include <string>
+#include <string_view>
+
+#include "protocol/http.h"
+#include "proxy/net/socket.h"
+
+namespace adbproxy {
+
+// How long a client has to finish a request that it started, or to take a reply.
+constexpr Duration kRequestTime = 10s;
+
+struct Peer {
+  Peer() = default;
+  explicit Peer(Socket connected) : socket(std::move(connected)) {}
+
+  // Adds at least one byte to `unread`.
+  Task<Status> fill(Deadline deadline);
+  Task<Result<std::string>> read(size_t size, Deadline deadline);
+  Task<Result<std::string>> read_frame(Deadline deadline);
+  Task<Result<HttpRequest>> read_http_head(Deadline deadline);
+  Task<Status> write(std::string_view bytes, Deadline deadline);
+
+  // Sends `last_words` and closes, in a way that lets them arrive.
+  Task<> finish(std::string last_words, Duration patience = 30s);
+
+  Socket socket;
+  std::string unread;  // received but not yet used; whoever takes the socket takes these too
+  bool ended = false;  // the other side closed or reset the connection
+};
+
+}  // namespace adbproxy

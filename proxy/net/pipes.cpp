@@ -1,0 +1,49 @@
+#include "proxy/net/pipes.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#include <array>
+
+namespace adbproxy {
+namespace {
+
+// A user who is over the kernel's pipe budget gets pipes of two pages, and those lose to copying.
+constexpr int kLeastUsefulCapacity = 64 << 10;
+
+std::unique_ptr<Pipes::Pipe> make_pipe(Pipes* pool) {
+  std::array<int, 2> ends{};
+  if (pipe2(ends.data(), O_NONBLOCK | O_CLOEXEC) != 0) return nullptr;
+  auto pipe = std::make_unique<Pipes::Pipe>(Pipes::Pipe{pool, Fd(ends[0]), Fd(ends[1])});
+  fcntl(ends[0], F_SETPIPE_SZ, Pipes::kCapacity);
+  return fcntl(ends[0], F_GETPIPE_SZ) < kLeastUsefulCapacity ? nullptr : std::move(pipe);
+}
+
+}  // namespace
+
+Pipes::Loan Pipes::borrow() {
+  if (spare_.empty()) {
+    if (lent_ >= most_ || !passed(next_attempt_)) return nullptr;
+    auto pipe = make_pipe(this);
+    if (!pipe) {
+      next_attempt_ = after(1s);
+      return nullptr;
+    }
+    spare_.push_back(std::move(pipe));
+  }
+  Loan loan(spare_.back().release());
+  spare_.pop_back();
+  lent_++;
+  return loan;
+}
+
+void Pipes::Return::operator()(Pipe* pipe) const {
+  std::unique_ptr<Pipe> owned(pipe);
+  Pipes& pool = *pipe->pool;
+  pool.lent_--;
+  if (pipe->held > 0) return;  // its bytes must never reach another stream
+  pool.spare_.push_back(std::move(owned));
+  if (!pool.expiry_.running()) pool.expiry_.start(after(2s));
+}
+
+}  // namespace adbproxy

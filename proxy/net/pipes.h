@@ -1,0 +1,40 @@
+// The pipes that splice(2) needs, lent to streams only while bytes wait in them.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "proxy/net/loop.h"
+#include "proxy/net/system.h"
+
+namespace adbproxy {
+
+class Pipes {
+ public:
+  static constexpr size_t kCapacity = 1 << 20;
+
+  struct Pipe {
+    Pipes* pool;
+    Fd out;
+    Fd in;
+    size_t held = 0;
+  };
+  struct Return {
+    void operator()(Pipe* pipe) const;
+  };
+  using Loan = std::unique_ptr<Pipe, Return>;
+
+  explicit Pipes(size_t most) : most_(most), expiry_([this] { spare_.clear(); }) {}
+
+  // An empty pipe, or null when there is none to be had.
+  Loan borrow();
+
+ private:
+  size_t most_;
+  size_t lent_ = 0;
+  std::vector<std::unique_ptr<Pipe>> spare_;
+  Deadline next_attempt_{};
+  Timer expiry_;
+};
+
+}  // namespace adbproxy

@@ -1,0 +1,28 @@
+#include "proxy/net/quota.h"
+
+namespace adbproxy {
+
+Quota::Quota(std::string what, std::string advice, size_t total, size_t most_for_one)
+    : what_(std::move(what)),
+      advice_(std::move(advice)),
+      total_(total),
+      share_(std::min(total - total / 4, most_for_one)) {}
+
+Result<Quota::Slot> Quota::take(const Ip& client) {
+  if (used_ >= total_) return error("too many {}: the limit is {}; {}", what_, total_, advice_);
+  Account& account = accounts_.try_emplace(client, Account{this, client}).first->second;
+  if (account.used >= share_) {
+    return error("too many {} from {}: the limit for one client is {}; {}", what_, client.text(),
+                 share_, advice_);
+  }
+  account.used++;
+  used_++;
+  return Slot(&account);
+}
+
+void Quota::Release::operator()(Account* account) const {
+  account->quota->used_--;
+  if (--account->used == 0) account->quota->accounts_.erase(Ip(account->client));
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,43 @@
+// A limit that clients share. No one client can use it all.
+#pragma once
+
+#include <map>
+#include <memory>
+#include <string>
+
+#include "proxy/net/address.h"
+
+namespace adbproxy {
+
+class Quota {
+  struct Account {
+    Quota* quota;
+    Ip client;
+    size_t used = 0;
+  };
+  struct Release {
+    void operator()(Account* account) const;
+  };
+
+ public:
+  // Counts against the quota while it lives.
+  using Slot = std::unique_ptr<Account, Release>;
+
+  // `what` names the things counted, and `advice` says how to get more.
+  Quota(std::string what, std::string advice, size_t total, size_t most_for_one);
+  Quota(const Quota&) = delete;
+
+  Result<Slot> take(const Ip& client);
+  size_t used() const { return used_; }
+  size_t total() const { return total_; }
+
+ private:
+  std::string what_;
+  std::string advice_;
+  size_t total_;
+  size_t share_;
+  size_t used_ = 0;
+  std::map<Ip, Account> accounts_;
+};
+
+}  // namespace adbproxy

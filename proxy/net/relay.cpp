@@ -1,0 +1,176 @@
+#include "proxy/net/relay.h"
+
+#include <fcntl.h>
+
+#include <cstring>
+
+namespace adbproxy {
+namespace {
+
+// Small messages are cheapest copied. A direction that fills this buffer switches to splice, and
+// one that splices less than kSmall switches back.
+std::array<char, 16 << 10> buffer;
+constexpr size_t kSmall = 4 << 10;
+
+Io splice_bytes(int from, int to, size_t size) {
+  return Io::of(splice(from, nullptr, to, nullptr, size, SPLICE_F_NONBLOCK | SPLICE_F_MOVE));
+}
+
+// One direction. Bytes that the sink did not take wait in `pipe` or `copied`, and the source is not
+// read while they do.
+struct Flow {
+  enum class State : uint8_t {
+    open,
+    discarding,  // the sink is gone; reading on keeps the source from blocking
+    closed,
+  };
+  Pipes::Loan pipe;
+  std::unique_ptr<std::string> copied;
+  State state = State::open;
+  bool bulk = false;
+
+  bool waiting() const { return pipe || copied; }
+  bool wants_input() const { return state != State::closed && !waiting(); }
+};
+
+Task<> linger(Peer peer, [[maybe_unused]] Visit visit) { co_await peer.finish(std::string()); }
+
+}  // namespace
+
+// The flow in Direction d reads sockets_[d] and writes the other socket.
+class Relays::Relay final : Watcher {
+ public:
+  Relay(Relays& owner, Socket client, Socket server, Visit visit)
+      : owner_(owner), sockets_{std::move(client), std::move(server)}, visit_(std::move(visit)) {}
+
+  void start(std::list<Relay>::iterator self, std::string_view from_client,
+             std::string_view to_client) {
+    self_ = self;
+    if (!from_client.empty()) pass_copy(kFromClient, from_client);
+    if (!to_client.empty()) pass_copy(kToClient, to_client);
+    settle();
+  }
+
+ private:
+  static Direction opposite(Direction d) { return d == kFromClient ? kToClient : kFromClient; }
+  Socket& source(Direction d) { return sockets_[d]; }
+  Socket& sink(Direction d) { return sockets_[opposite(d)]; }
+
+  void ready(int fd, int events) override {
+    Direction d = fd == source(kFromClient).fd() ? kFromClient : kToClient;
+    if ((events & kWritable) != 0) write_waiting(opposite(d));
+    if ((events & kReadable) != 0) read(d);
+    settle();
+  }
+
+  // One read for each wake-up, so that a busy stream cannot hold up the others.
+  void read(Direction d) {
+    Flow& flow = flows_[d];
+    if (flow.bulk && flow.state == Flow::State::open && read_by_splice(d)) return;
+    Io io = source(d).receive(buffer);
+    if (io.ended()) return source_ended(d, io.error);
+    flow.bulk = io.size == buffer.size();
+    if (io.size > 0 && flow.state == Flow::State::open) pass_copy(d, {buffer.data(), io.size});
+  }
+
+  // False leaves it to recv: there is no pipe, or splice gave nothing and does not say why.
+  bool read_by_splice(Direction d) {
+    Pipes::Loan pipe = owner_.pipes_.borrow();
+    if (!pipe) return false;
+    Io io = splice_bytes(source(d).fd(), pipe->in.get(), Pipes::kCapacity);
+    if (io.size == 0) return false;
+    visit_.count(d, io.size);
+    pipe->held = io.size;
+    flows_[d].pipe = std::move(pipe);
+    flows_[d].bulk = io.size >= kSmall;
+    write_waiting(d);
+    return true;
+  }
+
+  void pass_copy(Direction d, std::string_view bytes) {
+    visit_.count(d, bytes.size(), bytes);
+    Io io = sink(d).send(bytes);
+    if (io.failed()) return sink_failed(d, io.error);
+    if (io.size < bytes.size())
+      flows_[d].copied = std::make_unique<std::string>(bytes.substr(io.size));
+  }
+
+  void write_waiting(Direction d) {
+    Flow& flow = flows_[d];
+    Io io;
+    if (flow.pipe) {
+      io = splice_bytes(flow.pipe->out.get(), sink(d).fd(), flow.pipe->held);
+      flow.pipe->held -= io.size;
+      if (flow.pipe->held == 0) flow.pipe.reset();
+    } else if (flow.copied) {
+      io = sink(d).send(*flow.copied);
+      if (flow.copied->erase(0, io.size).empty()) flow.copied.reset();
+    }
+    if (io.failed()) sink_failed(d, io.error);
+  }
+
+  // Nothing waits in this flow, or its source would not have been read.
+  void source_ended(Direction d, int code) {
+    note_ending(d, code);
+    flows_[d].state = Flow::State::closed;
+    if (code != 0) discard(opposite(d));
+    // If this was the last direction, closing the sink says the same.
+    if (flows_[opposite(d)].state == Flow::State::open) sink(d).send_eof();
+  }
+
+  void sink_failed(Direction d, int code) {
+    note_ending(opposite(d), code);
+    discard(d);
+  }
+
+  void discard(Direction d) {
+    if (flows_[d].state == Flow::State::open) flows_[d] = {{}, {}, Flow::State::discarding};
+  }
+
+  void note_ending(Direction side, int code) {
+    if (visit_.trace() == nullptr) return;
+    std::string_view who = side == kFromClient ? "client" : "device or server";
+    visit_.end(code == 0 ? fmt::format("closed by the {}", who)
+                         : fmt::format("lost the {}: {}", who, std::strerror(code)));
+  }
+
+  // Polls for what the flows need now, or ends the relay.
+  void settle() {
+    if (flows_[0].state != Flow::State::open && flows_[1].state != Flow::State::open) return end();
+    for (Direction d : {kFromClient, kToClient}) {
+      source(d).watch(this, (flows_[d].wants_input() ? kReadable : 0) |
+                                (flows_[opposite(d)].waiting() ? kWritable : 0));
+    }
+  }
+
+  void end() {
+    for (Direction d : {kFromClient, kToClient}) {
+      if (flows_[d].state == Flow::State::discarding &&
+          flows_[opposite(d)].state == Flow::State::closed) {
+        owner_.close(Peer(std::move(source(d))), std::move(visit_));
+      }
+    }
+    owner_.relays_.erase(self_);
+  }
+
+  Relays& owner_;
+  std::list<Relay>::iterator self_;
+  std::array<Socket, 2> sockets_;
+  std::array<Flow, 2> flows_;
+  Visit visit_;
+};
+
+Relays::Relays(size_t max_pipes) : pipes_(max_pipes) {}
+Relays::~Relays() = default;
+
+void Relays::start(Peer client, Peer server, Visit visit) {
+  auto relay = relays_.emplace(relays_.end(), *this, std::move(client.socket),
+                               std::move(server.socket), std::move(visit));
+  relay->start(relay, client.unread, server.unread);
+}
+
+void Relays::close(Peer peer, Visit visit) {
+  closing_.add(linger(std::move(peer), std::move(visit)));
+}
+
+}  // namespace adbproxy

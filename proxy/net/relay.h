@@ -1,0 +1,31 @@
+// Moves opaque bytes between pairs of sockets, with back-pressure and half-close.
+#pragma once
+
+#include <list>
+
+#include "proxy/net/gate.h"
+#include "proxy/net/peer.h"
+#include "proxy/net/pipes.h"
+
+namespace adbproxy {
+
+class Relays {
+ public:
+  explicit Relays(size_t max_pipes);
+  ~Relays();
+
+  // Each side's unread bytes go to the other first. The relay ends by itself.
+  void start(Peer client, Peer server, Visit visit);
+
+  // Closes a socket whose other side never came to be, as gently as a relay would.
+  void close(Peer peer, Visit visit);
+
+ private:
+  class Relay;
+
+  Pipes pipes_;
+  std::list<Relay> relays_;
+  Jobs closing_;
+};
+
+}  // namespace adbproxy

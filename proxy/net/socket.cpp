@@ -1,0 +1,126 @@
+#include "proxy/net/socket.h"
+
+#include <linux/sockios.h>
+#include <netinet/tcp.h>
+#include <sys/ioctl.h>
+
+namespace adbproxy {
+
+void tune_tcp(int fd, bool keepalive) {
+  auto set = [fd](int level, int name, int value) {
+    setsockopt(fd, level, name, &value, sizeof value);
+  };
+  set(IPPROTO_TCP, TCP_NODELAY, 1);
+  if (!keepalive) return;
+  // A vanished peer is found after a minute.
+  set(SOL_SOCKET, SO_KEEPALIVE, 1);
+  set(IPPROTO_TCP, TCP_KEEPIDLE, 30);
+  set(IPPROTO_TCP, TCP_KEEPINTVL, 10);
+  set(IPPROTO_TCP, TCP_KEEPCNT, 3);
+}
+
+Socket& Socket::operator=(Socket other) noexcept {
+  std::swap(fd_, other.fd_);
+  std::swap(poll_, other.poll_);
+  return *this;
+}
+
+Result<Socket> Socket::dial(const Address& address) {
+  Fd fd(socket(address.raw()->sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+  if (!fd) return system_error(errno);
+  if (address.is_tcp()) tune_tcp(fd.get(), !address.ip().is_loopback());
+  if (::connect(fd.get(), address.raw(), address.size()) != 0 && errno != EINPROGRESS) {
+    return system_error(errno);
+  }
+  return Socket(std::move(fd));
+}
+
+Task<Result<Socket>> Socket::connect(Address address, Deadline deadline) {
+  auto socket = dial(address);
+  if (!socket) co_return socket.error();
+  bool settled = co_await socket->wait(kWritable, deadline);
+  int code = ETIMEDOUT;
+  socklen_t size = sizeof code;
+  if (settled) getsockopt(socket->fd(), SOL_SOCKET, SO_ERROR, &code, &size);
+  if (code != 0) co_return system_error(code);
+  co_return std::move(socket);
+}
+
+Address Socket::local_address() const {
+  sockaddr_storage raw{};
+  socklen_t size = sizeof raw;
+  getsockname(fd(), reinterpret_cast<sockaddr*>(&raw), &size);
+  return {reinterpret_cast<sockaddr*>(&raw), size};
+}
+
+Io Socket::receive(std::span<char> buffer) const {
+  return Io::of(recv(fd(), buffer.data(), buffer.size(), 0));
+}
+
+Io Socket::send(std::string_view bytes, std::string_view more) const {
+  if (more.empty()) return Io::of(::send(fd(), bytes.data(), bytes.size(), MSG_NOSIGNAL));
+  std::array<iovec, 2> parts = {{{const_cast<char*>(bytes.data()), bytes.size()},
+                                 {const_cast<char*>(more.data()), more.size()}}};
+  msghdr message{};
+  message.msg_iov = parts.data();
+  message.msg_iovlen = parts.size();
+  return Io::of(sendmsg(fd(), &message, MSG_NOSIGNAL));
+}
+
+void Socket::send_eof() const { shutdown(fd(), SHUT_WR); }
+
+bool Socket::has_unsent_bytes() const {
+  int size = 0;
+  return ioctl(fd(), SIOCOUTQ, &size) == 0 && size > 0;
+}
+
+bool Socket::is_quiet() const {
+  char byte = 0;
+  return Io::of(recv(fd(), &byte, 1, MSG_PEEK)).blocked();
+}
+
+// Changing what libuv polls for costs system calls, and a watcher that pauses mostly wants the same
+// events again soon. So we add events at once, but drop them only when one arrives unwanted.
+void Socket::watch(Watcher* watcher, int events) {
+  if (!poll_) {
+    if (events == 0) return;
+    poll_.reset(new Poll{});
+    // This fails only when the kernel is out of memory, as `new` would.
+    if (uv_poll_init(loop(), &poll_->handle, fd()) != 0) std::abort();
+  }
+  poll_->handle.data = watcher;
+  poll_->wanted = events;
+  if ((events & ~poll_->polled) == 0) return;
+  poll_->polled = events;
+  uv_poll_start(&poll_->handle, events, on_poll);
+}
+
+void Socket::on_poll(uv_poll_t* handle, int status, int events) {
+  auto* poll = reinterpret_cast<Poll*>(handle);
+  if (status < 0) {  // libuv has stopped the handle
+    poll->polled = 0;
+    events = kReadable | kWritable;
+  } else if ((events & ~poll->wanted) != 0) {
+    poll->polled = poll->wanted;
+    uv_poll_start(handle, poll->wanted, on_poll);
+  }
+  events &= poll->wanted;
+  int fd = -1;
+  uv_fileno(reinterpret_cast<uv_handle_t*>(handle), &fd);
+  if (events != 0) static_cast<Watcher*>(handle->data)->ready(fd, events);
+}
+
+Socket::Wait Socket::wait(int events, Deadline deadline) { return {*this, events, deadline}; }
+
+void Socket::Wait::await_suspend(std::coroutine_handle<> task) {
+  task_ = task;
+  socket_.watch(this, events_);
+  timer_.start(deadline_);
+}
+
+void Socket::Wait::ready(int /*fd*/, int /*events*/) {
+  ready_ = true;
+  task_.resume();
+}
+
+}  // namespace adbproxy

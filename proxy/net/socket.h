@@ -1,0 +1,104 @@
+// A non-blocking stream socket with one poll handle.
+#pragma once
+
+#include <span>
+#include <string_view>
+
+#include "proxy/net/address.h"
+#include "proxy/net/loop.h"
+#include "proxy/net/system.h"
+#include "proxy/net/task.h"
+
+namespace adbproxy {
+
+constexpr int kReadable = UV_READABLE;
+constexpr int kWritable = UV_WRITABLE;
+
+class Watcher {
+ public:
+  // A socket error is reported as the events that were asked for, and ends the watch.
+  virtual void ready(int fd, int events) = 0;
+
+ protected:
+  ~Watcher() = default;
+};
+
+// How one read or write went.
+struct Io {
+  size_t size = 0;
+  int error = 0;
+
+  static Io of(ssize_t result) { return result < 0 ? Io{0, errno} : Io{size_t(result), 0}; }
+  bool blocked() const { return error == EAGAIN; }
+  bool failed() const { return error != 0 && !blocked(); }
+  // For a read: no more will come.
+  bool ended() const { return size == 0 && !blocked(); }
+};
+
+class Socket {
+ public:
+  class Wait;
+
+  Socket() = default;
+  explicit Socket(Fd fd) : fd_(std::move(fd)) {}
+  Socket(Socket&&) = default;
+  Socket& operator=(Socket other) noexcept;
+
+  // Returns at once. A failure to connect may show only at the first write.
+  static Result<Socket> dial(const Address& address);
+  static Task<Result<Socket>> connect(Address address, Deadline deadline);
+
+  explicit operator bool() const { return static_cast<bool>(fd_); }
+  int fd() const { return fd_.get(); }
+  Address local_address() const;
+
+  Io receive(std::span<char> buffer) const;
+  Io send(std::string_view bytes, std::string_view more = {}) const;
+  void send_eof() const;
+  bool has_unsent_bytes() const;
+  // Whether nothing waits to be read, not even the end.
+  bool is_quiet() const;
+
+  // Reports `events` to `watcher` for as long as they hold. Null stops the reports.
+  void watch(Watcher* watcher, int events);
+
+  // Awaits true once one of `events` holds, or false at the deadline.
+  Wait wait(int events, Deadline deadline);
+
+ private:
+  struct Poll {
+    uv_poll_t handle;
+    int polled;  // what libuv was asked for
+    int wanted;  // what the watcher asked for
+  };
+  static void on_poll(uv_poll_t* handle, int status, int events);
+
+  Fd fd_;
+  Handle<Poll> poll_;  // made on first use, and closed before the descriptor
+};
+
+class Socket::Wait final : Watcher {
+ public:
+  Wait(Socket& socket, int events, Deadline deadline)
+      : socket_(socket), events_(events), deadline_(deadline), timer_([this] { task_.resume(); }) {}
+  ~Wait() { socket_.watch(nullptr, 0); }
+
+  bool await_ready() const { return passed(deadline_); }
+  void await_suspend(std::coroutine_handle<> task);
+  bool await_resume() const { return ready_; }
+
+ private:
+  void ready(int fd, int events) override;
+
+  Socket& socket_;
+  int events_;
+  Deadline deadline_;
+  bool ready_ = false;
+  std::coroutine_handle<> task_;
+  Timer timer_;
+};
+
+// No delay for small writes, and keepalive. Accepted sockets inherit both from their listener.
+void tune_tcp(int fd, bool keepalive);
+
+}  // namespace adbproxy

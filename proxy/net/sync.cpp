@@ -1,0 +1,85 @@
+#include "proxy/net/sync.h"
+
+#include <algorithm>
+
+namespace adbproxy {
+
+Event::Wait::~Wait() {
+  if (event_ != nullptr && timer_) event_->waiting_.erase(place_);
+}
+
+void Event::Wait::await_suspend(std::coroutine_handle<> task) {
+  place_ = event_->waiting_.insert(event_->waiting_.end(), this);
+  timer_.emplace([task] { task.resume(); });
+  timer_->start(deadline_);
+}
+
+Event::~Event() {
+  for (Wait* wait : waiting_) wait->event_ = nullptr;
+}
+
+void Event::notify() {
+  for (Wait* wait : std::exchange(waiting_, {})) {
+    wait->event_ = nullptr;
+    wait->notified_ = true;
+    wait->timer_->start(after(0ms));
+  }
+}
+
+Task<> sleep_for(Duration delay) {
+  Event never;
+  co_await never.wait(after(delay));
+}
+
+// A coroutine may be destroyed only while it is suspended, so a job frees itself by awaiting this.
+struct Jobs::Erase : std::suspend_always {
+  Erase(Jobs& owner, Place at) : jobs(owner), place(at) {}
+  void await_suspend(std::coroutine_handle<> /*job*/) const {
+    if (jobs.tasks_.size() == 1) jobs.idle_.notify();
+    jobs.tasks_.erase(place);
+  }
+  Jobs& jobs;
+  Place place;
+};
+
+void Jobs::add(Task<> task) {
+  if (task.done()) return;
+  auto place = tasks_.emplace(tasks_.end());
+  *place = run(std::move(task), place);
+}
+
+Task<> Jobs::run(Task<> task, Place place) {
+  co_await task;
+  task = {};
+  co_await Erase(*this, place);
+}
+
+Task<> Jobs::wait_until_idle() {
+  while (!tasks_.empty()) co_await idle_.wait();
+}
+
+Turns::Turn::Turn(Turns& turns, std::string key) : turns_(turns), key_(std::move(key)) {
+  turns_.queues_[key_].push_back(this);
+}
+
+Turns::Turn::~Turn() {
+  auto& queue = turns_.queues_[key_];
+  bool was_first = queue.front() == this;
+  queue.erase(std::find(queue.begin(), queue.end(), this));
+  if (queue.empty()) {
+    turns_.queues_.erase(key_);
+  } else if (was_first) {
+    queue.front()->reached_.notify();
+  }
+}
+
+Task<std::unique_ptr<Turns::Turn>> Turns::take(std::string key, Deadline deadline) {
+  auto turn = std::make_unique<Turn>(*this, key);
+  if (queues_[key].front() != turn.get()) {
+    bool reached = co_await turn->reached_.wait(deadline);
+    if (!reached) turn.reset();
+  }
+  co_return std::move(turn);
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,90 @@
+// How tasks wait for each other. A waiter always resumes from the loop, never inside the call that
+// woke it.
+#pragma once
+
+#include <list>
+#include <map>
+#include <memory>
+#include <string>
+
+#include "proxy/net/loop.h"
+#include "proxy/net/task.h"
+
+namespace adbproxy {
+
+class Event {
+ public:
+  class Wait {
+   public:
+    Wait(Event& event, Deadline deadline) : event_(&event), deadline_(deadline) {}
+    Wait(const Wait&) = delete;
+    ~Wait();
+
+    static bool await_ready() { return false; }
+    void await_suspend(std::coroutine_handle<> task);
+    bool await_resume() const { return notified_; }
+
+   private:
+    friend Event;
+    Event* event_;
+    Deadline deadline_;
+    bool notified_ = false;
+    std::list<Wait*>::iterator place_;
+    std::optional<Timer> timer_;
+  };
+
+  Event() = default;
+  Event(const Event&) = delete;
+  ~Event();
+
+  // Awaits true after the next notify(), or false at the deadline.
+  Wait wait(Deadline deadline = Deadline::never) { return {*this, deadline}; }
+  void notify();
+
+ private:
+  std::list<Wait*> waiting_;
+};
+
+Task<> sleep_for(Duration delay);
+
+// Owns tasks that nobody awaits. Each is freed when it ends, and cancelled when the set goes.
+class Jobs {
+ public:
+  void add(Task<> task);
+  size_t size() const { return tasks_.size(); }
+  Task<> wait_until_idle();
+
+ private:
+  using Place = std::list<Task<>>::iterator;
+  struct Erase;
+  Task<> run(Task<> task, Place place);
+
+  Event idle_;
+  std::list<Task<>> tasks_;
+};
+
+// Lets one task at a time work on each key, first come first served.
+class Turns {
+ public:
+  class Turn {
+   public:
+    Turn(Turns& turns, std::string key);
+    Turn(const Turn&) = delete;
+    ~Turn();
+
+   private:
+    friend Turns;
+    Turns& turns_;
+    std::string key_;
+    Event reached_;
+  };
+
+  // Gives null if the deadline passes first.
+  Task<std::unique_ptr<Turn>> take(std::string key, Deadline deadline = Deadline::never);
+  bool idle() const { return queues_.empty(); }
+
+ private:
+  std::map<std::string, std::list<Turn*>> queues_;
+};
+
+}  // namespace adbproxy

@@ -1,0 +1,78 @@
+#include "proxy/net/system.h"
+
+#include <fcntl.h>
+#include <sys/stat.h>
+#include <unistd.h>
+#include <uv.h>
+
+#include <array>
+#include <cstring>
+#include <filesystem>
+
+#include "protocol/text.h"
+
+namespace adbproxy {
+namespace {
+
+constexpr size_t kMaxFileSize = 4 << 20;
+
+Status write_and_sync(int fd, std::string_view content) {
+  while (!content.empty()) {
+    ssize_t written = write(fd, content.data(), content.size());
+    if (written < 0) return system_error(errno);
+    content.remove_prefix(written);
+  }
+  if (fsync(fd) != 0) return system_error(errno);
+  return {};
+}
+
+}  // namespace
+
+Fd::~Fd() {
+  if (fd_ >= 0) close(fd_);
+}
+
+Error system_error(int code) { return {std::strerror(code)}; }
+
+std::string random_bytes(size_t size) {
+  std::string bytes(size, 0);
+  // A guessable token is worse than no proxy.
+  if (uv_random(nullptr, nullptr, bytes.data(), size, 0, nullptr) != 0) std::abort();
+  return bytes;
+}
+
+std::string random_token() { return to_hex(random_bytes(16)); }
+
+Result<std::string> read_file(const std::string& path) {
+  Fd file(open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+  if (!file) return system_error(errno);
+  std::string content;
+  std::array<char, 16384> buffer{};
+  while (content.size() <= kMaxFileSize) {
+    ssize_t size = read(file.get(), buffer.data(), buffer.size());
+    if (size < 0) return system_error(errno);
+    if (size == 0) return content;
+    content.append(buffer.data(), size);
+  }
+  return error("the file is over {} MiB long", kMaxFileSize >> 20);
+}
+
+Status replace_file(const std::string& path, std::string_view content) {
+  std::error_code failure;
+  auto target = std::filesystem::weakly_canonical(path, failure);  // keeps a symbolic link
+  if (failure) return Error{failure.message()};
+  std::string temporary = target.string() + ".XXXXXX";
+  Fd file(mkostemp(temporary.data(), O_CLOEXEC));
+  if (!file) return system_error(errno);
+  struct stat old {};
+  fchmod(file.get(), stat(target.c_str(), &old) == 0 ? old.st_mode & 0777 : 0644);
+
+  Status written = write_and_sync(file.get(), content);
+  if (written && rename(temporary.c_str(), target.c_str()) != 0) written = system_error(errno);
+  if (!written) unlink(temporary.c_str());
+  Fd folder(open((target.parent_path() / ".").c_str(), O_RDONLY | O_CLOEXEC));
+  fsync(folder.get());
+  return written;
+}
+
+}  // namespace adbproxy

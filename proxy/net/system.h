@@ -1,0 +1,43 @@
+// The few things we need from the system besides sockets.
+#pragma once
+
+#include <string>
+#include <string_view>
+#include <utility>
+
+#include "protocol/result.h"
+
+namespace adbproxy {
+
+// Owns a file descriptor.
+class Fd {
+ public:
+  Fd() = default;
+  explicit Fd(int fd) : fd_(fd) {}
+  Fd(Fd&& other) noexcept : fd_(std::exchange(other.fd_, -1)) {}
+  Fd& operator=(Fd other) noexcept {
+    std::swap(fd_, other.fd_);
+    return *this;
+  }
+  ~Fd();
+
+  explicit operator bool() const { return fd_ >= 0; }
+  int get() const { return fd_; }
+
+ private:
+  int fd_ = -1;
+};
+
+Error system_error(int code);
+
+std::string random_bytes(size_t size);
+
+// 128 unguessable bits, in hex.
+std::string random_token();
+
+// For the small local files that an admin edits. These two wait for the disk.
+Result<std::string> read_file(const std::string& path);
+// Readers and crashes see the old content or the new, never a part.
+Status replace_file(const std::string& path, std::string_view content);
+
+}  // namespace adbproxy
