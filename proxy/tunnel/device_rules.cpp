@@ -1,0 +1,110 @@
+#include "proxy/tunnel/device_rules.h"
+
+#include "proxy/tunnel/entrances.h"
+
+namespace adbproxy {
+namespace {
+
+using Verb = RuleCommand::Verb;
+
+// No socket has such a name, so the device refuses it, while the server's table keeps it.
+constexpr std::string_view kHoldPrefix = "adbproxy-hold-";
+
+}  // namespace
+
+Task<DeviceRules::Answer> DeviceRules::send(RuleCommand command) {
+  auto call = co_await upstream_.call_device(device_);
+  if (!call) co_return call.error();
+  auto opened = co_await call->ask("reverse:" + command.text(), kDeviceTime);
+  if (!opened) co_return opened.error();
+  Deadline deadline = after(kDeviceTime);
+  Peer& peer = call->peer();
+  // Only a list comes without OKAY. adb writes its length in lower case.
+  if (peer.unread.empty()) std::ignore = co_await peer.fill(deadline);
+  if (command.verb != Verb::list || peer.unread.starts_with("F")) {
+    auto status = co_await call->read_status(deadline);
+    if (!status && status.error().verbatim) co_return Result<std::string>(status.error());
+    if (!status) co_return status.error();
+  }
+  auto text = co_await call->read_text(deadline);
+  if (text) co_return Answer(text);
+  if (peer.ended && command.verb != Verb::list) co_return Result<std::string>();
+  co_return text.error();
+}
+
+Task<DeviceRules::Answer> DeviceRules::remove_source(std::string source) {
+  return send({Verb::remove, std::move(source)});
+}
+
+Task<Result<RuleList>> DeviceRules::list() {
+  RuleCommand command{Verb::list};
+  auto answer = co_await send(command);
+  if (!answer) co_return answer.error();
+  if (!*answer) co_return answer->error();
+  co_return parse_rule_list(**answer);
+}
+
+Task<Status> DeviceRules::hold(std::string target) {
+  RuleCommand command{Verb::add, std::string(kHoldPrefix) + target, target};
+  auto answer = co_await send(command);
+  co_return answer ? Status{} : answer.error();
+}
+
+// `rules` are what the device has now.
+Task<> DeviceRules::release(const RuleList& rules, std::string target) {
+  for (const auto& rule : rules.targets) {
+    if (rule.second == target) co_return;
+  }
+  std::ignore = co_await remove_source(std::string(kHoldPrefix) + target);
+}
+
+Task<Result<std::string>> DeviceRules::add(RuleCommand command) {
+  if (command.source.starts_with(kHoldPrefix)) {
+    co_return adb_error("cannot bind listener: unknown socket specification:{}", command.source);
+  }
+  if (upstream_.linked()) {  // the proxy next to the server takes care
+    auto answer = co_await send(command);
+    co_return answer ? *answer : answer.error();
+  }
+  // The same to the device, but it spares the table's entry for a `tcp:0` made without us.
+  if (command.source == "tcp:0") command.source = "tcp:00";
+
+  auto rules = co_await list();
+  if (!rules) co_return rules.error();
+  auto occupant = rules->targets.extract(command.source);
+  if (occupant) {
+    if (!command.rebind && !is_abandoned_entrance(occupant.mapped())) co_return cannot_rebind();
+    command.rebind = true;
+    if (auto held = co_await hold(occupant.mapped()); !held) co_return held.error();
+  }
+  if (auto held = co_await hold(command.target); !held) co_return held.error();
+  auto answer = co_await send(command);
+  if (!answer) co_return answer.error();
+
+  if (*answer && occupant) {
+    rules->targets[command.source] = command.target;
+    co_await release(*rules, occupant.mapped());
+  } else if (!*answer) {
+    // A refused request stays in the server's table too.
+    bool taken = occupant || answer->error().text == cannot_rebind().text;
+    if (!taken) std::ignore = co_await remove_source(command.source);
+    co_await release(*rules, command.target);
+  }
+  co_return *answer;
+}
+
+Task<Status> DeviceRules::remove(std::string source, std::string target) {
+  auto rules = co_await list();
+  if (!rules) co_return rules.error();
+  bool ours = rules->targets[source] == target;
+  if (ours) {
+    auto answer = co_await remove_source(source);
+    if (!answer) co_return answer.error();
+    if (!*answer) co_return answer->error();
+    rules->targets.erase(source);
+  }
+  if (!upstream_.linked()) co_await release(*rules, target);
+  co_return ours ? Status{} : listener_not_found(source);
+}
+
+}  // namespace adbproxy

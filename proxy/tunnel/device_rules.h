@@ -1,0 +1,40 @@
+// Changes the reverses on a device without ever aborting the adb server.
+//
+// The server keeps a table of the targets that a device may dial, keyed by the device's socket as
+// typed. It changes the table when a request passes, and aborts when the device, which has not seen
+// the request yet, dials the old target. So every target is also held under a key of its own, from
+// before the device learns of it until the device has confirmed its removal.
+//
+// Calls for one device must take turns.
+#pragma once
+
+#include "protocol/rule_command.h"
+#include "proxy/upstream/upstream.h"
+
+namespace adbproxy {
+
+class DeviceRules {
+ public:
+  DeviceRules(Upstream& upstream, DevicePtr device)
+      : upstream_(upstream), device_(std::move(device)) {}
+
+  Task<Result<RuleList>> list();
+  // Gives the port that the device opened, if it names one.
+  Task<Result<std::string>> add(RuleCommand command);
+  // Spares a socket that has since been pointed at another target.
+  Task<Status> remove(std::string source, std::string target);
+
+ private:
+  // The outer failure leaves the outcome unknown. The inner one is the device's refusal.
+  using Answer = Result<Result<std::string>>;
+
+  Task<Answer> send(RuleCommand command);
+  Task<Answer> remove_source(std::string source);
+  Task<Status> hold(std::string target);
+  Task<> release(const RuleList& rules, std::string target);
+
+  Upstream& upstream_;
+  DevicePtr device_;
+};
+
+}  // namespace adbproxy

@@ -1,0 +1,47 @@
+// An entrance is the private listener to which the adb server brings a reverse's connections.
+#pragma once
+
+#include <set>
+
+#include "proxy/net/gate.h"
+#include "proxy/net/listener.h"
+#include "proxy/upstream/upstream.h"
+
+namespace adbproxy {
+
+class Entrances {
+ public:
+  Entrances(Upstream& upstream, Gate& gate) : upstream_(upstream), gate_(gate) {}
+
+  // Beside the server it is an abstract socket with a random name, which a rule left by a crash can
+  // never hit again. Elsewhere, or for a hook to lead to, it is a TCP port for the server alone.
+  Task<Result<std::unique_ptr<Listener>>> open(DevicePtr device, bool for_hook,
+                                               std::function<void(Socket)> on_accept);
+
+  // Fails, naming the fix, unless the server can connect to an entrance of ours.
+  Task<Status> check_reachable(DevicePtr device);
+
+ private:
+  struct Knowledge {
+    uint64_t session = 0;
+    std::optional<bool> shares_network{};
+    bool reaches_us = false;
+    std::set<uint64_t> scanned_devices{};
+    std::set<uint16_t> stale_ports{};  // that reverses from before our time lead to
+  };
+  Knowledge& known();
+
+  Task<Result<bool>> shares_network(DevicePtr device);
+  Task<> have_server_dial(Address address);
+  Task<> scan_for_stale_ports();
+  Result<std::unique_ptr<Listener>> open_port(const std::function<void(Socket)>& on_accept);
+
+  Upstream& upstream_;
+  Gate& gate_;
+  Knowledge known_;
+};
+
+// Whether `target` is an entrance on this host whose adbproxy is gone.
+bool is_abandoned_entrance(std::string_view target);
+
+}  // namespace adbproxy

@@ -1,0 +1,52 @@
+// Forwards. Each is a listener of ours, whose connections open its target on the device.
+#pragma once
+
+#include "proxy/net/relay.h"
+#include "proxy/tunnel/forward_ports.h"
+#include "proxy/tunnel/ledger.h"
+#include "proxy/upstream/upstream.h"
+
+namespace adbproxy {
+
+class Forwards final : Upstream::Observer {
+ public:
+  // No forward may take a `reserved` port.
+  Forwards(Upstream& upstream, Gate& gate, Relays& relays, Ledger& ledger, PortRange reserved);
+
+  // Gives the server's reply. `dialled` is our address as the client knows it, and `device` is
+  // needed only to add.
+  Task<Result<std::string>> run(RuleCommand command, OwnerPtr owner, Ip dialled, DevicePtr device);
+
+  // Removes the rules that have a reason to end.
+  void sweep();
+  std::vector<const Rule*> rules() const;
+
+ private:
+  struct Forward : Rule {
+    ForwardPorts::Lease lease;
+  };
+  using Key = std::pair<Ip, std::string>;  // client and source
+  using Table = std::map<Key, Forward>;
+
+  Task<Result<std::string>> add(const RuleCommand& command, OwnerPtr owner, Ip dialled,
+                                DevicePtr device);
+  Task<Status> swap_hooks(const Forward* old, const Forward& forward);
+  Task<> remove(Table::iterator place, std::string_view why);
+  Task<> remove_ended(Key key);
+  std::string list(const Ip& client) const;
+
+  void accept(const ForwardPorts::Arrival& arrival, Socket socket);
+  Task<> connect(Peer client, Visit visit, DevicePtr device, std::string target);
+
+  void devices_changed() override { sweep(); }
+
+  Upstream& upstream_;
+  Gate& gate_;
+  Relays& relays_;
+  Ledger& ledger_;
+  ForwardPorts ports_;
+  Table table_;
+  Jobs jobs_;
+};
+
+}  // namespace adbproxy

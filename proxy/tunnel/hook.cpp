@@ -1,0 +1,140 @@
+#include "proxy/tunnel/hook.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#include <csignal>
+
+#include "protocol/escape.h"
+#include "protocol/text.h"
+
+namespace adbproxy {
+namespace {
+
+constexpr Duration kHookTime = 10s;
+constexpr size_t kMaxOutput = 2048;
+
+// One of the program's outputs. Its end does not matter, since a child of the hook may keep it.
+struct Output {
+  Output() {
+    std::array<int, 2> ends{-1, -1};
+    if (pipe2(ends.data(), O_CLOEXEC) == 0) fcntl(ends[0], F_SETFL, O_NONBLOCK);
+    ours = Fd(ends[0]);
+    theirs = Fd(ends[1]);
+  }
+  void drain() {
+    static std::array<char, 64 << 10> buffer;
+    size_t size = Io::of(read(ours.get(), buffer.data(), buffer.size())).size;
+    text.append(buffer.data(), std::min(size, kMaxOutput - text.size()));
+  }
+  Fd ours;
+  Fd theirs;
+  std::string text;
+};
+
+std::vector<char*> c_strings(std::vector<std::string>& strings) {
+  std::vector<char*> pointers(strings.size() + 1);
+  for (size_t i = 0; i < strings.size(); i++) pointers[i] = strings[i].data();
+  return pointers;
+}
+
+class Process {
+ public:
+  Process() = default;
+  Process(const Process&) = delete;
+  ~Process() { kill_group(); }
+
+  Status start(std::vector<std::string> arguments, std::vector<std::string> environment) {
+    if (!out.ours || !err.ours) return system_error(EMFILE);
+    auto argv = c_strings(arguments);
+    auto envp = c_strings(environment);
+    std::array<uv_stdio_container_t, 3> stdio{};
+    stdio[1].flags = stdio[2].flags = UV_INHERIT_FD;
+    stdio[1].data.fd = out.theirs.get();
+    stdio[2].data.fd = err.theirs.get();
+    uv_process_options_t options{};
+    options.exit_cb = on_exit;
+    options.file = argv[0];
+    options.args = argv.data();
+    options.env = envp.data();
+    options.flags = UV_PROCESS_DETACHED;  // a group of its own, to be killed as one
+    options.stdio_count = stdio.size();
+    options.stdio = stdio.data();
+    handle_.reset(new uv_process_t{});
+    int code = uv_spawn(loop(), handle_.get(), &options);
+    handle_->data = this;
+    running_ = code == 0;
+    return running_ ? Status{} : system_error(-code);
+  }
+
+  // False at the deadline.
+  Task<bool> wait(Deadline deadline) {
+    while (running_ && !passed(deadline)) {
+      co_await exited_.wait(after(20ms));
+      out.drain();
+      err.drain();
+    }
+    co_return !running_;
+  }
+
+  void kill_group() const {
+    if (running_) kill(-handle_->pid, SIGKILL);
+  }
+
+  Output out;
+  Output err;
+  std::string failure;  // how it ended, unless that was well
+
+ private:
+  static void on_exit(uv_process_t* handle, int64_t status, int signal) {
+    auto* self = static_cast<Process*>(handle->data);
+    self->running_ = false;
+    if (status != 0) self->failure = fmt::format("exit status {}", status);
+    if (signal != 0) self->failure = fmt::format("signal {}", signal);
+    self->exited_.notify();
+  }
+
+  Handle<uv_process_t> handle_;
+  bool running_ = false;
+  Event exited_;
+};
+
+std::vector<std::string> environment_for(const Rule& rule) {
+  std::vector<std::string> variables = {fmt::format("ADBPROXY_RULE={}", rule.number),
+                                        "ADBPROXY_SERIAL=" + rule.device->serial,
+                                        "ADBPROXY_CLIENT=" + rule.owner->address.text(),
+                                        "ADBPROXY_LOCAL=" + rule.local(),
+                                        "ADBPROXY_REMOTE=" + rule.remote(),
+                                        "ADBPROXY_LISTENER=" + rule.listener};
+  auto is_ours = [&, count = variables.size()](std::string_view inherited) {
+    for (size_t i = 0; i < count; i++) {
+      if (cut(variables[i], '=').first == cut(inherited, '=').first) return true;
+    }
+    return false;
+  };
+  for (char** inherited = environ; *inherited != nullptr; inherited++) {
+    if (!is_ours(*inherited)) variables.emplace_back(*inherited);
+  }
+  return variables;
+}
+
+}  // namespace
+
+Task<Result<std::string>> run_hook(std::string program, std::string event, const Rule& rule) {
+  Process process;
+  if (auto started = process.start({program, event, rule.kind_name()}, environment_for(rule));
+      !started) {
+    co_return error("cannot run the hook {}: {}", program, started.error().text);
+  }
+  if (bool ended = co_await process.wait(after(kHookTime)); !ended) {
+    process.kill_group();
+    co_await process.wait(after(1s));
+    co_return error("the hook did not finish in {} s", kHookTime / 1s);
+  }
+  if (process.failure.empty()) co_return std::string(trim(process.out.text));
+  std::string_view message = trim(process.err.text.empty() ? process.out.text : process.err.text);
+  co_return error("the hook failed with {}{}{}", process.failure, message.empty() ? "" : ": ",
+                  printable(message));
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,277 @@
+#include "proxy/tunnel/reverses.h"
+
+#include <algorithm>
+
+#include "protocol/frame.h"
+#include "protocol/text.h"
+#include "proxy/net/log.h"
+#include "proxy/tunnel/device_rules.h"
+
+namespace adbproxy {
+namespace {
+
+using Verb = RuleCommand::Verb;
+
+std::string turn_key(const DevicePtr& device) {
+  return fmt::format("{}", static_cast<const void*>(device.get()));
+}
+
+// The other proxy hands this back with each connection. Only the number counts.
+std::string link_target(const Rule& rule) {
+  std::string label = rule.target.substr(0, 200);
+  std::ranges::replace(label, ' ', '_');
+  return fmt::format("{}#{}", label, rule.number);
+}
+
+Status check_printed_target(const std::string& target) {
+  if (target.size() <= kMaxSpec && target.find_first_of(std::string_view("; \n\0", 4)) == npos &&
+      parse_socket_spec(target)) {
+    return {};
+  }
+  return error("the hook printed '{}', which is not a target such as tcp:7000", target);
+}
+
+}  // namespace
+
+Reverses::Reverses(Upstream& upstream, Gate& gate, Ledger& ledger)
+    : upstream_(upstream), gate_(gate), ledger_(ledger), entrances_(upstream, gate) {
+  upstream.observe(this);
+}
+
+Task<std::string> Reverses::run(std::string command, OwnerPtr owner, DevicePtr device) {
+  auto parsed = parse_rule_command(command);
+  if (!parsed) co_return fail_reply(gate_.refuse(Refusal::malformed, owner->name, parsed.error()));
+  auto turn = co_await ledger_.client_turn(turn_key(device));
+  if (!turn) co_return fail_reply(turn.error());
+  auto reply = co_await execute(*parsed, owner, device);
+  if (reply) co_return *reply;
+  log::warn("{} on {}: reverse:{} failed: {}", owner->name, device->serial, command,
+            reply.error().text);
+  co_return fail_reply(reply.error());
+}
+
+Task<Result<std::string>> Reverses::execute(const RuleCommand& command, OwnerPtr owner,
+                                            DevicePtr device) {
+  if (command.verb == Verb::list) co_return co_await list(*owner, device);
+  if (command.verb == Verb::add) co_return co_await add(command, owner, device);
+  bool all = command.verb == Verb::remove_all;
+  auto own = select([&](const Reverse& rule) {
+    return rule.device == device && rule.owner->name == owner->name &&
+           (all || rule.source == command.source);
+  });
+  if (own.empty() && !all) co_return listener_not_found(command.source);
+  for (const ReversePtr& rule : own) {
+    auto removed = co_await remove(rule, "as asked");
+    if (removed || (all && removed.error().text == listener_not_found(rule->source).text)) continue;
+    co_return removed.error();
+  }
+  co_return std::string("OKAY");
+}
+
+// The device has the last word, since its sockets can also be changed without us.
+Task<Result<std::string>> Reverses::list(const Owner& owner, DevicePtr device) {
+  DeviceRules on_device(upstream_, device);
+  auto actual = co_await on_device.list();
+  if (!actual) co_return actual.error();
+  std::string lines;
+  for (const ReversePtr& rule : select([&](const Reverse& r) { return r.device == device; })) {
+    std::string line = fmt::format("{} {} {}\n", actual->transport, rule->source, rule->target);
+    if (rule->owner->name == owner.name && actual->targets[rule->source] == rule->device_target &&
+        lines.size() + line.size() <= kMaxFrameText) {
+      lines += line;
+    }
+  }
+  co_return frame(lines);
+}
+
+Task<Result<std::string>> Reverses::add(const RuleCommand& command, OwnerPtr owner,
+                                        DevicePtr device) {
+  if (auto allowed = owner->check_target(command.target); !allowed) {
+    co_return gate_.refuse(Refusal::policy, owner->name, allowed.error());
+  }
+  auto draft = ledger_.draft(Rule::Kind::reverse, owner, device, command);
+  if (!draft) co_return draft.error();
+  // In the table from the start: the first connection can overtake the device's answer.
+  auto rule = std::make_shared<Reverse>(std::move(*draft));
+  table_[rule->number] = rule;
+  auto port = co_await install(*rule, command.rebind);
+  if (!port) {
+    table_.erase(rule->number);
+    co_return port.error();
+  }
+  if (!port->empty()) rule->source = "tcp:" + *port;
+
+  for (const ReversePtr& old : select([&](const Reverse& other) {
+         return other.device == device && other.source == rule->source && &other != rule.get();
+       })) {
+    rule->place_in_list = old->place_in_list;
+    co_await displace(old, owner.get(), "rebound by " + owner->name);
+  }
+  rule->state = Reverse::State::active;
+  Ledger::log_added(*rule);
+  if (std::string_view why = ledger_.reason_to_end(*rule); !why.empty()) {
+    std::ignore = co_await remove(rule, why);
+    co_return error("{}", why);
+  }
+  co_return port->empty() ? "OKAY" : okay_reply(*port);
+}
+
+Task<Result<std::string>> Reverses::install(Reverse& rule, bool rebind) {
+  if (!upstream_.linked()) {
+    std::function on_accept = [this, &rule](Socket socket) {
+      if (auto visit = admit(rule))
+        rule.owner->deliver(rule, Peer(std::move(socket)), std::move(*visit));
+    };
+    auto entrance = co_await entrances_.open(rule.device, ledger_.has_hook(), on_accept);
+    if (!entrance) co_return entrance.error();
+    rule.entrance = std::move(*entrance);
+    rule.listener = rule.entrance->address().text();
+  }
+  auto printed = co_await ledger_.hook_add(rule);
+  if (!printed) co_return printed.error();
+  auto port = co_await point_device(rule, *printed, rebind);
+  if (!port) co_await ledger_.hook_remove(rule);
+  co_return port;
+}
+
+Task<Result<std::string>> Reverses::point_device(Reverse& rule, std::string printed, bool rebind) {
+  if (!rule.entrance) {
+    rule.device_target = link_target(rule);
+  } else if (!printed.empty()) {
+    if (auto valid = check_printed_target(printed); !valid) co_return valid.error();
+    rule.device_target = printed;
+  } else {
+    auto reachable = co_await entrances_.check_reachable(rule.device);
+    if (!reachable) co_return reachable.error();
+    rule.device_target = rule.entrance->address().spec();
+  }
+  RuleCommand command{Verb::add, rule.source, rule.device_target, rebind};
+  DeviceRules on_device(upstream_, rule.device);
+  co_return co_await on_device.add(command);
+}
+
+// The rule ends here even if the device cannot be told: its socket then leads nowhere.
+Task<Status> Reverses::remove(ReversePtr rule, std::string_view why) {
+  rule->state = Reverse::State::removing;
+  Status removed;
+  if (rule->device->here()) {
+    DeviceRules on_device(upstream_, rule->device);
+    removed = co_await on_device.remove(rule->source, rule->device_target);
+  }
+  co_await forget(rule, why);
+  co_return removed;
+}
+
+Task<> Reverses::forget(ReversePtr rule, std::string_view why) {
+  rule->state = Reverse::State::removing;
+  rule->entrance.reset();
+  Ledger::log_removed(*rule, why);
+  co_await ledger_.hook_remove(*rule);
+  table_.erase(rule->number);
+  forgotten_.notify();
+}
+
+Task<> Reverses::displace(ReversePtr rule, const Owner* by, std::string why) {
+  if (rule->owner.get() != by) rule->owner->lost(*rule);
+  co_await forget(rule, why);
+}
+
+Task<> Reverses::remove_later(ReversePtr rule, std::string_view why) {
+  rule->state = Reverse::State::removing;
+  auto turn = co_await ledger_.own_turn(turn_key(rule->device));
+  if (table_.contains(rule->number)) std::ignore = co_await remove(rule, why);
+}
+
+void Reverses::sweep() {
+  for (const ReversePtr& rule :
+       select([](const Reverse& r) { return r.state == Reverse::State::active; })) {
+    std::string_view why = ledger_.reason_to_end(*rule);
+    if (!why.empty()) jobs_.add(remove_later(rule, why));
+  }
+}
+
+Task<> Reverses::drop(std::string owner_name) {
+  auto own = [&](const Reverse& rule) { return rule.owner->name == owner_name; };
+  for (const ReversePtr& rule : select(own)) {
+    if (rule->state == Reverse::State::active) jobs_.add(remove_later(rule, "kill-server"));
+  }
+  for (Deadline deadline = after(2s); !select(own).empty() && !passed(deadline);) {
+    co_await forgotten_.wait(deadline);
+  }
+}
+
+std::vector<Reverses::ReversePtr> Reverses::select(
+    const std::function<bool(const Reverse&)>& wanted) const {
+  std::vector<ReversePtr> found;
+  for (const auto& [number, rule] : table_) {
+    if (wanted(*rule)) found.push_back(rule);
+  }
+  std::ranges::sort(found, {}, &Rule::place_in_list);
+  return found;
+}
+
+std::vector<const Rule*> Reverses::rules() const {
+  std::vector<const Rule*> rules;
+  for (const auto& [number, rule] : table_) {
+    if (rule->state == Reverse::State::active) rules.push_back(rule.get());
+  }
+  return rules;
+}
+
+Result<Visit> Reverses::admit(const Reverse& rule) {
+  if (rule.owner->ended) return error("its owner went");
+  auto visit = gate_.admit_for(rule.owner->address);
+  if (visit) visit->open(rule.owner->user, rule.device->serial, rule.text());
+  return visit;
+}
+
+// --- The client's end of a link ---
+
+void Reverses::link_message(const LinkMessage& message) {
+  auto number = parse_number<uint64_t>(message.target.substr(message.target.rfind('#') + 1));
+  auto place = table_.find(number.value_or(0));
+  if (place == table_.end() || place->second->device_target != message.target) return;
+  bool open = message.verb == LinkMessage::Verb::open;
+  jobs_.add(open ? claim(place->second, message.token) : give_up(place->second));
+}
+
+Task<> Reverses::claim(ReversePtr rule, std::string token) {
+  auto visit = admit(*rule);
+  if (!visit) co_return;
+  auto call = co_await upstream_.call();
+  if (!call) co_return;
+  LinkRequest request{LinkRequest::Verb::claim, token};
+  auto claimed = co_await call->ask(request.text());
+  if (claimed) co_return rule->owner->deliver(*rule, std::move(call->peer()), std::move(*visit));
+  log::warn("lost a connection to {}: {}", rule->text(), claimed.error().text);
+}
+
+Task<> Reverses::give_up(ReversePtr rule) {
+  auto turn = co_await ledger_.own_turn(turn_key(rule->device));
+  if (table_.contains(rule->number)) co_await displace(rule, nullptr, "rebound by another client");
+}
+
+void Reverses::link_opened() {
+  for (const ReversePtr& rule :
+       select([](const Reverse& r) { return r.state == Reverse::State::active; })) {
+    jobs_.add(restore(rule));
+  }
+}
+
+// It does not rebind: whoever took the socket while we were away keeps it.
+Task<> Reverses::restore(ReversePtr rule) {
+  uint64_t session = upstream_.session_number();
+  auto current = [&] { return upstream_.linked() && upstream_.session_number() == session; };
+  auto turn = co_await ledger_.own_turn(turn_key(rule->device));
+  if (rule->state != Reverse::State::active || !current()) co_return;
+  auto restored = co_await point_device(*rule, std::string(), false);
+  if (restored) {
+    log::info("{} on {}: restored {}", rule->owner->name, rule->device->serial, rule->text());
+    co_return;
+  }
+  // If it was the link that broke again, we hear so in a moment, and the next one restores it.
+  if (restored.error().text != cannot_rebind().text) co_await sleep_for(1s);
+  if (current()) co_await displace(rule, nullptr, "not restored: " + restored.error().text);
+}
+
+}  // namespace adbproxy

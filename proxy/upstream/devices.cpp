@@ -1,0 +1,85 @@
+#include "proxy/upstream/devices.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "proxy/net/log.h"
+
+namespace adbproxy {
+namespace {
+
+void retire(Device& device) {
+  device.presence = Device::Presence::gone;
+  if (device.online()) log::info("device {} went", device.serial);
+}
+
+}  // namespace
+
+std::shared_ptr<Device> Devices::take_match(const DeviceInfo& info) {
+  auto same = [&](const std::shared_ptr<Device>& device) {
+    return device && device->serial == info.serial && device->state == info.state;
+  };
+  if (auto known = by_id_.find(info.id); known != by_id_.end() && same(known->second)) {
+    return by_id_.extract(known).mapped();
+  }
+  auto parked = std::ranges::find_if(parked_, same);
+  return parked == parked_.end() ? nullptr : std::move(*parked);
+}
+
+void Devices::update(const std::vector<DeviceInfo>& list) {
+  std::map<uint64_t, std::shared_ptr<Device>> next;
+  std::vector<DevicePtr> arrivals;
+  by_serial_.clear();
+  for (const DeviceInfo& info : list) {
+    if (next.contains(info.id)) continue;
+    auto device = take_match(info);
+    if (!device) arrivals.push_back(device = std::make_shared<Device>());
+    *device = Device{info};
+    next[info.id] = device;
+    by_serial_.emplace(info.serial, device);
+  }
+  for (auto& [id, device] : std::exchange(by_id_, std::move(next))) retire(*device);
+  forget_parked();
+  for (const DevicePtr& device : arrivals) {
+    if (device->online()) {
+      log::info("device {} came: state {}, transport id {}", device->serial, device->state,
+                device->id);
+    } else {
+      log::info("device {} is {}", device->serial, device->state);
+    }
+  }
+}
+
+void Devices::park() {
+  for (auto& [id, device] : std::exchange(by_id_, {})) {
+    device->presence = Device::Presence::parked;
+    parked_.push_back(device);
+  }
+  by_serial_.clear();
+}
+
+void Devices::forget_parked() {
+  for (auto& device : std::exchange(parked_, {})) {
+    if (device) retire(*device);
+  }
+}
+
+std::vector<DevicePtr> Devices::list() const {
+  std::vector<DevicePtr> devices;
+  for (const auto& [serial, device] : by_serial_) devices.push_back(device);
+  return devices;
+}
+
+DevicePtr Devices::find(const Selector& selector) const {
+  DevicePtr device;
+  if (selector.by == Selector::By::id && by_id_.contains(selector.id)) {
+    device = by_id_.at(selector.id);
+  } else if (selector.by == Selector::By::serial && by_serial_.count(selector.serial) == 1) {
+    device = by_serial_.find(selector.serial)->second;
+  } else if (selector.by == Selector::By::any && by_id_.size() == 1) {
+    device = by_id_.begin()->second;
+  }
+  return device && device->online() ? device : nullptr;
+}
+
+}  // namespace adbproxy
