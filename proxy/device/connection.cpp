@@ -1,0 +1,235 @@
+#include "proxy/device/connection.h"
+
+#include <algorithm>
+
+#include "protocol/text.h"
+#include "proxy/net/log.h"
+
+namespace adbproxy {
+namespace {
+
+// Past any of these we stop reading from the client until there is room again.
+constexpr size_t kMaxStreamBacklog = kWindow + 2 * kMaxPayload;
+constexpr size_t kMaxBacklog = 64 << 20;
+constexpr size_t kMaxUnsent = 2 * size_t{kMaxPayload};
+constexpr size_t kMaxOpening = 256;
+
+constexpr Duration kStallTime = 10s;
+constexpr size_t kMaxAllowedTargets = 4096;
+
+}  // namespace
+
+// The rules can outlast the connection by the time that it takes to remove them.
+class Connection::RuleOwner final : public Owner {
+ public:
+  RuleOwner(Connection& connection, const Ip& client, std::string unique_name)
+      : Owner(client, std::move(unique_name), connection.session_.user), connection_(connection) {}
+
+  void deliver(const Rule& rule, Peer stream, Visit visit) override {
+    if (!ended) connection_.offer(rule, std::move(stream), std::move(visit));
+  }
+
+ private:
+  Connection& connection_;
+};
+
+Connection::Connection(const Lab& lab, DevicePtr device, Session session, const Ip& client,
+                       std::string name)
+    : lab_(lab),
+      device_(std::move(device)),
+      session_(std::move(session)),
+      reader_(terms().max_payload),
+      owner_(std::make_shared<RuleOwner>(*this, client, std::move(name))),
+      allowed_targets_(terms().checks_reverse_targets),
+      stall_([this] { abort_fullest_stream(); }),
+      wind_down_end_([this] { close(*winding_down_); }) {}
+
+Connection::~Connection() { owner_->ended = true; }
+
+Task<std::string> Connection::run(std::string_view features) {
+  wire_.send({Command::cnxn, terms().version, terms().max_payload,
+              device_banner(*device_, features, terms())},
+             true);
+  take_bytes(std::exchange(session_.unread, {}));
+  settle();
+  while (!closed_) co_await closing_.wait();
+
+  for (auto& [id, stream] : streams_) stream.release(lab_.relays);
+  streams_.clear();
+  lab_.reverses.sweep();
+  co_await wire_.finish();
+  co_await jobs_.wait_until_idle();  // a change to the device's rules must not stop halfway
+  co_return *closed_;
+}
+
+void Connection::close(std::string why) {
+  if (closed_) return;
+  closed_ = std::move(why);
+  owner_->ended = true;
+  wire_.socket().watch(nullptr, 0);
+  closing_.notify();
+}
+
+void Connection::wind_down(std::string why, Deadline deadline) {
+  if (winding_down_) return;
+  winding_down_ = std::move(why);
+  wind_down_end_.start(deadline);
+  settle();
+}
+
+void Connection::ready(int /*fd*/, int events) {
+  if ((events & kWritable) != 0) wire_.flush();
+  if ((events & kReadable) != 0) take_bytes(wire_.receive());
+  settle();
+}
+
+void Connection::take_bytes(std::string_view bytes) {
+  while (!bytes.empty() && !closed_) {
+    auto packet = reader_.next(bytes);
+    Status taken = !packet ? packet.error() : *packet ? take(**packet) : Status{};
+    if (!taken) close(lab_.gate.refuse(Refusal::malformed, owner_->name, taken.error()).text);
+  }
+}
+
+Status Connection::take(const Packet& packet) {
+  if (packet.command == Command::open) {
+    if (packet.arg0 == 0) return error("an OPEN without a stream id");
+    if (allowed_targets_.size() > kMaxAllowedTargets) return error("too many reverse commands");
+    std::string_view service = packet.payload.substr(0, packet.payload.find_last_not_of('\0') + 1);
+    jobs_.add(open(packet.arg0, packet.arg1, std::string(service)));
+    return {};
+  }
+  if (packet.command != Command::wrte && packet.command != Command::okay &&
+      packet.command != Command::clse) {
+    return error("an unexpected {} packet", command_name(packet.command));
+  }
+  // A packet for a stream that we have closed is only late.
+  auto place = streams_.find(packet.arg1);
+  if (place == streams_.end()) return {};
+  Status taken = place->second.take(packet);
+  review(place->second);
+  return taken;
+}
+
+Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service) {
+  std::string_view command = service;
+  bool is_reverse = consume(command, "reverse:");
+  if (is_reverse) allowed_targets_.apply(command);
+  auto visit = lab_.gate.admit_for(owner_->address);
+  if (!visit || winding_down_ || terms().delayed_ack != (window != 0)) {
+    co_return send({Command::clse, 0, remote_id});
+  }
+  visit->open(owner_->user, device_->serial, service);
+  if (Trace* trace = visit->trace()) trace->request(service);
+
+  opening_++;
+  auto opening =
+      is_reverse ? open_reverse_command(service) : lab_.upstream.open_service(device_, service);
+  auto peer = co_await opening;
+  opening_--;
+  if (closed_) co_return;
+  if (peer) {
+    Stream& stream = add_stream(std::move(*peer), std::move(*visit));
+    stream.accept(remote_id, window);
+    review(stream);
+  } else {
+    // The client learns no reason, so the log has to tell it.
+    if (!peer.error().verbatim) lab_.gate.refuse(Refusal::policy, owner_->name, peer.error());
+    visit->end("not opened: " + peer.error().text);
+    send({Command::clse, 0, remote_id});
+  }
+  settle();
+}
+
+Task<Result<Peer>> Connection::open_reverse_command(std::string service) {
+  auto request = classify(service);
+  if (!request) co_return request.error();
+  Peer answer;
+  answer.unread = co_await lab_.reverses.run(std::string(request->command), owner_, device_);
+  co_return std::move(answer);
+}
+
+void Connection::offer(const Rule& rule, Peer peer, Visit visit) {
+  if (winding_down_) return;
+  if (!allowed_targets_.allows(rule.target)) {
+    log::warn(
+        "{}: dropped a connection to {}: its adb no longer knows that target, and would abort",
+        owner_->name, rule.text());
+    return;
+  }
+  Stream& stream = add_stream(std::move(peer), std::move(visit));
+  stream.offer(rule.target);
+  review(stream);
+  settle();
+}
+
+Stream& Connection::add_stream(Peer peer, Visit visit) {
+  do last_id_++;
+  while (last_id_ == 0 || streams_.contains(last_id_));
+  Stream::Carrier& carrier = *this;
+  return streams_.try_emplace(last_id_, carrier, last_id_, std::move(peer), std::move(visit))
+      .first->second;
+}
+
+void Connection::send(const Packet& packet) {
+  if (!closed_) wire_.send(packet, terms().version == kVersionWithChecksums);
+}
+
+void Connection::changed(Stream& stream) {
+  review(stream);
+  settle();
+}
+
+// Brings our books up to date after anything happened to `stream`, which it may destroy.
+void Connection::review(Stream& stream) {
+  bool lives = stream.settle();
+  if (stream.backlog() < stream.counted_backlog) stall_.stop();
+  backlog_ += stream.backlog() - std::exchange(stream.counted_backlog, stream.backlog());
+  if (stream.backlog() > kMaxStreamBacklog) {
+    overfull_.insert(stream.id());
+  } else {
+    overfull_.erase(stream.id());
+  }
+  if (!lives) {
+    stream.release(lab_.relays);
+    streams_.erase(stream.id());
+  } else if (stream.wants_turn() && !std::exchange(stream.queued, true)) {
+    turns_.push_back(stream.id());
+  }
+}
+
+// Lets streams send while the wire takes it, then polls for what we need next.
+void Connection::settle() {
+  while (!closed_ && !turns_.empty() && wire_.backlog() == 0) {
+    auto place = streams_.find(turns_.front());
+    turns_.pop_front();
+    if (place == streams_.end()) continue;
+    place->second.queued = false;
+    if (place->second.wants_turn()) place->second.send_packet();
+    review(place->second);
+  }
+  if (const auto& ended = wire_.ended())
+    close(ended->text.empty() ? "closed by the client" : ended->text);
+  if (winding_down_ && streams_.empty() && opening_ == 0) close(*winding_down_);
+  if (closed_) return;
+
+  if (congested() && !stall_.running()) stall_.start(after(kStallTime));
+  bool has_room = !congested() && wire_.backlog() <= kMaxUnsent && opening_ < kMaxOpening;
+  wire_.socket().watch(this, (has_room ? kReadable : 0) | (wire_.backlog() > 0 ? kWritable : 0));
+}
+
+bool Connection::congested() const { return backlog_ > kMaxBacklog || !overfull_.empty(); }
+
+// While we do not read, all streams wait. One of them must not keep it so.
+void Connection::abort_fullest_stream() {
+  if (closed_ || !congested()) return;
+  Stream& fullest = std::ranges::max_element(streams_, {}, [](const auto& entry) {
+                      return entry.second.backlog();
+                    })->second;
+  Error why =
+      error("a stream stalled with {} bytes that the device does not take", fullest.backlog());
+  fullest.abort(lab_.gate.refuse(Refusal::limit, owner_->name, why).text);
+  changed(fullest);
+}
+
+}  // namespace adbproxy

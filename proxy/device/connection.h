@@ -1,0 +1,71 @@
+// A client that is logged in to a device port. To it we are the device.
+#pragma once
+
+#include <deque>
+#include <set>
+
+#include "proxy/device/login.h"
+#include "proxy/device/stream.h"
+#include "proxy/tunnel/lab.h"
+
+namespace adbproxy {
+
+class Connection final : Watcher, Stream::Carrier {
+ public:
+  // `name` is unique among the owners of rules.
+  Connection(const Lab& lab, DevicePtr device, Session session, const Ip& client, std::string name);
+  ~Connection();
+
+  // Sends our CNXN, serves until the connection ends, and says why it did.
+  Task<std::string> run(std::string_view features);
+
+  void close(std::string why);
+  // Opens no more streams, and closes when the last has ended or at the deadline.
+  void wind_down(std::string why, Deadline deadline);
+
+  const DevicePtr& device() const { return device_; }
+  const std::string& fingerprint() const { return session_.fingerprint; }
+
+ private:
+  class RuleOwner;
+
+  void ready(int fd, int events) override;
+  void take_bytes(std::string_view bytes);
+  Status take(const Packet& packet);
+  Task<> open(uint32_t remote_id, uint32_t window, std::string service);
+  Task<Result<Peer>> open_reverse_command(std::string service);
+  void offer(const Rule& rule, Peer peer, Visit visit);
+  Stream& add_stream(Peer peer, Visit visit);
+
+  const Terms& terms() const override { return session_.terms; }
+  void send(const Packet& packet) override;
+  void changed(Stream& stream) override;
+  void review(Stream& stream);
+  void settle();
+  bool congested() const;
+  void abort_fullest_stream();
+
+  Lab lab_;
+  DevicePtr device_;
+  Session session_;
+  Wire& wire_ = session_.wire;
+  PacketReader reader_;
+  std::shared_ptr<RuleOwner> owner_;
+  AllowedTargets allowed_targets_;
+
+  uint32_t last_id_ = 0;
+  std::map<uint32_t, Stream> streams_;
+  std::deque<uint32_t> turns_;   // streams with a packet to send, first come first served
+  std::set<uint32_t> overfull_;  // streams whose client ignores flow control
+  size_t backlog_ = 0;           // of all streams
+  size_t opening_ = 0;
+  Timer stall_;
+
+  std::optional<std::string> winding_down_;
+  Timer wind_down_end_;
+  std::optional<std::string> closed_;
+  Event closing_;
+  Jobs jobs_;
+};
+
+}  // namespace adbproxy

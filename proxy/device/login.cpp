@@ -1,0 +1,181 @@
+#include "proxy/device/login.h"
+
+#include <algorithm>
+
+#include "proxy/net/log.h"
+
+namespace adbproxy {
+namespace {
+
+constexpr Duration kLoginTime = 20s;
+constexpr int kMaxAttempts = 16;
+
+class Login {
+ public:
+  Login(Session& session, const Access& access, Visit& visit)
+      : session_(session), wire_(session.wire), access_(access), visit_(visit) {}
+
+  // An Error with no text is a client that left.
+  Task<Status> run() {
+    auto hello = co_await next_packet();
+    if (!hello) co_return hello.error();
+    auto terms = negotiate(*hello);
+    if (!terms) co_return terms.error();
+    session_.terms = *terms;
+    if (!access_.keyring) co_return Status{};
+    kind = Refusal::login;
+    if (access_.tls) co_return co_await check_certificate();
+    co_return co_await check_signature();
+  }
+
+  Refusal kind = Refusal::malformed;
+
+ private:
+  Task<Status> check_signature() {
+    for (int attempt = 0; attempt < kMaxAttempts; attempt++) {
+      std::string token = random_bytes(kAuthTokenSize);
+      send({Command::auth, kAuthToken, 0, token});
+      auto answer = co_await next_packet();
+      if (!answer) co_return answer.error();
+      if (answer->command != Command::auth) {
+        co_return error("sent {} before logging in", command_name(answer->command));
+      }
+      if (answer->arg0 == kAuthPublicKey) co_return unknown_key(answer->payload);
+      if (const PublicKey* key = access_.keyring->signer_of(token, answer->payload)) {
+        co_return welcome(*key);
+      }
+    }
+    co_return error("none of its first {} keys is in {}", kMaxAttempts, access_.keyring->path());
+  }
+
+  Task<Status> check_certificate() {
+    send({Command::stls, kStlsVersion});
+    auto answer = co_await next_packet();
+    if (!answer || answer->command != Command::stls) {
+      co_return error("it did not start TLS, which --tls requires");
+    }
+    session_.unread = wire_.start_tls(Tls(access_.tls, access_.keyring->keys()), session_.unread);
+    std::optional<std::string> fingerprint;
+    while (!(fingerprint = wire_.tls()->client_fingerprint())) {
+      if (auto filled = co_await fill(); !filled) co_return filled;
+    }
+    if (const PublicKey* key = access_.keyring->find(*fingerprint)) co_return welcome(*key);
+    co_return error("the key {} is not in {}", *fingerprint, access_.keyring->path());
+  }
+
+  Status welcome(const PublicKey& key) {
+    session_.user = key.user();
+    session_.fingerprint = key.fingerprint;
+    return {};
+  }
+
+  Error unknown_key(std::string_view offer) const {
+    auto key = parse_public_key(offer);
+    if (!key) return error("it offered a key that is no good: {}", key.error().text);
+    if (access_.keyring->find(key->fingerprint) != nullptr) {
+      return error("it offered the listed key of '{}', but did not sign with it", key->user());
+    }
+    return error("the key {} of '{}' is not in {}", key->fingerprint, key->comment,
+                 access_.keyring->path());
+  }
+
+  void send(const Packet& packet) {
+    if (Trace* trace = visit_.trace()) trace->note(kToClient, command_name(packet.command));
+    wire_.send(packet, true);
+  }
+
+  Task<Result<Packet>> next_packet() {
+    for (;;) {
+      std::string_view rest = session_.unread;
+      auto packet = reader_.next(rest);
+      session_.unread.erase(0, session_.unread.size() - rest.size());
+      if (!packet) co_return packet.error();
+      if (*packet) {
+        if (Trace* trace = visit_.trace())
+          trace->note(kFromClient, command_name((*packet)->command));
+        co_return **packet;
+      }
+      if (auto filled = co_await fill(); !filled) co_return filled.error();
+    }
+  }
+
+  Task<Status> fill() {
+    if (wire_.ended()) co_return *wire_.ended();
+    bool flushing = wire_.backlog() > 0;
+    int event = flushing ? kWritable : kReadable;
+    bool ready = co_await wire_.socket().wait(event, deadline_);
+    if (!ready) co_return error("no login in {} s", kLoginTime / 1s);
+    if (flushing) {
+      wire_.flush();
+    } else {
+      session_.unread += wire_.receive();
+    }
+    co_return Status{};
+  }
+
+  Session& session_;
+  Wire& wire_;
+  const Access& access_;
+  Visit& visit_;
+  Deadline deadline_ = after(kLoginTime);
+  PacketReader reader_{kMinPayload};
+};
+
+struct Upgrade {
+  int status;
+  Result<std::string> response;
+};
+
+Upgrade upgrade(const Result<HttpRequest>& request, const Access& access) {
+  if (!request) return {400, request.error()};
+  // Any web page can dial a private address. Programs other than browsers send no origin.
+  std::string_view origin = request->header("origin");
+  if (request->headers.contains("origin") && std::ranges::count(access.origins, origin) == 0) {
+    return {403, error("the origin '{}' is not listed with --origin", origin)};
+  }
+  if (access.tls) return {403, error("--tls is on, and this WebSocket would not be encrypted")};
+  return {426, websocket_accept(*request)};
+}
+
+// False if it was turned down.
+Task<bool> accept_websocket(Peer& peer, const Access& access, Gate& gate, Visit& visit) {
+  auto request = co_await peer.read_http_head(after(kRequestTime));
+  Upgrade outcome = upgrade(request, access);
+  if (outcome.response) {
+    auto written = co_await peer.write(*outcome.response, after(kRequestTime));
+    co_return static_cast<bool>(written);
+  }
+  Refusal kind = outcome.status == 403 ? Refusal::origin : Refusal::malformed;
+  HttpResponse response = http_error(
+      outcome.status, gate.refuse(kind, visit.client().text(), outcome.response.error()));
+  if (outcome.status == 426)
+    response.headers = "Upgrade: websocket\r\nSec-WebSocket-Version: 13\r\n";
+  co_await peer.finish(response.bytes(), 1s);
+  co_return false;
+}
+
+}  // namespace
+
+Task<std::optional<Session>> log_in(Socket socket, const Access& access, Gate& gate, Visit& visit) {
+  Peer peer(std::move(socket));
+  for (Deadline deadline = after(kRequestTime); peer.unread.size() < 4;) {
+    if (auto filled = co_await peer.fill(deadline); !filled) co_return std::nullopt;
+  }
+  bool is_http = may_be_http(peer.unread);
+  if (is_http) {
+    if (bool open = co_await accept_websocket(peer, access, gate, visit); !open)
+      co_return std::nullopt;
+  }
+  Session session{Wire(std::move(peer.socket))};
+  session.unread = is_http ? session.wire.start_websocket(peer.unread) : peer.unread;
+
+  Login login(session, access, visit);
+  auto done = co_await login.run();
+  if (done) co_return std::move(session);
+  if (!done.error().text.empty()) gate.refuse(login.kind, visit.client().text(), done.error());
+  visit.end(done.error().text);
+  co_await session.wire.finish();
+  co_return std::nullopt;
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,28 @@
+// A device connection from its first byte to the moment that we know who the client is.
+#pragma once
+
+#include "proxy/device/keyring.h"
+#include "proxy/device/wire.h"
+#include "proxy/net/gate.h"
+
+namespace adbproxy {
+
+struct Access {
+  std::optional<Keyring> keyring;  // without one, no key is asked for
+  TlsContext tls;                  // may be null
+  std::vector<std::string> origins;
+};
+
+// A client that is in, and has not been sent our CNXN yet.
+struct Session {
+  Wire wire;
+  std::string unread{};
+  Terms terms{};
+  std::string user{};
+  std::string fingerprint{};
+};
+
+// Logs a refusal. Gives nothing after one, or when the client went away.
+Task<std::optional<Session>> log_in(Socket socket, const Access& access, Gate& gate, Visit& visit);
+
+}  // namespace adbproxy

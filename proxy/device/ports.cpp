@@ -1,0 +1,132 @@
+#include "proxy/device/ports.h"
+
+#include <algorithm>
+
+#include "proxy/net/log.h"
+
+namespace adbproxy {
+
+Ports::Ports(const Lab& lab, const Ip& host, PortBook book, Access access)
+    : lab_(lab), host_(host), book_(std::move(book)), access_(std::move(access)), retry_([this] {
+        devices_changed();
+      }) {
+  lab.upstream.observe(this);
+}
+
+// A device that is away has no listener: adb would loop on a port that accepts and closes.
+void Ports::devices_changed() {
+  std::erase_if(exports_, [this](const auto& entry) { return stopping_ || !entry.first->here(); });
+  for (const Client& client : clients_) review(*client.connection);
+  if (stopping_) return;
+  for (const DevicePtr& device : lab_.upstream.devices().list()) {
+    if (!device->online()) continue;
+    auto [place, is_new] = exports_.try_emplace(device);
+    Export& entry = place->second;
+    if (is_new) entry.is_ours = is_own_port(device->serial);
+    Status offered = offer(device, entry);
+    std::string problem = offered ? "" : offered.error().text;
+    if (!offered && problem != entry.problem)
+      log::warn("device port of {}: {}", device->serial, problem);
+    if (!offered && !entry.is_ours) retry_.start(after(2s));
+    entry.problem = problem;
+  }
+}
+
+Status Ports::offer(const DevicePtr& device, Export& entry) {
+  if (entry.is_ours) return error("none, since it is a device port of this adbproxy");
+  if (!entry.listener) {
+    if (device->serial.empty()) return error("none, since it has no serial");
+    for (const auto& [other, other_entry] : exports_) {
+      if (other_entry.listener && other->serial == device->serial) {
+        return error("none, since another device has the same serial");
+      }
+    }
+    auto port = book_.port_for(device->serial, [this](uint16_t candidate) {
+      if (try_bind(Address(host_, candidate)) != EADDRINUSE) return true;
+      log::warn("passing over device port {}, which is in use", candidate);
+      return false;
+    });
+    if (!port) return port.error();
+    Address address(host_, *port);
+    auto listener = Listener::open(address, [this, device](Socket socket, const Ip& peer) {
+      accept(device, std::move(socket), peer);
+    });
+    if (!listener) return error("cannot listen on {}: {}", address.text(), listener.error().text);
+    entry.listener = std::move(*listener);
+    log::info("device {} is on {}", device->serial, address.text());
+  }
+  return book_.save(device->serial);
+}
+
+// The server calls such a device by the HOST:PORT that it dialled, where HOST can be any name of
+// ours, and is connected to that port now.
+bool Ports::is_own_port(const std::string& serial) const {
+  auto spec = parse_host_port(serial);
+  if (!spec || spec->name.empty()) return false;
+  auto ip = Ip::parse(spec->name);
+  return std::ranges::any_of(clients_, [&](const Client& client) {
+    bool from_server = client.peer.is_loopback() || client.peer == client.dialled.ip() ||
+                       client.peer == lab_.upstream.dialer().address().ip();
+    return from_server && client.dialled.port() == spec->port &&
+           (!ip || ip->is_wildcard() || ip == client.dialled.ip());
+  });
+}
+
+const Ports::Export* Ports::find(const DevicePtr& device) const {
+  auto place = exports_.find(device);
+  return place == exports_.end() ? nullptr : &place->second;
+}
+
+void Ports::accept(const DevicePtr& device, Socket socket, const Ip& peer) {
+  auto visit = lab_.gate.admit(peer);
+  if (!visit) return lab_.gate.turn_away(std::move(socket), peer, visit.error());
+  jobs_.add(serve(device, std::move(socket), std::move(*visit)));
+}
+
+Task<> Ports::serve(DevicePtr device, Socket socket, Visit visit) {
+  Address dialled = socket.local_address();
+  if (Trace* trace = visit.trace()) trace->opened({}, device->serial, "device port");
+  auto session = co_await log_in(std::move(socket), access_, lab_.gate, visit);
+  if (!session) co_return;
+  std::string name = fmt::format("{} ({}{}login {})", visit.client().text(), session->user,
+                                 session->user.empty() ? "" : ", ", ++logins_);
+  auto features = co_await lab_.upstream.features(device);
+  if (!features) co_return log::warn("{} on {}: {}", name, device->serial, features.error().text);
+
+  log::info("{} on {}: connected to port {}", name, device->serial, dialled.port());
+  visit.hold(session->user, device->serial);
+  Connection connection(lab_, device, std::move(*session), visit.client(), name);
+  auto place = clients_.insert(clients_.end(), {&connection, dialled, visit.client()});
+  review(connection);
+  std::string why = co_await connection.run(*features);
+  clients_.erase(place);
+  visit.end(why);
+  log::info("{} on {}: disconnected: {}", name, device->serial, why);
+}
+
+void Ports::review(Connection& connection) const {
+  if (access_.keyring && access_.keyring->find(connection.fingerprint()) == nullptr) {
+    connection.close("its key was removed");
+  } else if (!connection.device()->here()) {
+    // Its last words, such as those of `adb root`, may still be on their way.
+    connection.wind_down("the device went", after(1s));
+  } else if (stopping_) {
+    connection.wind_down("shutting down", Deadline::never);
+  }
+}
+
+void Ports::reload() {
+  if (auto loaded = access_.keyring ? access_.keyring->load() : Status{}; !loaded) {
+    log::warn("keeping the old keys: {}", loaded.error().text);
+  }
+  if (auto loaded = book_.load(); !loaded)
+    log::warn("keeping the old ports: {}", loaded.error().text);
+  devices_changed();
+}
+
+void Ports::stop() {
+  stopping_ = true;
+  devices_changed();
+}
+
+}  // namespace adbproxy

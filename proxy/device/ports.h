@@ -1,0 +1,53 @@
+// The device ports: one listener for each device that is online.
+#pragma once
+
+#include "proxy/device/connection.h"
+#include "proxy/device/port_book.h"
+
+namespace adbproxy {
+
+class Ports final : Upstream::Observer {
+ public:
+  struct Export {
+    std::unique_ptr<Listener> listener;  // null if the device is not offered
+    std::string problem;
+    bool is_ours = false;  // the device is one of our own ports
+  };
+
+  Ports(const Lab& lab, const Ip& host, PortBook book, Access access);
+
+  // Rereads the files, and drops connections whose key is gone.
+  void reload();
+  // Stops listening. Connections end with their last stream.
+  void stop();
+
+  // Null for a device that is not online.
+  const Export* find(const DevicePtr& device) const;
+
+ private:
+  struct Client {
+    Connection* connection;
+    Address dialled;
+    Ip peer;
+  };
+
+  void devices_changed() override;
+  Status offer(const DevicePtr& device, Export& entry);
+  bool is_own_port(const std::string& serial) const;
+  void accept(const DevicePtr& device, Socket socket, const Ip& peer);
+  Task<> serve(DevicePtr device, Socket socket, Visit visit);
+  void review(Connection& connection) const;
+
+  Lab lab_;
+  Ip host_;
+  PortBook book_;
+  Access access_;
+  bool stopping_ = false;
+  uint64_t logins_ = 0;
+  std::map<DevicePtr, Export> exports_;
+  std::list<Client> clients_;
+  Timer retry_;
+  Jobs jobs_;
+};
+
+}  // namespace adbproxy

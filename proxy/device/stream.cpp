@@ -1,0 +1,161 @@
+#include "proxy/device/stream.h"
+
+#include <algorithm>
+
+#include "protocol/endian.h"
+
+namespace adbproxy {
+namespace {
+
+constexpr Duration kPatience = 30s;  // for an answer to our OPEN, and to drain after a CLSE
+constexpr size_t kSmallRead = 4096;
+
+}  // namespace
+
+Stream::Stream(Carrier& carrier, uint32_t id, Peer peer, Visit visit)
+    : carrier_(carrier),
+      id_(id),
+      peer_(std::move(peer)),
+      visit_(std::move(visit)),
+      timer_([this] { time_out(); }),
+      has_input_(!peer_.unread.empty()),
+      sink_gone_(!peer_.socket) {
+  peer_.ended = !peer_.socket;
+}
+
+void Stream::accept(uint32_t remote_id, uint32_t window) {
+  remote_id_ = remote_id;
+  bool delayed = carrier_.terms().delayed_ack;
+  if (delayed) window_ = window;
+  carrier_.send({Command::okay, id_, remote_id_, delayed ? store_le(kWindow) : ""});
+}
+
+void Stream::offer(std::string_view target) {
+  uint32_t window = carrier_.terms().delayed_ack ? kWindow : 0;
+  carrier_.send({Command::open, id_, window, std::string(target) + '\0'});
+  timer_.start(after(kPatience));
+}
+
+Status Stream::take(const Packet& packet) {
+  // Old adb versions close with a first argument of 0.
+  bool from_other = remote_id_ != 0 && packet.arg0 != remote_id_ && packet.arg0 != 0;
+  if (closed_ || from_other) return {};
+  if (packet.command == Command::okay) return take_okay(packet);
+  if (packet.command == Command::wrte) {
+    if (remote_id_ != 0) take_data(packet);
+    return {};
+  }
+  visit_.end(remote_id_ == 0 ? "refused by the client" : "closed by the client");
+  close();
+  return {};
+}
+
+Status Stream::take_okay(const Packet& packet) {
+  bool delayed = carrier_.terms().delayed_ack;
+  if (packet.payload.size() != (delayed ? 4 : 0)) {
+    return error("an OKAY with {} bytes while delayed_ack is {}", packet.payload.size(),
+                 delayed ? "on" : "off");
+  }
+  int64_t credit = delayed ? static_cast<int32_t>(load_le<uint32_t>(packet.payload)) : 1;
+  if (remote_id_ != 0) {
+    in_flight_ = std::clamp<int64_t>(in_flight_ - credit, delayed ? INT32_MIN : 0, UINT32_MAX);
+  } else if (packet.arg0 != 0) {
+    remote_id_ = packet.arg0;
+    window_ = credit;
+    timer_.stop();
+  }
+  return {};
+}
+
+void Stream::take_data(const Packet& packet) {
+  visit_.count(kFromClient, packet.payload.size(), packet.payload);
+  if (!sink_gone_) sink_gone_ = !backlog_.send(peer_.socket, packet.payload);
+  unacknowledged_ += carrier_.terms().delayed_ack ? packet.payload.size() : packet.complete ? 1 : 0;
+  if (packet.complete) acknowledge();
+}
+
+// The client may go on as far as the socket has taken its bytes.
+void Stream::acknowledge() {
+  if (closed_) return;
+  if (carrier_.terms().delayed_ack) {
+    auto credit = static_cast<uint32_t>(unacknowledged_ - backlog_.size());
+    unacknowledged_ -= credit;
+    if (credit > 0) carrier_.send({Command::okay, id_, remote_id_, store_le(credit)});
+    return;
+  }
+  for (; unacknowledged_ > 0 && backlog_.empty(); unacknowledged_--) {
+    carrier_.send({Command::okay, id_, remote_id_});
+  }
+}
+
+bool Stream::may_send() const { return remote_id_ != 0 && !closed_ && in_flight_ < window_; }
+
+// While we wait for an OKAY the kernel's buffers fill, so the next packet is as full as can be.
+void Stream::send_packet() {
+  static std::array<char, kMaxPayload> buffer;
+  const Terms& terms = carrier_.terms();
+  size_t room = terms.max_payload;
+  if (terms.delayed_ack) room = std::min<size_t>(room, window_ - in_flight_);
+  size_t size = peer_.unread.copy(buffer.data(), room);
+  peer_.unread = peer_.unread.substr(size);
+  while (size < room && !peer_.ended) {
+    Io io = peer_.socket.receive({&buffer[size], room - size});
+    size += io.size;
+    peer_.ended = io.ended();
+    if (io.size < kSmallRead) break;
+  }
+  has_input_ = !peer_.unread.empty();
+  if (size == 0) return;
+  std::string_view payload(buffer.data(), size);
+  visit_.count(kToClient, size, payload);
+  carrier_.send({Command::wrte, id_, remote_id_, payload});
+  in_flight_ += terms.delayed_ack ? static_cast<int64_t>(size) : 1;
+}
+
+void Stream::ready(int /*fd*/, int events) {
+  if ((events & kReadable) != 0) has_input_ = true;
+  if ((events & kWritable) != 0) {
+    sink_gone_ = !backlog_.flush(peer_.socket);
+    if (sink_gone_) backlog_ = {};
+    acknowledge();
+  }
+  carrier_.changed(*this);
+}
+
+void Stream::time_out() {
+  abort(closed_ ? "the device did not take its last bytes" : "the client did not answer");
+  carrier_.changed(*this);
+}
+
+void Stream::abort(std::string_view why) {
+  visit_.end(why);
+  backlog_ = {};
+  close();
+}
+
+void Stream::close() {
+  if (!std::exchange(closed_, true) && remote_id_ != 0) {
+    carrier_.send({Command::clse, id_, remote_id_});
+  }
+}
+
+bool Stream::settle() {
+  // Some clients drop what they have not acknowledged when the CLSE comes.
+  bool delivered = in_flight_ <= 0 || !peer_.socket;
+  if (peer_.ended && peer_.unread.empty() && delivered) {
+    visit_.end("closed by the device");
+    close();
+  }
+  if (closed_ && backlog_.empty()) return false;
+  if (closed_ && !timer_.running()) timer_.start(after(kPatience));
+  bool wants_input = may_send() && !has_input_ && !peer_.ended;
+  peer_.socket.watch(this, (wants_input ? kReadable : 0) | (backlog_.empty() ? 0 : kWritable));
+  return true;
+}
+
+void Stream::release(Relays& relays) {
+  peer_.socket.watch(nullptr, 0);
+  if (!peer_.ended) relays.close(std::move(peer_), std::move(visit_));
+}
+
+}  // namespace adbproxy

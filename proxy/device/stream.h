@@ -1,0 +1,81 @@
+// One stream of a device connection: packets on the client's side, a socket on the other.
+#pragma once
+
+#include "proxy/device/wire.h"
+#include "proxy/net/relay.h"
+
+namespace adbproxy {
+
+// With delayed_ack, how many bytes a client may send on a stream before it must wait.
+constexpr uint32_t kWindow = 2 << 20;
+
+class Stream final : Watcher {
+ public:
+  class Carrier {
+   public:
+    virtual const Terms& terms() const = 0;
+    virtual void send(const Packet& packet) = 0;
+    // The stream's socket or timer changed its state. This may destroy the stream.
+    virtual void changed(Stream& stream) = 0;
+
+   protected:
+    ~Carrier() = default;
+  };
+
+  // A `peer` without a socket makes a stream that says its unread bytes and closes.
+  Stream(Carrier& carrier, uint32_t id, Peer peer, Visit visit);
+
+  // Answers the client's OPEN, or sends our own.
+  void accept(uint32_t remote_id, uint32_t window);
+  void offer(std::string_view target);
+
+  // A packet from the client for this stream.
+  Status take(const Packet& packet);
+
+  // Whether it has a packet to send, and may. send_packet() then sends one.
+  bool wants_turn() const { return may_send() && has_input_; }
+  void send_packet();
+
+  // Ends it now. What it holds is lost.
+  void abort(std::string_view why);
+
+  // Polls for what it needs next. False means that it is over: call release().
+  bool settle();
+  void release(Relays& relays);
+
+  uint32_t id() const { return id_; }
+  size_t backlog() const { return backlog_.size(); }
+
+  bool queued = false;         // for the carrier: it is waiting for a turn
+  size_t counted_backlog = 0;  // for the carrier
+
+ private:
+  void ready(int fd, int events) override;
+  void time_out();
+  bool may_send() const;
+  Status take_okay(const Packet& packet);
+  void take_data(const Packet& packet);
+  void acknowledge();
+  void close();
+
+  Carrier& carrier_;
+  uint32_t id_;
+  uint32_t remote_id_ = 0;  // 0 until the client has accepted our OPEN
+  Peer peer_;
+  Visit visit_;
+  Timer timer_;
+
+  // To the client. Without delayed_ack these count packets, and the window is one.
+  int64_t window_ = 1;
+  int64_t in_flight_ = 0;
+  bool has_input_;
+
+  // From the client.
+  ByteQueue backlog_;
+  size_t unacknowledged_ = 0;  // bytes, the backlog included; or packets
+  bool sink_gone_;
+
+  bool closed_ = false;  // no more packets go to the client
+};
+
+}  // namespace adbproxy

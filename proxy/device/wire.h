@@ -1,0 +1,44 @@
+// Carries a device connection's packets: over plain TCP, TLS or a WebSocket.
+#pragma once
+
+#include "protocol/packet.h"
+#include "protocol/websocket.h"
+#include "proxy/device/byte_queue.h"
+#include "proxy/device/tls.h"
+
+namespace adbproxy {
+
+class Wire {
+ public:
+  explicit Wire(Socket socket) : socket_(std::move(socket)) {}
+
+  // `early` are bytes that came before the switch was made. These give the plain bytes in them.
+  std::string start_websocket(std::string early);
+  std::string start_tls(Tls tls, std::string early);
+
+  // The plain bytes that have come, valid until the next call on any Wire.
+  std::string_view receive();
+  void send(const Packet& packet, bool with_checksum);
+  void flush();
+  size_t backlog() const { return unsent_.size(); }
+
+  // Set once the connection is over. The text is empty after an orderly close.
+  const std::optional<Error>& ended() const { return ended_; }
+  // Sends what is left, and closes.
+  Task<> finish();
+
+  Socket& socket() { return socket_; }
+  const std::optional<Tls>& tls() const { return tls_; }
+
+ private:
+  std::string_view decode(std::span<char> received);
+  void write(std::string_view bytes, std::string_view more = {});
+
+  Socket socket_;
+  ByteQueue unsent_;
+  std::optional<WebSocketReader> websocket_;
+  std::optional<Tls> tls_;
+  std::optional<Error> ended_;
+};
+
+}  // namespace adbproxy

@@ -1,0 +1,25 @@
+// The owner of rules that is just a client's address. Its reverses are dialled there.
+#pragma once
+
+#include "proxy/net/relay.h"
+#include "proxy/tunnel/rule.h"
+
+namespace adbproxy {
+
+class AddressOwner final : public Owner {
+ public:
+  // Dials run in `jobs`, so that they outlive the rule.
+  AddressOwner(const Ip& client, Relays& relays, Jobs& jobs)
+      : Owner(client, client.text()), relays_(relays), jobs_(jobs) {}
+
+  Status check_target(std::string_view target) const override;
+  void deliver(const Rule& rule, Peer stream, Visit visit) override;
+
+ private:
+  Result<std::vector<Address>> addresses_of(std::string_view target) const;
+
+  Relays& relays_;
+  Jobs& jobs_;
+};
+
+}  // namespace adbproxy

@@ -1,0 +1,254 @@
+#include "proxy/host/conversation.h"
+
+#include "protocol/endian.h"
+#include "protocol/frame.h"
+#include "protocol/packet.h"
+#include "protocol/text.h"
+#include "proxy/host/address_owner.h"
+#include "proxy/net/log.h"
+
+namespace adbproxy {
+namespace {
+
+using Kind = Request::Kind;
+
+// Some clients connect long before they have something to ask.
+constexpr Duration kSilenceTime = 10min;
+
+}  // namespace
+
+Conversation::Conversation(Server& server, Socket socket, const Ip& peer, Visit visit)
+    : server_(server),
+      lab_(server.lab_),
+      client_(std::move(socket)),
+      peer_(peer),
+      visit_(std::move(visit)) {}
+
+Task<> Conversation::run() {
+  for (;; first_request_ = false) {
+    auto then = co_await next_request();
+    if (!then) then = co_await finish(fail_reply(then.error()));
+    if (*then == Then::done) co_return;
+  }
+}
+
+Conversation::Step Conversation::next_request() {
+  if (client_.unread.empty()) {
+    auto spoke = co_await client_.fill(after(kSilenceTime));
+    if (client_.ended) co_return Then::done;
+    if (!spoke) co_return error("no request in {} minutes", kSilenceTime / 1min);
+  }
+  Deadline deadline = after(kRequestTime);
+  while (first_request_ && may_be_http(client_.unread)) {
+    if (client_.unread.size() >= 4) co_return co_await serve_http();
+    if (auto more = co_await client_.fill(deadline); !more) break;
+  }
+  auto text = co_await client_.read_frame(deadline);
+  if (!text)
+    co_return co_await refuse(Refusal::malformed, error("bad request: {}", text.error().text));
+  if (Trace* trace = visit_.trace()) trace->request(*text);
+  auto request = classify(*text);
+  if (!request) co_return co_await refuse(Refusal::malformed, request.error());
+  co_return co_await dispatch(*text, *request);
+}
+
+Conversation::Step Conversation::dispatch(const std::string& text, const Request& request) {
+  auto is_admin = [this] { return any_contains(server_.policy_.admins, peer_); };
+  switch (request.kind) {
+    case Kind::pick:
+    case Kind::tport: return pick(text, request);
+    case Kind::forward: return forward(request);
+    case Kind::reverse: return reverse(request);
+    case Kind::link: return link(request);
+    case Kind::version:
+      if (!lab_.upstream.version() || lab_.upstream.outage()) break;
+      return finish(okay_reply(*lab_.upstream.version()));
+    case Kind::kill:
+      if (!is_admin()) return kill();
+      log::info("{} is stopping the adb server", peer_.text());
+      break;
+    case Kind::drop_all:
+      if (is_admin()) break;
+      return refuse(Refusal::policy, error("'{}' affects everyone's devices, and needs --admin",
+                                           cut(request.command, ':').first));
+    case Kind::manage:
+      if (!server_.policy_.lock || is_admin()) break;
+      return refuse(Refusal::policy, error("this lab runs with --lock, so '{}' needs --admin",
+                                           cut(request.command, ':').first));
+    case Kind::service:
+    case Kind::host: break;
+  }
+  return pass_on(text, request);
+}
+
+Conversation::Step Conversation::serve_http() {
+  auto request = co_await client_.read_http_head(after(kRequestTime));
+  if (!request) {
+    int status = client_.unread.size() >= kMaxHttpHead ? 431 : 400;
+    Error reason = lab_.gate.refuse(Refusal::malformed, peer_.text(), request.error());
+    co_await client_.finish(http_error(status, reason).bytes());
+    co_return Then::done;
+  }
+  HttpResponse response = server_.web_(*request);
+  std::string bytes = response.bytes(request->method != "HEAD");
+  if (Trace* trace = visit_.trace()) {
+    trace->request(request->method + ' ' + request->path);
+    trace->ended(fmt::format("HTTP {}", response.status));
+  }
+  co_await client_.finish(std::move(bytes));
+  co_return Then::done;
+}
+
+// Over a link, a pick that our device list can answer costs no round trip. It is sent later, in
+// front of the next request, which fails with the server's error if the list was behind.
+Conversation::Step Conversation::pick(const std::string& text, const Request& request) {
+  Upstream& upstream = lab_.upstream;
+  picked_ = request.selector;
+  promised_ = upstream.linked() && !upstream.outage() ? upstream.devices().find(*picked_) : nullptr;
+  uint64_t id = promised_ ? promised_->id : 0;
+  if (promised_) {
+    upstream_.reset();
+  } else {
+    if (auto connected = co_await connect_upstream(); !connected) co_return connected.error();
+    if (auto picked = co_await upstream_->ask(text); !picked) co_return picked.error();
+    if (request.kind == Kind::tport) {
+      auto told = co_await upstream_->read_transport_id();
+      if (!told) co_return told.error();
+      picked_ = Selector::of_id(id = *told);
+    }
+  }
+  if (Trace* trace = visit_.trace()) {
+    trace->note(kToClient,
+                request.kind == Kind::pick ? "OKAY" : fmt::format("OKAY transport id {}", id));
+  }
+  std::string okay = request.kind == Kind::pick ? "OKAY" : "OKAY" + store_le(id);
+  co_return co_await reply(std::move(okay));
+}
+
+Task<Status> Conversation::connect_upstream() {
+  if (upstream_) co_return Status{};
+  auto opening = promised_ ? lab_.upstream.call_device(promised_) : lab_.upstream.call();
+  auto call = co_await opening;
+  if (!call) co_return call.error();
+  if (promised_ && picked_->by != Selector::By::id) call->first_pick(*picked_);
+  upstream_.emplace(std::move(*call));
+  co_return Status{};
+}
+
+// The client's further bytes wait until the reply begins: the server would take any that came with
+// the request for a part of it.
+Conversation::Step Conversation::pass_on(const std::string& text, const Request& request) {
+  bool for_device = request.kind == Kind::service;
+  if (for_device && picked_ && text.size() >= kMinPayload) {
+    auto device = co_await lab_.upstream.resolve(*picked_);
+    if (!device) co_return device.error();
+    auto fits = co_await lab_.upstream.check_length(*device, text.size());
+    if (!fits) co_return co_await refuse(Refusal::policy, fits.error());
+    upstream_.reset();  // make sure that it goes to the device that we checked
+    promised_ = *device;
+    picked_ = Selector::of_id(promised_->id);
+  }
+  if (auto connected = co_await connect_upstream(); !connected) co_return connected.error();
+  Duration patience = for_device ? kDeviceTime : kServerTime;
+  auto sent = co_await upstream_->send(text, patience);
+  if (!sent) co_return sent.error();
+  visit_.open(link_ ? link_->user : "", serial_of(request), text);
+  if (Trace* trace = visit_.trace()) trace->expect_reply(!for_device);
+  lab_.relays.start(std::move(client_), std::move(upstream_->peer()), std::move(visit_));
+  co_return Then::done;
+}
+
+Conversation::Step Conversation::forward(const Request& request) {
+  upstream_.reset();
+  auto command = parse_rule_command(request.command);
+  DevicePtr device;
+  if (request.command != "list-forward" && request.command != "killforward-all") {
+    auto found = co_await lab_.upstream.resolve(picked_.value_or(request.selector));
+    if (!found) co_return found.error();
+    device = *found;
+  }
+  if (!command) co_return co_await refuse(Refusal::malformed, command.error());
+  Ip dialled = client_.socket.local_address().ip();
+  auto answer = co_await lab_.forwards.run(*command, address_owner(), dialled, device);
+  if (answer) co_return co_await finish(*answer);
+  log::warn("{} on {}: {} failed: {}", peer_.text(), serial_of(request), request.command,
+            answer.error().text);
+  co_return answer.error();
+}
+
+Conversation::Step Conversation::reverse(const Request& request) {
+  upstream_.reset();
+  if (!picked_) co_return adb_error("device offline (no transport)");
+  auto device = co_await lab_.upstream.resolve(*picked_);
+  if (!device) co_return device.error();
+  OwnerPtr owner = link_ ? link_ : address_owner();
+  auto answer = co_await lab_.reverses.run(std::string(request.command), owner, *device);
+  co_return co_await finish("OKAY" + answer);
+}
+
+// To the caller the server is gone with all its rules. For everyone else nothing happens.
+Conversation::Step Conversation::kill() {
+  log::info("{} asked to stop the adb server; dropping only its own rules", peer_.text());
+  OwnerPtr owner = address_owner();
+  RuleCommand remove_all{RuleCommand::Verb::remove_all};
+  auto removed = co_await lab_.forwards.run(remove_all, owner, peer_, nullptr);
+  if (!removed) co_return removed.error();
+  co_await lab_.reverses.drop(owner->name);
+  co_return co_await finish("OKAY");
+}
+
+Conversation::Step Conversation::link(const Request& request) {
+  using Verb = LinkRequest::Verb;
+  auto parsed = parse_link_request(request.command);
+  if (!parsed) co_return co_await refuse(Refusal::malformed, parsed.error());
+  if (parsed->verb == Verb::as) {
+    auto owner = server_.links_.find(parsed->argument);
+    if (!owner) co_return owner.error();
+    link_ = *owner;
+    co_return co_await reply("OKAY");
+  }
+  if (parsed->verb == Verb::probe) {
+    if (Trace* trace = visit_.trace()) trace->keep_quiet();
+    auto clear = co_await lab_.upstream.probe(parsed->argument);
+    if (!clear) co_return clear.error();
+    co_return co_await finish(okay_reply(kLinkVersion));
+  }
+  Status taken;
+  if (parsed->verb == Verb::link) {
+    taken = co_await server_.links_.open(parsed->argument, client_, visit_);
+  } else {
+    taken = server_.links_.claim(parsed->argument, client_);
+  }
+  if (!taken) co_return taken.error();
+  co_return Then::done;
+}
+
+Conversation::Step Conversation::reply(std::string bytes) {
+  auto written = co_await client_.write(bytes, after(kRequestTime));
+  co_return written ? Then::next_request : Then::done;
+}
+
+Conversation::Step Conversation::finish(std::string last_words) {
+  upstream_.reset();
+  if (Trace* trace = visit_.trace()) trace->reply(last_words);
+  co_await client_.finish(std::move(last_words));
+  co_return Then::done;
+}
+
+Conversation::Step Conversation::refuse(Refusal kind, Error reason) {
+  return finish(fail_reply(lab_.gate.refuse(kind, peer_.text(), std::move(reason))));
+}
+
+OwnerPtr Conversation::address_owner() {
+  return std::make_shared<AddressOwner>(peer_.client(), lab_.relays, server_.jobs_);
+}
+
+// For logs and status. Empty for a request that concerns no device.
+std::string Conversation::serial_of(const Request& request) const {
+  if (!picked_ && request.selector.by == Selector::By::any) return {};
+  const Selector& selector = picked_ ? *picked_ : request.selector;
+  DevicePtr device = lab_.upstream.devices().find(selector);
+  return device ? device->serial : selector.serial.substr(0, 200);
+}
+
+}  // namespace adbproxy

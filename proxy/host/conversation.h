@@ -1,0 +1,48 @@
+// One client's connection, from its first byte until it is answered or becomes a stream.
+#pragma once
+
+#include "proxy/host/server.h"
+
+namespace adbproxy {
+
+class Conversation {
+ public:
+  Conversation(Server& server, Socket socket, const Ip& peer, Visit visit);
+
+  Task<> run();
+
+ private:
+  // Each step either fails, which the client is told, or says whether another request follows.
+  enum class Then { next_request, done };
+  using Step = Task<Result<Then>>;
+
+  Step next_request();
+  Step dispatch(const std::string& text, const Request& request);
+  Step serve_http();
+  Step pick(const std::string& text, const Request& request);
+  Step pass_on(const std::string& text, const Request& request);
+  Step forward(const Request& request);
+  Step reverse(const Request& request);
+  Step kill();
+  Step link(const Request& request);
+
+  Task<Status> connect_upstream();
+  Step reply(std::string bytes);
+  Step finish(std::string last_words);
+  Step refuse(Refusal kind, Error reason);
+  OwnerPtr address_owner();
+  std::string serial_of(const Request& request) const;
+
+  Server& server_;
+  const Lab& lab_;
+  Peer client_;
+  Ip peer_;
+  Visit visit_;
+  bool first_request_ = true;
+  OwnerPtr link_;                   // the link that this connection acts for
+  std::optional<Selector> picked_;  // how the client's device is found
+  DevicePtr promised_;              // its device, if the upstream has not been asked yet
+  std::optional<Call> upstream_;
+};
+
+}  // namespace adbproxy

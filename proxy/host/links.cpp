@@ -1,0 +1,125 @@
+#include "proxy/host/links.h"
+
+#include <sys/socket.h>
+
+#include "protocol/frame.h"
+#include "proxy/net/log.h"
+
+namespace adbproxy {
+namespace {
+
+constexpr Duration kClaimTime = 10s;
+constexpr size_t kMaxOutbox = 1 << 20;
+
+}  // namespace
+
+class Links::Link final : public Owner {
+ public:
+  Link(Links& links, Peer connection, Visit admitted)
+      : Owner(admitted.client(),
+              fmt::format("{} (link {})", admitted.client().text(), links.opened_),
+              fmt::format("link {}", links.opened_)),
+        control(std::move(connection)),
+        visit(std::move(admitted)),
+        session(links.lab_.upstream.session_number()),
+        links_(links) {}
+
+  void deliver(const Rule& rule, Peer stream, Visit stream_visit) override {
+    links_.jobs_.add(links_.offer(*this, rule.target, std::move(stream), std::move(stream_visit)));
+  }
+
+  void lost(const Rule& rule) override {
+    send(frame(LinkMessage{LinkMessage::Verb::gone, rule.target}.text()));
+  }
+
+  // The reader has the socket's one watch, so the rare write that blocks is retried by the clock.
+  void send(std::string_view bytes) {
+    if (ended) return;
+    outbox_ += bytes;
+    outbox_.erase(0, control.socket.send(outbox_).size);
+    if (outbox_.size() > kMaxOutbox) return hang_up();
+    if (!outbox_.empty()) retry_.start(after(20ms));
+  }
+
+  // The reader then finds the end.
+  void hang_up() const { shutdown(control.socket.fd(), SHUT_RDWR); }
+
+  Peer control;
+  Visit visit;
+  const uint64_t session;
+
+ private:
+  Links& links_;
+  std::string outbox_;
+  Timer retry_{[this] { send({}); }};
+};
+
+Task<Status> Links::open(std::string token, Peer& control, Visit& visit) {
+  if (auto up = co_await lab_.upstream.wait_until_up(); !up) co_return up;
+  close(token, "it was opened again");
+  opened_++;
+  auto link = std::make_shared<Link>(*this, std::move(control), std::move(visit));
+  links_[token] = link;
+  log::info("{} connected", link->name);
+  link->send("OKAY");
+  jobs_.add(serve(token, link));
+  co_return Status{};
+}
+
+Task<> Links::serve(std::string token, std::shared_ptr<Link> link) {
+  for (;;) {
+    auto message = co_await link->control.read_frame(after(kLinkSilence));
+    if (link->ended) break;
+    if (!message) {
+      close(token, message.error().text);
+      break;
+    }
+    link->send(frame("ping"));
+  }
+  link->control = {};
+}
+
+void Links::close(const std::string& token, std::string_view why) {
+  auto entry = links_.extract(token);
+  if (!entry) return;
+  Link& link = *entry.mapped();
+  log::info("{} disconnected: {}", link.name, why);
+  link.ended = true;
+  link.hang_up();
+  lab_.reverses.sweep();
+}
+
+void Links::close_all() {
+  while (!links_.empty()) close(std::string(links_.begin()->first), "shutting down");
+}
+
+// A link from before our upstream's restart knows its devices by ids that now mean others.
+Result<OwnerPtr> Links::find(const std::string& token) const {
+  auto place = links_.find(token);
+  if (place == links_.end() || place->second->session != lab_.upstream.session_number()) {
+    return error("the link is not open");
+  }
+  return OwnerPtr(place->second);
+}
+
+Task<> Links::offer(Link& link, std::string target, Peer stream, Visit visit) {
+  std::string token = random_token();
+  std::string name = link.name;
+  Waiting waiting{std::move(stream), std::move(visit)};
+  waiting_[token] = &waiting;
+  link.send(frame(LinkMessage{LinkMessage::Verb::open, target, token}.text()));
+  co_await waiting.claimed.wait(after(kClaimTime));
+  if (waiting_.erase(token) > 0) log::warn("{} did not claim a connection to {}", name, target);
+}
+
+Status Links::claim(const std::string& token, Peer& claimant) {
+  auto entry = waiting_.extract(token);
+  if (!entry) return error("no stream waits for this token");
+  Waiting& waiting = *entry.mapped();
+  waiting.stream.unread.insert(0, "OKAY");
+  lab_.relays.start(std::move(claimant), std::move(waiting.stream), std::move(waiting.visit));
+  waiting.claimed.notify();
+  return {};
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,39 @@
+// The lab's end of links from other proxies. A link owns its reverses, and their connections wait
+// here until its proxy claims them.
+#pragma once
+
+#include "proxy/tunnel/lab.h"
+
+namespace adbproxy {
+
+class Links {
+ public:
+  explicit Links(const Lab& lab) : lab_(lab) {}
+
+  // Makes `control` the link's control connection, in place of any that it had.
+  Task<Status> open(std::string token, Peer& control, Visit& visit);
+  Result<OwnerPtr> find(const std::string& token) const;
+  // Makes `claimant` the client's side of a waiting stream.
+  Status claim(const std::string& token, Peer& claimant);
+  void close_all();
+
+ private:
+  class Link;
+  struct Waiting {
+    Peer stream;
+    Visit visit;
+    Event claimed{};
+  };
+
+  Task<> serve(std::string token, std::shared_ptr<Link> link);
+  Task<> offer(Link& link, std::string target, Peer stream, Visit visit);
+  void close(const std::string& token, std::string_view why);
+
+  Lab lab_;
+  uint64_t opened_ = 0;
+  std::map<std::string, std::shared_ptr<Link>> links_;
+  std::map<std::string, Waiting*> waiting_;
+  Jobs jobs_;
+};
+
+}  // namespace adbproxy

@@ -1,0 +1,44 @@
+#include "proxy/host/server.h"
+
+#include <algorithm>
+
+#include "proxy/host/conversation.h"
+
+namespace adbproxy {
+namespace {
+
+Task<> converse(Server& server, Socket socket, Ip peer, Visit visit) {
+  Conversation conversation(server, std::move(socket), peer, std::move(visit));
+  co_await conversation.run();
+}
+
+}  // namespace
+
+Result<std::vector<Address>> Server::listen(const std::vector<Address>& addresses) {
+  std::vector<Address> bound;
+  for (const Address& address : addresses) {
+    bool v4_has_own = std::ranges::any_of(addresses, [&](const Address& other) {
+      return other.ip().is_v4() && other.port() == address.port();
+    });
+    auto listener = Listener::open(
+        address, [this](Socket socket, const Ip& peer) { accept(std::move(socket), peer); },
+        v4_has_own);
+    if (!listener) return error("cannot listen on {}: {}", address.text(), listener.error().text);
+    bound.push_back((*listener)->address());
+    listeners_.push_back(std::move(*listener));
+  }
+  return bound;
+}
+
+void Server::stop() {
+  listeners_.clear();
+  links_.close_all();
+}
+
+void Server::accept(Socket socket, const Ip& peer) {
+  auto visit = lab_.gate.admit(peer);
+  if (!visit) return lab_.gate.turn_away(std::move(socket), peer, visit.error());
+  jobs_.add(converse(*this, std::move(socket), peer, std::move(*visit)));
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,38 @@
+// The -l ports, where we speak as an adb server.
+#pragma once
+
+#include "proxy/host/links.h"
+
+namespace adbproxy {
+
+struct Policy {
+  std::vector<Network> admins;
+  bool lock = false;  // connecting and dropping single devices needs an admin too
+};
+
+class Server {
+ public:
+  using Web = std::function<HttpResponse(const HttpRequest&)>;
+
+  // `web` answers the HTTP requests that arrive on the same ports.
+  Server(const Lab& lab, Policy policy, Web web)
+      : lab_(lab), policy_(std::move(policy)), web_(std::move(web)), links_(lab) {}
+
+  // Gives the addresses, with their ports filled in.
+  Result<std::vector<Address>> listen(const std::vector<Address>& addresses);
+  // Open streams go on.
+  void stop();
+
+ private:
+  friend class Conversation;
+  void accept(Socket socket, const Ip& peer);
+
+  Lab lab_;
+  Policy policy_;
+  Web web_;
+  Links links_;
+  std::vector<std::unique_ptr<Listener>> listeners_;
+  Jobs jobs_;
+};
+
+}  // namespace adbproxy

@@ -1,0 +1,177 @@
+#include "proxy/options.h"
+
+#include <algorithm>
+
+#include "protocol/text.h"
+
+namespace adbproxy {
+namespace {
+
+using Value = std::string_view;
+
+constexpr std::array kPrivateNetworks = {
+    "127.0.0.0/8",    "::1",       "10.0.0.0/8",   "172.16.0.0/12", "192.168.0.0/16", "fc00::/7",
+    "169.254.0.0/16", "fe80::/10", "100.64.0.0/10"};
+
+Result<SocketSpec> parse_address(Value text) {
+  consume(text, "tcp:");
+  auto spec = parse_host_port(text);
+  if (!spec) return error("{}; expected HOST:PORT, [IPv6]:PORT or PORT", spec.error().text);
+  return spec;
+}
+
+template <class T>
+Status append(std::vector<T>& list, Result<T> item) {
+  if (!item) return item.error();
+  list.push_back(*item);
+  return {};
+}
+
+template <class T, class From>
+Status set(T& option, const From& value) {
+  option = value;
+  return {};
+}
+
+Status set_upstream(Options& options, Value text) {
+  auto spec = text.starts_with("localfilesystem:") ? parse_socket_spec(text) : parse_address(text);
+  if (!spec) return spec.error();
+  if (spec->kind == SocketSpec::Kind::tcp && spec->port == 0)
+    return error("port 0 cannot be dialled");
+  consume(text, "tcp:");
+  options.upstream = *spec;
+  options.upstream_name = spec->name.empty() ? fmt::format("127.0.0.1:{}", spec->port) : text;
+  return {};
+}
+
+Status set_max_connections(Options& options, Value text) {
+  options.max_connections = parse_number<size_t>(text);
+  return options.max_connections > 0U ? Status{} : error("expected a number above 0");
+}
+
+Status set_device_ports(Options& options, Value text) {
+  size_t dash = text.rfind('-');
+  auto first = parse_address(text.substr(0, dash));
+  auto last = dash == npos ? std::nullopt : parse_number<uint16_t>(text.substr(dash + 1));
+  if (!first || !last || first->port == 0 || *last < first->port) {
+    return error("expected [HOST:]FIRST-LAST, such as 6100-6199");
+  }
+  options.device_host = *first;
+  options.device_ports = {first->port, *last};
+  return {};
+}
+
+// Browsers send exactly SCHEME://HOST[:PORT], so anything else could never match.
+Result<std::string> parse_origin(Value text) {
+  size_t host = text.find("://");
+  if (host == npos || host + 3 == text.size() ||
+      text.find_first_of("/*?#, \r\n", host + 3) != npos) {
+    return error("expected SCHEME://HOST[:PORT], with no path or wildcard");
+  }
+  std::string origin = lowercase(text);
+  Value usual_port = origin.starts_with("https:") ? ":443" : ":80";
+  if (origin.ends_with(usual_port)) origin.resize(origin.size() - usual_port.size());
+  return origin;
+}
+
+struct Flag {
+  std::string_view letter;
+  std::string_view name;
+  std::string_view value;  // empty if it takes none
+  std::string_view help;
+  Status (*apply)(Options&, Value);
+};
+
+// clang-format off
+constexpr auto kFlags = std::to_array<Flag>({
+    {"-l", "--listen", "ADDR", "where to serve adb clients; repeatable (127.0.0.1:5038)",
+     [](Options& o, Value v) { return append(o.listen, parse_address(v)); }},
+    {"-u", "--upstream", "ADDR", "an adb server, or another adbproxy (127.0.0.1:5037)",
+     set_upstream},
+    {"", "--allow", "CIDR", "who may connect; repeatable (loopback and private networks)",
+     [](Options& o, Value v) { return append(o.allow, Network::parse(v)); }},
+    {"", "--admin", "CIDR", "who may stop the adb server or drop all devices; repeatable",
+     [](Options& o, Value v) { return append(o.admin, Network::parse(v)); }},
+    {"", "--lock", "", "connect, disconnect, pair and the like need --admin too",
+     [](Options& o, Value) { return set(o.lock, true); }},
+    {"", "--max-connections", "N", "cap on open connections (from the file limit)",
+     set_max_connections},
+    {"", "--hook", "PROGRAM", "run on each forward or reverse added or removed",
+     [](Options& o, Value v) { return set(o.hook, v); }},
+    {"", "--device-ports", "[HOST:]FIRST-LAST", "one `adb connect` port for each device",
+     set_device_ports},
+    {"", "--port-map", "FILE", "keeps each serial's port across restarts",
+     [](Options& o, Value v) { return set(o.port_map, v); }},
+    {"", "--keys", "FILE", "adb public keys that may use the device ports",
+     [](Options& o, Value v) { return set(o.keys, v); }},
+    {"", "--tls", "", "encrypt the device ports; needs --keys",
+     [](Options& o, Value) { return set(o.tls, true); }},
+    {"", "--origin", "ORIGIN", "web origin that may use WebSockets and /status; repeatable",
+     [](Options& o, Value v) { return append(o.origins, parse_origin(v)); }},
+    {"", "--trace", "", "print each conversation, decoded",
+     [](Options& o, Value) { return set(o.trace, true); }},
+    {"-v", "--verbose", "", "log a line for each connection",
+     [](Options& o, Value) { return set(o.log_level, log::Level::detail); }},
+    {"-q", "--quiet", "", "log only warnings and errors",
+     [](Options& o, Value) { return set(o.log_level, log::Level::warn); }},
+    {"-h", "--help", "", "print this text",
+     [](Options& o, Value) { return set(o.help, true); }},
+    {"", "--version", "", "print the version",
+     [](Options& o, Value) { return set(o.version, true); }},
+});
+// clang-format on
+
+// Takes one flag and its value off the front of `arguments`.
+Status take_flag(Options& options, std::span<const Value>& arguments) {
+  Value argument = arguments.front();
+  arguments = arguments.subspan(1);
+  bool is_long = argument.starts_with("--");
+  Value name = is_long ? cut(argument, '=').first : argument.substr(0, 2);
+  const auto* flag = std::ranges::find(kFlags, name, is_long ? &Flag::name : &Flag::letter);
+  if (name.empty() || flag == kFlags.end()) return error("unknown option '{}'", argument);
+
+  Value value = is_long ? cut(argument, '=').second : argument.substr(2);
+  if (flag->value.empty() && name != argument) return error("{} takes no value", name);
+  if (!flag->value.empty() && name == argument && !arguments.empty()) {
+    value = arguments.front();
+    arguments = arguments.subspan(1);
+  }
+  if (!flag->value.empty() && value.empty()) return error("{} needs {}", name, flag->value);
+  Status applied = flag->apply(options, value);
+  return applied ? applied : error("{} {}: {}", name, value, applied.error().text);
+}
+
+}  // namespace
+
+Result<Options> parse_options(std::span<const std::string_view> arguments) {
+  Options options;
+  while (!arguments.empty()) {
+    if (auto taken = take_flag(options, arguments); !taken) return taken.error();
+  }
+  if (options.tls && options.keys.empty()) return error("--tls needs --keys");
+  if (!options.device_ports && !options.keys.empty()) return error("--keys needs --device-ports");
+  if (!options.device_ports && !options.port_map.empty()) {
+    return error("--port-map needs --device-ports");
+  }
+  if (options.listen.empty()) options.listen = {{SocketSpec::Kind::tcp, "127.0.0.1", 5038}};
+  if (options.device_host.name.empty()) options.device_host = options.listen.front();
+  if (options.allow.empty()) {
+    for (Value network : kPrivateNetworks) options.allow.push_back(*Network::parse(network));
+  }
+  return options;
+}
+
+std::string usage() {
+  std::string text =
+      "Usage: adbproxy [OPTION]...\n"
+      "Shares an adb server's devices with other hosts, forward and reverse included.\n\n";
+  for (const Flag& flag : kFlags) {
+    std::string form = fmt::format("{:2}{} {} {}", flag.letter, flag.letter.empty() ? ' ' : ',',
+                                   flag.name, flag.value);
+    text +=
+        fmt::format("  {}\n          {}\n", form.erase(form.find_last_not_of(' ') + 1), flag.help);
+  }
+  return text + "\nADDR is HOST:PORT, [IPv6]:PORT, PORT or tcp:HOST:PORT. See adbproxy(1).\n";
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,40 @@
+// The command line.
+#pragma once
+
+#include <optional>
+#include <span>
+
+#include "proxy/net/address.h"
+#include "proxy/net/log.h"
+#include "proxy/tunnel/forward_ports.h"
+
+namespace adbproxy {
+
+struct Options {
+  std::vector<SocketSpec> listen;
+  std::string upstream_name = "127.0.0.1:5037";
+  SocketSpec upstream{SocketSpec::Kind::tcp, "127.0.0.1", 5037};
+  std::vector<Network> allow;
+  std::vector<Network> admin;
+  bool lock = false;
+  std::optional<size_t> max_connections;
+  std::string hook;
+
+  std::optional<PortRange> device_ports;
+  SocketSpec device_host;
+  std::string port_map;
+  std::string keys;
+  bool tls = false;
+  std::vector<std::string> origins;
+
+  bool trace = false;
+  log::Level log_level = log::Level::info;
+  bool help = false;
+  bool version = false;
+};
+
+// Fills in the defaults too.
+Result<Options> parse_options(std::span<const std::string_view> arguments);
+std::string usage();
+
+}  // namespace adbproxy

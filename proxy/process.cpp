@@ -1,0 +1,60 @@
+#include "proxy/process.h"
+
+#include <fcntl.h>
+#include <sys/resource.h>
+
+#include <algorithm>
+#include <csignal>
+
+#include "protocol/text.h"
+#include "proxy/net/address.h"
+#include "proxy/net/log.h"
+#include "proxy/net/system.h"
+
+namespace adbproxy {
+
+void prepare_process() {
+  std::signal(SIGPIPE, SIG_IGN);
+  for (int fd = 0; fd <= 2; fd++) {
+    if (fcntl(fd, F_GETFD) < 0) open("/dev/null", O_RDWR);
+  }
+}
+
+void block_signals() {
+  sigset_t signals;
+  sigemptyset(&signals);
+  for (int number : {SIGHUP, SIGINT, SIGTERM}) sigaddset(&signals, number);
+  sigprocmask(SIG_BLOCK, &signals, nullptr);
+}
+
+Limits derive_limits(std::optional<size_t> max_connections) {
+  rlimit limit{};
+  getrlimit(RLIMIT_NOFILE, &limit);
+  limit.rlim_cur = limit.rlim_max;
+  setrlimit(RLIMIT_NOFILE, &limit);
+  getrlimit(RLIMIT_NOFILE, &limit);
+  size_t files = std::clamp<rlim_t>(limit.rlim_cur, 64, 1 << 17);
+
+  // Each of these can take two descriptors. The spare ones are for listeners and our own requests.
+  Limits limits{0, files / 16, std::min<size_t>(files / 64, 64)};
+  size_t spare = files / 32 + 40;
+  size_t room = (files - spare) / 2 - limits.rules - limits.pipes;
+  limits.connections = max_connections.value_or(room);
+  if (limits.connections > room && limits.connections > limit.rlim_cur * 2 / 5) {
+    log::warn("the file limit of {} is too low for --max-connections {}", limit.rlim_cur,
+              limits.connections);
+  }
+  return limits;
+}
+
+void notify_systemd(std::string_view state) {
+  const char* variable = std::getenv("NOTIFY_SOCKET");
+  std::string_view name = variable == nullptr ? "" : variable;
+  auto kind = consume(name, "@") ? SocketSpec::Kind::abstract : SocketSpec::Kind::file;
+  auto address = Address::unix_socket({kind, std::string(name)});
+  if (!address) return;
+  Fd fd(socket(AF_UNIX, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+  sendto(fd.get(), state.data(), state.size(), 0, address->raw(), address->size());
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,28 @@
+// The process's dealings with the system that runs it.
+#pragma once
+
+#include <cstddef>
+#include <optional>
+#include <string_view>
+
+namespace adbproxy {
+
+// Ignores SIGPIPE, and makes sure that no socket can become a standard stream.
+void prepare_process();
+
+// For the last moments, when our handlers are gone and a signal would spoil the exit status.
+void block_signals();
+
+struct Limits {
+  size_t connections;
+  size_t rules;
+  size_t pipes;
+};
+
+// Raises the soft file limit, and shares it out.
+Limits derive_limits(std::optional<size_t> max_connections);
+
+// Does nothing unless systemd asked for it.
+void notify_systemd(std::string_view state);
+
+}  // namespace adbproxy

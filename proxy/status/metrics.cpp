@@ -1,0 +1,63 @@
+// /metrics. Every label value comes from a fixed set, and none from a client or a device.
+#include "proxy/net/log.h"
+#include "proxy/status/report.h"
+
+namespace adbproxy {
+namespace {
+
+using Samples = std::map<std::string_view, uint64_t>;  // by label value
+
+std::string heading(std::string_view name, std::string_view help) {
+  return fmt::format("# HELP adbproxy_{0} {1}\n# TYPE adbproxy_{0} {2}\n", name, help,
+                     name.ends_with("_total") ? "counter" : "gauge");
+}
+
+std::string metric(std::string_view name, std::string_view help, uint64_t value) {
+  return fmt::format("{}adbproxy_{} {}\n", heading(name, help), name, value);
+}
+
+std::string metric(std::string_view name, std::string_view help, std::string_view label,
+                   const Samples& samples) {
+  std::string text = heading(name, help);
+  for (auto [key, value] : samples) {
+    text += fmt::format("adbproxy_{}{{{}=\"{}\"}} {}\n", name, label, key, value);
+  }
+  return text;
+}
+
+}  // namespace
+
+std::string to_metrics(const Report& report) {
+  const Gate& gate = report.gate;
+  Samples states = {{"device", 0}, {"offline", 0}, {"unauthorized", 0}};
+  uint64_t ports = 0;
+  uint64_t port_problems = 0;
+  for (const auto& [device, port] : report.devices) {
+    states[device->state]++;
+    ports += port.address ? 1 : 0;
+    port_problems += port.problem.empty() ? 0 : 1;
+  }
+  Samples refusals;
+  for (size_t i = 0; i < kRefusalNames.size(); i++) refusals[kRefusalNames[i]] = gate.refusals()[i];
+  const auto& bytes = gate.traffic().bytes;
+
+  return metric("build_info", "Always 1.", "version", {{kProgramVersion, 1}}) +
+         metric("upstream_up", "Whether the adb server answers.",
+                report.upstream.outage() ? 0 : 1) +
+         metric("devices", "Devices by state.", "state", states) +
+         metric("device_ports", "Device ports that listen.", ports) +
+         metric("device_port_problems", "Devices with a problem about their port.", port_problems) +
+         metric("connections", "Open connections.", gate.connections().used()) +
+         metric("connections_limit", "The value of --max-connections.",
+                gate.connections().total()) +
+         metric("connections_total", "Connections admitted.", gate.admitted()) +
+         metric("streams", "Open streams.", gate.traffic().streams) +
+         metric("rules", "Forwards and reverses.", "kind",
+                {{"forward", report.forwards.size()}, {"reverse", report.reverses.size()}}) +
+         metric("stream_bytes_total", "Bytes from clients (in) and to them (out).", "direction",
+                {{"in", bytes[kFromClient]}, {"out", bytes[kToClient]}}) +
+         metric("refusals_total", "Refused connections and requests.", "reason", refusals) +
+         metric("log_lines_lost_total", "Log lines lost to a stalled reader.", log::lost_lines());
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,32 @@
+// What the proxy is doing at one moment.
+#pragma once
+
+#include <functional>
+
+#include "protocol/version.h"
+#include "proxy/tunnel/lab.h"
+
+namespace adbproxy {
+
+struct PortState {
+  std::optional<Address> address;  // nothing if the device is not offered
+  std::string problem;
+};
+using PortLookup = std::function<PortState(const DevicePtr&)>;
+
+// It points into the live tables, so it must be used before the loop turns.
+struct Report {
+  const Upstream& upstream;
+  const Gate& gate;
+  std::vector<std::pair<DevicePtr, PortState>> devices;
+  std::vector<const Rule*> forwards;
+  std::vector<const Rule*> reverses;
+};
+
+std::string to_json(const Report& report);
+std::string to_metrics(const Report& report);
+// `host` is our name as the reader knows it.
+std::string to_html(const Report& report, std::string_view host);
+std::string to_plain_text(const Report& report, std::string_view host);
+
+}  // namespace adbproxy
