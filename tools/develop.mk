@@ -1,0 +1,87 @@
+# The targets that install what they need first. See the README.
+
+SUBMAKE = $(MAKE) --no-print-directory -s -j$(JOBS)
+SANITIZE := -O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS
+IN_LAB := PYTHONPATH=tools PYTHONDONTWRITEBYTECODE=1 tools/isolate /usr/bin/python3
+PYTEST := $(IN_LAB) -m pytest -c tests/pytest.ini
+# Lab tests mostly wait, so there are more workers than cores.
+WORKERS ?= 6
+FUZZ_SECONDS ?= 120
+SOAK_SECONDS ?= 600
+
+.PHONY: run demo deb check test soak fuzz bench lint format sanitized
+
+run:
+	@tools/install-deps build adb
+	@$(SUBMAKE) all
+	adb start-server
+	@echo 'In another terminal: adb -P 5038 devices, or open http://127.0.0.1:5038/'
+	$(BUILD)/adbproxy
+
+demo:
+	@tools/install-deps build lab
+	@$(SUBMAKE) all
+	@$(IN_LAB) tools/demo.py
+
+deb:
+	@tools/install-deps build package
+	tools/build-deb $(VERSION) $(BUILD)
+
+$(BUILD)/unit-tests: $(BUILD)/obj/tests/unit.o $(BUILD)/obj/protocol.o $(BUILD)/obj/proxy/net.o
+	$(CXX) $(CXXFLAGS) $(LDFLAGS) -o $@ $^ $(OUR_LIBS)
+
+sanitized:
+	@$(SUBMAKE) BUILD=build/sanitized CXXFLAGS='$(SANITIZE)' build/sanitized/adbproxy \
+		build/sanitized/unit-tests
+
+check:
+	@tools/install-deps build lab test
+	@$(SUBMAKE) all $(BUILD)/unit-tests
+	$(BUILD)/unit-tests
+	$(PYTEST) -n $(WORKERS) --builds plain -m 'not slow' tests
+
+test:
+	@tools/install-deps build lab test package clients
+	@$(SUBMAKE) all man
+	@$(SUBMAKE) sanitized
+	build/sanitized/unit-tests
+	$(PYTEST) -n $(WORKERS) tests
+
+soak:
+	@tools/install-deps build lab test
+	@$(SUBMAKE) all sanitized
+	SOAK_SECONDS=$(SOAK_SECONDS) $(PYTEST) -n 2 -rP tests/lab/test_soak.py
+
+$(BUILD)/fuzzer: $(wildcard protocol/*) tests/fuzz/fuzzer.cpp tests/unit/properties.h
+	@mkdir -p $(@D)
+	clang++ $(OUR_FLAGS) $(SANITIZE) -fsanitize=fuzzer -o $@ $(filter %.cpp,$^) $(OUR_LIBS)
+
+fuzz:
+	@tools/install-deps build fuzz
+	@$(SUBMAKE) $(BUILD)/fuzzer
+	tests/fuzz/run $(BUILD)/fuzzer $(FUZZ_SECONDS) $(JOBS)
+
+$(BUILD)/bench/%: tools/bench/%.cpp
+	@mkdir -p $(@D)
+	$(COMPILE) -pthread -o $@ $<
+
+bench:
+	@tools/install-deps build lab bench
+	@$(SUBMAKE) all $(BUILD)/bench/load $(BUILD)/bench/slow_link
+	@$(IN_LAB) -m bench $(ROWS)
+
+CPP_FILES = $(shell git ls-files -co --exclude-standard '*.cpp' '*.h')
+SHELL_FILES = $(shell git grep --untracked -lE '^(#!/bin/(ba)?sh|# shellcheck shell)' -- ':!*.py' ':!*.md')
+
+lint:
+	@tools/install-deps build lint
+	clang-format --dry-run -Werror $(CPP_FILES)
+	/usr/bin/python3 -m flake8 tests tools
+	MYPYPATH=tools /usr/bin/python3 -m mypy --strict --cache-dir $(BUILD)/mypy tools
+	shellcheck $(SHELL_FILES)
+	tools/check-source
+	printf '%s\n' $(filter %.cpp,$(CPP_FILES)) | \
+		xargs -P$(JOBS) -I{} clang-tidy --quiet {} -- $(OUR_FLAGS) -fno-caret-diagnostics
+
+format:
+	clang-format -i $(CPP_FILES)
