@@ -1,0 +1,12 @@
+#include <doctest/doctest.h>
+
+#include <csignal>
+
+#include "proxy/net/loop.h"
+
+int main(int argc, char** argv) {
+  std::signal(SIGPIPE, SIG_IGN);
+  int status = doctest::Context(argc, argv).run();
+  uv_run(adbproxy::loop(), UV_RUN_DEFAULT);
+  return uv_loop_close(adbproxy::loop()) == 0 ? status : 1;
+}

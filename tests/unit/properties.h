@@ -1,0 +1,237 @@
+// What must hold for each parser on any input. The unit tests feed these with seeded mutations of
+// the samples, and `make fuzz` with libFuzzer's.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "protocol/device_list.h"
+#include "protocol/digest.h"
+#include "protocol/endian.h"
+#include "protocol/escape.h"
+#include "protocol/frame.h"
+#include "protocol/http.h"
+#include "protocol/key.h"
+#include "protocol/link.h"
+#include "protocol/packet.h"
+#include "protocol/port_map.h"
+#include "protocol/request.h"
+#include "protocol/rule_command.h"
+#include "protocol/socket_spec.h"
+#include "protocol/text.h"
+#include "protocol/text_file.h"
+#include "protocol/websocket.h"
+
+namespace adbproxy::properties {
+
+using namespace std::string_literals;
+using Input = std::string_view;
+
+inline std::string packet_bytes(const Packet& packet) {
+  return packet_header(packet, true) + std::string(packet.payload);
+}
+
+// A client's frame, with a fixed mask.
+inline std::string masked_frame(int first_byte, std::string payload) {
+  std::string header = websocket_header(payload.size());
+  header[0] = static_cast<char>(first_byte);
+  header[1] = static_cast<char>(header[1] | 0x80);
+  const std::string mask = "\x37\xfa\x21\x3d";
+  for (size_t i = 0; i < payload.size(); i++) {
+    payload[i] = static_cast<char>(payload[i] ^ mask[i % 4]);
+  }
+  return header + mask + payload;
+}
+
+// Well-formed, though nobody has its private half: the modulus is all ones.
+inline std::string sample_key() {
+  return to_base64(store_le<uint32_t>(64) + store_le<uint32_t>(1) + std::string(256, '\xff') +
+                   std::string(256, '\0') + store_le<uint32_t>(65537));
+}
+
+// Each of these describes what a parser makes of `input`, given `step` bytes at a time.
+
+template <class Take, class Describe>
+std::string taken_from(Input input, size_t step, Take take, Describe describe) {
+  std::string seen;
+  std::string unread;
+  for (size_t at = 0; at < input.size(); at += step) {
+    unread += input.substr(at, step);
+    for (;;) {
+      Input rest = unread;
+      auto taken = take(rest);
+      if (!taken) return seen + taken.error().text;
+      if (!*taken) break;
+      seen += describe(**taken) + '|';
+      unread = std::string(rest);
+    }
+  }
+  return seen + "unread " + unread;
+}
+
+inline std::string frames_in(Input input, size_t step) {
+  return taken_from(input, step, take_frame, [](Input text) { return std::string(text); });
+}
+
+inline std::string heads_in(Input input, size_t step) {
+  return taken_from(input, step, take_http_head, [](const HttpRequest& request) {
+    auto accepted = websocket_accept(request);
+    return request.method + ' ' + request.path + ' ' + (accepted ? *accepted : "no upgrade");
+  });
+}
+
+inline std::string packets_in(Input input, size_t step) {
+  PacketReader reader(kMinPayload);
+  std::string seen;
+  for (size_t at = 0; at < input.size(); at += step) {
+    for (Input piece = input.substr(at, step); !piece.empty();) {
+      auto next = reader.next(piece);
+      if (!next) return seen + next.error().text;
+      if (!*next) continue;
+      const Packet& packet = **next;
+      seen += packet.payload;
+      if (!packet.complete) continue;
+      seen += fmt::format("<{} {} {}>", command_name(packet.command), packet.arg0, packet.arg1);
+      if (auto terms = negotiate(packet)) seen += terms->delayed_ack ? "+" : "-";
+    }
+  }
+  return seen;
+}
+
+inline std::string messages_in(Input input, size_t step) {
+  WebSocketReader reader;
+  std::string data;
+  std::string replies;
+  for (size_t at = 0; at < input.size(); at += step) {
+    std::string piece(input.substr(at, step));
+    data += reader.feed(piece, replies);
+  }
+  return data + '|' + replies + '|' + (reader.ended() ? "ended " + reader.ended()->text : "");
+}
+
+template <std::string (*read)(Input, size_t)>
+bool same_in_any_split(Input input) {
+  std::string whole = read(input, input.size());
+  return whole == read(input, 1) && whole == read(input, 11);
+}
+
+inline bool request(Input input) {
+  auto parsed = classify(input);
+  if (is_device_service(input)) return parsed && parsed->kind == Request::Kind::service;
+  if (!parsed || parsed->kind == Request::Kind::service) return true;
+  // The pick that we write for a selector means that selector again.
+  const Selector& first = parsed->selector;
+  std::string pick = first.request();
+  auto again = classify(pick);
+  return input.ends_with(parsed->command) && input.find('\0') == npos && again &&
+         again->selector.by == first.by && again->selector.serial == first.serial &&
+         again->selector.id == first.id;
+}
+
+inline bool rule_command(Input input) {
+  std::ignore = parse_rule_list(input);
+  AllowedTargets targets(true);
+  targets.apply(input);
+  auto command = parse_rule_command(input);
+  return !command || (command->text() == input &&
+                      (command->verb != RuleCommand::Verb::add || targets.allows(command->target)));
+}
+
+inline bool socket_spec(Input input) {
+  auto spec = parse_socket_spec(input);
+  return spec ? contains(input, spec->name) : !spec.error().text.empty();
+}
+
+inline bool device_list(Input input) {
+  return std::ranges::all_of(parse_device_list(input), [](const DeviceInfo& device) {
+    std::string banner = device_banner(device, device.serial, {});
+    return std::ranges::count(banner, ';') == 3 && std::ranges::count(banner, ':') == 2 &&
+           banner.size() <= kMinPayload && printable(device.state) == device.state;
+  });
+}
+
+inline bool link(Input input) {
+  LinkMessage message = parse_link_message(input);
+  if (parse_link_message(message.text()).text() != message.text()) return false;
+  auto parsed = parse_link_request(input);
+  if (!parsed) return true;
+  auto again = parse_link_request(parsed->text().substr(5));
+  return again && again->text() == parsed->text();
+}
+
+inline bool keys_file(Input input) {
+  auto keys = parse_keys_file(input);
+  if (!keys) return parse_number<int>(cut(keys.error().text, ':').first) > 0;
+  return std::ranges::none_of(*keys, [](const PublicKey& key) {
+    return key.signed_token(std::string(kAuthTokenSize, 'x'), std::string(256, 'y'));
+  });
+}
+
+// Any serial can be added to any readable map, and nothing else changes.
+inline bool port_map(Input input) {
+  auto before = parse_port_map(input);
+  if (!before) return parse_number<int>(cut(before.error().text, ':').first) > 0;
+  std::string serial = std::string(input.substr(input.size() / 2)) + "new";
+  std::reverse(serial.begin(), serial.end());
+  if (std::ranges::count(*before, 4242, &PortsBySerial::value_type::second) > 0) return true;
+  if (!before->emplace(serial, 4242).second) return true;
+  auto after = parse_port_map(*append_to_port_map(input, serial, 4242));
+  return after && *after == *before;
+}
+
+inline bool escape(Input input) {
+  std::string shown = printable(input);
+  std::string json = json_string(input);
+  return printable(shown) == shown && printable(json) == json &&
+         std::ranges::none_of(shown, [](unsigned char c) { return c < ' ' || c == 0x7f; }) &&
+         html_text(input).find_first_of("<>\"'") == npos;
+}
+
+struct Parser {
+  std::string name;
+  bool (*holds)(Input);
+  std::vector<std::string> samples;
+};
+
+inline std::vector<Parser> parsers() {
+  std::string token(kTokenSize, 'a');
+  return {
+      {"frame", same_in_any_split<frames_in>, {"000chost:version000Ahost:kill!0000"}},
+      {"request",
+       request,
+       {"host-serial:tcp:[::1]:5555:tport:serial:x", "host-transport-id:7:transport-id:0",
+        "host-serial:localfilesystem:a:kill", "host-serial:vsock:1:2:transport-usb",
+        "host-usb:forward:tcp:1;tcp:2", "reverse:list-forward", "shell,v2:ls"}},
+      {"rule_command",
+       rule_command,
+       {"forward:norebind:tcp:0;tcp:1", "killforward:tcp:1", "killforward-all", "h tcp:1 tcp:2\n"}},
+      {"socket_spec", socket_spec, {"tcp:[::1]:80", "tcp:h:1", "localabstract:x", "local:/a"}},
+      {"device_list",
+       device_list,
+       {"a b                    device 1-4 product:p model:m device:d transport_id:3\n"
+        "x no permissions (why); see transport_id:4\n"}},
+      {"link",
+       link,
+       {"adbproxy:1:claim:" + token, "adbproxy:probe:" + token, "open " + token + " tcp:1#2"}},
+      {"packet",
+       same_in_any_split<packets_in>,
+       {packet_bytes({Command::cnxn, kVersion, 4096, "host::features=a,delayed_ack"}) +
+        packet_bytes({Command::wrte, 1, 2, "data"}) + packet_bytes({Command::wrte, 1, 2}) +
+        packet_bytes({Command::clse, 1, 2})}},
+      {"http",
+       same_in_any_split<heads_in>,
+       {"GET /?q HTTP/1.1\r\nUpgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Version: 13"
+        "\r\nSec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\n\r\nHEAD / HTTP/1.0\n\n"}},
+      {"websocket",
+       same_in_any_split<messages_in>,
+       {masked_frame(0x02, "first") + masked_frame(0x89, "ping") +
+        masked_frame(0x80, std::string(200, 'x')) + masked_frame(0x88, "\x03\xe8")}},
+      {"keys_file", keys_file, {"\xef\xbb\xbf# keys\r\n" + sample_key() + "\tci@runner\r\n"}},
+      {"port_map",
+       port_map,
+       {"# lab\nA B 6100 # x\r\n\\x23c\t6101", "\xff\xfe"s + "A\0 \0\x31\0\x3d\xd8\x00\xde"s}},
+      {"escape", escape, {"a\"<\x1b\xc2\x9b\xe2\x80\xae\xf0\x9f\x98\x80\xed\xa0\x80"}},
+  };
+}
+
+}  // namespace adbproxy::properties

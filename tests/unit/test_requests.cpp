@@ -1,0 +1,137 @@
+// The protocol between a client and its server. The byte strings are those of adb 34.0.5.
+#include <doctest/doctest.h>
+
+#include "tests/unit/properties.h"
+
+namespace adbproxy {
+namespace {
+
+using namespace std::string_view_literals;
+using Kind = Request::Kind;
+
+TEST_CASE("frames come whole, byte by byte and with trailing bytes") {
+  for (size_t step : {1, 5, 100}) {
+    CHECK(properties::frames_in("000chost:version000Chost:devices00", step) ==
+          "host:version|host:devices|unread 00");
+    for (const char* bad : {"00g1x", "-001x", "+001x", "0x01x", " 001x"}) {
+      CHECK(properties::frames_in(bad, step) == "expected a length of four hex digits");
+    }
+  }
+}
+
+TEST_CASE("replies are adb's, byte for byte") {
+  auto failure = [](std::string_view text) { return fail_reply(parse_rule_command(text).error()); };
+  CHECK(okay_reply("0029") == "OKAY00040029");
+  CHECK(fail_reply(cannot_rebind()) == "FAIL001dcannot rebind existing socket");
+  CHECK(fail_reply(listener_not_found("tcp:9")) == "FAIL001alistener 'tcp:9' not found");
+  CHECK(failure("forward:tcp:1") == "FAIL0012bad forward: tcp:1");
+  CHECK(failure("forward:a;*smartsocket*") == "FAIL001cbad forward: a;*smartsocket*");
+  CHECK(failure("killforward:a;b") == "FAIL0014bad killforward: a;b");
+  CHECK(failure("list") == "FAIL0020not a reverse forwarding command");
+  CHECK(parse_socket_spec("tcp:99999").error().text == "bad port number '99999'");
+  CHECK(fail_reply(error("ours")) == "FAIL000eadbproxy: ours");
+  CHECK(frame(std::string(70000, 'x')).size() == 4 + 0xffff);
+}
+
+TEST_CASE("a serial ends where the server ends it") {
+  for (std::string serial : {"emulator-5554", "10.0.0.5:5555", "[::1]:5555", "tcp:[::1]:5555",
+                             "udp:host", "usb:1-4", "model:X", "product:X", "device:X", "a b",
+                             "vsock:3:5555", "localfilesystem:/run/a", "kill"}) {
+    std::string text = "host-serial:" + serial + ":forward:tcp:1;tcp:2";
+    auto request = classify(text);
+    REQUIRE(request);
+    CHECK(request->kind == Kind::forward);
+    CHECK(request->selector.serial == serial);
+    CHECK(request->command == "forward:tcp:1;tcp:2");
+  }
+}
+
+TEST_CASE("commands are known behind every prefix") {
+  for (std::string prefix :
+       {"host:", "host-usb:", "host-local:", "host-transport-id:12:", "host-serial:a:1:"}) {
+    auto kind = [&](const char* command) { return classify(prefix + command)->kind; };
+    CHECK(kind("kill") == Kind::kill);
+    CHECK(kind("killer") == Kind::host);
+    CHECK(kind("disconnect:") == Kind::drop_all);
+    CHECK(kind("disconnect:a") == Kind::manage);
+    CHECK(kind("reconnect-offline") == Kind::drop_all);
+    CHECK(kind("transport-any") == Kind::pick);
+    CHECK(kind("transportation") == Kind::pick);
+    CHECK(kind("tport:any") == Kind::tport);
+    CHECK(kind("list-forward") == Kind::forward);
+    CHECK(kind("from-the-future") == Kind::host);
+  }
+  CHECK(classify("abb_exec:package\0install"sv)->kind == Kind::service);
+}
+
+TEST_CASE("a pick means what the server takes it to mean") {
+  auto pick = [](std::string_view text) { return classify(text)->selector.request(); };
+  CHECK(pick("host:transport:a:1") == "host:tport:serial:a:1");
+  CHECK(pick("host:transport-usb") == "host:tport:usb");
+  CHECK(pick("host-usb:transport-any") == "host:tport:any");
+  CHECK(pick("host-serial:a:transport-local") == "host:tport:serial:a");
+  CHECK(pick("host-transport-id:4:transport:a") == "host:transport-id:4");
+  CHECK(pick("host-transport-id:4:transport-id:0") == "host:tport:any");
+}
+
+TEST_CASE("malformed and ambiguous requests are refused") {
+  for (auto text :
+       {""sv, "host:"sv, "host-serial:a"sv, "host-serial:a:"sv, "host-serial:[a]b:c"sv,
+        "host-transport-id:x:kill"sv, "host-transport-id:+1:kill"sv, "host:killforward-all\0x"sv,
+        "reverse:forward:a;b\0c"sv, "host-serial:localfilesystem:forward:tcp:1;tcp:2"sv}) {
+    CAPTURE(printable(text));
+    CHECK_FALSE(classify(text));
+  }
+}
+
+TEST_CASE("device lists") {
+  auto devices = parse_device_list(
+      "10.8.1.2:5555          device transport_id:1\n"
+      "my device 2            recovery usb:1-4 product:a b model:Pixel_7 device:c transport_id:9\n"
+      "adb-1 (2)._adb-tls-connect._tcp offline transport_id:10\n"
+      "X                      no permissions (not in plugdev); see [a] usb:2 transport_id:11\n"
+      "junk\n");
+  REQUIRE(devices.size() == 4);
+  CHECK(devices[0].serial == "10.8.1.2:5555");
+  CHECK(devices[1].serial == "my device 2");
+  CHECK(devices[1].id == 9);
+  CHECK(device_banner(devices[1], "shell_v2,delayed_ack,cmd", {}) ==
+        "recovery::ro.product.name=a b;ro.product.model=Pixel_7;ro.product.device=c;"
+        "features=shell_v2,cmd");
+  CHECK(devices[2].serial == "adb-1 (2)._adb-tls-connect._tcp");
+  CHECK_FALSE(devices[2].online());
+  CHECK(devices[3].state == "no permissions");
+}
+
+TEST_CASE("allowed targets follow adb's table") {
+  AllowedTargets adb34(true);
+  AllowedTargets other(false);
+  for (auto command : {"forward:tcp:0;tcp:1", "forward:tcp:0;tcp:2", "forward:a;tcp:3",
+                       "forward:norebind:a;tcp:4", "forward:b;tcp:5", "killforward:b"}) {
+    adb34.apply(command);
+    other.apply(command);
+  }
+  CHECK_FALSE(adb34.allows("tcp:1"));
+  CHECK(other.allows("tcp:1"));
+  CHECK(adb34.allows("tcp:2"));
+  CHECK(adb34.allows("tcp:3"));
+  CHECK_FALSE(adb34.allows("tcp:4"));
+  CHECK_FALSE(adb34.allows("tcp:5"));
+}
+
+TEST_CASE("the link protocol's version 1 stays as it is") {
+  std::string token(kTokenSize, 'a');
+  using Verb = LinkRequest::Verb;
+  CHECK(LinkRequest{Verb::probe, token}.text() == "host:adbproxy:probe:" + token);
+  CHECK(LinkRequest{Verb::link, token}.text() == "host:adbproxy:1:link:" + token);
+  CHECK(LinkRequest{Verb::as, token}.text() == "host:adbproxy:1:as:" + token);
+  CHECK(LinkRequest{Verb::claim, token}.text() == "host:adbproxy:1:claim:" + token);
+  CHECK(parse_link_message("open " + token + " tcp:1#2").target == "tcp:1#2");
+  CHECK(parse_link_message("gone tcp:1#2").verb == LinkMessage::Verb::gone);
+  CHECK(parse_link_message("news from version 2").verb == LinkMessage::Verb::ping);
+  CHECK_FALSE(parse_link_request("adbproxy:2:link:" + token));
+  CHECK_FALSE(parse_link_request("adbproxy:1:link:short"));
+}
+
+}  // namespace
+}  // namespace adbproxy

@@ -1,0 +1,101 @@
+// Files that people edit, and text that must stay text.
+#include <doctest/doctest.h>
+
+#include "proxy/net/address.h"
+#include "tests/unit/properties.h"
+
+namespace adbproxy {
+namespace {
+
+// The same ASCII text as editors save it.
+std::vector<std::string> saved_forms(const std::string& text) {
+  std::string crlf;
+  std::string cr;
+  std::string tabs;
+  std::string little;
+  std::string big;
+  for (char c : text) {
+    crlf += c == '\n' ? "\r\n" : std::string(1, c);
+    cr += c == '\n' ? '\r' : c;
+    tabs += c == ' ' ? '\t' : c;
+    little += {c, 0};
+    big += {0, c};
+  }
+  return {text,
+          "\xef\xbb\xbf" + text,
+          crlf,
+          cr,
+          tabs,
+          "\n \n" + text + "\n\n",
+          little,
+          "\xff\xfe" + little,
+          big,
+          "\xfe\xff" + big,
+          text.substr(0, text.size() - 1)};
+}
+
+TEST_CASE("a port map reads the same however it was saved, and keeps all when it grows") {
+  for (const std::string& file : saved_forms("# rack-1\nA1 6100 # top\n[::1]:5555 6101\n")) {
+    CAPTURE(printable(file));
+    CHECK(*parse_port_map(file) == PortsBySerial{{"A1", 6100}, {"[::1]:5555", 6101}});
+    std::string grown = *append_to_port_map(file, "# odd\n", 6102);
+    CHECK(parse_port_map(grown)->at("# odd\n") == 6102);
+    CHECK(parse_port_map(grown)->size() == 3);
+    CHECK(contains(grown, "rack-1"));
+    CHECK(contains(grown, "top"));
+  }
+}
+
+TEST_CASE("a bad port map line is named") {
+  auto failure = [](std::string_view file) { return parse_port_map(file).error().text; };
+  CHECK(failure("# a\n\nA\n") == "3: expected SERIAL PORT");
+  CHECK(failure("A 70000") == "1: '70000' is not a port");
+  CHECK(failure("A 1\r\nB 1") == "2: port 1 is already given on line 1");
+  CHECK(failure("A 1\nA 2") == "2: A already has port 1");
+  CHECK(failure("\xff\xfe"
+                "A") == "1: broken UTF-16; save the file as UTF-8");
+}
+
+TEST_CASE("a keys file reads the same however it was saved") {
+  std::string key = properties::sample_key();
+  for (const std::string& file : saved_forms("# ci\n" + key + " ci@runner\n" + key + "\n")) {
+    auto keys = parse_keys_file(file);
+    REQUIRE(keys);
+    REQUIRE(keys->size() == 2);
+    CHECK(keys->front().user() == "ci@runner");
+    CHECK(keys->back().user() == "key " + keys->front().fingerprint.substr(0, 12));
+  }
+  auto failure = [](const std::string& file) { return parse_keys_file(file).error().text; };
+  CHECK(failure("\nssh-rsa AAAA").starts_with("2: not an adb public key"));
+  CHECK(failure(key + " a@b" + key + " c@d").starts_with("1: two keys on one line"));
+  CHECK(failure("-----BEGIN PRIVATE KEY-----").starts_with("1: this is a PEM key"));
+  CHECK(failure(std::string(699, 'A') + '=') == "1: a damaged adb public key");
+}
+
+TEST_CASE("text stays text") {
+  std::string text = "é\"<a>\\\n\x1b\xff\xc2\x9b";
+  CHECK(printable(text) == R"(é"<a>\\x0a\x1b\xff\xc2\x9b)");
+  CHECK(json_string(text) == R"("é\"\u003ca>\\\u000a\u001b\ufffd\u009b")");
+  CHECK(html_text("<a href='x'>&\"") == "&lt;a href=&#39;x&#39;&gt;&amp;&quot;");
+  CHECK(printable("\xc0\xaf\xed\xa0\x80") == R"(\xc0\xaf\xed\xa0\x80)");
+}
+
+TEST_CASE("networks") {
+  auto has = [](const char* network, const char* ip) {
+    return Network::parse(network)->contains(*Ip::parse(ip));
+  };
+  CHECK(has("100.64.0.0/10", "100.127.255.255"));
+  CHECK_FALSE(has("100.64.0.0/10", "100.128.0.0"));
+  CHECK(has("10.0.0.0/8", "::ffff:10.1.2.3"));
+  CHECK(has("::ffff:10.0.0.0/104", "10.1.2.3"));
+  CHECK(has("fc00::/7", "fd09::1"));
+  CHECK(has("10.0.0.1", "10.0.0.1"));
+  CHECK_FALSE(has("::/0", "10.0.0.1"));
+  CHECK_FALSE(has("0.0.0.0/0", "::1"));
+  for (const char* bad : {"10.0.0.0/33", "10.0.0.0/", "lab", "10.0.0/8", "::/129", "::/-1"}) {
+    CHECK_FALSE(Network::parse(bad));
+  }
+}
+
+}  // namespace
+}  // namespace adbproxy
