@@ -99,6 +99,8 @@ Status Connection::take(const Packet& packet) {
     jobs_.add(open(packet.arg0, packet.arg1, std::string(service)));
     return {};
   }
+  // adb's answer to STLS can be overtaken by its own handshake.
+  if (packet.command == Command::stls && wire_.tls()) return {};
   if (packet.command != Command::wrte && packet.command != Command::okay &&
       packet.command != Command::clse) {
     return error("an unexpected {} packet", command_name(packet.command));

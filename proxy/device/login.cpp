@@ -17,6 +17,7 @@ class Login {
 
   // An Error with no text is a client that left.
   Task<Status> run() {
+    if (auto begun = co_await await_first_byte(); !begun) co_return begun;
     auto hello = co_await next_packet();
     if (!hello) co_return hello.error();
     auto terms = negotiate(*hello);
@@ -50,8 +51,7 @@ class Login {
 
   Task<Status> check_certificate() {
     send({Command::stls, kStlsVersion});
-    auto answer = co_await next_packet();
-    if (!answer || answer->command != Command::stls) {
+    if (bool agreed = co_await agree_to_tls(); !agreed) {
       co_return error("it did not start TLS, which --tls requires");
     }
     session_.unread = wire_.start_tls(Tls(access_.tls, access_.keyring->keys()), session_.unread);
@@ -61,6 +61,30 @@ class Login {
     }
     if (const PublicKey* key = access_.keyring->find(*fingerprint)) co_return welcome(*key);
     co_return error("the key {} is not in {}", *fingerprint, access_.keyring->path());
+  }
+
+  // adb answers STLS in one thread and starts the handshake in another, which can be the faster.
+  Task<bool> agree_to_tls() {
+    constexpr char kHandshakeRecord = 0x16;
+    if (auto begun = co_await await_first_byte(); !begun) co_return false;
+    if (session_.unread.front() == kHandshakeRecord) co_return true;
+    auto answer = co_await next_packet();
+    co_return answer && answer->command == Command::stls;
+  }
+
+  // When adb redials, the closing alert of its last TLS connection can end up in the new one.
+  Task<Status> await_first_byte() {
+    constexpr std::string_view kAlert("\x17\x03\x03\x00\x13", 5);
+    std::string& unread = session_.unread;
+    for (;;) {
+      if (unread.starts_with(kAlert) && unread.size() >= kAlert.size() + kAlert.back()) {
+        unread.erase(0, kAlert.size() + kAlert.back());
+      } else if (!kAlert.starts_with(unread.substr(0, kAlert.size()))) {
+        co_return Status{};
+      } else if (auto filled = co_await fill(); !filled) {
+        co_return filled;
+      }
+    }
   }
 
   Status welcome(const PublicKey& key) {

@@ -109,13 +109,15 @@ Task<Result<bool>> Entrances::shares_network(DevicePtr device) {
 // The server dials a reverse's target on its only loop, so a firewall that drops the attempt would
 // stall it for everyone. It runs `pair` and `connect` in a thread. adb 29 has only the second,
 // which lists a device for a moment.
-Task<> Entrances::have_server_dial(Address address) {
-  for (std::string_view command : std::array{"host:pair:0:", "host:connect:"}) {
+Task<> Entrances::have_server_dial(Address address, Event& given_up) {
+  constexpr std::array kCommands = {"host:pair:0:", "host:connect:"};
+  for (const char* command : kCommands) {
     auto call = co_await upstream_.call();
-    if (!call) co_return;
-    auto outcome = co_await call->query(std::string(command) + address.text(), kDialBackTime);
-    if (outcome || !outcome.error().verbatim) co_return;
+    if (!call) break;
+    auto outcome = co_await call->query(command + address.text(), kDialBackTime);
+    if (outcome || !outcome.error().verbatim) break;
   }
+  given_up.notify();
 }
 
 Task<Status> Entrances::check_reachable(DevicePtr device) {
@@ -123,13 +125,23 @@ Task<Status> Entrances::check_reachable(DevicePtr device) {
   if (!beside) co_return beside.error();
   if (*beside || known().reaches_us) co_return Status{};
 
-  auto listener = open_port([this](Socket) { known().reaches_us = true; });
+  Peer caller;
+  Event arrived;
+  auto listener = open_port([&](Socket socket) {
+    if (!caller.socket) caller.socket = std::move(socket);
+    arrived.notify();
+  });
   if (!listener) co_return listener.error();
   Address address = (*listener)->address();
-  co_await have_server_dial(address);
-  listener->reset();
-  if (auto call = co_await upstream_.call()) {
-    std::ignore = co_await call->query("host:disconnect:" + address.text());
+  Task<> dialling = have_server_dial(address, arrived);
+  if (!dialling.done()) co_await arrived.wait();
+  if (caller.socket) {
+    known().reaches_us = true;
+    // Once the server has spoken, it knows the connection and can be told to forget it.
+    std::ignore = co_await caller.fill(after(kDialBackTime));
+    if (auto call = co_await upstream_.call()) {
+      std::ignore = co_await call->query("host:disconnect:" + address.text());
+    }
   }
   if (known().reaches_us) co_return Status{};
   co_return error(

@@ -32,7 +32,7 @@ class Entrances {
   Knowledge& known();
 
   Task<Result<bool>> shares_network(DevicePtr device);
-  Task<> have_server_dial(Address address);
+  Task<> have_server_dial(Address address, Event& given_up);
   Task<> scan_for_stale_ports();
   Result<std::unique_ptr<Listener>> open_port(const std::function<void(Socket)>& on_accept);
 
