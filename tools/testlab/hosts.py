@@ -120,6 +120,7 @@ class Host:
 
     def connect(self, ip: str, port: int) -> socket.socket:
         made = self.new_socket(socket.AF_INET6 if ":" in ip else socket.AF_INET)
+        made.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         try:
             made.connect((ip, port))
         except OSError:

@@ -1,0 +1,51 @@
+import resource
+from types import SimpleNamespace
+
+import pytest
+
+from testlab import ROOT, Lab
+
+BINARIES = {"plain": ROOT / "build/adbproxy", "sanitized": ROOT / "build/sanitized/adbproxy"}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--builds", default="plain,sanitized", help="the builds to test")
+
+
+def pytest_configure():
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+
+
+def pytest_generate_tests(metafunc):
+    if "binary" in metafunc.fixturenames:
+        builds = metafunc.config.getoption("builds").split(",")
+        if metafunc.definition.get_closest_marker("plain_only"):
+            builds = ["plain"]
+        metafunc.parametrize("binary", [BINARIES[b] for b in builds], ids=builds, scope="module")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    # One worker runs all scenarios of a route, so that the route is set up once.
+    for item in items:
+        if "route" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group(item.callspec.id))
+    items.sort(key=lambda item: item.get_closest_marker("slow") is None)
+
+
+@pytest.fixture
+def lab(tmp_path_factory, binary):
+    """Just the lab host. Each proxy must exit cleanly at the end, with no sanitizer report."""
+    with Lab(tmp_path_factory.mktemp("lab"), binary) as made:
+        yield made
+        for proxy in made.proxies:
+            print(f"--- {proxy.log_file}\n{proxy.log[-3000:]}")
+
+
+@pytest.fixture
+def site(lab):
+    """A lab with a server, one device and two client hosts. The test starts the proxy."""
+    server = lab.start_server()
+    return SimpleNamespace(server=server, device=lab.devices[0], serial=lab.devices[0].serial,
+                           alice=lab.add_host("alice"), bob=lab.add_host("bob"))

@@ -1,0 +1,132 @@
+"""Every way from a client to a device. test_everyday.py runs its scenarios on each."""
+import dataclasses
+from functools import partial
+
+import ssh
+from packets import Key
+from testlab import Adb, AdbServer
+
+
+@dataclasses.dataclass
+class Route:
+    adb: Adb
+    serial: str
+    forward_ip: str = "127.0.0.1"  # where the client finds its forwards
+    service_ip: str = "127.0.0.1"  # where its own services must listen
+    finish: object = None
+
+
+def local_route(lab, client, **more):
+    return Route(Adb(client), lab.devices[0].serial, **more)
+
+
+def only_port(lab, client, port):
+    """The client can reach that one port, and the lab cannot dial the client."""
+    lab.host.firewall(f"iifname eth0 tcp dport != {port} drop")
+    client.firewall("iifname eth0 ct state new drop")
+
+
+def direct(lab, version):
+    return Route(lab.start_server(version=version).adb, lab.devices[0].serial)
+
+
+def lab_only(lab, client_version, server_version):
+    lab.start_server(version=server_version)
+    lab.start_proxy()
+    client = lab.add_host("client")
+    return Route(lab.remote_adb(client, client_version), lab.devices[0].serial, lab.host.ip,
+                 client.ip)
+
+
+def lab_ipv6(lab):
+    lab.start_server()
+    lab.start_proxy("-l", "[::]:5038")
+    client = lab.add_host("client")
+    return Route(Adb(client, "-L", f"tcp:[{lab.host.ip6}]:5038"), lab.devices[0].serial,
+                 lab.host.ip6, client.ip6)
+
+
+def linked(lab):
+    lab.start_server()
+    lab.start_proxy()
+    client = lab.add_host("client")
+    only_port(lab, client, 5038)
+    lab.start_client_proxy(client)
+    return local_route(lab, client)
+
+
+def linked_over_ssh(lab):
+    lab.start_server()
+    lab.start_proxy("-l", "127.0.0.1:5038")
+    client = lab.add_host("client")
+    only_port(lab, client, ssh.PORT)
+    ssh.start_tunnel(lab, client, 15038, 5038)
+    lab.start_client_proxy(client, to="127.0.0.1:15038")
+    return local_route(lab, client)
+
+
+def chain_of_three(lab):
+    lab.start_server()
+    lab.start_proxy()
+    middle, client = lab.add_host("middle"), lab.add_host("client")
+    lab.start_proxy("-u", f"{lab.host.ip}:5038", host=middle)
+    only_port(lab, client, 5038)
+    lab.start_client_proxy(client, to=f"{middle.ip}:5038")
+    return local_route(lab, client)
+
+
+def stock_server(lab, version):
+    lab.start_server(version=version, public=True)
+    client = lab.add_host("client")
+    lab.start_client_proxy(client, to=f"{lab.host.ip}:5037")
+    return local_route(lab, client)
+
+
+def adbproxy_ssh(lab):
+    lab.start_server()
+    client = lab.add_host("client")
+    only_port(lab, client, ssh.PORT)
+    process = ssh.start_adbproxy_ssh(lab, client, ssh.start_sshd(lab))
+
+    def finish():
+        process.terminate()
+        assert process.wait(60) == 0, (client.home / "adbproxy-ssh.log").read_text()
+    return local_route(lab, client, finish=finish)
+
+
+def device_port(lab, version=34, delayed_ack=False, flags=()):
+    lab.start_server()
+    client = lab.add_host("client")
+    if "--keys" in flags:
+        (lab.folder / "keys").write_text(Key(client).line)
+        flags = (*flags, lab.folder / "keys")
+    proxy = lab.start_proxy("--device-ports", "6100-6199", *flags)
+    serial = f"{lab.host.ip}:{proxy.device_port(lab.devices[0].serial)}"
+    only_port(lab, client, 6100)
+    server = AdbServer(client, version, env={"ADB_DELAYED_ACK": "1"} if delayed_ack else None)
+    server.attach(serial)
+    features = server.adb.host.connect("127.0.0.1", 5037)
+    with features:
+        features.sendall(b"000dhost:features")
+        assert (b"delayed_ack" in features.makefile("rb").read()) == delayed_ack
+    return Route(server.adb, serial)
+
+
+ROUTES = {
+    "direct": partial(direct, version=34),
+    "direct29": partial(direct, version=29),
+    "lab": partial(lab_only, client_version=34, server_version=34),
+    "lab_client29": partial(lab_only, client_version=29, server_version=34),
+    "lab_server29": partial(lab_only, client_version=34, server_version=29),
+    "lab_ipv6": lab_ipv6,
+    "linked": linked,
+    "linked_over_ssh": linked_over_ssh,
+    "chain_of_three": chain_of_three,
+    "stock_server": partial(stock_server, version=34),
+    "stock_server29": partial(stock_server, version=29),
+    "adbproxy_ssh": adbproxy_ssh,
+    "port": device_port,
+    "port_delayed_ack": partial(device_port, delayed_ack=True),
+    "port_adb29_keys": partial(device_port, version=29, flags=["--keys"]),
+    "port_tls": partial(device_port, delayed_ack=True, flags=["--tls", "--keys"]),
+}

@@ -1,0 +1,67 @@
+import re
+import socket
+
+import pytest
+
+from testlab import ROOT, Host
+
+
+@pytest.mark.parametrize("arguments, status, cause", [
+    ("--frobnicate", 2, "unknown option '--frobnicate'"),
+    ("stray", 2, "unknown option 'stray'"),
+    ("-l", 2, "-l needs ADDR"),
+    ("-l lab:http", 2, "bad port number 'http'"),
+    ("-l ::1:5038", 2, "brackets"),
+    ("-u 0", 2, "port 0"),
+    ("--allow 10.0.0.0/33", 2, "0 to 32"),
+    ("--lock=yes", 2, "takes no value"),
+    ("--max-connections 0", 2, "above 0"),
+    ("--device-ports 6199-6100", 2, "FIRST-LAST"),
+    ("--device-ports 6100-6199 --tls", 2, "--tls needs --keys"),
+    ("--keys file", 2, "--keys needs --device-ports"),
+    ("--origin http://a/", 2, "no path"),
+    ("-l 5000", 1, "cannot listen on 127.0.0.1:5000: Address already in use"),
+    ("-l 10.1.1.1:5038", 1, "Cannot assign requested address"),
+    ("--device-ports 6100-6199 --keys /missing", 1, "cannot read /missing"),
+])
+def test_one_clear_line_and_an_exit_status(tmp_path, binary, arguments, status, cause):
+    host = Host("host", tmp_path)
+    with host.listen("127.0.0.1", 5000):
+        done = host.run(binary, *arguments.split(), check=False)
+    host.close()
+    assert (done.returncode, done.stdout) == (status, b"")
+    assert re.fullmatch(f"adbproxy: .*{re.escape(cause)}.*\n", done.stderr.decode())
+
+
+def test_every_form_of_address(lab):
+    proxy = lab.start_proxy("-l", "0", "--listen=tcp:localhost:5040", "-l[::]:5041", "-l",
+                            "0.0.0.0:5041", "-u", "tcp:5037", wait=False)
+    for ip, port in [("127.0.0.1", proxy.port), ("127.0.0.1", 5040), ("::1", 5041),
+                     ("127.0.0.1", 5041)]:
+        lab.host.connect(ip, port).close()
+    assert proxy.status()["upstream"]["address"] == "127.0.0.1:5037"
+
+
+@pytest.mark.plain_only
+def test_every_flag_is_documented(lab):
+    flags = set(re.findall(r'"(--?[a-z][a-z-]*)",', (ROOT / "proxy/options.cpp").read_text()))
+    assert {"-l", "--listen", "--tls", "--version"} <= flags
+    texts = {"--help": lab.host.run(lab.binary, "--help").stdout.decode(),
+             "the manual": (ROOT / "man/adbproxy.1.md").read_text().split("# OPTIONS")[1]}
+    for where, text in texts.items():
+        assert flags - set(re.findall(r"(?<![\w-])--?[a-z][a-z-]*", text)) == set(), where
+    completed = lab.host.run(
+        "bash", "-c", '. "$0"; COMP_WORDS=("$1" --); _adbproxy "$1" -- "$1"; echo ${COMPREPLY[@]}',
+        ROOT / "tools/adbproxy.bash", lab.binary).stdout.decode().split()
+    assert set(completed) == {flag for flag in flags if flag.startswith("--")}
+    assert re.fullmatch(rb"adbproxy \d+\.\d+\.\d+\n", lab.host.run(lab.binary, "--version").stdout)
+
+
+def test_systemd_hears_of_readiness(lab):
+    with lab.host.entered(), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.settimeout(60)
+        systemd.bind("\0notify")
+        proxy = lab.start_proxy(env={"NOTIFY_SOCKET": "@notify"}, wait=False)
+        assert systemd.recv(100) == b"READY=1"
+        proxy.stop()
+        assert systemd.recv(100) == b"STOPPING=1"

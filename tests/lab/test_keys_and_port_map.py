@@ -1,0 +1,181 @@
+"""The two files that an admin keeps."""
+import hashlib
+import signal
+import ssl
+
+import pytest
+
+from packets import DeviceClient, Key, WebSocket, encode, read_packet
+from testlab import AdbServer, wait_for
+from wire import read_all
+
+
+def fingerprint(key, host):
+    der = host.run("openssl", "pkey", "-in", key.path, "-pubout", "-outform", "DER").stdout
+    return hashlib.sha256(der).hexdigest().upper()
+
+
+@pytest.fixture
+def guarded(lab, site):
+    site.keys, site.key = lab.folder / "keys", Key(site.alice)
+    site.keys.write_text(site.key.line)
+
+    def start(*flags):
+        site.proxy = lab.start_proxy("--device-ports", "6100-6100", "--keys", site.keys, *flags)
+        site.target = f"{lab.host.ip}:{site.proxy.device_port(site.serial)}"
+    site.start, site.dial = start, lambda: site.alice.connect(lab.host.ip, 6100)
+    return site
+
+
+@pytest.mark.parametrize("flags", [[], ["--tls"]], ids=["signature", "tls"])
+def test_keys_come_and_go(guarded, flags):
+    site, his = guarded, Key(guarded.bob)
+    site.start(*flags)
+    assert "offers the same devices without a key" in site.proxy.log
+    alice, bob = AdbServer(site.alice), AdbServer(site.bob)
+    alice.attach(site.target)
+    bob.adb.start("connect", site.target)
+    site.proxy.wait_for_log(f"the key {fingerprint(his, site.bob)} " + ("" if flags else "of '.*@"))
+    assert bob.adb.states().get(site.target) != "device"
+    assert [client["user"] for client in site.proxy.status()["clients"]] == ["alice@ci"]
+
+    site.keys.write_text(his.line + "oops\n")
+    site.proxy.signal(signal.SIGHUP)
+    site.proxy.wait_for_log(f"keeping the old keys: {site.keys}:2: not an adb public key")
+    assert alice.adb("shell", "echo in") == "in"
+
+    site.keys.write_text(f"# only bob\r\n{his.encoded}", encoding="utf-16")
+    site.proxy.signal(signal.SIGHUP)
+    site.proxy.wait_for_log("alice@ci.*disconnected: its key was removed")
+    wait_for(lambda: alice.adb.states().get(site.target) != "device")
+    bob.stop()
+    bob.start()
+    bob.attach(site.target)
+
+
+@pytest.mark.parametrize("flags", [[], ["--tls"]], ids=["signature", "tls"])
+def test_adb_finds_the_listed_one_among_its_keys(guarded, flags):
+    vendor = Key(guarded.alice, "vendor")
+    for listed in (vendor, guarded.key):
+        guarded.keys.write_text(listed.line)
+        guarded.start(*flags)
+        server = AdbServer(guarded.alice, env={"ADB_VENDOR_KEYS": str(vendor.path)})
+        server.attach(guarded.target)
+        server.stop()
+        guarded.proxy.stop()
+
+
+def test_nothing_is_served_before_a_fresh_signature(guarded):
+    guarded.start()
+    first, second = DeviceClient(guarded.dial()), DeviceClient(guarded.dial())
+    signature = guarded.key.sign(first.hello.payload)
+    tokens = {first.hello.payload, second.hello.payload}
+    for _ in range(15):
+        second.send(b"AUTH", 2, 0, signature)
+        tokens.add(second.receive().payload)
+    second.send(b"AUTH", 2, 0, signature)
+    assert len(tokens) == 17 and read_all(second.sock) == b""
+    first.send(b"AUTH", 2, 0, signature)
+    assert first.receive().command == b"CNXN"
+
+    for packet in (encode(b"OPEN", 1, 0, b"exec:true"),
+                   encode(b"AUTH", 3, 0, guarded.key.line.encode() + b"\0")):
+        client = DeviceClient(guarded.dial())
+        client.sock.sendall(packet)
+        assert read_all(client.sock) == b""
+    assert DeviceClient(WebSocket(guarded.dial()), key=guarded.key).run("exec:echo in") == b"in\n"
+
+
+def test_tls_admits_nothing_plain(guarded):
+    guarded.start("--tls")
+    assert WebSocket(guarded.dial()).head.startswith(b"HTTP/1.1 403")
+    client = DeviceClient(guarded.dial())
+    assert client.hello.command == b"STLS"
+    client.send(b"OPEN", 1, 0, b"exec:true")
+    assert read_all(client.sock) == b""
+
+
+def test_tls_versions_and_adbs_races(guarded):
+    """adb's handshake can overtake its STLS, and the last connection's alert can come first."""
+    guarded.start("--tls")
+    certificate = guarded.alice.home / "certificate"
+    guarded.alice.run("openssl", "req", "-x509", "-key", guarded.key.path, "-subj", "/CN=x",
+                      "-out", certificate)
+
+    def handshake(newest=ssl.TLSVersion.TLSv1_3, with_key=True):
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+        context.maximum_version = newest
+        if with_key:
+            context.load_cert_chain(certificate, guarded.key.path)
+        sock = guarded.dial()
+        sock.sendall(b"\x17\x03\x03\x00\x13" + bytes(19))
+        secure = context.wrap_socket(DeviceClient(sock).sock)
+        secure.sendall(encode(b"STLS", 0x01000000) + encode(b"OPEN", 1, 0, b"exec:true"))
+        return [read_packet(secure).command for _ in range(2)]
+    assert handshake() == [b"CNXN", b"OKAY"]
+    for wrong in ({"newest": ssl.TLSVersion.TLSv1_2}, {"with_key": False}):
+        with pytest.raises((OSError, EOFError)):
+            handshake(**wrong)
+
+
+def ports(proxy):
+    return {d["serial"]: d["port"] or d["port_problem"] for d in proxy.status()["devices"]}
+
+
+def test_the_port_map_keeps_ports_entries_and_comments(lab):
+    server = lab.start_server(devices=2)
+    one, two = (device.serial for device in lab.devices)
+    real, link = lab.folder / "ports", lab.folder / "link"
+    link.symlink_to(real)
+    real.write_text(f"# rack 1\r\naway\t6100\r\n{two} 6105 # top", encoding="utf-16")
+    real.chmod(0o640)
+    flags = ("--device-ports", "6100-6199", "--port-map", link)
+    proxy = lab.start_proxy(*flags)
+    assert ports(proxy) == {one: 6101, two: 6105}
+    assert f"device {one} is on 0.0.0.0:6101" in proxy.log
+    assert b"adb connect lab.test:6105" in proxy.get("/", Host="lab.test:5038")[1]
+
+    with real.open("a") as file:
+        file.write("added-while-running 6102\n")
+    server.detach(one)
+    three = lab.add_device().serial
+    server.attach(three)
+    assert proxy.device_port(three) == 6103
+    assert real.read_bytes().decode() == (f"# rack 1\r\naway\t6100\r\n{two} 6105 # top\r\n{one} 6101"
+                                          f"\r\nadded-while-running 6102\n{three} 6103\r\n")
+    assert link.is_symlink() and real.stat().st_mode & 0o777 == 0o640
+    proxy.crash()
+    server.attach(one)
+    assert ports(lab.start_proxy(*flags)) == {one: 6101, two: 6105, three: 6103}
+
+
+def test_a_full_range_and_a_busy_port_are_shown(lab):
+    server = lab.start_server(devices=2)
+    one, two = (device.serial for device in lab.devices)
+    (lab.folder / "ports").write_text(f"{one} 6100\n")
+    with lab.host.listen(port=6100):
+        proxy = lab.start_proxy("--device-ports", "6100-6100", "--port-map", lab.folder / "ports")
+        assert "Address already in use" in ports(proxy)[one] and "no port is free" in ports(proxy)[two]
+        assert ports(proxy)[two] in proxy.log and ports(proxy)[two].encode() in proxy.get("/")[1]
+    assert proxy.device_port(one) == 6100
+    server.detach(one)
+    lab.wait_until_unplugged(proxy, one)
+    assert "no port is free" in ports(proxy)[two]
+    assert "--device-ports" in lab.remote_adb(lab.add_host("c")).fails("forward", "tcp:6100", "tcp:1")
+
+
+def test_a_broken_port_map_is_named_and_left_alone(lab):
+    server = lab.start_server(devices=0)
+    file = lab.folder / "ports"
+    flags = ("--device-ports", "6100-6199", "--port-map", file)
+    proxy = lab.start_proxy(*flags)
+    file.write_text("# mine\nA 61OO\n")
+    serial = lab.add_device().serial
+    server.attach(serial)
+    proxy.wait_for_log(f"{file}:2: '61OO' is not a port")
+    refused = lab.host.run(lab.binary, "-l", "0", *flags, check=False)
+    assert refused.returncode == 1 and f"{file}:2:".encode() in refused.stderr
+    assert file.read_text() == "# mine\nA 61OO\n"
+    file.write_text("# mine\nA 6100\n")
+    assert proxy.device_port(serial) == 6101

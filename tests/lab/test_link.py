@@ -1,0 +1,220 @@
+"""A client's proxy that is linked to the lab's, or stands in front of a stock server."""
+import re
+import signal
+
+import pytest
+
+import ssh
+from testlab import ROOT, Adb, wait_for
+from wire import Client, Echo, Refused, frame, read, read_all, read_text, wait_until_closed
+
+TOKEN = "a" * 32
+
+
+def reaches(device, port, echo):
+    """For use while a rule may be on its way."""
+    try:
+        with device.host.connect("127.0.0.1", port) as sock:
+            return sock.recv(100) == echo.name
+    except ConnectionError:
+        return False
+
+
+def test_two_runners_behind_one_address_stay_apart(lab, site):
+    lab.start_proxy()
+    runners = []
+    for number in (0, 1):
+        proxy = lab.start_proxy("-l", 6000 + number, "-u", f"{lab.host.ip}:5038", host=site.alice)
+        adb = Adb(site.alice, "-P", proxy.port)
+        echo = Echo(site.alice, b"%d" % number, "127.0.0.1")
+        adb("reverse", f"tcp:{7000 + number}", echo.spec)
+        runners.append((proxy, adb, echo))
+    (first_proxy, first, _), (second_proxy, second, echo) = runners
+    assert first("reverse", "--list").split()[1::3] == ["tcp:7000"]
+    first("kill-server")
+    lab.remote_adb(site.alice)("kill-server")
+    wait_until_closed(site.device.host, 7000)
+    echo.check(site.device.host.connect("127.0.0.1", 7001))
+
+    first("reverse", "tcp:7001", "tcp:1")
+    wait_for(lambda: second_proxy.status()["reverses"] == [])
+    first_proxy.crash()
+    wait_until_closed(site.device.host, 7001)
+
+
+@pytest.mark.parametrize("fault", ["stop", "crash"])
+def test_rules_come_back_after_a_restart_of_the_lab(lab, site, fault):
+    far = lab.start_proxy()
+    near = lab.start_client_proxy(site.alice)
+    adb = Adb(site.alice)
+    own, on_device = Echo(site.alice, ip="127.0.0.1"), Echo(site.device.host)
+    ports = [int(adb("reverse", spec, own.spec)) for spec in ("tcp:7000", "tcp:0")]
+    adb("reverse", "tcp:7001", own.spec)
+    adb("forward", "tcp:8000", on_device.spec)
+    getattr(far, fault)()
+    near.wait_for_log("upstream lost")
+    assert f"{lab.host.ip}:5038: Connection refused" in adb.fails("devices")
+
+    near.signal(signal.SIGSTOP)
+    far.start()
+    his = Echo(site.bob, b"bob")
+    lab.remote_adb(site.bob)("reverse", "tcp:7001", his.spec)
+    near.signal(signal.SIGCONT)
+    for port in ports:
+        wait_for(lambda: reaches(site.device, port, own), "the reverse to be restored")
+    on_device.check(site.alice.connect("127.0.0.1", 8000))
+    near.wait_for_log("tcp:7001.*not restored")
+    his.check(site.device.host.connect("127.0.0.1", 7001))
+
+
+@pytest.mark.slow
+def test_a_partition_ends_the_link_and_it_heals(lab, site):
+    lab.start_proxy()
+    near = lab.start_client_proxy(site.alice)
+    echo = Echo(site.alice, ip="127.0.0.1")
+    Adb(site.alice)("reverse", "tcp:7000", echo.spec)
+    site.alice.firewall("iifname eth0 drop")
+    wait_until_closed(site.device.host, 7000)
+    wait_for(lambda: not near.status()["upstream"]["linked"])
+    site.alice.firewall()
+    wait_for(lambda: reaches(site.device, 7000, echo), "the reverse to be restored")
+
+
+def open_link(client):
+    control = client.open(f"host:adbproxy:1:link:{TOKEN}")
+    with client.open(f"host:adbproxy:1:as:{TOKEN}", "host:transport-any",
+                     "reverse:forward:tcp:7000;anything") as sock:
+        assert read_all(sock) == b"OKAY00047000"
+    return control
+
+
+@pytest.mark.slow
+def test_tokens_are_single_use_and_expire(lab, site):
+    proxy = lab.start_proxy()
+    client = Client(site.alice, lab.host.ip)
+    control = open_link(client)
+    streams = [site.device.host.connect("127.0.0.1", 7000) for _ in range(2)]
+    tokens = [re.fullmatch(rb"open ([0-9a-f]{32}) anything", read_text(control))[1].decode()
+              for _ in streams]
+    streams[0].sendall(b"early")
+    claimed = client.open(f"host:adbproxy:1:claim:{tokens[0]}")
+    assert read(claimed, 5) == b"early"
+    assert read_all(streams[1]) == b""
+    proxy.wait_for_log("did not claim")
+    for token in tokens + [TOKEN]:
+        with pytest.raises(Refused, match="no stream waits"):
+            client.open(f"host:adbproxy:1:claim:{token}")
+    with pytest.raises(Refused, match="not open"):
+        client.open(f"host:adbproxy:1:as:{tokens[0]}")
+    with pytest.raises(Refused, match="speaks link version 1"):
+        client.open(f"host:adbproxy:2:link:{TOKEN}")
+
+
+def test_only_registered_targets_are_dialled(lab):
+    """The lab here is a stand-in, which offers streams that nobody asked for."""
+    secret = Echo(lab.host, ip="127.0.0.1")
+    with lab.host.listen("127.0.0.1", 5038) as listener:
+        proxy = lab.start_client_proxy(lab.host, to="127.0.0.1:5038", wait=False)
+        held = []
+        for answer in (frame("1"), b"", frame(""), frame("0029")):
+            held.append(listener.accept()[0])
+            read_text(held[-1])
+            held[-1].sendall(b"OKAY" + answer)
+        proxy.wait_for_log("linked")
+        for target in (secret.spec, f"{secret.spec}#1", "#", ""):
+            held[1].sendall(frame(f"open {TOKEN} {target}"))
+        held[1].close()
+        proxy.wait_for_log("upstream lost")
+    assert secret.accepted == 0
+
+
+def test_an_upstream_that_leads_back_is_refused(lab):
+    alone = lab.start_proxy("-l", 5000, "-u", 5000, wait=False)
+    lab.start_proxy("-l", 5001, "-u", 5002, wait=False)
+    lab.start_proxy("-l", 5002, "-u", 5001, wait=False)
+    for port in (5000, 5001, 5002):
+        wait_for(lambda: "leads back to this adbproxy" in Adb(lab.host, "-P", port).fails("devices"))
+    assert not alone.healthy()
+
+
+def test_version_and_pick_cost_no_round_trip_but_services_are_checked(lab, site):
+    far = lab.start_proxy()
+    lab.start_client_proxy(site.alice)
+    client = Client(site.alice, "127.0.0.1", 5037)
+    far.signal(signal.SIGSTOP)
+    assert client.reply("host:version") == b"OKAY00040029"
+    picked = [client.open("host:tport:any") for _ in range(2)]
+    assert read(picked[0], 8) == read(picked[1], 8) == b"\x01" + bytes(7)
+    # The list that answered is now behind.
+    site.server.attach(lab.add_device().serial)
+    far.signal(signal.SIGCONT)
+    with pytest.raises(Refused, match="more than one device"):
+        client.ask(picked[0], "shell:true")
+    site.server.stop()
+    with pytest.raises(Refused):
+        client.ask(picked[1], "shell:true")
+    wait_for(lambda: client.reply("host:version").startswith(b"FAIL"))
+
+
+@pytest.mark.parametrize("version", [34, 29])
+def test_a_stock_server_alone_reaches_our_listener(lab, version):
+    server = lab.start_server(version=version, public=True)
+    alice, bob, device = lab.add_host("alice"), lab.add_host("bob"), lab.devices[0]
+    proxy = lab.start_client_proxy(alice, to=f"{lab.host.ip}:5037")
+    echo = Echo(alice, ip="127.0.0.1", port=8081)
+    Adb(alice)("reverse", "tcp:7000", echo.spec)
+    wait_for(lambda: server.adb.states() == {device.serial: "device"}, "the check to leave no trace", 5)
+    assert server.adb("forward", "--list") == ""
+    port = int(server.adb("reverse", "--list").rsplit(":", 1)[1])
+    assert read_all(bob.connect(alice.ip, port)) == b""
+    assert echo.accepted == 0
+
+    # As if crashes had left rules that lead to many of the ports that the kernel will pick from.
+    proxy.crash()
+    alice.run("sh", "-c", "echo 41000 42000 > /proc/sys/net/ipv4/ip_local_port_range")
+    stale = [f"reverse:forward:tcp:{7100 + n};tcp:{alice.ip}:{41000 + n}" for n in range(400)]
+    for request in stale:
+        Client(lab.host, "127.0.0.1", 5037).picked(request)
+    proxy.start()
+    for _ in range(20):
+        Adb(alice)("reverse", "tcp:7001", echo.spec)
+        target = re.search(r"tcp:7001 tcp:\S+:(\d+)", server.adb("reverse", "--list"))
+        assert int(target[1]) >= 41400
+
+
+@pytest.mark.parametrize("obstacle", ["tunnel", "reject", "drop"])
+def test_a_reverse_that_cannot_work_fails(lab, obstacle):
+    server = lab.start_server(public=obstacle != "tunnel")
+    client, device = lab.add_host("client"), lab.devices[0]
+    if obstacle == "tunnel":
+        ssh.start_tunnel(lab, client, 15037, 5037)
+        lab.start_client_proxy(client, to="127.0.0.1:15037")
+    else:
+        client.firewall(f"iifname eth0 ct state new {obstacle}")
+        lab.start_client_proxy(client, to=f"{lab.host.ip}:5037")
+    assert re.search("cannot connect back.*run adbproxy on its host too, or use adbproxy-ssh",
+                     Adb(client).fails("reverse", "tcp:7000", "tcp:8081"))
+    assert server.adb("reverse", "--list") == ""
+    echo = Echo(device.host)
+    echo.check(client.connect("127.0.0.1", int(Adb(client)("forward", "tcp:0", echo.spec))))
+
+
+def test_adbproxy_ssh_cleans_up(lab, site):
+    options = ssh.start_sshd(lab)
+    process = ssh.start_adbproxy_ssh(lab, site.alice, options)
+    second = site.alice.run(ROOT / "tools/adbproxy-ssh", *options, "lab", check=False)
+    assert second.returncode == 1 and b"adb kill-server" in second.stderr
+
+    def lab_port():
+        return int(site.server.adb("reverse", "--list").rsplit(":", 1)[1])
+    Adb(site.alice)("reverse", "tcp:7000", "tcp:1")
+    first = lab_port()
+    Adb(site.alice)("reverse", "tcp:7000", "tcp:2")
+    wait_until_closed(lab.host, first)
+    last = lab_port()
+    assert lab.host.listens_on(last)
+    process.send_signal(signal.SIGINT)
+    assert process.wait(60) == 0
+    assert site.server.adb("reverse", "--list") == ""
+    wait_until_closed(lab.host, last)
+    assert not site.alice.listens_on(5037) and not list(site.alice.home.glob("tmp.*"))

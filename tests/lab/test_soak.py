@@ -1,0 +1,173 @@
+"""Many clients, checked payloads and random kills. SOAK_SECONDS and SOAK_SEED vary the run."""
+import collections
+import os
+import random
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from packets import DeviceClient
+from testlab import wait_for
+from wire import Client, Echo, Refused, check_echo, frame, read, reset
+
+SECONDS = float(os.environ.get("SOAK_SECONDS", 8))
+SEED = int(os.environ.get("SOAK_SEED", 5038))
+LEAST_SUCCESSES = 5  # of each kind, for each client
+
+
+class Worker:
+    """A fault may cut any step short, but each byte that arrives must be the right one."""
+
+    def __init__(self, lab, number, linked):
+        self.lab, self.number = lab, number
+        self.random = random.Random(SEED + number)
+        self.host = lab.add_host(f"client{number}")
+        self.client = Client(self.host, lab.host.ip)
+        if linked:
+            lab.start_client_proxy(self.host)
+            self.client = Client(self.host, "127.0.0.1", 5037)
+        self.own = Echo(self.host, b"client %d;" % number)
+        self.on_device = {d: Echo(d.host, b"%d on %s;" % (number, d.serial.encode()))
+                          for d in lab.devices}
+        self.ports = {d: lab.proxies[0].device_port(d.serial) for d in lab.devices}
+        self.successes = collections.Counter()
+        self.steps = [self.stream, self.forward, self.reverse, self.device_port]
+
+    def exercise(self, sock, echo):
+        echo.greets(sock)
+        for _ in range(self.random.randrange(1, 4)):
+            data = self.random.randbytes(self.random.choice([1, 64, 5000, 60_000]))
+            sock.sendall(data)
+            assert read(sock, len(data)) == data
+        sock.sendall(self.random.randbytes(self.random.choice([0, 60_000])))
+
+    def use(self, sock, echo):
+        with sock:
+            self.exercise(sock, echo)
+            if self.random.random() < 0.5:
+                reset(sock)
+
+    def add_rule(self, device, request):
+        with self.client.service(request, device.serial) as sock:
+            if read(sock, 4) != b"OKAY":
+                raise Refused(request)
+
+    def stream(self, device):
+        self.use(self.client.service(self.on_device[device].spec, device.serial),
+                 self.on_device[device])
+
+    def forward(self, device):
+        self.add_rule(device, f"host:forward:tcp:8200;{self.on_device[device].spec}")
+        self.use(self.host.connect(self.client.ip, 8200), self.on_device[device])
+
+    def reverse(self, device):
+        self.add_rule(device, f"reverse:forward:tcp:{7000 + self.number};{self.own.spec}")
+        self.use(device.host.connect("127.0.0.1", 7000 + self.number), self.own)
+
+    def device_port(self, device):
+        with self.host.connect(self.lab.host.ip, self.ports[device]) as sock:
+            client = DeviceClient(sock, delayed=self.random.random() < 0.5)
+            client.run(f"reverse:forward:tcp:{7100 + self.number};tcp:1")
+            self.exercise(client.open(self.on_device[device].spec), self.on_device[device])
+
+    def misbehave(self, device):
+        talk = frame(f"host:transport:{device.serial}") + frame(self.random.choice(
+            ["host:kill", "reverse:killforward-all", "host:killforward-all", "reverse:list",
+             "exec:cat /dev/zero"]))
+        # All of it is awaited, or else the rule that it removes could be the next step's.
+        with self.client.connect() as sock:
+            cut = self.random.randrange(len(talk) * 2)
+            sock.sendall(talk[:cut])
+            if cut >= len(talk):
+                read(sock, 8)
+            reset(sock)
+
+    def satisfied(self):
+        return all(self.successes[step.__name__] >= LEAST_SUCCESSES for step in self.steps)
+
+    def run(self, end):
+        while time.monotonic() < end + (0 if self.satisfied() else 60):
+            step = self.random.choice(self.steps + [self.misbehave])
+            try:
+                step(self.random.choice(self.lab.devices))
+                self.successes[step.__name__] += 1
+            except (ConnectionError, EOFError, Refused):
+                self.successes["cut short"] += 1
+                time.sleep(0.01)
+
+
+def cause_faults(lab, workers, end):
+    chooser = random.Random(SEED)
+
+    def progress():
+        return sum(worker.successes["stream"] for worker in workers)
+    faults = 0
+    while time.monotonic() < end:
+        goal = progress() + chooser.randrange(20, 80)
+        wait_for(lambda: progress() >= goal or time.monotonic() >= end, "progress after a fault")
+        assert lab.server.alive()
+        device, kind = chooser.choice(lab.devices), chooser.choice(["server", "adbd", "replug"])
+        if kind == "server":
+            lab.server.stop()
+            lab.server.start()
+        else:
+            if kind == "adbd":
+                device.stop()
+                device.start()
+            lab.server.detach(device.serial)
+        for each in lab.devices if kind == "server" else [device]:
+            lab.server.attach(each.serial)
+        faults += 1
+    return faults
+
+
+@pytest.mark.slow
+def test_soak(lab):
+    lab.start_server(devices=2)
+    proxy = lab.start_proxy("--device-ports", "6100-6199")
+    workers = [Worker(lab, number, linked=number % 3 == 0) for number in range(9)]
+    wait_for(lambda: proxy.status()["traffic"]["connections"] == 3 * 6 + 1, "the links to settle")
+    start = {p: (p.descriptors(), p.figure("RssAnon")) for p in lab.proxies}
+
+    end = time.monotonic() + SECONDS
+    with ThreadPoolExecutor(len(workers)) as pool:
+        runs = [pool.submit(worker.run, end) for worker in workers]
+        faults = cause_faults(lab, workers, end)
+        for run in runs:
+            run.result()
+    print(faults, "faults;", sum((worker.successes for worker in workers), collections.Counter()))
+    assert faults > 0 and all(worker.satisfied() for worker in workers)
+
+    for worker in workers:
+        worker.client.reply("host:kill")
+    for each, (descriptors, memory) in start.items():
+        wait_for(lambda: each.descriptors() <= descriptors, "descriptors to return")
+        if "sanitized" not in str(lab.binary):  # the shared buffers are 1.3 MiB once touched
+            wait_for(lambda: each.figure("RssAnon") < memory + 1024, "memory to return")
+            print("descriptors and KiB:", (descriptors, memory), "then",
+                  (each.descriptors(), each.figure("RssAnon")))
+
+
+@pytest.mark.slow
+@pytest.mark.plain_only
+def test_5000_streams_without_privileges(lab, site):
+    proxy = lab.start_proxy(wrapper=["prlimit", "--nofile=1024:", "unshare", "--map-user=65534"])
+    assert proxy.figure("CapEff") == 0
+    client = Client(site.alice, lab.host.ip)
+    pairs, memory = [], {0: proxy.figure("RssAnon")}
+    with site.device.host.listen(port=8000) as listener:
+        for count in (500, 5000):
+            while len(pairs) < count:
+                pairs.append((client.service("tcp:8000"), listener.accept()[0]))
+            memory[count] = proxy.figure("RssAnon")
+    assert proxy.status()["traffic"]["streams"] == 5000
+    for number, (near, far) in enumerate(pairs):
+        near.sendall(b"%04d" % number)
+    for number, (near, far) in enumerate(pairs):
+        assert read(far, 4) == b"%04d" % number
+        far.close()
+        near.close()
+    first, rest = (memory[500] - memory[0]) / 500, (memory[5000] - memory[500]) / 4500
+    assert 0 < rest < 1 and rest < first * 1.5 + 0.1, memory
+    check_echo(client.service("exec:cat"))

@@ -1,0 +1,167 @@
+"""Logs, traces and the HTTP pages."""
+import html.parser
+import os
+import re
+
+import pytest
+
+from packets import FakeDevice
+from testlab import TOOLS, wait_for
+from wire import Client, Echo, check_echo, read_all, unix_socket
+
+NASTY = b'"\'<script>&\\\x1b[31m\r\xff\xc2\x9b'
+
+
+def test_routes_and_methods(lab, site):
+    proxy = lab.start_proxy("--origin", "HTTP://Tools.lab:80")
+    for method, path, status in [("GET", "/", 200), ("GET", "/status?x=1", 200), ("GET", "/x", 404),
+                                 ("GET", "/healthz", 200), ("POST", "/", 405), ("DELETE", "/", 405)]:
+        assert proxy.get(path, method)[0].status == status
+    for origin, allowed in [("http://tools.lab", "http://tools.lab"), ("http://other", None)]:
+        assert proxy.get("/status", Origin=origin)[0].headers["Access-Control-Allow-Origin"] == allowed
+
+    def raw(request):
+        with Client(site.alice, lab.host.ip).connect() as sock:
+            sock.sendall(request)
+            return read_all(sock)
+    assert raw(b"HEAD /healthz HTTP/1.1\r\n\r\n") + b"ok\n" == raw(b"GET /healthz HTTP/1.0\n\n")
+    assert raw(b"GET / HTTP/1.1\r\nX: " + bytes(100_000)).startswith(b"HTTP/1.1 431")
+    assert raw(b"GET /\r\n\r\n").startswith(b"HTTP/1.1 400")
+    site.server.stop()
+    wait_for(lambda: proxy.get("/healthz")[0].status == 503)
+    assert proxy.status()["upstream"]["up"] is False
+    assert b"adbproxy_upstream_up 0\n" in proxy.get("/metrics")[1]
+
+
+def test_status_says_who_uses_which_device(lab, site):
+    proxy = lab.start_proxy("--device-ports", "6100-6199")
+    adb, echo = lab.remote_adb(site.alice), Echo(site.device.host)
+    adb("forward", "tcp:8000", echo.spec)
+    adb("reverse", "tcp:7000", "tcp:8081")
+    with echo.greets(site.alice.connect(lab.host.ip, 8000)) as sock:
+        check_echo(sock, 100_000)
+        status, metrics = proxy.status(), proxy.get("/metrics")[1].decode()
+        text = site.bob.run("curl", "-s", f"{lab.host.ip}:5038").stdout.decode()
+    who = {"serial": site.serial, "client": site.alice.ip, "user": None}
+    assert re.fullmatch(r"\d+\.\d+\.\d+", status.pop("version"))
+    assert set(status.pop("traffic")) == {"connections", "streams", "bytes_in", "bytes_out"}
+    assert status == {
+        "upstream": {"address": "127.0.0.1:5037", "up": True, "linked": False, "error": None},
+        "devices": [{"serial": site.serial, "state": "device", "port": 6100, "port_problem": None,
+                     "transport_id": 1, "product": "", "model": ""}],
+        "forwards": [who | {"local": "tcp:8000", "remote": echo.spec}],
+        "reverses": [who | {"local": "tcp:8081", "remote": "tcp:7000"}],
+        "clients": [who | {"streams": 1, "bytes_in": 100_000, "bytes_out": 100_004}]}
+    assert re.search(rf"{site.alice.ip} +{site.serial} +1 +97.7 KiB", text)
+    assert f"adb connect {lab.host.ip}:6100" in text
+    assert set(re.findall(r"^adbproxy_(\w+)", metrics, re.M)) == set(
+        "build_info upstream_up devices device_ports device_port_problems connections streams rules "
+        "connections_limit connections_total stream_bytes_total refusals_total "
+        "log_lines_lost_total".split())
+    for sample in ('rules{kind="reverse"} 1', 'devices{state="device"} 1', "streams 1"):
+        assert f"\nadbproxy_{sample}\n" in metrics
+
+
+@pytest.mark.slow
+def test_promtool_accepts_the_metrics(lab, site):
+    checked = lab.host.run(TOOLS / "prometheus/usr/bin/promtool", "check", "metrics",
+                           input=lab.start_proxy().get("/metrics")[1])
+    assert checked.stdout + checked.stderr == b""
+
+
+class Page(html.parser.HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.words = set(), ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+
+    def handle_data(self, data):
+        self.words += data
+
+
+def test_text_stays_text(lab, site):
+    path = os.fsencode(lab.folder) + b"/" + NASTY
+    serial = b"localfilesystem:" + path
+    FakeDevice(unix_socket(lab.host, path, listen=True), b"device::ro.product.name=" + NASTY)
+    client = Client(site.alice, lab.host.ip)
+    flags = ("--device-ports", "6100-6199", "--port-map", lab.folder / "ports", "--trace")
+    proxy = lab.start_proxy(*flags)
+    assert b"connected to" in client.reply(b"host:connect:" + serial)
+    client.reply(b"host-serial:" + serial + b":forward:tcp:8000;localabstract:" + NASTY)
+    client.reply(b"host:transport:" + serial, b"shell:\n" + NASTY)
+    client.reply(b"host:transport:" + serial, b"reverse:\n" + NASTY)
+
+    shown = "\"'<script>&\\\\x1b[31m\\x0d\\xff\\xc2\\x9b"
+    rule = proxy.status()["forwards"][0]
+    assert rule["serial"] == serial.decode(errors="replace")
+    assert rule["remote"] == "localabstract:" + NASTY.decode(errors="replace")
+    page = Page(proxy.get("/", Accept="text/html", Host="<script>")[1].decode())
+    assert "script" not in page.tags and page.words.count(shown) == 3
+    text = proxy.get("/")[1].decode()
+    assert text.count(shown) == 3 and shown in proxy.log
+    assert b"script" not in proxy.get("/metrics")[1]
+    for output in (text, proxy.log_file.read_bytes().decode()):
+        assert output.replace("\n", "").isprintable()
+    assert all(re.match(r"\d{4}-\d\d-\d\d ", line) for line in proxy.log.splitlines())
+    proxy.stop()
+    assert lab.start_proxy(*flags).device_port(rule["serial"]) == 6101
+
+
+def test_log_levels(lab, site):
+    def log_of(*flags):
+        proxy = lab.start_proxy(*flags)
+        client = Client(site.alice, lab.host.ip)
+        client.picked("host:forward:tcp:8000;tcp:1")
+        client.picked("host:killforward:tcp:8000")
+        client.picked("exec:echo hello")
+        client.picked("tcp:9")
+        client.reply("host:disconnect:")
+        proxy.stop()
+        return proxy.log
+    who = f"{site.alice.ip} on {site.serial}"
+    usual = log_of()
+    for line in (f"device {site.serial} came", f"{who}: added forward tcp:8000 -> tcp:1",
+                 f"{who}: removed forward tcp:8000 -> tcp:1 (as asked)",
+                 f"warning: refused {site.alice.ip}: 'disconnect' affects everyone's devices"):
+        assert line in usual
+    assert "hello" not in usual
+    verbose = log_of("-v")
+    assert re.search(rf"#3 {who}: exec:echo hello: 0 bytes in, 10 out, \d+\.\d+ s, closed by the dev",
+                     verbose)
+    assert re.search(r"tcp:9: .* FAIL", verbose)
+
+
+def test_quiet_and_journal_forms(lab):
+    def start(*command):
+        log = lab.folder / f"log{len(lab.host.processes)}"
+        process = lab.host.start(*command, log=log)
+        wait_for(lambda: "upstream is down" in log.read_text())
+        process.terminate()
+        assert process.wait(60) == 0
+        return log.read_text().splitlines()
+    assert len(start(lab.binary, "-q")) == 1
+    lines = start("sh", "-c", 'JOURNAL_STREAM=$(stat -Lc %d:%i /dev/stderr) exec "$0"', lab.binary)
+    assert lines[0] == "<6>listening on 127.0.0.1:5038" and lines[1].startswith("<4>upstream")
+
+
+def test_trace(lab, site):
+    proxy = lab.start_proxy("--trace")
+    client = Client(site.alice, lab.host.ip)
+    with client.open("host:tport:any") as sock:
+        sock.recv(8)
+        client.ask(sock, "exec:cat")
+        sock.sendall(b"Hello\0")
+        sock.recv(6)
+        check_echo(sock, 100_000)
+    client.reply("host:version")
+    client.reply("host:pair:123456:127.0.0.1:1")
+    proxy.stop()
+    lines = [line[20:] for line in proxy.log.splitlines()]
+    assert [line for line in lines if line.startswith("#1 ")][:7] == [
+        f"#1 connection for {site.alice.ip}", "#1 > host:tport:any", "#1 < OKAY transport id 1",
+        "#1 > exec:cat", "#1 < OKAY", f"#1 > 0000  {'48 65 6c 6c 6f 00':48} |Hello.|",
+        f"#1 < 0000  {'48 65 6c 6c 6f 00':48} |Hello.|"]
+    assert len(lines) < 40 and '"0029"' in proxy.log and "123456" not in proxy.log
