@@ -1,0 +1,88 @@
+"""The real Tango in headless Chromium, starting from the example page."""
+import functools
+import hashlib
+import http.server
+import json
+import queue
+import re
+import shutil
+import signal
+
+import pytest
+
+from testlab import ROOT, TOOLS
+from wire import check_echo, in_background
+
+
+class Steps(http.server.SimpleHTTPRequestHandler):
+    def do_POST(self):
+        body = self.rfile.read(int(self.headers["Content-Length"])).decode()
+        answer = self.server.steps[self.path.split("/")[-1]](body) or ""
+        self.send_response(200)
+        self.end_headers()
+        self.wfile.write(answer.encode())
+
+    def log_message(self, *_):
+        pass
+
+
+def run_page(host, folder, steps):
+    """Serves the page on localhost:8000, and gives what tests/clients/browser.js reports."""
+    shutil.copytree(ROOT / "tools/web", folder, ignore=shutil.ignore_patterns("node_modules"))
+    shutil.copy(ROOT / "tests/clients/browser.js", folder)
+    (folder / "node_modules").symlink_to(TOOLS / "npm/node_modules")
+    imports = re.search('<script type="importmap">.*?</script>', (folder / "index.html").read_text(),
+                        re.S)[0]
+    (folder / "test.html").write_text(f'{imports}<script type="module" src="browser.js"></script>')
+    results = queue.Queue()
+    with host.entered():
+        server = http.server.ThreadingHTTPServer(("127.0.0.1", 8000),
+                                                 functools.partial(Steps, directory=folder))
+    server.steps = steps | {"done": results.put}
+    in_background(server.serve_forever)
+    # In the lab's user namespace everyone is root, and Chromium's sandbox refuses root.
+    host.start("chromium-headless-shell", "--no-sandbox", "--disable-gpu", "--disable-quic",
+               "--disable-background-networking", "--remote-debugging-port=0",
+               f"--user-data-dir={folder}/profile", "http://localhost:8000/test.html",
+               log=folder / "chromium.log")
+    try:
+        return json.loads(results.get(timeout=180))
+    finally:
+        server.shutdown()
+        server.server_close()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("origin", ["http://localhost:8000", "http://elsewhere"], ids=["in", "out"])
+def test_tango(lab, site, tmp_path, origin):
+    keys = tmp_path / "keys"
+    keys.write_text("")
+    proxy = lab.start_proxy("--device-ports", "6100-6199", "--keys", keys, "--origin", origin)
+    url = f"ws://{lab.host.ip}:{proxy.device_port(site.serial)}/"
+
+    def add_key(line):
+        keys.write_text(line)
+        proxy.signal(signal.SIGHUP)
+        proxy.wait_for_log("read 1 key")
+
+    def use_reverse(spec):
+        with site.device.host.connect("127.0.0.1", int(spec[4:])) as sock:
+            check_echo(sock, 3_000_000)
+        used.append(spec)
+    used = []
+    result = run_page(site.alice, tmp_path / "web", {
+        "start": lambda _: json.dumps({"lab": f"{lab.host.ip}:5038", "url": url,
+                                       "path": f"{tmp_path}/pushed"}),
+        "key": add_key, "reverse": use_reverse})
+
+    assert "error" not in result, result["error"]
+    assert result["stranger"] != "in"
+    if origin == "http://elsewhere":
+        assert "Failed to fetch" in result["page"] and "delayed" not in result
+        assert "the origin 'http://localhost:8000' is not listed with --origin" in proxy.log
+        return
+    assert result["page"] == "<b>out\nerr\n[exit status 42]"
+    assert "browser@localhost" in proxy.log and len(used) == 2
+    for mode in ("delayed", "plain"):
+        pushed = hashlib.sha256((tmp_path / f"pushed.{mode}").read_bytes()).hexdigest()
+        assert result[mode] == {"sent": pushed, "pulled": pushed, "listed": True}

@@ -1,0 +1,42 @@
+// Connects Tango to one of adbproxy's device ports.
+import { Adb, AdbDaemonTransport, AdbPacket, adbGeneratePublicKey } from "@yume-chan/adb";
+import AdbWebCredentialStore from "@yume-chan/adb-credential-web";
+import { Consumable, ReadableStream, StructDeserializeStream } from "@yume-chan/stream-extra";
+
+const credentialStore = new AdbWebCredentialStore("adbproxy");
+
+// Makes this browser's key on first use.
+export async function publicKeyLine() {
+  let { value: key } = await credentialStore.iterateKeys().next();
+  key ??= await credentialStore.generateKey();
+  return `${btoa(String.fromCharCode(...adbGeneratePublicKey(key.buffer)))} browser@${location.hostname}`;
+}
+
+// `options` go to Tango. Gives its `Adb` object.
+export async function connect(url, options = {}) {
+  const socket = new WebSocket(url, "binary");
+  socket.binaryType = "arraybuffer";
+  const bytes = new ReadableStream({
+    start(controller) {
+      socket.onmessage = ({ data }) => controller.enqueue(new Uint8Array(data));
+      socket.onclose = () => controller.close();
+    },
+    cancel() {
+      socket.onmessage = socket.onclose = null;
+      socket.close();
+    },
+  });
+  await new Promise((resolve, reject) => {
+    socket.onopen = resolve;
+    socket.onerror = () => reject(new Error(`Cannot open ${url}`));
+  });
+
+  const connection = {
+    readable: bytes.pipeThrough(new StructDeserializeStream(AdbPacket)),
+    writable: new Consumable.WritableStream({
+      write: (packet) => socket.send(AdbPacket.serialize(packet)),
+      close: () => socket.close(),
+    }),
+  };
+  return new Adb(await AdbDaemonTransport.authenticate({ serial: url, connection, credentialStore, ...options }));
+}
