@@ -68,7 +68,7 @@ $(BUILD)/bench/%: tools/bench/%.cpp
 bench:
 	@tools/install-deps build lab bench
 	@$(SUBMAKE) all $(BUILD)/bench/load $(BUILD)/bench/slow_link
-	@$(IN_LAB) -m bench $(ROWS)
+	@$(IN_LAB) -m bench $(GROUPS)
 
 CPP_FILES = $(shell git ls-files -co --exclude-standard '*.cpp' '*.h')
 SHELL_FILES = $(shell git grep --untracked -lE '^(#!/bin/(ba)?sh|# shellcheck shell)' -- ':!*.py' ':!*.md')
