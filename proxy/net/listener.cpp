@@ -1,5 +1,6 @@
 #include "proxy/net/listener.h"
 
+#include <poll.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -62,7 +63,9 @@ Listener::~Listener() {
 }
 
 void Listener::ready(int fd, int /*events*/) {
-  for (int i = 0; i < kAcceptsPerWakeUp; i++) {
+  // Asking costs a tenth of an accept that finds nothing.
+  pollfd more{fd, POLLIN, 0};
+  for (int i = 0; i < kAcceptsPerWakeUp && (i == 0 || poll(&more, 1, 0) == 1); i++) {
     sockaddr_storage raw{};
     socklen_t size = sizeof raw;
     auto* peer = reinterpret_cast<sockaddr*>(&raw);

@@ -68,17 +68,20 @@ Task<Status> Peer::write(std::string_view bytes, Deadline deadline) {
 }
 
 // Closing with unread input resets the connection, and the kernel then drops what it has not sent.
-// So discard input until the other side closes too, or has had a second with all our bytes.
+// So discard input until the other side closes too, or has all our bytes and has either had a second
+// with them or just keeps sending.
 Task<> Peer::finish(std::string last_words, Duration patience) {
+  constexpr size_t kFlood = 256 << 10;
   Deadline deadline = after(patience);
   auto written = co_await write(last_words, deadline);
   socket.send_eof();
-  for (Deadline check = after(1s); written && !ended && !passed(deadline);) {
-    std::ignore = co_await fill(check);
-    unread.clear();
-    if (!passed(check)) continue;
-    if (!socket.has_unsent_bytes()) break;
-    check = after(1s);
+  while (written && !ended && !passed(deadline)) {
+    Deadline check = after(1s);
+    for (size_t discarded = 0; !ended && !passed(check) && discarded < kFlood;) {
+      std::ignore = co_await fill(check);
+      discarded += std::exchange(unread, {}).size();
+    }
+    if (ended || !socket.has_unsent_bytes()) break;
   }
   socket = {};
 }

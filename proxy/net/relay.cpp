@@ -47,7 +47,7 @@ class Relays::Relay final : Watcher {
              std::string_view to_client) {
     self_ = self;
     if (!from_client.empty()) pass_copy(kFromClient, from_client);
-    if (!to_client.empty()) pass_copy(kToClient, to_client);
+    if (!to_client.empty()) pass_reply(to_client);
     settle();
   }
 
@@ -87,9 +87,16 @@ class Relays::Relay final : Watcher {
     return true;
   }
 
-  void pass_copy(Direction d, std::string_view bytes) {
+  // A short reply is often all there is. Then it and the close can share one packet.
+  void pass_reply(std::string_view bytes) {
+    bool last = source(kToClient).peek().ended();
+    pass_copy(kToClient, bytes, last);
+    if (last && !flows_[kToClient].waiting()) source_ended(kToClient, 0);
+  }
+
+  void pass_copy(Direction d, std::string_view bytes, bool eof_follows = false) {
     visit_.count(d, bytes.size(), bytes);
-    Io io = sink(d).send(bytes);
+    Io io = eof_follows ? sink(d).send_before_eof(bytes) : sink(d).send(bytes);
     if (io.failed()) return sink_failed(d, io.error);
     if (io.size < bytes.size())
       flows_[d].copied = std::make_unique<std::string>(bytes.substr(io.size));
@@ -115,7 +122,9 @@ class Relays::Relay final : Watcher {
     flows_[d].state = Flow::State::closed;
     if (code != 0) discard(opposite(d));
     // If this was the last direction, closing the sink says the same.
-    if (flows_[opposite(d)].state == Flow::State::open) sink(d).send_eof();
+    if (flows_[opposite(d)].state != Flow::State::open) return;
+    sink(d).send_eof();
+    source(d).stop_reading();
   }
 
   void sink_failed(Direction d, int code) {

@@ -25,10 +25,12 @@ Socket& Socket::operator=(Socket other) noexcept {
   return *this;
 }
 
-Result<Socket> Socket::dial(const Address& address) {
+Result<Socket> Socket::dial(const Address& address, bool speak_first) {
   Fd fd(socket(address.raw()->sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
   if (!fd) return system_error(errno);
   if (address.is_tcp()) tune_tcp(fd.get(), !address.ip().is_loopback());
+  int off = 0;
+  if (speak_first) setsockopt(fd.get(), IPPROTO_TCP, TCP_QUICKACK, &off, sizeof off);
   if (::connect(fd.get(), address.raw(), address.size()) != 0 && errno != EINPROGRESS) {
     return system_error(errno);
   }
@@ -67,16 +69,25 @@ Io Socket::send(std::string_view bytes, std::string_view more) const {
   return Io::of(sendmsg(fd(), &message, MSG_NOSIGNAL));
 }
 
+Io Socket::send_before_eof(std::string_view bytes) const {
+  return Io::of(::send(fd(), bytes.data(), bytes.size(), MSG_NOSIGNAL | MSG_MORE));
+}
+
 void Socket::send_eof() const { shutdown(fd(), SHUT_WR); }
+
+void Socket::acknowledge_now() const {
+  int on = 1;
+  setsockopt(fd(), IPPROTO_TCP, TCP_QUICKACK, &on, sizeof on);
+}
 
 bool Socket::has_unsent_bytes() const {
   int size = 0;
   return ioctl(fd(), SIOCOUTQ, &size) == 0 && size > 0;
 }
 
-bool Socket::is_quiet() const {
+Io Socket::peek() const {
   char byte = 0;
-  return Io::of(recv(fd(), &byte, 1, MSG_PEEK)).blocked();
+  return Io::of(recv(fd(), &byte, 1, MSG_PEEK));
 }
 
 // Changing what libuv polls for costs system calls, and a watcher that pauses mostly wants the same
@@ -93,6 +104,12 @@ void Socket::watch(Watcher* watcher, int events) {
   if ((events & ~poll_->polled) == 0) return;
   poll_->polled = events;
   uv_poll_start(&poll_->handle, events, on_poll);
+}
+
+void Socket::stop_reading() {
+  if (!poll_ || poll_->polled != kReadable) return;
+  poll_->polled = poll_->wanted = 0;
+  uv_poll_stop(&poll_->handle);
 }
 
 void Socket::on_poll(uv_poll_t* handle, int status, int events) {

@@ -45,7 +45,8 @@ class Socket {
   Socket& operator=(Socket other) noexcept;
 
   // Returns at once. A failure to connect may show only at the first write.
-  static Result<Socket> dial(const Address& address);
+  // `speak_first` promises a write at once, which then carries the handshake's last packet.
+  static Result<Socket> dial(const Address& address, bool speak_first = false);
   static Task<Result<Socket>> connect(Address address, Deadline deadline);
 
   explicit operator bool() const { return static_cast<bool>(fd_); }
@@ -54,13 +55,20 @@ class Socket {
 
   Io receive(std::span<char> buffer) const;
   Io send(std::string_view bytes, std::string_view more = {}) const;
+  // The bytes wait for send_eof() or the close.
+  Io send_before_eof(std::string_view bytes) const;
   void send_eof() const;
+  // For a peer that holds its next small write back until we acknowledge the last.
+  void acknowledge_now() const;
   bool has_unsent_bytes() const;
-  // Whether nothing waits to be read, not even the end.
-  bool is_quiet() const;
+  // What a read of one byte would give.
+  Io peek() const;
 
   // Reports `events` to `watcher` for as long as they hold. Null stops the reports.
   void watch(Watcher* watcher, int events);
+
+  // After the end of input, which stays readable for ever. It saves a wake-up.
+  void stop_reading();
 
   // Awaits true once one of `events` holds, or false at the deadline.
   Wait wait(int events, Deadline deadline);

@@ -53,6 +53,8 @@ Task<Status> Call::send(std::string_view request, Duration patience) {
   // Some requests are answered by a bare close.
   auto begun = co_await peer_.fill(after(patience));
   if (!begun && !peer_.ended) co_return trouble(error("no answer in {} s", patience / 1s));
+  // The server leaves Nagle's algorithm on, so what follows a lone OKAY would wait for 40 ms.
+  if (peer_.unread == "OKAY" && !request.starts_with("host:transport")) peer_.socket.acknowledge_now();
   co_return Status{};
 }
 
@@ -82,6 +84,7 @@ Task<Result<std::string>> Call::read_text(Deadline deadline) {
 }
 
 Task<Result<uint64_t>> Call::read_transport_id() {
+  if (peer_.unread.empty()) peer_.socket.acknowledge_now();
   auto bytes = co_await peer_.read(8, after(kServerTime));
   if (!bytes) co_return trouble(bytes.error());
   co_return load_le<uint64_t>(*bytes);

@@ -23,10 +23,10 @@ void Dialer::try_next_address() {
 }
 
 Result<Socket> Dialer::dial() {
-  if (warm_.empty()) return Socket::dial(address());
+  if (warm_.empty()) return Socket::dial(address(), true);
   Socket socket;
   for (; !socket && !warm_.empty(); warm_.pop_front()) {
-    if (warm_.front().socket.is_quiet()) socket = std::move(warm_.front().socket);
+    if (warm_.front().socket.peek().blocked()) socket = std::move(warm_.front().socket);
   }
   top_up();
   if (socket) return socket;
