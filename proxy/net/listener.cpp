@@ -45,7 +45,7 @@ Result<std::unique_ptr<Listener>> Listener::open(const Address& address, OnAccep
   if (!address.path().empty()) remove_dead_socket_file(address);
   Fd fd;
   if (int code = bind_to(fd, address, v6_only); code != 0) return system_error(code);
-  if (address.is_tcp()) tune_tcp(fd.get(), true);
+  tune_tcp(fd.get(), address);
   if (listen(fd.get(), SOMAXCONN) != 0) return system_error(errno);
   return std::make_unique<Listener>(Socket(std::move(fd)), std::move(on_accept));
 }

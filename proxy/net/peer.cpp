@@ -68,8 +68,8 @@ Task<Status> Peer::write(std::string_view bytes, Deadline deadline) {
 }
 
 // Closing with unread input resets the connection, and the kernel then drops what it has not sent.
-// So discard input until the other side closes too, or has all our bytes and has either had a second
-// with them or just keeps sending.
+// So discard input until the other side closes too, or has all our bytes and has either had a
+// second with them or just keeps sending.
 Task<> Peer::finish(std::string last_words, Duration patience) {
   constexpr size_t kFlood = 256 << 10;
   Deadline deadline = after(patience);

@@ -11,6 +11,11 @@ namespace {
 // one that splices less than kSmall switches back.
 std::array<char, 16 << 10> buffer;
 constexpr size_t kSmall = 4 << 10;
+constexpr size_t kLarge = 256 << 10;
+
+void set_low_water_mark(int fd, int bytes) {
+  setsockopt(fd, SOL_SOCKET, SO_RCVLOWAT, &bytes, sizeof bytes);
+}
 
 Io splice_bytes(int from, int to, size_t size) {
   return Io::of(splice(from, nullptr, to, nullptr, size, SPLICE_F_NONBLOCK | SPLICE_F_MOVE));
@@ -33,7 +38,9 @@ struct Flow {
   bool wants_input() const { return state != State::closed && !waiting(); }
 };
 
-Task<> linger(Peer peer, [[maybe_unused]] Visit visit) { co_await peer.finish(std::string()); }
+Task<> linger(Peer peer, [[maybe_unused]] Visit visit, std::string last_words) {
+  co_await peer.finish(std::move(last_words));
+}
 
 }  // namespace
 
@@ -56,8 +63,16 @@ class Relays::Relay final : Watcher {
   Socket& source(Direction d) { return sockets_[d]; }
   Socket& sink(Direction d) { return sockets_[opposite(d)]; }
 
+  Direction reading(int fd) { return fd == source(kFromClient).fd() ? kFromClient : kToClient; }
+
+  void failed(int fd) override {
+    sink_failed(opposite(reading(fd)), ECONNRESET);
+    settle();
+  }
+
   void ready(int fd, int events) override {
-    Direction d = fd == source(kFromClient).fd() ? kFromClient : kToClient;
+    Direction d = reading(fd);
+    if (give_up_ && (events & kWritable) != 0) give_up_->start(after(patience(opposite(d))));
     if ((events & kWritable) != 0) write_waiting(opposite(d));
     if ((events & kReadable) != 0) read(d);
     settle();
@@ -83,6 +98,7 @@ class Relays::Relay final : Watcher {
     pipe->held = io.size;
     flows_[d].pipe = std::move(pipe);
     flows_[d].bulk = io.size >= kSmall;
+    if (io.size >= kLarge) owner_.batch_reads(source(d).fd());
     write_waiting(d);
     return true;
   }
@@ -132,9 +148,16 @@ class Relays::Relay final : Watcher {
     discard(d);
   }
 
+  // What the lost side had sent is still delivered, unless the other side stops taking it.
   void discard(Direction d) {
-    if (flows_[d].state == Flow::State::open) flows_[d] = {{}, {}, Flow::State::discarding};
+    if (flows_[d].state != Flow::State::open) return;
+    flows_[d] = {{}, {}, Flow::State::discarding};
+    give_up_ = std::make_unique<Timer>([this] { owner_.relays_.erase(self_); });
+    give_up_->start(after(patience(opposite(d))));
   }
+
+  // A person may be reading a device's last output in a pager.
+  static Duration patience(Direction d) { return d == kToClient ? Duration(10min) : 10s; }
 
   void note_ending(Direction side, int code) {
     if (visit_.trace() == nullptr) return;
@@ -167,10 +190,22 @@ class Relays::Relay final : Watcher {
   std::array<Socket, 2> sockets_;
   std::array<Flow, 2> flows_;
   Visit visit_;
+  std::unique_ptr<Timer> give_up_;
 };
 
-Relays::Relays(size_t max_pipes) : pipes_(max_pipes) {}
+Relays::Relays(size_t max_pipes) : pipes_(max_pipes), batch_end_([this] { end_batches(); }) {}
 Relays::~Relays() = default;
+
+// For the next moment, a very fast source wakes us only when it can fill a pipe.
+void Relays::batch_reads(int fd) {
+  if (batched_.empty()) batch_end_.start(after(2ms));
+  if (batched_.insert(fd).second) set_low_water_mark(fd, Pipes::kCapacity);
+}
+
+// A descriptor may belong to another socket by now, whose mark this leaves as it is.
+void Relays::end_batches() {
+  for (int fd : std::exchange(batched_, {})) set_low_water_mark(fd, 1);
+}
 
 void Relays::start(Peer client, Peer server, Visit visit) {
   auto relay = relays_.emplace(relays_.end(), *this, std::move(client.socket),
@@ -178,8 +213,8 @@ void Relays::start(Peer client, Peer server, Visit visit) {
   relay->start(relay, client.unread, server.unread);
 }
 
-void Relays::close(Peer peer, Visit visit) {
-  closing_.add(linger(std::move(peer), std::move(visit)));
+void Relays::close(Peer peer, Visit visit, std::string last_words) {
+  closing_.add(linger(std::move(peer), std::move(visit), std::move(last_words)));
 }
 
 }  // namespace adbproxy

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <list>
+#include <set>
 
 #include "proxy/net/gate.h"
 #include "proxy/net/peer.h"
@@ -17,13 +18,17 @@ class Relays {
   // Each side's unread bytes go to the other first. The relay ends by itself.
   void start(Peer client, Peer server, Visit visit);
 
-  // Closes a socket whose other side never came to be, as gently as a relay would.
-  void close(Peer peer, Visit visit);
+  // Closes a socket that has no other side, as gently as a relay would.
+  void close(Peer peer, Visit visit, std::string last_words = {});
 
  private:
   class Relay;
+  void batch_reads(int fd);
+  void end_batches();
 
   Pipes pipes_;
+  std::set<int> batched_;
+  Timer batch_end_;
   std::list<Relay> relays_;
   Jobs closing_;
 };

@@ -6,12 +6,18 @@
 
 namespace adbproxy {
 
-void tune_tcp(int fd, bool keepalive) {
+void tune_tcp(int fd, const Address& address) {
   auto set = [fd](int level, int name, int value) {
     setsockopt(fd, level, name, &value, sizeof value);
   };
+  if (!address.is_tcp()) return;
   set(IPPROTO_TCP, TCP_NODELAY, 1);
-  if (!keepalive) return;
+  if (address.ip().is_loopback()) {
+    // Loopback has no congestion, and where the default is BBR its pacing nearly doubles our CPU.
+    constexpr std::string_view kUnpaced = "reno";
+    setsockopt(fd, IPPROTO_TCP, TCP_CONGESTION, kUnpaced.data(), kUnpaced.size());
+    return;
+  }
   // A vanished peer is found after a minute.
   set(SOL_SOCKET, SO_KEEPALIVE, 1);
   set(IPPROTO_TCP, TCP_KEEPIDLE, 30);
@@ -28,7 +34,7 @@ Socket& Socket::operator=(Socket other) noexcept {
 Result<Socket> Socket::dial(const Address& address, bool speak_first) {
   Fd fd(socket(address.raw()->sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
   if (!fd) return system_error(errno);
-  if (address.is_tcp()) tune_tcp(fd.get(), !address.ip().is_loopback());
+  tune_tcp(fd.get(), address);
   int off = 0;
   if (speak_first) setsockopt(fd.get(), IPPROTO_TCP, TCP_QUICKACK, &off, sizeof off);
   if (::connect(fd.get(), address.raw(), address.size()) != 0 && errno != EINPROGRESS) {
@@ -114,17 +120,20 @@ void Socket::stop_reading() {
 
 void Socket::on_poll(uv_poll_t* handle, int status, int events) {
   auto* poll = reinterpret_cast<Poll*>(handle);
-  if (status < 0) {  // libuv has stopped the handle
-    poll->polled = 0;
-    events = kReadable | kWritable;
-  } else if ((events & ~poll->wanted) != 0) {
-    poll->polled = poll->wanted;
-    uv_poll_start(handle, poll->wanted, on_poll);
-  }
-  events &= poll->wanted;
+  auto* watcher = static_cast<Watcher*>(handle->data);
   int fd = -1;
   uv_fileno(reinterpret_cast<uv_handle_t*>(handle), &fd);
-  if (events != 0) static_cast<Watcher*>(handle->data)->ready(fd, events);
+  if (status < 0) {  // libuv has stopped the handle
+    poll->polled = 0;
+    if (poll->wanted == 0 && watcher != nullptr) return watcher->failed(fd);
+    events = kReadable | kWritable;
+  } else if ((events & ~poll->wanted) != 0) {
+    // Errors are reported only along with some event, so a paused watcher gets a rare one.
+    bool paused = poll->wanted == 0 && watcher != nullptr && poll->polled != UV_PRIORITIZED;
+    poll->polled = paused ? UV_PRIORITIZED : poll->wanted;
+    uv_poll_start(handle, poll->polled, on_poll);
+  }
+  if ((events & poll->wanted) != 0) watcher->ready(fd, events & poll->wanted);
 }
 
 Socket::Wait Socket::wait(int events, Deadline deadline) { return {*this, events, deadline}; }

@@ -18,6 +18,8 @@ class Watcher {
  public:
   // A socket error is reported as the events that were asked for, and ends the watch.
   virtual void ready(int fd, int events) = 0;
+  // The connection broke while no events were asked for. Bytes may still wait to be read.
+  virtual void failed(int /*fd*/) {}
 
  protected:
   ~Watcher() = default;
@@ -106,7 +108,8 @@ class Socket::Wait final : Watcher {
   Timer timer_;
 };
 
-// No delay for small writes, and keepalive. Accepted sockets inherit both from their listener.
-void tune_tcp(int fd, bool keepalive);
+// Sets the options for a socket that will dial or listen on `address`. Accepted sockets inherit
+// them.
+void tune_tcp(int fd, const Address& address);
 
 }  // namespace adbproxy

@@ -54,7 +54,8 @@ Task<Status> Call::send(std::string_view request, Duration patience) {
   auto begun = co_await peer_.fill(after(patience));
   if (!begun && !peer_.ended) co_return trouble(error("no answer in {} s", patience / 1s));
   // The server leaves Nagle's algorithm on, so what follows a lone OKAY would wait for 40 ms.
-  if (peer_.unread == "OKAY" && !request.starts_with("host:transport")) peer_.socket.acknowledge_now();
+  if (peer_.unread == "OKAY" && !request.starts_with("host:transport"))
+    peer_.socket.acknowledge_now();
   co_return Status{};
 }
 
