@@ -51,20 +51,33 @@ Error listener_not_found(std::string_view source) {
   return adb_error("listener '{}' not found", source);
 }
 
-RuleList parse_rule_list(std::string_view text) {
-  RuleList list;
+bool RuleList::has(const std::string& source, std::string_view target) const {
+  auto [first, last] = rules.equal_range(source);
+  return std::any_of(first, last, [&](const auto& rule) { return rule.second == target; });
+}
+
+bool RuleList::leads_to(std::string_view target) const {
+  return std::ranges::any_of(rules, [&](const auto& rule) { return rule.second == target; });
+}
+
+Result<RuleList> parse_rule_list(std::string_view text) {
+  // Past 64 KiB the device writes a length of five digits, and we get a scrap.
+  if (!text.empty() && !text.ends_with('\n'))
+    return error("the device's list of reverses is cut off");
+  RuleList list{{}, {}, text.size()};
   for (std::string_view line : split(text, '\n')) {
     auto [transport, specs] = cut(line, ' ');
     // A source may hold spaces. The targets that we hand out never do.
     size_t space = specs.rfind(' ');
     if (space == npos) continue;
     list.transport = transport;
-    list.targets[std::string(specs.substr(0, space))] = specs.substr(space + 1);
+    list.rules.emplace(specs.substr(0, space), specs.substr(space + 1));
   }
   return list;
 }
 
 void AllowedTargets::apply(std::string_view command) {
+  command = command.substr(0, 2 * kMaxSpec + 32);  // no longer one makes a rule
   if (command == "killforward-all") {
     targets_.clear();
   } else if (consume(command, "killforward:")) {
@@ -73,7 +86,7 @@ void AllowedTargets::apply(std::string_view command) {
     bool rebind = !consume(command, "norebind:");
     auto [source, target] = cut(command, ';');
     std::string key(source == "tcp:0" && !one_ephemeral_ ? command : source);
-    if (rebind || !targets_.contains(key)) targets_[key] = target.substr(0, kMaxSpec + 1);
+    if (rebind || !targets_.contains(key)) targets_[key] = target;
   }
 }
 

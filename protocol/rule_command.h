@@ -27,12 +27,16 @@ Result<RuleCommand> parse_rule_command(std::string_view text);
 Error cannot_rebind();
 Error listener_not_found(std::string_view source);
 
-// A device's reply to list-forward.
+// A device's reply to list-forward. Two of its sockets can have the same name.
 struct RuleList {
-  std::string transport;  // the first word of each line
-  std::map<std::string, std::string> targets;
+  std::string transport;                          // the first word of each line
+  std::multimap<std::string, std::string> rules;  // source and target
+  size_t size = 0;                                // of the reply
+
+  bool has(const std::string& source, std::string_view target) const;
+  bool leads_to(std::string_view target) const;
 };
-RuleList parse_rule_list(std::string_view text);
+Result<RuleList> parse_rule_list(std::string_view text);
 
 // A copy of the table of reverse targets that a client's adb keeps for a device. adb changes the
 // table as soon as it sends a command, and aborts on a connection to a target that is not in it.

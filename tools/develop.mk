@@ -14,7 +14,7 @@ SOAK_SECONDS ?= 600
 run:
 	@tools/install-deps build adb
 	@$(SUBMAKE) all
-	adb start-server
+	ulimit -n "$$(ulimit -Hn)" && adb start-server
 	@echo 'In another terminal: adb -P 5038 devices, or open http://127.0.0.1:5038/'
 	$(BUILD)/adbproxy
 
@@ -27,7 +27,7 @@ deb:
 	@tools/install-deps build package
 	tools/build-deb $(VERSION) $(BUILD)
 
-$(BUILD)/unit-tests: $(BUILD)/obj/tests/unit.o $(BUILD)/obj/protocol.o $(BUILD)/obj/proxy/net.o
+$(BUILD)/unit-tests: $(patsubst %,$(BUILD)/obj/%.o,tests/unit protocol proxy/net proxy/upstream)
 	$(CXX) $(CXXFLAGS) $(LDFLAGS) -o $@ $^ $(OUR_LIBS)
 
 sanitized:

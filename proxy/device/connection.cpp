@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "protocol/frame.h"
 #include "protocol/text.h"
 #include "proxy/net/log.h"
 
@@ -96,6 +97,7 @@ Status Connection::take(const Packet& packet) {
     if (packet.arg0 == 0) return error("an OPEN without a stream id");
     if (allowed_targets_.size() > kMaxAllowedTargets) return error("too many reverse commands");
     std::string_view service = packet.payload.substr(0, packet.payload.find_last_not_of('\0') + 1);
+    service = service.substr(0, kMaxFrameText + 1);  // too long already, and so refused
     jobs_.add(open(packet.arg0, packet.arg1, std::string(service)));
     return {};
   }
@@ -105,9 +107,12 @@ Status Connection::take(const Packet& packet) {
       packet.command != Command::clse) {
     return error("an unexpected {} packet", command_name(packet.command));
   }
-  // A packet for a stream that we have closed is only late.
   auto place = streams_.find(packet.arg1);
-  if (place == streams_.end()) return {};
+  if (place == streams_.end()) {  // it is only late
+    bool accepted = given_up_.erase(packet.arg1) > 0 && packet.command == Command::okay;
+    if (accepted) send({Command::clse, packet.arg1, packet.arg0});
+    return {};
+  }
   Status taken = place->second.take(packet);
   review(place->second);
   return taken;
@@ -117,7 +122,10 @@ Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service
   std::string_view command = service;
   bool is_reverse = consume(command, "reverse:");
   if (is_reverse) allowed_targets_.apply(command);
-  auto visit = lab_.gate.admit_for(owner_->address);
+  // Reading pauses at kMaxOpening, but one read can hold thousands of OPENs.
+  auto visit = opening_ < 4 * kMaxOpening ? lab_.gate.admit_for(owner_->address)
+                                          : lab_.gate.refuse(Refusal::limit, owner_->name,
+                                                             error("too many OPENs at once"));
   if (!visit || winding_down_ || terms().delayed_ack != (window != 0)) {
     co_return send({Command::clse, 0, remote_id});
   }
@@ -152,7 +160,8 @@ Task<Result<Peer>> Connection::open_reverse_command(std::string service) {
 }
 
 void Connection::offer(const Rule& rule, Peer peer, Visit visit) {
-  if (winding_down_) return;
+  // While we do not read, the client may have removed the target without our knowing.
+  if (winding_down_ || (terms().checks_reverse_targets && !has_room())) return;
   if (!allowed_targets_.allows(rule.target)) {
     log::warn(
         "{}: dropped a connection to {}: its adb no longer knows that target, and would abort",
@@ -185,7 +194,8 @@ void Connection::changed(Stream& stream) {
 // Brings our books up to date after anything happened to `stream`, which it may destroy.
 void Connection::review(Stream& stream) {
   bool lives = stream.settle();
-  if (stream.backlog() < stream.counted_backlog) stall_.stop();
+  bool in_the_way = overfull_.empty() || overfull_.contains(stream.id());
+  if (in_the_way && stream.backlog() < stream.counted_backlog) stall_.stop();
   backlog_ += stream.backlog() - std::exchange(stream.counted_backlog, stream.backlog());
   if (stream.backlog() > kMaxStreamBacklog) {
     overfull_.insert(stream.id());
@@ -193,6 +203,8 @@ void Connection::review(Stream& stream) {
     overfull_.erase(stream.id());
   }
   if (!lives) {
+    if (stream.unanswered()) given_up_.insert(stream.id());
+    if (given_up_.size() > kMaxOpening) given_up_.erase(given_up_.begin());
     stream.release(lab_.relays);
     streams_.erase(stream.id());
   } else if (stream.wants_turn() && !std::exchange(stream.queued, true)) {
@@ -216,8 +228,11 @@ void Connection::settle() {
   if (closed_) return;
 
   if (congested() && !stall_.running()) stall_.start(after(kStallTime));
-  bool has_room = !congested() && wire_.backlog() <= kMaxUnsent && opening_ < kMaxOpening;
-  wire_.socket().watch(this, (has_room ? kReadable : 0) | (wire_.backlog() > 0 ? kWritable : 0));
+  wire_.socket().watch(this, (has_room() ? kReadable : 0) | (wire_.backlog() > 0 ? kWritable : 0));
+}
+
+bool Connection::has_room() const {
+  return !congested() && wire_.backlog() <= kMaxUnsent && opening_ < kMaxOpening;
 }
 
 bool Connection::congested() const { return backlog_ > kMaxBacklog || !overfull_.empty(); }

@@ -42,6 +42,7 @@ class Connection final : Watcher, Stream::Carrier {
   void changed(Stream& stream) override;
   void review(Stream& stream);
   void settle();
+  bool has_room() const;
   bool congested() const;
   void abort_fullest_stream();
 
@@ -57,6 +58,7 @@ class Connection final : Watcher, Stream::Carrier {
   std::map<uint32_t, Stream> streams_;
   std::deque<uint32_t> turns_;   // streams with a packet to send, first come first served
   std::set<uint32_t> overfull_;  // streams whose client ignores flow control
+  std::set<uint32_t> given_up_;  // our OPENs that the client may still accept
   size_t backlog_ = 0;           // of all streams
   size_t opening_ = 0;
   Timer stall_;

@@ -29,7 +29,13 @@ class Login {
     co_return co_await check_signature();
   }
 
+  // After a close, adb would redial four times a second. Left waiting, it shows "unauthorized".
+  Task<> keep_waiting() {
+    for (Status open; open; session_.unread.clear()) open = co_await fill();
+  }
+
   Refusal kind = Refusal::malformed;
+  bool offered_key = false;
 
  private:
   Task<Status> check_signature() {
@@ -41,10 +47,12 @@ class Login {
       if (answer->command != Command::auth) {
         co_return error("sent {} before logging in", command_name(answer->command));
       }
-      if (answer->arg0 == kAuthPublicKey) co_return unknown_key(answer->payload);
+      offered_key = answer->arg0 == kAuthPublicKey;
+      if (offered_key) co_return unknown_key(answer->payload);
       if (const PublicKey* key = access_.keyring->signer_of(token, answer->payload)) {
         co_return welcome(*key);
       }
+      co_await sleep_for(10ms);  // trying all keys takes a while, so let others in between
     }
     co_return error("none of its first {} keys is in {}", kMaxAttempts, access_.keyring->path());
   }
@@ -198,6 +206,7 @@ Task<std::optional<Session>> log_in(Socket socket, const Access& access, Gate& g
   if (done) co_return std::move(session);
   if (!done.error().text.empty()) gate.refuse(login.kind, visit.client().text(), done.error());
   visit.end(done.error().text);
+  if (login.offered_key && !is_http) co_await login.keep_waiting();
   co_await session.wire.finish();
   co_return std::nullopt;
 }

@@ -35,7 +35,8 @@ const std::string* PortBook::holder_of(uint16_t port) const {
 Result<uint16_t> PortBook::port_for(const std::string& serial,
                                     const std::function<bool(uint16_t)>& is_free) {
   if (given_.contains(serial)) return given_[serial];
-  if (auto loaded = load(); !loaded) return loaded.error();  // an admin may have edited it
+  // An admin may have edited the file.
+  if (auto loaded = load(); !loaded && !stored_.contains(serial)) return loaded.error();
   if (stored_.contains(serial)) {
     uint16_t port = stored_[serial];
     if (!range_.contains(port))

@@ -22,25 +22,32 @@ void Ports::devices_changed() {
     if (!device->online()) continue;
     auto [place, is_new] = exports_.try_emplace(device);
     Export& entry = place->second;
-    if (is_new) entry.is_ours = is_own_port(device->serial);
+    if (is_new) entry.barred = reason_to_bar(device);
     Status offered = offer(device, entry);
     std::string problem = offered ? "" : offered.error().text;
     if (!offered && problem != entry.problem)
       log::warn("device port of {}: {}", device->serial, problem);
-    if (!offered && !entry.is_ours) retry_.start(after(2s));
+    if (!offered && entry.barred.empty()) retry_.start(after(2s));
     entry.problem = problem;
   }
 }
 
-Status Ports::offer(const DevicePtr& device, Export& entry) {
-  if (entry.is_ours) return error("none, since it is a device port of this adbproxy");
-  if (!entry.listener) {
-    if (device->serial.empty()) return error("none, since it has no serial");
-    for (const auto& [other, other_entry] : exports_) {
-      if (other_entry.listener && other->serial == device->serial) {
-        return error("none, since another device has the same serial");
-      }
+// Of two devices with one serial the second stays barred, or else it would get the first one's port
+// and clients when that reboots.
+std::string_view Ports::reason_to_bar(const DevicePtr& device) const {
+  if (device->serial.empty()) return "it has no serial";
+  if (is_own_port(device->serial)) return "it is a device port of this adbproxy";
+  for (const auto& [other, entry] : exports_) {
+    if (other != device && other->serial == device->serial && entry.barred.empty()) {
+      return "another device has the same serial";
     }
+  }
+  return {};
+}
+
+Status Ports::offer(const DevicePtr& device, Export& entry) {
+  if (!entry.barred.empty()) return error("none, since {}", entry.barred);
+  if (!entry.listener) {
     auto port = book_.port_for(device->serial, [this](uint16_t candidate) {
       if (try_bind(Address(host_, candidate)) != EADDRINUSE) return true;
       log::warn("passing over device port {}, which is in use", candidate);

@@ -11,7 +11,7 @@ class Ports final : Upstream::Observer {
   struct Export {
     std::unique_ptr<Listener> listener;  // null if the device is not offered
     std::string problem;
-    bool is_ours = false;  // the device is one of our own ports
+    std::string_view barred;  // why it is not offered for as long as it stays
   };
 
   Ports(const Lab& lab, const Ip& host, PortBook book, Access access);
@@ -33,6 +33,7 @@ class Ports final : Upstream::Observer {
 
   void devices_changed() override;
   Status offer(const DevicePtr& device, Export& entry);
+  std::string_view reason_to_bar(const DevicePtr& device) const;
   bool is_own_port(const std::string& serial) const;
   void accept(const DevicePtr& device, Socket socket, const Ip& peer);
   Task<> serve(DevicePtr device, Socket socket, Visit visit);

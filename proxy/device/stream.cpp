@@ -9,6 +9,7 @@ namespace {
 
 constexpr Duration kPatience = 30s;  // for an answer to our OPEN, and to drain after a CLSE
 constexpr size_t kSmallRead = 4096;
+constexpr size_t kMaxOwedOkays = 1024;  // a client that is this far ahead does not wait for them
 
 }  // namespace
 
@@ -70,7 +71,11 @@ Status Stream::take_okay(const Packet& packet) {
 void Stream::take_data(const Packet& packet) {
   visit_.count(kFromClient, packet.payload.size(), packet.payload);
   if (!sink_gone_) sink_gone_ = !backlog_.send(peer_.socket, packet.payload);
-  unacknowledged_ += carrier_.terms().delayed_ack ? packet.payload.size() : packet.complete ? 1 : 0;
+  if (carrier_.terms().delayed_ack) {
+    unacknowledged_ += packet.payload.size();
+  } else if (packet.complete && unacknowledged_ < kMaxOwedOkays) {
+    unacknowledged_++;
+  }
   if (packet.complete) acknowledge();
 }
 
@@ -117,6 +122,7 @@ void Stream::ready(int /*fd*/, int events) {
   if ((events & kWritable) != 0) {
     sink_gone_ = !backlog_.flush(peer_.socket);
     if (sink_gone_) backlog_ = {};
+    if (closed_) timer_.stop();  // it is still draining, so settle() grants more time
     acknowledge();
   }
   carrier_.changed(*this);
@@ -155,7 +161,7 @@ bool Stream::settle() {
 
 void Stream::release(Relays& relays) {
   peer_.socket.watch(nullptr, 0);
-  if (!peer_.ended) relays.close(std::move(peer_), std::move(visit_));
+  if (!peer_.ended) relays.close(std::move(peer_), std::move(visit_), backlog_.take_all());
 }
 
 }  // namespace adbproxy

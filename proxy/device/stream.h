@@ -44,6 +44,7 @@ class Stream final : Watcher {
   void release(Relays& relays);
 
   uint32_t id() const { return id_; }
+  bool unanswered() const { return remote_id_ == 0; }
   size_t backlog() const { return backlog_.size(); }
 
   bool queued = false;         // for the carrier: it is waiting for a turn

@@ -41,6 +41,8 @@ class Links::Link final : public Owner {
     if (!outbox_.empty()) retry_.start(after(20ms));
   }
 
+  bool backed_up() const { return !outbox_.empty(); }
+
   // The reader then finds the end.
   void hang_up() const { shutdown(control.socket.fd(), SHUT_RDWR); }
 
@@ -70,11 +72,11 @@ Task<> Links::serve(std::string token, std::shared_ptr<Link> link) {
   for (;;) {
     auto message = co_await link->control.read_frame(after(kLinkSilence));
     if (link->ended) break;
-    if (!message) {
-      close(token, message.error().text);
+    if (!message || !find(token)) {
+      close(token, message ? "our own upstream was lost" : message.error().text);
       break;
     }
-    link->send(frame("ping"));
+    if (!link->backed_up()) link->send(frame("ping"));
   }
   link->control = {};
 }

@@ -1,6 +1,6 @@
 #include "proxy/tunnel/device_rules.h"
 
-#include "proxy/tunnel/entrances.h"
+#include "protocol/frame.h"
 
 namespace adbproxy {
 namespace {
@@ -10,14 +10,17 @@ using Verb = RuleCommand::Verb;
 // No socket has such a name, so the device refuses it, while the server's table keeps it.
 constexpr std::string_view kHoldPrefix = "adbproxy-hold-";
 
+// Leaves room for one more line in a reply that can still be framed.
+constexpr size_t kMaxListSize = kMaxFrameText - 3 * kMaxSpec;
+
 }  // namespace
 
 Task<DeviceRules::Answer> DeviceRules::send(RuleCommand command) {
   auto call = co_await upstream_.call_device(device_);
   if (!call) co_return call.error();
-  auto opened = co_await call->ask("reverse:" + command.text(), kDeviceTime);
+  auto opened = co_await call->ask("reverse:" + command.text(), patience_);
   if (!opened) co_return opened.error();
-  Deadline deadline = after(kDeviceTime);
+  Deadline deadline = after(patience_);
   Peer& peer = call->peer();
   // Only a list comes without OKAY. adb writes its length in lower case.
   if (peer.unread.empty()) std::ignore = co_await peer.fill(deadline);
@@ -50,15 +53,14 @@ Task<Status> DeviceRules::hold(std::string target) {
   co_return answer ? Status{} : answer.error();
 }
 
-// `rules` are what the device has now.
-Task<> DeviceRules::release(const RuleList& rules, std::string target) {
-  for (const auto& rule : rules.targets) {
-    if (rule.second == target) co_return;
-  }
+Task<> DeviceRules::release(std::string target) {
+  auto now = co_await list();
+  if (!now || now->leads_to(target)) co_return;
   std::ignore = co_await remove_source(std::string(kHoldPrefix) + target);
 }
 
-Task<Result<std::string>> DeviceRules::add(RuleCommand command) {
+Task<Result<std::string>> DeviceRules::add(
+    RuleCommand command, const std::function<bool(std::string_view)>& is_abandoned) {
   if (command.source.starts_with(kHoldPrefix)) {
     co_return adb_error("cannot bind listener: unknown socket specification:{}", command.source);
   }
@@ -69,41 +71,40 @@ Task<Result<std::string>> DeviceRules::add(RuleCommand command) {
   // The same to the device, but it spares the table's entry for a `tcp:0` made without us.
   if (command.source == "tcp:0") command.source = "tcp:00";
 
-  auto rules = co_await list();
-  if (!rules) co_return rules.error();
-  auto occupant = rules->targets.extract(command.source);
+  auto before = co_await list();
+  if (!before) co_return before.error();
+  auto occupant = before->rules.extract(command.source);
   if (occupant) {
-    if (!command.rebind && !is_abandoned_entrance(occupant.mapped())) co_return cannot_rebind();
+    if (!command.rebind && !is_abandoned(occupant.mapped())) co_return cannot_rebind();
     command.rebind = true;
     if (auto held = co_await hold(occupant.mapped()); !held) co_return held.error();
   }
+  if (before->size > kMaxListSize) co_return error("the device has too many reverses; remove some");
   if (auto held = co_await hold(command.target); !held) co_return held.error();
   auto answer = co_await send(command);
   if (!answer) co_return answer.error();
 
   if (*answer && occupant) {
-    rules->targets[command.source] = command.target;
-    co_await release(*rules, occupant.mapped());
+    co_await release(occupant.mapped());
   } else if (!*answer) {
     // A refused request stays in the server's table too.
     bool taken = occupant || answer->error().text == cannot_rebind().text;
     if (!taken) std::ignore = co_await remove_source(command.source);
-    co_await release(*rules, command.target);
+    co_await release(command.target);
   }
   co_return *answer;
 }
 
 Task<Status> DeviceRules::remove(std::string source, std::string target) {
-  auto rules = co_await list();
-  if (!rules) co_return rules.error();
-  bool ours = rules->targets[source] == target;
+  auto before = co_await list();
+  if (!before) co_return before.error();
+  bool ours = before->has(source, target);
   if (ours) {
     auto answer = co_await remove_source(source);
     if (!answer) co_return answer.error();
     if (!*answer) co_return answer->error();
-    rules->targets.erase(source);
   }
-  if (!upstream_.linked()) co_await release(*rules, target);
+  if (!upstream_.linked()) co_await release(target);
   co_return ours ? Status{} : listener_not_found(source);
 }
 

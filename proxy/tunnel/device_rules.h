@@ -15,12 +15,14 @@ namespace adbproxy {
 
 class DeviceRules {
  public:
-  DeviceRules(Upstream& upstream, DevicePtr device)
-      : upstream_(upstream), device_(std::move(device)) {}
+  DeviceRules(Upstream& upstream, DevicePtr device, Duration patience = kDeviceTime)
+      : upstream_(upstream), device_(std::move(device)), patience_(patience) {}
 
   Task<Result<RuleList>> list();
-  // Gives the port that the device opened, if it names one.
-  Task<Result<std::string>> add(RuleCommand command);
+  // Gives the port that the device opened, if it names one. Even without `rebind` it replaces a
+  // rule whose target `is_abandoned`.
+  Task<Result<std::string>> add(RuleCommand command,
+                                const std::function<bool(std::string_view)>& is_abandoned);
   // Spares a socket that has since been pointed at another target.
   Task<Status> remove(std::string source, std::string target);
 
@@ -31,10 +33,11 @@ class DeviceRules {
   Task<Answer> send(RuleCommand command);
   Task<Answer> remove_source(std::string source);
   Task<Status> hold(std::string target);
-  Task<> release(const RuleList& rules, std::string target);
+  Task<> release(std::string target);
 
   Upstream& upstream_;
   DevicePtr device_;
+  Duration patience_;
 };
 
 }  // namespace adbproxy

@@ -27,9 +27,11 @@ std::optional<Address> entrance_address(std::string_view target) {
 
 }  // namespace
 
-bool is_abandoned_entrance(std::string_view target) {
+bool Entrances::is_abandoned(std::string_view target) {
   auto address = entrance_address(target);
-  return address && try_bind(*address) == 0;
+  if (!address) return false;
+  bool is_servers_own = address->ip().is_loopback();
+  return (!is_servers_own || known().shares_network == true) && try_bind(*address) == 0;
 }
 
 Entrances::Knowledge& Entrances::known() {
@@ -74,12 +76,12 @@ Task<> Entrances::scan_for_stale_ports() {
   for (const DevicePtr& device : devices) {
     if (!device->online()) continue;
     present.insert(device->id);
-    if (known().scanned_devices.contains(device->id)) continue;
-    DeviceRules on_device(upstream_, device);
-    auto rules = co_await on_device.list();
-    if (!rules) continue;
-    known().scanned_devices.insert(device->id);
-    for (const auto& rule : rules->targets) {
+    // Once and briefly, so that a hung device does not hold up the reverses of the others.
+    if (!known().scanned_devices.insert(device->id).second) continue;
+    DeviceRules on_device(upstream_, device, 2s);
+    auto list = co_await on_device.list();
+    if (!list) continue;
+    for (const auto& rule : list->rules) {
       if (auto address = entrance_address(rule.second)) known().stale_ports.insert(address->port());
     }
   }
@@ -93,13 +95,12 @@ Task<Result<bool>> Entrances::shares_network(DevicePtr device) {
   Address address = random_abstract_address();
   auto adding = co_await upstream_.call_device(device);
   if (!adding) co_return adding.error();
-  std::string prefix = fmt::format("host-transport-id:{}:", device->id);
-  auto added = co_await adding->ask(prefix + "forward:" + address.spec() + ";tcp:1");
+  auto added = co_await adding->ask("host:forward:" + address.spec() + ";tcp:1");
   // A server that is not on Linux has no abstract sockets.
   if (!added && !added.error().text.starts_with("cannot bind")) co_return added.error();
   bool shares = try_bind(address) == EADDRINUSE;
   if (auto removing = co_await upstream_.call_device(device)) {
-    std::ignore = co_await removing->ask(prefix + "killforward:" + address.spec());
+    std::ignore = co_await removing->ask("host:killforward:" + address.spec());
   }
   if (!device->here()) co_return adb_error("device offline");
   known().shares_network = shares;

@@ -21,6 +21,9 @@ class Entrances {
   // Fails, naming the fix, unless the server can connect to an entrance of ours.
   Task<Status> check_reachable(DevicePtr device);
 
+  // Whether `target` is an entrance on this host whose adbproxy is gone.
+  bool is_abandoned(std::string_view target);
+
  private:
   struct Knowledge {
     uint64_t session = 0;
@@ -40,8 +43,5 @@ class Entrances {
   Gate& gate_;
   Knowledge known_;
 };
-
-// Whether `target` is an entrance on this host whose adbproxy is gone.
-bool is_abandoned_entrance(std::string_view target);
 
 }  // namespace adbproxy

@@ -41,6 +41,9 @@ Reverses::Reverses(Upstream& upstream, Gate& gate, Ledger& ledger)
 Task<std::string> Reverses::run(std::string command, OwnerPtr owner, DevicePtr device) {
   auto parsed = parse_rule_command(command);
   if (!parsed) co_return fail_reply(gate_.refuse(Refusal::malformed, owner->name, parsed.error()));
+  // A client queues behind itself first, so that it has only one place in the device's queue.
+  auto place = co_await ledger_.client_turn(turn_key(device) + ' ' + owner->address.text());
+  if (!place) co_return fail_reply(place.error());
   auto turn = co_await ledger_.client_turn(turn_key(device));
   if (!turn) co_return fail_reply(turn.error());
   auto reply = co_await execute(*parsed, owner, device);
@@ -76,7 +79,7 @@ Task<Result<std::string>> Reverses::list(const Owner& owner, DevicePtr device) {
   std::string lines;
   for (const ReversePtr& rule : select([&](const Reverse& r) { return r.device == device; })) {
     std::string line = fmt::format("{} {} {}\n", actual->transport, rule->source, rule->target);
-    if (rule->owner->name == owner.name && actual->targets[rule->source] == rule->device_target &&
+    if (rule->owner->name == owner.name && actual->has(rule->source, rule->device_target) &&
         lines.size() + line.size() <= kMaxFrameText) {
       lines += line;
     }
@@ -117,6 +120,8 @@ Task<Result<std::string>> Reverses::add(const RuleCommand& command, OwnerPtr own
 }
 
 Task<Result<std::string>> Reverses::install(Reverse& rule, bool rebind) {
+  if (auto up = co_await upstream_.wait_until_up(); !up) co_return up.error();
+  uint64_t session = upstream_.session_number();
   if (!upstream_.linked()) {
     std::function on_accept = [this, &rule](Socket socket) {
       if (auto visit = admit(rule))
@@ -130,6 +135,8 @@ Task<Result<std::string>> Reverses::install(Reverse& rule, bool rebind) {
   auto printed = co_await ledger_.hook_add(rule);
   if (!printed) co_return printed.error();
   auto port = co_await point_device(rule, *printed, rebind);
+  if (port && upstream_.session_number() != session)
+    port = error("the upstream was lost meanwhile");
   if (!port) co_await ledger_.hook_remove(rule);
   co_return port;
 }
@@ -147,7 +154,10 @@ Task<Result<std::string>> Reverses::point_device(Reverse& rule, std::string prin
   }
   RuleCommand command{Verb::add, rule.source, rule.device_target, rebind};
   DeviceRules on_device(upstream_, rule.device);
-  co_return co_await on_device.add(command);
+  std::function is_abandoned = [this](std::string_view old) {
+    return entrances_.is_abandoned(old);
+  };
+  co_return co_await on_device.add(command, is_abandoned);
 }
 
 // The rule ends here even if the device cannot be told: its socket then leads nowhere.

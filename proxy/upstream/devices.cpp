@@ -15,14 +15,18 @@ void retire(Device& device) {
 
 }  // namespace
 
-std::shared_ptr<Device> Devices::take_match(const DeviceInfo& info) {
+std::shared_ptr<Device> Devices::take_match(const DeviceInfo& info, bool serial_is_shared) {
   auto same = [&](const std::shared_ptr<Device>& device) {
     return device && device->serial == info.serial && device->state == info.state;
   };
   if (auto known = by_id_.find(info.id); known != by_id_.end() && same(known->second)) {
     return by_id_.extract(known).mapped();
   }
-  auto parked = std::ranges::find_if(parked_, same);
+  // Only the id tells two devices with one serial apart.
+  bool needs_id = serial_is_shared || std::ranges::count_if(parked_, same) > 1;
+  auto parked = std::ranges::find_if(parked_, [&](const std::shared_ptr<Device>& device) {
+    return same(device) && (!needs_id || device->id == info.id);
+  });
   return parked == parked_.end() ? nullptr : std::move(*parked);
 }
 
@@ -32,7 +36,7 @@ void Devices::update(const std::vector<DeviceInfo>& list) {
   by_serial_.clear();
   for (const DeviceInfo& info : list) {
     if (next.contains(info.id)) continue;
-    auto device = take_match(info);
+    auto device = take_match(info, std::ranges::count(list, info.serial, &DeviceInfo::serial) > 1);
     if (!device) arrivals.push_back(device = std::make_shared<Device>());
     *device = Device{info};
     next[info.id] = device;

@@ -37,7 +37,7 @@ class Devices {
   DevicePtr find(const Selector& selector) const;
 
  private:
-  std::shared_ptr<Device> take_match(const DeviceInfo& info);
+  std::shared_ptr<Device> take_match(const DeviceInfo& info, bool serial_is_shared);
 
   std::map<uint64_t, std::shared_ptr<Device>> by_id_;
   std::multimap<std::string, DevicePtr> by_serial_;

@@ -112,6 +112,22 @@ def test_data_before_a_close_is_delivered_and_the_close_answered_once(port):
     assert [p.command for p in client.inbox[stream.ids[0]]].count(b"CLSE") == 1
 
 
+def test_acknowledged_or_not_data_survives_the_end_of_the_connection(port):
+    client = port.login(delayed=True)
+    with port.device.host.listen(port=8000) as listener:
+        stream, sent, window = client.open("tcp:8000"), 0, 2 << 20
+        # The device reads nothing yet, so at last the window stays shut and we hold its bytes.
+        client.sock.settimeout(1)
+        with pytest.raises(TimeoutError):
+            for _ in range(10_000):
+                stream.sendall(bytes(window))
+                sent += window
+                window = struct.unpack("<I", client.next_for(stream.ids[0]).payload)[0]
+        client.sock.close()
+        port.proxy.wait_for_log("disconnected")
+        assert len(read_all(listener.accept()[0])) == sent
+
+
 def test_reverses_belong_to_the_connection(lab, port):
     client, other = port.login(delayed=True), port.login()
     assert client.run("reverse:forward:tcp:7000;any name") == b"OKAY00047000"

@@ -129,6 +129,19 @@ def test_a_vanished_client_is_found_by_keepalive(lab, site):
     assert re.search("disconnected: (Connection timed out|No route to host)", proxy.log)
 
 
+@pytest.mark.slow
+def test_a_killed_client_is_let_go_although_its_input_is_stuck(lab, site):
+    proxy = lab.start_proxy()
+    for service in ("shell,v2,raw:yes", "shell,v2,raw:sleep 999"):
+        sock = Client(site.alice, lab.host.ip).service(service)
+        sock.settimeout(1)
+        with pytest.raises(TimeoutError):
+            for _ in range(50_000):
+                sock.sendall(b"\0\0\x10\0\0" + bytes(4096))
+        reset(sock)
+    wait_until_idle(proxy)
+
+
 def test_running_out_of_descriptors(lab, site):
     proxy = lab.start_proxy("--max-connections", "1000", wrapper=["prlimit", "--nofile=80"])
     client = Client(site.alice, lab.host.ip)

@@ -1,6 +1,7 @@
 """The two files that an admin keeps."""
 import hashlib
 import signal
+import socket
 import ssl
 
 import pytest
@@ -37,6 +38,8 @@ def test_keys_come_and_go(guarded, flags):
     bob.adb.start("connect", site.target)
     site.proxy.wait_for_log(f"the key {fingerprint(his, site.bob)} " + ("" if flags else "of '.*@"))
     assert bob.adb.states().get(site.target) != "device"
+    if not flags:
+        wait_for(lambda: bob.adb.states() == {site.target: "unauthorized"})
     assert [client["user"] for client in site.proxy.status()["clients"]] == ["alice@ci"]
 
     site.keys.write_text(his.line + "oops\n")
@@ -81,7 +84,8 @@ def test_nothing_is_served_before_a_fresh_signature(guarded):
     for packet in (encode(b"OPEN", 1, 0, b"exec:true"),
                    encode(b"AUTH", 3, 0, guarded.key.line.encode() + b"\0")):
         client = DeviceClient(guarded.dial())
-        client.sock.sendall(packet)
+        client.sock.sendall(packet + encode(b"OPEN", 2, 0, b"exec:true"))
+        client.sock.shutdown(socket.SHUT_WR)
         assert read_all(client.sock) == b""
     assert DeviceClient(WebSocket(guarded.dial()), key=guarded.key).run("exec:echo in") == b"in\n"
 

@@ -1,4 +1,5 @@
 """A client's proxy that is linked to the lab's, or stands in front of a stock server."""
+import os
 import re
 import signal
 
@@ -77,6 +78,22 @@ def test_a_partition_ends_the_link_and_it_heals(lab, site):
     wait_until_closed(site.device.host, 7000)
     wait_for(lambda: not near.status()["upstream"]["linked"])
     site.alice.firewall()
+    wait_for(lambda: reaches(site.device, 7000, echo), "the reverse to be restored")
+
+
+@pytest.mark.slow
+def test_a_chain_heals_when_only_its_middle_link_breaks(lab, site):
+    lab.start_proxy()
+    middle = lab.start_proxy("-u", f"{lab.host.ip}:5038", host=site.bob)
+    lab.start_client_proxy(site.alice, to=f"{site.bob.ip}:5038")
+    echo = Echo(site.alice, ip="127.0.0.1")
+    Adb(site.alice)("reverse", "tcp:7000", echo.spec)
+    # The control connection is the one whose first request had the length of a link request.
+    control = re.search(r":(\d+) +\S+:5038\s[^\n]*bytes_sent:(57|65|73) ",
+                        site.bob.run("ss", "-tni", "dport", "5038").stdout.decode())
+    lab.host.firewall(f"tcp sport {control[1]} reject with tcp reset")
+    middle.wait_for_log("is back")
+    wait_for(lambda: Adb(site.alice).run("shell", "true", check=False).returncode == 0)
     wait_for(lambda: reaches(site.device, 7000, echo), "the reverse to be restored")
 
 
@@ -197,6 +214,23 @@ def test_a_reverse_that_cannot_work_fails(lab, obstacle):
     assert server.adb("reverse", "--list") == ""
     echo = Echo(device.host)
     echo.check(client.connect("127.0.0.1", int(Adb(client)("forward", "tcp:0", echo.spec))))
+
+
+def test_a_live_reverse_of_the_labs_proxy_is_not_taken_for_a_leftover(lab):
+    lab.start_server(public=True)
+    lab.start_proxy()
+    alice, bob = lab.add_host("alice"), lab.add_host("bob")
+    lab.remote_adb(bob)("reverse", "tcp:7000", "tcp:1")
+    lab.start_client_proxy(alice, to=f"{lab.host.ip}:5037")
+    assert "cannot rebind" in Adb(alice).fails("reverse", "--no-rebind", "tcp:7000", "tcp:1")
+
+
+def test_adbproxy_ssh_ends_with_its_connection(lab, site):
+    process = ssh.start_adbproxy_ssh(lab, site.alice, ssh.start_sshd(lab))
+    socket, = site.alice.home.glob("tmp.*/master")
+    check = site.alice.run("ssh", "-F", "/dev/null", "-S", socket, "-O", "check", "lab")
+    os.kill(int(re.search(rb"pid=(\d+)", check.stderr)[1]), signal.SIGKILL)
+    assert process.wait(60) == 1 and not site.alice.listens_on(5037)
 
 
 def test_adbproxy_ssh_cleans_up(lab, site):

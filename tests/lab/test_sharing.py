@@ -55,12 +55,13 @@ def test_lock_and_admin(lab, site):
     wait_for(lambda: not site.server.alive())
 
 
-def test_unknown_reverse_commands_and_nul_bytes(shared):
+def test_requests_that_would_abort_the_server(shared):
     for request in ("reverse:list", "reverse:", "reverse:killforward", "reverse:forward"):
         assert shared.client.picked(request) == b"OKAYFAIL0020not a reverse forwarding command"
     for request in ("reverse:list-forward\0", "reverse:forward:tcp:7000;tcp:1\0x",
                     "host:killforward-all\0", "host:forward:tcp:1\0;tcp:2"):
         assert b"NUL" in shared.client.picked(request)
+    assert "the pairing code is empty" in shared.adb.fails("pair", "10.8.1.2:1", "")
     assert b"over 1024 bytes" in shared.client.picked(f"reverse:forward:{'x' * 5000};tcp:1")
 
 
@@ -71,6 +72,22 @@ def test_several_ephemeral_reverses(lab, shared):
              for adb, echo in zip([shared.server.adb, shared.adb, shared.adb], echoes)]
     for port, echo in zip(ports, echoes):
         echo.check(shared.device.host.connect("127.0.0.1", port))
+
+
+def test_two_device_sockets_with_one_name(shared):
+    for request in ("forward:tcp:localhost:7000;tcp:1", "forward:tcp:[::1]:7000;tcp:1",
+                    "killforward:tcp:7000", "forward:tcp:[::1]:7000;tcp:1"):
+        shared.client.picked("reverse:" + request)
+    assert read_all(shared.device.host.connect("::1", 7000)) == b""
+
+
+def test_a_devices_list_never_outgrows_its_frame(shared):
+    for number in range(400):
+        answer = shared.client.picked(f"reverse:forward:localabstract:{number:0100};tcp:1")
+        if answer != b"OKAYOKAY":
+            break
+    assert b"too many reverses" in answer
+    assert len(shared.adb("reverse", "--list").splitlines()) == number > 300
 
 
 @contextlib.contextmanager

@@ -2,10 +2,12 @@
 
 #include <csignal>
 
+#include "proxy/net/log.h"
 #include "proxy/net/loop.h"
 
 int main(int argc, char** argv) {
   std::signal(SIGPIPE, SIG_IGN);
+  adbproxy::log::set_level(adbproxy::log::Level::error);
   int status = doctest::Context(argc, argv).run();
   uv_run(adbproxy::loop(), UV_RUN_DEFAULT);
   return uv_loop_close(adbproxy::loop()) == 0 ? status : 1;

@@ -1,6 +1,7 @@
 // The protocol between a client and its server. The byte strings are those of adb 34.0.5.
 #include <doctest/doctest.h>
 
+#include "proxy/upstream/devices.h"
 #include "tests/unit/properties.h"
 
 namespace adbproxy {
@@ -101,6 +102,27 @@ TEST_CASE("device lists") {
   CHECK(devices[2].serial == "adb-1 (2)._adb-tls-connect._tcp");
   CHECK_FALSE(devices[2].online());
   CHECK(devices[3].state == "no permissions");
+}
+
+TEST_CASE("a device's list of reverses") {
+  auto list = parse_rule_list("host-11 tcp:1 a\nhost-11 tcp:1 b\nhost-11 local:x y c\n");
+  CHECK(list->has("tcp:1", "a"));
+  CHECK(list->has("tcp:1", "b"));
+  CHECK(list->has("local:x y", "c"));
+  CHECK_FALSE(list->leads_to("y"));
+  CHECK_FALSE(parse_rule_list("0host-11 tcp:1 a\nhost"));
+}
+
+TEST_CASE("devices that share a serial keep their identity while a link is down") {
+  Devices devices;
+  devices.update({{2, "twin", "device", "", "", ""}, {1, "twin", "device", "", "", ""}});
+  DevicePtr first = devices.find(Selector::of_id(1));
+  devices.park();
+  devices.update({{2, "twin", "device", "", "", ""}, {1, "twin", "device", "", "", ""}});
+  CHECK(devices.find(Selector::of_id(1)) == first);
+  devices.park();
+  devices.update({{2, "twin", "device", "", "", ""}});
+  CHECK(first->gone());
 }
 
 TEST_CASE("allowed targets follow adb's table") {
