@@ -7,6 +7,7 @@
 #include "protocol/version.h"
 #include "proxy/device/ports.h"
 #include "proxy/host/server.h"
+#include "proxy/net/tcp.h"
 #include "proxy/options.h"
 #include "proxy/process.h"
 #include "proxy/status/web.h"
@@ -91,12 +92,13 @@ class Proxy {
     return {entry->listener->address(), entry->problem};
   }
 
-  Task<> keep_house() {
-    for (uint64_t admitted = 0;;) {
+  static Task<> keep_house() {
+    for (int seconds = 1;; seconds = seconds % 10 + 1) {
       co_await sleep_for(1s);
       log::flush();
-      // After a burst of connections, the heap's free pages go back to the system.
-      if (gate_.admitted() - std::exchange(admitted, gate_.admitted()) > 0) malloc_trim(0);
+      if (seconds < 10) continue;
+      reset_vanished_peers();
+      malloc_trim(0);  // what a burst of connections took goes back to the system
     }
   }
 

@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "proxy/net/log.h"
+#include "proxy/net/tcp.h"
 
 namespace adbproxy {
 namespace {

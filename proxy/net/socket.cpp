@@ -4,26 +4,9 @@
 #include <netinet/tcp.h>
 #include <sys/ioctl.h>
 
-namespace adbproxy {
+#include "proxy/net/tcp.h"
 
-void tune_tcp(int fd, const Address& address) {
-  auto set = [fd](int level, int name, int value) {
-    setsockopt(fd, level, name, &value, sizeof value);
-  };
-  if (!address.is_tcp()) return;
-  set(IPPROTO_TCP, TCP_NODELAY, 1);
-  if (address.ip().is_loopback()) {
-    // Loopback has no congestion, and where the default is BBR its pacing nearly doubles our CPU.
-    constexpr std::string_view kUnpaced = "reno";
-    setsockopt(fd, IPPROTO_TCP, TCP_CONGESTION, kUnpaced.data(), kUnpaced.size());
-    return;
-  }
-  // A vanished peer is found after a minute.
-  set(SOL_SOCKET, SO_KEEPALIVE, 1);
-  set(IPPROTO_TCP, TCP_KEEPIDLE, 30);
-  set(IPPROTO_TCP, TCP_KEEPINTVL, 10);
-  set(IPPROTO_TCP, TCP_KEEPCNT, 3);
-}
+namespace adbproxy {
 
 Socket& Socket::operator=(Socket other) noexcept {
   std::swap(fd_, other.fd_);

@@ -108,8 +108,4 @@ class Socket::Wait final : Watcher {
   Timer timer_;
 };
 
-// Sets the options for a socket that will dial or listen on `address`. Accepted sockets inherit
-// them.
-void tune_tcp(int fd, const Address& address);
-
 }  // namespace adbproxy

@@ -1,5 +1,4 @@
 """Faults heal with no restart."""
-import re
 import signal
 import subprocess
 
@@ -119,14 +118,16 @@ def test_a_started_request_has_a_deadline_and_silence_does_not(lab, site):
 
 @pytest.mark.slow
 @pytest.mark.plain_only
-def test_a_vanished_client_is_found_by_keepalive(lab, site):
+def test_a_vanished_client_is_found_idle_or_busy(lab, site):
     proxy = lab.start_proxy("--device-ports", "6100-6100")
     AdbServer(site.alice).attach(f"{lab.host.ip}:{proxy.device_port(site.serial)}")
-    stream = Client(site.alice, lab.host.ip).service("exec:cat")
-    check_echo(stream)
-    lab.switch.ip_commands(f"link set port{site.alice.ip.split('.')[3]} nomaster")
-    wait_until_idle(proxy)
-    assert re.search("disconnected: (Connection timed out|No route to host)", proxy.log)
+    client = Client(site.alice, lab.host.ip)
+    with client.service("exec:cat"), client.service("exec:while sleep 1; do echo; done"):
+        paused = Client(site.bob, lab.host.ip).service("exec:cat /dev/zero")
+        lab.switch.ip_commands(f"link set port{site.alice.ip.split('.')[3]} nomaster")
+        wait_for(lambda: [use["client"] for use in proxy.status()["clients"]] == [site.bob.ip],
+                 "alice's streams to end", 120)
+    read(paused, 50 << 20)
 
 
 @pytest.mark.slow
