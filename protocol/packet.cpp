@@ -31,7 +31,7 @@ std::string packet_header(const Packet& packet, bool with_checksum) {
     for (unsigned char byte : packet.payload) checksum += byte;
   }
   auto command = static_cast<uint32_t>(packet.command);
-  auto length = static_cast<uint32_t>(packet.payload.size());
+  auto length = static_cast<uint32_t>(packet.size());
   std::string header;
   header.reserve(kHeaderSize);
   for (uint32_t word : {command, packet.arg0, packet.arg1, length, checksum, ~command}) {
@@ -72,18 +72,26 @@ Result<std::optional<Packet>> PacketReader::next(std::string_view& input) {
   }
   if (current_->command == Command::wrte) {
     if (input.empty() && length_ > 0) return packet;
-    current_->payload = input.substr(0, length_);
-    input.remove_prefix(current_->payload.size());
-    length_ -= current_->payload.size();
-    current_->complete = length_ == 0;
-  } else {
-    if (!collect(input, length_)) return packet;
-    current_->payload = collected_;
+    std::string_view piece = input.substr(0, length_);
+    input.remove_prefix(piece.size());
+    packet = skip(piece.size());
+    packet->payload = piece;
+    packet->unseen = 0;
+  } else if (collect(input, length_)) {
+    packet.swap(current_);
+    packet->payload = collected_;
     delivered_ = true;
   }
-  packet = current_;
-  if (packet->complete) current_.reset();
   return packet;
+}
+
+Packet PacketReader::skip(size_t size) {
+  Packet piece = *current_;
+  length_ -= size;
+  piece.unseen = size;
+  piece.complete = length_ == 0;
+  if (piece.complete) current_.reset();
+  return piece;
 }
 
 Result<Terms> negotiate(const Packet& cnxn) {

@@ -37,6 +37,9 @@ struct Packet {
   uint32_t arg1 = 0;
   std::string_view payload{};
   bool complete = true;  // false for each piece of a WRTE but its last
+  size_t unseen = 0;     // bytes of payload that do not pass through our memory
+
+  size_t size() const { return payload.size() + unseen; }
 };
 
 std::string packet_header(const Packet& packet, bool with_checksum);
@@ -50,6 +53,13 @@ class PacketReader {
   // Takes bytes off the front of `input` until it has a packet or `input` is empty. The payload is
   // valid until the next call.
   Result<std::optional<Packet>> next(std::string_view& input);
+
+  // How much of a WRTE's payload is still to come.
+  size_t payload_due() const {
+    return current_ && current_->command == Command::wrte ? length_ : 0;
+  }
+  // Like next(), for up to that many bytes that the caller has moved by itself.
+  Packet skip(size_t size);
 
  private:
   bool collect(std::string_view& input, size_t size);

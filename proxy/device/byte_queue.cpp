@@ -17,6 +17,15 @@ Status ByteQueue::send(const Socket& socket, std::string_view bytes, std::string
   return {};
 }
 
+Status ByteQueue::send(const Socket& socket, std::string_view bytes, Pipes::Pipe& more) {
+  Io io = empty() && !bytes.empty() ? socket.send_corked(bytes) : Io{};
+  push(bytes.substr(io.size));
+  if (empty()) io = more.drain(socket);
+  if (io.failed()) return system_error(io.error);
+  push(more.take_rest());
+  return {};
+}
+
 void ByteQueue::push(std::string_view bytes) {
   if (bytes.empty()) return;
   if (chunks_.empty() || chunks_.back().size() + bytes.size() > kSharedChunk)

@@ -4,7 +4,7 @@
 #include <list>
 #include <string>
 
-#include "proxy/net/socket.h"
+#include "proxy/net/pipes.h"
 
 namespace adbproxy {
 
@@ -15,6 +15,7 @@ class ByteQueue {
 
   // Sends `bytes` and `more` after what is queued, and queues what the socket does not take.
   Status send(const Socket& socket, std::string_view bytes, std::string_view more = {});
+  Status send(const Socket& socket, std::string_view bytes, Pipes::Pipe& more);
   Status flush(const Socket& socket);
   std::string take_all();
 

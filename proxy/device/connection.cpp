@@ -80,7 +80,7 @@ void Connection::wind_down(std::string why, Deadline deadline) {
 
 void Connection::ready(int /*fd*/, int events) {
   if ((events & kWritable) != 0) wire_.flush();
-  if ((events & kReadable) != 0) take_bytes(wire_.receive());
+  if ((events & kReadable) != 0 && !take_spliced()) take_bytes(wire_.receive());
   settle();
 }
 
@@ -92,7 +92,15 @@ void Connection::take_bytes(std::string_view bytes) {
   }
 }
 
-Status Connection::take(const Packet& packet) {
+bool Connection::take_spliced() {
+  if (!wire_.is_plain() || reader_.payload_due() < kBulkSize) return false;
+  Pipes::Loan pipe = lab_.relays.pipes().borrow();
+  if (!pipe || pipe->fill(wire_.socket(), reader_.payload_due()).size == 0) return false;
+  std::ignore = take(reader_.skip(pipe->held), pipe.get());  // a WRTE cannot be malformed
+  return true;
+}
+
+Status Connection::take(const Packet& packet, Pipes::Pipe* unseen) {
   if (packet.command == Command::open) {
     if (packet.arg0 == 0) return error("an OPEN without a stream id");
     if (allowed_targets_.size() > kMaxAllowedTargets) return error("too many reverse commands");
@@ -113,7 +121,7 @@ Status Connection::take(const Packet& packet) {
     if (accepted) send({Command::clse, packet.arg1, packet.arg0});
     return {};
   }
-  Status taken = place->second.take(packet);
+  Status taken = place->second.take(packet, unseen);
   review(place->second);
   return taken;
 }
@@ -184,6 +192,15 @@ Stream& Connection::add_stream(Peer peer, Visit visit) {
 
 void Connection::send(const Packet& packet) {
   if (!closed_) wire_.send(packet, terms().version == kVersionWithChecksums);
+}
+
+Pipes::Loan Connection::borrow_pipe() {
+  bool needs_bytes = wire_.tls() || terms().version == kVersionWithChecksums;
+  return needs_bytes ? nullptr : lab_.relays.pipes().borrow();
+}
+
+void Connection::send(const Packet& packet, Pipes::Pipe& unseen) {
+  if (!closed_) wire_.send(packet, false, &unseen);
 }
 
 void Connection::changed(Stream& stream) {

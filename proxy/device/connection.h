@@ -31,7 +31,8 @@ class Connection final : Watcher, Stream::Carrier {
 
   void ready(int fd, int events) override;
   void take_bytes(std::string_view bytes);
-  Status take(const Packet& packet);
+  bool take_spliced();
+  Status take(const Packet& packet, Pipes::Pipe* unseen = nullptr);
   Task<> open(uint32_t remote_id, uint32_t window, std::string service);
   Task<Result<Peer>> open_reverse_command(std::string service);
   void offer(const Rule& rule, Peer peer, Visit visit);
@@ -39,6 +40,8 @@ class Connection final : Watcher, Stream::Carrier {
 
   const Terms& terms() const override { return session_.terms; }
   void send(const Packet& packet) override;
+  Pipes::Loan borrow_pipe() override;
+  void send(const Packet& packet, Pipes::Pipe& unseen) override;
   void changed(Stream& stream) override;
   void review(Stream& stream);
   void settle();

@@ -37,13 +37,13 @@ void Stream::offer(std::string_view target) {
   timer_.start(after(kPatience));
 }
 
-Status Stream::take(const Packet& packet) {
+Status Stream::take(const Packet& packet, Pipes::Pipe* unseen) {
   // Old adb versions close with a first argument of 0.
   bool from_other = remote_id_ != 0 && packet.arg0 != remote_id_ && packet.arg0 != 0;
   if (closed_ || from_other) return {};
   if (packet.command == Command::okay) return take_okay(packet);
   if (packet.command == Command::wrte) {
-    if (remote_id_ != 0) take_data(packet);
+    if (remote_id_ != 0) take_data(packet, unseen);
     return {};
   }
   visit_.end(remote_id_ == 0 ? "refused by the client" : "closed by the client");
@@ -68,11 +68,14 @@ Status Stream::take_okay(const Packet& packet) {
   return {};
 }
 
-void Stream::take_data(const Packet& packet) {
-  visit_.count(kFromClient, packet.payload.size(), packet.payload);
-  if (!sink_gone_) sink_gone_ = !backlog_.send(peer_.socket, packet.payload);
+void Stream::take_data(const Packet& packet, Pipes::Pipe* unseen) {
+  visit_.count(kFromClient, packet.size(), packet.payload);
+  if (!sink_gone_) {
+    sink_gone_ = !(unseen == nullptr ? backlog_.send(peer_.socket, packet.payload)
+                                     : backlog_.send(peer_.socket, {}, *unseen));
+  }
   if (carrier_.terms().delayed_ack) {
-    unacknowledged_ += packet.payload.size();
+    unacknowledged_ += packet.size();
   } else if (packet.complete && unacknowledged_ < kMaxOwedOkays) {
     unacknowledged_++;
   }
@@ -97,24 +100,41 @@ bool Stream::may_send() const { return remote_id_ != 0 && !closed_ && in_flight_
 
 // While we wait for an OKAY the kernel's buffers fill, so the next packet is as full as can be.
 void Stream::send_packet() {
-  static std::array<char, kMaxPayload> buffer;
   const Terms& terms = carrier_.terms();
   size_t room = terms.max_payload;
   if (terms.delayed_ack) room = std::min<size_t>(room, window_ - in_flight_);
+  size_t size = bulk_ && peer_.unread.empty() ? send_spliced(room) : 0;
+  if (size == 0) size = send_copied(room);
+  bulk_ = size >= kBulkSize;
+  has_input_ = !peer_.unread.empty();
+  if (size > 0) in_flight_ += terms.delayed_ack ? static_cast<int64_t>(size) : 1;
+}
+
+size_t Stream::send_spliced(size_t room) {
+  Pipes::Loan pipe = carrier_.borrow_pipe();
+  if (!pipe) return 0;
+  while (pipe->held < room && pipe->fill(peer_.socket, room - pipe->held).size > 0) {
+  }
+  size_t size = pipe->held;
+  visit_.count(kToClient, size);
+  if (size > 0) carrier_.send({Command::wrte, id_, remote_id_, {}, true, size}, *pipe);
+  return size;
+}
+
+size_t Stream::send_copied(size_t room) {
+  static std::array<char, kMaxPayload> buffer;
   size_t size = peer_.unread.copy(buffer.data(), room);
-  peer_.unread = peer_.unread.substr(size);
+  std::string(peer_.unread, size).swap(peer_.unread);
   while (size < room && !peer_.ended) {
     Io io = peer_.socket.receive({&buffer[size], room - size});
     size += io.size;
     peer_.ended = io.ended();
     if (io.size < kSmallRead) break;
   }
-  has_input_ = !peer_.unread.empty();
-  if (size == 0) return;
   std::string_view payload(buffer.data(), size);
   visit_.count(kToClient, size, payload);
-  carrier_.send({Command::wrte, id_, remote_id_, payload});
-  in_flight_ += terms.delayed_ack ? static_cast<int64_t>(size) : 1;
+  if (size > 0) carrier_.send({Command::wrte, id_, remote_id_, payload});
+  return size;
 }
 
 void Stream::ready(int /*fd*/, int events) {

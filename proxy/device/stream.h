@@ -9,12 +9,18 @@ namespace adbproxy {
 // With delayed_ack, how many bytes a client may send on a stream before it must wait.
 constexpr uint32_t kWindow = 2 << 20;
 
+// Payloads of this size and more are spliced.
+constexpr size_t kBulkSize = 16 << 10;
+
 class Stream final : Watcher {
  public:
   class Carrier {
    public:
     virtual const Terms& terms() const = 0;
     virtual void send(const Packet& packet) = 0;
+    // A pipe for a payload, or null where it has to be copied.
+    virtual Pipes::Loan borrow_pipe() = 0;
+    virtual void send(const Packet& packet, Pipes::Pipe& unseen) = 0;
     // The stream's socket or timer changed its state. This may destroy the stream.
     virtual void changed(Stream& stream) = 0;
 
@@ -29,8 +35,8 @@ class Stream final : Watcher {
   void accept(uint32_t remote_id, uint32_t window);
   void offer(std::string_view target);
 
-  // A packet from the client for this stream.
-  Status take(const Packet& packet);
+  // A packet from the client for this stream. `unseen` holds the payload that the packet does not.
+  Status take(const Packet& packet, Pipes::Pipe* unseen);
 
   // Whether it has a packet to send, and may. send_packet() then sends one.
   bool wants_turn() const { return may_send() && has_input_; }
@@ -55,7 +61,9 @@ class Stream final : Watcher {
   void time_out();
   bool may_send() const;
   Status take_okay(const Packet& packet);
-  void take_data(const Packet& packet);
+  void take_data(const Packet& packet, Pipes::Pipe* unseen);
+  size_t send_spliced(size_t room);
+  size_t send_copied(size_t room);
   void acknowledge();
   void close();
 
@@ -70,6 +78,7 @@ class Stream final : Watcher {
   int64_t window_ = 1;
   int64_t in_flight_ = 0;
   bool has_input_;
+  bool bulk_ = false;
 
   // From the client.
   ByteQueue backlog_;

@@ -17,7 +17,7 @@ std::string Wire::start_tls(Tls tls, std::string early) {
 }
 
 std::string_view Wire::receive() {
-  static std::array<char, 256 << 10> buffer;
+  static std::array<char, 64 << 10> buffer;
   Io io = socket_.receive(buffer);
   if (io.ended()) ended_ = io.failed() ? system_error(io.error) : Error{};
   return io.size == 0 ? std::string_view() : decode({buffer.data(), io.size});
@@ -38,9 +38,13 @@ std::string_view Wire::decode(std::span<char> received) {
   return plain;
 }
 
-void Wire::send(const Packet& packet, bool with_checksum) {
+void Wire::send(const Packet& packet, bool with_checksum, Pipes::Pipe* unseen) {
   std::string header = packet_header(packet, with_checksum);
-  if (websocket_) header.insert(0, websocket_header(header.size() + packet.payload.size()));
+  if (websocket_) header.insert(0, websocket_header(header.size() + packet.size()));
+  if (unseen != nullptr && !ended_) {
+    if (auto sent = unsent_.send(socket_, header, *unseen); !sent) ended_ = sent.error();
+    return;
+  }
   if (!tls_) return write(header, packet.payload);
   tls_->encrypt(header);
   tls_->encrypt(packet.payload);

@@ -18,7 +18,8 @@ class Wire {
 
   // The plain bytes that have come, valid until the next call on any Wire.
   std::string_view receive();
-  void send(const Packet& packet, bool with_checksum);
+  // `unseen` holds the payload that the packet does not. That cannot be with TLS or a checksum.
+  void send(const Packet& packet, bool with_checksum, Pipes::Pipe* unseen = nullptr);
   void flush();
   size_t backlog() const { return unsent_.size(); }
 
@@ -28,6 +29,7 @@ class Wire {
   Task<> finish();
 
   Socket& socket() { return socket_; }
+  bool is_plain() const { return !tls_ && !websocket_; }
   const std::optional<Tls>& tls() const { return tls_; }
 
  private:

@@ -19,7 +19,29 @@ std::unique_ptr<Pipes::Pipe> make_pipe(Pipes* pool) {
   return fcntl(ends[0], F_GETPIPE_SZ) < kLeastUsefulCapacity ? nullptr : std::move(pipe);
 }
 
+Io splice_bytes(int from, int to, size_t size) {
+  return Io::of(splice(from, nullptr, to, nullptr, size, SPLICE_F_NONBLOCK | SPLICE_F_MOVE));
+}
+
 }  // namespace
+
+Io Pipes::Pipe::fill(const Socket& source, size_t most) {
+  Io io = splice_bytes(source.fd(), in.get(), most);
+  held += io.size;
+  return io;
+}
+
+Io Pipes::Pipe::drain(const Socket& sink) {
+  Io io = splice_bytes(out.get(), sink.fd(), held);
+  held -= io.size;
+  return io;
+}
+
+std::string Pipes::Pipe::take_rest() {
+  std::string rest(held, 0);
+  if (held > 0) held -= Io::of(read(out.get(), rest.data(), held)).size;
+  return rest;
+}
 
 Pipes::Loan Pipes::borrow() {
   if (spare_.empty()) {

@@ -4,8 +4,7 @@
 #include <memory>
 #include <vector>
 
-#include "proxy/net/loop.h"
-#include "proxy/net/system.h"
+#include "proxy/net/socket.h"
 
 namespace adbproxy {
 
@@ -18,6 +17,11 @@ class Pipes {
     Fd out;
     Fd in;
     size_t held = 0;
+
+    // EAGAIN can mean an empty socket or, unless the pipe was empty, a full pipe.
+    Io fill(const Socket& source, size_t most);
+    Io drain(const Socket& sink);
+    std::string take_rest();
   };
   struct Return {
     void operator()(Pipe* pipe) const;

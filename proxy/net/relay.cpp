@@ -1,7 +1,5 @@
 #include "proxy/net/relay.h"
 
-#include <fcntl.h>
-
 #include <cstring>
 
 namespace adbproxy {
@@ -15,10 +13,6 @@ constexpr size_t kLarge = 256 << 10;
 
 void set_low_water_mark(int fd, int bytes) {
   setsockopt(fd, SOL_SOCKET, SO_RCVLOWAT, &bytes, sizeof bytes);
-}
-
-Io splice_bytes(int from, int to, size_t size) {
-  return Io::of(splice(from, nullptr, to, nullptr, size, SPLICE_F_NONBLOCK | SPLICE_F_MOVE));
 }
 
 // One direction. Bytes that the sink did not take wait in `pipe` or `copied`, and the source is not
@@ -92,10 +86,9 @@ class Relays::Relay final : Watcher {
   bool read_by_splice(Direction d) {
     Pipes::Loan pipe = owner_.pipes_.borrow();
     if (!pipe) return false;
-    Io io = splice_bytes(source(d).fd(), pipe->in.get(), Pipes::kCapacity);
+    Io io = pipe->fill(source(d), Pipes::kCapacity);
     if (io.size == 0) return false;
     visit_.count(d, io.size);
-    pipe->held = io.size;
     flows_[d].pipe = std::move(pipe);
     flows_[d].bulk = io.size >= kSmall;
     if (io.size >= kLarge) owner_.batch_reads(source(d).fd());
@@ -112,7 +105,7 @@ class Relays::Relay final : Watcher {
 
   void pass_copy(Direction d, std::string_view bytes, bool eof_follows = false) {
     visit_.count(d, bytes.size(), bytes);
-    Io io = eof_follows ? sink(d).send_before_eof(bytes) : sink(d).send(bytes);
+    Io io = eof_follows ? sink(d).send_corked(bytes) : sink(d).send(bytes);
     if (io.failed()) return sink_failed(d, io.error);
     if (io.size < bytes.size())
       flows_[d].copied = std::make_unique<std::string>(bytes.substr(io.size));
@@ -122,8 +115,7 @@ class Relays::Relay final : Watcher {
     Flow& flow = flows_[d];
     Io io;
     if (flow.pipe) {
-      io = splice_bytes(flow.pipe->out.get(), sink(d).fd(), flow.pipe->held);
-      flow.pipe->held -= io.size;
+      io = flow.pipe->drain(sink(d));
       if (flow.pipe->held == 0) flow.pipe.reset();
     } else if (flow.copied) {
       io = sink(d).send(*flow.copied);

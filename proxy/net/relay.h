@@ -21,6 +21,8 @@ class Relays {
   // Closes a socket that has no other side, as gently as a relay would.
   void close(Peer peer, Visit visit, std::string last_words = {});
 
+  Pipes& pipes() { return pipes_; }
+
  private:
   class Relay;
   void batch_reads(int fd);

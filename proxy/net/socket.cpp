@@ -58,7 +58,7 @@ Io Socket::send(std::string_view bytes, std::string_view more) const {
   return Io::of(sendmsg(fd(), &message, MSG_NOSIGNAL));
 }
 
-Io Socket::send_before_eof(std::string_view bytes) const {
+Io Socket::send_corked(std::string_view bytes) const {
   return Io::of(::send(fd(), bytes.data(), bytes.size(), MSG_NOSIGNAL | MSG_MORE));
 }
 

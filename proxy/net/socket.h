@@ -57,8 +57,8 @@ class Socket {
 
   Io receive(std::span<char> buffer) const;
   Io send(std::string_view bytes, std::string_view more = {}) const;
-  // The bytes wait for send_eof() or the close.
-  Io send_before_eof(std::string_view bytes) const;
+  // The bytes wait to share a packet with the next send, send_eof() or the close.
+  Io send_corked(std::string_view bytes) const;
   void send_eof() const;
   // For a peer that holds its next small write back until we acknowledge the last.
   void acknowledge_now() const;

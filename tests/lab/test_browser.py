@@ -10,7 +10,7 @@ import signal
 
 import pytest
 
-from testlab import ROOT, TOOLS
+from testlab import ROOT, TOOLS, wait_for
 from wire import check_echo, in_background
 
 
@@ -33,11 +33,15 @@ def run_page(host, folder, steps):
     (folder / "node_modules").symlink_to(TOOLS / "npm/node_modules")
     imports = re.search('<script type="importmap">.*?</script>', (folder / "index.html").read_text(),
                         re.S)[0]
-    (folder / "test.html").write_text(f'{imports}<script type="module" src="browser.js"></script>')
+    (folder / "test.html").write_text(
+        f"""{imports}<script type="module" src="browser.js" onerror="fetch('/step/done', """
+        """{method: 'POST', body: JSON.stringify({error: 'a module did not load'})})"></script>""")
+    wait_for(lambda: b"state UP" in host.run("ip", "link", "show", "eth0").stdout)
     results = queue.Queue()
     with host.entered():
         server = http.server.ThreadingHTTPServer(("127.0.0.1", 8000),
                                                  functools.partial(Steps, directory=folder))
+    server.socket.listen(128)
     server.steps = steps | {"done": results.put}
     in_background(server.serve_forever)
     # In the lab's user namespace everyone is root, and Chromium's sandbox refuses root.

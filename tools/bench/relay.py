@@ -2,6 +2,7 @@
 import contextlib
 import os
 from functools import partial
+from pathlib import Path
 from typing import Callable, Iterator
 
 from testlab import TOOLS, Lab, wait_for
@@ -32,6 +33,15 @@ class Bench:
         yield process
         kill(process)
 
+    @contextlib.contextmanager
+    def congestion_control(self, name: str) -> Iterator[None]:
+        setting = Path("/proc/sys/net/ipv4/tcp_congestion_control")
+        with self.host.entered():
+            usual = setting.read_text()
+            setting.write_text(name)
+            yield
+            setting.write_text(usual)
+
     def command_of(self, name: str) -> tuple[object, ...]:
         if name not in HAPROXIES:
             return self.lab.binary, "-l", PORT, "-u", SERVER
@@ -39,7 +49,7 @@ class Bench:
         config = self.host.home / "haproxy.cfg"
         config.write_text(f"global\n nbthread 1\n maxconn 6000\n {tuning}\n"
                           f"listen adb\n mode tcp\n timeout connect 10s\n timeout client 1d\n"
-                          f" timeout server 1d\n {options}\n bind 127.0.0.1:{PORT}\n"
+                          f" timeout server 1d\n option tcp-smart-connect\n {options}\n bind 127.0.0.1:{PORT}\n"
                           f" server adb 127.0.0.1:{SERVER}\n")
         return TOOLS / "haproxy/usr/sbin/haproxy", "-db", "-f", config
 
@@ -89,6 +99,9 @@ def against_haproxy(lab: Lab) -> None:
                 {name: partial(bench.trial, name, measure) for name in HAPROXIES}, goals, rounds)
 
     row("CPU per GiB relayed", "ms", bench.cpu(1e3 / 2, "pull", "source:", 2 << 30), (0.95, 0.8))
+    with bench.congestion_control("reno"):
+        row("The same, where nobody paces", "ms", bench.cpu(1e3 / 2, "pull", "source:", 2 << 30),
+            (0.95, 0.8))
     row("CPU per 64-byte echo", "µs", bench.cpu(1e6 / 10_000, "echo", 10_000), (0.95, 0.85))
     row("CPU per connection", "µs", bench.cpu(1e6 / 2000, "connect", 2000), (1.0, 0.75))
     row("Memory per idle stream", "KiB", partial(bench.memory_per_stream, 5000), (0.35, 0.15), 3)

@@ -81,7 +81,7 @@ class Host:
 
     def run(self, *command: object, env: Optional[dict[str, str]] = None, check: bool = True,
             **options: Any) -> "subprocess.CompletedProcess[bytes]":
-        options = {"input": b"", "timeout": 2 * PATIENCE} | options
+        options = {"input": b"", "timeout": 2 * PATIENCE, **options}
         with self.entered():
             done = subprocess.run([str(word) for word in command], env=self.environment(env),
                                   capture_output=True, **options)
@@ -93,7 +93,7 @@ class Host:
     def start(self, *command: object, env: Optional[dict[str, str]] = None,
               log: Optional[Path] = None, **options: Any) -> Process:
         with self.entered(), open(log or os.devnull, "ab") as output:
-            options = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output} | options
+            options = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output, **options}
             process = subprocess.Popen([str(word) for word in command], env=self.environment(env),
                                        start_new_session=True, **options)
         self.processes.append(process)

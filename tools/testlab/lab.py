@@ -30,7 +30,8 @@ class Lab:
         host.ip6 = f"fd09::{number}"
         self.switch.cable(f"port{number}", host, "eth0")
         self.switch.ip_commands(f"link set port{number} master lan")
-        host.ip_commands(f"addr add {host.ip}/24 dev eth0",
+        # A link-local address would appear a second later, and Chromium cancels its loads at that.
+        host.ip_commands("link set eth0 addrgenmode none", f"addr add {host.ip}/24 dev eth0",
                          f"addr add {host.ip6}/64 dev eth0 nodad", "link set eth0 up")
         return host
 
