@@ -36,7 +36,11 @@ man: $(PAGES)
 
 $(BUILD)/man/%: man/%.md
 	@mkdir -p $(@D)
-	lowdown -s -Tman --out-no-smarty -M 'source=adbproxy $(VERSION)' -o $@ $<
+	lowdown -s -Tman --out-no-smarty -M 'source=adbproxy $(VERSION)' \
+		-M title=$(basename $*) -M section=$(subst .,,$(suffix $*)) -o $@ $<
+	@# Ask for tables, set them apart, and break no flag with a hyphen.
+	@sed -i -e "1i'\\\\\" t" -e '/^\.TH /a.nr HY 0\n.nh\n.ad l' -e '/^\.TS$$/i.LP' \
+		-e 's/ expand allbox;/ allbox;/' -e 's/^\(l [l ]*\)\.$$/\1x./' $@
 
 ROOT = $(DESTDIR)$(PREFIX)
 COMPLETION = $(ROOT)/share/bash-completion/completions/adbproxy
