@@ -1,5 +1,8 @@
 #include "protocol/http.h"
 
+#include <algorithm>
+#include <array>
+
 #include "protocol/escape.h"
 #include "protocol/frame.h"
 #include "protocol/text.h"
@@ -43,11 +46,10 @@ std::string_view HttpRequest::header(std::string_view name) const {
 }
 
 bool may_be_http(std::string_view bytes) {
-  for (std::string_view method :
-       {"GET ", "HEAD", "POST", "PUT ", "DELE", "OPTI", "PATC", "CONN", "TRAC"}) {
-    if (method.starts_with(bytes.substr(0, 4))) return true;
-  }
-  return false;
+  constexpr auto kMethods = std::to_array<std::string_view>(
+      {"GET ", "HEAD", "POST", "PUT ", "DELE", "OPTI", "PATC", "CONN", "TRAC"});
+  return std::ranges::any_of(
+      kMethods, [&](std::string_view method) { return method.starts_with(bytes.substr(0, 4)); });
 }
 
 Result<std::optional<HttpRequest>> take_http_head(std::string_view& bytes) {

@@ -124,7 +124,7 @@ size_t Stream::send_spliced(size_t room) {
 size_t Stream::send_copied(size_t room) {
   static std::array<char, kMaxPayload> buffer;
   size_t size = peer_.unread.copy(buffer.data(), room);
-  std::string(peer_.unread, size).swap(peer_.unread);
+  peer_.unread.erase(0, size).shrink_to_fit();
   while (size < room && !peer_.ended) {
     Io io = peer_.socket.receive({&buffer[size], room - size});
     size += io.size;

@@ -16,7 +16,8 @@ std::unique_ptr<Pipes::Pipe> make_pipe(Pipes* pool) {
   if (pipe2(ends.data(), O_NONBLOCK | O_CLOEXEC) != 0) return nullptr;
   auto pipe = std::make_unique<Pipes::Pipe>(Pipes::Pipe{pool, Fd(ends[0]), Fd(ends[1])});
   fcntl(ends[0], F_SETPIPE_SZ, Pipes::kCapacity);
-  return fcntl(ends[0], F_GETPIPE_SZ) < kLeastUsefulCapacity ? nullptr : std::move(pipe);
+  if (fcntl(ends[0], F_GETPIPE_SZ) < kLeastUsefulCapacity) return nullptr;
+  return pipe;
 }
 
 Io splice_bytes(int from, int to, size_t size) {

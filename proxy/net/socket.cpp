@@ -116,7 +116,8 @@ void Socket::on_poll(uv_poll_t* handle, int status, int events) {
     poll->polled = paused ? UV_PRIORITIZED : poll->wanted;
     uv_poll_start(handle, poll->polled, on_poll);
   }
-  if ((events & poll->wanted) != 0) watcher->ready(fd, events & poll->wanted);
+  events &= poll->wanted;
+  if (events != 0 && watcher != nullptr) watcher->ready(fd, events);
 }
 
 Socket::Wait Socket::wait(int events, Deadline deadline) { return {*this, events, deadline}; }

@@ -12,17 +12,6 @@ namespace {
 
 using Verb = RuleCommand::Verb;
 
-std::string turn_key(const DevicePtr& device) {
-  return fmt::format("{}", static_cast<const void*>(device.get()));
-}
-
-// The other proxy hands this back with each connection. Only the number counts.
-std::string link_target(const Rule& rule) {
-  std::string label = rule.target.substr(0, 200);
-  std::ranges::replace(label, ' ', '_');
-  return fmt::format("{}#{}", label, rule.number);
-}
-
 Status check_printed_target(const std::string& target) {
   if (target.size() <= kMaxSpec && target.find_first_of(std::string_view("; \n\0", 4)) == npos &&
       parse_socket_spec(target)) {
@@ -36,6 +25,10 @@ Status check_printed_target(const std::string& target) {
 Reverses::Reverses(Upstream& upstream, Gate& gate, Ledger& ledger)
     : upstream_(upstream), gate_(gate), ledger_(ledger), entrances_(upstream, gate) {
   upstream.observe(this);
+}
+
+std::string Reverses::turn_key(const DevicePtr& device) {
+  return fmt::format("{}", static_cast<const void*>(device.get()));
 }
 
 Task<std::string> Reverses::run(std::string command, OwnerPtr owner, DevicePtr device) {
@@ -233,55 +226,6 @@ Result<Visit> Reverses::admit(const Reverse& rule) {
   auto visit = gate_.admit_for(rule.owner->address);
   if (visit) visit->open(rule.owner->user, rule.device->serial, rule.text());
   return visit;
-}
-
-// --- The client's end of a link ---
-
-void Reverses::link_message(const LinkMessage& message) {
-  auto number = parse_number<uint64_t>(message.target.substr(message.target.rfind('#') + 1));
-  auto place = table_.find(number.value_or(0));
-  if (place == table_.end() || place->second->device_target != message.target) return;
-  bool open = message.verb == LinkMessage::Verb::open;
-  jobs_.add(open ? claim(place->second, message.token) : give_up(place->second));
-}
-
-Task<> Reverses::claim(ReversePtr rule, std::string token) {
-  auto visit = admit(*rule);
-  if (!visit) co_return;
-  auto call = co_await upstream_.call();
-  if (!call) co_return;
-  LinkRequest request{LinkRequest::Verb::claim, token};
-  auto claimed = co_await call->ask(request.text());
-  if (claimed) co_return rule->owner->deliver(*rule, std::move(call->peer()), std::move(*visit));
-  log::warn("lost a connection to {}: {}", rule->text(), claimed.error().text);
-}
-
-Task<> Reverses::give_up(ReversePtr rule) {
-  auto turn = co_await ledger_.own_turn(turn_key(rule->device));
-  if (table_.contains(rule->number)) co_await displace(rule, nullptr, "rebound by another client");
-}
-
-void Reverses::link_opened() {
-  for (const ReversePtr& rule :
-       select([](const Reverse& r) { return r.state == Reverse::State::active; })) {
-    jobs_.add(restore(rule));
-  }
-}
-
-// It does not rebind: whoever took the socket while we were away keeps it.
-Task<> Reverses::restore(ReversePtr rule) {
-  uint64_t session = upstream_.session_number();
-  auto current = [&] { return upstream_.linked() && upstream_.session_number() == session; };
-  auto turn = co_await ledger_.own_turn(turn_key(rule->device));
-  if (rule->state != Reverse::State::active || !current()) co_return;
-  auto restored = co_await point_device(*rule, std::string(), false);
-  if (restored) {
-    log::info("{} on {}: restored {}", rule->owner->name, rule->device->serial, rule->text());
-    co_return;
-  }
-  // If it was the link that broke again, we hear so in a moment, and the next one restores it.
-  if (restored.error().text != cannot_rebind().text) co_await sleep_for(1s);
-  if (current()) co_await displace(rule, nullptr, "not restored: " + restored.error().text);
 }
 
 }  // namespace adbproxy

@@ -42,18 +42,21 @@ class Reverses final : Upstream::Observer {
   Task<> forget(ReversePtr rule, std::string_view why);
   Task<> displace(ReversePtr rule, const Owner* by, std::string why);
 
-  // These take it.
+  // This takes it.
   Task<> remove_later(ReversePtr rule, std::string_view why);
-  Task<> restore(ReversePtr rule);
-  Task<> give_up(ReversePtr rule);
+  static std::string turn_key(const DevicePtr& device);
 
   std::vector<ReversePtr> select(const std::function<bool(const Reverse&)>& wanted) const;
   Result<Visit> admit(const Reverse& rule);
-  Task<> claim(ReversePtr rule, std::string token);
-
   void devices_changed() override { sweep(); }
-  void link_opened() override;
+
+  // In reverses_link.cpp.
+  static std::string link_target(const Rule& rule);
   void link_message(const LinkMessage& message) override;
+  Task<> claim(ReversePtr rule, std::string token);
+  Task<> give_up(ReversePtr rule);
+  void link_opened() override;
+  Task<> restore(ReversePtr rule);
 
   Upstream& upstream_;
   Gate& gate_;

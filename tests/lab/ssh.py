@@ -16,7 +16,8 @@ def start_sshd(lab):
     (home / "known_hosts").write_text(
         f"[{lab.host.ip}]:{PORT} {(home / 'host_key.pub').read_text()}")
     (home / "ssh_config").write_text(
-        f"Host lab\nHostName {lab.host.ip}\nPort {PORT}\nUser tester\nIdentityFile {home}/user_key\n"
+        f"Host lab\nHostName {lab.host.ip}\nPort {PORT}\nUser tester\n"
+        f"IdentityFile {home}/user_key\n"
         f"UserKnownHostsFile {home}/known_hosts\nBatchMode yes\n")
     # As root it would want to switch users, which a user namespace does not allow.
     lab.host.start("unshare", "--mount", "sh", "-c", 'mount --bind "$0" /etc/passwd && exec "$@"',

@@ -31,8 +31,8 @@ def run_page(host, folder, steps):
     shutil.copytree(ROOT / "tools/web", folder, ignore=shutil.ignore_patterns("node_modules"))
     shutil.copy(ROOT / "tests/clients/browser.js", folder)
     (folder / "node_modules").symlink_to(TOOLS / "npm/node_modules")
-    imports = re.search('<script type="importmap">.*?</script>', (folder / "index.html").read_text(),
-                        re.S)[0]
+    example = (folder / "index.html").read_text()
+    imports = re.search('<script type="importmap">.*?</script>', example, re.S)[0]
     (folder / "test.html").write_text(
         f"""{imports}<script type="module" src="browser.js" onerror="fetch('/step/done', """
         """{method: 'POST', body: JSON.stringify({error: 'a module did not load'})})"></script>""")

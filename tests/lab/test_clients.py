@@ -1,6 +1,7 @@
 """Other people's clients: the real programs where a registry has them, else their habits."""
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 
@@ -10,6 +11,7 @@ from wire import (Client, Echo, noise, pull, push_bytes, read, read_all, read_te
                   sync_request)
 
 DATA = noise(5_000_000)
+JARS = ["com.android.tools.ddms.ddmlib", "com.android.tools.common", "guava"]
 
 
 @pytest.fixture(params=["lab", "linked"])
@@ -30,9 +32,9 @@ def test_real_client(way, tmp_path, script):
     shutil.copy(ROOT / "tests/clients" / script, tmp_path)
     (tmp_path / "source").write_bytes(DATA)
     on_device, own = Echo(way.device.host), Echo(way.alice, b"own", way.own_ip)
-    jars = ":".join(f"/usr/share/java/{name}.jar"
-                    for name in ("com.android.tools.ddms.ddmlib", "com.android.tools.common", "guava"))
-    runner = ["java", "-cp", jars] if script.endswith(".java") else ["node"]
+    runner = ["java", "-cp", ":".join(f"/usr/share/java/{jar}.jar" for jar in JARS)]
+    if not script.endswith(".java"):
+        runner = ["node"]
     log = tmp_path / "output"
     process = way.alice.start(*runner, tmp_path / script, *way.address, way.serial, tmp_path,
                               on_device.spec, own.spec, log=log)
@@ -67,16 +69,17 @@ def test_adams_habits(lab, way, tmp_path):
     assert b"shell_v2" in read_text(adam.open(host + "features"))
     tracker = adam.open("host:track-devices")
     assert read_text(tracker) == f"{way.serial}\tdevice\n".encode()
-    assert read_all(adam.service("shell:echo hello;echo x$?", way.serial)).split() == [b"hello", b"x0"]
-    with adam.service("sync:", way.serial) as sync:
+    service = partial(adam.service, serial=way.serial)
+    assert read_all(service("shell:echo hello;echo x$?")).split() == [b"hello", b"x0"]
+    with service("sync:") as sync:
         push_and_pull(sync, tmp_path / "file")
 
     # It throws on a list entry of any other form.
-    assert read_all(adam.open(f"{host}forward:norebind:tcp:8200;{on_device.spec}")) == b"OKAY00048200"
+    assert adam.reply(f"{host}forward:norebind:tcp:8200;{on_device.spec}") == b"OKAYOKAY00048200"
     assert read_text(adam.open(host + "list-forward")).decode() == (
         f"{way.serial} tcp:8200 {on_device.spec}\n")
-    assert read_all(adam.service(f"reverse:forward:tcp:7000;{own.spec}", way.serial)) == b"OKAY00047000"
-    assert read_text(adam.service("reverse:list-forward", way.serial)).decode().split(" ")[1:] == [
+    assert read_all(service(f"reverse:forward:tcp:7000;{own.spec}")) == b"OKAY00047000"
+    assert read_text(service("reverse:list-forward")).decode().split(" ")[1:] == [
         "tcp:7000", f"{own.spec}\n"]
     on_device.check(way.alice.connect(way.address[0], 8200))
     own.check(way.device.host.connect("127.0.0.1", 7000))
@@ -84,12 +87,12 @@ def test_adams_habits(lab, way, tmp_path):
 
     # Cancelling a coroutine closes its socket wherever the stream stands.
     for cancel in (reset, lambda sock: sock.close()):
-        logcat = adam.service(f"shell:trap '' PIPE HUP; yes line; touch {tmp_path}/ended", way.serial)
+        logcat = service(f"shell:trap '' PIPE HUP; yes line; touch {tmp_path}/ended")
         assert read(logcat, 100_000).startswith(b"line")
         cancel(logcat)
         wait_for((tmp_path / "ended").exists)
         (tmp_path / "ended").unlink()
-        sync = adam.service("sync:", way.serial)
+        sync = service("sync:")
         next(pull(sync, tmp_path / "file"))
         cancel(sync)
     way.server.detach(way.serial)
@@ -145,9 +148,11 @@ def test_habits_of_clients_that_speak_to_devices(lab, site, tmp_path, name, link
     proxy = lab.start_proxy(*([] if linked else flags))
     if linked:
         proxy = lab.start_client_proxy(site.alice, *flags)
-    sock = site.alice.connect("127.0.0.1" if linked else lab.host.ip, proxy.device_port(site.serial))
-    client = DeviceClient(sock, OLD, key=key, banner=b"host::\0" if name == "dadb" else b"host::ci\0")
-    fields = dict(f.split("=") for f in client.hello.payload.decode().split("device::")[1].split(";"))
+    port = proxy.device_port(site.serial)
+    client = DeviceClient(site.alice.connect("127.0.0.1" if linked else lab.host.ip, port), OLD,
+                          key=key, banner=b"host::\0" if name == "dadb" else b"host::ci\0")
+    banner = client.hello.payload.decode().split("device::")[1]
+    fields = dict(field.split("=") for field in banner.split(";"))
     assert "shell_v2" in fields["features"].split(",")
     assert client.run("shell,v2,raw:exit 3") == b"\x03\x01\x00\x00\x00\x03"
 

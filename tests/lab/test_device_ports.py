@@ -61,8 +61,8 @@ def test_a_window_is_never_overrun(port):
 def test_an_open_never_leaves_its_device(lab, port):
     client = port.login()
     with bystander(Client(port.bob, lab.host.ip), port.device):
-        for service in ("host:kill", "host:version", "host-serial:x:kill", "host:transport-id:1", "",
-                        "host-usb:disconnect:", "tcp:9", "reverse:list\0x", "x" * 65536):
+        for service in ("host:kill", "host:version", "host-serial:x:kill", "host:transport-id:1",
+                        "", "host-usb:disconnect:", "tcp:9", "reverse:list\0x", "x" * 65536):
             with pytest.raises(Refused):
                 client.open(service)
         assert client.run("reverse:list") == b"FAIL0020not a reverse forwarding command"

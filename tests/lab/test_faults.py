@@ -74,7 +74,8 @@ def test_device_unplugged_in_mid_transfer_and_replugged_fast(lab, site):
     for _ in range(5):
         site.server.attach(site.serial)
         assert client.reply("host:list-forward") == b"OKAY0000"
-        assert client.picked(f"reverse:forward:norebind:tcp:7000;{echo.spec}") == b"OKAYOKAY00047000"
+        added = client.picked(f"reverse:forward:norebind:tcp:7000;{echo.spec}")
+        assert added == b"OKAYOKAY00047000"
         assert client.picked("host:forward:norebind:tcp:8000;tcp:7000") == b"OKAYOKAY00048000"
         echo.check(site.alice.connect(lab.host.ip, 8000))
         direct.reply(f"host:disconnect:{site.serial}")
@@ -86,7 +87,8 @@ def test_resets_at_every_stage(lab, site):
     proxy = lab.start_proxy()
     before = proxy.descriptors()
     client = Client(site.alice, lab.host.ip)
-    for last in ("exec:cat /dev/zero", "host:forward:tcp:8000;tcp:1", "reverse:forward:tcp:7000;tcp:1"):
+    for last in ("exec:cat /dev/zero", "host:forward:tcp:8000;tcp:1",
+                 "reverse:forward:tcp:7000;tcp:1"):
         talk = frame("host:tport:any") + frame(last) + b"x"
         for size in range(len(talk) + 1):
             for replied in (0, 12, 16):

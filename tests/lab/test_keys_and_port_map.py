@@ -146,8 +146,9 @@ def test_the_port_map_keeps_ports_entries_and_comments(lab):
     three = lab.add_device().serial
     server.attach(three)
     assert proxy.device_port(three) == 6103
-    assert real.read_bytes().decode() == (f"# rack 1\r\naway\t6100\r\n{two} 6105 # top\r\n{one} 6101"
-                                          f"\r\nadded-while-running 6102\n{three} 6103\r\n")
+    assert real.read_bytes().decode() == (
+        f"# rack 1\r\naway\t6100\r\n{two} 6105 # top\r\n{one} 6101"
+        f"\r\nadded-while-running 6102\n{three} 6103\r\n")
     assert link.is_symlink() and real.stat().st_mode & 0o777 == 0o640
     proxy.crash()
     server.attach(one)
@@ -160,13 +161,15 @@ def test_a_full_range_and_a_busy_port_are_shown(lab):
     (lab.folder / "ports").write_text(f"{one} 6100\n")
     with lab.host.listen(port=6100):
         proxy = lab.start_proxy("--device-ports", "6100-6100", "--port-map", lab.folder / "ports")
-        assert "Address already in use" in ports(proxy)[one] and "no port is free" in ports(proxy)[two]
+        assert "Address already in use" in ports(proxy)[one]
+        assert "no port is free" in ports(proxy)[two]
         assert ports(proxy)[two] in proxy.log and ports(proxy)[two].encode() in proxy.get("/")[1]
     assert proxy.device_port(one) == 6100
     server.detach(one)
     lab.wait_until_unplugged(proxy, one)
     assert "no port is free" in ports(proxy)[two]
-    assert "--device-ports" in lab.remote_adb(lab.add_host("c")).fails("forward", "tcp:6100", "tcp:1")
+    adb = lab.remote_adb(lab.add_host("client"))
+    assert "--device-ports" in adb.fails("forward", "tcp:6100", "tcp:1")
 
 
 def test_a_broken_port_map_is_named_and_left_alone(lab):

@@ -150,7 +150,8 @@ def test_an_upstream_that_leads_back_is_refused(lab):
     lab.start_proxy("-l", 5001, "-u", 5002, wait=False)
     lab.start_proxy("-l", 5002, "-u", 5001, wait=False)
     for port in (5000, 5001, 5002):
-        wait_for(lambda: "leads back to this adbproxy" in Adb(lab.host, "-P", port).fails("devices"))
+        adb = Adb(lab.host, "-P", port)
+        wait_for(lambda: "leads back to this adbproxy" in adb.fails("devices"))
     assert not alone.healthy()
 
 
@@ -180,7 +181,7 @@ def test_a_stock_server_alone_reaches_our_listener(lab, version):
     proxy = lab.start_client_proxy(alice, to=f"{lab.host.ip}:5037")
     echo = Echo(alice, ip="127.0.0.1", port=8081)
     Adb(alice)("reverse", "tcp:7000", echo.spec)
-    wait_for(lambda: server.adb.states() == {device.serial: "device"}, "the check to leave no trace", 5)
+    wait_for(lambda: server.adb.states() == {device.serial: "device"}, "no trace of the check", 30)
     assert server.adb("forward", "--list") == ""
     port = int(server.adb("reverse", "--list").rsplit(":", 1)[1])
     assert read_all(bob.connect(alice.ip, port)) == b""

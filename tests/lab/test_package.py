@@ -47,8 +47,8 @@ def test_a_fresh_clone_gives_a_working_package(tmp_path):
     assert files_in(root) >= pages | {
         "usr/bin/adbproxy", "usr/bin/adbproxy-ssh", "etc/default/adbproxy",
         "lib/systemd/system/adbproxy.service", "usr/share/bash-completion/completions/adbproxy"}
-    settings = re.findall(r'^(#?)ADBPROXY_OPTIONS="(.*)"', (root / "etc/default/adbproxy").read_text(),
-                          re.M)
+    defaults = (root / "etc/default/adbproxy").read_text()
+    settings = re.findall(r'^(#?)ADBPROXY_OPTIONS="(.*)"', defaults, re.M)
     assert [flags for off, flags in settings if not off] == ["-l 127.0.0.1:5038 -u 127.0.0.1:5037"]
     for _, flags in settings:
         output(root / "usr/bin/adbproxy", *flags.split(), "--version")
@@ -97,8 +97,8 @@ def test_the_filter_allows_what_the_program_calls(lab, site):
     (lab.folder / "keys").write_text(Key(site.alice).line)
     trace = lab.folder / "calls"
     proxy = lab.start_proxy("-u", "localhost:5037", "--hook", "true", "--device-ports", "6100-6199",
-                            "--port-map", lab.folder / "ports", "--keys", lab.folder / "keys", "--tls",
-                            wrapper=["strace", "-D", "-f", "-o", trace],
+                            "--port-map", lab.folder / "ports", "--keys", lab.folder / "keys",
+                            "--tls", wrapper=["strace", "-D", "-f", "-o", trace],
                             env={"NOTIFY_SOCKET": "@nobody"})
     adb, echo = lab.remote_adb(site.alice), Echo(site.alice)
     adb("reverse", "tcp:7000", echo.spec)

@@ -97,7 +97,7 @@ def test_we_find_the_command_where_the_server_does(lab, version):
         theirs, ours = (c.reply(prefix + "list-forward") for c in (direct, proxied))
         is_list = b"tcp:1234" in theirs
         lists += is_list
-        if version == 29 and prefix.startswith(("host-serial:localfilesystem:", "host-serial:vsock")):
+        if version == 29 and prefix.startswith("host-serial:localfilesystem:"):
             assert b"tcp:1234" not in ours, prefix
         elif theirs == b"FAIL0000":  # a forward for no device: the server loses its own message
             assert ours.startswith(b"FAIL"), prefix
@@ -117,8 +117,9 @@ def test_a_rule_lands_on_the_device_that_the_server_picked(lab, version):
     one, two = (device.serial for device in lab.devices)
     prefixes = ["host:", "host-usb:", "host-local:", f"host-serial:{one}:", "host-serial:10.8.2.2:",
                 f"host-serial:tcp:{two}:", "host-transport-id:2:", "host-transport-id:0:"]
-    picks = ["transport-any", "transport-usb", "transport-local", "transportation", "transport-id:1",
-             "transport-id:0", f"transport:{two}", "transport:10.8.1.2", "transport:"]
+    picks = ["transport-any", "transport-usb", "transport-local", "transportation",
+             "transport-id:1", "transport-id:0", f"transport:{two}", "transport:10.8.1.2",
+             "transport:"]
     landed = 0
     for pick in map("".join, itertools.product(prefixes, picks)):
         try:
@@ -171,7 +172,8 @@ def test_loopback_clients_get_both_loopbacks_and_unix_sockets(lab, site, tmp_pat
 
     for service in (Echo(lab.host, b"six", "::1"),
                     Echo(lab.host, b"unix", listener=unix_socket(lab.host, "\0mine", listen=True))):
-        adb("reverse", "tcp:7000", "localabstract:mine" if service.name == b"unix" else service.spec)
+        target = "localabstract:mine" if service.name == b"unix" else service.spec
+        adb("reverse", "tcp:7000", target)
         service.check(site.device.host.connect("127.0.0.1", 7000))
 
 
@@ -195,7 +197,8 @@ def test_rules_go_with_their_device(lab, site):
     site.server.detach(site.serial)
     wait_for(lambda: not lab.host.listens_on(8001))
     status = proxy.status()
-    assert [rule["serial"] for rule in status["forwards"] + status["reverses"]] == [other.serial] * 2
+    for rules in (status["forwards"], status["reverses"]):
+        assert [rule["serial"] for rule in rules] == [other.serial]
 
 
 def test_one_thread_and_a_small_start(lab, site):

@@ -211,7 +211,8 @@ def test_what_a_crash_leaves_on_a_device_leads_nowhere(lab, site):
     lab.remote_adb(site.alice)("reverse", "tcp:7000", "tcp:1")
     proxy.crash()
     # No port, which could be given out again.
-    assert re.search(r"tcp:7000 localabstract:adbproxy-\w{32}$", site.server.adb("reverse", "--list"))
+    left = site.server.adb("reverse", "--list")
+    assert re.search(r"tcp:7000 localabstract:adbproxy-\w{32}$", left)
     lab.start_proxy()
     his = Echo(site.bob)
     bob = Client(site.bob, lab.host.ip)

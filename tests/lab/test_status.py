@@ -15,10 +15,12 @@ NASTY = b'"\'<script>&\\\x1b[31m\r\xff\xc2\x9b'
 def test_routes_and_methods(lab, site):
     proxy = lab.start_proxy("--origin", "HTTP://Tools.lab:80")
     for method, path, status in [("GET", "/", 200), ("GET", "/status?x=1", 200), ("GET", "/x", 404),
-                                 ("GET", "/healthz", 200), ("POST", "/", 405), ("DELETE", "/", 405)]:
+                                 ("GET", "/healthz", 200), ("POST", "/", 405),
+                                 ("DELETE", "/", 405)]:
         assert proxy.get(path, method)[0].status == status
     for origin, allowed in [("http://tools.lab", "http://tools.lab"), ("http://other", None)]:
-        assert proxy.get("/status", Origin=origin)[0].headers["Access-Control-Allow-Origin"] == allowed
+        response = proxy.get("/status", Origin=origin)[0]
+        assert response.headers["Access-Control-Allow-Origin"] == allowed
 
     def raw(request):
         with Client(site.alice, lab.host.ip).connect() as sock:
@@ -55,8 +57,8 @@ def test_status_says_who_uses_which_device(lab, site):
     assert re.search(rf"{site.alice.ip} +{site.serial} +1 +97.7 KiB", text)
     assert f"adb connect {lab.host.ip}:6100" in text
     assert set(re.findall(r"^adbproxy_(\w+)", metrics, re.M)) == set(
-        "build_info upstream_up devices device_ports device_port_problems connections streams rules "
-        "connections_limit connections_total stream_bytes_total refusals_total "
+        "build_info upstream_up devices device_ports device_port_problems connections streams "
+        "rules connections_limit connections_total stream_bytes_total refusals_total "
         "log_lines_lost_total".split())
     for sample in ('rules{kind="reverse"} 1', 'devices{state="device"} 1', "streams 1"):
         assert f"\nadbproxy_{sample}\n" in metrics
@@ -129,8 +131,8 @@ def test_log_levels(lab, site):
         assert line in usual
     assert "hello" not in usual
     verbose = log_of("-v")
-    assert re.search(rf"#3 {who}: exec:echo hello: 0 bytes in, 10 out, \d+\.\d+ s, closed by the dev",
-                     verbose)
+    assert re.search(rf"#3 {who}: exec:echo hello: 0 bytes in, 10 out, \d+\.\d+ s, "
+                     "closed by the device", verbose)
     assert re.search(r"tcp:9: .* FAIL", verbose)
 
 

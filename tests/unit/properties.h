@@ -3,6 +3,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <vector>
 
 #include "protocol/device_list.h"
@@ -112,7 +113,8 @@ inline std::string messages_in(Input input, size_t step) {
 template <std::string (*read)(Input, size_t)>
 bool same_in_any_split(Input input) {
   std::string whole = read(input, input.size());
-  return whole == read(input, 1) && whole == read(input, 11);
+  return std::ranges::all_of(std::array<size_t, 2>{1, 11},
+                             [&](size_t step) { return read(input, step) == whole; });
 }
 
 inline bool request(Input input) {
@@ -230,7 +232,7 @@ inline std::vector<Parser> parsers() {
       {"port_map",
        port_map,
        {"# lab\nA B 6100 # x\r\n\\x23c\t6101", "\xff\xfe"s + "A\0 \0\x31\0\x3d\xd8\x00\xde"s}},
-      {"escape", escape, {"a\"<\x1b\xc2\x9b\xe2\x80\xae\xf0\x9f\x98\x80\xed\xa0\x80"}},
+      {"escape", escape, {"a\"<\x1b\xc2\x9b\xe2\x80\xa8\xf0\x9f\x98\x80\xed\xa0\x80"}},
   };
 }
 

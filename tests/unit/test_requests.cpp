@@ -128,8 +128,8 @@ TEST_CASE("devices that share a serial keep their identity while a link is down"
 TEST_CASE("allowed targets follow adb's table") {
   AllowedTargets adb34(true);
   AllowedTargets other(false);
-  for (auto command : {"forward:tcp:0;tcp:1", "forward:tcp:0;tcp:2", "forward:a;tcp:3",
-                       "forward:norebind:a;tcp:4", "forward:b;tcp:5", "killforward:b"}) {
+  for (const char* command : {"forward:tcp:0;tcp:1", "forward:tcp:0;tcp:2", "forward:a;tcp:3",
+                              "forward:norebind:a;tcp:4", "forward:b;tcp:5", "killforward:b"}) {
     adb34.apply(command);
     other.apply(command);
   }

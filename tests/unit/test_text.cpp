@@ -58,7 +58,7 @@ TEST_CASE("a bad port map line is named") {
 
 TEST_CASE("a keys file reads the same however it was saved") {
   std::string key = properties::sample_key();
-  for (const std::string& file : saved_forms("# ci\n" + key + " ci@runner\n" + key + "\n")) {
+  for (const std::string& file : saved_forms(fmt::format("# ci\n{0} ci@runner\n{0}\n", key))) {
     auto keys = parse_keys_file(file);
     REQUIRE(keys);
     REQUIRE(keys->size() == 2);

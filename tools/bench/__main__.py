@@ -23,10 +23,9 @@ def main() -> None:
         # Files stay in memory, so that no figure is the disk's.
         subprocess.run(["mount", "-t", "tmpfs", "none", memory], check=True)
         try:
-            for group in GROUPS:
-                if group.__name__ in (sys.argv[1:] or names):
-                    with tempfile.TemporaryDirectory(dir=memory) as folder, Lab(Path(folder)) as lab:
-                        group(lab)
+            for group in [each for each in GROUPS if each.__name__ in (sys.argv[1:] or names)]:
+                with tempfile.TemporaryDirectory(dir=memory) as folder, Lab(Path(folder)) as lab:
+                    group(lab)
         finally:
             subprocess.run(["umount", "--lazy", memory], check=True)
 

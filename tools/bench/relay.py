@@ -49,8 +49,8 @@ class Bench:
         config = self.host.home / "haproxy.cfg"
         config.write_text(f"global\n nbthread 1\n maxconn 6000\n {tuning}\n"
                           f"listen adb\n mode tcp\n timeout connect 10s\n timeout client 1d\n"
-                          f" timeout server 1d\n option tcp-smart-connect\n {options}\n bind 127.0.0.1:{PORT}\n"
-                          f" server adb 127.0.0.1:{SERVER}\n")
+                          f" timeout server 1d\n option tcp-smart-connect\n {options}\n"
+                          f" bind 127.0.0.1:{PORT}\n server adb 127.0.0.1:{SERVER}\n")
         return TOOLS / "haproxy/usr/sbin/haproxy", "-db", "-f", config
 
     def trial(self, name: str, measure: Measure, devices: int = 1) -> float:

@@ -1,0 +1,11 @@
+// Answers an HTTP request on a device port.
+#pragma once
+
+#include "proxy/device/login.h"
+
+namespace adbproxy {
+
+// True means that `peer` now speaks WebSocket. A refusal is sent and logged.
+Task<bool> accept_websocket(Peer& peer, const Access& access, Gate& gate, Visit& visit);
+
+}  // namespace adbproxy
