@@ -9,11 +9,6 @@ namespace {
 // one that splices less than kSmall switches back.
 std::array<char, 16 << 10> buffer;
 constexpr size_t kSmall = 4 << 10;
-constexpr size_t kLarge = 256 << 10;
-
-void set_low_water_mark(int fd, int bytes) {
-  setsockopt(fd, SOL_SOCKET, SO_RCVLOWAT, &bytes, sizeof bytes);
-}
 
 // One direction. Bytes that the sink did not take wait in `pipe` or `copied`, and the source is not
 // read while they do.
@@ -91,7 +86,6 @@ class Relays::Relay final : Watcher {
     visit_.count(d, io.size);
     flows_[d].pipe = std::move(pipe);
     flows_[d].bulk = io.size >= kSmall;
-    if (io.size >= kLarge) owner_.batch_reads(source(d).fd());
     write_waiting(d);
     return true;
   }
@@ -185,19 +179,8 @@ class Relays::Relay final : Watcher {
   std::unique_ptr<Timer> give_up_;
 };
 
-Relays::Relays(size_t max_pipes) : pipes_(max_pipes), batch_end_([this] { end_batches(); }) {}
+Relays::Relays(size_t max_pipes) : pipes_(max_pipes) {}
 Relays::~Relays() = default;
-
-// For the next moment, a very fast source wakes us only when it can fill a pipe.
-void Relays::batch_reads(int fd) {
-  if (batched_.empty()) batch_end_.start(after(2ms));
-  if (batched_.insert(fd).second) set_low_water_mark(fd, Pipes::kCapacity);
-}
-
-// A descriptor may belong to another socket by now, whose mark this leaves as it is.
-void Relays::end_batches() {
-  for (int fd : std::exchange(batched_, {})) set_low_water_mark(fd, 1);
-}
 
 void Relays::start(Peer client, Peer server, Visit visit) {
   auto relay = relays_.emplace(relays_.end(), *this, std::move(client.socket),

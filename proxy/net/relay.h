@@ -2,7 +2,6 @@
 #pragma once
 
 #include <list>
-#include <set>
 
 #include "proxy/net/gate.h"
 #include "proxy/net/peer.h"
@@ -25,12 +24,8 @@ class Relays {
 
  private:
   class Relay;
-  void batch_reads(int fd);
-  void end_batches();
 
   Pipes pipes_;
-  std::set<int> batched_;
-  Timer batch_end_;
   std::list<Relay> relays_;
   Jobs closing_;
 };

@@ -7,6 +7,16 @@
 #include "proxy/net/tcp.h"
 
 namespace adbproxy {
+namespace {
+
+// Errors are reported only along with some event, so a paused socket is polled for a rare one, and
+// for the next if that comes. Urgent data is second because every segment wakes its pollers.
+int rarer_event(int polled) {
+  if (polled == UV_PRIORITIZED) return 0;
+  return polled == UV_DISCONNECT ? UV_PRIORITIZED : UV_DISCONNECT;
+}
+
+}  // namespace
 
 Socket& Socket::operator=(Socket other) noexcept {
   std::swap(fd_, other.fd_);
@@ -111,9 +121,8 @@ void Socket::on_poll(uv_poll_t* handle, int status, int events) {
     if (poll->wanted == 0 && watcher != nullptr) return watcher->failed(fd);
     events = kReadable | kWritable;
   } else if ((events & ~poll->wanted) != 0) {
-    // Errors are reported only along with some event, so a paused watcher gets a rare one.
-    bool paused = poll->wanted == 0 && watcher != nullptr && poll->polled != UV_PRIORITIZED;
-    poll->polled = paused ? UV_PRIORITIZED : poll->wanted;
+    bool paused = poll->wanted == 0 && watcher != nullptr;
+    poll->polled = paused ? rarer_event(poll->polled) : poll->wanted;
     uv_poll_start(handle, poll->polled, on_poll);
   }
   events &= poll->wanted;
