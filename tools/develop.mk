@@ -43,13 +43,14 @@ check:
 test:
 	@tools/install-deps build lab test package clients
 	@$(SUBMAKE) all man
-	@$(SUBMAKE) sanitized
+	@$(MAKE) --no-print-directory sanitized
 	build/sanitized/unit-tests
 	$(PYTEST) -n $(WORKERS) tests
 
 soak:
 	@tools/install-deps build lab test
-	@$(SUBMAKE) all sanitized
+	@$(SUBMAKE) all
+	@$(MAKE) --no-print-directory sanitized
 	SOAK_SECONDS=$(SOAK_SECONDS) $(PYTEST) -n 2 -rP tests/lab/test_soak.py
 
 $(BUILD)/fuzzer: $(wildcard protocol/*) tests/fuzz/fuzzer.cpp tests/unit/properties.h

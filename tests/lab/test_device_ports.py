@@ -69,7 +69,7 @@ def test_an_open_never_leaves_its_device(lab, port):
     assert client.run("exec:echo fine") == b"fine\n"
 
 
-def test_many_streams_and_clients_share_fairly(port):
+def test_many_streams_and_clients_beside_a_stalled_one(port):
     echo = Echo(port.device.host)
     clients = [port.login(delayed=delayed) for delayed in (False, True)]
     for client in clients:
@@ -79,12 +79,21 @@ def test_many_streams_and_clients_share_fairly(port):
             stream.sendall(b"%03d" % number)
         assert [read(stream, 3) for stream in streams] == [b"%03d" % n for n in range(100)]
 
-    # With the connection as the bottleneck, no stream gets far ahead.
-    client = port.login(delayed=True, max_payload=65536)
-    for _ in range(4):
-        client.open("exec:cat /dev/zero", window=1 << 30)
-    shares = collections.Counter(client.receive().arg1 for _ in range(2000))
-    assert len(shares) == 4 and min(shares.values()) > 100
+
+def test_streams_with_data_take_turns(lab, port):
+    client = port.login(delayed=True, max_payload=4096)
+    streams = [client.open(f"exec:head -c {1 + 40960} /dev/zero; cat", window=1) for _ in range(4)]
+    for stream in streams:
+        assert len(client.next_for(stream.ids[0]).payload) == 1
+
+    def waiting():  # less the few that came with the OKAY, which we have read
+        rows = lab.host.run("ss", "-Htn", "dport", "5037").stdout.splitlines()
+        return sum(int(row.split()[1]) >= 40960 - 8192 for row in rows)
+    wait_for(lambda: waiting() == 4)
+    credit = struct.pack("<I", 1 << 20)
+    client.sock.sendall(b"".join(encode(b"OKAY", *stream.ids, credit) for stream in streams))
+    shares = collections.Counter(client.receive().arg1 for _ in range(24))
+    assert len(shares) == 4 and min(shares.values()) >= 4
 
 
 @pytest.mark.slow
