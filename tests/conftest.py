@@ -1,4 +1,5 @@
 import resource
+import signal
 from types import SimpleNamespace
 
 import pytest
@@ -13,6 +14,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure():
+    # In a background job SIGINT is ignored, and the programs under test would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 

@@ -24,7 +24,8 @@ def output(*command, **options):
 
 def systemd_analyze(*arguments):
     root = TOOLS / "systemd"
-    return output(root / "usr/bin/systemd-analyze", *arguments, env=os.environ | {
+    with_own_run = ("unshare", "--mount", "sh", "-c", 'mount -t tmpfs none /run && exec "$@"', "sh")
+    return output(*with_own_run, root / "usr/bin/systemd-analyze", *arguments, env=os.environ | {
         "LD_LIBRARY_PATH": f"{root}/usr/lib/{MULTIARCH}/systemd",
         "SYSTEMD_UNIT_PATH": f"{root}/lib/systemd/system"})
 

@@ -162,6 +162,7 @@ def test_5000_streams_without_privileges(lab, site):
                 pairs.append((client.service("tcp:8000"), listener.accept()[0]))
             memory[count] = proxy.figure("RssAnon")
     assert proxy.status()["traffic"]["streams"] == 5000
+    check_echo(client.service("exec:cat"), 1_000_000)
     for number, (near, far) in enumerate(pairs):
         near.sendall(b"%04d" % number)
     for number, (near, far) in enumerate(pairs):
@@ -170,4 +171,3 @@ def test_5000_streams_without_privileges(lab, site):
         near.close()
     first, rest = (memory[500] - memory[0]) / 500, (memory[5000] - memory[500]) / 4500
     assert 0 < rest < 1 and rest < first * 1.5 + 0.1, memory
-    check_echo(client.service("exec:cat"))
