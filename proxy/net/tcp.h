@@ -5,8 +5,7 @@
 
 namespace adbproxy {
 
-// Sets the options for a socket that will dial or listen on `address`. Accepted sockets inherit
-// them.
+// For a socket that will dial or listen on `address`. Accepted sockets inherit the options.
 void tune_tcp(int fd, const Address& address);
 
 // Keepalive finds only peers that vanish while idle; the kernel retries unacknowledged bytes for a
