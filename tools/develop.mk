@@ -9,7 +9,7 @@ WORKERS ?= 6
 FUZZ_SECONDS ?= 120
 SOAK_SECONDS ?= 600
 
-.PHONY: run demo deb check test soak fuzz bench lint format sanitized
+.PHONY: run demo deb check test soak fuzz bench lint-deps lint format sanitized
 
 run:
 	@tools/install-deps build adb
@@ -74,8 +74,11 @@ bench:
 CPP_FILES = $(shell git ls-files -co --exclude-standard '*.cpp' '*.h')
 SHELL_FILES = $(shell git grep --untracked -lE '^(#!/bin/(ba)?sh|# shellcheck shell)' -- ':!*.py' ':!*.md')
 
-lint:
+# A step of its own, because make expands a whole recipe first and OUR_FLAGS needs the libraries.
+lint-deps:
 	@tools/install-deps build lint
+
+lint: lint-deps
 	clang-format --dry-run -Werror $(CPP_FILES)
 	/usr/bin/python3 -m flake8 tests tools
 	MYPYPATH=tools /usr/bin/python3 -m mypy --strict --cache-dir $(BUILD)/mypy tools
