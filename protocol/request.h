@@ -39,6 +39,9 @@ struct Request {
   Kind kind = Kind::service;
   Selector selector{};
   std::string_view command{};  // the text after its prefixes
+
+  // Whether the server starts a thread for it, and keeps the client waiting.
+  bool waits() const;
 };
 
 // Fails for a request that is malformed, or that adb versions read in different ways.

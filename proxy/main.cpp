@@ -11,6 +11,7 @@
 #include "proxy/options.h"
 #include "proxy/process.h"
 #include "proxy/status/web.h"
+#include "proxy/upstream/server_files.h"
 
 namespace adbproxy {
 namespace {
@@ -30,7 +31,7 @@ Result<Access> load_access(const Options& options) {
   return access;
 }
 
-class Proxy {
+class Proxy final : Upstream::Observer {
  public:
   Proxy(const Options& options, const Limits& limits, std::vector<Address> upstream)
       : options_(options),
@@ -55,6 +56,7 @@ class Proxy {
     if (!bound) return bound.error();
     if (auto opened = open_device_ports(*bound); !opened) return opened;
     for (const Address& address : *bound) log::info("listening on {}", address.text());
+    upstream_.observe(this);
     upstream_.start();
     housekeeping_ = keep_house();
     notify_systemd("READY=1");
@@ -92,6 +94,9 @@ class Proxy {
     return {entry->listener->address(), entry->problem};
   }
 
+  void session_opened() override { fit_to_server(); }
+  void fit_to_server() { gate_.fit_to_server(server_file_limit(upstream_.dialer().address())); }
+
   static Task<> keep_house() {
     for (int seconds = 1;; seconds = seconds % 10 + 1) {
       co_await sleep_for(1s);
@@ -109,6 +114,7 @@ class Proxy {
     } else {
       log::warn("keeping the upstream's old address: {}", addresses.error().text);
     }
+    fit_to_server();
     if (ports_) ports_->reload();
   }
 

@@ -139,6 +139,10 @@ Task<Status> Conversation::connect_upstream() {
 // the request for a part of it.
 Conversation::Step Conversation::pass_on(const std::string& text, const Request& request) {
   bool for_device = request.kind == Kind::service;
+  if (request.waits()) {
+    auto admitted = lab_.gate.admit_wait(visit_);
+    if (!admitted) co_return co_await refuse(Refusal::limit, admitted.error());
+  }
   if (for_device && picked_ && text.size() >= kMinPayload) {
     auto device = co_await lab_.upstream.resolve(*picked_);
     if (!device) co_return device.error();

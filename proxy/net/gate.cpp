@@ -7,6 +7,8 @@ namespace adbproxy {
 namespace {
 
 constexpr size_t kMaxFarewells = 16;
+constexpr auto kRaiseOurs = "see --max-connections";
+constexpr auto kRaiseServers = "raise the adb server's file limit";
 
 Task<> say_farewell(Socket socket, Error reason, bool forbidden) {
   Peer peer(std::move(socket));
@@ -20,7 +22,9 @@ Task<> say_farewell(Socket socket, Error reason, bool forbidden) {
 
 Gate::Gate(std::vector<Network> allowed, size_t max_connections, bool trace)
     : allowed_(std::move(allowed)),
-      connections_("connections", "see --max-connections", max_connections, SIZE_MAX),
+      max_connections_(max_connections),
+      connections_("connections", kRaiseOurs, max_connections),
+      waits_("waiting requests", kRaiseServers, SIZE_MAX),
       trace_(trace) {}
 
 bool Gate::allows(const Ip& peer) const {
@@ -38,6 +42,23 @@ Result<Visit> Gate::admit_for(const Ip& client) {
   if (!slot) return refuse(Refusal::limit, client.text(), slot.error());
   admitted_++;
   return Visit(*this, std::move(*slot));
+}
+
+Status Gate::admit_wait(Visit& visit) {
+  auto slot = waits_.take(visit.client());
+  if (!slot) return slot.error();
+  visit.wait_slot_ = std::move(*slot);
+  return {};
+}
+
+// This leaves the server an eighth of its files, for its devices and our own requests.
+void Gate::fit_to_server(std::optional<size_t> files) {
+  waits_.resize(files ? *files / 12 : SIZE_MAX, kRaiseServers);
+  size_t room = files ? *files / 8 * 5 : SIZE_MAX;
+  if (room >= max_connections_) return connections_.resize(max_connections_, kRaiseOurs);
+  connections_.resize(room, kRaiseServers);
+  log::warn("the adb server may open only {} files, so connections are limited to {}",
+            files.value_or(0), room);
 }
 
 Error Gate::refuse(Refusal kind, std::string_view client, Error reason) {

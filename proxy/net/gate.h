@@ -3,6 +3,7 @@
 
 #include <array>
 #include <map>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -40,6 +41,11 @@ class Gate {
   Result<Visit> admit(const Ip& peer);
   // For a further connection or stream on behalf of a client that is already in.
   Result<Visit> admit_for(const Ip& client);
+  // For a request that the adb server answers from a thread, at up to three more descriptors.
+  Status admit_wait(Visit& visit);
+
+  // Keeps clients within the adb server's file limit, if that is known: it aborts when it runs out.
+  void fit_to_server(std::optional<size_t> files);
 
   // Logs and counts a refusal, and hands `reason` back.
   Error refuse(Refusal kind, std::string_view client, Error reason);
@@ -57,7 +63,9 @@ class Gate {
   bool allows(const Ip& peer) const;
 
   std::vector<Network> allowed_;
+  size_t max_connections_;
   Quota connections_;
+  Quota waits_;
   bool trace_;
   uint64_t admitted_ = 0;
   std::array<uint64_t, kRefusalNames.size()> refusals_{};
@@ -87,8 +95,10 @@ class Visit {
   void end(std::string_view how);
 
  private:
+  friend Gate;
   Gate* gate_;
   Quota::Slot slot_;
+  Quota::Slot wait_slot_;
   std::pair<const Use, Traffic>* use_ = nullptr;
   std::unique_ptr<Trace> trace_;
   bool is_stream_ = false;

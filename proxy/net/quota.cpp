@@ -6,14 +6,20 @@ Quota::Quota(std::string what, std::string advice, size_t total, size_t most_for
     : what_(std::move(what)),
       advice_(std::move(advice)),
       total_(total),
-      share_(std::min(total - total / 4, most_for_one)) {}
+      most_for_one_(most_for_one) {}
+
+void Quota::resize(size_t total, std::string advice) {
+  total_ = total;
+  advice_ = std::move(advice);
+}
 
 Result<Quota::Slot> Quota::take(const Ip& client) {
   if (used_ >= total_) return error("too many {}: the limit is {}; {}", what_, total_, advice_);
   Account& account = accounts_.try_emplace(client, Account{this, client}).first->second;
-  if (account.used >= share_) {
+  size_t share = std::min(total_ - total_ / 4, most_for_one_);
+  if (account.used >= share) {
     return error("too many {} from {}: the limit for one client is {}; {}", what_, client.text(),
-                 share_, advice_);
+                 share, advice_);
   }
   account.used++;
   used_++;

@@ -1,6 +1,7 @@
 // A limit that clients share. No one client can use it all.
 #pragma once
 
+#include <cstdint>
 #include <map>
 #include <memory>
 #include <string>
@@ -24,8 +25,11 @@ class Quota {
   using Slot = std::unique_ptr<Account, Release>;
 
   // `what` names the things counted, and `advice` says how to get more.
-  Quota(std::string what, std::string advice, size_t total, size_t most_for_one);
+  Quota(std::string what, std::string advice, size_t total, size_t most_for_one = SIZE_MAX);
   Quota(const Quota&) = delete;
+
+  // Slots that are taken stay so.
+  void resize(size_t total, std::string advice);
 
   Result<Slot> take(const Ip& client);
   size_t used() const { return used_; }
@@ -35,7 +39,7 @@ class Quota {
   std::string what_;
   std::string advice_;
   size_t total_;
-  size_t share_;
+  size_t most_for_one_;
   size_t used_ = 0;
   std::map<Ip, Account> accounts_;
 };

@@ -35,7 +35,7 @@ std::string random_bytes(size_t size);
 // 128 unguessable bits, in hex.
 std::string random_token();
 
-// For the small local files that an admin edits. These two wait for the disk.
+// For small local files. These two wait for the disk.
 Result<std::string> read_file(const std::string& path);
 // Readers and crashes see the old content or the new, never a part.
 Status replace_file(const std::string& path, std::string_view content);

@@ -48,7 +48,7 @@ std::string to_metrics(const Report& report) {
          metric("device_ports", "Device ports that listen.", ports) +
          metric("device_port_problems", "Devices with a problem about their port.", port_problems) +
          metric("connections", "Open connections.", gate.connections().used()) +
-         metric("connections_limit", "The value of --max-connections.",
+         metric("connections_limit", "The most connections that may be open.",
                 gate.connections().total()) +
          metric("connections_total", "Connections admitted.", gate.admitted()) +
          metric("streams", "Open streams.", gate.traffic().streams) +

@@ -34,6 +34,7 @@ Task<> Upstream::run_session() {
   linked_ = *is_proxy;
   session_number_++;
   own_ip_ = tracker->peer().socket.local_address().ip();
+  for (Observer* observer : observers_) observer->session_opened();
   set_health(std::nullopt);
   announce_devices();
   Jobs readers;

@@ -21,7 +21,8 @@ class Upstream {
  public:
   class Observer {
    public:
-    virtual void devices_changed() = 0;
+    virtual void session_opened() {}
+    virtual void devices_changed() {}
     virtual void link_opened() {}
     virtual void link_message(const LinkMessage& /*message*/) {}
 

@@ -1,11 +1,14 @@
 """No client can harm another, the adb server or the lab host."""
 import contextlib
 import re
+import resource
+import signal
 import threading
 
 import pytest
 
-from testlab import Adb, wait_for
+from testlab import Adb, AdbServer, wait_for
+from testlab.adb import environment, program
 from wire import (Client, Echo, Refused, bystander, check_echo, in_background, read, read_all,
                   wait_until_closed)
 
@@ -253,6 +256,59 @@ def test_limits_on_connections(lab, site):
     for sock in held:
         sock.close()
     wait_for(lambda: alice.reply("host:version") == b"OKAY00040029")
+
+
+def set_file_limit(server, files):
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.prlimit(server.process.pid, resource.RLIMIT_NOFILE, (files, hard))
+
+
+def open_until_refused(client, *requests):
+    held = []
+    with pytest.raises(Refused, match="raise the adb server's file limit"):
+        for _ in range(1100):
+            held.append(client.open(*requests))
+    return held
+
+
+def test_clients_cannot_use_up_the_servers_files(lab, site):
+    set_file_limit(site.server, 1024)
+    proxy = lab.start_proxy()
+    proxy.wait_for_log("may open only 1024 files, so connections are limited to 640")
+    alice, bob = Client(site.alice, lab.host.ip), Client(site.bob, lab.host.ip)
+    with bystander(bob, site.device):
+        held = open_until_refused(alice, "host-serial:absent:wait-for-any-device")
+        assert len(held) == 64
+        for request in ("host:connect:127.0.0.1:1", "host:pair:123456:127.0.0.1:1"):
+            assert b"too many waiting requests" in alice.reply(request)
+        held += open_until_refused(bob, "host:transport-any", "host:wait-for-any-disconnect")
+        assert len(held) == 85
+        for client in (alice, bob):
+            held += open_until_refused(client, "host:track-devices")
+        assert 630 < len(held) < 640
+        assert site.server.adb("shell", "echo", "room") == "room"
+        for sock in held:
+            sock.close()
+    wait_for(lambda: alice.reply("host:wait-for-any-device") == b"OKAYOKAY")
+
+    set_file_limit(site.server, 2048)
+    proxy.signal(signal.SIGHUP)
+    proxy.wait_for_log("limited to 1280")
+    site.server.stop()
+    site.server.start()
+    wait_for(lambda: int(re.search(rb"_connections_limit (\d+)", proxy.get("/metrics")[1])[1]) > 1280)
+
+
+@pytest.mark.parametrize("version", [29, 34])
+def test_the_file_limit_is_that_of_the_right_server(lab, version):
+    set_file_limit(lab.start_server(0), 800)
+    set_file_limit(AdbServer(lab.add_host("elsewhere"), port=5040), 880)
+    lab.host.run("prlimit", "--nofile=960", program(version), "-P", 5040, "start-server",
+                 env=environment(version))
+    try:
+        assert "only 960 files" in lab.start_proxy("-u", "5040").log
+    finally:
+        Adb(lab.host, "-P", 5040, version=version)("kill-server")
 
 
 def test_limit_on_rules(lab, site):

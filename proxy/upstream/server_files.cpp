@@ -1,0 +1,55 @@
+// The server does not tell, and the sockets of another user's process are hidden from us. So it is
+// recognised by its name, its network and its command line.
+#include "proxy/upstream/server_files.h"
+
+#include <algorithm>
+#include <filesystem>
+
+#include "protocol/text.h"
+#include "proxy/net/system.h"
+
+namespace adbproxy {
+namespace {
+
+namespace fs = std::filesystem;
+
+std::string proc_text(const fs::path& path) {
+  auto text = read_file(path);
+  return text ? *text : "";
+}
+
+bool is_server_on(const fs::path& process, uint16_t port) {
+  std::error_code gone;
+  if (proc_text(process / "comm") != "adb\n") return false;
+  if (!fs::equivalent(process / "net/tcp", "/proc/self/net/tcp", gone)) return false;
+  std::string command = proc_text(process / "cmdline");
+  auto words = split(command, '\0');
+  std::string_view spec = "5037";
+  for (size_t i = 0; i + 1 < words.size(); i++) {
+    if (words[i] == "-L" || words[i] == "-P") spec = words[i + 1];
+  }
+  return std::find(words.begin(), words.end(), "server") != words.end() &&
+         parse_number<uint16_t>(spec.substr(spec.rfind(':') + 1)) == port;
+}
+
+std::optional<size_t> soft_file_limit(const fs::path& process) {
+  std::string limits = proc_text(process / "limits");
+  for (std::string_view line : split(limits, '\n')) {
+    if (consume(line, "Max open files")) return parse_number<size_t>(cut(trim(line), ' ').first);
+  }
+  return std::nullopt;
+}
+
+}  // namespace
+
+std::optional<size_t> server_file_limit(const Address& server) {
+  if (!server.is_tcp() || !server.ip().is_loopback()) return std::nullopt;
+  std::error_code failure;
+  for (fs::directory_iterator entry("/proc", failure), end; entry != end;
+       entry.increment(failure)) {
+    if (is_server_on(entry->path(), server.port())) return soft_file_limit(entry->path());
+  }
+  return std::nullopt;
+}
+
+}  // namespace adbproxy
