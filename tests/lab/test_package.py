@@ -39,7 +39,10 @@ def test_a_fresh_clone_gives_a_working_package(tmp_path):
     output("make", "deb", cwd=tmp_path / "clone")
     deb, = (tmp_path / "clone/build").glob("adbproxy_*_*.deb")
     assert not re.search("^[EW]:", output("lintian", "--fail-on", "error,warning", deb), re.M)
-    assert "hardening" not in output("lintian", "--display-info", deb)
+    # lintian misses _FORTIFY_SOURCE when memcpy is the only call that it changes, so ask the log.
+    assert not re.search("hardening-(?!no-fortify)", output("lintian", "--display-info", deb))
+    compiled = re.findall(r".* -c -o .*", (tmp_path / "clone/build/deb/log").read_text())
+    assert compiled and all("-D_FORTIFY_SOURCE=2" in line and "-O2" in line for line in compiled)
     assert {"libuv1", "libssl3", "libfmt9"} <= set(output("dpkg-deb", "-f", deb, "Depends").split())
 
     root = tmp_path / "unpacked"
