@@ -127,11 +127,6 @@ std::string Selector::request() const {
   }
 }
 
-bool Request::waits() const {
-  return kind != Kind::service && (command.starts_with("wait-for-") ||
-                                   command.starts_with("connect:") || command.starts_with("pair:"));
-}
-
 Result<Request> classify(std::string_view text) {
   if (text.empty()) return error("empty request");
   auto request = split_prefix(text);

@@ -40,8 +40,12 @@ struct Request {
   Selector selector{};
   std::string_view command{};  // the text after its prefixes
 
-  // Whether the server starts a thread for it, and keeps the client waiting.
-  bool waits() const;
+  // The server answers both kinds from a thread. One that dials outlasts a client who hangs up.
+  bool waits() const { return kind == Kind::host && command.starts_with("wait-for-"); }
+  bool dials() const {
+    return kind == Kind::manage &&
+           (command.starts_with("connect:") || command.starts_with("pair:"));
+  }
 };
 
 // Fails for a request that is malformed, or that adb versions read in different ways.

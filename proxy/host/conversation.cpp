@@ -14,6 +14,7 @@ using Kind = Request::Kind;
 
 // Some clients connect long before they have something to ask.
 constexpr Duration kSilenceTime = 10min;
+constexpr Duration kServerDialTime = 5min;  // the kernel gives up after about two
 
 }  // namespace
 
@@ -139,7 +140,7 @@ Task<Status> Conversation::connect_upstream() {
 // the request for a part of it.
 Conversation::Step Conversation::pass_on(const std::string& text, const Request& request) {
   bool for_device = request.kind == Kind::service;
-  if (request.waits()) {
+  if (request.waits() || request.dials()) {
     auto admitted = lab_.gate.admit_wait(visit_);
     if (!admitted) co_return co_await refuse(Refusal::limit, admitted.error());
   }
@@ -158,8 +159,19 @@ Conversation::Step Conversation::pass_on(const std::string& text, const Request&
   if (!sent) co_return sent.error();
   visit_.open(link_ ? link_->user : "", serial_of(request), text);
   if (Trace* trace = visit_.trace()) trace->expect_reply(!for_device);
+  if (request.dials()) co_await wait_for_dial();
   lab_.relays.start(std::move(client_), std::move(upstream_->peer()), std::move(visit_));
   co_return Then::done;
+}
+
+// The request keeps its place under the limits until the server has dialled, whatever the client
+// does.
+Task<> Conversation::wait_for_dial() {
+  Peer& server = upstream_->peer();
+  if (server.unread != "OKAY") co_return;
+  visit_.count(kToClient, server.unread.size(), server.unread);
+  std::ignore = co_await reply(std::exchange(server.unread, {}));
+  std::ignore = co_await server.fill(after(kServerDialTime));
 }
 
 Conversation::Step Conversation::forward(const Request& request) {

@@ -21,6 +21,7 @@ class Conversation {
   Step serve_http();
   Step pick(const std::string& text, const Request& request);
   Step pass_on(const std::string& text, const Request& request);
+  Task<> wait_for_dial();
   Step forward(const Request& request);
   Step reverse(const Request& request);
   Step kill();

@@ -2,7 +2,6 @@
 // recognised by its name, its network and its command line.
 #include "proxy/upstream/server_files.h"
 
-#include <algorithm>
 #include <filesystem>
 
 #include "protocol/text.h"
@@ -23,13 +22,14 @@ bool is_server_on(const fs::path& process, uint16_t port) {
   if (proc_text(process / "comm") != "adb\n") return false;
   if (!fs::equivalent(process / "net/tcp", "/proc/self/net/tcp", gone)) return false;
   std::string command = proc_text(process / "cmdline");
-  auto words = split(command, '\0');
   std::string_view spec = "5037";
-  for (size_t i = 0; i + 1 < words.size(); i++) {
-    if (words[i] == "-L" || words[i] == "-P") spec = words[i + 1];
+  bool serves = false;
+  for (std::string_view word : split(command, '\0')) {
+    // A flag's value is in the same word or the next.
+    if (spec.empty() || consume(word, "-L") || consume(word, "-P")) spec = word;
+    serves = serves || word == "fork-server" || word == "nodaemon";
   }
-  return std::find(words.begin(), words.end(), "server") != words.end() &&
-         parse_number<uint16_t>(spec.substr(spec.rfind(':') + 1)) == port;
+  return serves && parse_number<uint16_t>(spec.substr(spec.rfind(':') + 1)) == port;
 }
 
 std::optional<size_t> soft_file_limit(const fs::path& process) {

@@ -279,8 +279,6 @@ def test_clients_cannot_use_up_the_servers_files(lab, site):
     with bystander(bob, site.device):
         held = open_until_refused(alice, "host-serial:absent:wait-for-any-device")
         assert len(held) == 64
-        for request in ("host:connect:127.0.0.1:1", "host:pair:123456:127.0.0.1:1"):
-            assert b"too many waiting requests" in alice.reply(request)
         held += open_until_refused(bob, "host:transport-any", "host:wait-for-any-disconnect")
         assert len(held) == 85
         for client in (alice, bob):
@@ -296,17 +294,34 @@ def test_clients_cannot_use_up_the_servers_files(lab, site):
     proxy.wait_for_log("limited to 1280")
     site.server.stop()
     site.server.start()
-    wait_for(lambda: int(re.search(rb"_connections_limit (\d+)", proxy.get("/metrics")[1])[1]) > 1280)
+    wait_for(lambda: re.search(rb"connections_limit (?!1280\n)\d", proxy.get("/metrics")[1]))
+
+
+@pytest.mark.parametrize("command", ["connect", "pair:123456"])
+def test_an_abandoned_dial_counts_until_it_ends(lab, site, command):
+    set_file_limit(site.server, 240)
+    lab.start_proxy()
+    alice, request = Client(site.alice, lab.host.ip), f"host:{command}:{site.bob.ip}:1"
+    site.bob.firewall("tcp dport 1 drop")
+    for _ in range(15):
+        alice.open(request).close()
+    assert b"the limit for one client is 15" in alice.reply(request)
+    site.bob.firewall()
+    direct = Client(lab.host, "127.0.0.1", 5037).reply(request)
+    assert b"failed" in direct.lower()
+    wait_for(lambda: alice.reply(request) == direct)
 
 
 @pytest.mark.parametrize("version", [29, 34])
-def test_the_file_limit_is_that_of_the_right_server(lab, version):
+@pytest.mark.parametrize("words", ["-P 5040 start-server", "-P5040 nodaemon server"])
+def test_the_file_limit_is_that_of_the_right_server(lab, version, words):
     set_file_limit(lab.start_server(0), 800)
     set_file_limit(AdbServer(lab.add_host("elsewhere"), port=5040), 880)
-    lab.host.run("prlimit", "--nofile=960", program(version), "-P", 5040, "start-server",
-                 env=environment(version))
+    lab.host.start("prlimit", "--nofile=960", program(version), *words.split(),
+                   env=environment(version))
+    wait_for(lambda: lab.host.listens_on(5040))
     try:
-        assert "only 960 files" in lab.start_proxy("-u", "5040").log
+        lab.start_proxy("-u", "5040", wait=False).wait_for_log("only 960 files")
     finally:
         Adb(lab.host, "-P", 5040, version=version)("kill-server")
 
