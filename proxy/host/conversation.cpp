@@ -170,7 +170,8 @@ Task<> Conversation::wait_for_dial() {
   Peer& server = upstream_->peer();
   if (server.unread != "OKAY") co_return;
   visit_.count(kToClient, server.unread.size(), server.unread);
-  std::ignore = co_await reply(std::exchange(server.unread, {}));
+  std::ignore = co_await reply(server.unread);
+  server.unread.clear();
   std::ignore = co_await server.fill(after(kServerDialTime));
 }
 
