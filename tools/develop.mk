@@ -9,7 +9,7 @@ WORKERS ?= 6
 FUZZ_SECONDS ?= 120
 SOAK_SECONDS ?= 600
 
-.PHONY: run demo deb check test soak fuzz bench lint-deps lint format sanitized
+.PHONY: run demo deb check test soak fuzz bench lint-deps lint format sanitized release
 
 run:
 	@tools/install-deps build adb
@@ -34,6 +34,14 @@ sanitized:
 	@$(SUBMAKE) BUILD=build/sanitized CXXFLAGS='$(SANITIZE)' build/sanitized/adbproxy \
 		build/sanitized/unit-tests
 
+# The released program, as its own Makefile builds it.
+RELEASE := 341bb77
+release: build/release/adbproxy
+build/release/adbproxy:
+	@mkdir -p $(@D)/source
+	git -c 'safe.directory=*' archive $(RELEASE) | tar -x -C $(@D)/source
+	@$(MAKE) --no-print-directory -s -C $(@D)/source BUILD=.. CXXFLAGS=-O2 all
+
 check:
 	@tools/install-deps build lab test
 	@$(SUBMAKE) all $(BUILD)/unit-tests
@@ -42,7 +50,7 @@ check:
 
 test:
 	@tools/install-deps build lab test package clients
-	@$(SUBMAKE) all man
+	@$(SUBMAKE) all man release
 	@$(MAKE) --no-print-directory sanitized
 	build/sanitized/unit-tests
 	$(PYTEST) -n $(WORKERS) tests
