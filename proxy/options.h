@@ -4,8 +4,8 @@
 #include <optional>
 #include <span>
 
+#include "proxy/loop/log.h"
 #include "proxy/net/address.h"
-#include "proxy/net/log.h"
 #include "proxy/tunnel/forward_ports.h"
 
 namespace adbproxy {

@@ -7,9 +7,9 @@
 #include <csignal>
 
 #include "protocol/text.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/system.h"
 #include "proxy/net/address.h"
-#include "proxy/net/log.h"
-#include "proxy/net/system.h"
 
 namespace adbproxy {
 

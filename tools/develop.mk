@@ -27,7 +27,7 @@ deb:
 	@tools/install-deps build package
 	tools/build-deb $(VERSION) $(BUILD)
 
-$(BUILD)/unit-tests: $(patsubst %,$(BUILD)/obj/%.o,tests/unit protocol proxy/net proxy/upstream)
+$(BUILD)/unit-tests: $(patsubst %,$(BUILD)/obj/%.o,tests/unit protocol $(filter proxy/%,$(FOLDERS)))
 	$(CXX) $(CXXFLAGS) $(LDFLAGS) -o $@ $^ $(OUR_LIBS)
 
 sanitized:

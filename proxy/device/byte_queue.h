@@ -4,7 +4,7 @@
 #include <list>
 #include <string>
 
-#include "proxy/net/pipes.h"
+#include "proxy/relay/pipes.h"
 
 namespace adbproxy {
 

@@ -1,7 +1,7 @@
 #include "proxy/device/login.h"
 
 #include "proxy/device/upgrade.h"
-#include "proxy/net/log.h"
+#include "proxy/loop/log.h"
 
 namespace adbproxy {
 namespace {

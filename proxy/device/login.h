@@ -1,9 +1,9 @@
 // A device connection from its first byte to the moment that we know who the client is.
 #pragma once
 
-#include "proxy/device/keyring.h"
 #include "proxy/device/wire.h"
-#include "proxy/net/gate.h"
+#include "proxy/gate/gate.h"
+#include "proxy/gate/keyring.h"
 
 namespace adbproxy {
 

@@ -2,7 +2,7 @@
 
 #include <unistd.h>
 
-#include "proxy/net/log.h"
+#include "proxy/loop/log.h"
 
 namespace adbproxy {
 

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "proxy/net/log.h"
+#include "proxy/loop/log.h"
 
 namespace adbproxy {
 

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "proxy/device/wire.h"
-#include "proxy/net/relay.h"
+#include "proxy/relay/relay.h"
 
 namespace adbproxy {
 

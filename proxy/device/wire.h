@@ -4,7 +4,7 @@
 #include "protocol/packet.h"
 #include "protocol/websocket.h"
 #include "proxy/device/byte_queue.h"
-#include "proxy/device/tls.h"
+#include "proxy/net/tls.h"
 
 namespace adbproxy {
 

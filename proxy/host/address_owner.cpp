@@ -1,6 +1,6 @@
 #include "proxy/host/address_owner.h"
 
-#include "proxy/net/log.h"
+#include "proxy/loop/log.h"
 
 namespace adbproxy {
 namespace {

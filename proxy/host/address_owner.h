@@ -1,7 +1,7 @@
 // The owner of rules that is just a client's address. Its reverses are dialled there.
 #pragma once
 
-#include "proxy/net/relay.h"
+#include "proxy/relay/relay.h"
 #include "proxy/tunnel/rule.h"
 
 namespace adbproxy {

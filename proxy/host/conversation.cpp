@@ -5,7 +5,7 @@
 #include "protocol/packet.h"
 #include "protocol/text.h"
 #include "proxy/host/address_owner.h"
-#include "proxy/net/log.h"
+#include "proxy/loop/log.h"
 
 namespace adbproxy {
 namespace {

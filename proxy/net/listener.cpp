@@ -4,7 +4,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "proxy/net/log.h"
+#include "proxy/loop/log.h"
 #include "proxy/net/tcp.h"
 
 namespace adbproxy {

@@ -4,10 +4,10 @@
 #include <span>
 #include <string_view>
 
+#include "proxy/loop/loop.h"
+#include "proxy/loop/system.h"
+#include "proxy/loop/task.h"
 #include "proxy/net/address.h"
-#include "proxy/net/loop.h"
-#include "proxy/net/system.h"
-#include "proxy/net/task.h"
 
 namespace adbproxy {
 

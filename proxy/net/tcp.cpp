@@ -2,8 +2,8 @@
 
 #include <netinet/tcp.h>
 
-#include "proxy/net/log.h"
-#include "proxy/net/loop.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/loop.h"
 
 namespace adbproxy {
 namespace {

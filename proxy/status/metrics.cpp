@@ -1,5 +1,5 @@
 // /metrics. Every label value comes from a fixed set, and none from a client or a device.
-#include "proxy/net/log.h"
+#include "proxy/loop/log.h"
 #include "proxy/status/report.h"
 
 namespace adbproxy {

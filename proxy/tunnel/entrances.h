@@ -3,7 +3,7 @@
 
 #include <set>
 
-#include "proxy/net/gate.h"
+#include "proxy/gate/gate.h"
 #include "proxy/net/listener.h"
 #include "proxy/upstream/upstream.h"
 

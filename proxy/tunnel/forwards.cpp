@@ -3,7 +3,7 @@
 #include <algorithm>
 
 #include "protocol/frame.h"
-#include "proxy/net/log.h"
+#include "proxy/loop/log.h"
 
 namespace adbproxy {
 

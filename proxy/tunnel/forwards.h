@@ -1,7 +1,7 @@
 // Forwards. Each is a listener of ours, whose connections open its target on the device.
 #pragma once
 
-#include "proxy/net/relay.h"
+#include "proxy/relay/relay.h"
 #include "proxy/tunnel/forward_ports.h"
 #include "proxy/tunnel/ledger.h"
 #include "proxy/upstream/upstream.h"

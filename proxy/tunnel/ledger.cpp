@@ -1,6 +1,6 @@
 #include "proxy/tunnel/ledger.h"
 
-#include "proxy/net/log.h"
+#include "proxy/loop/log.h"
 #include "proxy/tunnel/hook.h"
 
 namespace adbproxy {

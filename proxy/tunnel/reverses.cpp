@@ -4,7 +4,7 @@
 
 #include "protocol/frame.h"
 #include "protocol/text.h"
-#include "proxy/net/log.h"
+#include "proxy/loop/log.h"
 #include "proxy/tunnel/device_rules.h"
 
 namespace adbproxy {

@@ -2,7 +2,7 @@
 #include <algorithm>
 
 #include "protocol/text.h"
-#include "proxy/net/log.h"
+#include "proxy/loop/log.h"
 #include "proxy/tunnel/reverses.h"
 
 namespace adbproxy {

@@ -4,7 +4,7 @@
 #include <memory>
 #include <string>
 
-#include "proxy/net/gate.h"
+#include "proxy/gate/gate.h"
 #include "proxy/upstream/devices.h"
 
 namespace adbproxy {

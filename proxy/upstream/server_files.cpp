@@ -5,7 +5,7 @@
 #include <filesystem>
 
 #include "protocol/text.h"
-#include "proxy/net/system.h"
+#include "proxy/loop/system.h"
 
 namespace adbproxy {
 namespace {

@@ -1,6 +1,6 @@
 // The half of Upstream that stays connected. A session lasts as long as the connection that follows
 // the device list and, on a link, the control connection.
-#include "proxy/net/log.h"
+#include "proxy/loop/log.h"
 #include "proxy/upstream/upstream.h"
 
 namespace adbproxy {

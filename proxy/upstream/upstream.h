@@ -6,7 +6,7 @@
 #include <optional>
 
 #include "protocol/link.h"
-#include "proxy/net/sync.h"
+#include "proxy/loop/sync.h"
 #include "proxy/upstream/call.h"
 #include "proxy/upstream/devices.h"
 #include "proxy/upstream/dialer.h"

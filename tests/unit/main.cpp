@@ -2,8 +2,8 @@
 
 #include <csignal>
 
-#include "proxy/net/log.h"
-#include "proxy/net/loop.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/loop.h"
 
 int main(int argc, char** argv) {
   std::signal(SIGPIPE, SIG_IGN);

@@ -3,7 +3,7 @@
 #include <random>
 
 #include "proxy/net/listener.h"
-#include "proxy/net/relay.h"
+#include "proxy/relay/relay.h"
 
 namespace adbproxy {
 namespace {

@@ -1,4 +1,4 @@
-#include "proxy/device/tls.h"
+#include "proxy/net/tls.h"
 
 #include <openssl/err.h>
 #include <openssl/ssl.h>

@@ -1,4 +1,4 @@
-#include "proxy/net/loop.h"
+#include "proxy/loop/loop.h"
 
 namespace adbproxy {
 

@@ -1,4 +1,4 @@
-#include "proxy/net/quota.h"
+#include "proxy/gate/quota.h"
 
 namespace adbproxy {
 

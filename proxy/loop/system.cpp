@@ -1,4 +1,4 @@
-#include "proxy/net/system.h"
+#include "proxy/loop/system.h"
 
 #include <fcntl.h>
 #include <sys/stat.h>

@@ -1,11 +1,11 @@
-#include "proxy/net/trace.h"
+#include "proxy/gate/trace.h"
 
 #include <utility>
 
 #include "protocol/frame.h"
 #include "protocol/text.h"
-#include "proxy/net/log.h"
-#include "proxy/net/loop.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/loop.h"
 
 namespace adbproxy {
 namespace {

@@ -1,4 +1,4 @@
-#include "proxy/net/sync.h"
+#include "proxy/loop/sync.h"
 
 #include <algorithm>
 

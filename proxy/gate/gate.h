@@ -7,10 +7,10 @@
 #include <string>
 #include <vector>
 
+#include "proxy/gate/quota.h"
+#include "proxy/gate/trace.h"
+#include "proxy/loop/sync.h"
 #include "proxy/net/peer.h"
-#include "proxy/net/quota.h"
-#include "proxy/net/sync.h"
-#include "proxy/net/trace.h"
 
 namespace adbproxy {
 

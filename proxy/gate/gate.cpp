@@ -1,7 +1,7 @@
-#include "proxy/net/gate.h"
+#include "proxy/gate/gate.h"
 
 #include "protocol/frame.h"
-#include "proxy/net/log.h"
+#include "proxy/loop/log.h"
 
 namespace adbproxy {
 namespace {

@@ -1,9 +1,9 @@
-#include "proxy/device/keyring.h"
+#include "proxy/gate/keyring.h"
 
 #include <algorithm>
 
-#include "proxy/net/log.h"
-#include "proxy/net/system.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/system.h"
 
 namespace adbproxy {
 

@@ -1,4 +1,4 @@
-#include "proxy/net/pipes.h"
+#include "proxy/relay/pipes.h"
 
 #include <fcntl.h>
 #include <unistd.h>

@@ -1,4 +1,4 @@
-#include "proxy/net/log.h"
+#include "proxy/loop/log.h"
 
 #include <poll.h>
 #include <sys/stat.h>
@@ -12,7 +12,7 @@
 #include <utility>
 
 #include "protocol/escape.h"
-#include "proxy/net/loop.h"
+#include "proxy/loop/loop.h"
 
 namespace adbproxy::log {
 namespace {

@@ -7,8 +7,8 @@
 #include <memory>
 #include <string>
 
-#include "proxy/net/loop.h"
-#include "proxy/net/task.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/task.h"
 
 namespace adbproxy {
 

@@ -1,4 +1,4 @@
-#include "proxy/net/relay.h"
+#include "proxy/relay/relay.h"
 
 #include <cstring>
 

@@ -3,9 +3,9 @@
 
 #include <list>
 
-#include "proxy/net/gate.h"
+#include "proxy/gate/gate.h"
 #include "proxy/net/peer.h"
-#include "proxy/net/pipes.h"
+#include "proxy/relay/pipes.h"
 
 namespace adbproxy {
 
