@@ -41,8 +41,8 @@ class Proxy final : Upstream::Observer {
         ledger_(gate_, limits.rules, options.hook),
         forwards_(upstream_, gate_, relays_, ledger_, options.device_ports.value_or(PortRange{})),
         reverses_(upstream_, gate_, ledger_),
-        web_(lab_, options.origins, [this](const DevicePtr& device) { return port_of(device); }),
-        server_(lab_, {options.admin, options.lock},
+        web_(core_, options.origins, [this](const DevicePtr& device) { return port_of(device); }),
+        server_(core_, {options.admin, options.lock},
                 [this](const HttpRequest& request) { return web_.respond(request); }) {}
 
   Status start() {
@@ -83,7 +83,7 @@ class Proxy final : Upstream::Observer {
             address.text());
       }
     }
-    ports_.emplace(lab_, ip, std::move(book), std::move(*access));
+    ports_.emplace(core_, ip, std::move(book), std::move(*access));
     return {};
   }
 
@@ -94,7 +94,7 @@ class Proxy final : Upstream::Observer {
     return {entry->listener->address(), entry->problem};
   }
 
-  void session_opened() override { fit_to_server(); }
+  void connected() override { fit_to_server(); }
   void fit_to_server() { gate_.fit_to_server(server_file_limit(upstream_.dialer().address())); }
 
   static Task<> keep_house() {
@@ -145,7 +145,7 @@ class Proxy final : Upstream::Observer {
   Ledger ledger_;
   Forwards forwards_;
   Reverses reverses_;
-  Lab lab_{gate_, relays_, upstream_, forwards_, reverses_};
+  Core core_{gate_, relays_, upstream_, forwards_, reverses_};
   std::optional<Ports> ports_;
   Web web_;
   Server server_;

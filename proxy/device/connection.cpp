@@ -24,7 +24,7 @@ constexpr size_t kMaxAllowedTargets = 4096;
 class Connection::RuleOwner final : public Owner {
  public:
   RuleOwner(Connection& connection, const Ip& client, std::string unique_name)
-      : Owner(client, std::move(unique_name), connection.session_.user), connection_(connection) {}
+      : Owner(client, std::move(unique_name), connection.guest_.user), connection_(connection) {}
 
   void deliver(const Rule& rule, Peer stream, Visit visit) override {
     if (!ended) connection_.offer(rule, std::move(stream), std::move(visit));
@@ -34,11 +34,11 @@ class Connection::RuleOwner final : public Owner {
   Connection& connection_;
 };
 
-Connection::Connection(const Lab& lab, DevicePtr device, Session session, const Ip& client,
+Connection::Connection(const Core& core, DevicePtr device, Guest guest, const Ip& client,
                        std::string name)
-    : lab_(lab),
+    : core_(core),
       device_(std::move(device)),
-      session_(std::move(session)),
+      guest_(std::move(guest)),
       reader_(terms().max_payload),
       owner_(std::make_shared<RuleOwner>(*this, client, std::move(name))),
       allowed_targets_(terms().checks_reverse_targets),
@@ -51,13 +51,13 @@ Task<std::string> Connection::run(std::string_view features) {
   wire_.send({Command::cnxn, terms().version, terms().max_payload,
               device_banner(*device_, features, terms())},
              true);
-  take_bytes(std::exchange(session_.unread, {}));
+  take_bytes(std::exchange(guest_.unread, {}));
   settle();
   while (!closed_) co_await closing_.wait();
 
-  for (auto& [id, stream] : streams_) stream.release(lab_.relays);
+  for (auto& [id, stream] : streams_) stream.release(core_.relays);
   streams_.clear();
-  lab_.reverses.sweep();
+  core_.reverses.sweep();
   co_await wire_.finish();
   co_await jobs_.wait_until_idle();  // a change to the device's rules must not stop halfway
   co_return *closed_;
@@ -88,13 +88,13 @@ void Connection::take_bytes(std::string_view bytes) {
   while (!bytes.empty() && !closed_) {
     auto packet = reader_.next(bytes);
     Status taken = !packet ? packet.error() : *packet ? take(**packet) : Status{};
-    if (!taken) close(lab_.gate.refuse(Refusal::malformed, owner_->name, taken.error()).text);
+    if (!taken) close(core_.gate.refuse(Refusal::malformed, owner_->name, taken.error()).text);
   }
 }
 
 bool Connection::take_spliced() {
   if (!wire_.is_plain() || reader_.payload_due() < kBulkSize) return false;
-  Pipes::Loan pipe = lab_.relays.pipes().borrow();
+  Pipes::Loan pipe = core_.relays.pipes().borrow();
   if (!pipe || pipe->fill(wire_.socket(), reader_.payload_due()).size == 0) return false;
   std::ignore = take(reader_.skip(pipe->held), pipe.get());  // a WRTE cannot be malformed
   return true;
@@ -131,9 +131,9 @@ Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service
   bool is_reverse = consume(command, "reverse:");
   if (is_reverse) allowed_targets_.apply(command);
   // Reading pauses at kMaxOpening, but one read can hold thousands of OPENs.
-  auto visit = opening_ < 4 * kMaxOpening ? lab_.gate.admit_for(owner_->address)
-                                          : lab_.gate.refuse(Refusal::limit, owner_->name,
-                                                             error("too many OPENs at once"));
+  auto visit = opening_ < 4 * kMaxOpening ? core_.gate.admit_for(owner_->address)
+                                          : core_.gate.refuse(Refusal::limit, owner_->name,
+                                                              error("too many OPENs at once"));
   if (!visit || winding_down_ || terms().delayed_ack != (window != 0)) {
     co_return send({Command::clse, 0, remote_id});
   }
@@ -142,7 +142,7 @@ Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service
 
   opening_++;
   auto opening =
-      is_reverse ? open_reverse_command(service) : lab_.upstream.open_service(device_, service);
+      is_reverse ? open_reverse_command(service) : core_.upstream.open_service(device_, service);
   auto peer = co_await opening;
   opening_--;
   if (closed_) co_return;
@@ -152,7 +152,7 @@ Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service
     review(stream);
   } else {
     // The client learns no reason, so the log has to tell it.
-    if (!peer.error().verbatim) lab_.gate.refuse(Refusal::policy, owner_->name, peer.error());
+    if (!peer.error().verbatim) core_.gate.refuse(Refusal::policy, owner_->name, peer.error());
     visit->end("not opened: " + peer.error().text);
     send({Command::clse, 0, remote_id});
   }
@@ -163,7 +163,7 @@ Task<Result<Peer>> Connection::open_reverse_command(std::string service) {
   auto request = classify(service);
   if (!request) co_return request.error();
   Peer answer;
-  answer.unread = co_await lab_.reverses.run(std::string(request->command), owner_, device_);
+  answer.unread = co_await core_.reverses.run(std::string(request->command), owner_, device_);
   co_return std::move(answer);
 }
 
@@ -196,7 +196,7 @@ void Connection::send(const Packet& packet) {
 
 Pipes::Loan Connection::borrow_pipe() {
   bool needs_bytes = wire_.tls() || terms().version == kVersionWithChecksums;
-  return needs_bytes ? nullptr : lab_.relays.pipes().borrow();
+  return needs_bytes ? nullptr : core_.relays.pipes().borrow();
 }
 
 void Connection::send(const Packet& packet, Pipes::Pipe& unseen) {
@@ -222,7 +222,7 @@ void Connection::review(Stream& stream) {
   if (!lives) {
     if (stream.unanswered()) given_up_.insert(stream.id());
     if (given_up_.size() > kMaxOpening) given_up_.erase(given_up_.begin());
-    stream.release(lab_.relays);
+    stream.release(core_.relays);
     streams_.erase(stream.id());
   } else if (stream.wants_turn() && !std::exchange(stream.queued, true)) {
     turns_.push_back(stream.id());
@@ -262,7 +262,7 @@ void Connection::abort_fullest_stream() {
                     })->second;
   Error why =
       error("a stream stalled with {} bytes that the device does not take", fullest.backlog());
-  fullest.abort(lab_.gate.refuse(Refusal::limit, owner_->name, why).text);
+  fullest.abort(core_.gate.refuse(Refusal::limit, owner_->name, why).text);
   changed(fullest);
 }
 

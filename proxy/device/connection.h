@@ -6,14 +6,14 @@
 
 #include "proxy/device/login.h"
 #include "proxy/device/stream.h"
-#include "proxy/tunnel/lab.h"
+#include "proxy/tunnel/core.h"
 
 namespace adbproxy {
 
 class Connection final : Watcher, Stream::Carrier {
  public:
   // `name` is unique among the owners of rules.
-  Connection(const Lab& lab, DevicePtr device, Session session, const Ip& client, std::string name);
+  Connection(const Core& core, DevicePtr device, Guest guest, const Ip& client, std::string name);
   ~Connection();
 
   // Sends our CNXN, serves until the connection ends, and says why it did.
@@ -24,7 +24,7 @@ class Connection final : Watcher, Stream::Carrier {
   void wind_down(std::string why, Deadline deadline);
 
   const DevicePtr& device() const { return device_; }
-  const std::string& fingerprint() const { return session_.fingerprint; }
+  const std::string& fingerprint() const { return guest_.fingerprint; }
 
  private:
   class RuleOwner;
@@ -38,7 +38,7 @@ class Connection final : Watcher, Stream::Carrier {
   void offer(const Rule& rule, Peer peer, Visit visit);
   Stream& add_stream(Peer peer, Visit visit);
 
-  const Terms& terms() const override { return session_.terms; }
+  const Terms& terms() const override { return guest_.terms; }
   void send(const Packet& packet) override;
   Pipes::Loan borrow_pipe() override;
   void send(const Packet& packet, Pipes::Pipe& unseen) override;
@@ -49,10 +49,10 @@ class Connection final : Watcher, Stream::Carrier {
   bool congested() const;
   void abort_fullest_stream();
 
-  Lab lab_;
+  Core core_;
   DevicePtr device_;
-  Session session_;
-  Wire& wire_ = session_.wire;
+  Guest guest_;
+  Wire& wire_ = guest_.wire;
   PacketReader reader_;
   std::shared_ptr<RuleOwner> owner_;
   AllowedTargets allowed_targets_;

@@ -11,8 +11,8 @@ constexpr int kMaxAttempts = 16;
 
 class Login {
  public:
-  Login(Session& session, const Access& access, Visit& visit)
-      : session_(session), wire_(session.wire), access_(access), visit_(visit) {}
+  Login(Guest& guest, const Access& access, Visit& visit)
+      : guest_(guest), wire_(guest.wire), access_(access), visit_(visit) {}
 
   // An Error with no text is a client that left.
   Task<Status> run() {
@@ -21,7 +21,7 @@ class Login {
     if (!hello) co_return hello.error();
     auto terms = negotiate(*hello);
     if (!terms) co_return terms.error();
-    session_.terms = *terms;
+    guest_.terms = *terms;
     if (!access_.keyring) co_return Status{};
     kind = Refusal::login;
     if (access_.tls) co_return co_await check_certificate();
@@ -30,7 +30,7 @@ class Login {
 
   // After a close, adb would redial four times a second. Left waiting, it shows "unauthorized".
   Task<> keep_waiting() {
-    for (Status open; open; session_.unread.clear()) open = co_await fill();
+    for (Status open; open; guest_.unread.clear()) open = co_await fill();
   }
 
   Refusal kind = Refusal::malformed;
@@ -61,7 +61,7 @@ class Login {
     if (bool agreed = co_await agree_to_tls(); !agreed) {
       co_return error("it did not start TLS, which --tls requires");
     }
-    session_.unread = wire_.start_tls(Tls(access_.tls, access_.keyring->keys()), session_.unread);
+    guest_.unread = wire_.start_tls(Tls(access_.tls, access_.keyring->keys()), guest_.unread);
     std::optional<std::string> fingerprint;
     while (!(fingerprint = wire_.tls()->client_fingerprint())) {
       if (auto filled = co_await fill(); !filled) co_return filled;
@@ -74,7 +74,7 @@ class Login {
   Task<bool> agree_to_tls() {
     constexpr char kHandshakeRecord = 0x16;
     if (auto begun = co_await await_first_byte(); !begun) co_return false;
-    if (session_.unread.front() == kHandshakeRecord) co_return true;
+    if (guest_.unread.front() == kHandshakeRecord) co_return true;
     auto answer = co_await next_packet();
     co_return answer && answer->command == Command::stls;
   }
@@ -82,7 +82,7 @@ class Login {
   // When adb redials, the closing alert of its last TLS connection can end up in the new one.
   Task<Status> await_first_byte() {
     constexpr std::string_view kAlert("\x17\x03\x03\x00\x13", 5);
-    std::string& unread = session_.unread;
+    std::string& unread = guest_.unread;
     for (;;) {
       if (unread.starts_with(kAlert) && unread.size() >= kAlert.size() + kAlert.back()) {
         unread.erase(0, kAlert.size() + kAlert.back());
@@ -95,8 +95,8 @@ class Login {
   }
 
   Status welcome(const PublicKey& key) {
-    session_.user = key.user();
-    session_.fingerprint = key.fingerprint;
+    guest_.user = key.user();
+    guest_.fingerprint = key.fingerprint;
     return {};
   }
 
@@ -117,9 +117,9 @@ class Login {
 
   Task<Result<Packet>> next_packet() {
     for (;;) {
-      std::string_view rest = session_.unread;
+      std::string_view rest = guest_.unread;
       auto packet = reader_.next(rest);
-      session_.unread.erase(0, session_.unread.size() - rest.size());
+      guest_.unread.erase(0, guest_.unread.size() - rest.size());
       if (!packet) co_return packet.error();
       if (*packet) {
         if (Trace* trace = visit_.trace())
@@ -139,12 +139,12 @@ class Login {
     if (flushing) {
       wire_.flush();
     } else {
-      session_.unread += wire_.receive();
+      guest_.unread += wire_.receive();
     }
     co_return Status{};
   }
 
-  Session& session_;
+  Guest& guest_;
   Wire& wire_;
   const Access& access_;
   Visit& visit_;
@@ -154,7 +154,7 @@ class Login {
 
 }  // namespace
 
-Task<std::optional<Session>> log_in(Socket socket, const Access& access, Gate& gate, Visit& visit) {
+Task<std::optional<Guest>> log_in(Socket socket, const Access& access, Gate& gate, Visit& visit) {
   Peer peer(std::move(socket));
   for (Deadline deadline = after(kRequestTime); peer.unread.size() < 4;) {
     if (auto filled = co_await peer.fill(deadline); !filled) co_return std::nullopt;
@@ -164,16 +164,16 @@ Task<std::optional<Session>> log_in(Socket socket, const Access& access, Gate& g
     if (bool open = co_await accept_websocket(peer, access, gate, visit); !open)
       co_return std::nullopt;
   }
-  Session session{Wire(std::move(peer.socket))};
-  session.unread = is_http ? session.wire.start_websocket(peer.unread) : peer.unread;
+  Guest guest{Wire(std::move(peer.socket))};
+  guest.unread = is_http ? guest.wire.start_websocket(peer.unread) : peer.unread;
 
-  Login login(session, access, visit);
+  Login login(guest, access, visit);
   auto done = co_await login.run();
-  if (done) co_return std::move(session);
+  if (done) co_return std::move(guest);
   if (!done.error().text.empty()) gate.refuse(login.kind, visit.client().text(), done.error());
   visit.end(done.error().text);
   if (login.offered_key && !is_http) co_await login.keep_waiting();
-  co_await session.wire.finish();
+  co_await guest.wire.finish();
   co_return std::nullopt;
 }
 

@@ -14,7 +14,7 @@ struct Access {
 };
 
 // A client that is in, and has not been sent our CNXN yet.
-struct Session {
+struct Guest {
   Wire wire;
   std::string unread{};
   Terms terms{};
@@ -23,6 +23,6 @@ struct Session {
 };
 
 // Logs a refusal. Gives nothing after one, or when the client went away.
-Task<std::optional<Session>> log_in(Socket socket, const Access& access, Gate& gate, Visit& visit);
+Task<std::optional<Guest>> log_in(Socket socket, const Access& access, Gate& gate, Visit& visit);
 
 }  // namespace adbproxy

@@ -6,11 +6,11 @@
 
 namespace adbproxy {
 
-Ports::Ports(const Lab& lab, const Ip& host, PortBook book, Access access)
-    : lab_(lab), host_(host), book_(std::move(book)), access_(std::move(access)), retry_([this] {
+Ports::Ports(const Core& core, const Ip& host, PortBook book, Access access)
+    : core_(core), host_(host), book_(std::move(book)), access_(std::move(access)), retry_([this] {
         devices_changed();
       }) {
-  lab.upstream.observe(this);
+  core.upstream.observe(this);
 }
 
 // A device that is away has no listener: adb would loop on a port that accepts and closes.
@@ -18,7 +18,7 @@ void Ports::devices_changed() {
   std::erase_if(exports_, [this](const auto& entry) { return stopping_ || !entry.first->here(); });
   for (const Client& client : clients_) review(*client.connection);
   if (stopping_) return;
-  for (const DevicePtr& device : lab_.upstream.devices().list()) {
+  for (const DevicePtr& device : core_.upstream.devices().list()) {
     if (!device->online()) continue;
     auto [place, is_new] = exports_.try_emplace(device);
     Export& entry = place->second;
@@ -73,7 +73,7 @@ bool Ports::is_own_port(const std::string& serial) const {
   auto ip = Ip::parse(spec->name);
   return std::ranges::any_of(clients_, [&](const Client& client) {
     bool from_server = client.peer.is_loopback() || client.peer == client.dialled.ip() ||
-                       client.peer == lab_.upstream.dialer().address().ip();
+                       client.peer == core_.upstream.dialer().address().ip();
     return from_server && client.dialled.port() == spec->port &&
            (!ip || ip->is_wildcard() || ip == client.dialled.ip());
   });
@@ -85,24 +85,24 @@ const Ports::Export* Ports::find(const DevicePtr& device) const {
 }
 
 void Ports::accept(const DevicePtr& device, Socket socket, const Ip& peer) {
-  auto visit = lab_.gate.admit(peer);
-  if (!visit) return lab_.gate.turn_away(std::move(socket), peer, visit.error());
+  auto visit = core_.gate.admit(peer);
+  if (!visit) return core_.gate.turn_away(std::move(socket), peer, visit.error());
   jobs_.add(serve(device, std::move(socket), std::move(*visit)));
 }
 
 Task<> Ports::serve(DevicePtr device, Socket socket, Visit visit) {
   Address dialled = socket.local_address();
   if (Trace* trace = visit.trace()) trace->opened({}, device->serial, "device port");
-  auto session = co_await log_in(std::move(socket), access_, lab_.gate, visit);
-  if (!session) co_return;
-  std::string name = fmt::format("{} ({}{}login {})", visit.client().text(), session->user,
-                                 session->user.empty() ? "" : ", ", ++logins_);
-  auto features = co_await lab_.upstream.features(device);
+  auto guest = co_await log_in(std::move(socket), access_, core_.gate, visit);
+  if (!guest) co_return;
+  std::string name = fmt::format("{} ({}{}login {})", visit.client().text(), guest->user,
+                                 guest->user.empty() ? "" : ", ", ++logins_);
+  auto features = co_await core_.upstream.features(device);
   if (!features) co_return log::warn("{} on {}: {}", name, device->serial, features.error().text);
 
   log::info("{} on {}: connected to port {}", name, device->serial, dialled.port());
-  visit.hold(session->user, device->serial);
-  Connection connection(lab_, device, std::move(*session), visit.client(), name);
+  visit.hold(guest->user, device->serial);
+  Connection connection(core_, device, std::move(*guest), visit.client(), name);
   auto place = clients_.insert(clients_.end(), {&connection, dialled, visit.client()});
   review(connection);
   std::string why = co_await connection.run(*features);

@@ -14,7 +14,7 @@ class Ports final : Upstream::Observer {
     std::string_view barred;  // why it is not offered for as long as it stays
   };
 
-  Ports(const Lab& lab, const Ip& host, PortBook book, Access access);
+  Ports(const Core& core, const Ip& host, PortBook book, Access access);
 
   // Rereads the files, and drops connections whose key is gone.
   void reload();
@@ -39,7 +39,7 @@ class Ports final : Upstream::Observer {
   Task<> serve(DevicePtr device, Socket socket, Visit visit);
   void review(Connection& connection) const;
 
-  Lab lab_;
+  Core core_;
   Ip host_;
   PortBook book_;
   Access access_;

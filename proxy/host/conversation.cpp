@@ -20,7 +20,7 @@ constexpr Duration kServerDialTime = 5min;  // the kernel gives up after about t
 
 Conversation::Conversation(Server& server, Socket socket, const Ip& peer, Visit visit)
     : server_(server),
-      lab_(server.lab_),
+      core_(server.core_),
       client_(std::move(socket)),
       peer_(peer),
       visit_(std::move(visit)) {}
@@ -62,8 +62,8 @@ Conversation::Step Conversation::dispatch(const std::string& text, const Request
     case Kind::reverse: return reverse(request);
     case Kind::link: return link(request);
     case Kind::version:
-      if (!lab_.upstream.version() || lab_.upstream.outage()) break;
-      return finish(okay_reply(*lab_.upstream.version()));
+      if (!core_.upstream.version() || core_.upstream.outage()) break;
+      return finish(okay_reply(*core_.upstream.version()));
     case Kind::kill:
       if (!is_admin()) return kill();
       log::info("{} is stopping the adb server", peer_.text());
@@ -86,7 +86,7 @@ Conversation::Step Conversation::serve_http() {
   auto request = co_await client_.read_http_head(after(kRequestTime));
   if (!request) {
     int status = client_.unread.size() >= kMaxHttpHead ? 431 : 400;
-    Error reason = lab_.gate.refuse(Refusal::malformed, peer_.text(), request.error());
+    Error reason = core_.gate.refuse(Refusal::malformed, peer_.text(), request.error());
     co_await client_.finish(http_error(status, reason).bytes());
     co_return Then::done;
   }
@@ -103,7 +103,7 @@ Conversation::Step Conversation::serve_http() {
 // Over a link, a pick that our device list can answer costs no round trip. It is sent later, in
 // front of the next request, which fails with the server's error if the list was behind.
 Conversation::Step Conversation::pick(const std::string& text, const Request& request) {
-  Upstream& upstream = lab_.upstream;
+  Upstream& upstream = core_.upstream;
   picked_ = request.selector;
   promised_ = upstream.linked() && !upstream.outage() ? upstream.devices().find(*picked_) : nullptr;
   uint64_t id = promised_ ? promised_->id : 0;
@@ -128,7 +128,7 @@ Conversation::Step Conversation::pick(const std::string& text, const Request& re
 
 Task<Status> Conversation::connect_upstream() {
   if (upstream_) co_return Status{};
-  auto opening = promised_ ? lab_.upstream.call_device(promised_) : lab_.upstream.call();
+  auto opening = promised_ ? core_.upstream.call_device(promised_) : core_.upstream.call();
   auto call = co_await opening;
   if (!call) co_return call.error();
   if (promised_ && picked_->by != Selector::By::id) call->first_pick(*picked_);
@@ -141,13 +141,13 @@ Task<Status> Conversation::connect_upstream() {
 Conversation::Step Conversation::pass_on(const std::string& text, const Request& request) {
   bool for_device = request.kind == Kind::service;
   if (request.waits() || request.dials()) {
-    auto admitted = lab_.gate.admit_wait(visit_);
+    auto admitted = core_.gate.admit_wait(visit_);
     if (!admitted) co_return co_await refuse(Refusal::limit, admitted.error());
   }
   if (for_device && picked_ && text.size() >= kMinPayload) {
-    auto device = co_await lab_.upstream.resolve(*picked_);
+    auto device = co_await core_.upstream.resolve(*picked_);
     if (!device) co_return device.error();
-    auto fits = co_await lab_.upstream.check_length(*device, text.size());
+    auto fits = co_await core_.upstream.check_length(*device, text.size());
     if (!fits) co_return co_await refuse(Refusal::policy, fits.error());
     upstream_.reset();  // make sure that it goes to the device that we checked
     promised_ = *device;
@@ -160,7 +160,7 @@ Conversation::Step Conversation::pass_on(const std::string& text, const Request&
   visit_.open(link_ ? link_->user : "", serial_of(request), text);
   if (Trace* trace = visit_.trace()) trace->expect_reply(!for_device);
   if (request.dials()) co_await wait_for_dial();
-  lab_.relays.start(std::move(client_), std::move(upstream_->peer()), std::move(visit_));
+  core_.relays.start(std::move(client_), std::move(upstream_->peer()), std::move(visit_));
   co_return Then::done;
 }
 
@@ -180,13 +180,13 @@ Conversation::Step Conversation::forward(const Request& request) {
   auto command = parse_rule_command(request.command);
   DevicePtr device;
   if (request.command != "list-forward" && request.command != "killforward-all") {
-    auto found = co_await lab_.upstream.resolve(picked_.value_or(request.selector));
+    auto found = co_await core_.upstream.resolve(picked_.value_or(request.selector));
     if (!found) co_return found.error();
     device = *found;
   }
   if (!command) co_return co_await refuse(Refusal::malformed, command.error());
   Ip dialled = client_.socket.local_address().ip();
-  auto answer = co_await lab_.forwards.run(*command, address_owner(), dialled, device);
+  auto answer = co_await core_.forwards.run(*command, address_owner(), dialled, device);
   if (answer) co_return co_await finish(*answer);
   log::warn("{} on {}: {} failed: {}", peer_.text(), serial_of(request), request.command,
             answer.error().text);
@@ -196,10 +196,10 @@ Conversation::Step Conversation::forward(const Request& request) {
 Conversation::Step Conversation::reverse(const Request& request) {
   upstream_.reset();
   if (!picked_) co_return adb_error("device offline (no transport)");
-  auto device = co_await lab_.upstream.resolve(*picked_);
+  auto device = co_await core_.upstream.resolve(*picked_);
   if (!device) co_return device.error();
   OwnerPtr owner = link_ ? link_ : address_owner();
-  auto answer = co_await lab_.reverses.run(std::string(request.command), owner, *device);
+  auto answer = co_await core_.reverses.run(std::string(request.command), owner, *device);
   co_return co_await finish("OKAY" + answer);
 }
 
@@ -208,9 +208,9 @@ Conversation::Step Conversation::kill() {
   log::info("{} asked to stop the adb server; dropping only its own rules", peer_.text());
   OwnerPtr owner = address_owner();
   RuleCommand remove_all{RuleCommand::Verb::remove_all};
-  auto removed = co_await lab_.forwards.run(remove_all, owner, peer_, nullptr);
+  auto removed = co_await core_.forwards.run(remove_all, owner, peer_, nullptr);
   if (!removed) co_return removed.error();
-  co_await lab_.reverses.drop(owner->name);
+  co_await core_.reverses.drop(owner->name);
   co_return co_await finish("OKAY");
 }
 
@@ -226,7 +226,7 @@ Conversation::Step Conversation::link(const Request& request) {
   }
   if (parsed->verb == Verb::probe) {
     if (Trace* trace = visit_.trace()) trace->keep_quiet();
-    auto clear = co_await lab_.upstream.probe(parsed->argument);
+    auto clear = co_await core_.upstream.probe(parsed->argument);
     if (!clear) co_return clear.error();
     co_return co_await finish(okay_reply(kLinkVersion));
   }
@@ -253,18 +253,18 @@ Conversation::Step Conversation::finish(std::string last_words) {
 }
 
 Conversation::Step Conversation::refuse(Refusal kind, Error reason) {
-  return finish(fail_reply(lab_.gate.refuse(kind, peer_.text(), std::move(reason))));
+  return finish(fail_reply(core_.gate.refuse(kind, peer_.text(), std::move(reason))));
 }
 
 OwnerPtr Conversation::address_owner() {
-  return std::make_shared<AddressOwner>(peer_.client(), lab_.relays, server_.jobs_);
+  return std::make_shared<AddressOwner>(peer_.client(), core_.relays, server_.jobs_);
 }
 
 // For logs and status. Empty for a request that concerns no device.
 std::string Conversation::serial_of(const Request& request) const {
   if (!picked_ && request.selector.by == Selector::By::any) return {};
   const Selector& selector = picked_ ? *picked_ : request.selector;
-  DevicePtr device = lab_.upstream.devices().find(selector);
+  DevicePtr device = core_.upstream.devices().find(selector);
   return device ? device->serial : selector.serial.substr(0, 200);
 }
 

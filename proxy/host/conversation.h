@@ -35,7 +35,7 @@ class Conversation {
   std::string serial_of(const Request& request) const;
 
   Server& server_;
-  const Lab& lab_;
+  const Core& core_;
   Peer client_;
   Ip peer_;
   Visit visit_;

@@ -21,7 +21,7 @@ class Links::Link final : public Owner {
               fmt::format("link {}", links.opened_)),
         control(std::move(connection)),
         visit(std::move(admitted)),
-        session(links.lab_.upstream.session_number()),
+        epoch(links.core_.upstream.epoch()),
         links_(links) {}
 
   void deliver(const Rule& rule, Peer stream, Visit stream_visit) override {
@@ -48,7 +48,7 @@ class Links::Link final : public Owner {
 
   Peer control;
   Visit visit;
-  const uint64_t session;
+  const uint64_t epoch;
 
  private:
   Links& links_;
@@ -57,7 +57,7 @@ class Links::Link final : public Owner {
 };
 
 Task<Status> Links::open(std::string token, Peer& control, Visit& visit) {
-  if (auto up = co_await lab_.upstream.wait_until_up(); !up) co_return up;
+  if (auto up = co_await core_.upstream.wait_until_up(); !up) co_return up;
   close(token, "it was opened again");
   opened_++;
   auto link = std::make_shared<Link>(*this, std::move(control), std::move(visit));
@@ -88,7 +88,7 @@ void Links::close(const std::string& token, std::string_view why) {
   log::info("{} disconnected: {}", link.name, why);
   link.ended = true;
   link.hang_up();
-  lab_.reverses.sweep();
+  core_.reverses.sweep();
 }
 
 void Links::close_all() {
@@ -98,7 +98,7 @@ void Links::close_all() {
 // A link from before our upstream's restart knows its devices by ids that now mean others.
 Result<OwnerPtr> Links::find(const std::string& token) const {
   auto place = links_.find(token);
-  if (place == links_.end() || place->second->session != lab_.upstream.session_number()) {
+  if (place == links_.end() || place->second->epoch != core_.upstream.epoch()) {
     return error("the link is not open");
   }
   return OwnerPtr(place->second);
@@ -119,7 +119,7 @@ Status Links::claim(const std::string& token, Peer& claimant) {
   if (!entry) return error("no stream waits for this token");
   Waiting& waiting = *entry.mapped();
   waiting.stream.unread.insert(0, "OKAY");
-  lab_.relays.start(std::move(claimant), std::move(waiting.stream), std::move(waiting.visit));
+  core_.relays.start(std::move(claimant), std::move(waiting.stream), std::move(waiting.visit));
   waiting.claimed.notify();
   return {};
 }

@@ -2,13 +2,13 @@
 // here until its proxy claims them.
 #pragma once
 
-#include "proxy/tunnel/lab.h"
+#include "proxy/tunnel/core.h"
 
 namespace adbproxy {
 
 class Links {
  public:
-  explicit Links(const Lab& lab) : lab_(lab) {}
+  explicit Links(const Core& core) : core_(core) {}
 
   // Makes `control` the link's control connection, in place of any that it had.
   Task<Status> open(std::string token, Peer& control, Visit& visit);
@@ -29,7 +29,7 @@ class Links {
   Task<> offer(Link& link, std::string target, Peer stream, Visit visit);
   void close(const std::string& token, std::string_view why);
 
-  Lab lab_;
+  Core core_;
   uint64_t opened_ = 0;
   std::map<std::string, std::shared_ptr<Link>> links_;
   std::map<std::string, Waiting*> waiting_;

@@ -36,8 +36,8 @@ void Server::stop() {
 }
 
 void Server::accept(Socket socket, const Ip& peer) {
-  auto visit = lab_.gate.admit(peer);
-  if (!visit) return lab_.gate.turn_away(std::move(socket), peer, visit.error());
+  auto visit = core_.gate.admit(peer);
+  if (!visit) return core_.gate.turn_away(std::move(socket), peer, visit.error());
   jobs_.add(converse(*this, std::move(socket), peer, std::move(*visit)));
 }
 

@@ -15,8 +15,8 @@ class Server {
   using Web = std::function<HttpResponse(const HttpRequest&)>;
 
   // `web` answers the HTTP requests that arrive on the same ports.
-  Server(const Lab& lab, Policy policy, Web web)
-      : lab_(lab), policy_(std::move(policy)), web_(std::move(web)), links_(lab) {}
+  Server(const Core& core, Policy policy, Web web)
+      : core_(core), policy_(std::move(policy)), web_(std::move(web)), links_(core) {}
 
   // Gives the addresses, with their ports filled in.
   Result<std::vector<Address>> listen(const std::vector<Address>& addresses);
@@ -27,7 +27,7 @@ class Server {
   friend class Conversation;
   void accept(Socket socket, const Ip& peer);
 
-  Lab lab_;
+  Core core_;
   Policy policy_;
   Web web_;
   Links links_;

@@ -4,7 +4,7 @@
 #include <functional>
 
 #include "protocol/version.h"
-#include "proxy/tunnel/lab.h"
+#include "proxy/tunnel/core.h"
 
 namespace adbproxy {
 

@@ -8,8 +8,8 @@ namespace adbproxy {
 class Web {
  public:
   // Pages from `origins` may read /status.
-  Web(const Lab& lab, std::vector<std::string> origins, PortLookup port_of)
-      : lab_(lab), origins_(std::move(origins)), port_of_(std::move(port_of)) {}
+  Web(const Core& core, std::vector<std::string> origins, PortLookup port_of)
+      : core_(core), origins_(std::move(origins)), port_of_(std::move(port_of)) {}
 
   HttpResponse respond(const HttpRequest& request) const;
 
@@ -18,7 +18,7 @@ class Web {
   HttpResponse page(const HttpRequest& request) const;
   HttpResponse status(const HttpRequest& request) const;
 
-  Lab lab_;
+  Core core_;
   std::vector<std::string> origins_;
   PortLookup port_of_;
 };

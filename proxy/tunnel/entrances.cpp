@@ -35,7 +35,7 @@ bool Entrances::is_abandoned(std::string_view target) {
 }
 
 Entrances::Knowledge& Entrances::known() {
-  if (known_.session != upstream_.session_number()) known_ = {upstream_.session_number()};
+  if (known_.epoch != upstream_.epoch()) known_ = {upstream_.epoch()};
   return known_;
 }
 

@@ -26,7 +26,7 @@ class Entrances {
 
  private:
   struct Knowledge {
-    uint64_t session = 0;
+    uint64_t epoch = 0;
     std::optional<bool> shares_network{};
     bool reaches_us = false;
     std::set<uint64_t> scanned_devices{};

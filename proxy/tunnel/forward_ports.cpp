@@ -22,36 +22,36 @@ std::vector<Ip> hosts_for(const Ip& client, const Ip& dialled) {
 
 }  // namespace
 
-bool ForwardPorts::Lease::covers(const Arrival& arrival) const {
+bool ForwardPorts::Binding::covers(const Arrival& arrival) const {
   return std::ranges::any_of(
       listeners, [&](const auto& listener) { return listener->address().ip() == arrival.host; });
 }
 
-Result<ForwardPorts::Lease> ForwardPorts::lease(const std::string& source, const Ip& client,
-                                                const Ip& dialled) {
+Result<ForwardPorts::Binding> ForwardPorts::bind(const std::string& source, const Ip& client,
+                                                 const Ip& dialled) {
   std::erase_if(open_, [](const auto& entry) { return entry.second.expired(); });
   auto spec = parse_socket_spec(source);
-  auto leased = !spec                                 ? spec.error()
-                : spec->kind == SocketSpec::Kind::tcp ? lease_port(*spec, client, dialled)
-                                                      : lease_unix_socket(*spec, source, client);
-  if (!leased) return adb_error("cannot bind listener: {}", leased.error().text);
-  return leased;
+  auto bound = !spec                                 ? spec.error()
+               : spec->kind == SocketSpec::Kind::tcp ? bind_port(*spec, client, dialled)
+                                                     : bind_unix_socket(*spec, source, client);
+  if (!bound) return adb_error("cannot bind listener: {}", bound.error().text);
+  return bound;
 }
 
-Result<ForwardPorts::Lease> ForwardPorts::lease_port(const SocketSpec& spec, const Ip& client,
-                                                     const Ip& dialled) {
+Result<ForwardPorts::Binding> ForwardPorts::bind_port(const SocketSpec& spec, const Ip& client,
+                                                      const Ip& dialled) {
   if (!spec.is_own_port()) return error("listening on specified hostname currently unsupported");
   std::vector<Ip> hosts = hosts_for(client, dialled);
   // The port that the kernel picks on the first host may be taken on the next.
   for (int attempt = 1;; attempt++) {
-    auto leased = lease_port_on(hosts, spec.port);
-    if (leased || spec.port != 0 || attempt == kFreePortAttempts) return leased;
+    auto bound = bind_port_on(hosts, spec.port);
+    if (bound || spec.port != 0 || attempt == kFreePortAttempts) return bound;
   }
 }
 
-Result<ForwardPorts::Lease> ForwardPorts::lease_port_on(const std::vector<Ip>& hosts,
-                                                        uint16_t port) {
-  Lease lease;
+Result<ForwardPorts::Binding> ForwardPorts::bind_port_on(const std::vector<Ip>& hosts,
+                                                         uint16_t port) {
+  Binding binding;
   for (const Ip& host : hosts) {
     auto listener = open_[Address(host, port).text()].lock();
     if (!listener) {
@@ -64,31 +64,31 @@ Result<ForwardPorts::Lease> ForwardPorts::lease_port_on(const std::vector<Ip>& h
       };
       open_[listener->address().text()] = listener;
     }
-    lease.listeners.push_back(listener);
+    binding.listeners.push_back(listener);
   }
   if (reserved_.contains(port)) return error("port {} is kept for --device-ports", port);
-  lease.source = fmt::format("tcp:{}", port);
-  return lease;
+  binding.source = fmt::format("tcp:{}", port);
+  return binding;
 }
 
-Result<ForwardPorts::Lease> ForwardPorts::lease_unix_socket(const SocketSpec& spec,
-                                                            const std::string& source,
-                                                            const Ip& client) {
+Result<ForwardPorts::Binding> ForwardPorts::bind_unix_socket(const SocketSpec& spec,
+                                                             const std::string& source,
+                                                             const Ip& client) {
   if (!client.is_loopback()) {
     return error("a unix socket would be on adbproxy's host, not on yours; forward a tcp: port");
   }
   // It tells nothing of who connects, so it has one client.
   auto& shared = open_[client.text() + ' ' + source];
-  if (auto listener = shared.lock()) return Lease{source, {listener}};
+  if (auto listener = shared.lock()) return Binding{source, {listener}};
   auto address = Address::unix_socket(spec);
   if (!address) return address.error();
   auto opened = Listener::open(*address, [this, client, source](Socket socket, const Ip& host) {
     on_accept_({client, source, host}, std::move(socket));
   });
   if (!opened) return opened.error();
-  Lease lease{source, {std::move(*opened)}};
-  shared = lease.listeners.front();
-  return lease;
+  Binding binding{source, {std::move(*opened)}};
+  shared = binding.listeners.front();
+  return binding;
 }
 
 }  // namespace adbproxy

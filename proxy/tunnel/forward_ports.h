@@ -22,7 +22,7 @@ class ForwardPorts {
   };
 
   // Keeps a forward's sockets open.
-  struct Lease {
+  struct Binding {
     std::string source;  // as adb would list it
     std::vector<std::shared_ptr<Listener>> listeners;
 
@@ -35,13 +35,13 @@ class ForwardPorts {
       : reserved_(reserved), on_accept_(std::move(on_accept)) {}
 
   // Listens on the address that the client dialled, and on both loopbacks for a loopback client.
-  Result<Lease> lease(const std::string& source, const Ip& client, const Ip& dialled);
+  Result<Binding> bind(const std::string& source, const Ip& client, const Ip& dialled);
 
  private:
-  Result<Lease> lease_port(const SocketSpec& spec, const Ip& client, const Ip& dialled);
-  Result<Lease> lease_port_on(const std::vector<Ip>& hosts, uint16_t port);
-  Result<Lease> lease_unix_socket(const SocketSpec& spec, const std::string& source,
-                                  const Ip& client);
+  Result<Binding> bind_port(const SocketSpec& spec, const Ip& client, const Ip& dialled);
+  Result<Binding> bind_port_on(const std::vector<Ip>& hosts, uint16_t port);
+  Result<Binding> bind_unix_socket(const SocketSpec& spec, const std::string& source,
+                                   const Ip& client);
 
   PortRange reserved_;
   OnAccept on_accept_;

@@ -48,11 +48,11 @@ Task<Result<std::string>> Forwards::add(const RuleCommand& command, OwnerPtr own
   }
   auto rule = ledger_.draft(Rule::Kind::forward, owner, device, command);
   if (!rule) co_return rule.error();
-  auto lease = ports_.lease(command.source, owner->address, dialled);
-  if (!lease) co_return lease.error();
-  Forward forward{std::move(*rule), std::move(*lease)};
-  forward.source = forward.lease.source;
-  forward.listener = forward.lease.listeners.front()->address().text();
+  auto binding = ports_.bind(command.source, owner->address, dialled);
+  if (!binding) co_return binding.error();
+  Forward forward{std::move(*rule), std::move(*binding)};
+  forward.source = forward.binding.source;
+  forward.listener = forward.binding.listeners.front()->address().text();
 
   Key key(owner->address, forward.source);
   const Forward* old = table_.contains(key) ? &table_.at(key) : nullptr;
@@ -63,7 +63,7 @@ Task<Result<std::string>> Forwards::add(const RuleCommand& command, OwnerPtr own
     forward.place_in_list = old->place_in_list;
   }
   Ledger::log_added(forward);
-  uint16_t port = forward.lease.listeners.front()->address().port();
+  uint16_t port = forward.binding.listeners.front()->address().port();
   auto place = table_.insert_or_assign(key, std::move(forward)).first;
 
   // The hook may have taken a while.
@@ -129,7 +129,7 @@ void Forwards::accept(const ForwardPorts::Arrival& arrival, Socket socket) {
   auto visit = gate_.admit(arrival.peer);
   if (!visit) return;
   auto place = table_.find({visit->client(), arrival.source});
-  if (place == table_.end() || !place->second.lease.covers(arrival)) {
+  if (place == table_.end() || !place->second.binding.covers(arrival)) {
     gate_.refuse(Refusal::policy, arrival.peer.text(),
                  error("the forward {} belongs to another client", arrival.source));
     return;

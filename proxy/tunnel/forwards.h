@@ -23,7 +23,7 @@ class Forwards final : Upstream::Observer {
 
  private:
   struct Forward : Rule {
-    ForwardPorts::Lease lease;
+    ForwardPorts::Binding binding;
   };
   using Key = std::pair<Ip, std::string>;  // client and source
   using Table = std::map<Key, Forward>;

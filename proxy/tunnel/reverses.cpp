@@ -114,7 +114,7 @@ Task<Result<std::string>> Reverses::add(const RuleCommand& command, OwnerPtr own
 
 Task<Result<std::string>> Reverses::install(Reverse& rule, bool rebind) {
   if (auto up = co_await upstream_.wait_until_up(); !up) co_return up.error();
-  uint64_t session = upstream_.session_number();
+  uint64_t epoch = upstream_.epoch();
   if (!upstream_.linked()) {
     std::function on_accept = [this, &rule](Socket socket) {
       if (auto visit = admit(rule))
@@ -128,8 +128,7 @@ Task<Result<std::string>> Reverses::install(Reverse& rule, bool rebind) {
   auto printed = co_await ledger_.hook_add(rule);
   if (!printed) co_return printed.error();
   auto port = co_await point_device(rule, *printed, rebind);
-  if (port && upstream_.session_number() != session)
-    port = error("the upstream was lost meanwhile");
+  if (port && upstream_.epoch() != epoch) port = error("the upstream was lost meanwhile");
   if (!port) co_await ledger_.hook_remove(rule);
   co_return port;
 }

@@ -47,8 +47,8 @@ void Reverses::link_opened() {
 
 // It does not rebind: whoever took the socket while we were away keeps it.
 Task<> Reverses::restore(ReversePtr rule) {
-  uint64_t session = upstream_.session_number();
-  auto current = [&] { return upstream_.linked() && upstream_.session_number() == session; };
+  uint64_t epoch = upstream_.epoch();
+  auto current = [&] { return upstream_.linked() && upstream_.epoch() == epoch; };
   auto turn = co_await ledger_.own_turn(turn_key(rule->device));
   if (rule->state != Reverse::State::active || !current()) co_return;
   auto restored = co_await point_device(*rule, std::string(), false);

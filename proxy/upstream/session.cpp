@@ -13,12 +13,12 @@ constexpr Duration kHeartbeat = 5s;
 
 Task<> Upstream::keep_connected() {
   for (;;) {
-    co_await run_session();
+    co_await stay_connected();
     co_await wanted_.wait(after(kRetryTime));
   }
 }
 
-Task<> Upstream::run_session() {
+Task<> Upstream::stay_connected() {
   auto is_proxy = co_await find_working_address();
   if (!is_proxy) co_return set_health(is_proxy.error());
   std::optional<Call> control;
@@ -30,11 +30,11 @@ Task<> Upstream::run_session() {
   auto tracker = co_await open_tracker(*is_proxy);
   if (!tracker) co_return set_health(tracker.error());
 
-  in_session_ = true;
+  connected_ = true;
   linked_ = *is_proxy;
-  session_number_++;
+  epoch_++;
   own_ip_ = tracker->peer().socket.local_address().ip();
-  for (Observer* observer : observers_) observer->session_opened();
+  for (Observer* observer : observers_) observer->connected();
   set_health(std::nullopt);
   announce_devices();
   Jobs readers;
@@ -45,13 +45,13 @@ Task<> Upstream::run_session() {
   }
 
   // A frozen server keeps its connections and its devices, so only asking finds it out.
-  while (in_session_) {
+  while (connected_) {
     dialer_.keep_warm(linked_);
     co_await wanted_.wait(after(kHeartbeat));
     if (linked_) std::ignore = co_await control->write_frame("ping");
-    if (!in_session_) break;
+    if (!connected_) break;
     auto alive = co_await probe(std::string());
-    if (in_session_) set_health(alive ? std::nullopt : std::optional(alive.error()));
+    if (connected_) set_health(alive ? std::nullopt : std::optional(alive.error()));
   }
   settled_.notify();
 }
@@ -98,8 +98,8 @@ Task<Result<Call>> Upstream::open_tracker(bool over_link) {
 Task<> Upstream::follow_devices(Call& tracker) {
   for (;;) {
     auto list = co_await tracker.read_text(Deadline::never);
-    if (!in_session_) co_return;
-    if (!list) co_return end_session(list.error());
+    if (!connected_) co_return;
+    if (!list) co_return disconnect(list.error());
     devices_.update(parse_device_list(*list));
     announce_devices();
   }
@@ -108,18 +108,18 @@ Task<> Upstream::follow_devices(Call& tracker) {
 Task<> Upstream::follow_link(Call& control) {
   for (;;) {
     auto text = co_await control.read_text(after(kLinkSilence));
-    if (!in_session_) co_return;
-    if (!text) co_return end_session(text.error());
+    if (!connected_) co_return;
+    if (!text) co_return disconnect(text.error());
     for (Observer* observer : observers_) observer->link_message(parse_link_message(*text));
   }
 }
 
 // A server takes its devices with it. A link that breaks says nothing about them.
-void Upstream::end_session(const Error& cause) {
+void Upstream::disconnect(const Error& cause) {
   set_health(cause);
   devices_.park();
   if (!linked_) devices_.forget_parked();
-  in_session_ = linked_ = false;
+  connected_ = linked_ = false;
   version_.reset();
   dialer_.keep_warm(false);
   announce_devices();

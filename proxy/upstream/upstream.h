@@ -21,7 +21,7 @@ class Upstream {
  public:
   class Observer {
    public:
-    virtual void session_opened() {}
+    virtual void connected() {}
     virtual void devices_changed() {}
     virtual void link_opened() {}
     virtual void link_message(const LinkMessage& /*message*/) {}
@@ -35,7 +35,7 @@ class Upstream {
   // Observers must outlive the loop's last turn.
   void observe(Observer* observer) { observers_.push_back(observer); }
   // Connects, and reconnects for ever.
-  void start() { session_ = keep_connected(); }
+  void start() { task_ = keep_connected(); }
 
   Dialer& dialer() { return dialer_; }
   const std::string& name() const { return dialer_.name(); }
@@ -47,7 +47,7 @@ class Upstream {
   // The server's version. It is remembered only on a link, which ends when the server does.
   const std::optional<std::string>& version() const { return version_; }
   // Counts the times that we connected. What was learnt in an earlier session may be wrong.
-  uint64_t session_number() const { return session_number_; }
+  uint64_t epoch() const { return epoch_; }
   // Our address as the upstream sees it, NAT aside.
   const Ip& own_ip() const { return own_ip_; }
 
@@ -72,13 +72,13 @@ class Upstream {
   Result<Call> dial();
 
   Task<> keep_connected();
-  Task<> run_session();
+  Task<> stay_connected();
   Task<Result<bool>> find_working_address();
   Task<Result<Call>> open_link();
   Task<Result<Call>> open_tracker(bool over_link);
   Task<> follow_devices(Call& tracker);
   Task<> follow_link(Call& control);
-  void end_session(const Error& cause);
+  void disconnect(const Error& cause);
   void set_health(std::optional<Error> outage);
   void announce_devices();
 
@@ -89,17 +89,17 @@ class Upstream {
   const std::string link_token_ = random_token();
 
   std::optional<Error> outage_ = error("not connected yet");
-  bool in_session_ = false;
+  bool connected_ = false;
   bool linked_ = false;
   bool reported_ = false;
-  uint64_t session_number_ = 0;
+  uint64_t epoch_ = 0;
   std::optional<std::string> version_;
   Ip own_ip_;
 
   Event wanted_;   // someone is waiting for an attempt
   Event settled_;  // an attempt has ended
   Event listed_;   // the device list has changed
-  Task<> session_;
+  Task<> task_;
 };
 
 }  // namespace adbproxy

@@ -1,4 +1,4 @@
-// Everything that stands on one upstream. Each front door is given one.
+// The parts that every front door works with.
 #pragma once
 
 #include "proxy/tunnel/forwards.h"
@@ -6,7 +6,7 @@
 
 namespace adbproxy {
 
-struct Lab {
+struct Core {
   Gate& gate;
   Relays& relays;
   Upstream& upstream;
