@@ -31,16 +31,16 @@ Result<Access> load_access(const Options& options) {
   return access;
 }
 
-class Proxy final : Upstream::Observer {
+class Proxy final : Fleet::Observer {
  public:
   Proxy(const Options& options, const Limits& limits, std::vector<Address> upstream)
       : options_(options),
         gate_(options.allow, limits.connections, options.trace),
         relays_(limits.pipes),
-        upstream_(Dialer(options.upstream_name, std::move(upstream))),
+        fleet_(Dialer(options.upstream_name, std::move(upstream))),
         ledger_(gate_, limits.rules, options.hook),
-        forwards_(upstream_, gate_, relays_, ledger_, options.device_ports.value_or(PortRange{})),
-        reverses_(upstream_, gate_, ledger_),
+        forwards_(fleet_, gate_, relays_, ledger_, options.device_ports.value_or(PortRange{})),
+        reverses_(fleet_, gate_, ledger_),
         web_(core_, options.origins, [this](const DevicePtr& device) { return port_of(device); }),
         server_(core_, {options.admin, options.lock},
                 [this](const HttpRequest& request) { return web_.respond(request); }) {}
@@ -56,8 +56,8 @@ class Proxy final : Upstream::Observer {
     if (!bound) return bound.error();
     if (auto opened = open_device_ports(*bound); !opened) return opened;
     for (const Address& address : *bound) log::info("listening on {}", address.text());
-    upstream_.observe(this);
-    upstream_.start();
+    fleet_.observe(this);
+    fleet_.start();
     housekeeping_ = keep_house();
     notify_systemd("READY=1");
     return {};
@@ -94,8 +94,10 @@ class Proxy final : Upstream::Observer {
     return {entry->listener->address(), entry->problem};
   }
 
-  void connected() override { fit_to_server(); }
-  void fit_to_server() { gate_.fit_to_server(server_file_limit(upstream_.dialer().address())); }
+  void connected(Upstream& /*upstream*/) override { fit_to_server(); }
+  void fit_to_server() {
+    gate_.fit_to_server(server_file_limit(fleet_.first().dialer().address()));
+  }
 
   static Task<> keep_house() {
     for (int seconds = 1;; seconds = seconds % 10 + 1) {
@@ -110,7 +112,7 @@ class Proxy final : Upstream::Observer {
   void reload() {
     log::info("reloading");
     if (auto addresses = resolve(options_.upstream)) {
-      upstream_.dialer().set_addresses(*addresses);
+      fleet_.first().dialer().set_addresses(*addresses);
     } else {
       log::warn("keeping the upstream's old address: {}", addresses.error().text);
     }
@@ -141,11 +143,11 @@ class Proxy final : Upstream::Observer {
   const Options& options_;
   Gate gate_;
   Relays relays_;
-  Upstream upstream_;
+  Fleet fleet_;
   Ledger ledger_;
   Forwards forwards_;
   Reverses reverses_;
-  Core core_{gate_, relays_, upstream_, forwards_, reverses_};
+  Core core_{gate_, relays_, fleet_, forwards_, reverses_};
   std::optional<Ports> ports_;
   Web web_;
   Server server_;

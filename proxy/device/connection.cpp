@@ -141,8 +141,7 @@ Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service
   if (Trace* trace = visit->trace()) trace->request(service);
 
   opening_++;
-  auto opening =
-      is_reverse ? open_reverse_command(service) : core_.upstream.open_service(device_, service);
+  auto opening = is_reverse ? open_reverse_command(service) : open_service(device_, service);
   auto peer = co_await opening;
   opening_--;
   if (closed_) co_return;

@@ -10,7 +10,7 @@ Ports::Ports(const Core& core, const Ip& host, PortBook book, Access access)
     : core_(core), host_(host), book_(std::move(book)), access_(std::move(access)), retry_([this] {
         devices_changed();
       }) {
-  core.upstream.observe(this);
+  core.fleet.observe(this);
 }
 
 // A device that is away has no listener: adb would loop on a port that accepts and closes.
@@ -18,7 +18,7 @@ void Ports::devices_changed() {
   std::erase_if(exports_, [this](const auto& entry) { return stopping_ || !entry.first->here(); });
   for (const Client& client : clients_) review(*client.connection);
   if (stopping_) return;
-  for (const DevicePtr& device : core_.upstream.devices().list()) {
+  for (const DevicePtr& device : core_.fleet.list()) {
     if (!device->online()) continue;
     auto [place, is_new] = exports_.try_emplace(device);
     Export& entry = place->second;
@@ -73,7 +73,7 @@ bool Ports::is_own_port(const std::string& serial) const {
   auto ip = Ip::parse(spec->name);
   return std::ranges::any_of(clients_, [&](const Client& client) {
     bool from_server = client.peer.is_loopback() || client.peer == client.dialled.ip() ||
-                       client.peer == core_.upstream.dialer().address().ip();
+                       client.peer == core_.fleet.first().dialer().address().ip();
     return from_server && client.dialled.port() == spec->port &&
            (!ip || ip->is_wildcard() || ip == client.dialled.ip());
   });
@@ -97,7 +97,7 @@ Task<> Ports::serve(DevicePtr device, Socket socket, Visit visit) {
   if (!guest) co_return;
   std::string name = fmt::format("{} ({}{}login {})", visit.client().text(), guest->user,
                                  guest->user.empty() ? "" : ", ", ++logins_);
-  auto features = co_await core_.upstream.features(device);
+  auto features = co_await features_of(device);
   if (!features) co_return log::warn("{} on {}: {}", name, device->serial, features.error().text);
 
   log::info("{} on {}: connected to port {}", name, device->serial, dialled.port());

@@ -6,7 +6,7 @@
 
 namespace adbproxy {
 
-class Ports final : Upstream::Observer {
+class Ports final : Fleet::Observer {
  public:
   struct Export {
     std::unique_ptr<Listener> listener;  // null if the device is not offered

@@ -62,8 +62,8 @@ Conversation::Step Conversation::dispatch(const std::string& text, const Request
     case Kind::reverse: return reverse(request);
     case Kind::link: return link(request);
     case Kind::version:
-      if (!core_.upstream.version() || core_.upstream.outage()) break;
-      return finish(okay_reply(*core_.upstream.version()));
+      if (!core_.fleet.first().link() || core_.fleet.first().outage()) break;
+      return finish(okay_reply(core_.fleet.first().link()->version));
     case Kind::kill:
       if (!is_admin()) return kill();
       log::info("{} is stopping the adb server", peer_.text());
@@ -103,9 +103,9 @@ Conversation::Step Conversation::serve_http() {
 // Over a link, a pick that our device list can answer costs no round trip. It is sent later, in
 // front of the next request, which fails with the server's error if the list was behind.
 Conversation::Step Conversation::pick(const std::string& text, const Request& request) {
-  Upstream& upstream = core_.upstream;
+  Upstream& upstream = core_.fleet.first();
   picked_ = request.selector;
-  promised_ = upstream.linked() && !upstream.outage() ? upstream.devices().find(*picked_) : nullptr;
+  promised_ = upstream.link() && !upstream.outage() ? upstream.devices().find(*picked_) : nullptr;
   uint64_t id = promised_ ? promised_->id : 0;
   if (promised_) {
     upstream_.reset();
@@ -128,7 +128,7 @@ Conversation::Step Conversation::pick(const std::string& text, const Request& re
 
 Task<Status> Conversation::connect_upstream() {
   if (upstream_) co_return Status{};
-  auto opening = promised_ ? core_.upstream.call_device(promised_) : core_.upstream.call();
+  auto opening = promised_ ? call_device(promised_) : core_.fleet.first().call();
   auto call = co_await opening;
   if (!call) co_return call.error();
   if (promised_ && picked_->by != Selector::By::id) call->first_pick(*picked_);
@@ -145,9 +145,9 @@ Conversation::Step Conversation::pass_on(const std::string& text, const Request&
     if (!admitted) co_return co_await refuse(Refusal::limit, admitted.error());
   }
   if (for_device && picked_ && text.size() >= kMinPayload) {
-    auto device = co_await core_.upstream.resolve(*picked_);
+    auto device = co_await core_.fleet.find(*picked_);
     if (!device) co_return device.error();
-    auto fits = co_await core_.upstream.check_length(*device, text.size());
+    auto fits = co_await check_length(*device, text.size());
     if (!fits) co_return co_await refuse(Refusal::policy, fits.error());
     upstream_.reset();  // make sure that it goes to the device that we checked
     promised_ = *device;
@@ -180,7 +180,7 @@ Conversation::Step Conversation::forward(const Request& request) {
   auto command = parse_rule_command(request.command);
   DevicePtr device;
   if (request.command != "list-forward" && request.command != "killforward-all") {
-    auto found = co_await core_.upstream.resolve(picked_.value_or(request.selector));
+    auto found = co_await core_.fleet.find(picked_.value_or(request.selector));
     if (!found) co_return found.error();
     device = *found;
   }
@@ -196,7 +196,7 @@ Conversation::Step Conversation::forward(const Request& request) {
 Conversation::Step Conversation::reverse(const Request& request) {
   upstream_.reset();
   if (!picked_) co_return adb_error("device offline (no transport)");
-  auto device = co_await core_.upstream.resolve(*picked_);
+  auto device = co_await core_.fleet.find(*picked_);
   if (!device) co_return device.error();
   OwnerPtr owner = link_ ? link_ : address_owner();
   auto answer = co_await core_.reverses.run(std::string(request.command), owner, *device);
@@ -226,7 +226,7 @@ Conversation::Step Conversation::link(const Request& request) {
   }
   if (parsed->verb == Verb::probe) {
     if (Trace* trace = visit_.trace()) trace->keep_quiet();
-    auto clear = co_await core_.upstream.probe(parsed->argument);
+    auto clear = co_await core_.fleet.first().probe(parsed->argument);
     if (!clear) co_return clear.error();
     co_return co_await finish(okay_reply(kLinkVersion));
   }
@@ -264,7 +264,7 @@ OwnerPtr Conversation::address_owner() {
 std::string Conversation::serial_of(const Request& request) const {
   if (!picked_ && request.selector.by == Selector::By::any) return {};
   const Selector& selector = picked_ ? *picked_ : request.selector;
-  DevicePtr device = core_.upstream.devices().find(selector);
+  DevicePtr device = core_.fleet.first().devices().find(selector);
   return device ? device->serial : selector.serial.substr(0, 200);
 }
 

@@ -31,6 +31,26 @@ Task<> sleep_for(Duration delay) {
   co_await never.wait(after(delay));
 }
 
+void FirstOf::await_suspend(std::coroutine_handle<> task) {
+  for (auto* caller : callers_) *caller = task;
+  ready_ = true;
+  timer_.emplace([this, task] {
+    ready_ = false;
+    task.resume();
+  });
+  timer_->start(deadline_);
+}
+
+bool FirstOf::await_resume() {
+  detach();
+  return ready_;
+}
+
+void FirstOf::detach() {
+  for (auto* caller : std::exchange(callers_, {})) *caller = std::noop_coroutine();
+  timer_.reset();
+}
+
 // A coroutine may be destroyed only while it is suspended, so a job frees itself by awaiting this.
 struct Jobs::Erase : std::suspend_always {
   Erase(Jobs& owner, Place at) : jobs(owner), place(at) {}

@@ -6,6 +6,7 @@
 #include <map>
 #include <memory>
 #include <string>
+#include <vector>
 
 #include "proxy/loop/loop.h"
 #include "proxy/loop/task.h"
@@ -46,6 +47,30 @@ class Event {
 };
 
 Task<> sleep_for(Duration delay);
+
+// Awaits true once one of the tasks is done, or false at the deadline. The others go on.
+class FirstOf {
+ public:
+  template <class... T>
+  explicit FirstOf(Deadline deadline, Task<T>&... tasks)
+      : deadline_(deadline), ready_((tasks.done() || ...)) {
+    if (!ready_) callers_ = {&tasks.frame_.promise().caller...};
+  }
+  FirstOf(const FirstOf&) = delete;
+  ~FirstOf() { detach(); }
+
+  bool await_ready() const { return ready_; }
+  void await_suspend(std::coroutine_handle<> task);
+  bool await_resume();
+
+ private:
+  void detach();
+
+  Deadline deadline_;
+  bool ready_;
+  std::vector<std::coroutine_handle<>*> callers_;
+  std::optional<Timer> timer_;
+};
 
 // Owns tasks that nobody awaits. Each is freed when it ends, and cancelled when the set goes.
 class Jobs {

@@ -63,6 +63,7 @@ class [[nodiscard]] Task {
   T await_resume() { return frame_.promise().take(); }
 
  private:
+  friend class FirstOf;
   explicit Task(Frame frame) : frame_(frame) {}
 
   Frame frame_;

@@ -58,7 +58,7 @@ std::string to_json(const Report& report) {
 }}
 )",
       json_string(kProgramVersion), json_string(report.upstream.name()), !outage,
-      report.upstream.linked(), outage ? json_string(outage->text) : "null",
+      report.upstream.link().has_value(), outage ? json_string(outage->text) : "null",
       array_of(report.devices, device_json), array_of(report.forwards, rule_json),
       array_of(report.reverses, rule_json), array_of(report.gate.uses(), client_json),
       report.gate.connections().used(), traffic.streams, traffic.bytes[kFromClient],

@@ -108,7 +108,7 @@ std::vector<Table> tables_of(const Report& report, std::string_view host) {
 std::string upstream_line(const Upstream& upstream) {
   if (upstream.outage()) return "The upstream is down: " + upstream.outage()->text;
   return fmt::format("The upstream {} is up{}.", upstream.name(),
-                     upstream.linked() ? ", linked to its adbproxy" : "");
+                     upstream.link() ? ", linked to its adbproxy" : "");
 }
 
 std::string html_table(const Table& table) {

@@ -31,13 +31,14 @@ HttpResponse Web::respond(const HttpRequest& request) const {
   }
   if (request.path != "/healthz")
     return http_error(404, error("try /, /status, /metrics or /healthz"));
-  const auto& outage = core_.upstream.outage();
+  const auto& outage = core_.fleet.first().outage();
   return outage ? http_error(503, *outage) : HttpResponse{200, "ok\n"};
 }
 
 Report Web::report() const {
-  Report report{core_.upstream, core_.gate, {}, core_.forwards.rules(), core_.reverses.rules()};
-  for (const DevicePtr& device : core_.upstream.devices().list()) {
+  Report report{
+      core_.fleet.first(), core_.gate, {}, core_.forwards.rules(), core_.reverses.rules()};
+  for (const DevicePtr& device : core_.fleet.list()) {
     report.devices.emplace_back(device, port_of_(device));
   }
   return report;

@@ -9,7 +9,7 @@ namespace adbproxy {
 struct Core {
   Gate& gate;
   Relays& relays;
-  Upstream& upstream;
+  Fleet& fleet;
   Forwards& forwards;
   Reverses& reverses;
 };

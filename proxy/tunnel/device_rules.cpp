@@ -16,7 +16,7 @@ constexpr size_t kMaxListSize = kMaxFrameText - 3 * kMaxSpec;
 }  // namespace
 
 Task<DeviceRules::Answer> DeviceRules::send(RuleCommand command) {
-  auto call = co_await upstream_.call_device(device_);
+  auto call = co_await call_device(device_);
   if (!call) co_return call.error();
   auto opened = co_await call->ask("reverse:" + command.text(), patience_);
   if (!opened) co_return opened.error();
@@ -64,7 +64,7 @@ Task<Result<std::string>> DeviceRules::add(
   if (command.source.starts_with(kHoldPrefix)) {
     co_return adb_error("cannot bind listener: unknown socket specification:{}", command.source);
   }
-  if (upstream_.linked()) {  // the proxy next to the server takes care
+  if (device_->upstream->link()) {  // the proxy next to the server takes care
     auto answer = co_await send(command);
     co_return answer ? *answer : answer.error();
   }
@@ -104,7 +104,7 @@ Task<Status> DeviceRules::remove(std::string source, std::string target) {
     if (!answer) co_return answer.error();
     if (!*answer) co_return answer->error();
   }
-  if (!upstream_.linked()) co_await release(target);
+  if (!device_->upstream->link()) co_await release(target);
   co_return ours ? Status{} : listener_not_found(source);
 }
 

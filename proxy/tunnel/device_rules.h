@@ -9,14 +9,14 @@
 #pragma once
 
 #include "protocol/rule_command.h"
-#include "proxy/upstream/upstream.h"
+#include "proxy/upstream/services.h"
 
 namespace adbproxy {
 
 class DeviceRules {
  public:
-  DeviceRules(Upstream& upstream, DevicePtr device, Duration patience = kDeviceTime)
-      : upstream_(upstream), device_(std::move(device)), patience_(patience) {}
+  DeviceRules(DevicePtr device, Duration patience = kDeviceTime)
+      : device_(std::move(device)), patience_(patience) {}
 
   Task<Result<RuleList>> list();
   // Gives the port that the device opened, if it names one. Even without `rebind` it replaces a
@@ -35,7 +35,6 @@ class DeviceRules {
   Task<Status> hold(std::string target);
   Task<> release(std::string target);
 
-  Upstream& upstream_;
   DevicePtr device_;
   Duration patience_;
 };

@@ -78,7 +78,7 @@ Task<> Entrances::scan_for_stale_ports() {
     present.insert(device->id);
     // Once and briefly, so that a hung device does not hold up the reverses of the others.
     if (!known().scanned_devices.insert(device->id).second) continue;
-    DeviceRules on_device(upstream_, device, 2s);
+    DeviceRules on_device(device, 2s);
     auto list = co_await on_device.list();
     if (!list) continue;
     for (const auto& rule : list->rules) {
@@ -93,13 +93,13 @@ Task<> Entrances::scan_for_stale_ports() {
 Task<Result<bool>> Entrances::shares_network(DevicePtr device) {
   if (auto shares = known().shares_network) co_return *shares;
   Address address = random_abstract_address();
-  auto adding = co_await upstream_.call_device(device);
+  auto adding = co_await call_device(device);
   if (!adding) co_return adding.error();
   auto added = co_await adding->ask("host:forward:" + address.spec() + ";tcp:1");
   // A server that is not on Linux has no abstract sockets.
   if (!added && !added.error().text.starts_with("cannot bind")) co_return added.error();
   bool shares = try_bind(address) == EADDRINUSE;
-  if (auto removing = co_await upstream_.call_device(device)) {
+  if (auto removing = co_await call_device(device)) {
     std::ignore = co_await removing->ask("host:killforward:" + address.spec());
   }
   if (!device->here()) co_return adb_error("device offline");

@@ -9,6 +9,7 @@
 
 namespace adbproxy {
 
+// Those of one adb server.
 class Entrances {
  public:
   Entrances(Upstream& upstream, Gate& gate) : upstream_(upstream), gate_(gate) {}

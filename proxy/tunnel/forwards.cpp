@@ -9,14 +9,13 @@ namespace adbproxy {
 
 using Verb = RuleCommand::Verb;
 
-Forwards::Forwards(Upstream& upstream, Gate& gate, Relays& relays, Ledger& ledger,
-                   PortRange reserved)
-    : upstream_(upstream),
+Forwards::Forwards(Fleet& fleet, Gate& gate, Relays& relays, Ledger& ledger, PortRange reserved)
+    : fleet_(fleet),
       gate_(gate),
       relays_(relays),
       ledger_(ledger),
       ports_(reserved, [this](const auto& arrival, Socket s) { accept(arrival, std::move(s)); }) {
-  upstream.observe(this);
+  fleet.observe(this);
 }
 
 Task<Result<std::string>> Forwards::run(RuleCommand command, OwnerPtr owner, Ip dialled,
@@ -140,7 +139,7 @@ void Forwards::accept(const ForwardPorts::Arrival& arrival, Socket socket) {
 }
 
 Task<> Forwards::connect(Peer client, Visit visit, DevicePtr device, std::string target) {
-  auto stream = co_await upstream_.open_service(device, target);
+  auto stream = co_await open_service(device, target);
   if (stream) co_return relays_.start(std::move(client), std::move(*stream), std::move(visit));
   // Tools poll a forward until its target listens, so the device's own "closed" is no news.
   if (!stream.error().verbatim) {

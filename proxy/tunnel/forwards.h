@@ -1,17 +1,17 @@
 // Forwards. Each is a listener of ours, whose connections open its target on the device.
 #pragma once
 
+#include "proxy/fleet/fleet.h"
 #include "proxy/relay/relay.h"
 #include "proxy/tunnel/forward_ports.h"
 #include "proxy/tunnel/ledger.h"
-#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 
-class Forwards final : Upstream::Observer {
+class Forwards final : Fleet::Observer {
  public:
   // No forward may take a `reserved` port.
-  Forwards(Upstream& upstream, Gate& gate, Relays& relays, Ledger& ledger, PortRange reserved);
+  Forwards(Fleet& fleet, Gate& gate, Relays& relays, Ledger& ledger, PortRange reserved);
 
   // Gives the server's reply. `dialled` is our address as the client knows it, and `device` is
   // needed only to add.
@@ -40,7 +40,7 @@ class Forwards final : Upstream::Observer {
 
   void devices_changed() override { sweep(); }
 
-  Upstream& upstream_;
+  Fleet& fleet_;
   Gate& gate_;
   Relays& relays_;
   Ledger& ledger_;

@@ -22,22 +22,20 @@ Status check_printed_target(const std::string& target) {
 
 }  // namespace
 
-Reverses::Reverses(Upstream& upstream, Gate& gate, Ledger& ledger)
-    : upstream_(upstream), gate_(gate), ledger_(ledger), entrances_(upstream, gate) {
-  upstream.observe(this);
-}
-
-std::string Reverses::turn_key(const DevicePtr& device) {
-  return fmt::format("{}", static_cast<const void*>(device.get()));
+Reverses::Reverses(Fleet& fleet, Gate& gate, Ledger& ledger)
+    : gate_(gate), ledger_(ledger), table_(gate, ledger), linked_(table_, ledger) {
+  fleet.observe(this);
+  fleet.observe(&linked_);
 }
 
 Task<std::string> Reverses::run(std::string command, OwnerPtr owner, DevicePtr device) {
   auto parsed = parse_rule_command(command);
   if (!parsed) co_return fail_reply(gate_.refuse(Refusal::malformed, owner->name, parsed.error()));
   // A client queues behind itself first, so that it has only one place in the device's queue.
-  auto place = co_await ledger_.client_turn(turn_key(device) + ' ' + owner->address.text());
+  auto place =
+      co_await ledger_.client_turn(ReverseTable::turn_key(device) + ' ' + owner->address.text());
   if (!place) co_return fail_reply(place.error());
-  auto turn = co_await ledger_.client_turn(turn_key(device));
+  auto turn = co_await ledger_.client_turn(ReverseTable::turn_key(device));
   if (!turn) co_return fail_reply(turn.error());
   auto reply = co_await execute(*parsed, owner, device);
   if (reply) co_return *reply;
@@ -51,7 +49,7 @@ Task<Result<std::string>> Reverses::execute(const RuleCommand& command, OwnerPtr
   if (command.verb == Verb::list) co_return co_await list(*owner, device);
   if (command.verb == Verb::add) co_return co_await add(command, owner, device);
   bool all = command.verb == Verb::remove_all;
-  auto own = select([&](const Reverse& rule) {
+  auto own = table_.select([&](const Reverse& rule) {
     return rule.device == device && rule.owner->name == owner->name &&
            (all || rule.source == command.source);
   });
@@ -66,11 +64,12 @@ Task<Result<std::string>> Reverses::execute(const RuleCommand& command, OwnerPtr
 
 // The device has the last word, since its sockets can also be changed without us.
 Task<Result<std::string>> Reverses::list(const Owner& owner, DevicePtr device) {
-  DeviceRules on_device(upstream_, device);
+  DeviceRules on_device(device);
   auto actual = co_await on_device.list();
   if (!actual) co_return actual.error();
   std::string lines;
-  for (const ReversePtr& rule : select([&](const Reverse& r) { return r.device == device; })) {
+  for (const ReversePtr& rule :
+       table_.select([&](const Reverse& r) { return r.device == device; })) {
     std::string line = fmt::format("{} {} {}\n", actual->transport, rule->source, rule->target);
     if (rule->owner->name == owner.name && actual->has(rule->source, rule->device_target) &&
         lines.size() + line.size() <= kMaxFrameText) {
@@ -89,19 +88,19 @@ Task<Result<std::string>> Reverses::add(const RuleCommand& command, OwnerPtr own
   if (!draft) co_return draft.error();
   // In the table from the start: the first connection can overtake the device's answer.
   auto rule = std::make_shared<Reverse>(std::move(*draft));
-  table_[rule->number] = rule;
+  table_.insert(rule);
   auto port = co_await install(*rule, command.rebind);
   if (!port) {
-    table_.erase(rule->number);
+    table_.erase(*rule);
     co_return port.error();
   }
   if (!port->empty()) rule->source = "tcp:" + *port;
 
-  for (const ReversePtr& old : select([&](const Reverse& other) {
+  for (const ReversePtr& old : table_.select([&](const Reverse& other) {
          return other.device == device && other.source == rule->source && &other != rule.get();
        })) {
     rule->place_in_list = old->place_in_list;
-    co_await displace(old, owner.get(), "rebound by " + owner->name);
+    co_await table_.displace(old, owner.get(), "rebound by " + owner->name);
   }
   rule->state = Reverse::State::active;
   Ledger::log_added(*rule);
@@ -113,14 +112,15 @@ Task<Result<std::string>> Reverses::add(const RuleCommand& command, OwnerPtr own
 }
 
 Task<Result<std::string>> Reverses::install(Reverse& rule, bool rebind) {
-  if (auto up = co_await upstream_.wait_until_up(); !up) co_return up.error();
-  uint64_t epoch = upstream_.epoch();
-  if (!upstream_.linked()) {
+  Upstream& upstream = *rule.device->upstream;
+  if (auto up = co_await upstream.wait_until_up(); !up) co_return up.error();
+  rule.epoch = upstream.epoch();
+  if (!upstream.link()) {
     std::function on_accept = [this, &rule](Socket socket) {
-      if (auto visit = admit(rule))
+      if (auto visit = table_.admit(rule))
         rule.owner->deliver(rule, Peer(std::move(socket)), std::move(*visit));
     };
-    auto entrance = co_await entrances_.open(rule.device, ledger_.has_hook(), on_accept);
+    auto entrance = co_await entrances(rule).open(rule.device, ledger_.has_hook(), on_accept);
     if (!entrance) co_return entrance.error();
     rule.entrance = std::move(*entrance);
     rule.listener = rule.entrance->address().text();
@@ -128,28 +128,32 @@ Task<Result<std::string>> Reverses::install(Reverse& rule, bool rebind) {
   auto printed = co_await ledger_.hook_add(rule);
   if (!printed) co_return printed.error();
   auto port = co_await point_device(rule, *printed, rebind);
-  if (port && upstream_.epoch() != epoch) port = error("the upstream was lost meanwhile");
+  if (port && upstream.epoch() != rule.epoch) port = error("the upstream was lost meanwhile");
   if (!port) co_await ledger_.hook_remove(rule);
   co_return port;
 }
 
 Task<Result<std::string>> Reverses::point_device(Reverse& rule, std::string printed, bool rebind) {
   if (!rule.entrance) {
-    rule.device_target = link_target(rule);
+    rule.device_target = LinkedReverses::target_for(rule);
   } else if (!printed.empty()) {
     if (auto valid = check_printed_target(printed); !valid) co_return valid.error();
     rule.device_target = printed;
   } else {
-    auto reachable = co_await entrances_.check_reachable(rule.device);
+    auto reachable = co_await entrances(rule).check_reachable(rule.device);
     if (!reachable) co_return reachable.error();
     rule.device_target = rule.entrance->address().spec();
   }
   RuleCommand command{Verb::add, rule.source, rule.device_target, rebind};
-  DeviceRules on_device(upstream_, rule.device);
-  std::function is_abandoned = [this](std::string_view old) {
-    return entrances_.is_abandoned(old);
+  DeviceRules on_device(rule.device);
+  std::function is_abandoned = [&](std::string_view old) {
+    return entrances(rule).is_abandoned(old);
   };
   co_return co_await on_device.add(command, is_abandoned);
+}
+
+Entrances& Reverses::entrances(const Rule& rule) {
+  return entrances_.try_emplace(rule.device->upstream, *rule.device->upstream, gate_).first->second;
 }
 
 // The rule ends here even if the device cannot be told: its socket then leads nowhere.
@@ -157,36 +161,21 @@ Task<Status> Reverses::remove(ReversePtr rule, std::string_view why) {
   rule->state = Reverse::State::removing;
   Status removed;
   if (rule->device->here()) {
-    DeviceRules on_device(upstream_, rule->device);
+    DeviceRules on_device(rule->device);
     removed = co_await on_device.remove(rule->source, rule->device_target);
   }
-  co_await forget(rule, why);
+  co_await table_.forget(rule, why);
   co_return removed;
-}
-
-Task<> Reverses::forget(ReversePtr rule, std::string_view why) {
-  rule->state = Reverse::State::removing;
-  rule->entrance.reset();
-  Ledger::log_removed(*rule, why);
-  co_await ledger_.hook_remove(*rule);
-  table_.erase(rule->number);
-  forgotten_.notify();
-}
-
-Task<> Reverses::displace(ReversePtr rule, const Owner* by, std::string why) {
-  if (rule->owner.get() != by) rule->owner->lost(*rule);
-  co_await forget(rule, why);
 }
 
 Task<> Reverses::remove_later(ReversePtr rule, std::string_view why) {
   rule->state = Reverse::State::removing;
-  auto turn = co_await ledger_.own_turn(turn_key(rule->device));
-  if (table_.contains(rule->number)) std::ignore = co_await remove(rule, why);
+  auto turn = co_await ledger_.own_turn(ReverseTable::turn_key(rule->device));
+  if (table_.find(rule->number)) std::ignore = co_await remove(rule, why);
 }
 
 void Reverses::sweep() {
-  for (const ReversePtr& rule :
-       select([](const Reverse& r) { return r.state == Reverse::State::active; })) {
+  for (const ReversePtr& rule : table_.select(&Reverse::active)) {
     std::string_view why = ledger_.reason_to_end(*rule);
     if (!why.empty()) jobs_.add(remove_later(rule, why));
   }
@@ -194,37 +183,18 @@ void Reverses::sweep() {
 
 Task<> Reverses::drop(std::string owner_name) {
   auto own = [&](const Reverse& rule) { return rule.owner->name == owner_name; };
-  for (const ReversePtr& rule : select(own)) {
-    if (rule->state == Reverse::State::active) jobs_.add(remove_later(rule, "kill-server"));
+  for (const ReversePtr& rule : table_.select(own)) {
+    if (rule->active()) jobs_.add(remove_later(rule, "kill-server"));
   }
-  for (Deadline deadline = after(2s); !select(own).empty() && !passed(deadline);) {
-    co_await forgotten_.wait(deadline);
+  for (Deadline deadline = after(2s); !table_.select(own).empty() && !passed(deadline);) {
+    co_await table_.erased.wait(deadline);
   }
-}
-
-std::vector<Reverses::ReversePtr> Reverses::select(
-    const std::function<bool(const Reverse&)>& wanted) const {
-  std::vector<ReversePtr> found;
-  for (const auto& [number, rule] : table_) {
-    if (wanted(*rule)) found.push_back(rule);
-  }
-  std::ranges::sort(found, {}, &Rule::place_in_list);
-  return found;
 }
 
 std::vector<const Rule*> Reverses::rules() const {
   std::vector<const Rule*> rules;
-  for (const auto& [number, rule] : table_) {
-    if (rule->state == Reverse::State::active) rules.push_back(rule.get());
-  }
+  for (const ReversePtr& rule : table_.select(&Reverse::active)) rules.push_back(rule.get());
   return rules;
-}
-
-Result<Visit> Reverses::admit(const Reverse& rule) {
-  if (rule.owner->ended) return error("its owner went");
-  auto visit = gate_.admit_for(rule.owner->address);
-  if (visit) visit->open(rule.owner->user, rule.device->serial, rule.text());
-  return visit;
 }
 
 }  // namespace adbproxy

@@ -38,7 +38,7 @@ void Devices::update(const std::vector<DeviceInfo>& list) {
     if (next.contains(info.id)) continue;
     auto device = take_match(info, std::ranges::count(list, info.serial, &DeviceInfo::serial) > 1);
     if (!device) arrivals.push_back(device = std::make_shared<Device>());
-    *device = Device{info};
+    *device = Device{info, upstream_};
     next[info.id] = device;
     by_serial_.emplace(info.serial, device);
   }

@@ -10,6 +10,8 @@
 
 namespace adbproxy {
 
+class Upstream;
+
 // One stay of a device in one state. A replug or a reboot makes a new one.
 struct Device : DeviceInfo {
   enum class Presence {
@@ -17,6 +19,7 @@ struct Device : DeviceInfo {
     parked,  // the link is down, and the device may still be behind it
     gone,
   };
+  Upstream* upstream = nullptr;
   Presence presence = Presence::here;
 
   bool here() const { return presence == Presence::here; }
@@ -26,6 +29,8 @@ using DevicePtr = std::shared_ptr<const Device>;
 
 class Devices {
  public:
+  explicit Devices(Upstream* upstream) : upstream_(upstream) {}
+
   // Takes a whole new list. A parked device that is in it comes back, perhaps with another id.
   void update(const std::vector<DeviceInfo>& list);
   void park();
@@ -39,6 +44,7 @@ class Devices {
  private:
   std::shared_ptr<Device> take_match(const DeviceInfo& info, bool serial_is_shared);
 
+  Upstream* upstream_;
   std::map<uint64_t, std::shared_ptr<Device>> by_id_;
   std::multimap<std::string, DevicePtr> by_serial_;
   std::vector<std::shared_ptr<Device>> parked_;

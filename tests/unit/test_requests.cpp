@@ -114,7 +114,7 @@ TEST_CASE("a device's list of reverses") {
 }
 
 TEST_CASE("devices that share a serial keep their identity while a link is down") {
-  Devices devices;
+  Devices devices(nullptr);
   devices.update({{2, "twin", "device", "", "", ""}, {1, "twin", "device", "", "", ""}});
   DevicePtr first = devices.find(Selector::of_id(1));
   devices.park();

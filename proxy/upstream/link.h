@@ -1,0 +1,36 @@
+// The client's end of a link to another adbproxy, for as long as its control connection lasts.
+#pragma once
+
+#include <functional>
+
+#include "protocol/link.h"
+#include "proxy/upstream/call.h"
+
+namespace adbproxy {
+
+// Both ends of a link give it up after this long without a ping.
+constexpr Duration kLinkSilence = 30s;
+
+class Link {
+ public:
+  static Task<Result<Link>> open(Call control, std::string token);
+
+  // Makes the requests of `call` the link's own. That also proves that the link stands, and so
+  // that a transport id still means the same device.
+  void introduce(Call& call) const;
+
+  Task<Status> ping() { return control_.write_frame("ping"); }
+  // Hands on the lab's messages, and gives the cause when the link ends.
+  Task<Error> follow(std::function<void(const LinkMessage&)> on_message);
+
+  // The server's. It can be remembered, because the link ends when the server does.
+  std::string version;
+
+ private:
+  Link(Call control, std::string token) : control_(std::move(control)), token_(std::move(token)) {}
+
+  Call control_;
+  std::string token_;
+};
+
+}  // namespace adbproxy
