@@ -49,6 +49,11 @@ size_t serial_width(std::string_view line) {
 
 bool DeviceInfo::online() const { return std::ranges::count(kOnlineStates, state) > 0; }
 
+bool DeviceInfo::is_socket() const {
+  return path.empty() &&
+         (contains(serial, ":") || contains(serial, "emulator-") || contains(serial, "._tcp"));
+}
+
 std::vector<DeviceInfo> parse_device_list(std::string_view text) {
   std::vector<DeviceInfo> devices;
   for (std::string_view line : split(text, '\n')) {
@@ -63,6 +68,13 @@ std::vector<DeviceInfo> parse_device_list(std::string_view text) {
     info.device = take_last(line, " device:");
     info.model = take_last(line, " model:");
     info.product = take_last(line, " product:");
+    size_t space = line.rfind(' ');
+    if (space != npos &&
+        (info.state != "no permissions" || line.substr(space).starts_with(" usb:"))) {
+      info.path = line.substr(space + 1);
+      line = line.substr(0, space);
+    }
+    info.state_text = line;
   }
   return devices;
 }

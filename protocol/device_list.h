@@ -15,9 +15,14 @@ struct DeviceInfo {
   std::string product;
   std::string model;
   std::string device;
+  std::string state_text{};  // as listed, which can be a sentence
+  std::string path{};        // on the USB bus
 
   // Whether the server will open services on it.
   bool online() const;
+  bool has_serial() const { return !serial.empty() && serial != "(no serial number)"; }
+  // Whether it is an emulator or on a network. The list does not say, so this goes by its looks.
+  bool is_socket() const;
 };
 
 // Skips lines that name no transport id.

@@ -67,9 +67,7 @@ std::string fingerprint_of(const EVP_PKEY* key) {
   std::string der(std::max(i2d_PUBKEY(key, nullptr), 0), 0);
   unsigned char* end = writable_octets(der);
   i2d_PUBKEY(key, &end);
-  std::string name = to_hex(sha256(der));
-  for (char& c : name) c = static_cast<char>(std::toupper(c));
-  return name;
+  return to_hex(sha256(der));
 }
 
 Result<PublicKey> parse_public_key(std::string_view line) {

@@ -27,7 +27,7 @@ struct PublicKey {
   bool signed_token(std::string_view token, std::string_view signature) const;
 };
 
-// SHA-256 of the DER public key, in upper-case hex: the name by which TLS asks adb for a key.
+// SHA-256 of the DER public key, in lower-case hex.
 std::string fingerprint_of(const EVP_PKEY* key);
 
 Result<PublicKey> parse_public_key(std::string_view line);

@@ -103,9 +103,12 @@ Result<Terms> negotiate(const Packet& cnxn) {
     return error("a max payload of {} is below {}", cnxn.arg1, kMinPayload);
   }
   std::string_view features = features_in(cnxn.payload);
-  // Only Google's adb lists openscreen_mdns, and it did so before it began to check targets.
   return Terms{std::min(cnxn.arg0, kVersion), std::min(cnxn.arg1, kMaxPayload),
-               list_has(features, "delayed_ack"), list_has(features, "openscreen_mdns")};
+               list_has(features, "delayed_ack"), list_has(features, "sendrecv_v2")};
+}
+
+bool is_googles_adb(const Terms& terms, const Packet& open) {
+  return terms.has_modern_features && open.payload.ends_with('\0');
 }
 
 std::string device_banner(const DeviceInfo& device, std::string_view features, const Terms& terms) {

@@ -77,10 +77,15 @@ struct Terms {
   uint32_t version = kVersionWithChecksums;
   uint32_t max_payload = kMinPayload;
   bool delayed_ack = false;
-  bool checks_reverse_targets = false;  // see AllowedTargets
+  bool has_modern_features = false;  // see is_googles_adb
 };
 
 Result<Terms> negotiate(const Packet& cnxn);
+
+// Whether the sender of `open` is a Google adb that may check reverse targets: see AllowedTargets.
+// It lists sendrecv_v2, which came before that check, and ends a service with a NUL for the sake of
+// old devices. Tango does only the first, and dadb and adb_shell only the second.
+bool is_googles_adb(const Terms& terms, const Packet& open);
 
 // `features` are the device's. delayed_ack belongs to one hop, so `terms` decide on it.
 std::string device_banner(const DeviceInfo& device, std::string_view features, const Terms& terms);

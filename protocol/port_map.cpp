@@ -1,5 +1,7 @@
 #include "protocol/port_map.h"
 
+#include <algorithm>
+
 #include "protocol/text.h"
 #include "protocol/text_file.h"
 
@@ -28,7 +30,22 @@ std::string unescape_serial(std::string_view text) {
   return serial;
 }
 
+constexpr uint16_t kLowestUsualPort = 1024;
+
+bool has_inner_port(std::string_view text) {
+  std::string spaced(text);
+  std::ranges::replace(spaced, '\t', ' ');
+  return std::ranges::any_of(split(cut(spaced, ' ').second, ' '), [](std::string_view word) {
+    return parse_number<uint16_t>(word) >= kLowestUsualPort;
+  });
+}
+
 }  // namespace
+
+bool is_typed_form(std::string_view entry, std::string_view serial) {
+  entry = entry.substr(0, entry.find_last_not_of(" \t,;:=|->\"'") + 1);
+  return entry.substr(std::min(entry.find_first_not_of("\"'"), entry.size())) == serial;
+}
 
 Result<PortsBySerial> parse_port_map(std::string_view bytes) {
   auto text = decode_text(bytes);
@@ -39,8 +56,11 @@ Result<PortsBySerial> parse_port_map(std::string_view bytes) {
     size_t comment = std::min(line.text.find(" #"), line.text.find("\t#"));
     std::string_view entry = trim(line.text.substr(0, comment));
     size_t gap = entry.find_last_of(" \t");
-    if (gap == npos) return error("{}: expected SERIAL PORT", line.number);
+    if (gap == npos) return error("{}: expected SERIAL PORT, with a space between", line.number);
     uint16_t port = parse_number<uint16_t>(entry.substr(gap + 1)).value_or(0);
+    if (port < kLowestUsualPort && has_inner_port(entry.substr(0, gap))) {
+      return error("{}: the port must come last; put a # before a comment", line.number);
+    }
     if (port == 0) return error("{}: '{}' is not a port", line.number, entry.substr(gap + 1));
 
     auto [known, is_new] = ports.emplace(unescape_serial(trim(entry.substr(0, gap))), port);

@@ -136,8 +136,12 @@ Result<Request> classify(std::string_view text) {
   if (text.find('\0') != npos) return error("request contains a NUL byte");
   if (request->kind == Kind::reverse) return request;
   if (request->command.empty()) return error("host request without a command");
-  // The server aborts on this.
-  if (request->command.starts_with("pair::")) return error("the pairing code is empty");
+  // Google's builds of the server abort on these.
+  if (std::string_view pairing = request->command; consume(pairing, "pair:")) {
+    auto [code, address] = cut(pairing, ':');
+    if (code.empty()) return error("the pairing code is empty");
+    if (address.empty()) return error("the address to pair with is empty");
+  }
 
   request->kind = kind_of(request->command);
   if (request->kind == Kind::pick || request->kind == Kind::tport) {

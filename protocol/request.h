@@ -40,6 +40,8 @@ struct Request {
   Selector selector{};
   std::string_view command{};  // the text after its prefixes
 
+  // Clients repeat these with no pause when they fail.
+  bool tracks() const { return kind == Kind::host && command.starts_with("track-devices"); }
   // The server answers both kinds from a thread. One that dials outlasts a client who hangs up.
   bool waits() const { return kind == Kind::host && command.starts_with("wait-for-"); }
   bool dials() const {

@@ -47,6 +47,10 @@ Result<RuleCommand> parse_rule_command(std::string_view text) {
 
 Error cannot_rebind() { return adb_error("cannot rebind existing socket"); }
 
+bool is_cannot_rebind(const Error& failure) {
+  return failure.text.starts_with(cannot_rebind().text);
+}
+
 Error listener_not_found(std::string_view source) {
   return adb_error("listener '{}' not found", source);
 }
@@ -76,7 +80,7 @@ Result<RuleList> parse_rule_list(std::string_view text) {
   return list;
 }
 
-void AllowedTargets::apply(std::string_view command) {
+void AllowedTargets::apply(std::string_view command, bool one_ephemeral) {
   command = command.substr(0, 2 * kMaxSpec + 32);  // no longer one makes a rule
   if (command == "killforward-all") {
     targets_.clear();
@@ -85,7 +89,7 @@ void AllowedTargets::apply(std::string_view command) {
   } else if (consume(command, "forward:") && contains(command, ";")) {
     bool rebind = !consume(command, "norebind:");
     auto [source, target] = cut(command, ';');
-    std::string key(source == "tcp:0" && !one_ephemeral_ ? command : source);
+    std::string key(source == "tcp:0" && !one_ephemeral ? command : source);
     if (rebind || !targets_.contains(key)) targets_[key] = target;
   }
 }

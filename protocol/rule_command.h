@@ -25,6 +25,8 @@ struct RuleCommand {
 Result<RuleCommand> parse_rule_command(std::string_view text);
 
 Error cannot_rebind();
+// Android 6 adds an errno text to that.
+bool is_cannot_rebind(const Error& failure);
 Error listener_not_found(std::string_view source);
 
 // A device's reply to list-forward. Two of its sockets can have the same name.
@@ -42,16 +44,13 @@ Result<RuleList> parse_rule_list(std::string_view text);
 // table as soon as it sends a command, and aborts on a connection to a target that is not in it.
 class AllowedTargets {
  public:
-  // adb 34 files every `tcp:0` under that one name, so each displaces the one before.
-  explicit AllowedTargets(bool one_ephemeral) : one_ephemeral_(one_ephemeral) {}
-
-  // `command` is the text after "reverse:".
-  void apply(std::string_view command);
+  // `command` is the text after "reverse:". Google's adb files every `tcp:0` under that one name,
+  // so each displaces the one before: that is `one_ephemeral`.
+  void apply(std::string_view command, bool one_ephemeral);
   bool allows(std::string_view target) const;
   size_t size() const { return targets_.size(); }
 
  private:
-  bool one_ephemeral_;
   std::map<std::string, std::string, std::less<>> targets_;
 };
 

@@ -11,7 +11,6 @@
 #include "proxy/options.h"
 #include "proxy/process.h"
 #include "proxy/status/web.h"
-#include "proxy/upstream/server_files.h"
 
 namespace adbproxy {
 namespace {
@@ -33,11 +32,11 @@ Result<Access> load_access(const Options& options) {
 
 class Proxy final : Fleet::Observer {
  public:
-  Proxy(const Options& options, const Limits& limits, std::vector<Address> upstream)
+  Proxy(const Options& options, const Limits& limits)
       : options_(options),
         gate_(options.allow, limits.connections, options.trace),
         relays_(limits.pipes),
-        fleet_(Dialer(options.upstream_name, std::move(upstream))),
+        fleet_(Dialer(options.upstream_name, options.upstream)),
         ledger_(gate_, limits.rules, options.hook),
         forwards_(fleet_, gate_, relays_, ledger_, options.device_ports.value_or(PortRange{})),
         reverses_(fleet_, gate_, ledger_),
@@ -90,19 +89,26 @@ class Proxy final : Fleet::Observer {
   PortState port_of(const DevicePtr& device) const {
     const Ports::Export* entry = ports_ ? ports_->find(device) : nullptr;
     if (entry == nullptr) return {};
-    if (!entry->listener) return {std::nullopt, entry->problem};
-    return {entry->listener->address(), entry->problem};
+    return {entry->address, entry->problem};
   }
 
-  void connected(Upstream& /*upstream*/) override { fit_to_server(); }
-  void fit_to_server() {
-    gate_.fit_to_server(server_file_limit(fleet_.first().dialer().address()));
+  void connected(Upstream& upstream) override {
+    bool hidden = !upstream.link() && upstream.dialer().address().is_tcp() &&
+                  upstream.own_ip().is_loopback() && !upstream.server_files();
+    if (hidden && !std::exchange(warned_of_files_, true)) {
+      log::warn(
+          "cannot read the file limit of the adb server at {}, so clients can use it up; see "
+          "--max-connections",
+          upstream.name());
+    }
+    gate_.fit_to_server(upstream.server_files());
   }
 
-  static Task<> keep_house() {
+  Task<> keep_house() {
     for (int seconds = 1;; seconds = seconds % 10 + 1) {
       co_await sleep_for(1s);
       log::flush();
+      if (ports_) ports_->notice_keys();
       if (seconds < 10) continue;
       reset_vanished_peers();
       malloc_trim(0);  // what a burst of connections took goes back to the system
@@ -111,12 +117,8 @@ class Proxy final : Fleet::Observer {
 
   void reload() {
     log::info("reloading");
-    if (auto addresses = resolve(options_.upstream)) {
-      fleet_.first().dialer().set_addresses(*addresses);
-    } else {
-      log::warn("keeping the upstream's old address: {}", addresses.error().text);
-    }
-    fit_to_server();
+    fleet_.first().reload();
+    gate_.fit_to_server(fleet_.first().server_files());
     if (ports_) ports_->reload();
   }
 
@@ -151,6 +153,7 @@ class Proxy final : Fleet::Observer {
   std::optional<Ports> ports_;
   Web web_;
   Server server_;
+  bool warned_of_files_ = false;
   Task<> housekeeping_;
   Task<> stopping_;
   SignalHandler hang_up_{SIGHUP, [this] { reload(); }};
@@ -160,9 +163,7 @@ class Proxy final : Fleet::Observer {
 
 Status serve(const Options& options) {
   Limits limits = derive_limits(options.max_connections);
-  auto upstream = resolve(options.upstream);
-  if (!upstream) return upstream.error();
-  Proxy proxy(options, limits, *upstream);
+  Proxy proxy(options, limits);
   if (auto started = proxy.start(); !started) return started;
   uv_run(loop(), UV_RUN_DEFAULT);
   block_signals();
@@ -181,6 +182,7 @@ int run(const std::vector<std::string_view>& arguments) {
     return std::fputs(text.c_str(), stdout) < 0 ? 1 : 0;
   }
   log::set_level(options->log_level);
+  for (const std::string& warning : options->warnings) log::warn("{}", warning);
   Status served = serve(*options);
   if (!served) log::fatal("{}", served.error().text);
   uv_run(loop(), UV_RUN_DEFAULT);  // frees the handles that were closed

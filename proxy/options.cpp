@@ -1,6 +1,9 @@
 #include "proxy/options.h"
 
+#include <unistd.h>
+
 #include <algorithm>
+#include <filesystem>
 
 #include "protocol/text.h"
 
@@ -16,8 +19,33 @@ constexpr std::array kPrivateNetworks = {
 Result<SocketSpec> parse_address(Value text) {
   consume(text, "tcp:");
   auto spec = parse_host_port(text);
-  if (!spec) return error("{}; expected HOST:PORT, [IPv6]:PORT or PORT", spec.error().text);
-  return spec;
+  if (spec) return spec;
+  if (text.ends_with(']') ||
+      (!contains(text, ":") && text.find_first_not_of("0123456789") != npos)) {
+    return error("the port is missing, as in {}:5038", text);
+  }
+  if (contains(text, "://")) return error("this is a URL; give only HOST:PORT");
+  return error("{}; expected HOST:PORT, [IPv6]:PORT or PORT", spec.error().text);
+}
+
+Result<SocketSpec> parse_address_or_file(Value text) {
+  if (text.starts_with('/')) return error("a unix socket is written localfilesystem:{}", text);
+  if (!text.starts_with("localfilesystem:")) return parse_address(text);
+  auto spec = parse_socket_spec(text);
+  auto address = Address::unix_socket(*spec);
+  return address ? spec : address.error();
+}
+
+bool can_run(const std::string& program) {
+  auto is_program = [](const std::string& path) {
+    std::error_code unreadable;
+    return access(path.c_str(), X_OK) == 0 && std::filesystem::is_regular_file(path, unreadable);
+  };
+  if (contains(program, "/")) return is_program(program);
+  const char* folders = std::getenv("PATH");
+  return std::ranges::any_of(
+      split(folders == nullptr ? "/usr/bin:/bin" : folders, ':'),
+      [&](Value folder) { return is_program(fmt::format("{}/{}", folder, program)); });
 }
 
 template <class T>
@@ -33,8 +61,29 @@ Status set(T& option, const From& value) {
   return {};
 }
 
+Status add_listen(Options& options, Value text) {
+  if (text.starts_with(':')) {
+    options.warnings.push_back(
+        fmt::format("-l {0} means this host only; for all, use -l 0.0.0.0{0}", text));
+  }
+  return append(options.listen, parse_address_or_file(text));
+}
+
+Status set_program(Options& options, std::string& program, Value text) {
+  program = text;
+  if (!can_run(program)) {
+    options.warnings.push_back(fmt::format(
+        "cannot run '{}': it must be the path of one executable file, with no arguments", text));
+  }
+  return {};
+}
+
 Status set_upstream(Options& options, Value text) {
-  auto spec = text.starts_with("localfilesystem:") ? parse_socket_spec(text) : parse_address(text);
+  if (!options.upstream_name.empty()) {
+    options.warnings.push_back(
+        fmt::format("-u {} replaces -u {}; for several, use --lab", text, options.upstream_name));
+  }
+  auto spec = parse_address_or_file(text);
   if (!spec) return spec.error();
   if (spec->kind == SocketSpec::Kind::tcp && spec->port == 0)
     return error("port 0 cannot be dialled");
@@ -85,7 +134,7 @@ struct Flag {
 // clang-format off
 constexpr auto kFlags = std::to_array<Flag>({
     {"-l", "--listen", "ADDR", "where to serve adb clients; repeatable (127.0.0.1:5038)",
-     [](Options& o, Value v) { return append(o.listen, parse_address(v)); }},
+     add_listen},
     {"-u", "--upstream", "ADDR", "an adb server, or another adbproxy (127.0.0.1:5037)",
      set_upstream},
     {"", "--allow", "CIDR", "who may connect; repeatable (loopback and private networks)",
@@ -97,7 +146,7 @@ constexpr auto kFlags = std::to_array<Flag>({
     {"", "--max-connections", "N", "cap on open connections (from the file limit)",
      set_max_connections},
     {"", "--hook", "PROGRAM", "run on each forward or reverse added or removed",
-     [](Options& o, Value v) { return set(o.hook, v); }},
+     [](Options& o, Value v) { return set_program(o, o.hook, v); }},
     {"", "--device-ports", "[HOST:]FIRST-LAST", "one `adb connect` port for each device",
      set_device_ports},
     {"", "--port-map", "FILE", "keeps each serial's port across restarts",
@@ -154,7 +203,10 @@ Result<Options> parse_options(std::span<const std::string_view> arguments) {
     return error("--port-map needs --device-ports");
   }
   if (options.listen.empty()) options.listen = {{SocketSpec::Kind::tcp, "127.0.0.1", 5038}};
-  if (options.device_host.name.empty()) options.device_host = options.listen.front();
+  if (options.upstream_name.empty()) std::ignore = set_upstream(options, "127.0.0.1:5037");
+  if (options.device_host.name.empty() && options.listen.front().kind == SocketSpec::Kind::tcp) {
+    options.device_host = options.listen.front();
+  }
   if (options.allow.empty()) {
     for (Value network : kPrivateNetworks) options.allow.push_back(*Network::parse(network));
   }

@@ -12,8 +12,8 @@ namespace adbproxy {
 
 struct Options {
   std::vector<SocketSpec> listen;
-  std::string upstream_name = "127.0.0.1:5037";
-  SocketSpec upstream{SocketSpec::Kind::tcp, "127.0.0.1", 5037};
+  std::string upstream_name;
+  SocketSpec upstream;
   std::vector<Network> allow;
   std::vector<Network> admin;
   bool lock = false;
@@ -31,6 +31,7 @@ struct Options {
   log::Level log_level = log::Level::info;
   bool help = false;
   bool version = false;
+  std::vector<std::string> warnings;  // about flags that may not do what was meant
 };
 
 // Fills in the defaults too.

@@ -41,7 +41,6 @@ Connection::Connection(const Core& core, DevicePtr device, Guest guest, const Ip
       guest_(std::move(guest)),
       reader_(terms().max_payload),
       owner_(std::make_shared<RuleOwner>(*this, client, std::move(name))),
-      allowed_targets_(terms().checks_reverse_targets),
       stall_([this] { abort_fullest_stream(); }),
       wind_down_end_([this] { close(*winding_down_); }) {}
 
@@ -104,6 +103,7 @@ Status Connection::take(const Packet& packet, Pipes::Pipe* unseen) {
   if (packet.command == Command::open) {
     if (packet.arg0 == 0) return error("an OPEN without a stream id");
     if (allowed_targets_.size() > kMaxAllowedTargets) return error("too many reverse commands");
+    checks_targets_ = is_googles_adb(terms(), packet);
     std::string_view service = packet.payload.substr(0, packet.payload.find_last_not_of('\0') + 1);
     service = service.substr(0, kMaxFrameText + 1);  // too long already, and so refused
     jobs_.add(open(packet.arg0, packet.arg1, std::string(service)));
@@ -129,7 +129,7 @@ Status Connection::take(const Packet& packet, Pipes::Pipe* unseen) {
 Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service) {
   std::string_view command = service;
   bool is_reverse = consume(command, "reverse:");
-  if (is_reverse) allowed_targets_.apply(command);
+  if (is_reverse) allowed_targets_.apply(command, checks_targets_);
   // Reading pauses at kMaxOpening, but one read can hold thousands of OPENs.
   auto visit = opening_ < 4 * kMaxOpening ? core_.gate.admit_for(owner_->address)
                                           : core_.gate.refuse(Refusal::limit, owner_->name,
@@ -141,7 +141,8 @@ Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service
   if (Trace* trace = visit->trace()) trace->request(service);
 
   opening_++;
-  auto opening = is_reverse ? open_reverse_command(service) : open_service(device_, service);
+  auto opening =
+      is_reverse ? open_reverse_command(service) : open_service(device_, service, patience());
   auto peer = co_await opening;
   opening_--;
   if (closed_) co_return;
@@ -158,17 +159,22 @@ Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service
   settle();
 }
 
+Patience Connection::patience() {
+  return {kDeviceTime, [this] { return !closed_ && !wire_.socket().hung_up(); }};
+}
+
 Task<Result<Peer>> Connection::open_reverse_command(std::string service) {
   auto request = classify(service);
   if (!request) co_return request.error();
   Peer answer;
-  answer.unread = co_await core_.reverses.run(std::string(request->command), owner_, device_);
+  answer.unread =
+      co_await core_.reverses.run(std::string(request->command), owner_, device_, patience());
   co_return std::move(answer);
 }
 
 void Connection::offer(const Rule& rule, Peer peer, Visit visit) {
   // While we do not read, the client may have removed the target without our knowing.
-  if (winding_down_ || (terms().checks_reverse_targets && !has_room())) return;
+  if (winding_down_ || (checks_targets_ && !has_room())) return;
   if (!allowed_targets_.allows(rule.target)) {
     log::warn(
         "{}: dropped a connection to {}: its adb no longer knows that target, and would abort",

@@ -34,6 +34,7 @@ class Connection final : Watcher, Stream::Carrier {
   bool take_spliced();
   Status take(const Packet& packet, Pipes::Pipe* unseen = nullptr);
   Task<> open(uint32_t remote_id, uint32_t window, std::string service);
+  Patience patience();
   Task<Result<Peer>> open_reverse_command(std::string service);
   void offer(const Rule& rule, Peer peer, Visit visit);
   Stream& add_stream(Peer peer, Visit visit);
@@ -56,6 +57,7 @@ class Connection final : Watcher, Stream::Carrier {
   PacketReader reader_;
   std::shared_ptr<RuleOwner> owner_;
   AllowedTargets allowed_targets_;
+  bool checks_targets_ = false;
 
   uint32_t last_id_ = 0;
   std::map<uint32_t, Stream> streams_;

@@ -2,9 +2,24 @@
 
 #include <unistd.h>
 
+#include <algorithm>
+
+#include "protocol/text.h"
 #include "proxy/loop/log.h"
 
 namespace adbproxy {
+namespace {
+
+void adopt_typed_entry(PortsBySerial& ports, const std::string& serial) {
+  if (ports.contains(serial)) return;
+  auto typed = std::ranges::find_if(
+      ports, [&](const auto& entry) { return is_typed_form(entry.first, serial); });
+  if (typed == ports.end()) return;
+  ports[serial] = typed->second;
+  ports.erase(typed);
+}
+
+}  // namespace
 
 Status PortBook::load() {
   if (path_.empty()) return {};
@@ -14,6 +29,7 @@ Status PortBook::load() {
   auto ports = parse_port_map(*bytes);
   if (!ports) return error("{}:{}", path_, ports.error().text);
   for (const auto& [serial, port] : given_) {
+    adopt_typed_entry(*ports, serial);
     if (*bytes != file_ && ports->contains(serial) && ports->at(serial) != port) {
       log::warn("{} keeps port {} until adbproxy restarts, whatever {} says", serial, port, path_);
     }
@@ -36,7 +52,9 @@ Result<uint16_t> PortBook::port_for(const std::string& serial,
                                     const std::function<bool(uint16_t)>& is_free) {
   if (given_.contains(serial)) return given_[serial];
   // An admin may have edited the file.
-  if (auto loaded = load(); !loaded && !stored_.contains(serial)) return loaded.error();
+  Status loaded = load();
+  adopt_typed_entry(stored_, serial);
+  if (!loaded && !stored_.contains(serial)) return loaded.error();
   if (stored_.contains(serial)) {
     uint16_t port = stored_[serial];
     if (!range_.contains(port))
@@ -45,6 +63,13 @@ Result<uint16_t> PortBook::port_for(const std::string& serial,
       return error("its port {} stays with {} until adbproxy restarts", port, *holder_of(port));
     }
     return given_[serial] = port;
+  }
+  for (const auto& [entry, port] : stored_) {
+    std::string_view rest = entry;
+    if (consume(rest, serial + ' ') &&
+        range_.contains(parse_number<uint16_t>(cut(trim(rest), ' ').first).value_or(0))) {
+      return error("its line in {} goes on after the port; put a # before a comment", path_);
+    }
   }
   for (int port = range_.first; port <= range_.last; port++) {
     if (holder_of(port) == nullptr && is_free(port)) return given_[serial] = port;

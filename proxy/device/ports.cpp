@@ -5,6 +5,12 @@
 #include "proxy/loop/log.h"
 
 namespace adbproxy {
+namespace {
+
+// adb redials for only a minute, so a client whose device reboots is accepted and left waiting.
+constexpr Duration kBootTime = 11min;
+
+}  // namespace
 
 Ports::Ports(const Core& core, const Ip& host, PortBook book, Access access)
     : core_(core), host_(host), book_(std::move(book)), access_(std::move(access)), retry_([this] {
@@ -13,10 +19,26 @@ Ports::Ports(const Core& core, const Ip& host, PortBook book, Access access)
   core.fleet.observe(this);
 }
 
-// A device that is away has no listener: adb would loop on a port that accepts and closes.
+void Ports::close_ports() {
+  for (const Caller& caller : callers_) {
+    auto place = ports_.find(caller.connection->device()->serial);
+    if (place != ports_.end() && !caller.connection->device()->here())
+      place->second.awaited_until = after(kBootTime);
+  }
+  for (auto& [serial, port] : ports_) {
+    if (port.device && !exports_.contains(port.device)) port.device = nullptr;
+    if (!port.device) retry_.start(after(2s));
+  }
+  std::erase_if(ports_, [this](const auto& entry) {
+    return stopping_ || (!entry.second.device && passed(entry.second.awaited_until));
+  });
+}
+
 void Ports::devices_changed() {
   std::erase_if(exports_, [this](const auto& entry) { return stopping_ || !entry.first->here(); });
-  for (const Client& client : clients_) review(*client.connection);
+  close_ports();
+  changed_.notify();
+  for (const Caller& client : callers_) review(*client.connection);
   if (stopping_) return;
   for (const DevicePtr& device : core_.fleet.list()) {
     if (!device->online()) continue;
@@ -35,7 +57,7 @@ void Ports::devices_changed() {
 // Of two devices with one serial the second stays barred, or else it would get the first one's port
 // and clients when that reboots.
 std::string_view Ports::reason_to_bar(const DevicePtr& device) const {
-  if (device->serial.empty()) return "it has no serial";
+  if (!device->has_serial()) return "it has no serial";
   if (is_own_port(device->serial)) return "it is a device port of this adbproxy";
   for (const auto& [other, entry] : exports_) {
     if (other != device && other->serial == device->serial && entry.barred.empty()) {
@@ -47,7 +69,7 @@ std::string_view Ports::reason_to_bar(const DevicePtr& device) const {
 
 Status Ports::offer(const DevicePtr& device, Export& entry) {
   if (!entry.barred.empty()) return error("none, since {}", entry.barred);
-  if (!entry.listener) {
+  if (!ports_.contains(device->serial)) {
     auto port = book_.port_for(device->serial, [this](uint16_t candidate) {
       if (try_bind(Address(host_, candidate)) != EADDRINUSE) return true;
       log::warn("passing over device port {}, which is in use", candidate);
@@ -55,12 +77,18 @@ Status Ports::offer(const DevicePtr& device, Export& entry) {
     });
     if (!port) return port.error();
     Address address(host_, *port);
-    auto listener = Listener::open(address, [this, device](Socket socket, const Ip& peer) {
-      accept(device, std::move(socket), peer);
-    });
+    auto listener =
+        Listener::open(address, [this, serial = device->serial](Socket socket, const Ip& peer) {
+          accept(serial, std::move(socket), peer);
+        });
     if (!listener) return error("cannot listen on {}: {}", address.text(), listener.error().text);
-    entry.listener = std::move(*listener);
-    log::info("device {} is on {}", device->serial, address.text());
+    ports_[device->serial].listener = std::move(*listener);
+  }
+  if (Port& port = ports_[device->serial]; port.device != device) {
+    port.device = device;
+    port.awaited_until = {};
+    entry.address = port.listener->address();
+    log::info("device {} is on {}", device->serial, entry.address->text());
   }
   return book_.save(device->serial);
 }
@@ -71,9 +99,9 @@ bool Ports::is_own_port(const std::string& serial) const {
   auto spec = parse_host_port(serial);
   if (!spec || spec->name.empty()) return false;
   auto ip = Ip::parse(spec->name);
-  return std::ranges::any_of(clients_, [&](const Client& client) {
+  return std::ranges::any_of(callers_, [&](const Caller& client) {
     bool from_server = client.peer.is_loopback() || client.peer == client.dialled.ip() ||
-                       client.peer == core_.fleet.first().dialer().address().ip();
+                       core_.fleet.first().dialer().has(client.peer);
     return from_server && client.dialled.port() == spec->port &&
            (!ip || ip->is_wildcard() || ip == client.dialled.ip());
   });
@@ -84,37 +112,49 @@ const Ports::Export* Ports::find(const DevicePtr& device) const {
   return place == exports_.end() ? nullptr : &place->second;
 }
 
-void Ports::accept(const DevicePtr& device, Socket socket, const Ip& peer) {
+void Ports::accept(const std::string& serial, Socket socket, const Ip& peer) {
   auto visit = core_.gate.admit(peer);
   if (!visit) return core_.gate.turn_away(std::move(socket), peer, visit.error());
-  jobs_.add(serve(device, std::move(socket), std::move(*visit)));
+  jobs_.add(serve(serial, std::move(socket), std::move(*visit)));
 }
 
-Task<> Ports::serve(DevicePtr device, Socket socket, Visit visit) {
+// Null if the port closes first, or the client leaves.
+Task<DevicePtr> Ports::await_device(const std::string& serial, const Socket& client) {
+  for (auto place = ports_.find(serial); place != ports_.end(); place = ports_.find(serial)) {
+    if (place->second.device) co_return place->second.device;
+    co_await changed_.wait(after(1s));
+    if (client.hung_up()) break;
+  }
+  co_return nullptr;
+}
+
+Task<> Ports::serve(std::string serial, Socket socket, Visit visit) {
   Address dialled = socket.local_address();
-  if (Trace* trace = visit.trace()) trace->opened({}, device->serial, "device port");
+  if (Trace* trace = visit.trace()) trace->opened({}, serial, "device port");
+  if (access_.keyring) access_.keyring->refresh();
   auto guest = co_await log_in(std::move(socket), access_, core_.gate, visit);
   if (!guest) co_return;
   std::string name = fmt::format("{} ({}{}login {})", visit.client().text(), guest->user,
                                  guest->user.empty() ? "" : ", ", ++logins_);
+  DevicePtr device = co_await await_device(serial, guest->wire.socket());
+  if (!device) co_return;
+  if (access_.keyring && access_.keyring->find(guest->fingerprint) == nullptr) co_return;
   auto features = co_await features_of(device);
   if (!features) co_return log::warn("{} on {}: {}", name, device->serial, features.error().text);
 
   log::info("{} on {}: connected to port {}", name, device->serial, dialled.port());
   visit.hold(guest->user, device->serial);
   Connection connection(core_, device, std::move(*guest), visit.client(), name);
-  auto place = clients_.insert(clients_.end(), {&connection, dialled, visit.client()});
+  auto place = callers_.insert(callers_.end(), {&connection, dialled, visit.client()});
   review(connection);
   std::string why = co_await connection.run(*features);
-  clients_.erase(place);
+  callers_.erase(place);
   visit.end(why);
   log::info("{} on {}: disconnected: {}", name, device->serial, why);
 }
 
 void Ports::review(Connection& connection) const {
-  if (access_.keyring && access_.keyring->find(connection.fingerprint()) == nullptr) {
-    connection.close("its key was removed");
-  } else if (!connection.device()->here()) {
+  if (!connection.device()->here()) {
     // Its last words, such as those of `adb root`, may still be on their way.
     connection.wind_down("the device went", after(1s));
   } else if (stopping_) {
@@ -128,7 +168,20 @@ void Ports::reload() {
   }
   if (auto loaded = book_.load(); !loaded)
     log::warn("keeping the old ports: {}", loaded.error().text);
+  drop_strangers();
   devices_changed();
+}
+
+void Ports::notice_keys() {
+  if (access_.keyring && access_.keyring->has_settled()) drop_strangers();
+}
+
+void Ports::drop_strangers() {
+  for (const Caller& caller : callers_) {
+    if (access_.keyring && access_.keyring->find(caller.connection->fingerprint()) == nullptr) {
+      caller.connection->close("its key was removed");
+    }
+  }
 }
 
 void Ports::stop() {

@@ -1,4 +1,4 @@
-// The device ports: one listener for each device that is online.
+// The device ports: one listener for each device that is online, or that clients wait for.
 #pragma once
 
 #include "proxy/device/connection.h"
@@ -9,7 +9,7 @@ namespace adbproxy {
 class Ports final : Fleet::Observer {
  public:
   struct Export {
-    std::unique_ptr<Listener> listener;  // null if the device is not offered
+    std::optional<Address> address;  // nothing if the device is not offered
     std::string problem;
     std::string_view barred;  // why it is not offered for as long as it stays
   };
@@ -18,6 +18,8 @@ class Ports final : Fleet::Observer {
 
   // Rereads the files, and drops connections whose key is gone.
   void reload();
+  // Call it every second.
+  void notice_keys();
   // Stops listening. Connections end with their last stream.
   void stop();
 
@@ -25,7 +27,12 @@ class Ports final : Fleet::Observer {
   const Export* find(const DevicePtr& device) const;
 
  private:
-  struct Client {
+  struct Port {
+    std::unique_ptr<Listener> listener;
+    DevicePtr device;        // null while it is away
+    Deadline awaited_until;  // by the clients that it had
+  };
+  struct Caller {
     Connection* connection;
     Address dialled;
     Ip peer;
@@ -35,8 +42,11 @@ class Ports final : Fleet::Observer {
   Status offer(const DevicePtr& device, Export& entry);
   std::string_view reason_to_bar(const DevicePtr& device) const;
   bool is_own_port(const std::string& serial) const;
-  void accept(const DevicePtr& device, Socket socket, const Ip& peer);
-  Task<> serve(DevicePtr device, Socket socket, Visit visit);
+  void close_ports();
+  void drop_strangers();
+  void accept(const std::string& serial, Socket socket, const Ip& peer);
+  Task<> serve(std::string serial, Socket socket, Visit visit);
+  Task<DevicePtr> await_device(const std::string& serial, const Socket& client);
   void review(Connection& connection) const;
 
   Core core_;
@@ -46,7 +56,9 @@ class Ports final : Fleet::Observer {
   bool stopping_ = false;
   uint64_t logins_ = 0;
   std::map<DevicePtr, Export> exports_;
-  std::list<Client> clients_;
+  std::map<std::string, Port> ports_;  // by serial
+  Event changed_;
+  std::list<Caller> callers_;
   Timer retry_;
   Jobs jobs_;
 };

@@ -1,6 +1,7 @@
 #include "proxy/gate/gate.h"
 
 #include "protocol/frame.h"
+#include "protocol/text.h"
 #include "proxy/loop/log.h"
 
 namespace adbproxy {
@@ -10,12 +11,29 @@ constexpr size_t kMaxFarewells = 16;
 constexpr auto kRaiseOurs = "see --max-connections";
 constexpr auto kRaiseServers = "raise the adb server's file limit";
 
-Task<> say_farewell(Socket socket, Error reason, bool forbidden) {
-  Peer peer(std::move(socket));
-  auto spoke = co_await peer.fill(after(500ms));
-  std::string words = fail_reply(reason);
-  if (spoke && may_be_http(peer.unread)) words = http_error(forbidden ? 403 : 503, reason).bytes();
-  co_await peer.finish(std::move(words), 1s);
+// It may be cancelled to make room, and the peer then still gets its reason.
+struct TurnedAway {
+  ~TurnedAway() {
+    if (!words.empty()) peer.socket.send(words);
+  }
+  Peer peer;
+  std::string words;
+};
+
+Task<> say_farewell(Socket socket, Error reason, bool forbidden, Gate::Monitor monitor) {
+  TurnedAway last{Peer(std::move(socket)), fail_reply(reason)};
+  Peer& peer = last.peer;
+  Deadline deadline = after(500ms);
+  auto spoke = co_await peer.fill(deadline);
+  if (spoke && may_be_http(peer.unread)) {
+    last.words = http_error(forbidden ? 403 : 503, reason).bytes();
+    auto request = co_await peer.read_http_head(deadline);
+    auto response = request && monitor && !forbidden ? monitor(*request) : std::nullopt;
+    if (response) last.words = response->bytes(request->method != "HEAD");
+  } else if (contains(peer.unread, ":track-devices")) {
+    co_await sleep_for(kTrackerPause);
+  }
+  co_await peer.finish(std::exchange(last.words, ""), 1s);
 }
 
 }  // namespace
@@ -67,12 +85,12 @@ Error Gate::refuse(Refusal kind, std::string_view client, Error reason) {
   return reason;
 }
 
-void Gate::turn_away(Socket socket, const Ip& peer, Error reason) {
-  if (farewells_.size() < kMaxFarewells) {
-    farewells_.add(say_farewell(std::move(socket), std::move(reason), !allows(peer)));
-  } else {
-    socket.send(fail_reply(reason));
-  }
+// The oldest makes room, so that silent peers cannot keep a health check out.
+void Gate::turn_away(Socket socket, const Ip& peer, Error reason, Monitor monitor) {
+  farewells_.remove_if([](const Task<>& farewell) { return farewell.done(); });
+  if (farewells_.size() == kMaxFarewells) farewells_.pop_front();
+  farewells_.push_back(
+      say_farewell(std::move(socket), std::move(reason), !allows(peer), std::move(monitor)));
 }
 
 Visit::Visit(Gate& gate, Quota::Slot slot) : gate_(&gate), slot_(std::move(slot)) {

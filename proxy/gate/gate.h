@@ -31,6 +31,9 @@ struct Use {
   auto operator<=>(const Use&) const = default;
 };
 
+// ddmlib repeats a failed `track-devices` with no pause, so that failure takes this long.
+constexpr Duration kTrackerPause = 1s;
+
 class Visit;
 
 class Gate {
@@ -49,8 +52,10 @@ class Gate {
 
   // Logs and counts a refusal, and hands `reason` back.
   Error refuse(Refusal kind, std::string_view client, Error reason);
-  // Tells a peer that was not admitted why, in adb's framing or in HTTP.
-  void turn_away(Socket socket, const Ip& peer, Error reason);
+  // Tells a peer that was not admitted why, in adb's framing or in HTTP. One that only met a limit
+  // can still get what `monitor` answers.
+  using Monitor = std::function<std::optional<HttpResponse>(const HttpRequest&)>;
+  void turn_away(Socket socket, const Ip& peer, Error reason, Monitor monitor = {});
 
   const Quota& connections() const { return connections_; }
   uint64_t admitted() const { return admitted_; }
@@ -71,7 +76,7 @@ class Gate {
   std::array<uint64_t, kRefusalNames.size()> refusals_{};
   Traffic traffic_;
   std::map<Use, Traffic> uses_;  // only while they have holders
-  Jobs farewells_;
+  std::list<Task<>> farewells_;
 };
 
 // One admitted connection or device-port stream. It is small, since every idle stream holds one.

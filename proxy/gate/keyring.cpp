@@ -1,13 +1,38 @@
 #include "proxy/gate/keyring.h"
 
+#include <sys/stat.h>
+
 #include <algorithm>
 
 #include "proxy/loop/log.h"
 #include "proxy/loop/system.h"
 
 namespace adbproxy {
+namespace {
+
+// It changes with the file's content. A pipe can be read only once, and never changes.
+std::string stamp_of(const std::string& path) {
+  struct stat file {};
+  if (stat(path.c_str(), &file) != 0 || !S_ISREG(file.st_mode)) return {};
+  return fmt::format("{} {} {}.{}", file.st_ino, file.st_size, file.st_ctim.tv_sec,
+                     file.st_ctim.tv_nsec);
+}
+
+}  // namespace
+
+void Keyring::refresh() {
+  if (stamp_of(path_) == read_stamp_) return;
+  if (auto loaded = load(); !loaded) log::warn("keeping the old keys: {}", loaded.error().text);
+}
+
+bool Keyring::has_settled() {
+  refresh();
+  bool rested = std::exchange(seen_stamp_, read_stamp_) == read_stamp_;
+  return rested && std::exchange(settled_stamp_, read_stamp_) != read_stamp_;
+}
 
 Status Keyring::load() {
+  read_stamp_ = stamp_of(path_);
   auto bytes = read_file(path_);
   if (!bytes) return error("cannot read {}: {}", path_, bytes.error().text);
   auto keys = parse_keys_file(*bytes);

@@ -11,6 +11,11 @@ class Keyring {
 
   // Reads the file. On failure the keys stay as they were.
   Status load();
+  // Reads it again if it has changed. A failure is logged.
+  void refresh();
+  // Call it every second. True once for each change, when the file has then rested: an editor may
+  // leave it empty for a moment, and that must not throw everyone out.
+  bool has_settled();
 
   const std::string& path() const { return path_; }
   const std::vector<PublicKey>& keys() const { return keys_; }
@@ -21,6 +26,9 @@ class Keyring {
  private:
   std::string path_;
   std::vector<PublicKey> keys_;
+  std::string read_stamp_;
+  std::string seen_stamp_;
+  std::string settled_stamp_;
 };
 
 }  // namespace adbproxy

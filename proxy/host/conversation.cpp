@@ -28,6 +28,7 @@ Conversation::Conversation(Server& server, Socket socket, const Ip& peer, Visit 
 Task<> Conversation::run() {
   for (;; first_request_ = false) {
     auto then = co_await next_request();
+    if (!then && !passed(earliest_failure_)) co_await sleep_until(earliest_failure_);
     if (!then) then = co_await finish(fail_reply(then.error()));
     if (*then == Then::done) co_return;
   }
@@ -50,6 +51,7 @@ Conversation::Step Conversation::next_request() {
   if (Trace* trace = visit_.trace()) trace->request(*text);
   auto request = classify(*text);
   if (!request) co_return co_await refuse(Refusal::malformed, request.error());
+  if (request->tracks()) earliest_failure_ = after(kTrackerPause);
   co_return co_await dispatch(*text, *request);
 }
 
@@ -70,16 +72,53 @@ Conversation::Step Conversation::dispatch(const std::string& text, const Request
       break;
     case Kind::drop_all:
       if (is_admin()) break;
+      // Appium's next resort is kill-server, which would cost its other sessions their rules.
+      if (request.command == "reconnect-offline") {
+        return finish(okay_reply(
+            "adbproxy: did nothing, since reconnecting everyone's devices needs --admin\n"));
+      }
       return refuse(Refusal::policy, error("'{}' affects everyone's devices, and needs --admin",
                                            cut(request.command, ':').first));
     case Kind::manage:
-      if (!server_.policy_.lock || is_admin()) break;
-      return refuse(Refusal::policy, error("this lab runs with --lock, so '{}' needs --admin",
-                                           cut(request.command, ':').first));
+      if (auto allowed = is_admin() ? Status{} : may_manage(request.command); !allowed) {
+        return refuse(Refusal::policy, allowed.error());
+      }
+      if (request.command.starts_with("emulator:") && !is_beside_server()) return ignore_emulator();
+      break;
     case Kind::service:
     case Kind::host: break;
   }
   return pass_on(text, request);
+}
+
+Status Conversation::may_manage(std::string_view command) const {
+  if (server_.policy_.lock) {
+    return error("this lab runs with --lock, so '{}' needs --admin", cut(command, ':').first);
+  }
+  if (!consume(command, "disconnect:")) return {};
+  for (const DevicePtr& device : core_.fleet.list()) {
+    if (device->serial == command && (!device->is_socket() || contains(command, "emulator-"))) {
+      return error("`adb connect` cannot bring {} back, so disconnecting it needs --admin",
+                   command);
+    }
+  }
+  return {};
+}
+
+bool Conversation::is_beside_server() const {
+  return peer_.is_loopback() && core_.fleet.first().server_files();
+}
+
+// The server would dial that port on its own loopback. An emulator expects no reply.
+Conversation::Step Conversation::ignore_emulator() {
+  if (!std::exchange(server_.told_of_emulators_, true)) {
+    log::warn(
+        "an emulator on {} announced itself, but the adb server at {} is not on that host. To use "
+        "both, start a local server with `adb -P 5040 start-server`, and run `adbproxy -l 5037 -u "
+        "5040 --lab HOST` beside the emulator",
+        peer_.text(), core_.fleet.first().name());
+  }
+  return finish({});
 }
 
 Conversation::Step Conversation::serve_http() {
@@ -154,7 +193,7 @@ Conversation::Step Conversation::pass_on(const std::string& text, const Request&
     picked_ = Selector::of_id(promised_->id);
   }
   if (auto connected = co_await connect_upstream(); !connected) co_return connected.error();
-  Duration patience = for_device ? kDeviceTime : kServerTime;
+  Patience patience = for_device ? while_connected(client_.socket) : Patience(kServerTime);
   auto sent = co_await upstream_->send(text, patience);
   if (!sent) co_return sent.error();
   visit_.open(link_ ? link_->user : "", serial_of(request), text);
@@ -186,7 +225,8 @@ Conversation::Step Conversation::forward(const Request& request) {
   }
   if (!command) co_return co_await refuse(Refusal::malformed, command.error());
   Ip dialled = client_.socket.local_address().ip();
-  auto answer = co_await core_.forwards.run(*command, address_owner(), dialled, device);
+  auto answer = co_await core_.forwards.run(*command, address_owner(), dialled, device,
+                                            while_connected(client_.socket));
   if (answer) co_return co_await finish(*answer);
   log::warn("{} on {}: {} failed: {}", peer_.text(), serial_of(request), request.command,
             answer.error().text);
@@ -199,7 +239,8 @@ Conversation::Step Conversation::reverse(const Request& request) {
   auto device = co_await core_.fleet.find(*picked_);
   if (!device) co_return device.error();
   OwnerPtr owner = link_ ? link_ : address_owner();
-  auto answer = co_await core_.reverses.run(std::string(request.command), owner, *device);
+  auto answer = co_await core_.reverses.run(std::string(request.command), owner, *device,
+                                            while_connected(client_.socket));
   co_return co_await finish("OKAY" + answer);
 }
 
@@ -208,7 +249,8 @@ Conversation::Step Conversation::kill() {
   log::info("{} asked to stop the adb server; dropping only its own rules", peer_.text());
   OwnerPtr owner = address_owner();
   RuleCommand remove_all{RuleCommand::Verb::remove_all};
-  auto removed = co_await core_.forwards.run(remove_all, owner, peer_, nullptr);
+  auto removed = co_await core_.forwards.run(remove_all, owner, peer_, nullptr,
+                                             while_connected(client_.socket));
   if (!removed) co_return removed.error();
   co_await core_.reverses.drop(owner->name);
   co_return co_await finish("OKAY");

@@ -18,6 +18,9 @@ class Conversation {
 
   Step next_request();
   Step dispatch(const std::string& text, const Request& request);
+  Status may_manage(std::string_view command) const;
+  bool is_beside_server() const;
+  Step ignore_emulator();
   Step serve_http();
   Step pick(const std::string& text, const Request& request);
   Step pass_on(const std::string& text, const Request& request);
@@ -40,6 +43,7 @@ class Conversation {
   Ip peer_;
   Visit visit_;
   bool first_request_ = true;
+  Deadline earliest_failure_{};
   OwnerPtr link_;                   // the link that this connection acts for
   std::optional<Selector> picked_;  // how the client's device is found
   DevicePtr promised_;              // its device, if the upstream has not been asked yet

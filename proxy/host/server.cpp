@@ -23,7 +23,12 @@ Result<std::vector<Address>> Server::listen(const std::vector<Address>& addresse
     auto listener = Listener::open(
         address, [this](Socket socket, const Ip& peer) { accept(std::move(socket), peer); },
         v4_has_own);
-    if (!listener) return error("cannot listen on {}: {}", address.text(), listener.error().text);
+    if (!listener) {
+      bool adb_has_it = address.port() == 5037 && try_bind(address) == EADDRINUSE;
+      return error(
+          "cannot listen on {}: {}{}", address.text(), listener.error().text,
+          adb_has_it ? "; if a local adb server has it, stop that with `adb kill-server`" : "");
+    }
     bound.push_back((*listener)->address());
     listeners_.push_back(std::move(*listener));
   }
@@ -37,7 +42,13 @@ void Server::stop() {
 
 void Server::accept(Socket socket, const Ip& peer) {
   auto visit = core_.gate.admit(peer);
-  if (!visit) return core_.gate.turn_away(std::move(socket), peer, visit.error());
+  if (!visit) {
+    return core_.gate.turn_away(
+        std::move(socket), peer, visit.error(), [this](const HttpRequest& request) {
+          bool monitors = request.path == "/healthz" || request.path == "/metrics";
+          return monitors ? std::optional(web_(request)) : std::nullopt;
+        });
+  }
   jobs_.add(converse(*this, std::move(socket), peer, std::move(*visit)));
 }
 

@@ -31,6 +31,7 @@ class Server {
   Policy policy_;
   Web web_;
   Links links_;
+  bool told_of_emulators_ = false;
   std::vector<std::unique_ptr<Listener>> listeners_;
   Jobs jobs_;
 };

@@ -2,6 +2,12 @@
 
 namespace adbproxy {
 
+bool Patience::extend(Deadline& deadline) const {
+  if (!passed(deadline) || !wanted || !wanted()) return false;
+  deadline = after(1s);
+  return true;
+}
+
 void Timer::start(Deadline deadline) {
   if (deadline == Deadline::never) return stop();
   if (!handle_) {

@@ -20,6 +20,18 @@ inline uint64_t now_ms() { return uv_now(loop()); }
 inline Deadline after(Duration delay) { return Deadline{now_ms() + delay.count()}; }
 inline bool passed(Deadline deadline) { return after(0ms) >= deadline; }
 
+// How long to wait: for `least`, and from then on for as long as a client still wants the answer.
+struct Patience {
+  Patience(Duration time, std::function<bool()> is_wanted = {})
+      : least(time), wanted(std::move(is_wanted)) {}
+
+  // Moves a deadline that has passed, or says that the wait is over.
+  bool extend(Deadline& deadline) const;
+
+  Duration least;
+  std::function<bool()> wanted;
+};
+
 // Owns an initialised libuv handle, or a struct that starts with one. libuv needs the memory until
 // its close callback, but calls nothing else once the owner is gone.
 template <class T>

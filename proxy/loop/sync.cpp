@@ -26,9 +26,9 @@ void Event::notify() {
   }
 }
 
-Task<> sleep_for(Duration delay) {
+Task<> sleep_until(Deadline deadline) {
   Event never;
-  co_await never.wait(after(delay));
+  co_await never.wait(deadline);
 }
 
 void FirstOf::await_suspend(std::coroutine_handle<> task) {
@@ -93,11 +93,12 @@ Turns::Turn::~Turn() {
   }
 }
 
-Task<std::unique_ptr<Turns::Turn>> Turns::take(std::string key, Deadline deadline) {
+Task<std::unique_ptr<Turns::Turn>> Turns::take(std::string key, std::optional<Patience> patience) {
   auto turn = std::make_unique<Turn>(*this, key);
-  if (queues_[key].front() != turn.get()) {
+  Deadline deadline = patience ? after(patience->least) : Deadline::never;
+  while (queues_[key].front() != turn.get()) {
     bool reached = co_await turn->reached_.wait(deadline);
-    if (!reached) turn.reset();
+    if (!reached && !patience->extend(deadline)) co_return nullptr;
   }
   co_return std::move(turn);
 }

@@ -46,7 +46,8 @@ class Event {
   std::list<Wait*> waiting_;
 };
 
-Task<> sleep_for(Duration delay);
+Task<> sleep_until(Deadline deadline);
+inline Task<> sleep_for(Duration delay) { return sleep_until(after(delay)); }
 
 // Awaits true once one of the tasks is done, or false at the deadline. The others go on.
 class FirstOf {
@@ -104,8 +105,8 @@ class Turns {
     Event reached_;
   };
 
-  // Gives null if the deadline passes first.
-  Task<std::unique_ptr<Turn>> take(std::string key, Deadline deadline = Deadline::never);
+  // Gives null if the patience ends first.
+  Task<std::unique_ptr<Turn>> take(std::string key, std::optional<Patience> patience = {});
   bool idle() const { return queues_.empty(); }
 
  private:

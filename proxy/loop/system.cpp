@@ -59,16 +59,24 @@ Result<std::string> read_file(const std::string& path) {
 
 Status replace_file(const std::string& path, std::string_view content) {
   std::error_code failure;
-  auto target = std::filesystem::weakly_canonical(path, failure);  // keeps a symbolic link
+  auto target = std::filesystem::weakly_canonical(std::filesystem::absolute(path, failure),
+                                                  failure);  // keeps a symbolic link
   if (failure) return Error{failure.message()};
   std::string temporary = target.string() + ".XXXXXX";
   Fd file(mkostemp(temporary.data(), O_CLOEXEC));
-  if (!file) return system_error(errno);
+  if (!file) {
+    return error("it is replaced by a new file, and the folder {} does not allow one: {}",
+                 target.parent_path().string(), std::strerror(errno));
+  }
   struct stat old {};
   fchmod(file.get(), stat(target.c_str(), &old) == 0 ? old.st_mode & 0777 : 0644);
 
   Status written = write_and_sync(file.get(), content);
-  if (written && rename(temporary.c_str(), target.c_str()) != 0) written = system_error(errno);
+  if (written && rename(temporary.c_str(), target.c_str()) != 0) {
+    written = errno != EBUSY
+                  ? system_error(errno)
+                  : error("it is mounted by itself, and so cannot be replaced; mount its folder");
+  }
   if (!written) unlink(temporary.c_str());
   Fd folder(open((target.parent_path() / ".").c_str(), O_RDONLY | O_CLOEXEC));
   fsync(folder.get());

@@ -58,9 +58,12 @@ class [[nodiscard]] Task {
 
   bool done() const { return !frame_ || frame_.done(); }
 
+  // Once it is done, and only once.
+  T result() { return frame_.promise().take(); }
+
   bool await_ready() const { return done(); }
   void await_suspend(std::coroutine_handle<> caller) { frame_.promise().caller = caller; }
-  T await_resume() { return frame_.promise().take(); }
+  T await_resume() { return result(); }
 
  private:
   friend class FirstOf;

@@ -8,6 +8,7 @@
 #include <cstring>
 
 #include "protocol/text.h"
+#include "proxy/loop/system.h"
 
 namespace adbproxy {
 namespace {
@@ -154,6 +155,24 @@ Result<std::vector<Address>> resolve(const SocketSpec& spec) {
   std::stable_partition(addresses.begin(), addresses.end(),
                         [](const Address& address) { return address.ip().is_v4(); });
   return addresses;
+}
+
+bool needs_lookup(const SocketSpec& spec) {
+  return spec.kind == SocketSpec::Kind::tcp && !spec.name.empty() && !Ip::parse(spec.name);
+}
+
+// Connecting a datagram socket picks a route, and sends nothing.
+std::optional<Ip> source_for(const Address& address) {
+  Fd fd(socket(address.raw()->sa_family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+  if (connect(fd.get(), address.raw(), address.size()) != 0) return std::nullopt;
+  return local_address_of(fd.get()).ip();
+}
+
+Address local_address_of(int fd) {
+  sockaddr_storage raw{};
+  socklen_t size = sizeof raw;
+  getsockname(fd, reinterpret_cast<sockaddr*>(&raw), &size);
+  return {reinterpret_cast<sockaddr*>(&raw), size};
 }
 
 }  // namespace adbproxy

@@ -67,7 +67,12 @@ class Address {
   socklen_t size_ = 0;
 };
 
-// Gives IPv4 first; no host means 127.0.0.1. A name blocks, so this is for start-up and reload.
+// Gives IPv4 first; no host means 127.0.0.1. It blocks if `needs_lookup`.
 Result<std::vector<Address>> resolve(const SocketSpec& spec);
+bool needs_lookup(const SocketSpec& spec);
+
+Address local_address_of(int fd);
+// The address from which we would dial `address` now, if there is a route to it.
+std::optional<Ip> source_for(const Address& address);
 
 }  // namespace adbproxy

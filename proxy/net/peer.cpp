@@ -18,6 +18,13 @@ Task<Status> Peer::fill(Deadline deadline) {
   }
 }
 
+Task<Status> Peer::fill(Patience patience) {
+  for (Deadline deadline = after(patience.least);;) {
+    auto filled = co_await fill(deadline);
+    if (filled || ended || !patience.extend(deadline)) co_return filled;
+  }
+}
+
 Task<Result<std::string>> Peer::read(size_t size, Deadline deadline) {
   while (unread.size() < size) {
     if (auto filled = co_await fill(deadline); !filled) co_return filled.error();

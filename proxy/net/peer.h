@@ -18,6 +18,7 @@ struct Peer {
 
   // Adds at least one byte to `unread`.
   Task<Status> fill(Deadline deadline);
+  Task<Status> fill(Patience patience);
   Task<Result<std::string>> read(size_t size, Deadline deadline);
   Task<Result<std::string>> read_frame(Deadline deadline);
   Task<Result<HttpRequest>> read_http_head(Deadline deadline);

@@ -2,6 +2,7 @@
 
 #include <linux/sockios.h>
 #include <netinet/tcp.h>
+#include <poll.h>
 #include <sys/ioctl.h>
 
 #include "proxy/net/tcp.h"
@@ -47,13 +48,6 @@ Task<Result<Socket>> Socket::connect(Address address, Deadline deadline) {
   co_return std::move(socket);
 }
 
-Address Socket::local_address() const {
-  sockaddr_storage raw{};
-  socklen_t size = sizeof raw;
-  getsockname(fd(), reinterpret_cast<sockaddr*>(&raw), &size);
-  return {reinterpret_cast<sockaddr*>(&raw), size};
-}
-
 Io Socket::receive(std::span<char> buffer) const {
   return Io::of(recv(fd(), buffer.data(), buffer.size(), 0));
 }
@@ -82,6 +76,11 @@ void Socket::acknowledge_now() const {
 bool Socket::has_unsent_bytes() const {
   int size = 0;
   return ioctl(fd(), SIOCOUTQ, &size) == 0 && size > 0;
+}
+
+bool Socket::hung_up() const {
+  pollfd state{fd(), POLLRDHUP, 0};
+  return poll(&state, 1, 0) == 1;
 }
 
 Io Socket::peek() const {

@@ -53,7 +53,7 @@ class Socket {
 
   explicit operator bool() const { return static_cast<bool>(fd_); }
   int fd() const { return fd_.get(); }
-  Address local_address() const;
+  Address local_address() const { return local_address_of(fd()); }
 
   Io receive(std::span<char> buffer) const;
   Io send(std::string_view bytes, std::string_view more = {}) const;
@@ -63,6 +63,8 @@ class Socket {
   // For a peer that holds its next small write back until we acknowledge the last.
   void acknowledge_now() const;
   bool has_unsent_bytes() const;
+  // Whether the other side has closed or half-closed, whatever still waits to be read.
+  bool hung_up() const;
   // What a read of one byte would give.
   Io peek() const;
 

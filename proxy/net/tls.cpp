@@ -64,7 +64,9 @@ Tls::Tls(const TlsContext& context, const std::vector<PublicKey>& keys)
   for (const PublicKey& key : keys) {
     X509_NAME* name = X509_NAME_new();
     add_name(name, "O", "AdbKey-0");
-    add_name(name, "CN", key.fingerprint);
+    std::string upper = key.fingerprint;  // as adb spells it
+    for (char& c : upper) c = static_cast<char>(std::toupper(c));
+    add_name(name, "CN", upper);
     sk_X509_NAME_push(names, name);
   }
   SSL_set_client_CA_list(ssl_.get(), names);

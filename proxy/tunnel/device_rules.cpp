@@ -1,6 +1,7 @@
 #include "proxy/tunnel/device_rules.h"
 
 #include "protocol/frame.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {
@@ -15,15 +16,21 @@ constexpr size_t kMaxListSize = kMaxFrameText - 3 * kMaxSpec;
 
 }  // namespace
 
+// It means the same to the device, but spares the table's entry for a `tcp:0` made without us.
+std::string DeviceRules::spelling_of(const DevicePtr& device, const std::string& source) {
+  return source == "tcp:0" && !device->upstream->link() ? "tcp:00" : source;
+}
+
 Task<DeviceRules::Answer> DeviceRules::send(RuleCommand command) {
   auto call = co_await call_device(device_);
   if (!call) co_return call.error();
   auto opened = co_await call->ask("reverse:" + command.text(), patience_);
   if (!opened) co_return opened.error();
-  Deadline deadline = after(patience_);
   Peer& peer = call->peer();
+  if (peer.unread.empty()) std::ignore = co_await peer.fill(patience_);
+  if (peer.unread.empty() && !peer.ended) co_return error("the device does not answer");
+  Deadline deadline = after(patience_.least);
   // Only a list comes without OKAY. adb writes its length in lower case.
-  if (peer.unread.empty()) std::ignore = co_await peer.fill(deadline);
   if (command.verb != Verb::list || peer.unread.starts_with("F")) {
     auto status = co_await call->read_status(deadline);
     if (!status && status.error().verbatim) co_return Result<std::string>(status.error());
@@ -40,6 +47,11 @@ Task<DeviceRules::Answer> DeviceRules::remove_source(std::string source) {
 }
 
 Task<Result<RuleList>> DeviceRules::list() {
+  if (!device_->upstream->link()) {
+    auto features = co_await features_of(device_);
+    if (!features) co_return features.error();
+    if (!list_has(*features, "shell_v2")) co_return books_;
+  }
   RuleCommand command{Verb::list};
   auto answer = co_await send(command);
   if (!answer) co_return answer.error();
@@ -68,8 +80,7 @@ Task<Result<std::string>> DeviceRules::add(
     auto answer = co_await send(command);
     co_return answer ? *answer : answer.error();
   }
-  // The same to the device, but it spares the table's entry for a `tcp:0` made without us.
-  if (command.source == "tcp:0") command.source = "tcp:00";
+  command.source = spelling_of(device_, command.source);
 
   auto before = co_await list();
   if (!before) co_return before.error();
@@ -85,10 +96,11 @@ Task<Result<std::string>> DeviceRules::add(
   if (!answer) co_return answer.error();
 
   if (*answer && occupant) {
+    books_.rules.erase(command.source);
     co_await release(occupant.mapped());
   } else if (!*answer) {
     // A refused request stays in the server's table too.
-    bool taken = occupant || answer->error().text == cannot_rebind().text;
+    bool taken = occupant || is_cannot_rebind(answer->error());
     if (!taken) std::ignore = co_await remove_source(command.source);
     co_await release(command.target);
   }
@@ -96,6 +108,7 @@ Task<Result<std::string>> DeviceRules::add(
 }
 
 Task<Status> DeviceRules::remove(std::string source, std::string target) {
+  source = spelling_of(device_, source);
   auto before = co_await list();
   if (!before) co_return before.error();
   bool ours = before->has(source, target);
@@ -103,9 +116,10 @@ Task<Status> DeviceRules::remove(std::string source, std::string target) {
     auto answer = co_await remove_source(source);
     if (!answer) co_return answer.error();
     if (!*answer) co_return answer->error();
+    books_.rules.erase(source);
   }
   if (!device_->upstream->link()) co_await release(target);
-  co_return ours ? Status{} : listener_not_found(source);
+  co_return ours ? Status{} : listener_not_found(source == "tcp:00" ? "tcp:0" : source);
 }
 
 }  // namespace adbproxy

@@ -15,8 +15,13 @@ namespace adbproxy {
 
 class DeviceRules {
  public:
-  DeviceRules(DevicePtr device, Duration patience = kDeviceTime)
-      : device_(std::move(device)), patience_(patience) {}
+  // `books` are the rules that we made. They stand in for the list of a device before Android 7,
+  // since Android 5's adbd crashes when it is asked for one.
+  DeviceRules(DevicePtr device, Patience patience, RuleList books = {})
+      : device_(std::move(device)), patience_(std::move(patience)), books_(std::move(books)) {}
+
+  // What a device calls the socket that was asked for as `source`, if it names no port.
+  static std::string spelling_of(const DevicePtr& device, const std::string& source);
 
   Task<Result<RuleList>> list();
   // Gives the port that the device opened, if it names one. Even without `rebind` it replaces a
@@ -36,7 +41,8 @@ class DeviceRules {
   Task<> release(std::string target);
 
   DevicePtr device_;
-  Duration patience_;
+  Patience patience_;
+  RuleList books_;
 };
 
 }  // namespace adbproxy

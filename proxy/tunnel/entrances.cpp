@@ -56,7 +56,7 @@ Result<std::unique_ptr<Listener>> Entrances::open_port(
     const std::function<void(Socket)>& on_accept) {
   auto guarded = [this, on_accept](Socket socket, const Ip& peer) {
     // A hook's plumbing arrives from this host.
-    if (peer == upstream_.dialer().address().ip() || peer == socket.local_address().ip()) {
+    if (upstream_.dialer().has(peer) || peer == socket.local_address().ip()) {
       return on_accept(std::move(socket));
     }
     gate_.refuse(Refusal::policy, peer.text(),
@@ -78,7 +78,7 @@ Task<> Entrances::scan_for_stale_ports() {
     present.insert(device->id);
     // Once and briefly, so that a hung device does not hold up the reverses of the others.
     if (!known().scanned_devices.insert(device->id).second) continue;
-    DeviceRules on_device(device, 2s);
+    DeviceRules on_device(device, Duration(2s));
     auto list = co_await on_device.list();
     if (!list) continue;
     for (const auto& rule : list->rules) {

@@ -19,10 +19,10 @@ Forwards::Forwards(Fleet& fleet, Gate& gate, Relays& relays, Ledger& ledger, Por
 }
 
 Task<Result<std::string>> Forwards::run(RuleCommand command, OwnerPtr owner, Ip dialled,
-                                        DevicePtr device) {
+                                        DevicePtr device, Patience patience) {
   Ip client = owner->address;
   if (command.verb == Verb::list) co_return okay_reply(list(client));
-  auto turn = co_await ledger_.client_turn(client.text());
+  auto turn = co_await ledger_.client_turn(client.text(), patience);
   if (!turn) co_return turn.error();
   if (command.verb == Verb::add) co_return co_await add(command, owner, dialled, device);
 
@@ -139,7 +139,7 @@ void Forwards::accept(const ForwardPorts::Arrival& arrival, Socket socket) {
 }
 
 Task<> Forwards::connect(Peer client, Visit visit, DevicePtr device, std::string target) {
-  auto stream = co_await open_service(device, target);
+  auto stream = co_await open_service(device, target, while_connected(client.socket));
   if (stream) co_return relays_.start(std::move(client), std::move(*stream), std::move(visit));
   // Tools poll a forward until its target listens, so the device's own "closed" is no news.
   if (!stream.error().verbatim) {

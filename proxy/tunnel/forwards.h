@@ -15,7 +15,8 @@ class Forwards final : Fleet::Observer {
 
   // Gives the server's reply. `dialled` is our address as the client knows it, and `device` is
   // needed only to add.
-  Task<Result<std::string>> run(RuleCommand command, OwnerPtr owner, Ip dialled, DevicePtr device);
+  Task<Result<std::string>> run(RuleCommand command, OwnerPtr owner, Ip dialled, DevicePtr device,
+                                Patience patience);
 
   // Removes the rules that have a reason to end.
   void sweep();

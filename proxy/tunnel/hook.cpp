@@ -132,7 +132,12 @@ Task<Result<std::string>> run_hook(std::string program, std::string event, const
     co_return error("the hook did not finish in {} s", kHookTime / 1s);
   }
   if (process.failure.empty()) co_return std::string(trim(process.out.text));
-  std::string_view message = trim(process.err.text.empty() ? process.out.text : process.err.text);
+  std::string message;
+  for (std::string_view line :
+       split(process.err.text.empty() ? process.out.text : process.err.text, '\n')) {
+    if (!trim(line).empty())
+      message += fmt::format("{}{}", message.empty() ? "" : " / ", trim(line));
+  }
   co_return error("the hook failed with {}{}{}", process.failure, message.empty() ? "" : ": ",
                   printable(message));
 }

@@ -7,7 +7,6 @@ namespace adbproxy {
 namespace {
 
 constexpr size_t kMaxRulesForOne = 512;
-constexpr Duration kTurnTime = 30s;
 
 }  // namespace
 
@@ -51,9 +50,9 @@ std::string_view Ledger::reason_to_end(const Rule& rule) const {
   return rule.owner->ended ? "its owner went" : "";
 }
 
-Task<Result<std::unique_ptr<Turns::Turn>>> Ledger::client_turn(std::string key) {
-  auto turn = co_await turns_.take(std::move(key), after(kTurnTime));
-  if (!turn) co_return error("earlier changes to rules have not finished in {} s", kTurnTime / 1s);
+Task<Result<std::unique_ptr<Turns::Turn>>> Ledger::client_turn(std::string key, Patience patience) {
+  auto turn = co_await turns_.take(std::move(key), patience);
+  if (!turn) co_return error("earlier changes to rules have not finished");
   co_return std::move(turn);
 }
 

@@ -25,8 +25,8 @@ class Ledger {
   // Why a rule cannot stay, or nothing.
   std::string_view reason_to_end(const Rule& rule) const;
 
-  // Changes to the same thing take turns. A client waits only so long for its turn.
-  Task<Result<std::unique_ptr<Turns::Turn>>> client_turn(std::string key);
+  // Changes to the same thing take turns.
+  Task<Result<std::unique_ptr<Turns::Turn>>> client_turn(std::string key, Patience patience);
   Task<std::unique_ptr<Turns::Turn>> own_turn(std::string key) {
     return turns_.take(std::move(key));
   }

@@ -56,14 +56,14 @@ Task<> LinkedReverses::restore(ReversePtr rule) {
   auto turn = co_await ledger_.own_turn(ReverseTable::turn_key(rule->device));
   if (!current()) co_return;
   RuleCommand command{RuleCommand::Verb::add, rule->source, rule->device_target, false};
-  DeviceRules on_device(rule->device);
+  DeviceRules on_device(rule->device, kDeviceTime);
   auto restored = co_await on_device.add(command, nullptr);
   if (restored) {
     log::info("{} on {}: restored {}", rule->owner->name, rule->device->serial, rule->text());
     co_return;
   }
   // If it was the link that broke again, we hear so in a moment, and the next one restores it.
-  if (restored.error().text != cannot_rebind().text) co_await sleep_for(1s);
+  if (!is_cannot_rebind(restored.error())) co_await sleep_for(1s);
   if (current()) co_await table_.displace(rule, nullptr, "not restored: " + restored.error().text);
 }
 

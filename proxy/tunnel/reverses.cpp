@@ -5,7 +5,6 @@
 #include "protocol/frame.h"
 #include "protocol/text.h"
 #include "proxy/loop/log.h"
-#include "proxy/tunnel/device_rules.h"
 
 namespace adbproxy {
 namespace {
@@ -28,16 +27,17 @@ Reverses::Reverses(Fleet& fleet, Gate& gate, Ledger& ledger)
   fleet.observe(&linked_);
 }
 
-Task<std::string> Reverses::run(std::string command, OwnerPtr owner, DevicePtr device) {
+Task<std::string> Reverses::run(std::string command, OwnerPtr owner, DevicePtr device,
+                                Patience patience) {
   auto parsed = parse_rule_command(command);
   if (!parsed) co_return fail_reply(gate_.refuse(Refusal::malformed, owner->name, parsed.error()));
   // A client queues behind itself first, so that it has only one place in the device's queue.
-  auto place =
-      co_await ledger_.client_turn(ReverseTable::turn_key(device) + ' ' + owner->address.text());
+  auto place = co_await ledger_.client_turn(
+      ReverseTable::turn_key(device) + ' ' + owner->address.text(), patience);
   if (!place) co_return fail_reply(place.error());
-  auto turn = co_await ledger_.client_turn(ReverseTable::turn_key(device));
+  auto turn = co_await ledger_.client_turn(ReverseTable::turn_key(device), patience);
   if (!turn) co_return fail_reply(turn.error());
-  auto reply = co_await execute(*parsed, owner, device);
+  auto reply = co_await execute(*parsed, owner, device, patience);
   if (reply) co_return *reply;
   log::warn("{} on {}: reverse:{} failed: {}", owner->name, device->serial, command,
             reply.error().text);
@@ -45,9 +45,9 @@ Task<std::string> Reverses::run(std::string command, OwnerPtr owner, DevicePtr d
 }
 
 Task<Result<std::string>> Reverses::execute(const RuleCommand& command, OwnerPtr owner,
-                                            DevicePtr device) {
-  if (command.verb == Verb::list) co_return co_await list(*owner, device);
-  if (command.verb == Verb::add) co_return co_await add(command, owner, device);
+                                            DevicePtr device, Patience patience) {
+  if (command.verb == Verb::list) co_return co_await list(*owner, device, patience);
+  if (command.verb == Verb::add) co_return co_await add(command, owner, device, patience);
   bool all = command.verb == Verb::remove_all;
   auto own = table_.select([&](const Reverse& rule) {
     return rule.device == device && rule.owner->name == owner->name &&
@@ -55,7 +55,7 @@ Task<Result<std::string>> Reverses::execute(const RuleCommand& command, OwnerPtr
   });
   if (own.empty() && !all) co_return listener_not_found(command.source);
   for (const ReversePtr& rule : own) {
-    auto removed = co_await remove(rule, "as asked");
+    auto removed = co_await remove(rule, "as asked", patience);
     if (removed || (all && removed.error().text == listener_not_found(rule->source).text)) continue;
     co_return removed.error();
   }
@@ -63,15 +63,16 @@ Task<Result<std::string>> Reverses::execute(const RuleCommand& command, OwnerPtr
 }
 
 // The device has the last word, since its sockets can also be changed without us.
-Task<Result<std::string>> Reverses::list(const Owner& owner, DevicePtr device) {
-  DeviceRules on_device(device);
+Task<Result<std::string>> Reverses::list(const Owner& owner, DevicePtr device, Patience patience) {
+  DeviceRules on_device = rules_on(device, patience);
   auto actual = co_await on_device.list();
   if (!actual) co_return actual.error();
   std::string lines;
   for (const ReversePtr& rule :
        table_.select([&](const Reverse& r) { return r.device == device; })) {
     std::string line = fmt::format("{} {} {}\n", actual->transport, rule->source, rule->target);
-    if (rule->owner->name == owner.name && actual->has(rule->source, rule->device_target) &&
+    std::string source = DeviceRules::spelling_of(device, rule->source);
+    if (rule->owner->name == owner.name && actual->has(source, rule->device_target) &&
         lines.size() + line.size() <= kMaxFrameText) {
       lines += line;
     }
@@ -80,7 +81,7 @@ Task<Result<std::string>> Reverses::list(const Owner& owner, DevicePtr device) {
 }
 
 Task<Result<std::string>> Reverses::add(const RuleCommand& command, OwnerPtr owner,
-                                        DevicePtr device) {
+                                        DevicePtr device, Patience patience) {
   if (auto allowed = owner->check_target(command.target); !allowed) {
     co_return gate_.refuse(Refusal::policy, owner->name, allowed.error());
   }
@@ -89,7 +90,7 @@ Task<Result<std::string>> Reverses::add(const RuleCommand& command, OwnerPtr own
   // In the table from the start: the first connection can overtake the device's answer.
   auto rule = std::make_shared<Reverse>(std::move(*draft));
   table_.insert(rule);
-  auto port = co_await install(*rule, command.rebind);
+  auto port = co_await install(*rule, command.rebind, patience);
   if (!port) {
     table_.erase(*rule);
     co_return port.error();
@@ -111,7 +112,7 @@ Task<Result<std::string>> Reverses::add(const RuleCommand& command, OwnerPtr own
   co_return port->empty() ? "OKAY" : okay_reply(*port);
 }
 
-Task<Result<std::string>> Reverses::install(Reverse& rule, bool rebind) {
+Task<Result<std::string>> Reverses::install(Reverse& rule, bool rebind, Patience patience) {
   Upstream& upstream = *rule.device->upstream;
   if (auto up = co_await upstream.wait_until_up(); !up) co_return up.error();
   rule.epoch = upstream.epoch();
@@ -127,13 +128,14 @@ Task<Result<std::string>> Reverses::install(Reverse& rule, bool rebind) {
   }
   auto printed = co_await ledger_.hook_add(rule);
   if (!printed) co_return printed.error();
-  auto port = co_await point_device(rule, *printed, rebind);
+  auto port = co_await point_device(rule, *printed, rebind, patience);
   if (port && upstream.epoch() != rule.epoch) port = error("the upstream was lost meanwhile");
   if (!port) co_await ledger_.hook_remove(rule);
   co_return port;
 }
 
-Task<Result<std::string>> Reverses::point_device(Reverse& rule, std::string printed, bool rebind) {
+Task<Result<std::string>> Reverses::point_device(Reverse& rule, std::string printed, bool rebind,
+                                                 Patience patience) {
   if (!rule.entrance) {
     rule.device_target = LinkedReverses::target_for(rule);
   } else if (!printed.empty()) {
@@ -145,11 +147,21 @@ Task<Result<std::string>> Reverses::point_device(Reverse& rule, std::string prin
     rule.device_target = rule.entrance->address().spec();
   }
   RuleCommand command{Verb::add, rule.source, rule.device_target, rebind};
-  DeviceRules on_device(rule.device);
+  DeviceRules on_device = rules_on(rule.device, patience);
   std::function is_abandoned = [&](std::string_view old) {
     return entrances(rule).is_abandoned(old);
   };
   co_return co_await on_device.add(command, is_abandoned);
+}
+
+DeviceRules Reverses::rules_on(const DevicePtr& device, Patience patience) const {
+  RuleList books{"(reverse)", {}};
+  for (const ReversePtr& rule : table_.select([&](const Reverse& r) {
+         return r.device == device && r.state != Reverse::State::adding;
+       })) {
+    books.rules.emplace(DeviceRules::spelling_of(device, rule->source), rule->device_target);
+  }
+  return {device, std::move(patience), std::move(books)};
 }
 
 Entrances& Reverses::entrances(const Rule& rule) {
@@ -157,11 +169,11 @@ Entrances& Reverses::entrances(const Rule& rule) {
 }
 
 // The rule ends here even if the device cannot be told: its socket then leads nowhere.
-Task<Status> Reverses::remove(ReversePtr rule, std::string_view why) {
+Task<Status> Reverses::remove(ReversePtr rule, std::string_view why, Patience patience) {
   rule->state = Reverse::State::removing;
   Status removed;
   if (rule->device->here()) {
-    DeviceRules on_device(rule->device);
+    DeviceRules on_device = rules_on(rule->device, patience);
     removed = co_await on_device.remove(rule->source, rule->device_target);
   }
   co_await table_.forget(rule, why);

@@ -2,6 +2,7 @@
 // arrives goes to the rule's owner.
 #pragma once
 
+#include "proxy/tunnel/device_rules.h"
 #include "proxy/tunnel/entrances.h"
 #include "proxy/tunnel/linked_reverses.h"
 
@@ -13,7 +14,7 @@ class Reverses final : Fleet::Observer {
 
   // `command` is the text after "reverse:". Gives what a device would answer. Cancelling it can
   // leave a rule on the device.
-  Task<std::string> run(std::string command, OwnerPtr owner, DevicePtr device);
+  Task<std::string> run(std::string command, OwnerPtr owner, DevicePtr device, Patience patience);
 
   // Removes an owner's rules from all devices, and waits a short while for that.
   Task<> drop(std::string owner_name);
@@ -23,12 +24,17 @@ class Reverses final : Fleet::Observer {
 
  private:
   // These need the device's turn.
-  Task<Result<std::string>> execute(const RuleCommand& command, OwnerPtr owner, DevicePtr device);
-  Task<Result<std::string>> list(const Owner& owner, DevicePtr device);
-  Task<Result<std::string>> add(const RuleCommand& command, OwnerPtr owner, DevicePtr device);
-  Task<Result<std::string>> install(Reverse& rule, bool rebind);
-  Task<Result<std::string>> point_device(Reverse& rule, std::string printed, bool rebind);
-  Task<Status> remove(ReversePtr rule, std::string_view why);
+  Task<Result<std::string>> execute(const RuleCommand& command, OwnerPtr owner, DevicePtr device,
+                                    Patience patience);
+  Task<Result<std::string>> list(const Owner& owner, DevicePtr device, Patience patience);
+  Task<Result<std::string>> add(const RuleCommand& command, OwnerPtr owner, DevicePtr device,
+                                Patience patience);
+  Task<Result<std::string>> install(Reverse& rule, bool rebind, Patience patience);
+  Task<Result<std::string>> point_device(Reverse& rule, std::string printed, bool rebind,
+                                         Patience patience);
+  Task<Status> remove(ReversePtr rule, std::string_view why, Patience patience = kDeviceTime);
+  DeviceRules rules_on(const DevicePtr& device, Patience patience) const;
+
   // This takes it.
   Task<> remove_later(ReversePtr rule, std::string_view why);
   Entrances& entrances(const Rule& rule);

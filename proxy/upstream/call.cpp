@@ -9,6 +9,10 @@ Error unreachable(std::string_view upstream_name, const Error& cause) {
   return error("cannot reach the adb server at {}: {}", upstream_name, cause.text);
 }
 
+Patience while_connected(const Socket& socket) {
+  return {kDeviceTime, [&socket] { return !socket.hung_up(); }};
+}
+
 Error Call::trouble(const Error& cause) const { return unreachable(*name_, cause); }
 
 void Call::first(std::string request) { steps_.push_back({std::move(request), false}); }
@@ -33,7 +37,7 @@ Task<Status> Call::finish_step(const Step& step) {
   co_return Status{};
 }
 
-Task<Status> Call::send(std::string_view request, Duration patience) {
+Task<Status> Call::send(std::string_view request, Patience patience) {
   std::vector<Step> steps = std::exchange(steps_, {});
   if (pipelined_) {
     std::string batch;
@@ -51,15 +55,18 @@ Task<Status> Call::send(std::string_view request, Duration patience) {
   }
   if (!peer_.unread.empty()) co_return Status{};
   // Some requests are answered by a bare close.
-  auto begun = co_await peer_.fill(after(patience));
-  if (!begun && !peer_.ended) co_return trouble(error("no answer in {} s", patience / 1s));
+  auto begun = co_await peer_.fill(patience);
+  if (!begun && !peer_.ended) {
+    if (!request.starts_with("host")) co_return error("the device does not answer");
+    co_return trouble(error("no answer in {} s", patience.least / 1s));
+  }
   // The server leaves Nagle's algorithm on, so what follows a lone OKAY would wait for 40 ms.
   if (peer_.unread == "OKAY" && !request.starts_with("host:transport"))
     peer_.socket.acknowledge_now();
   co_return Status{};
 }
 
-Task<Status> Call::ask(std::string_view request, Duration patience) {
+Task<Status> Call::ask(std::string_view request, Patience patience) {
   if (auto sent = co_await send(request, patience); !sent) co_return sent;
   co_return co_await read_status(after(kServerTime));
 }

@@ -11,7 +11,7 @@
 namespace adbproxy {
 
 constexpr Duration kServerTime = 10s;  // for the server to answer by itself
-constexpr Duration kDeviceTime = 30s;  // for an answer that needs the device
+constexpr Duration kDeviceTime = 30s;  // for a device, unless a client waits longer
 
 // A FAIL becomes a verbatim Error. Every other Error names the upstream and the cause.
 class Call {
@@ -25,9 +25,9 @@ class Call {
   void first_pick(const Selector& selector);
 
   // Sends `request`, and waits until its reply begins. The reply stays unread.
-  Task<Status> send(std::string_view request, Duration patience = kServerTime);
+  Task<Status> send(std::string_view request, Patience patience = kServerTime);
   // Sends `request`, and reads its OKAY.
-  Task<Status> ask(std::string_view request, Duration patience = kServerTime);
+  Task<Status> ask(std::string_view request, Patience patience = kServerTime);
   // Sends `request`, and reads its OKAY and the text after that.
   Task<Result<std::string>> query(std::string_view request, Duration patience = kServerTime);
 
@@ -52,6 +52,9 @@ class Call {
   bool pipelined_;
   std::vector<Step> steps_;
 };
+
+// For a device's answer to the client on `socket`, which must outlive the wait.
+Patience while_connected(const Socket& socket);
 
 Error unreachable(std::string_view upstream_name, const Error& cause);
 

@@ -33,12 +33,16 @@ std::shared_ptr<Device> Devices::take_match(const DeviceInfo& info, bool serial_
 void Devices::update(const std::vector<DeviceInfo>& list) {
   std::map<uint64_t, std::shared_ptr<Device>> next;
   std::vector<DevicePtr> arrivals;
+  std::map<std::string_view, int> namesakes;
+  for (const DeviceInfo& info : list) namesakes[info.serial]++;
   by_serial_.clear();
   for (const DeviceInfo& info : list) {
     if (next.contains(info.id)) continue;
-    auto device = take_match(info, std::ranges::count(list, info.serial, &DeviceInfo::serial) > 1);
+    auto device = take_match(info, !info.has_serial() || namesakes[info.serial] > 1);
     if (!device) arrivals.push_back(device = std::make_shared<Device>());
-    *device = Device{info, upstream_};
+    if (!device->here()) *device = {};  // it may have rebooted meanwhile
+    static_cast<DeviceInfo&>(*device) = info;
+    device->upstream = upstream_;
     next[info.id] = device;
     by_serial_.emplace(info.serial, device);
   }
@@ -80,6 +84,7 @@ DevicePtr Devices::find(const Selector& selector) const {
     device = by_id_.at(selector.id);
   } else if (selector.by == Selector::By::serial && by_serial_.count(selector.serial) == 1) {
     device = by_serial_.find(selector.serial)->second;
+    if (!device->has_serial()) return nullptr;
   } else if (selector.by == Selector::By::any && by_id_.size() == 1) {
     device = by_id_.begin()->second;
   }

@@ -3,6 +3,7 @@
 
 #include <map>
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "protocol/device_list.h"
@@ -21,6 +22,7 @@ struct Device : DeviceInfo {
   };
   Upstream* upstream = nullptr;
   Presence presence = Presence::here;
+  mutable std::optional<std::string> features{};  // once they were read
 
   bool here() const { return presence == Presence::here; }
   bool gone() const { return presence == Presence::gone; }

@@ -2,6 +2,9 @@
 
 #include <algorithm>
 
+#include "proxy/loop/background.h"
+#include "proxy/loop/sync.h"
+
 namespace adbproxy {
 namespace {
 
@@ -11,11 +14,29 @@ constexpr Duration kWarmLife = 2min;
 
 }  // namespace
 
-void Dialer::set_addresses(std::vector<Address> addresses) {
+Task<Status> Dialer::look_up() {
+  std::function find = [spec = spec_] { return resolve(spec); };
+  Result<std::vector<Address>> found = error("cannot resolve {}: no answer", spec_.name);
+  if (needs_lookup(spec_)) {
+    if (!lookup_) lookup_ = result_in_background(find);
+    Deadline deadline = after(addresses_.empty() ? 10s : 1s);
+    if (bool done = co_await FirstOf(deadline, *lookup_); done) {
+      found = lookup_->result();
+      lookup_.reset();
+    }
+  } else {
+    found = find();
+  }
+  if (!found) co_return addresses_.empty() ? found.error() : Status{};
   // Stay with the address that works, if the name still has it.
-  std::string current = address().text();
-  addresses_ = std::move(addresses);
-  for (size_t i = 0; i < addresses_.size() && address().text() != current; i++) try_next_address();
+  Ip current = addresses_.empty() ? Ip{} : address().ip();
+  addresses_ = std::move(*found);
+  for (size_t i = 0; i < addresses_.size() && address().ip() != current; i++) try_next_address();
+  co_return Status{};
+}
+
+bool Dialer::has(const Ip& ip) const {
+  return std::ranges::count(addresses_, ip, &Address::ip) > 0;
 }
 
 void Dialer::try_next_address() {
@@ -23,6 +44,7 @@ void Dialer::try_next_address() {
 }
 
 Result<Socket> Dialer::dial() {
+  if (addresses_.empty()) return error("{} is not resolved yet", spec_.name);
   if (warm_.empty()) return Socket::dial(address(), true);
   Socket socket;
   for (; !socket && !warm_.empty(); warm_.pop_front()) {

@@ -12,13 +12,15 @@ namespace adbproxy {
 class Dialer {
  public:
   // `name` is the address as the user typed it.
-  Dialer(std::string name, std::vector<Address> addresses)
-      : name_(std::move(name)), addresses_(std::move(addresses)) {}
+  Dialer(std::string name, SocketSpec spec) : name_(std::move(name)), spec_(std::move(spec)) {}
 
   const std::string& name() const { return name_; }
+  // Finds the addresses anew. While the resolver fails or is slow, the old ones stay.
+  Task<Status> look_up();
+  // Once look_up() has succeeded.
   const Address& address() const { return addresses_.front(); }
   size_t address_count() const { return addresses_.size(); }
-  void set_addresses(std::vector<Address> addresses);
+  bool has(const Ip& ip) const;
   void try_next_address();
 
   Result<Socket> dial();
@@ -34,7 +36,9 @@ class Dialer {
   void top_up();
 
   std::string name_;
+  SocketSpec spec_;
   std::vector<Address> addresses_;
+  std::optional<Task<Result<std::vector<Address>>>> lookup_;  // one at a time, however slow
   std::deque<Warm> warm_;
 };
 

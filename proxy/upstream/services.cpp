@@ -16,9 +16,12 @@ Task<Result<Call>> call_device(DevicePtr device) {
 }
 
 Task<Result<std::string>> features_of(DevicePtr device) {
+  if (device->features && device->here()) co_return *device->features;
   auto opened = co_await call_device(device);
   if (!opened) co_return opened.error();
-  co_return co_await opened->query(fmt::format("host-transport-id:{}:features", device->id));
+  auto features = co_await opened->query(fmt::format("host-transport-id:{}:features", device->id));
+  if (features) device->features = *features;
+  co_return features;
 }
 
 // The server does not tell a device's max payload. It grew in the Android release that brought
@@ -33,12 +36,12 @@ Task<Status> check_length(DevicePtr device, size_t service_size) {
                   device->serial, most);
 }
 
-Task<Result<Peer>> open_service(DevicePtr device, std::string service) {
+Task<Result<Peer>> open_service(DevicePtr device, std::string service, Patience patience) {
   if (!is_device_service(service)) co_return error("'{}' is not a device service", service);
   if (auto fits = co_await check_length(device, service.size()); !fits) co_return fits.error();
   auto opened = co_await call_device(device);
   if (!opened) co_return opened.error();
-  if (auto asked = co_await opened->ask(service, kDeviceTime); !asked) co_return asked.error();
+  if (auto asked = co_await opened->ask(service, patience); !asked) co_return asked.error();
   co_return std::move(opened->peer());
 }
 

@@ -3,12 +3,14 @@
 #include "protocol/frame.h"
 #include "protocol/text.h"
 #include "proxy/loop/log.h"
+#include "proxy/upstream/server_files.h"
 
 namespace adbproxy {
 namespace {
 
 constexpr Duration kRetryTime = 500ms;
 constexpr Duration kHeartbeat = 5s;
+constexpr int kServerVersion = 41;
 
 }  // namespace
 
@@ -19,7 +21,7 @@ Result<Call> Upstream::dial() {
 }
 
 Task<Status> Upstream::wait_until_up() {
-  if (outage_) {
+  if (outage_ || (link_ && has_moved())) {
     wanted_.notify();
     co_await settled_.wait(after(kServerTime + 1s));
   }
@@ -74,6 +76,7 @@ Task<> Upstream::keep_connected() {
   for (;;) {
     if (auto tracker = co_await connect()) {
       disconnect(co_await stay_connected(*tracker));
+      if (has_moved()) continue;
     } else {
       set_health(tracker.error());
     }
@@ -84,6 +87,8 @@ Task<> Upstream::keep_connected() {
 // Gives the connection that follows the device list. It comes before the version, so that a server
 // which is replaced in between ends it.
 Task<Result<Call>> Upstream::connect() {
+  route_.reset();
+  if (auto found = co_await dialer_.look_up(); !found) co_return unreachable(name(), found.error());
   auto is_proxy = co_await find_working_address();
   if (!is_proxy) co_return is_proxy.error();
   std::optional<Link> link;
@@ -97,9 +102,17 @@ Task<Result<Call>> Upstream::connect() {
   auto tracker = dial();
   if (!tracker) co_return tracker.error();
   auto list = co_await tracker->query("host:track-devices-l");
+  if (!list && !list.error().verbatim) co_return list.error();
+  auto version = co_await query("host:version");
+  if (int number = version ? parse_number<int>(*version, 16).value_or(0) : kServerVersion;
+      number < kServerVersion) {
+    co_return error(
+        "the adb server at {} is version {}, and adbproxy needs {}: install platform-tools 29 or "
+        "later there",
+        name(), number, kServerVersion);
+  }
   if (!list) co_return list.error();
   if (link) {
-    auto version = co_await query("host:version");
     if (!version) co_return version.error();
     link->version = *version;
   } else {
@@ -124,6 +137,8 @@ Task<Result<bool>> Upstream::find_working_address() {
 Task<Error> Upstream::stay_connected(Call& tracker) {
   epoch_++;
   own_ip_ = tracker.peer().socket.local_address().ip();
+  if (!own_ip_.is_loopback()) route_ = source_for(dialer_.address());
+  server_files_ = link_ ? std::nullopt : server_file_limit(dialer_.address());
   for (Observer* observer : observers_) observer->connected(*this);
   set_health(std::nullopt);
   announce_devices();
@@ -134,11 +149,10 @@ Task<Error> Upstream::stay_connected(Call& tracker) {
       for (Observer* observer : observers_) observer->link_message(*this, message);
     });
     co_await FirstOf(Deadline::never, listing, checking, linking);
-    if (linking.done()) co_return co_await linking;
+    if (linking.done()) co_return linking.result();
   }
   co_await FirstOf(Deadline::never, listing, checking);
-  if (listing.done()) co_return co_await listing;
-  co_return co_await checking;
+  co_return (listing.done() ? listing : checking).result();
 }
 
 Task<Error> Upstream::follow_devices(Call& tracker) {
@@ -150,22 +164,56 @@ Task<Error> Upstream::follow_devices(Call& tracker) {
   }
 }
 
-// A frozen server keeps its connections and its devices, so only asking finds it out.
 Task<Error> Upstream::check_health() {
-  for (;;) {
+  Ip dialled = dialer_.address().ip();
+  Task<> beating;
+  for (Deadline next_beat = after(kHeartbeat);;) {
     dialer_.keep_warm(link_.has_value());
-    co_await wanted_.wait(after(kHeartbeat));
+    Deadline next_look = route_ ? after(1s) : next_beat;
+bool asked = co_await wanted_.wait(next_look);
+    if (has_moved()) co_return error("our own address has changed");
+    if (!dialer_.has(dialled)) co_return error("{} has a new address", name());
+    if (!asked && !passed(next_beat)) continue;
+    next_beat = after(kHeartbeat);
     if (link_) {
       if (auto sent = co_await link_->ping(); !sent) co_return sent.error();
     }
-    auto alive = co_await probe(std::string());
-    set_health(alive ? std::nullopt : std::optional(alive.error()));
+    if (beating.done()) beating = beat();
   }
+}
+
+// A frozen server keeps its connections and its devices, so only asking finds it out.
+Task<> Upstream::beat() {
+  if (std::exchange(doubts_name_, false) || outage_) {
+    Ip dialled = dialer_.address().ip();
+    std::ignore = co_await dialer_.look_up();
+    if (!dialer_.has(dialled)) co_return wanted_.notify();
+  }
+  auto alive = co_await probe(std::string());
+  if (!alive) dialer_.keep_warm(false);  // a NAT may have forgotten the other ready ones too
+  set_health(alive ? std::nullopt : std::optional(alive.error()));
+}
+
+// Connections from an address that we no longer have stay silent, and never fail.
+bool Upstream::has_moved() const {
+  auto now = route_ ? source_for(dialer_.address()) : std::nullopt;
+  return now && now != route_;
+}
+
+void Upstream::reload() {
+  doubts_name_ = true;
+  wanted_.notify();
+  if (server_files_) server_files_ = server_file_limit(dialer_.address());
 }
 
 // A server takes its devices with it. A link that breaks says nothing about them.
 void Upstream::disconnect(const Error& cause) {
-  set_health(cause);
+  if (has_moved()) {
+    log::info("reconnecting to {}: {}", name(), cause.text);
+    outage_ = cause;  // whoever waits gets the next attempt's result
+  } else {
+    set_health(cause);
+  }
   devices_.park();
   if (!link_) devices_.forget_parked();
   link_.reset();

@@ -29,7 +29,10 @@ class Upstream {
   // Connects, and reconnects for ever.
   void start() { task_ = keep_connected(); }
 
-  Dialer& dialer() { return dialer_; }
+  // Resolves its name again, and reconnects if the name has moved.
+  void reload();
+
+  const Dialer& dialer() const { return dialer_; }
   const std::string& name() const { return dialer_.name(); }
   const Devices& devices() const { return devices_; }
   // Why it is down, or nothing while it is up.
@@ -40,6 +43,9 @@ class Upstream {
   uint64_t epoch() const { return epoch_; }
   // Our address as the upstream sees it, NAT aside.
   const Ip& own_ip() const { return own_ip_; }
+
+  // The file limit of its adb server. Only a server on this host has one that we know.
+  const std::optional<size_t>& server_files() const { return server_files_; }
 
   // While the upstream is down, these try it once more before they fail.
   Task<Status> wait_until_up();
@@ -62,6 +68,8 @@ class Upstream {
   Task<Error> stay_connected(Call& tracker);
   Task<Error> follow_devices(Call& tracker);
   Task<Error> check_health();
+  Task<> beat();
+  bool has_moved() const;
   void disconnect(const Error& cause);
   void set_health(std::optional<Error> outage);
   void announce_devices();
@@ -75,8 +83,11 @@ class Upstream {
   std::optional<Error> outage_ = error("not connected yet");
   std::optional<Link> link_;
   bool reported_ = false;
+  bool doubts_name_ = false;
   uint64_t epoch_ = 0;
   Ip own_ip_;
+  std::optional<Ip> route_;  // our source address when we connected, unless that is loopback
+  std::optional<size_t> server_files_;
 
   Event wanted_;   // someone is waiting for an attempt
   Event settled_;  // an attempt has ended

@@ -3,7 +3,7 @@ import socket
 
 import pytest
 
-from testlab import ROOT, Host
+from testlab import ROOT, Adb, Host
 
 
 @pytest.mark.parametrize("arguments, status, cause", [
@@ -12,6 +12,10 @@ from testlab import ROOT, Host
     ("-l", 2, "-l needs ADDR"),
     ("-l lab:http", 2, "bad port number 'http'"),
     ("-l ::1:5038", 2, "brackets"),
+    ("-u lab", 2, "the port is missing, as in lab:5038"),
+    ("-u http://lab:5038", 2, "this is a URL"),
+    ("-l /run/adb", 2, "localfilesystem:/run/adb"),
+    ("-l 5037", 1, "stop that with `adb kill-server`"),
     ("-u 0", 2, "port 0"),
     ("--allow 10.0.0.0/33", 2, "0 to 32"),
     ("--lock=yes", 2, "takes no value"),
@@ -26,7 +30,7 @@ from testlab import ROOT, Host
 ])
 def test_one_clear_line_and_an_exit_status(tmp_path, binary, arguments, status, cause):
     host = Host("host", tmp_path)
-    with host.listen("127.0.0.1", 5000):
+    with host.listen("127.0.0.1", 5000), host.listen("127.0.0.1", 5037):
         done = host.run(binary, *arguments.split(), check=False)
     host.close()
     assert (done.returncode, done.stdout) == (status, b"")
@@ -65,3 +69,21 @@ def test_systemd_hears_of_readiness(lab):
         assert systemd.recv(100) == b"READY=1"
         proxy.stop()
         assert systemd.recv(100) == b"STOPPING=1"
+
+
+def test_flags_that_may_not_do_what_was_meant_get_a_warning(lab):
+    proxy = lab.start_proxy("-l", ":5038", "-u", "1", "-u", "2", "--hook", "hook --now", wait=False)
+    for warning in ("for all, use -l 0.0.0.0:5038", "-u 2 replaces -u 127.0.0.1:1",
+                    "cannot run 'hook --now'"):
+        assert warning in proxy.log
+    assert proxy.ip == "127.0.0.1" and proxy.status()["upstream"]["address"] == "127.0.0.1:2"
+
+
+def test_listening_on_a_unix_socket(lab, site):
+    socket_file = lab.folder / "adb"
+    proxy = lab.start_proxy("-l", f"localfilesystem:{socket_file}", "-l", "0")
+    adb = Adb(lab.host, "-L", f"localfilesystem:{socket_file}")
+    assert adb("shell", "echo", "here") == "here"
+    assert lab.host.listens_on(int(adb("forward", "tcp:0", "tcp:1")))
+    proxy.stop()
+    assert not socket_file.exists()

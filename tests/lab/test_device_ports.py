@@ -1,6 +1,7 @@
 """The device protocol on the device ports."""
 import collections
 import struct
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -197,16 +198,25 @@ def test_a_malformed_packet_costs_one_connection(port, packet, cause):
     assert good.run("exec:echo fine") == b"fine\n"
 
 
-def test_the_port_closes_with_the_device_and_comes_back(lab, port):
+def test_the_port_closes_with_a_device_that_had_no_client(lab, port):
+    port.server.detach(port.serial)
+    wait_until_closed(lab.host, 6100)
+
+
+def test_a_client_is_left_waiting_while_its_device_boots(lab, port):
     client = port.login()
     stream = client.open("exec:cat")
     port.server.detach(port.serial)
     assert read_all(stream) == b""
     assert read_all(client.sock) == b""
-    assert not lab.host.listens_on(6100)
-    port.server.attach(port.serial)
-    wait_for(lambda: lab.host.listens_on(6100))
-    assert port.login().run("exec:echo back") == b"back\n"
+    client.sock.close()
+    wait_for(lambda: port.proxy.status()["traffic"]["connections"] == 1)
+    with ThreadPoolExecutor() as pool:
+        redial = pool.submit(port.login)
+        wait_for(lambda: port.proxy.status()["traffic"]["connections"] == 2)
+        assert not redial.done()
+        port.server.attach(port.serial)
+        assert redial.result().run("exec:echo back") == b"back\n"
 
 
 @pytest.mark.parametrize("name", ["127.0.0.1", "localhost", "10.9.0.1"])

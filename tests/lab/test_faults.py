@@ -1,10 +1,12 @@
 """Faults heal with no restart."""
+import select
 import signal
+import socket
 import subprocess
 
 import pytest
 
-from testlab import AdbServer, wait_for
+from testlab import Adb, AdbServer, wait_for
 from wire import Client, Echo, Refused, check_echo, frame, read, read_all, reset, wait_until_closed
 
 
@@ -194,3 +196,39 @@ def test_a_stuck_log_reader_stops_nothing(lab, site, reader):
         assert any(b"log lines were lost" in line for line in process.stderr)
     process.terminate()
     assert process.wait(60) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.plain_only
+def test_a_request_waits_for_its_device_as_long_as_its_client_does(lab, site):
+    far = lab.start_proxy("--device-ports", "6100-6100")
+    lab.start_client_proxy(site.alice)
+    own = AdbServer(site.bob)
+    own.attach(f"{lab.host.ip}:{far.device_port(site.serial)}")
+    echo = Echo(site.device.host)
+    Adb(site.alice)("forward", "tcp:8000", echo.spec)
+    site.device.process.send_signal(signal.SIGSTOP)
+    commands = [adb.start(*words) for adb in (Adb(site.alice), own.adb)
+                for words in (("shell", "true"), ("reverse", "tcp:7000", "tcp:1"))]
+    forwarded = site.alice.connect("127.0.0.1", 8000)
+    # It is let go after the least that we wait, which the others have then outlasted.
+    with Client(lab.host, "127.0.0.1").open("host:transport-any") as impatient:
+        impatient.sendall(frame("shell:true"))
+        impatient.shutdown(socket.SHUT_WR)
+        assert b"the device does not answer" in read_all(impatient)
+    site.device.process.send_signal(signal.SIGCONT)
+    assert [command.wait(60) for command in commands] == [0] * 4
+    echo.check(forwarded)
+
+
+def test_a_tracker_that_fails_is_not_answered_at_once(lab):
+    """Another request, which fails for the same cause, overtakes it."""
+    lab.start_proxy(wait=False)
+    lab.start_proxy("-l", 5000, "-u", 5038, wait=False)
+    for port in (5038, 5000):
+        client = Client(lab.host, "127.0.0.1", port)
+        with client.connect() as tracker, client.connect() as other:
+            tracker.sendall(frame("host:track-devices"))
+            other.sendall(frame("host:devices"))
+            assert select.select([tracker, other], [], [], 60)[0][-1] is other
+            assert read_all(tracker) == read_all(other)

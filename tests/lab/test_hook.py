@@ -43,14 +43,14 @@ def test_the_hook_hears_of_each_rule(lab, site):
 
 def test_a_failure_undoes_the_rule_and_keeps_the_old_one(lab, site):
     start_with_hook(lab, 'case "$1 $ADBPROXY_LOCAL $ADBPROXY_REMOTE" in add*tcp:13*)\n'
-                         'echo "not this port" >&2; exit 3;; esac')
+                         'printf "not this port\\r\\nsorry\\r\\n" >&2; exit 3;; esac')
     adb = lab.remote_adb(site.alice)
     own, on_device = Echo(site.alice, port=8081), Echo(site.device.host, port=8082)
     adb("forward", "tcp:8000", on_device.spec)
     adb("reverse", "tcp:7000", own.spec)
     for kind, source in [("forward", "tcp:8000"), ("forward", "tcp:8001"), ("reverse", "tcp:7000"),
                          ("reverse", "tcp:7001")]:
-        assert "exit status 3: not this port" in adb.fails(kind, source, "tcp:13")
+        assert "exit status 3: not this port / sorry\n" in adb.fails(kind, source, "tcp:13")
     assert not lab.host.listens_on(8001) and not site.device.host.listens_on(7001)
     on_device.check(site.alice.connect(lab.host.ip, 8000))
     own.check(site.device.host.connect("127.0.0.1", 7000))

@@ -13,7 +13,7 @@ from wire import read_all
 
 def fingerprint(key, host):
     der = host.run("openssl", "pkey", "-in", key.path, "-pubout", "-outform", "DER").stdout
-    return hashlib.sha256(der).hexdigest().upper()
+    return hashlib.sha256(der).hexdigest()
 
 
 @pytest.fixture
@@ -186,3 +186,39 @@ def test_a_broken_port_map_is_named_and_left_alone(lab):
     assert file.read_text() == "# mine\nA 61OO\n"
     file.write_text("# mine\nA 6100\n")
     assert proxy.device_port(serial) == 6101
+
+
+def test_a_changed_keys_file_needs_no_reload(guarded):
+    guarded.start()
+    his = Key(guarded.bob)
+    with guarded.keys.open("a") as file:
+        file.write(his.line)
+    client = DeviceClient(guarded.dial(), key=his)
+    assert client.run("exec:echo in") == b"in\n"
+    guarded.keys.write_text(guarded.key.line)
+    guarded.proxy.wait_for_log("bob@ci.*disconnected: its key was removed")
+
+
+@pytest.mark.parametrize("form", ["{}, 6150", "{} = 6150", '"{}"; 6150', "{}: 6150", "{} -> 6150"])
+def test_a_port_map_as_people_type_it(lab, site, form):
+    file = lab.folder / "ports"
+    file.write_text(form.format(site.serial))
+    proxy = lab.start_proxy("--device-ports", "6100-6199", "--port-map", file)
+    assert ports(proxy) == {site.serial: 6150} and file.read_text() == form.format(site.serial)
+
+
+def test_a_comment_that_ends_in_a_port_is_not_misread(lab, site):
+    file = lab.folder / "ports"
+    file.write_text(f"{site.serial} 6150 since 2024")
+    proxy = lab.start_proxy("--device-ports", "6100-6199", "--port-map", file)
+    assert "put a # before a comment" in ports(proxy)[site.serial]
+
+
+@pytest.mark.parametrize("mount, cause", [
+    ('--bind "$0/ports" "$0/ports"', "mounted by itself.*mount its folder"),
+    ('--bind -o ro "$0" "$0"', "the folder .* does not allow one: Read-only")])
+def test_a_port_map_that_cannot_be_replaced_says_why(lab, site, tmp_path, mount, cause):
+    (tmp_path / "ports").touch()
+    lab.start_proxy("--device-ports", "6100-6199", "--port-map", tmp_path / "ports", wrapper=[
+        "unshare", "--mount", "sh", "-c", f'mount {mount} && exec "$@"', tmp_path
+    ]).wait_for_log(cause)

@@ -253,3 +253,31 @@ def test_adbproxy_ssh_cleans_up(lab, site):
     assert site.server.adb("reverse", "--list") == ""
     wait_until_closed(lab.host, last)
     assert not site.alice.listens_on(5037) and not list(site.alice.home.glob("tmp.*"))
+
+
+def test_a_name_that_resolves_late_and_then_moves(lab, site):
+    first = lab.start_proxy()
+    lab.start_proxy("-u", f"{lab.host.ip}:5038", "-l", "0.0.0.0:5038", host=site.bob)
+    hosts = lab.folder / "hosts"
+    hosts.touch()
+    near = lab.start_client_proxy(site.alice, to="labhost:5038", wait=False, wrapper=[
+        "unshare", "--mount", "sh", "-c", 'mount --bind "$0" /etc/hosts && exec "$@"', hosts])
+    assert "cannot resolve labhost" in Adb(site.alice).fails("devices")
+    hosts.write_text(f"{site.bob.ip} labhost\n")
+    wait_for(near.healthy)
+    hosts.write_text(f"{lab.host.ip} labhost\n")
+    lab.proxies[1].stop()
+    first.wait_for_log(f"{site.alice.ip} .* connected")
+    assert Adb(site.alice)("shell", "echo moved") == "moved"
+    wait_for(lambda: near.figure("Threads") == 1)
+
+
+def test_the_first_command_after_our_own_address_changed_works(lab, site):
+    lab.start_proxy()
+    lab.start_client_proxy(site.alice)
+    adb, echo = Adb(site.alice), Echo(site.alice, ip="127.0.0.1")
+    adb("reverse", "tcp:7000", echo.spec)
+    site.alice.ip_commands(f"addr del {site.alice.ip}/24 dev eth0",
+                           "addr add 10.9.0.200/24 dev eth0")
+    assert adb("shell", "echo moved") == "moved"
+    wait_for(lambda: reaches(site.device, 7000, echo), "the reverse to be restored")

@@ -41,7 +41,7 @@ def test_kill_drops_only_the_callers_rules(lab, shared):
 
 def test_dropping_all_devices_needs_an_admin(shared):
     assert "--admin" in shared.adb.fails("disconnect")
-    assert "--admin" in shared.adb.fails("reconnect", "offline")
+    assert re.search("did nothing.*--admin", shared.adb("reconnect", "offline"))
     assert b"--admin" in shared.client.picked("host-serial:x:disconnect:")
     assert "no such device" in shared.adb.fails("disconnect", "10.8.9.9")
 
@@ -65,6 +65,7 @@ def test_requests_that_would_abort_the_server(shared):
                     "host:killforward-all\0", "host:forward:tcp:1\0;tcp:2"):
         assert b"NUL" in shared.client.picked(request)
     assert "the pairing code is empty" in shared.adb.fails("pair", "10.8.1.2:1", "")
+    assert "the address to pair with is empty" in shared.adb.fails("pair", "", "123456")
     assert b"over 1024 bytes" in shared.client.picked(f"reverse:forward:{'x' * 5000};tcp:1")
 
 
@@ -253,6 +254,9 @@ def test_limits_on_connections(lab, site):
         with pytest.raises(Refused, match="the limit is 8; see --max-connections"):
             bob.open("host:version")
     assert proxy.log.count("the limit is 8") < 10
+    held += [bob.connect() for _ in range(40)]
+    assert proxy.healthy() and b"\nadbproxy_connections 8\n" in proxy.get("/metrics")[1]
+    assert proxy.get("/status")[0].status == 503
     for sock in held:
         sock.close()
     wait_for(lambda: alice.reply("host:version") == b"OKAY00040029")

@@ -132,8 +132,8 @@ inline bool request(Input input) {
 
 inline bool rule_command(Input input) {
   std::ignore = parse_rule_list(input);
-  AllowedTargets targets(true);
-  targets.apply(input);
+  AllowedTargets targets;
+  targets.apply(input, true);
   auto command = parse_rule_command(input);
   return !command || (command->text() == input &&
                       (command->verb != RuleCommand::Verb::add || targets.allows(command->target)));

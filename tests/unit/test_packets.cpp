@@ -95,5 +95,16 @@ TEST_CASE("WebSocket frames") {
   CHECK(closes_with("\x82\xff" + std::string(12, '\x7f'), 1009));
 }
 
+TEST_CASE("Google's adb is told from other clients without its mDNS feature") {
+  using namespace std::string_view_literals;
+  auto is_googles = [](std::string_view banner, std::string_view service) {
+    return is_googles_adb(*negotiate({Command::cnxn, kVersion, kMaxPayload, banner}),
+                          {Command::open, 1, 0, service});
+  };
+  CHECK(is_googles("host::features=shell_v2,sendrecv_v2", "sync:\0"sv));
+  CHECK_FALSE(is_googles("host::features=shell_v2,sendrecv_v2", "sync:"));  // Tango
+  CHECK_FALSE(is_googles("host::\0"sv, "sync:\0"sv));                       // dadb
+}
+
 }  // namespace
 }  // namespace adbproxy

@@ -149,8 +149,8 @@ TEST_CASE("last words arrive although the client is still writing") {
   rig.wait_until_empty();
 }
 
-Task<> take_turn(Turns& turns, std::string& order, char name, Event& go, Deadline deadline) {
-  auto turn = co_await turns.take("device", deadline);
+Task<> take_turn(Turns& turns, std::string& order, char name, Event& go, Duration patience) {
+  auto turn = co_await turns.take("device", patience);
   order += turn ? name : '-';
   if (turn) co_await go.wait();
 }
@@ -160,10 +160,10 @@ TEST_CASE("turns go in order, past waiters that gave up or were cancelled") {
   Event go;
   std::string order;
   Jobs jobs;
-  jobs.add(take_turn(turns, order, 'a', go, Deadline::never));
-  jobs.add(take_turn(turns, order, 'b', go, after(0ms)));
-  Task<> cancelled = take_turn(turns, order, 'c', go, Deadline::never);
-  jobs.add(take_turn(turns, order, 'd', go, Deadline::never));
+  jobs.add(take_turn(turns, order, 'a', go, 1h));
+  jobs.add(take_turn(turns, order, 'b', go, 0ms));
+  Task<> cancelled = take_turn(turns, order, 'c', go, 1h);
+  jobs.add(take_turn(turns, order, 'd', go, 1h));
   run_until([&] { return order == "a-"; });
   cancelled = {};
   run_until([&] { return go.notify(), jobs.size() == 0; });

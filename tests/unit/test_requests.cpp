@@ -77,7 +77,8 @@ TEST_CASE("a pick means what the server takes it to mean") {
 
 TEST_CASE("malformed and ambiguous requests are refused") {
   for (auto text :
-       {""sv, "host:"sv, "host-serial:a"sv, "host-serial:a:"sv, "host-serial:[a]b:c"sv,
+       {""sv, "host:"sv, "host-serial:a"sv, "host-serial:a:"sv, "host:pair::a:1"sv,
+        "host:pair:123456:"sv, "host:pair:123456"sv, "host-serial:[a]b:c"sv,
         "host-transport-id:x:kill"sv, "host-transport-id:+1:kill"sv, "host:killforward-all\0x"sv,
         "reverse:forward:a;b\0c"sv, "host-serial:localfilesystem:forward:tcp:1;tcp:2"sv}) {
     CAPTURE(printable(text));
@@ -96,6 +97,9 @@ TEST_CASE("device lists") {
   CHECK(devices[0].serial == "10.8.1.2:5555");
   CHECK(devices[1].serial == "my device 2");
   CHECK(devices[1].id == 9);
+  CHECK(devices[1].path == "usb:1-4");
+  CHECK(devices[0].is_socket());
+  CHECK_FALSE(devices[1].is_socket());
   CHECK(device_banner(devices[1], "shell_v2,delayed_ack,cmd", {}) ==
         "recovery::ro.product.name=a b;ro.product.model=Pixel_7;ro.product.device=c;"
         "features=shell_v2,cmd");
@@ -126,12 +130,12 @@ TEST_CASE("devices that share a serial keep their identity while a link is down"
 }
 
 TEST_CASE("allowed targets follow adb's table") {
-  AllowedTargets adb34(true);
-  AllowedTargets other(false);
+  AllowedTargets adb34;
+  AllowedTargets other;
   for (const char* command : {"forward:tcp:0;tcp:1", "forward:tcp:0;tcp:2", "forward:a;tcp:3",
                               "forward:norebind:a;tcp:4", "forward:b;tcp:5", "killforward:b"}) {
-    adb34.apply(command);
-    other.apply(command);
+    adb34.apply(command, true);
+    other.apply(command, false);
   }
   CHECK_FALSE(adb34.allows("tcp:1"));
   CHECK(other.allows("tcp:1"));

@@ -48,7 +48,10 @@ TEST_CASE("a port map reads the same however it was saved, and keeps all when it
 
 TEST_CASE("a bad port map line is named") {
   auto failure = [](std::string_view file) { return parse_port_map(file).error().text; };
-  CHECK(failure("# a\n\nA\n") == "3: expected SERIAL PORT");
+  CHECK(failure("# a\n\nA\n") == "3: expected SERIAL PORT, with a space between");
+  for (const char* line : {"A 6150 Pixel 7", "A\t6150\tPixel", "A, 6150 top shelf"}) {
+    CHECK(failure(line) == "1: the port must come last; put a # before a comment");
+  }
   CHECK(failure("A 70000") == "1: '70000' is not a port");
   CHECK(failure("A 1\r\nB 1") == "2: port 1 is already given on line 1");
   CHECK(failure("A 1\nA 2") == "2: A already has port 1");
