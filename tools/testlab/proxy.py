@@ -68,8 +68,17 @@ class Proxy:
         text = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(text.split(f"\n{name}:")[1].split()[0])
 
+    def frozen(self) -> bool:
+        return (self.process.poll() is None
+                and "\nState:\tT" in Path(f"/proc/{self.process.pid}/status").read_text())
+
     def signal(self, number: int) -> None:
+        # At exit LeakSanitizer stops the process, and waits for ever if a SIGCONT cancels that.
+        if number == signal.SIGCONT and not self.frozen():
+            return
         self.process.send_signal(number)
+        if number == signal.SIGSTOP:
+            wait_for(lambda: self.frozen() or self.process.poll() is not None, "it to freeze")
 
     def crash(self) -> None:
         assert self.process.poll() is None, self.log
