@@ -1,6 +1,5 @@
-"""The real adb and adbd."""
+"""The real adb, as client and as server."""
 import subprocess
-import sys
 import sysconfig
 from pathlib import Path
 from typing import Any, Optional
@@ -45,9 +44,10 @@ class Adb:
         assert done.returncode != 0, output
         return output
 
-    def start(self, *words: object, **options: Any) -> Process:
+    def start(self, *words: object, env: Optional[dict[str, str]] = None,
+              **options: Any) -> Process:
         return self.host.start(program(self.version), *self.options, *words,
-                               env=environment(self.version), **options)
+                               env=environment(self.version) | (env or {}), **options)
 
     def states(self) -> dict[str, str]:
         return dict(line.split("\t") for line in self("devices").splitlines()[1:])
@@ -77,29 +77,18 @@ class AdbServer:
         return self.process.poll() is None
 
     def attach(self, serial: str) -> None:
-        answer = self.adb("connect", serial)
-        assert "connected to" in answer, answer
+        if serial.startswith("emulator-"):
+            # The server ignores an emulator whose last connection it still lists.
+            wait_for(lambda: self.adb.states().get(serial) in (None, "device"), f"{serial} to go")
+            request = f"host:emulator:{int(serial.removeprefix('emulator-')) + 1}"
+            with self.host.connect("127.0.0.1", self.port) as sock:
+                sock.sendall(f"{len(request):04x}{request}".encode())
+                sock.recv(1)  # there is no reply, only the close
+        else:
+            answer = self.adb("connect", serial)
+            assert "connected to" in answer, answer
         wait_for(lambda: self.adb.states().get(serial) == "device", f"{serial} to be online")
 
     def detach(self, serial: str) -> None:
         self.adb("disconnect", serial)
         wait_for(lambda: serial not in self.adb.states(), f"{serial} to go")
-
-
-class Device:
-    """adbd on a host of its own. It shares our files."""
-
-    def __init__(self, host: Host, port: int = 5555) -> None:
-        self.host = host
-        self.port = port
-        self.serial = f"{host.ip}:{port}"
-        self.start()
-
-    def start(self) -> None:
-        self.process = self.host.start(
-            sys.executable, "-IS", Path(__file__).with_name("no_vsock.py"), program(34, "adbd"),
-            env=environment(34) | {"ADBD_PORT": str(self.port)}, log=self.host.home / "adbd.log")
-        wait_for(lambda: self.host.listens_on(self.port), "adbd")
-
-    def stop(self) -> None:
-        kill(self.process)

@@ -1,12 +1,22 @@
-"""The network: clients and the lab host on one switch, each device on a cable to the lab host."""
+"""The network: clients and lab hosts on one switch, each device on a cable to its lab host."""
 import contextlib
+import dataclasses
 import signal
 from pathlib import Path
 from typing import Any, Optional
 
-from .adb import Adb, AdbServer, Device
+from .adb import Adb, AdbServer
+from .device import Device, Properties
 from .hosts import ROOT, Host, wait_for
 from .proxy import Proxy
+from .stand_in import StandIn
+
+
+@dataclasses.dataclass
+class LabHost:
+    host: Host
+    server: AdbServer
+    devices: list[Device]
 
 
 class Lab:
@@ -15,7 +25,9 @@ class Lab:
         self.binary = binary
         self.hosts: list[Host] = []
         self.proxies: list[Proxy] = []
-        self.devices: list[Device] = []
+        self.devices: list[Device] = []  # those of all lab hosts
+        self.servers: dict[Host, AdbServer] = {}
+        self.stand_ins: dict[Device, StandIn] = {}
         self.switch = self.add_bare_host("switch")
         self.switch.ip_commands("link add lan type bridge mcast_snooping 0", "link set lan up")
         self.host = self.add_host("lab")
@@ -35,21 +47,75 @@ class Lab:
                          f"addr add {host.ip6}/64 dev eth0 nodad", "link set eth0 up")
         return host
 
-    def add_device(self) -> Device:
-        number = len(self.devices) + 1
-        host = self.add_bare_host(f"device{number}", f"10.8.{number}.2")
-        self.host.cable(f"usb{number}", host, "eth0")
-        self.host.ip_commands(f"addr add 10.8.{number}.1/24 dev usb{number}")
-        host.ip_commands(f"addr add {host.ip}/24 dev eth0", "link set eth0 up")
-        self.devices.append(Device(host))
+    def add_device(self, properties: Optional[Properties] = None,
+                   host: Optional[Host] = None) -> Device:
+        """Cables a device to a lab host, whose server has yet to attach it."""
+        lab_host, number = host or self.host, len(self.devices) + 1
+        own = self.add_bare_host(f"device{number}", f"10.8.{number}.2")
+        lab_host.cable(f"usb{number}", own, "eth0")
+        lab_host.ip_commands(f"addr add 10.8.{number}.1/24 dev usb{number}")
+        own.ip_commands(f"addr add {own.ip}/24 dev eth0", "link set eth0 up")
+        self.devices.append(Device(own, lab_host, properties))
         return self.devices[-1]
 
-    def start_server(self, devices: int = 1, **options: Any) -> AdbServer:
-        """Starts the lab's adb server, with that many new devices."""
-        self.server = AdbServer(self.host, **options)
-        for _ in range(devices):
-            self.server.attach(self.add_device().serial)
+    def add_emulator(self, properties: Optional[Properties] = None,
+                     host: Optional[Host] = None) -> Device:
+        """Attaches a device as the host's emulator-5554, the next as emulator-5556, and so on.
+
+        As with a real one, only a port on the lab host's loopback leads to its adbd.
+        """
+        device = self.add_device(properties, host)
+        port = next(port for port in range(5555, 5587, 2) if not device.lab_host.listens_on(port))
+        device.serial = f"emulator-{port - 1}"
+        self.stand_ins[device] = StandIn(device, self.server_of(device),
+                                         device.lab_host.listen("127.0.0.1", port))
+        self.plug(device)
+        return device
+
+    def stand_in(self, device: Device) -> StandIn:
+        """Lets an attached device restart. The first call for it replugs it."""
+        if device not in self.stand_ins:
+            self.unplug(device)
+            device.stop()
+            listener = device.host.listen(port=device.port)
+            device.port += 1
+            device.start()
+            self.stand_ins[device] = StandIn(device, self.server_of(device), listener)
+            self.plug(device)
+        return self.stand_ins[device]
+
+    def server_of(self, device: Device) -> AdbServer:
+        return self.servers[device.lab_host]
+
+    def unplug(self, device: Device) -> None:
+        if device in self.stand_ins:
+            self.stand_ins[device].begin_boot()
+        else:
+            self.server_of(device).detach(device.serial)
+
+    def plug(self, device: Device) -> None:
+        if device in self.stand_ins:
+            self.stand_ins[device].end_boot()
+        else:
+            self.server_of(device).attach(device.serial)
+
+    def start_server(self, devices: int = 1, properties: Optional[Properties] = None,
+                     **options: Any) -> AdbServer:
+        """Starts the first lab host's adb server, with that many new devices."""
+        self.server = self._equip(self.host, devices, properties, options).server
         return self.server
+
+    def add_lab_host(self, name: str, devices: int = 1, properties: Optional[Properties] = None,
+                     **server_options: Any) -> LabHost:
+        return self._equip(self.add_host(name), devices, properties, server_options)
+
+    def _equip(self, host: Host, devices: int, properties: Optional[Properties],
+               options: dict[str, Any]) -> LabHost:
+        self.servers[host] = AdbServer(host, **options)
+        added = [self.add_device(properties, host) for _ in range(devices)]
+        for device in added:
+            self.plug(device)
+        return LabHost(host, self.servers[host], added)
 
     def start_proxy(self, *flags: object, host: Optional[Host] = None, wait: bool = True,
                     **options: Any) -> Proxy:
@@ -80,6 +146,8 @@ class Lab:
         with contextlib.ExitStack() as cleanup:
             for host in self.hosts:
                 cleanup.callback(host.close)
+            for stand_in in self.stand_ins.values():
+                cleanup.callback(stand_in.close)
             for proxy in self.proxies:
                 cleanup.callback(stop_at_once, proxy)
 
