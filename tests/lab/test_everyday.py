@@ -11,73 +11,121 @@ from wire import Echo, check_echo, noise, read_all, unix_socket, wait_until_clos
 
 @pytest.fixture(scope="module", params=ROUTES)
 def route(request, tmp_path_factory, binary):
+    """`route.serial` is the client's name for the lab's first device. There may be others."""
     with Lab(tmp_path_factory.mktemp(request.param), binary) as lab:
         made = ROUTES[request.param](lab)
         made.lab, made.client, made.device = lab, made.adb.host, lab.devices[0].host
         yield made
-        assert lab.server.alive()
+        assert all(server.alive() for server in lab.servers.values())
         if made.finish:
             made.finish()
 
 
 @pytest.fixture
 def adb(route):
-    adb = route.adb.on(route.serial)
-    yield adb
+    return route.adb.on(route.serial)
+
+
+@pytest.fixture
+def no_rules_left(adb):
+    yield
     adb("forward", "--remove-all")
     adb("reverse", "--remove-all")
+
+
+@pytest.fixture
+def device(route):
+    yield route.lab.devices[0]
+    route.lab.devices[0].uninstall_all()
+
+
+@pytest.fixture
+def stand_in(route, adb, device):
+    made = route.lab.stand_in(device)
+    wait_until_usable(adb)
+    yield made
+    made.end_boot()
+
+
+def wait_until_usable(adb):
+    """A list may be behind, so only a command shows that the device is back."""
+    wait_for(lambda: adb.run("shell", "true", check=False).returncode == 0, "the device")
+
+
+def wait_until_gone(route):
+    wait_for(lambda: route.adb.states().get(route.serial) != "device", "the device to go")
 
 
 def reverses(adb):
     return [line.split()[1:] for line in adb("reverse", "--list").splitlines()]
 
 
-def test_devices_and_state(route):
-    assert route.adb.states() == {route.serial: "device"}
-    assert route.adb("get-state") == "device"
-    assert "shell_v2" in route.adb("features").split()
+def test_devices_and_state(route, adb):
+    assert route.adb.states()[route.serial] == adb("get-state") == "device"
+    assert "shell_v2" in adb("features").split()
     assert "device 'nope' not found" in route.adb.on("nope").fails("shell", "true")
+    if len(route.lab.devices) == 1:
+        assert list(route.adb.states()) == [route.serial]
+        assert route.adb("get-state") == "device" and route.adb("shell", "echo any") == "any"
 
 
-def test_exit_code_and_stderr(route):
-    done = route.adb.run("shell", "echo out; echo err >&2; exit 42", check=False)
+def test_exit_code_and_stderr(adb):
+    done = adb.run("shell", "echo out; echo err >&2; exit 42", check=False)
     assert (done.returncode, done.stdout, done.stderr) == (42, b"out\n", b"err\n")
 
 
-def test_stdin_that_looks_like_a_request(route):
+def test_stdin_that_looks_like_a_request(adb):
     data = b"0009host:kill0012host:transport-any" + noise(300_000)
-    assert route.adb.run("shell", "cat", input=data).stdout == data
+    assert adb.run("shell", "cat", input=data).stdout == data
 
 
-def test_long_command(route):
-    assert route.adb("shell", f"echo {'x' * 40_000} | wc -c") == "40001"
+def test_long_command(adb):
+    assert adb("shell", f"echo {'x' * 40_000} | wc -c") == "40001"
 
 
-def test_pty(route):
-    assert route.adb("shell", "-tt", "tty").startswith("/dev/pts/")
+def test_pty(adb):
+    assert adb("shell", "-tt", "tty").startswith("/dev/pts/")
 
 
-def test_exec_out_is_binary(route, tmp_path):
+def test_exec_out_is_binary(adb, tmp_path):
     (tmp_path / "file").write_bytes(noise(2_000_000))
-    assert route.adb.run("exec-out", "cat", tmp_path / "file").stdout == noise(2_000_000)
+    assert adb.run("exec-out", "cat", tmp_path / "file").stdout == noise(2_000_000)
 
 
-def test_push_and_pull(route, tmp_path):
+def test_push_and_pull(adb, tmp_path):
     (tmp_path / "here").mkdir()
     files = {"large": noise(20_000_001), "größe 写真.txt": "ünï\r\n".encode(), "empty": b""}
     for name, data in files.items():
         (tmp_path / "here" / name).write_bytes(data)
-    plain = ["-Z"] if route.adb.version == 34 else []
-    route.adb("push", *plain, tmp_path / "here", tmp_path / "there")
-    route.adb("pull", *plain, tmp_path / "there", tmp_path / "back")
+    plain = ["-Z"] if adb.version == 34 else []
+    adb("push", *plain, tmp_path / "here", tmp_path / "there")
+    adb("pull", *plain, tmp_path / "there", tmp_path / "back")
     for folder in ("there", "back"):
         assert {f.name: f.read_bytes() for f in (tmp_path / folder).iterdir()} == files
         shutil.rmtree(tmp_path / folder)
     (tmp_path / "here/large").unlink()
-    assert "No such file" in route.adb.fails("pull", tmp_path / "missing", tmp_path)
+    assert "No such file" in adb.fails("pull", tmp_path / "missing", tmp_path)
 
 
-def test_forward(route, adb):
+def test_install(adb, device, tmp_path):
+    """The second is mostly the first, as a new build is."""
+    first = noise(3_000_001)
+    builds = [first, first[:1_000_000] + b"changed" + first[1_000_100:], first]
+    for build in builds:
+        (tmp_path / "app.apk").write_bytes(build)
+        assert adb("install", "-r", tmp_path / "app.apk").endswith("Success")
+    assert device.installed() == builds
+
+
+def test_install_multiple(adb, device, tmp_path):
+    splits = {"base.apk": noise(2_000_000), "arm64.apk": noise(70_000, 1), "de.apk": b"x"}
+    for name, data in splits.items():
+        (tmp_path / name).write_bytes(data)
+    assert adb("install-multiple", *(tmp_path / name for name in splits)) == "Success"
+    assert device.installed() == list(splits.values())
+
+
+def test_forward(route, adb, no_rules_left):
     first, second = Echo(route.device, b"first"), Echo(route.device, b"second")
     adb("forward", "tcp:8200", first.spec)
     first.check(route.client.connect(route.forward_ip, 8200), 3_000_000)
@@ -97,7 +145,7 @@ def test_forward(route, adb):
     assert not route.client.listens_on(8200) and not route.lab.host.listens_on(8200)
 
 
-def test_forward_to_other_sockets(route, adb, tmp_path):
+def test_forward_to_other_sockets(route, adb, no_rules_left, tmp_path):
     for kind, name, raw in [("localabstract", "tool", "\0tool"),
                             ("localfilesystem", f"{tmp_path}/s", f"{tmp_path}/s")]:
         echo = Echo(route.device, listener=unix_socket(route.device, raw, listen=True))
@@ -113,7 +161,7 @@ def test_forward_to_other_sockets(route, adb, tmp_path):
             assert read_all(sock) == b""
 
 
-def test_reverse(route, adb):
+def test_reverse(route, adb, no_rules_left):
     first = Echo(route.client, b"first", route.service_ip)
     second = Echo(route.client, b"second", route.service_ip)
     adb("reverse", "tcp:7000", first.spec)
@@ -137,7 +185,7 @@ def test_reverse(route, adb):
     wait_until_closed(route.device, int(picked))
 
 
-def test_reverse_failures(route, adb):
+def test_reverse_failures(route, adb, no_rules_left):
     with route.device.listen(port=7001):
         assert "Address already in use" in adb.fails("reverse", "tcp:7001", "tcp:1")
     adb("reverse", "tcp:7002", "tcp:9")
@@ -145,10 +193,35 @@ def test_reverse_failures(route, adb):
         assert read_all(sock) == b""
 
 
-def test_wait_for_device(route):
-    server, serial = route.lab.server, route.lab.devices[0].serial
-    server.detach(serial)
-    wait_for(lambda: route.adb.states().get(route.serial) != "device", "the device to go")
-    back = route.adb.on(route.serial).start("wait-for-device", "shell", "exit 7")
-    server.attach(serial)
+def test_wait_for_device(route, adb, device):
+    route.lab.unplug(device)
+    wait_until_gone(route)
+    back = adb.start("wait-for-device", "shell", "exit 7")
+    route.lab.plug(device)
+    assert back.wait(60) == 7
+
+
+def test_root(adb, stand_in, tmp_path):
+    """adb waits for the device's id to go, and then for its serial to return."""
+    said, trace = tmp_path / "said", tmp_path / "trace"
+    with said.open("wb") as output:
+        root = adb.start("root", env={"ADB_TRACE": "adb"}, log=trace, stdout=output)
+    assert stand_in.wait_for_boot() == "root:"
+    wait_for(lambda: "wait-for-any-device" in trace.read_text() or root.poll() is not None,
+             "adb to see the device go")
+    assert root.poll() is None, trace.read_text()
+    stand_in.end_boot()
+    assert root.wait(60) == 0, trace.read_text()
+    assert said.read_text() == "restarting adbd as root\n"
+    assert adb("shell", "echo back") == "back"
+
+
+def test_reboot(route, adb, stand_in):
+    adb("reboot")
+    assert stand_in.wait_for_boot() == "reboot:"
+    wait_until_gone(route)
+    back = adb.start("wait-for-device", "shell", "exit 7")
+    adb.fails("shell", "true")
+    assert back.poll() is None
+    stand_in.end_boot()
     assert back.wait(60) == 7
