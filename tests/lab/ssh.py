@@ -4,7 +4,7 @@ from testlab import ROOT, TOOLS, wait_for
 PORT = 2222
 
 
-def start_sshd(lab):
+def start_sshd(lab, *settings):
     """Gives the ssh options that log in to `lab`."""
     home = lab.host.home
     for name in ("host_key", "user_key"):
@@ -12,7 +12,7 @@ def start_sshd(lab):
     (home / "passwd").write_text(f"tester:x:4242:4242::{home}:/bin/sh\n")
     (home / "sshd_config").write_text(
         f"HostKey {home}/host_key\nAuthorizedKeysFile {home}/user_key.pub\n"
-        f"Port {PORT}\nStrictModes no\nPidFile none\n")
+        f"Port {PORT}\nStrictModes no\nPidFile none\n" + "".join(f"{s}\n" for s in settings))
     (home / "known_hosts").write_text(
         f"[{lab.host.ip}]:{PORT} {(home / 'host_key.pub').read_text()}")
     (home / "ssh_config").write_text(
@@ -33,10 +33,10 @@ def start_tunnel(lab, client, port, lab_port):
     wait_for(lambda: client.listens_on(port), "the tunnel")
 
 
-def start_adbproxy_ssh(lab, client, options):
+def start_adbproxy_ssh(lab, client, options, until="is up"):
     log = client.home / "adbproxy-ssh.log"
     process = client.start(ROOT / "tools/adbproxy-ssh", *options, "lab", log=log,
                            env={"ADBPROXY": str(lab.binary)})
-    wait_for(lambda: "is up" in log.read_text() or process.poll() is not None, "adbproxy-ssh")
+    wait_for(lambda: until in log.read_text() or process.poll() is not None, "adbproxy-ssh")
     assert process.poll() is None, log.read_text()
     return process
