@@ -16,17 +16,22 @@ async function digest(bytes) {
   return [...hash].map((byte) => byte.toString(16).padStart(2, "0")).join("");
 }
 
+// Gives what the page says at a phone's width, and how far it overflows with the key shown.
 async function usePage(lab) {
   const frame = document.body.appendChild(document.createElement("iframe"));
+  frame.width = 390;
   frame.src = "index.html";
   const element = (id) => frame.contentDocument.getElementById(id);
   await until(() => element("key")?.textContent);
   const submit = (id) => (element(id).requestSubmit(), until(() => element("output").textContent));
   element("lab").value = lab;
   const listed = await submit("find");
-  if (!element("device").value) return listed;
   element("command").value = "echo '<b>out'; echo err >&2; exit 42";
-  return submit("run");
+  const text = element("device").value ? await submit("run") : listed;
+  const showsKey = element("key-box").open;
+  element("key-box").open = true;
+  const { scrollWidth, clientWidth } = frame.contentDocument.documentElement;
+  return { text, showsKey, overflow: scrollWidth - clientWidth };
 }
 
 async function transfer(url, path, options) {
@@ -52,7 +57,7 @@ async function main() {
   const { lab, url, path } = JSON.parse(await tell("start"));
   const key = await publicKeyLine();
   const outcome = () => connect(url).then(() => "in", (error) => error.message);
-  const result = { stranger: await outcome() };
+  const result = { stranger: await outcome(), strangersPage: await usePage(lab) };
   await tell("key", key);
   result.page = await usePage(lab);
   if ((await outcome()) !== "in") return result;

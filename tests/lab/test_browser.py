@@ -81,11 +81,15 @@ def test_tango(lab, site, tmp_path, origin):
 
     assert "error" not in result, result["error"]
     assert result["stranger"] != "in"
+    before, after = result["strangersPage"], result["page"]
+    assert before["overflow"] == after["overflow"] == 0 and not after["showsKey"]
     if origin == "http://elsewhere":
-        assert "Failed to fetch" in result["page"] and "delayed" not in result
+        assert "Failed to fetch" in after["text"] and "delayed" not in result
+        assert "--origin http://localhost:8000" in after["text"] and "--keys" not in after["text"]
         assert "the origin 'http://localhost:8000' is not listed with --origin" in proxy.log
         return
-    assert result["page"] == "<b>out\nerr\n[exit status 42]"
+    assert "--keys" in before["text"] and "--origin" not in before["text"] and before["showsKey"]
+    assert after["text"] == "<b>out\nerr\n[exit status 42]"
     assert "browser@localhost" in proxy.log and len(used) == 2
     for mode in ("delayed", "plain"):
         pushed = hashlib.sha256((tmp_path / f"pushed.{mode}").read_bytes()).hexdigest()

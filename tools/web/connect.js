@@ -1,9 +1,14 @@
 // Connects Tango to one of adbproxy's device ports.
-import { Adb, AdbDaemonTransport, AdbPacket, adbGeneratePublicKey } from "@yume-chan/adb";
+import {
+  Adb, AdbAuthType, AdbCommand, AdbDaemonTransport, AdbPacket, adbGeneratePublicKey,
+} from "@yume-chan/adb";
 import AdbWebCredentialStore from "@yume-chan/adb-credential-web";
 import { Consumable, ReadableStream, StructDeserializeStream } from "@yume-chan/stream-extra";
 
 const credentialStore = new AdbWebCredentialStore("adbproxy");
+
+export class UnreachableError extends Error {}
+export class UnlistedKeyError extends Error {}
 
 // Makes this browser's key on first use.
 export async function publicKeyLine() {
@@ -28,15 +33,25 @@ export async function connect(url, options = {}) {
   });
   await new Promise((resolve, reject) => {
     socket.onopen = resolve;
-    socket.onerror = () => reject(new Error(`Cannot open ${url}`));
+    socket.onerror = () => reject(new UnreachableError(`Cannot open ${url}`));
   });
 
+  // Tango offers its public key only when no signature was accepted.
+  let offeredKey = false;
   const connection = {
     readable: bytes.pipeThrough(new StructDeserializeStream(AdbPacket)),
     writable: new Consumable.WritableStream({
-      write: (packet) => socket.send(AdbPacket.serialize(packet)),
+      write(packet) {
+        offeredKey ||= packet.command === AdbCommand.Auth && packet.arg0 === AdbAuthType.PublicKey;
+        socket.send(AdbPacket.serialize(packet));
+      },
       close: () => socket.close(),
     }),
   };
-  return new Adb(await AdbDaemonTransport.authenticate({ serial: url, connection, credentialStore, ...options }));
+  try {
+    const settings = { serial: url, connection, credentialStore, ...options };
+    return new Adb(await AdbDaemonTransport.authenticate(settings));
+  } catch (error) {
+    throw offeredKey ? new UnlistedKeyError("The lab does not list this browser's key.") : error;
+  }
 }
