@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 
+#include "protocol/frame.h"
 #include "protocol/text.h"
 
 namespace adbproxy {
@@ -45,6 +46,26 @@ size_t serial_width(std::string_view line) {
   return line.find(' ');
 }
 
+std::string long_line(const DeviceInfo& info) {
+  std::string line = fmt::format("{:{}} {}", info.serial, kSerialColumns, info.state_text);
+  auto add = [&](std::string_view key, const std::string& value) {
+    if (!value.empty()) line.append(key).append(value);
+  };
+  add(" ", info.path);
+  add(" product:", info.product);
+  add(" model:", info.model);
+  add(" device:", info.device);
+  return fmt::format("{} transport_id:{}\n", line, info.id);
+}
+
+std::string bare_line(const DeviceInfo& info) {
+  return fmt::format("{} {} transport_id:{}\n", info.serial, info.state, info.id);
+}
+
+std::string short_line(const DeviceInfo& info) {
+  return info.serial + '\t' + info.state_text + '\n';
+}
+
 }  // namespace
 
 bool DeviceInfo::online() const { return std::ranges::count(kOnlineStates, state) > 0; }
@@ -77,6 +98,30 @@ std::vector<DeviceInfo> parse_device_list(std::string_view text) {
     info.state_text = line;
   }
   return devices;
+}
+
+Result<std::string> format_device_list(const std::vector<const DeviceInfo*>& devices,
+                                       bool is_long) {
+  auto lines = [&](auto line_of) {
+    std::string text;
+    for (const DeviceInfo* info : devices) text += line_of(*info);
+    return text;
+  };
+  std::string text = is_long ? lines(long_line) : lines(short_line);
+  if (is_long && text.size() > kMaxFrameText) text = lines(bare_line);
+  if (text.size() <= kMaxFrameText) return text;
+  return error("the list of {} devices is over adb's limit of {} bytes; use fewer labs here",
+               devices.size(), kMaxFrameText);
+}
+
+std::string away_line(std::string_view serial) { return fmt::format("{}\taway\n", serial); }
+
+std::set<std::string> parse_away_lines(std::string_view text) {
+  std::set<std::string> serials;
+  for (std::string_view line : split(text, '\n')) {
+    if (line.ends_with("\taway")) serials.emplace(line.substr(0, line.rfind('\t')));
+  }
+  return serials;
 }
 
 }  // namespace adbproxy

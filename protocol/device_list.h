@@ -2,9 +2,12 @@
 #pragma once
 
 #include <cstdint>
+#include <set>
 #include <string>
 #include <string_view>
 #include <vector>
+
+#include "protocol/result.h"
 
 namespace adbproxy {
 
@@ -27,5 +30,12 @@ struct DeviceInfo {
 
 // Skips lines that name no transport id.
 std::vector<DeviceInfo> parse_device_list(std::string_view text);
+
+// The text of one frame. A long list that would not fit leaves out its optional fields.
+Result<std::string> format_device_list(const std::vector<const DeviceInfo*>& devices, bool is_long);
+
+// A hub tells a link which devices are behind a lab that is down, in lines without a transport id.
+std::string away_line(std::string_view serial);
+std::set<std::string> parse_away_lines(std::string_view text);
 
 }  // namespace adbproxy

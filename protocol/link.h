@@ -11,6 +11,10 @@ namespace adbproxy {
 constexpr std::string_view kLinkVersion = "1";
 constexpr size_t kTokenSize = 32;
 
+// What a proxy can do beyond version 1. It lists these with the versions, in its reply to a probe.
+constexpr std::string_view kOwnListAbility =
+    "list";  // its list depends on who asks, and it tells why a device is missing
+
 // A request from the client's proxy. A stock server answers each with "unknown host service".
 struct LinkRequest {
   enum class Verb {

@@ -64,6 +64,14 @@ size_t end_of_serial(std::string_view text) {
   for (std::string_view form : {"usb:", "product:", "model:", "device:", "localfilesystem:"}) {
     if (text.starts_with(form)) return text.find(':', form.size());
   }
+  // NAME.[IPv6]:PORT is one of our names. A server would look for its command among the digits.
+  size_t bracket = text.find(".[");
+  size_t closing =
+      bracket == npos ? npos : text.find_first_not_of("0123456789abcdef:.", bracket + 2);
+  if (bracket < text.find(':') && closing != npos && text[closing] == ']') {
+    size_t end = end_of_address(text.substr(bracket + 1));
+    if (end != npos) return bracket + 1 + end;
+  }
   return end_of_address(text);
 }
 

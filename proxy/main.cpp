@@ -36,7 +36,7 @@ class Proxy final : Fleet::Observer {
       : options_(options),
         gate_(options.allow, limits.connections, options.trace),
         relays_(limits.pipes),
-        fleet_(Dialer(options.upstream_name, options.upstream)),
+        fleet_(options.upstreams),
         ledger_(gate_, limits.rules, options.hook),
         forwards_(fleet_, gate_, relays_, ledger_, options.device_ports.value_or(PortRange{})),
         reverses_(fleet_, gate_, ledger_),
@@ -101,7 +101,15 @@ class Proxy final : Fleet::Observer {
           "--max-connections",
           upstream.name());
     }
-    gate_.fit_to_server(upstream.server_files());
+    if (upstream.server_files() || &upstream == &fleet_.first()) fit_to_servers();
+  }
+
+  void fit_to_servers() {
+    std::optional<size_t> least;
+    for (const Upstream& upstream : fleet_.upstreams()) {
+      if (auto files = upstream.server_files()) least = std::min(least.value_or(SIZE_MAX), *files);
+    }
+    gate_.fit_to_server(least);
   }
 
   Task<> keep_house() {
@@ -117,8 +125,8 @@ class Proxy final : Fleet::Observer {
 
   void reload() {
     log::info("reloading");
-    fleet_.first().reload();
-    gate_.fit_to_server(fleet_.first().server_files());
+    for (Upstream& upstream : fleet_.upstreams()) upstream.reload();
+    fit_to_servers();
     if (ports_) ports_->reload();
   }
 

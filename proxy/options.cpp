@@ -79,17 +79,50 @@ Status set_program(Options& options, std::string& program, Value text) {
 }
 
 Status set_upstream(Options& options, Value text) {
-  if (!options.upstream_name.empty()) {
+  if (options.own) {
     options.warnings.push_back(
-        fmt::format("-u {} replaces -u {}; for several, use --lab", text, options.upstream_name));
+        fmt::format("-u {} replaces -u {}; for several, use --lab", text, options.own->address));
   }
   auto spec = parse_address_or_file(text);
   if (!spec) return spec.error();
   if (spec->kind == SocketSpec::Kind::tcp && spec->port == 0)
     return error("port 0 cannot be dialled");
   consume(text, "tcp:");
-  options.upstream = *spec;
-  options.upstream_name = spec->name.empty() ? fmt::format("127.0.0.1:{}", spec->port) : text;
+  options.own = {spec->name.empty() ? fmt::format("127.0.0.1:{}", spec->port) : std::string(text),
+                 *spec};
+  return {};
+}
+
+// It begins serials, which clients' parsers and adb's own selectors must still be able to read.
+bool is_lab_name(Value name) {
+  return !name.empty() && name.size() < 64 &&
+         std::isalnum(static_cast<unsigned char>(name[0])) != 0 && !name.starts_with("emulator-") &&
+         lowercase(name).find_first_not_of("abcdefghijklmnopqrstuvwxyz0123456789._-") == npos;
+}
+
+Status add_lab(Options& options, Value text) {
+  auto [name, address] = contains(text, "=") ? cut(text, '=') : std::pair(Value(), text);
+  std::string with_port(address);
+  consume(address, "tcp:");
+  if (address.ends_with(']') || !contains(address, ":")) with_port += ":5038";
+  auto spec = parse_address(with_port);
+  if (!spec) return spec.error();
+  if (spec->name.empty() || spec->port == 0 || parse_number<int>(spec->name))
+    return error("expected [NAME=]HOST[:PORT]");
+  Destination lab{with_port, *spec, std::string(name)};
+  if (!contains(text, "=")) {
+    lab.lab = spec->name.starts_with(':') ? '0' + spec->name : spec->name;
+    std::ranges::replace(lab.lab, ':', '-');
+  }
+  if (!is_lab_name(lab.lab)) {
+    return error(
+        "a lab's NAME has up to 63 letters, digits, dots, - and _, and begins with a letter or "
+        "digit but not with emulator-");
+  }
+  if (std::ranges::count(options.upstreams, lab.lab, &Destination::lab) > 0) {
+    return error("two labs are called {}; give each its own name, as in --lab NAME=HOST", lab.lab);
+  }
+  options.upstreams.push_back(lab);
   return {};
 }
 
@@ -137,6 +170,7 @@ constexpr auto kFlags = std::to_array<Flag>({
      add_listen},
     {"-u", "--upstream", "ADDR", "an adb server, or another adbproxy (127.0.0.1:5037)",
      set_upstream},
+    {"", "--lab", "[NAME=]HOST[:PORT]", "a lab whose devices join the list; repeatable", add_lab},
     {"", "--allow", "CIDR", "who may connect; repeatable (loopback and private networks)",
      [](Options& o, Value v) { return append(o.allow, Network::parse(v)); }},
     {"", "--admin", "CIDR", "who may stop the adb server or drop all devices; repeatable",
@@ -203,7 +237,13 @@ Result<Options> parse_options(std::span<const std::string_view> arguments) {
     return error("--port-map needs --device-ports");
   }
   if (options.listen.empty()) options.listen = {{SocketSpec::Kind::tcp, "127.0.0.1", 5038}};
-  if (options.upstream_name.empty()) std::ignore = set_upstream(options, "127.0.0.1:5037");
+  if (!options.own && options.upstreams.empty())
+    std::ignore = set_upstream(options, "127.0.0.1:5037");
+  if (options.own) {
+    if (std::ranges::count(options.upstreams, kOwnLab, &Destination::lab) > 0)
+      return error("the name {} is taken by -u", kOwnLab);
+    options.upstreams.insert(options.upstreams.begin(), *options.own);
+  }
   if (options.device_host.name.empty() && options.listen.front().kind == SocketSpec::Kind::tcp) {
     options.device_host = options.listen.front();
   }

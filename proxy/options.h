@@ -7,13 +7,14 @@
 #include "proxy/loop/log.h"
 #include "proxy/net/address.h"
 #include "proxy/tunnel/forward_ports.h"
+#include "proxy/upstream/dialer.h"
 
 namespace adbproxy {
 
 struct Options {
   std::vector<SocketSpec> listen;
-  std::string upstream_name;
-  SocketSpec upstream;
+  std::optional<Destination> own;      // that of -u
+  std::vector<Destination> upstreams;  // it first, and then the labs
   std::vector<Network> allow;
   std::vector<Network> admin;
   bool lock = false;

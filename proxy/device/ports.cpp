@@ -58,7 +58,7 @@ void Ports::devices_changed() {
 // and clients when that reboots.
 std::string_view Ports::reason_to_bar(const DevicePtr& device) const {
   if (!device->has_serial()) return "it has no serial";
-  if (is_own_port(device->serial)) return "it is a device port of this adbproxy";
+  if (is_own_port(*device)) return "it is a device port of this adbproxy";
   for (const auto& [other, entry] : exports_) {
     if (other != device && other->serial == device->serial && entry.barred.empty()) {
       return "another device has the same serial";
@@ -95,13 +95,13 @@ Status Ports::offer(const DevicePtr& device, Export& entry) {
 
 // The server calls such a device by the HOST:PORT that it dialled, where HOST can be any name of
 // ours, and is connected to that port now.
-bool Ports::is_own_port(const std::string& serial) const {
-  auto spec = parse_host_port(serial);
+bool Ports::is_own_port(const Device& device) const {
+  auto spec = parse_host_port(device.origin.serial);
   if (!spec || spec->name.empty()) return false;
   auto ip = Ip::parse(spec->name);
   return std::ranges::any_of(callers_, [&](const Caller& client) {
     bool from_server = client.peer.is_loopback() || client.peer == client.dialled.ip() ||
-                       core_.fleet.first().dialer().has(client.peer);
+                       device.upstream->dialer().has(client.peer);
     return from_server && client.dialled.port() == spec->port &&
            (!ip || ip->is_wildcard() || ip == client.dialled.ip());
   });

@@ -41,7 +41,7 @@ class Ports final : Fleet::Observer {
   void devices_changed() override;
   Status offer(const DevicePtr& device, Export& entry);
   std::string_view reason_to_bar(const DevicePtr& device) const;
-  bool is_own_port(const std::string& serial) const;
+  bool is_own_port(const Device& device) const;
   void close_ports();
   void drop_strangers();
   void accept(const std::string& serial, Socket socket, const Ip& peer);

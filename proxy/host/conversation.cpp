@@ -2,9 +2,9 @@
 
 #include "protocol/endian.h"
 #include "protocol/frame.h"
-#include "protocol/packet.h"
 #include "protocol/text.h"
 #include "proxy/host/address_owner.h"
+#include "proxy/host/listing.h"
 #include "proxy/loop/log.h"
 
 namespace adbproxy {
@@ -14,7 +14,6 @@ using Kind = Request::Kind;
 
 // Some clients connect long before they have something to ask.
 constexpr Duration kSilenceTime = 10min;
-constexpr Duration kServerDialTime = 5min;  // the kernel gives up after about two
 
 }  // namespace
 
@@ -23,7 +22,8 @@ Conversation::Conversation(Server& server, Socket socket, const Ip& peer, Visit 
       core_(server.core_),
       client_(std::move(socket)),
       peer_(peer),
-      visit_(std::move(visit)) {}
+      visit_(std::move(visit)),
+      passage_(core_.fleet) {}
 
 Task<> Conversation::run() {
   for (;; first_request_ = false) {
@@ -64,8 +64,11 @@ Conversation::Step Conversation::dispatch(const std::string& text, const Request
     case Kind::reverse: return reverse(request);
     case Kind::link: return link(request);
     case Kind::version:
-      if (!core_.fleet.first().link() || core_.fleet.first().outage()) break;
-      return finish(okay_reply(core_.fleet.first().link()->version));
+      // It can be remembered on a link, which ends when the server does.
+      if (Upstream& only = core_.fleet.first();
+          !core_.fleet.has_labs() && (!only.link() || only.outage()))
+        break;
+      return finish(okay_reply(core_.fleet.version()));
     case Kind::kill:
       if (!is_admin()) return kill();
       log::info("{} is stopping the adb server", peer_.text());
@@ -85,8 +88,10 @@ Conversation::Step Conversation::dispatch(const std::string& text, const Request
       }
       if (request.command.starts_with("emulator:") && !is_beside_server()) return ignore_emulator();
       break;
-    case Kind::service:
-    case Kind::host: break;
+    case Kind::host:
+      if (core_.fleet.keeps_list() && Listing::answers(request)) return list(text, request);
+      break;
+    case Kind::service: break;
   }
   return pass_on(text, request);
 }
@@ -96,10 +101,12 @@ Status Conversation::may_manage(std::string_view command) const {
     return error("this lab runs with --lock, so '{}' needs --admin", cut(command, ':').first);
   }
   if (!consume(command, "disconnect:")) return {};
+  Selector target{Selector::By::serial, std::string(command)};
   for (const DevicePtr& device : core_.fleet.list()) {
-    if (device->serial == command && (!device->is_socket() || contains(command, "emulator-"))) {
+    bool stays_away = !device->origin.is_socket() || contains(device->serial, "emulator-");
+    if (stays_away && (matches(*device, target) || matches(device->origin, target))) {
       return error("`adb connect` cannot bring {} back, so disconnecting it needs --admin",
-                   command);
+                   device->serial);
     }
   }
   return {};
@@ -139,40 +146,23 @@ Conversation::Step Conversation::serve_http() {
   co_return Then::done;
 }
 
-// Over a link, a pick that our device list can answer costs no round trip. It is sent later, in
-// front of the next request, which fails with the server's error if the list was behind.
 Conversation::Step Conversation::pick(const std::string& text, const Request& request) {
-  Upstream& upstream = core_.fleet.first();
-  picked_ = request.selector;
-  promised_ = upstream.link() && !upstream.outage() ? upstream.devices().find(*picked_) : nullptr;
-  uint64_t id = promised_ ? promised_->id : 0;
-  if (promised_) {
-    upstream_.reset();
-  } else {
-    if (auto connected = co_await connect_upstream(); !connected) co_return connected.error();
-    if (auto picked = co_await upstream_->ask(text); !picked) co_return picked.error();
-    if (request.kind == Kind::tport) {
-      auto told = co_await upstream_->read_transport_id();
-      if (!told) co_return told.error();
-      picked_ = Selector::of_id(id = *told);
-    }
-  }
+  auto id = co_await passage_.pick(text, request);
+  if (!id) co_return id.error();
   if (Trace* trace = visit_.trace()) {
     trace->note(kToClient,
-                request.kind == Kind::pick ? "OKAY" : fmt::format("OKAY transport id {}", id));
+                request.kind == Kind::pick ? "OKAY" : fmt::format("OKAY transport id {}", *id));
   }
-  std::string okay = request.kind == Kind::pick ? "OKAY" : "OKAY" + store_le(id);
+  std::string okay = request.kind == Kind::pick ? "OKAY" : "OKAY" + store_le(*id);
   co_return co_await reply(std::move(okay));
 }
 
-Task<Status> Conversation::connect_upstream() {
-  if (upstream_) co_return Status{};
-  auto opening = promised_ ? call_device(promised_) : core_.fleet.first().call();
-  auto call = co_await opening;
-  if (!call) co_return call.error();
-  if (promised_ && picked_->by != Selector::By::id) call->first_pick(*picked_);
-  upstream_.emplace(std::move(*call));
-  co_return Status{};
+Conversation::Step Conversation::list(const std::string& text, const Request& request) {
+  visit_.open(link_ ? link_->user : "", {}, text);
+  Listing listing(core_.fleet, client_, link_ != nullptr);
+  auto last_words = co_await listing.answer(request);
+  if (!last_words) co_return last_words.error();
+  co_return co_await finish(std::move(*last_words));
 }
 
 // The client's further bytes wait until the reply begins: the server would take any that came with
@@ -183,43 +173,31 @@ Conversation::Step Conversation::pass_on(const std::string& text, const Request&
     auto admitted = core_.gate.admit_wait(visit_);
     if (!admitted) co_return co_await refuse(Refusal::limit, admitted.error());
   }
-  if (for_device && picked_ && text.size() >= kMinPayload) {
-    auto device = co_await core_.fleet.find(*picked_);
-    if (!device) co_return device.error();
-    auto fits = co_await check_length(*device, text.size());
+  if (for_device) {
+    auto fits = co_await passage_.check_service(text);
+    if (!fits && fits.error().verbatim) co_return fits.error();
     if (!fits) co_return co_await refuse(Refusal::policy, fits.error());
-    upstream_.reset();  // make sure that it goes to the device that we checked
-    promised_ = *device;
-    picked_ = Selector::of_id(promised_->id);
   }
-  if (auto connected = co_await connect_upstream(); !connected) co_return connected.error();
   Patience patience = for_device ? while_connected(client_.socket) : Patience(kServerTime);
-  auto sent = co_await upstream_->send(text, patience);
-  if (!sent) co_return sent.error();
-  visit_.open(link_ ? link_->user : "", serial_of(request), text);
+  if (auto sent = co_await passage_.send(text, request, patience); !sent) co_return sent.error();
+  if (request.dials() && passage_.upstream().unread.starts_with("OKAY")) {
+    // It keeps its place under the limits until the server has dialled, whatever the client does.
+    auto written = co_await client_.write("OKAY", after(kRequestTime));
+    auto dialled = co_await passage_.await_dial(request);
+    if (!written || !dialled) co_return Then::done;
+  }
+  visit_.open(link_ ? link_->user : "", passage_.serial_of(request), text);
   if (Trace* trace = visit_.trace()) trace->expect_reply(!for_device);
-  if (request.dials()) co_await wait_for_dial();
-  core_.relays.start(std::move(client_), std::move(upstream_->peer()), std::move(visit_));
+  core_.relays.start(std::move(client_), std::move(passage_.upstream()), std::move(visit_));
   co_return Then::done;
 }
 
-// The request keeps its place under the limits until the server has dialled, whatever the client
-// does.
-Task<> Conversation::wait_for_dial() {
-  Peer& server = upstream_->peer();
-  if (server.unread != "OKAY") co_return;
-  visit_.count(kToClient, server.unread.size(), server.unread);
-  std::ignore = co_await reply(server.unread);
-  server.unread.clear();
-  std::ignore = co_await server.fill(after(kServerDialTime));
-}
-
 Conversation::Step Conversation::forward(const Request& request) {
-  upstream_.reset();
+  passage_.close();
   auto command = parse_rule_command(request.command);
   DevicePtr device;
   if (request.command != "list-forward" && request.command != "killforward-all") {
-    auto found = co_await core_.fleet.find(picked_.value_or(request.selector));
+    auto found = co_await passage_.device_for(request);
     if (!found) co_return found.error();
     device = *found;
   }
@@ -228,15 +206,14 @@ Conversation::Step Conversation::forward(const Request& request) {
   auto answer = co_await core_.forwards.run(*command, address_owner(), dialled, device,
                                             while_connected(client_.socket));
   if (answer) co_return co_await finish(*answer);
-  log::warn("{} on {}: {} failed: {}", peer_.text(), serial_of(request), request.command,
+  log::warn("{} on {}: {} failed: {}", peer_.text(), passage_.serial_of(request), request.command,
             answer.error().text);
   co_return answer.error();
 }
 
 Conversation::Step Conversation::reverse(const Request& request) {
-  upstream_.reset();
-  if (!picked_) co_return adb_error("device offline (no transport)");
-  auto device = co_await core_.fleet.find(*picked_);
+  if (!passage_.has_picked()) co_return adb_error("device offline (no transport)");
+  auto device = co_await passage_.device_for(request);
   if (!device) co_return device.error();
   OwnerPtr owner = link_ ? link_ : address_owner();
   auto answer = co_await core_.reverses.run(std::string(request.command), owner, *device,
@@ -268,9 +245,9 @@ Conversation::Step Conversation::link(const Request& request) {
   }
   if (parsed->verb == Verb::probe) {
     if (Trace* trace = visit_.trace()) trace->keep_quiet();
-    auto clear = co_await core_.fleet.first().probe(parsed->argument);
+    auto clear = co_await core_.fleet.probe(parsed->argument);
     if (!clear) co_return clear.error();
-    co_return co_await finish(okay_reply(kLinkVersion));
+    co_return co_await finish(okay_reply(server_.abilities()));
   }
   Status taken;
   if (parsed->verb == Verb::link) {
@@ -288,7 +265,7 @@ Conversation::Step Conversation::reply(std::string bytes) {
 }
 
 Conversation::Step Conversation::finish(std::string last_words) {
-  upstream_.reset();
+  passage_.close();
   if (Trace* trace = visit_.trace()) trace->reply(last_words);
   co_await client_.finish(std::move(last_words));
   co_return Then::done;
@@ -300,14 +277,6 @@ Conversation::Step Conversation::refuse(Refusal kind, Error reason) {
 
 OwnerPtr Conversation::address_owner() {
   return std::make_shared<AddressOwner>(peer_.client(), core_.relays, server_.jobs_);
-}
-
-// For logs and status. Empty for a request that concerns no device.
-std::string Conversation::serial_of(const Request& request) const {
-  if (!picked_ && request.selector.by == Selector::By::any) return {};
-  const Selector& selector = picked_ ? *picked_ : request.selector;
-  DevicePtr device = core_.fleet.first().devices().find(selector);
-  return device ? device->serial : selector.serial.substr(0, 200);
 }
 
 }  // namespace adbproxy

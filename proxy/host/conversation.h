@@ -1,6 +1,7 @@
 // One client's connection, from its first byte until it is answered or becomes a stream.
 #pragma once
 
+#include "proxy/host/passage.h"
 #include "proxy/host/server.h"
 
 namespace adbproxy {
@@ -24,30 +25,26 @@ class Conversation {
   Step serve_http();
   Step pick(const std::string& text, const Request& request);
   Step pass_on(const std::string& text, const Request& request);
-  Task<> wait_for_dial();
+  Step list(const std::string& text, const Request& request);
   Step forward(const Request& request);
   Step reverse(const Request& request);
   Step kill();
   Step link(const Request& request);
 
-  Task<Status> connect_upstream();
   Step reply(std::string bytes);
   Step finish(std::string last_words);
   Step refuse(Refusal kind, Error reason);
   OwnerPtr address_owner();
-  std::string serial_of(const Request& request) const;
 
   Server& server_;
   const Core& core_;
   Peer client_;
   Ip peer_;
   Visit visit_;
+  Passage passage_;
   bool first_request_ = true;
   Deadline earliest_failure_{};
-  OwnerPtr link_;                   // the link that this connection acts for
-  std::optional<Selector> picked_;  // how the client's device is found
-  DevicePtr promised_;              // its device, if the upstream has not been asked yet
-  std::optional<Call> upstream_;
+  OwnerPtr link_;  // the link that this connection acts for
 };
 
 }  // namespace adbproxy

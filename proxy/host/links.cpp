@@ -21,7 +21,7 @@ class Links::Link final : public Owner {
               fmt::format("link {}", links.opened_)),
         control(std::move(connection)),
         visit(std::move(admitted)),
-        epoch(links.core_.fleet.first().epoch()),
+        epoch(links.core_.fleet.epoch()),
         links_(links) {}
 
   void deliver(const Rule& rule, Peer stream, Visit stream_visit) override {
@@ -57,7 +57,7 @@ class Links::Link final : public Owner {
 };
 
 Task<Status> Links::open(std::string token, Peer& control, Visit& visit) {
-  if (auto up = co_await core_.fleet.first().wait_until_up(); !up) co_return up;
+  if (auto up = co_await core_.fleet.wait_until_ready(); !up) co_return up;
   close(token, "it was opened again");
   opened_++;
   auto link = std::make_shared<Link>(*this, std::move(control), std::move(visit));
@@ -98,7 +98,7 @@ void Links::close_all() {
 // A link from before our upstream's restart knows its devices by ids that now mean others.
 Result<OwnerPtr> Links::find(const std::string& token) const {
   auto place = links_.find(token);
-  if (place == links_.end() || place->second->epoch != core_.fleet.first().epoch()) {
+  if (place == links_.end() || place->second->epoch != core_.fleet.epoch()) {
     return error("the link is not open");
   }
   return OwnerPtr(place->second);

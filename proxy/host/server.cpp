@@ -52,4 +52,10 @@ void Server::accept(Socket socket, const Ip& peer) {
   jobs_.add(converse(*this, std::move(socket), peer, std::move(*visit)));
 }
 
+std::string Server::abilities() const {
+  std::string list(kLinkVersion);
+  if (core_.fleet.keeps_list()) list.append(",").append(kOwnListAbility);
+  return list;
+}
+
 }  // namespace adbproxy

@@ -27,6 +27,8 @@ class Server {
   friend class Conversation;
   void accept(Socket socket, const Ip& peer);
 
+  std::string abilities() const;
+
   Core core_;
   Policy policy_;
   Web web_;

@@ -20,10 +20,23 @@ std::string device_json(const std::pair<DevicePtr, PortState>& entry) {
   const auto& [device, port] = entry;
   return fmt::format(
       R"({{"serial": {}, "state": {}, "port": {}, "port_problem": {}, "transport_id": {}, )"
-      R"("product": {}, "model": {}}})",
+      R"("product": {}, "model": {}, "lab": {}}})",
       json_string(device->serial), json_string(device->state),
       port.address ? std::to_string(port.address->port()) : "null", string_or_null(port.problem),
-      device->id, json_string(device->product), json_string(device->model));
+      device->id, json_string(device->product), json_string(device->model),
+      string_or_null(device->upstream->lab()));
+}
+
+std::string upstream_fields(const Upstream& upstream) {
+  const auto& outage = upstream.outage();
+  return fmt::format(R"("address": {}, "up": {}, "linked": {}, "error": {})",
+                     json_string(upstream.destination().address), !outage,
+                     upstream.link().has_value(), outage ? json_string(outage->text) : "null");
+}
+
+std::string upstream_json(const Upstream& upstream) {
+  return fmt::format(R"({{"name": {}, {}}})", string_or_null(upstream.lab()),
+                     upstream_fields(upstream));
 }
 
 std::string rule_json(const Rule* rule) {
@@ -44,12 +57,12 @@ std::string client_json(const std::pair<const Use, Traffic>& entry) {
 }  // namespace
 
 std::string to_json(const Report& report) {
-  const auto& outage = report.upstream.outage();
   const Traffic& traffic = report.gate.traffic();
   return fmt::format(
       R"({{
   "version": {},
-  "upstream": {{"address": {}, "up": {}, "linked": {}, "error": {}}},
+  "upstream": {{{}}},
+  "upstreams": {},
   "devices": {},
   "forwards": {},
   "reverses": {},
@@ -57,12 +70,11 @@ std::string to_json(const Report& report) {
   "traffic": {{"connections": {}, "streams": {}, "bytes_in": {}, "bytes_out": {}}}
 }}
 )",
-      json_string(kProgramVersion), json_string(report.upstream.name()), !outage,
-      report.upstream.link().has_value(), outage ? json_string(outage->text) : "null",
-      array_of(report.devices, device_json), array_of(report.forwards, rule_json),
-      array_of(report.reverses, rule_json), array_of(report.gate.uses(), client_json),
-      report.gate.connections().used(), traffic.streams, traffic.bytes[kFromClient],
-      traffic.bytes[kToClient]);
+      json_string(kProgramVersion), upstream_fields(report.fleet.upstreams().front()),
+      array_of(report.fleet.upstreams(), upstream_json), array_of(report.devices, device_json),
+      array_of(report.forwards, rule_json), array_of(report.reverses, rule_json),
+      array_of(report.gate.uses(), client_json), report.gate.connections().used(), traffic.streams,
+      traffic.bytes[kFromClient], traffic.bytes[kToClient]);
 }
 
 }  // namespace adbproxy

@@ -1,4 +1,5 @@
-// /metrics. Every label value comes from a fixed set, and none from a client or a device.
+// /metrics. Every label value comes from a fixed set or the command line, and none from a client or
+// a device.
 #include "proxy/loop/log.h"
 #include "proxy/status/report.h"
 
@@ -32,7 +33,17 @@ std::string to_metrics(const Report& report) {
   Samples states = {{"device", 0}, {"offline", 0}, {"unauthorized", 0}};
   uint64_t ports = 0;
   uint64_t port_problems = 0;
+  auto label = [](const Upstream& upstream) {
+    return upstream.lab().empty() ? kOwnLab : upstream.lab();
+  };
+  Samples labs_up;
+  Samples lab_devices;
+  for (const Upstream& upstream : report.fleet.upstreams()) {
+    labs_up[label(upstream)] = upstream.outage() ? 0 : 1;
+    lab_devices[label(upstream)] = 0;
+  }
   for (const auto& [device, port] : report.devices) {
+    lab_devices[label(*device->upstream)] += device->online() ? 1 : 0;
     states[device->state]++;
     ports += port.address ? 1 : 0;
     port_problems += port.problem.empty() ? 0 : 1;
@@ -42,8 +53,9 @@ std::string to_metrics(const Report& report) {
   const auto& bytes = gate.traffic().bytes;
 
   return metric("build_info", "Always 1.", "version", {{kProgramVersion, 1}}) +
-         metric("upstream_up", "Whether the adb server answers.",
-                report.upstream.outage() ? 0 : 1) +
+         metric("upstream_up", "Whether any adb server answers.", report.fleet.outage() ? 0 : 1) +
+         metric("lab_up", "Whether a lab's adb server answers.", "lab", labs_up) +
+         metric("lab_devices", "A lab's devices that are online.", "lab", lab_devices) +
          metric("devices", "Devices by state.", "state", states) +
          metric("device_ports", "Device ports that listen.", ports) +
          metric("device_port_problems", "Devices with a problem about their port.", port_problems) +

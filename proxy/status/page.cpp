@@ -105,10 +105,15 @@ std::vector<Table> tables_of(const Report& report, std::string_view host) {
   return {devices, clients, rules, traffic};
 }
 
-std::string upstream_line(const Upstream& upstream) {
-  if (upstream.outage()) return "The upstream is down: " + upstream.outage()->text;
-  return fmt::format("The upstream {} is up{}.", upstream.name(),
-                     upstream.link() ? ", linked to its adbproxy" : "");
+std::string upstream_line(const Fleet& fleet) {
+  std::string text;
+  for (const Upstream& upstream : fleet.upstreams()) {
+    text += upstream.outage() ? fmt::format("The upstream {} is down: {}. ", upstream.name(),
+                                            upstream.outage()->text)
+                              : fmt::format("The upstream {} is up{}. ", upstream.name(),
+                                            upstream.link() ? ", linked to its adbproxy" : "");
+  }
+  return text;
 }
 
 std::string html_table(const Table& table) {
@@ -153,8 +158,8 @@ std::string to_html(const Report& report, std::string_view host) {
 <title>adbproxy on {0}</title><link rel="icon" href="data:,"><style>{1}</style>
 <header><h1>adbproxy <small>{2} on {0}</small></h1><p class="{3}">&#9679; {4}</p></header>
 )",
-      html_text(host), kStyle, kProgramVersion, report.upstream.outage() ? "bad" : "good",
-      html_text(upstream_line(report.upstream)));
+      html_text(host), kStyle, kProgramVersion, report.fleet.outage() ? "bad" : "good",
+      html_text(upstream_line(report.fleet)));
   for (const Table& table : tables_of(report, host)) {
     html += fmt::format("<section><h2>{}</h2><div>{}</div></section>\n", table.title,
                         html_table(table));
@@ -166,7 +171,7 @@ std::string to_html(const Report& report, std::string_view host) {
 
 std::string to_plain_text(const Report& report, std::string_view host) {
   std::string text =
-      fmt::format("adbproxy {}\n{}\n", kProgramVersion, printable(upstream_line(report.upstream)));
+      fmt::format("adbproxy {}\n{}\n", kProgramVersion, printable(upstream_line(report.fleet)));
   for (const Table& table : tables_of(report, host)) {
     text += fmt::format("\n{}\n{}", table.title, plain_table(table));
   }

@@ -16,7 +16,7 @@ using PortLookup = std::function<PortState(const DevicePtr&)>;
 
 // It points into the live tables, so it must be used before the loop turns.
 struct Report {
-  const Upstream& upstream;
+  const Fleet& fleet;
   const Gate& gate;
   std::vector<std::pair<DevicePtr, PortState>> devices;
   std::vector<const Rule*> forwards;

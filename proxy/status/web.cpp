@@ -31,13 +31,12 @@ HttpResponse Web::respond(const HttpRequest& request) const {
   }
   if (request.path != "/healthz")
     return http_error(404, error("try /, /status, /metrics or /healthz"));
-  const auto& outage = core_.fleet.first().outage();
+  auto outage = core_.fleet.outage();
   return outage ? http_error(503, *outage) : HttpResponse{200, "ok\n"};
 }
 
 Report Web::report() const {
-  Report report{
-      core_.fleet.first(), core_.gate, {}, core_.forwards.rules(), core_.reverses.rules()};
+  Report report{core_.fleet, core_.gate, {}, core_.forwards.rules(), core_.reverses.rules()};
   for (const DevicePtr& device : core_.fleet.list()) {
     report.devices.emplace_back(device, port_of_(device));
   }

@@ -17,7 +17,7 @@ void retire(Device& device) {
 
 std::shared_ptr<Device> Devices::take_match(const DeviceInfo& info, bool serial_is_shared) {
   auto same = [&](const std::shared_ptr<Device>& device) {
-    return device && device->serial == info.serial && device->state == info.state;
+    return device && device->origin.serial == info.serial && device->state == info.state;
   };
   if (auto known = by_id_.find(info.id); known != by_id_.end() && same(known->second)) {
     return by_id_.extract(known).mapped();
@@ -25,12 +25,30 @@ std::shared_ptr<Device> Devices::take_match(const DeviceInfo& info, bool serial_
   // Only the id tells two devices with one serial apart.
   bool needs_id = serial_is_shared || std::ranges::count_if(parked_, same) > 1;
   auto parked = std::ranges::find_if(parked_, [&](const std::shared_ptr<Device>& device) {
-    return same(device) && (!needs_id || device->id == info.id);
+    return same(device) && (!needs_id || device->origin.id == info.id);
   });
   return parked == parked_.end() ? nullptr : std::move(*parked);
 }
 
-void Devices::update(const std::vector<DeviceInfo>& list) {
+// A device keeps its name and id through changes of state, and its id through an outage too.
+DeviceInfo Devices::listed_as(const DeviceInfo& info) const {
+  if (!naming_) return info;
+  auto same = [&](const std::shared_ptr<Device>& device) {
+    return device && device->origin.id == info.id && device->origin.serial == info.serial;
+  };
+  DeviceInfo listed = info;
+  if (auto known = by_id_.find(info.id); known != by_id_.end() && same(known->second)) {
+    listed.serial = known->second->serial;
+    listed.id = known->second->id;
+  } else {
+    auto parked = std::ranges::find_if(parked_, same);
+    listed.serial = naming_->serial(info);
+    listed.id = parked == parked_.end() ? naming_->id() : (*parked)->id;
+  }
+  return listed;
+}
+
+void Devices::update(const std::vector<DeviceInfo>& list, const std::set<std::string>& away) {
   std::map<uint64_t, std::shared_ptr<Device>> next;
   std::vector<DevicePtr> arrivals;
   std::map<std::string_view, int> namesakes;
@@ -38,16 +56,23 @@ void Devices::update(const std::vector<DeviceInfo>& list) {
   by_serial_.clear();
   for (const DeviceInfo& info : list) {
     if (next.contains(info.id)) continue;
+    DeviceInfo listed = listed_as(info);
     auto device = take_match(info, !info.has_serial() || namesakes[info.serial] > 1);
     if (!device) arrivals.push_back(device = std::make_shared<Device>());
     if (!device->here()) *device = {};  // it may have rebooted meanwhile
-    static_cast<DeviceInfo&>(*device) = info;
+    static_cast<DeviceInfo&>(*device) = std::move(listed);
     device->upstream = upstream_;
+    device->origin = info;
     next[info.id] = device;
     by_serial_.emplace(info.serial, device);
   }
-  for (auto& [id, device] : std::exchange(by_id_, std::move(next))) retire(*device);
-  forget_parked();
+  for (auto& [id, device] : std::exchange(by_id_, std::move(next))) parked_.push_back(device);
+  std::erase_if(parked_, [&](const std::shared_ptr<Device>& device) {
+    if (!device) return true;
+    device->presence = Device::Presence::parked;
+    if (!away.contains(device->origin.serial)) retire(*device);
+    return device->gone();
+  });
   for (const DevicePtr& device : arrivals) {
     if (device->online()) {
       log::info("device {} came: state {}, transport id {}", device->serial, device->state,

@@ -1,6 +1,7 @@
 // The devices that the upstream has now.
 #pragma once
 
+#include <functional>
 #include <map>
 #include <memory>
 #include <optional>
@@ -13,7 +14,8 @@ namespace adbproxy {
 
 class Upstream;
 
-// One stay of a device in one state. A replug or a reboot makes a new one.
+// One stay of a device in one state. A replug or a reboot makes a new one. Its serial and id are
+// those that we list.
 struct Device : DeviceInfo {
   enum class Presence {
     here,
@@ -21,6 +23,7 @@ struct Device : DeviceInfo {
     gone,
   };
   Upstream* upstream = nullptr;
+  DeviceInfo origin{};  // as its upstream lists it
   Presence presence = Presence::here;
   mutable std::optional<std::string> features{};  // once they were read
 
@@ -31,22 +34,35 @@ using DevicePtr = std::shared_ptr<const Device>;
 
 class Devices {
  public:
-  explicit Devices(Upstream* upstream) : upstream_(upstream) {}
+  // Where several upstreams share a list, these give a newcomer its serial and its id.
+  struct Naming {
+    std::function<std::string(const DeviceInfo&)> serial;
+    std::function<uint64_t()> id;
+  };
 
-  // Takes a whole new list. A parked device that is in it comes back, perhaps with another id.
-  void update(const std::vector<DeviceInfo>& list);
+  explicit Devices(Upstream* upstream, std::optional<Naming> naming = {})
+      : upstream_(upstream), naming_(std::move(naming)) {}
+
+  // Takes a whole new list. A parked device that is in it comes back, perhaps with another id, and
+  // one that is `away` is parked.
+  void update(const std::vector<DeviceInfo>& list, const std::set<std::string>& away = {});
   void park();
   void forget_parked();
 
   std::vector<DevicePtr> list() const;
+  std::vector<DevicePtr> parked() const { return {parked_.begin(), parked_.end()}; }
 
-  // The online device that the server would pick, or null where this list cannot tell.
+  // The online device that the server would pick, or null where this list cannot tell. It goes by
+  // the upstream's own serials and ids.
   DevicePtr find(const Selector& selector) const;
 
  private:
   std::shared_ptr<Device> take_match(const DeviceInfo& info, bool serial_is_shared);
 
+  DeviceInfo listed_as(const DeviceInfo& info) const;
+
   Upstream* upstream_;
+  std::optional<Naming> naming_;
   std::map<uint64_t, std::shared_ptr<Device>> by_id_;
   std::multimap<std::string, DevicePtr> by_serial_;
   std::vector<std::shared_ptr<Device>> parked_;

@@ -9,12 +9,20 @@
 
 namespace adbproxy {
 
+// What the upstream of -u is called among labs.
+constexpr std::string_view kOwnLab = "local";
+
+// The value of -u or --lab.
+struct Destination {
+  std::string address;  // as the user typed it
+  SocketSpec spec;
+  std::string lab{};  // its name; empty for -u
+};
+
 class Dialer {
  public:
-  // `name` is the address as the user typed it.
-  Dialer(std::string name, SocketSpec spec) : name_(std::move(name)), spec_(std::move(spec)) {}
+  explicit Dialer(SocketSpec spec) : spec_(std::move(spec)) {}
 
-  const std::string& name() const { return name_; }
   // Finds the addresses anew. While the resolver fails or is slow, the old ones stay.
   Task<Status> look_up();
   // Once look_up() has succeeded.
@@ -35,7 +43,6 @@ class Dialer {
   };
   void top_up();
 
-  std::string name_;
   SocketSpec spec_;
   std::vector<Address> addresses_;
   std::optional<Task<Result<std::vector<Address>>>> lookup_;  // one at a time, however slow

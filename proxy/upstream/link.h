@@ -23,9 +23,6 @@ class Link {
   // Hands on the lab's messages, and gives the cause when the link ends.
   Task<Error> follow(std::function<void(const LinkMessage&)> on_message);
 
-  // The server's. It can be remembered, because the link ends when the server does.
-  std::string version;
-
  private:
   Link(Call control, std::string token) : control_(std::move(control)), token_(std::move(token)) {}
 

@@ -7,11 +7,10 @@
 namespace adbproxy {
 
 Task<Result<Call>> call_device(DevicePtr device) {
-  auto opened = co_await device->upstream->call();
+  auto opened = co_await device->upstream->own_call();
   if (!opened) co_return opened.error();
   if (!device->here()) co_return adb_error("device '{}' not found", device->serial);
-  if (const auto& link = device->upstream->link()) link->introduce(*opened);
-  opened->first_pick(Selector::of_id(device->id));
+  opened->first_pick(Selector::of_id(device->origin.id));
   co_return std::move(opened);
 }
 
@@ -19,7 +18,8 @@ Task<Result<std::string>> features_of(DevicePtr device) {
   if (device->features && device->here()) co_return *device->features;
   auto opened = co_await call_device(device);
   if (!opened) co_return opened.error();
-  auto features = co_await opened->query(fmt::format("host-transport-id:{}:features", device->id));
+  auto features =
+      co_await opened->query(fmt::format("host-transport-id:{}:features", device->origin.id));
   if (features) device->features = *features;
   co_return features;
 }

@@ -10,14 +10,30 @@ namespace {
 
 constexpr Duration kRetryTime = 500ms;
 constexpr Duration kHeartbeat = 5s;
-constexpr int kServerVersion = 41;
 
 }  // namespace
+
+Upstream::Upstream(Destination destination, std::optional<Devices::Naming> naming)
+    : destination_(std::move(destination)),
+      name_(lab().empty() ? destination_.address
+                          : fmt::format("{} ({})", lab(), destination_.address)),
+      shares_list_(naming),
+      dialer_(destination_.spec),
+      devices_(this, std::move(naming)) {}
+
+const std::string& Upstream::instance() {
+  static const std::string token = random_token();
+  return token;
+}
+
+bool Upstream::can(std::string_view ability) const {
+  return abilities_ && list_has(*abilities_, ability);
+}
 
 Result<Call> Upstream::dial() {
   auto socket = dialer_.dial();
   if (!socket) return unreachable(name(), socket.error());
-  return Call(std::move(*socket), name(), link_.has_value());
+  return Call(std::move(*socket), name(), is_proxy());
 }
 
 Task<Status> Upstream::wait_until_up() {
@@ -33,6 +49,12 @@ Task<Result<Call>> Upstream::call() {
   co_return dial();
 }
 
+Task<Result<Call>> Upstream::own_call() {
+  auto opened = co_await call();
+  if (opened && link_) link_->introduce(*opened);
+  co_return std::move(opened);
+}
+
 Task<Result<std::string>> Upstream::query(std::string request) {
   auto opened = dial();
   if (!opened) co_return opened.error();
@@ -40,7 +62,7 @@ Task<Result<std::string>> Upstream::query(std::string request) {
 }
 
 Task<Result<DevicePtr>> Upstream::resolve(Selector selector) {
-  auto opened = co_await call();
+  auto opened = co_await own_call();
   if (!opened) co_return opened.error();
   if (auto picked = co_await opened->ask(selector.request()); !picked) co_return picked.error();
   if (selector.by != Selector::By::id) {
@@ -56,20 +78,28 @@ Task<Result<DevicePtr>> Upstream::resolve(Selector selector) {
   co_return devices_.find(selector);
 }
 
-// This bypasses call(): in a loop of proxies, each would wait for the next to come up.
-Task<Result<bool>> Upstream::probe(std::string path) {
-  if (list_has(path, instance_)) {
-    co_return error("the upstream {} leads back to this adbproxy; check -u", name());
+Task<> Upstream::catch_up() {
+  for (Deadline deadline = after(2s); !passed(deadline);) {
+    auto opened = co_await own_call();
+    if (!opened) co_return;
+    std::string before = list_;
+    auto now = co_await opened->query("host:devices-l");
+    if (!now || *now == list_) co_return;
+    if (list_ == before) co_await listed_.wait(deadline);
   }
-  LinkRequest request{LinkRequest::Verb::probe, path.empty() ? instance_ : path + ',' + instance_};
+}
+
+// This bypasses call(): in a loop of proxies, each would wait for the next to come up.
+Task<Result<Upstream::Abilities>> Upstream::probe(std::string path) {
+  LinkRequest request{LinkRequest::Verb::probe, std::move(path)};
   auto versions = co_await query(request.text());
-  if (versions && list_has(*versions, kLinkVersion)) co_return true;
+  if (versions && list_has(*versions, kLinkVersion)) co_return Abilities(*versions);
   if (versions) co_return error("the adbproxy at {} lacks link version {}", name(), kLinkVersion);
   const Error& failure = versions.error();
   std::string_view reason = failure.text;
   if (!failure.verbatim) co_return failure;
   if (consume(reason, kOurPrefix)) co_return error("via {}: {}", name(), reason);
-  co_return false;
+  co_return Abilities();
 }
 
 Task<> Upstream::keep_connected() {
@@ -78,6 +108,8 @@ Task<> Upstream::keep_connected() {
       disconnect(co_await stay_connected(*tracker));
       if (has_moved()) continue;
     } else {
+      abilities_.reset();
+      link_.reset();
       set_health(tracker.error());
     }
     co_await wanted_.wait(after(kRetryTime));
@@ -89,21 +121,24 @@ Task<> Upstream::keep_connected() {
 Task<Result<Call>> Upstream::connect() {
   route_.reset();
   if (auto found = co_await dialer_.look_up(); !found) co_return unreachable(name(), found.error());
-  auto is_proxy = co_await find_working_address();
-  if (!is_proxy) co_return is_proxy.error();
-  std::optional<Link> link;
-  if (*is_proxy) {
-    auto control = dial();
-    if (!control) co_return control.error();
-    auto opened = co_await Link::open(std::move(*control), link_token_);
+  if (auto found = co_await find_working_address(); !found) co_return found.error();
+  if (is_proxy()) {
+    auto opened = co_await open_link();
     if (!opened) co_return opened.error();
-    link.emplace(std::move(*opened));
+    link_.emplace(std::move(*opened));
   }
   auto tracker = dial();
   if (!tracker) co_return tracker.error();
-  auto list = co_await tracker->query("host:track-devices-l");
+  if (can(kOwnListAbility)) link_->introduce(*tracker);
+  auto listing = tracker->query("host:track-devices-l");
+  auto asking = query("host:version");
+  // Two hubs that dial each other at the same moment both pass the first probe.
+  if (is_proxy() && shares_list_) {
+    if (auto clear = co_await probe(instance()); !clear) co_return clear.error();
+  }
+  auto list = co_await listing;
   if (!list && !list.error().verbatim) co_return list.error();
-  auto version = co_await query("host:version");
+  auto version = co_await asking;
   if (int number = version ? parse_number<int>(*version, 16).value_or(0) : kServerVersion;
       number < kServerVersion) {
     co_return error(
@@ -112,36 +147,45 @@ Task<Result<Call>> Upstream::connect() {
         name(), number, kServerVersion);
   }
   if (!list) co_return list.error();
-  if (link) {
-    if (!version) co_return version.error();
-    link->version = *version;
-  } else {
-    devices_.forget_parked();
-  }
-  link_ = std::move(link);
-  devices_.update(parse_device_list(*list));
+  version_ = version ? std::optional(*version) : std::nullopt;
+  if (!link_) devices_.forget_parked();
+  take_list(std::move(*list));
   co_return std::move(tracker);
 }
 
-Task<Result<bool>> Upstream::find_working_address() {
+Task<Status> Upstream::find_working_address() {
   std::optional<Error> first_failure;
   for (size_t left = dialer_.address_count(); left > 0; left--) {
-    auto is_proxy = co_await probe(std::string());
-    if (is_proxy) co_return is_proxy;
-    if (!first_failure) first_failure = is_proxy.error();
+    auto found = co_await probe(instance());
+    if (found) {
+      abilities_ = *found;
+      co_return Status{};
+    }
+    if (!first_failure) first_failure = found.error();
     dialer_.try_next_address();
   }
   co_return *first_failure;
 }
 
+Task<Result<Link>> Upstream::open_link() {
+  auto control = dial();
+  if (!control) co_return control.error();
+  co_return co_await Link::open(std::move(*control), link_token_);
+}
+
+void Upstream::take_list(std::string text) {
+  list_ = std::move(text);
+  devices_.update(parse_device_list(list_), parse_away_lines(list_));
+}
+
 Task<Error> Upstream::stay_connected(Call& tracker) {
   epoch_++;
+  connected_ = true;
   own_ip_ = tracker.peer().socket.local_address().ip();
   if (!own_ip_.is_loopback()) route_ = source_for(dialer_.address());
   server_files_ = link_ ? std::nullopt : server_file_limit(dialer_.address());
   for (Observer* observer : observers_) observer->connected(*this);
   set_health(std::nullopt);
-  announce_devices();
   Task<Error> listing = follow_devices(tracker);
   Task<Error> checking = check_health();
   if (link_) {
@@ -159,7 +203,7 @@ Task<Error> Upstream::follow_devices(Call& tracker) {
   for (;;) {
     auto list = co_await tracker.read_text(Deadline::never);
     if (!list) co_return list.error();
-    devices_.update(parse_device_list(*list));
+    take_list(std::move(*list));
     announce_devices();
   }
 }
@@ -170,7 +214,7 @@ Task<Error> Upstream::check_health() {
   for (Deadline next_beat = after(kHeartbeat);;) {
     dialer_.keep_warm(link_.has_value());
     Deadline next_look = route_ ? after(1s) : next_beat;
-bool asked = co_await wanted_.wait(next_look);
+    bool asked = co_await wanted_.wait(next_look);
     if (has_moved()) co_return error("our own address has changed");
     if (!dialer_.has(dialled)) co_return error("{} has a new address", name());
     if (!asked && !passed(next_beat)) continue;
@@ -190,6 +234,7 @@ Task<> Upstream::beat() {
     if (!dialer_.has(dialled)) co_return wanted_.notify();
   }
   auto alive = co_await probe(std::string());
+  if (alive && *alive) abilities_ = *alive;
   if (!alive) dialer_.keep_warm(false);  // a NAT may have forgotten the other ready ones too
   set_health(alive ? std::nullopt : std::optional(alive.error()));
 }
@@ -208,6 +253,7 @@ void Upstream::reload() {
 
 // A server takes its devices with it. A link that breaks says nothing about them.
 void Upstream::disconnect(const Error& cause) {
+  connected_ = false;
   if (has_moved()) {
     log::info("reconnecting to {}: {}", name(), cause.text);
     outage_ = cause;  // whoever waits gets the next attempt's result
@@ -217,6 +263,7 @@ void Upstream::disconnect(const Error& cause) {
   devices_.park();
   if (!link_) devices_.forget_parked();
   link_.reset();
+  abilities_.reset();
   dialer_.keep_warm(false);
   announce_devices();
 }
@@ -228,8 +275,9 @@ void Upstream::set_health(std::optional<Error> outage) {
     log::info("upstream {} is {}{}", name(), reported_ ? "back" : "up",
               link_ ? ", linked to its adbproxy" : "");
   }
-  reported_ = true;
+  bool changed = !std::exchange(reported_, true) || outage_.has_value() != outage.has_value();
   outage_ = std::move(outage);
+  if (changed) announce_devices();
   settled_.notify();
 }
 

@@ -10,6 +10,9 @@
 
 namespace adbproxy {
 
+// The oldest version of the adb server that we work with, and the one that we speak.
+constexpr int kServerVersion = 41;
+
 class Upstream {
  public:
   class Observer {
@@ -22,7 +25,7 @@ class Upstream {
     ~Observer() = default;
   };
 
-  explicit Upstream(Dialer dialer) : dialer_(std::move(dialer)) {}
+  Upstream(Destination destination, std::optional<Devices::Naming> naming);
 
   // Observers must outlive the loop's last turn.
   void observe(Observer* observer) { observers_.push_back(observer); }
@@ -33,12 +36,24 @@ class Upstream {
   void reload();
 
   const Dialer& dialer() const { return dialer_; }
-  const std::string& name() const { return dialer_.name(); }
+  const Destination& destination() const { return destination_; }
+  const std::string& lab() const { return destination_.lab; }
+  // For messages: its address, and its lab's name if it has one.
+  const std::string& name() const { return name_; }
   const Devices& devices() const { return devices_; }
   // Why it is down, or nothing while it is up.
   const std::optional<Error>& outage() const { return outage_; }
   // Set while it is another adbproxy, and our link to it is open.
   const std::optional<Link>& link() const { return link_; }
+  // Whether it is an adbproxy that we are linked to, or about to be.
+  bool is_proxy() const { return abilities_.has_value(); }
+  bool can(std::string_view ability) const;
+  // It may be so and yet be down, since a frozen one keeps its connections.
+  bool is_connected() const { return connected_; }
+  // Whether the first attempt to connect has ended.
+  bool was_tried() const { return reported_; }
+  // The server's, when we last connected.
+  const std::optional<std::string>& version() const { return version_; }
   // Counts the times that we connected. What was learnt in an earlier epoch may be wrong.
   uint64_t epoch() const { return epoch_; }
   // Our address as the upstream sees it, NAT aside.
@@ -50,13 +65,21 @@ class Upstream {
   // While the upstream is down, these try it once more before they fail.
   Task<Status> wait_until_up();
   Task<Result<Call>> call();
+  // On a link, its requests are the link's own.
+  Task<Result<Call>> own_call();
 
   // Lets the server say which device `selector` means.
   Task<Result<DevicePtr>> resolve(Selector selector);
 
-  // Checks the way to the adb server for the proxies in `path`. True means that the next hop is an
-  // adbproxy.
-  Task<Result<bool>> probe(std::string path);
+  // Waits a moment for the list to show what the server has now.
+  Task<> catch_up();
+
+  // Checks the way to the adb server. Unless `path`, the proxies so far, is empty, this also finds
+  // a loop. An adbproxy gives its abilities, and a server nothing.
+  using Abilities = std::optional<std::string>;
+  Task<Result<Abilities>> probe(std::string path);
+  // This process's name in paths.
+  static const std::string& instance();
 
  private:
   Result<Call> dial();
@@ -64,7 +87,9 @@ class Upstream {
 
   Task<> keep_connected();
   Task<Result<Call>> connect();
-  Task<Result<bool>> find_working_address();
+  Task<Status> find_working_address();
+  Task<Result<Link>> open_link();
+  void take_list(std::string text);
   Task<Error> stay_connected(Call& tracker);
   Task<Error> follow_devices(Call& tracker);
   Task<Error> check_health();
@@ -74,14 +99,20 @@ class Upstream {
   void set_health(std::optional<Error> outage);
   void announce_devices();
 
+  Destination destination_;
+  std::string name_;
+  bool shares_list_;  // with other upstreams
   Dialer dialer_;
-  Devices devices_{this};
+  Devices devices_;
+  std::string list_;  // as it last came
   std::vector<Observer*> observers_;
-  const std::string instance_ = random_token();  // names us in probes
   const std::string link_token_ = random_token();
 
   std::optional<Error> outage_ = error("not connected yet");
+  Abilities abilities_;
   std::optional<Link> link_;
+  std::optional<std::string> version_;
+  bool connected_ = false;
   bool reported_ = false;
   bool doubts_name_ = false;
   uint64_t epoch_ = 0;

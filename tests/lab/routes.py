@@ -75,6 +75,27 @@ def chain_of_three(lab):
     return local_route(lab, client)
 
 
+def two_labs(lab):
+    """The device's lab is the second, and the first is a stock server."""
+    lab.start_server()
+    lab.start_proxy()
+    west, client = lab.add_lab_host("west", devices=0, public=True), lab.add_host("client")
+    only_port(lab, client, 5038)
+    lab.start_proxy("-l", 5037, "--lab", f"west={west.host.ip}:5037", "--lab",
+                    f"east={lab.host.ip}", host=client).wait_for_log("east .* is up")
+    return Route(Adb(client), f"east.{lab.devices[0].serial}")
+
+
+def through_a_hub(lab):
+    lab.start_server()
+    lab.start_proxy()
+    hub, client = lab.add_host("hub"), lab.add_host("client")
+    lab.start_proxy("--lab", f"east={lab.host.ip}", "--lab", "down=127.0.0.1:1", host=hub)
+    only_port(lab, client, 5038)
+    lab.start_client_proxy(client, to=f"{hub.ip}:5038")
+    return Route(Adb(client), f"east.{lab.devices[0].serial}")
+
+
 def stock_server(lab, version):
     lab.start_server(version=version, public=True)
     client = lab.add_host("client")
@@ -122,6 +143,8 @@ ROUTES = {
     "linked": linked,
     "linked_over_ssh": linked_over_ssh,
     "chain_of_three": chain_of_three,
+    "two_labs": two_labs,
+    "through_a_hub": through_a_hub,
     "stock_server": partial(stock_server, version=34),
     "stock_server29": partial(stock_server, version=29),
     "adbproxy_ssh": adbproxy_ssh,

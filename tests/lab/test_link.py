@@ -7,18 +7,10 @@ import pytest
 
 import ssh
 from testlab import ROOT, Adb, wait_for
-from wire import Client, Echo, Refused, frame, read, read_all, read_text, wait_until_closed
+from wire import (Client, Echo, Refused, frame, reaches, read, read_all, read_text,
+                  wait_until_closed)
 
 TOKEN = "a" * 32
-
-
-def reaches(device, port, echo):
-    """For use while a rule may be on its way."""
-    try:
-        with device.host.connect("127.0.0.1", port) as sock:
-            return sock.recv(100) == echo.name
-    except ConnectionError:
-        return False
 
 
 def test_two_runners_behind_one_address_stay_apart(lab, site):

@@ -49,8 +49,10 @@ def test_status_says_who_uses_which_device(lab, site):
     assert set(status.pop("traffic")) == {"connections", "streams", "bytes_in", "bytes_out"}
     assert status == {
         "upstream": {"address": "127.0.0.1:5037", "up": True, "linked": False, "error": None},
+        "upstreams": [{"name": None, "address": "127.0.0.1:5037", "up": True, "linked": False,
+                       "error": None}],
         "devices": [{"serial": site.serial, "state": "device", "port": 6100, "port_problem": None,
-                     "transport_id": 1, "product": "", "model": ""}],
+                     "transport_id": 1, "product": "", "model": "", "lab": None}],
         "forwards": [who | {"local": "tcp:8000", "remote": echo.spec}],
         "reverses": [who | {"local": "tcp:8081", "remote": "tcp:7000"}],
         "clients": [who | {"streams": 1, "bytes_in": 100_000, "bytes_out": 100_004}]}
@@ -59,7 +61,7 @@ def test_status_says_who_uses_which_device(lab, site):
     assert set(re.findall(r"^adbproxy_(\w+)", metrics, re.M)) == set(
         "build_info upstream_up devices device_ports device_port_problems connections streams "
         "rules connections_limit connections_total stream_bytes_total refusals_total "
-        "log_lines_lost_total".split())
+        "log_lines_lost_total lab_up lab_devices".split())
     for sample in ('rules{kind="reverse"} 1', 'devices{state="device"} 1', "streams 1"):
         assert f"\nadbproxy_{sample}\n" in metrics
 

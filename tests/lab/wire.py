@@ -180,3 +180,12 @@ def pull(sock, path):
     while (header := read(sock, 8))[:4] == b"DATA":
         yield read(sock, struct.unpack("<I", header[4:])[0])
     assert header[:4] == b"DONE"
+
+
+def reaches(device, port, echo):
+    """For use while a rule may be on its way."""
+    try:
+        with device.host.connect("127.0.0.1", port) as sock:
+            return sock.recv(100) == echo.name
+    except ConnectionError:
+        return False

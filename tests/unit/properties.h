@@ -18,6 +18,7 @@
 #include "protocol/port_map.h"
 #include "protocol/request.h"
 #include "protocol/rule_command.h"
+#include "protocol/selection.h"
 #include "protocol/socket_spec.h"
 #include "protocol/text.h"
 #include "protocol/text_file.h"
@@ -121,6 +122,11 @@ inline bool request(Input input) {
   auto parsed = classify(input);
   if (is_device_service(input)) return parsed && parsed->kind == Request::Kind::service;
   if (!parsed || parsed->kind == Request::Kind::service) return true;
+  if (auto wait = parse_wait(*parsed); wait && wait->states.empty()) return false;
+  if (parsed->selector.by == Selector::By::serial) {
+    DeviceInfo named{1, parsed->selector.serial, "device", "", "", ""};
+    if (named.has_serial() && !matches(named, parsed->selector)) return false;
+  }
   // The pick that we write for a selector means that selector again.
   const Selector& first = parsed->selector;
   std::string pick = first.request();
@@ -203,7 +209,8 @@ inline std::vector<Parser> parsers() {
        request,
        {"host-serial:tcp:[::1]:5555:tport:serial:x", "host-transport-id:7:transport-id:0",
         "host-serial:localfilesystem:a:kill", "host-serial:vsock:1:2:transport-usb",
-        "host-usb:forward:tcp:1;tcp:2", "reverse:list-forward", "shell,v2:ls"}},
+        "host-usb:forward:tcp:1;tcp:2", "host-serial:a.[::1]:5:wait-for-any-device-recovery",
+        "reverse:list-forward", "shell,v2:ls"}},
       {"rule_command",
        rule_command,
        {"forward:norebind:tcp:0;tcp:1", "killforward:tcp:1", "killforward-all", "h tcp:1 tcp:2\n"}},

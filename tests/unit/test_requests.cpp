@@ -35,9 +35,10 @@ TEST_CASE("replies are adb's, byte for byte") {
 }
 
 TEST_CASE("a serial ends where the server ends it") {
-  for (std::string serial : {"emulator-5554", "10.0.0.5:5555", "[::1]:5555", "tcp:[::1]:5555",
-                             "udp:host", "usb:1-4", "model:X", "product:X", "device:X", "a b",
-                             "vsock:3:5555", "localfilesystem:/run/a", "kill"}) {
+  for (std::string serial :
+       {"emulator-5554", "10.0.0.5:5555", "[::1]:5555", "tcp:[::1]:5555", "udp:host",
+        "east.[fd09::1]:5555", "east.10.0.0.5:5555", "usb:1-4", "model:X", "product:X", "device:X",
+        "a b", "vsock:3:5555", "localfilesystem:/run/a", "kill"}) {
     std::string text = "host-serial:" + serial + ":forward:tcp:1;tcp:2";
     auto request = classify(text);
     REQUIRE(request);
@@ -106,6 +107,21 @@ TEST_CASE("device lists") {
   CHECK(devices[2].serial == "adb-1 (2)._adb-tls-connect._tcp");
   CHECK_FALSE(devices[2].online());
   CHECK(devices[3].state == "no permissions");
+}
+
+TEST_CASE("a list that we write reads back, and sheds its optional fields when it must") {
+  const std::string text =
+      "my device 2            recovery usb:1-4 product:p model:Pixel_7 device:c transport_id:9\n"
+      "X                      no permissions (why); see [a] usb:2 transport_id:11\n";
+  auto devices = parse_device_list(text + away_line("gone for now"));
+  CHECK(*format_device_list({devices.data(), &devices[1]}, true) == text);
+  CHECK(parse_away_lines(text + away_line("gone for now")) ==
+        std::set<std::string>{"gone for now"});
+  std::vector<const DeviceInfo*> many(1000, devices.data());
+  CHECK(format_device_list(many, true)->starts_with("my device 2 recovery transport_id:9\nmy"));
+  many.resize(2000, devices.data());
+  CHECK(format_device_list(many, false));
+  CHECK(contains(format_device_list(many, true).error().text, "2000 devices is over adb's limit"));
 }
 
 TEST_CASE("a device's list of reverses") {
