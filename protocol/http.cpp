@@ -13,9 +13,11 @@ namespace {
 std::string_view status_text(int status) {
   switch (status) {
     case 200: return "OK";
+    case 201: return "Created";
     case 403: return "Forbidden";
     case 404: return "Not Found";
     case 405: return "Method Not Allowed";
+    case 409: return "Conflict";
     case 426: return "Upgrade Required";
     case 431: return "Request Header Fields Too Large";
     case 503: return "Service Unavailable";
@@ -28,6 +30,7 @@ Result<HttpRequest> parse_head(std::string_view head) {
   auto words = split(trim(first_line), ' ');
   if (words.size() != 3 || !words[2].starts_with("HTTP/1.")) return error("bad HTTP request line");
   HttpRequest request{std::string(words[0]), std::string(cut(words[1], '?').first), {}};
+  request.query = cut(words[1], '?').second;
   for (std::string_view line : split(rest, '\n')) {
     auto [name, value] = cut(line, ':');
     if (!contains(line, ":") || name.empty() || name != trim(name)) return error("bad HTTP header");

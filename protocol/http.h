@@ -17,6 +17,9 @@ struct HttpRequest {
   std::string path;                                         // without its query
   std::map<std::string, std::string, std::less<>> headers;  // lower-case names; repeats are joined
 
+  std::string query{};
+  std::string body{};  // whoever reads the request fills it in
+
   std::string_view header(std::string_view name) const;
 };
 

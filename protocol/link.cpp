@@ -1,5 +1,8 @@
 #include "protocol/link.h"
 
+#include <algorithm>
+#include <array>
+
 #include "protocol/text.h"
 
 namespace adbproxy {
@@ -7,16 +10,19 @@ namespace {
 
 constexpr size_t kMaxHops = 16;
 
+constexpr auto kLinkVerbs =
+    std::to_array<std::string_view>({"probe", "link", "as", "claim", "leases", "survey"});
+
+}  // namespace
+
 bool is_token(std::string_view text) {
   return text.size() == kTokenSize && text.find_first_not_of("0123456789abcdef") == npos;
 }
 
-}  // namespace
-
 std::string LinkRequest::text() const {
   if (verb == Verb::probe) return "host:adbproxy:probe:" + argument;
-  std::string_view name = verb == Verb::link ? "link" : verb == Verb::as ? "as" : "claim";
-  return fmt::format("host:adbproxy:{}:{}:{}", kLinkVersion, name, argument);
+  return fmt::format("host:adbproxy:{}:{}:{}", kLinkVersion, kLinkVerbs[static_cast<size_t>(verb)],
+                     argument);
 }
 
 Result<LinkRequest> parse_link_request(std::string_view command) {
@@ -32,9 +38,9 @@ Result<LinkRequest> parse_link_request(std::string_view command) {
   if (version != kLinkVersion) return error("this adbproxy speaks link version {}", kLinkVersion);
   auto [name, token] = cut(rest, ':');
   if (!is_token(token)) return error("a link token is {} hex digits", kTokenSize);
-  if (name == "link") return LinkRequest{Verb::link, std::string(token)};
-  if (name == "as") return LinkRequest{Verb::as, std::string(token)};
-  if (name == "claim") return LinkRequest{Verb::claim, std::string(token)};
+  const auto* verb = std::find(kLinkVerbs.begin() + 1, kLinkVerbs.end(), name);
+  if (verb != kLinkVerbs.end())
+    return LinkRequest{static_cast<Verb>(verb - kLinkVerbs.begin()), std::string(token)};
   return error("unknown link request");
 }
 

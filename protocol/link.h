@@ -15,13 +15,19 @@ constexpr size_t kTokenSize = 32;
 constexpr std::string_view kOwnListAbility =
     "list";  // its list depends on who asks, and it tells why a device is missing
 
+constexpr std::string_view kLeaseAbility = "leases";
+
+bool is_token(std::string_view text);
+
 // A request from the client's proxy. A stock server answers each with "unknown host service".
 struct LinkRequest {
   enum class Verb {
-    probe,  // is the way to the adb server clear? `argument` lists the proxies passed so far
-    link,   // makes this connection the control connection of the link `argument`
-    as,     // the requests that follow act for the link `argument`
-    claim,  // makes this connection the waiting stream `argument`
+    probe,   // is the way to the adb server clear? `argument` lists the proxies passed so far
+    link,    // makes this connection the control connection of the link `argument`
+    as,      // the requests that follow act for the link `argument`
+    claim,   // makes this connection the waiting stream `argument`
+    leases,  // makes this connection the one for the leases of the link `argument`
+    survey,  // asks for all devices, holders and waiters
   };
   Verb verb;
   std::string argument;

@@ -1,5 +1,7 @@
 #include "protocol/text.h"
 
+#include <fmt/core.h>
+
 #include <algorithm>
 
 namespace adbproxy {
@@ -53,6 +55,27 @@ bool contains(std::string_view text, std::string_view part) { return text.find(p
 bool list_has(std::string_view comma_separated, std::string_view item) {
   return std::ranges::any_of(split(comma_separated, ','),
                              [&](std::string_view each) { return trim(each) == item; });
+}
+
+void append_item(std::string& list, std::string_view separator, std::string_view item) {
+  list.append(list.empty() ? "" : separator).append(item);
+}
+
+std::optional<int64_t> parse_seconds(std::string_view text) {
+  int64_t unit = text.ends_with('h') ? 3600 : text.ends_with('m') ? 60 : 1;
+  if (unit > 1 || text.ends_with('s')) text.remove_suffix(1);
+  auto number = parse_number<uint32_t>(text);
+  return number ? std::optional(*number * unit) : std::nullopt;
+}
+
+std::string duration_text(int64_t milliseconds) {
+  int64_t seconds = std::max<int64_t>(milliseconds, 0) / 1000;
+  if (seconds < 10)
+    return fmt::format("{}.{} s", seconds, std::max<int64_t>(milliseconds, 0) / 100 % 10);
+  if (seconds < 120) return fmt::format("{} s", seconds);
+  if (seconds < 7200) return fmt::format("{} min", seconds / 60);
+  if (seconds < 172800) return fmt::format("{} h {} min", seconds / 3600, seconds / 60 % 60);
+  return fmt::format("{} days", seconds / 86400);
 }
 
 }  // namespace adbproxy

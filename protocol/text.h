@@ -2,6 +2,7 @@
 #pragma once
 
 #include <charconv>
+#include <cstdint>
 #include <optional>
 #include <string>
 #include <string_view>
@@ -26,6 +27,14 @@ std::string lowercase(std::string_view text);
 std::string to_hex(std::string_view bytes);
 bool contains(std::string_view text, std::string_view part);
 bool list_has(std::string_view comma_separated, std::string_view item);
+
+// Puts `separator` first, unless `list` is empty.
+void append_item(std::string& list, std::string_view separator, std::string_view item);
+
+// 90s, 30m, 2h or a number of seconds.
+std::optional<int64_t> parse_seconds(std::string_view text);
+// For people: 0.4 s, 12 s, 5 min, 2 h 5 min.
+std::string duration_text(int64_t milliseconds);
 
 // All of `text` as a number that fits T.
 template <class T>

@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <bit>
 #include <filesystem>
 
 #include "protocol/text.h"
@@ -156,7 +157,26 @@ Result<std::string> parse_origin(Value text) {
   return origin;
 }
 
+Status set_time(std::optional<Duration>& option, Value text) {
+  auto seconds = parse_seconds(text);
+  return seconds ? set(option, *seconds * 1s) : error("expected a time such as 90s, 30m or 2h");
+}
+
+Status set_count(Options& options, Value text) {
+  options.ask.count = parse_number<size_t>(text).value_or(0);
+  bool fits = options.ask.count >= 1 && options.ask.count <= kMaxLeaseDevices;
+  return fits ? Status{} : error("expected a number from 1 to {}", kMaxLeaseDevices);
+}
+
+// The actions that take a flag, as bits.
+constexpr int kServe = 1;
+constexpr int kRun = 2;
+constexpr int kDevices = 4;
+constexpr int kAll = 7;
+constexpr std::array kActionNames = {"adbproxy", "adbproxy run", "adbproxy devices"};
+
 struct Flag {
+  int actions;
   std::string_view letter;
   std::string_view name;
   std::string_view value;  // empty if it takes none
@@ -166,41 +186,60 @@ struct Flag {
 
 // clang-format off
 constexpr auto kFlags = std::to_array<Flag>({
-    {"-l", "--listen", "ADDR", "where to serve adb clients; repeatable (127.0.0.1:5038)",
-     add_listen},
-    {"-u", "--upstream", "ADDR", "an adb server, or another adbproxy (127.0.0.1:5037)",
+    {kAll, "", "--lab", "[NAME=]HOST[:PORT]",
+     "a host with devices; repeatable. run and devices also read ADBPROXY_LABS", add_lab},
+    {kAll, "-u", "--upstream", "ADDR", "an adb server, or another adbproxy (127.0.0.1:5037)",
      set_upstream},
-    {"", "--lab", "[NAME=]HOST[:PORT]", "a lab whose devices join the list; repeatable", add_lab},
-    {"", "--allow", "CIDR", "who may connect; repeatable (loopback and private networks)",
+    {kServe | kRun, "-l", "--listen", "ADDR",
+     "where to serve adb clients; repeatable (127.0.0.1:5038; for run, a free port)", add_listen},
+    {kServe | kRun, "", "--allow", "CIDR", "who may connect; repeatable (loopback and private networks)",
      [](Options& o, Value v) { return append(o.allow, Network::parse(v)); }},
-    {"", "--admin", "CIDR", "who may stop the adb server or drop all devices; repeatable",
-     [](Options& o, Value v) { return append(o.admin, Network::parse(v)); }},
-    {"", "--lock", "", "connect, disconnect, pair and the like need --admin too",
-     [](Options& o, Value) { return set(o.lock, true); }},
-    {"", "--max-connections", "N", "cap on open connections (from the file limit)",
-     set_max_connections},
-    {"", "--hook", "PROGRAM", "run on each forward or reverse added or removed",
-     [](Options& o, Value v) { return set_program(o, o.hook, v); }},
-    {"", "--device-ports", "[HOST:]FIRST-LAST", "one `adb connect` port for each device",
-     set_device_ports},
-    {"", "--port-map", "FILE", "keeps each serial's port across restarts",
-     [](Options& o, Value v) { return set(o.port_map, v); }},
-    {"", "--keys", "FILE", "adb public keys that may use the device ports",
-     [](Options& o, Value v) { return set(o.keys, v); }},
-    {"", "--tls", "", "encrypt the device ports; needs --keys",
-     [](Options& o, Value) { return set(o.tls, true); }},
-    {"", "--origin", "ORIGIN", "web origin that may use WebSockets and /status; repeatable",
-     [](Options& o, Value v) { return append(o.origins, parse_origin(v)); }},
-    {"", "--trace", "", "print each conversation, decoded",
+    {kServe | kRun, "", "--trace", "", "print each conversation, decoded",
      [](Options& o, Value) { return set(o.trace, true); }},
-    {"-v", "--verbose", "", "log a line for each connection",
+    {kAll, "-v", "--verbose", "", "log a line for each connection",
      [](Options& o, Value) { return set(o.log_level, log::Level::detail); }},
-    {"-q", "--quiet", "", "log only warnings and errors",
-     [](Options& o, Value) { return set(o.log_level, log::Level::warn); }},
-    {"-h", "--help", "", "print this text",
+    {kAll, "-q", "--quiet", "", "log only warnings and errors",
+     [](Options& o, Value) { return o.quiet = true, set(o.log_level, log::Level::warn); }},
+    {kAll, "-h", "--help", "", "print this text",
      [](Options& o, Value) { return set(o.help, true); }},
-    {"", "--version", "", "print the version",
+    {kAll, "", "--version", "", "print the version",
      [](Options& o, Value) { return set(o.version, true); }},
+
+    {kServe, "", "--admin", "CIDR", "who may stop the adb server, drop devices or end leases; repeatable",
+     [](Options& o, Value v) { return append(o.admin, Network::parse(v)); }},
+    {kServe, "", "--lock", "", "connect, disconnect, pair and the like need --admin too",
+     [](Options& o, Value) { return set(o.lock, true); }},
+    {kServe, "", "--leases", "FILE", "grant leases, and keep them in FILE across restarts",
+     [](Options& o, Value v) { return set(o.leases.file, v); }},
+    {kServe, "", "--max-lease", "TIME", "the longest lease (no limit)",
+     [](Options& o, Value v) { return set_time(o.leases.longest, v); }},
+    {kServe, "", "--reset", "PROGRAM", "readies a device for its next holder",
+     [](Options& o, Value v) { return set_program(o, o.leases.reset, v); }},
+    {kServe, "", "--max-connections", "N", "cap on open connections (from the file limit)",
+     set_max_connections},
+    {kServe, "", "--hook", "PROGRAM", "run on each forward or reverse added or removed",
+     [](Options& o, Value v) { return set_program(o, o.hook, v); }},
+    {kServe, "", "--device-ports", "[HOST:]FIRST-LAST", "one `adb connect` port for each device",
+     set_device_ports},
+    {kServe, "", "--port-map", "FILE", "keeps each serial's port across restarts",
+     [](Options& o, Value v) { return set(o.port_map, v); }},
+    {kServe, "", "--keys", "FILE", "adb public keys that may use the device ports",
+     [](Options& o, Value v) { return set(o.keys, v); }},
+    {kServe, "", "--tls", "", "encrypt the device ports; needs --keys",
+     [](Options& o, Value) { return set(o.tls, true); }},
+    {kServe, "", "--origin", "ORIGIN", "web origin that may use WebSockets and /status; repeatable",
+     [](Options& o, Value v) { return append(o.origins, parse_origin(v)); }},
+
+    {kRun, "", "--want", "KEY=VALUE", "serial, lab, model, sdk, abi or a property; repeatable",
+     [](Options& o, Value v) { return append(o.ask.wants, Want::parse(v)); }},
+    {kRun, "-n", "--count", "N", "how many devices, all from one lab (1)", set_count},
+    {kRun, "", "--wait", "TIME", "how long to queue (as long as matching devices exist)",
+     [](Options& o, Value v) { return set_time(o.wait, v); }},
+    {kRun, "", "--name", "TEXT", "the job's label (USER@HOST)",
+     [](Options& o, Value v) { return set(o.ask.name, v.substr(0, kMaxLeaseName)); }},
+
+    {kDevices, "", "--json", "", "print JSON in place of a table",
+     [](Options& o, Value) { return set(o.json, true); }},
 });
 // clang-format on
 
@@ -212,6 +251,10 @@ Status take_flag(Options& options, std::span<const Value>& arguments) {
   Value name = is_long ? cut(argument, '=').first : argument.substr(0, 2);
   const auto* flag = std::ranges::find(kFlags, name, is_long ? &Flag::name : &Flag::letter);
   if (name.empty() || flag == kFlags.end()) return error("unknown option '{}'", argument);
+  if ((flag->actions & 1 << static_cast<int>(options.action)) == 0) {
+    return error("{} is an option of `{}`", name,
+                 kActionNames[std::countr_zero<unsigned>(flag->actions)]);
+  }
 
   Value value = is_long ? cut(argument, '=').second : argument.substr(2);
   if (flag->value.empty() && name != argument) return error("{} takes no value", name);
@@ -224,13 +267,56 @@ Status take_flag(Options& options, std::span<const Value>& arguments) {
   return applied ? applied : error("{} {}: {}", name, value, applied.error().text);
 }
 
+std::string from_environment(const char* name) {
+  const char* value = std::getenv(name);
+  return value == nullptr ? "" : value;
+}
+
+// For run and devices.
+Status fill_in_for_client(Options& options) {
+  if (!options.own && options.upstreams.empty()) {
+    std::string labs = from_environment("ADBPROXY_LABS");
+    std::ranges::replace_if(
+        labs, [](char c) { return c == ',' || c == '\t' || c == '\r' || c == '\n'; }, ' ');
+    for (Value lab : split(labs, ' ')) {
+      if (auto added = add_lab(options, lab); !added)
+        return error("ADBPROXY_LABS: {}: {}", lab, added.error().text);
+    }
+    if (options.upstreams.empty()) return error("name a lab with --lab, or in ADBPROXY_LABS");
+  }
+  if (options.listen.empty()) options.listen = {{SocketSpec::Kind::tcp, "127.0.0.1", 0}};
+  if (options.listen.front().kind != SocketSpec::Kind::tcp)
+    return error("a job's first -l must be a TCP port");
+  if (options.ask.wants.size() > kMaxWants) return error("more than {} --want", kMaxWants);
+  if (options.ask.name.empty()) options.ask.name = user_at_host().substr(0, kMaxLeaseName);
+  options.ask.token = random_token();
+  if (options.log_level != log::Level::detail) options.log_level = log::Level::error;
+  return {};
+}
+
 }  // namespace
 
 Result<Options> parse_options(std::span<const std::string_view> arguments) {
   Options options;
+  if (!arguments.empty() && (arguments.front() == "run" || arguments.front() == "devices")) {
+    options.action = arguments.front() == "run" ? Options::Action::run : Options::Action::devices;
+    arguments = arguments.subspan(1);
+  }
   while (!arguments.empty()) {
+    if (options.action == Options::Action::run &&
+        (arguments.front() == "--" || !arguments.front().starts_with('-'))) {
+      options.command.assign(arguments.begin() + (arguments.front() == "--" ? 1 : 0),
+                             arguments.end());
+      break;
+    }
     if (auto taken = take_flag(options, arguments); !taken) return taken.error();
   }
+  if (options.action != Options::Action::serve && !options.help && !options.version) {
+    if (auto filled = fill_in_for_client(options); !filled) return filled.error();
+  }
+  if (options.leases.file.empty() && (options.leases.longest || !options.leases.reset.empty()))
+    return error("--max-lease and --reset need --leases");
+  if (options.leases.longest == 0s) return error("--max-lease must be above 0");
   if (options.tls && options.keys.empty()) return error("--tls needs --keys");
   if (!options.device_ports && !options.keys.empty()) return error("--keys needs --device-ports");
   if (!options.device_ports && !options.port_map.empty()) {
@@ -255,15 +341,32 @@ Result<Options> parse_options(std::span<const std::string_view> arguments) {
 
 std::string usage() {
   std::string text =
-      "Usage: adbproxy [OPTION]...\n"
-      "Shares an adb server's devices with other hosts, forward and reverse included.\n\n";
+      R"(Usage: adbproxy [OPTION]...                     share devices, or use those of labs
+       adbproxy run [OPTION]... [-- COMMAND]...  lease devices while a command or a shell runs
+       adbproxy devices [OPTION]...              show the labs' devices, holders and queue
+
+Examples:
+  adbproxy -l 0.0.0.0:5038 -u 127.0.0.1:5037     on a lab host, in front of its adb server
+  adbproxy -l 5037 --lab east --lab west         on a client, for plain adb to see both labs
+  adbproxy run --lab east --want sdk=34.. -- ./gradlew connectedCheck
+)";
+  std::string_view heading;
   for (const Flag& flag : kFlags) {
+    std::string_view group = flag.actions == kServe     ? "Without a command"
+                             : flag.actions == kRun     ? "For run"
+                             : flag.actions == kDevices ? "For devices"
+                                                        : "Options";
+    if (std::exchange(heading, group) != group) text += fmt::format("\n{}:\n", group);
     std::string form = fmt::format("{:2}{} {} {}", flag.letter, flag.letter.empty() ? ' ' : ',',
                                    flag.name, flag.value);
     text +=
         fmt::format("  {}\n          {}\n", form.erase(form.find_last_not_of(' ') + 1), flag.help);
   }
-  return text + "\nADDR is HOST:PORT, [IPv6]:PORT, PORT or tcp:HOST:PORT. See adbproxy(1).\n";
+  return text + R"(
+ADDR is HOST:PORT, [IPv6]:PORT, PORT or localfilesystem:PATH. TIME is 90s, 30m, 2h or seconds.
+A hook that logs each rule: echo "$1 $2 $ADBPROXY_SERIAL $ADBPROXY_LOCAL" >> /tmp/rules
+See adbproxy(1).
+)";
 }
 
 }  // namespace adbproxy

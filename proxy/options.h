@@ -4,6 +4,7 @@
 #include <optional>
 #include <span>
 
+#include "proxy/fleet/leases.h"
 #include "proxy/loop/log.h"
 #include "proxy/net/address.h"
 #include "proxy/tunnel/forward_ports.h"
@@ -12,6 +13,9 @@
 namespace adbproxy {
 
 struct Options {
+  enum class Action { serve, run, devices };
+  Action action = Action::serve;
+
   std::vector<SocketSpec> listen;
   std::optional<Destination> own;      // that of -u
   std::vector<Destination> upstreams;  // it first, and then the labs
@@ -28,7 +32,16 @@ struct Options {
   bool tls = false;
   std::vector<std::string> origins;
 
+  Leases::Settings leases;
+  bool has_leases() const { return action == Action::run || !leases.file.empty(); }
+
+  LeaseAsk ask;
+  std::optional<Duration> wait;
+  std::vector<std::string> command;
+  bool json = false;
+
   bool trace = false;
+  bool quiet = false;
   log::Level log_level = log::Level::info;
   bool help = false;
   bool version = false;

@@ -12,9 +12,29 @@
 #include "proxy/net/address.h"
 
 namespace adbproxy {
+namespace {
+
+sighandler_t inherited_on_sigpipe;
+rlimit inherited_files;
+
+}  // namespace
+
+void restore_process() {
+  std::signal(SIGPIPE, inherited_on_sigpipe);
+  setrlimit(RLIMIT_NOFILE, &inherited_files);
+}
+
+int die_of(int signal) {
+  rlimit no_core{};
+  setrlimit(RLIMIT_CORE, &no_core);
+  std::signal(signal, SIG_DFL);
+  raise(signal);
+  return 128 + signal;
+}
 
 void prepare_process() {
-  std::signal(SIGPIPE, SIG_IGN);
+  inherited_on_sigpipe = std::signal(SIGPIPE, SIG_IGN);
+  getrlimit(RLIMIT_NOFILE, &inherited_files);
   for (int fd = 0; fd <= 2; fd++) {
     if (fcntl(fd, F_GETFD) < 0) open("/dev/null", O_RDWR);
   }

@@ -10,6 +10,11 @@ namespace adbproxy {
 // Ignores SIGPIPE, and makes sure that no socket can become a standard stream.
 void prepare_process();
 
+// For a child that is about to become the user's command: undoes that, and the higher file limit.
+void restore_process();
+// Leaves no core, which would be ours and not the command's. Gives a shell's status if we live.
+int die_of(int signal);
+
 // For the last moments, when our handlers are gone and a signal would spoil the exit status.
 void block_signals();
 

@@ -24,7 +24,7 @@ constexpr size_t kMaxAllowedTargets = 4096;
 class Connection::RuleOwner final : public Owner {
  public:
   RuleOwner(Connection& connection, const Ip& client, std::string unique_name)
-      : Owner(client, std::move(unique_name), connection.guest_.user), connection_(connection) {}
+      : Owner({client, connection.guest_.user}, std::move(unique_name)), connection_(connection) {}
 
   void deliver(const Rule& rule, Peer stream, Visit visit) override {
     if (!ended) connection_.offer(rule, std::move(stream), std::move(visit));
@@ -45,6 +45,8 @@ Connection::Connection(const Core& core, DevicePtr device, Guest guest, const Ip
       wind_down_end_([this] { close(*winding_down_); }) {}
 
 Connection::~Connection() { owner_->ended = true; }
+
+const Client& Connection::client() const { return *owner_; }
 
 Task<std::string> Connection::run(std::string_view features) {
   wire_.send({Command::cnxn, terms().version, terms().max_payload,
@@ -137,12 +139,12 @@ Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service
   if (!visit || winding_down_ || terms().delayed_ack != (window != 0)) {
     co_return send({Command::clse, 0, remote_id});
   }
-  visit->open(owner_->user, device_->serial, service);
+  visit->open(*owner_, device_->serial, service);
   if (Trace* trace = visit->trace()) trace->request(service);
 
   opening_++;
-  auto opening =
-      is_reverse ? open_reverse_command(service) : open_service(device_, service, patience());
+  auto opening = is_reverse ? open_reverse_command(service)
+                            : core_.fleet.open(*owner_, device_, service, patience());
   auto peer = co_await opening;
   opening_--;
   if (closed_) co_return;

@@ -23,6 +23,7 @@ class Connection final : Watcher, Stream::Carrier {
   // Opens no more streams, and closes when the last has ended or at the deadline.
   void wind_down(std::string why, Deadline deadline);
 
+  const Client& client() const;
   const DevicePtr& device() const { return device_; }
   const std::string& fingerprint() const { return guest_.fingerprint; }
 

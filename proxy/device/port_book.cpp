@@ -1,7 +1,5 @@
 #include "proxy/device/port_book.h"
 
-#include <unistd.h>
-
 #include <algorithm>
 
 #include "protocol/text.h"
@@ -23,8 +21,7 @@ void adopt_typed_entry(PortsBySerial& ports, const std::string& serial) {
 
 Status PortBook::load() {
   if (path_.empty()) return {};
-  bool missing = access(path_.c_str(), F_OK) != 0 && errno == ENOENT;
-  auto bytes = missing ? std::string() : read_file(path_);
+  auto bytes = is_missing(path_) ? std::string() : read_file(path_);
   if (!bytes) return error("cannot read {}: {}", path_, bytes.error().text);
   auto ports = parse_port_map(*bytes);
   if (!ports) return error("{}:{}", path_, ports.error().text);

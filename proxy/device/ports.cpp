@@ -17,6 +17,13 @@ Ports::Ports(const Core& core, const Ip& host, PortBook book, Access access)
         devices_changed();
       }) {
   core.fleet.observe(this);
+  core.fleet.on_eviction([this](const Eviction& eviction) {
+    for (const Caller& caller : callers_) {
+      Connection& connection = *caller.connection;
+      if (eviction.hits(connection.client(), connection.device()->serial))
+        connection.close(std::string(eviction.why));
+    }
+  });
 }
 
 void Ports::close_ports() {
@@ -37,7 +44,6 @@ void Ports::close_ports() {
 void Ports::devices_changed() {
   std::erase_if(exports_, [this](const auto& entry) { return stopping_ || !entry.first->here(); });
   close_ports();
-  changed_.notify();
   for (const Caller& client : callers_) review(*client.connection);
   if (stopping_) return;
   for (const DevicePtr& device : core_.fleet.list()) {
@@ -118,12 +124,20 @@ void Ports::accept(const std::string& serial, Socket socket, const Ip& peer) {
   jobs_.add(serve(serial, std::move(socket), std::move(*visit)));
 }
 
-// Null if the port closes first, or the client leaves.
-Task<DevicePtr> Ports::await_device(const std::string& serial, const Socket& client) {
-  for (auto place = ports_.find(serial); place != ports_.end(); place = ports_.find(serial)) {
-    if (place->second.device) co_return place->second.device;
-    co_await changed_.wait(after(1s));
-    if (client.hung_up()) break;
+// Null if the port closes first, or the client leaves. adb would redial four times a second if we
+// closed, so it also waits for a device that someone else holds, and only the log can say why.
+Task<DevicePtr> Ports::await_device(const std::string& serial, const Client& client,
+                                    const Socket& socket) {
+  bool told = false;
+  for (Deadline deadline = after(kBootTime); ports_.contains(serial) && !passed(deadline);) {
+    if (DevicePtr device = ports_[serial].device) {
+      auto allowed = core_.fleet.check(client, *device);
+      if (allowed) co_return device;
+      if (!std::exchange(told, true))
+        core_.gate.refuse(Refusal::policy, client.text(), allowed.error());
+    }
+    co_await core_.fleet.changed.wait(after(1s));
+    if (socket.hung_up()) break;
   }
   co_return nullptr;
 }
@@ -136,14 +150,16 @@ Task<> Ports::serve(std::string serial, Socket socket, Visit visit) {
   if (!guest) co_return;
   std::string name = fmt::format("{} ({}{}login {})", visit.client().text(), guest->user,
                                  guest->user.empty() ? "" : ", ", ++logins_);
-  DevicePtr device = co_await await_device(serial, guest->wire.socket());
+  Client client{visit.client(), guest->user};
+  DevicePtr device = co_await await_device(serial, client, guest->wire.socket());
   if (!device) co_return;
   if (access_.keyring && access_.keyring->find(guest->fingerprint) == nullptr) co_return;
   auto features = co_await features_of(device);
   if (!features) co_return log::warn("{} on {}: {}", name, device->serial, features.error().text);
 
+  if (!core_.fleet.check(client, *device)) co_return;
   log::info("{} on {}: connected to port {}", name, device->serial, dialled.port());
-  visit.hold(guest->user, device->serial);
+  visit.hold(client, device->serial);
   Connection connection(core_, device, std::move(*guest), visit.client(), name);
   auto place = callers_.insert(callers_.end(), {&connection, dialled, visit.client()});
   review(connection);

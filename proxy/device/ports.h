@@ -46,7 +46,8 @@ class Ports final : Fleet::Observer {
   void drop_strangers();
   void accept(const std::string& serial, Socket socket, const Ip& peer);
   Task<> serve(std::string serial, Socket socket, Visit visit);
-  Task<DevicePtr> await_device(const std::string& serial, const Socket& client);
+  Task<DevicePtr> await_device(const std::string& serial, const Client& client,
+                               const Socket& socket);
   void review(Connection& connection) const;
 
   Core core_;
@@ -57,7 +58,6 @@ class Ports final : Fleet::Observer {
   uint64_t logins_ = 0;
   std::map<DevicePtr, Export> exports_;
   std::map<std::string, Port> ports_;  // by serial
-  Event changed_;
   std::list<Caller> callers_;
   Timer retry_;
   Jobs jobs_;

@@ -8,10 +8,6 @@
 namespace adbproxy {
 namespace {
 
-using By = Selector::By;
-
-// For what we ask all labs. One that is slower is left out.
-constexpr Duration kLabTime = 1s;
 constexpr std::string_view kLoop = "leads back to this adbproxy";
 
 // Every host has the same emulators, and may reach another device at the same address.
@@ -20,28 +16,16 @@ bool is_local_to_its_host(std::string_view serial) {
   return contains(serial, ":") && parse_number<uint16_t>(serial.substr(serial.rfind(':') + 1));
 }
 
-bool means(const Selector& selector, const Device& device) {
-  return matches(device, selector) ||
-         (selector.by == By::serial && device.serial != device.origin.serial &&
-          matches(device.origin, selector));
-}
-
-Selector without_prefix(Selector selector, const Upstream& upstream) {
-  if (selector.serial.starts_with(upstream.lab() + '.'))
-    selector.serial.erase(0, upstream.lab().size() + 1);
-  return selector;
-}
-
 }  // namespace
 
-Fleet::Fleet(const std::vector<Destination>& destinations)
-    : has_labs_(!destinations.back().lab.empty()) {
+Fleet::Fleet(const std::vector<Destination>& destinations, bool has_leases)
+    : has_labs_(!destinations.back().lab.empty()), has_leases_(has_leases) {
   for (const Destination& destination : destinations) {
     std::optional<Devices::Naming> naming;
     // Our ids are never used twice, so one lab's restart cannot redirect another's clients.
     if (has_labs_) {
       naming = {[this, index = upstreams_.size()](const DeviceInfo& info) {
-                  return name_for(upstreams_[index], info);
+                  return name_for(upstreams_[index], info.serial);
                 },
                 [this] { return ++last_id_; }};
     }
@@ -54,19 +38,27 @@ void Fleet::observe(Observer* observer) {
   for (Upstream& upstream : upstreams_) upstream.observe(observer);
 }
 
-void Fleet::start() {
-  start_end_ = after(kLabTime);
-  for (Upstream& upstream : upstreams_) upstream.start();
+Upstream& Fleet::first() {
+  auto running = std::ranges::find(upstreams_, false, &Upstream::is_stopped);
+  return running == upstreams_.end() ? upstreams_.front() : *running;
 }
 
-std::string Fleet::name_for(const Upstream& upstream, const DeviceInfo& info) const {
-  bool taken = info.has_serial() && std::ranges::any_of(list_, [&](const DevicePtr& other) {
-                 return other->serial == info.serial && other->upstream != &upstream;
-               });
-  if (upstream.lab().empty())
-    return taken ? fmt::format("{}.{}", kOwnLab, info.serial) : info.serial;
-  return taken || is_local_to_its_host(info.serial) ? upstream.lab() + '.' + info.serial
-                                                    : info.serial;
+void Fleet::start(bool hurry) {
+  start_end_ = after(kLabTime);
+  for (Upstream& upstream : upstreams_) upstream.start(hurry);
+}
+
+std::string Fleet::name_for(const Upstream& upstream, const std::string& serial) const {
+  auto [namesake, end] = by_serial_.equal_range(serial);
+  bool taken = std::any_of(namesake, end,
+                           [&](const auto& other) { return other.second->upstream != &upstream; });
+  if (upstream.lab().empty()) return taken ? fmt::format("{}.{}", kOwnLab, serial) : serial;
+  return taken || is_local_to_its_host(serial) ? upstream.lab() + '.' + serial : serial;
+}
+
+std::string Fleet::serial_of(const DeviceKey& key) const {
+  DevicePtr device = key.first->devices().with_serial(key.second);
+  return device ? device->serial : name_for(*key.first, key.second);
 }
 
 void Fleet::devices_changed() {
@@ -86,15 +78,25 @@ void Fleet::devices_changed() {
     if (device->has_serial()) by_serial_.emplace(device->serial, device);
     by_id_[device->id] = device;
   }
+  holds_changed();
+}
+
+void Fleet::holds_changed() {
+  list_holds_.clear();
+  for (const DevicePtr& device : list_) list_holds_.push_back(holds.find(key_of(*device)));
   listings_.clear();
   changed.notify();
+}
+
+void Fleet::evict(const Eviction& eviction) const {
+  for (const auto& action : evictors_) action(eviction);
 }
 
 std::optional<Error> Fleet::outage() const {
   std::string causes;
   for (const Upstream& upstream : upstreams_) {
     if (!upstream.outage()) return std::nullopt;
-    causes += (causes.empty() ? "" : "; ") + upstream.outage()->text;
+    if (!upstream.is_stopped()) append_item(causes, "; ", upstream.outage()->text);
   }
   return Error{causes};
 }
@@ -114,96 +116,50 @@ Task<Status> Fleet::wait_until_ready() {
   co_return Status{};
 }
 
-Fleet::Listing Fleet::listing(Form form) {
-  Listing& known = listings_[form];
+Fleet::Listing Fleet::listing(const Client& client, Style style) {
+  Listing& known = listings_[{style, holds.view_of(client)}];
   if (known) return known;
   std::vector<const DeviceInfo*> shown;
-  for (const DevicePtr& device : list_) shown.push_back(device.get());
-  auto text = format_device_list(shown, form != Form::brief);
+  bool confined = holds.is_confined(client);
+  for (size_t i = 0; i < list_.size(); i++) {
+    if (holds.allows(client, list_holds_[i], confined)) shown.push_back(list_[i].get());
+  }
+  auto text = format_device_list(shown, style != Style::brief);
   for (const Upstream& upstream : upstreams_) {
-    if (!text || form != Form::for_link) break;
+    if (!text || style != Style::for_link) break;
     std::vector<DevicePtr> away = upstream.devices().parked();
     if (upstream.outage() && away.empty()) away = upstream.devices().list();
     for (const DevicePtr& device : away) {
       std::string line = away_line(device->serial);
-      if (text->size() + line.size() <= kMaxFrameText) *text += line;
+      if (check(client, *device) && text->size() + line.size() <= kMaxFrameText) *text += line;
     }
   }
   return known = std::make_shared<Result<std::string>>(std::move(text));
 }
 
-// A listed name beats a bare serial. As in adb, a device without permissions is the last resort.
-Result<DevicePtr> Fleet::select(const Selector& selector) const {
-  if (selector.by == By::id) return by_id_.contains(selector.id) ? by_id_.at(selector.id) : nullptr;
-  if (selector.by == By::serial && by_serial_.count(selector.serial) == 1) {
-    return by_serial_.find(selector.serial)->second;
-  }
-  DevicePtr found;
-  DevicePtr forbidden;
-  for (const DevicePtr& device : list_) {
-    if (!means(selector, *device)) continue;
-    if (device->state == "no permissions") {
-      forbidden = device;
-    } else if (std::exchange(found, device)) {
-      return several_found(selector);
-    }
-  }
-  return found ? found : forbidden;
+Status Fleet::check(const Client& client, const Device& device) const {
+  if (!has_leases_) return {};
+  const Hold* hold = holds.find(key_of(device));
+  if (holds.allows(client, hold, holds.is_confined(client))) return {};
+  if (hold == nullptr) return adb_error("device '{}' not found", device.serial);
+  return error("device '{}' is {}", device.serial, hold->state());
 }
 
-Task<Result<DevicePtr>> Fleet::find_in_any_state(Selector selector) {
-  bool is_exact = selector.by == By::id || by_serial_.contains(selector.serial);
-  if (!is_exact || !has_labs_) {
-    if (auto ready = co_await wait_until_ready(); !ready) co_return ready.error();
-  }
-  for (Deadline deadline = after(kServerTime);; co_await changed.wait(deadline)) {
-    if (auto found = select(selector); !found || *found) co_return found;
-    if (all_tried() || passed(deadline)) break;
-  }
-  if (auto cause = blame_outage(selector)) co_return *cause;
-  if (selector.by != By::serial) co_return none_found(selector);
-  co_return co_await ask_around(selector);
+Status Fleet::use(const Client& client, const DevicePtr& device) {
+  if (auto allowed = check(client, *device); !allowed) return allowed;
+  device->last_user = client;
+  device->last_used = wall_ms();
+  if (on_use) on_use(client, *device);
+  return {};
 }
 
-std::optional<Error> Fleet::blame_outage(const Selector& selector) const {
-  if (auto cause = outage()) return cause;
-  for (const Upstream& upstream : upstreams_) {
-    if (!upstream.outage()) continue;
-    auto seen = last_seen_.find(&upstream);
-    bool had_it =
-        seen != last_seen_.end() && std::ranges::any_of(seen->second, [&](const DevicePtr& device) {
-          return means(selector, *device);
-        });
-    if (had_it || selector.serial.starts_with(upstream.lab() + '.')) {
-      return error("the device's lab {} is down: {}", upstream.name(), upstream.outage()->text);
-    }
-  }
-  return std::nullopt;
-}
-
-// A lab that keeps its own list knows why a device is not in ours.
-Task<Result<DevicePtr>> Fleet::ask_around(Selector selector) {
-  std::vector<Task<Result<DevicePtr>>> asking;
-  for (Upstream& upstream : upstreams_) {
-    if (upstream.outage() || !upstream.can(kOwnListAbility)) continue;
-    asking.push_back(upstream.resolve(without_prefix(selector, upstream)));
-  }
-  Deadline deadline = after(kLabTime);
-  for (auto& task : asking) {
-    if (bool done = co_await FirstOf(deadline, task); !done) continue;
-    auto found = task.result();
-    if (found || found.error().text.starts_with(kOurPrefix)) co_return found;
-  }
-  co_return none_found(selector);
-}
-
-Task<Result<DevicePtr>> Fleet::find(Selector selector) {
-  if (!keeps_list()) co_return co_await first().resolve(selector);
-  auto found = co_await find_in_any_state(selector);
-  if (!found || (*found)->online()) co_return found;
-  // Its server has the right words for each state.
-  Selector own = Selector::of_id((*found)->origin.id);
-  co_return co_await (*found)->upstream->resolve(own);
+// The device can be leased to someone else while it answers.
+Task<Result<Peer>> Fleet::open(Client client, DevicePtr device, std::string service,
+                               Patience patience) {
+  if (auto allowed = check(client, *device); !allowed) co_return allowed.error();
+  auto stream = co_await open_service(device, service, patience);
+  if (auto allowed = use(client, device); !allowed) co_return allowed.error();
+  co_return std::move(stream);
 }
 
 Task<Status> Fleet::probe(std::string path) {

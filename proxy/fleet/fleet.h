@@ -1,29 +1,33 @@
-// All upstreams' devices as one list, and the one way to them.
+// All upstreams' devices as one list, and the one way to open a stream to one.
 #pragma once
 
 #include <deque>
 
 #include "protocol/selection.h"
+#include "proxy/fleet/holds.h"
 #include "proxy/upstream/services.h"
 
 namespace adbproxy {
+
+// For what we ask all labs. One that is slower is left out.
+constexpr Duration kLabTime = 1s;
 
 class Fleet final : Upstream::Observer {
  public:
   using Observer = Upstream::Observer;
 
-  explicit Fleet(const std::vector<Destination>& destinations);
+  Fleet(const std::vector<Destination>& destinations, bool has_leases);
 
   void observe(Observer* observer);
-  void start();
+  void start(bool hurry = false);
 
   std::deque<Upstream>& upstreams() { return upstreams_; }
   const std::deque<Upstream>& upstreams() const { return upstreams_; }
   // Where requests go that name no device.
-  Upstream& first() { return upstreams_.front(); }
+  Upstream& first();
   bool has_labs() const { return has_labs_; }
   // Whether lists and selectors are ours to answer. Otherwise the one upstream answers them.
-  bool keeps_list() const { return has_labs_; }
+  bool keeps_list() const { return has_labs_ || has_leases_; }
   // Nothing while any upstream is up.
   std::optional<Error> outage() const;
   // Changes when our transport ids may have come to mean other devices.
@@ -39,28 +43,46 @@ class Fleet final : Upstream::Observer {
   // In adb's order.
   const std::vector<DevicePtr>& list() const { return list_; }
   // One frame's text, which all who ask until the next change share.
-  enum class Form { brief, full, for_link };
+  enum class Style { brief, full, for_link };
   using Listing = std::shared_ptr<const Result<std::string>>;
-  Listing listing(Form form);
+  Listing listing(const Client& client, Style style);
   Event changed;
 
-  // The device that `selector` means now, in any state. Null if there is none.
-  Result<DevicePtr> select(const Selector& selector) const;
-  // The same, but it asks around before it fails.
-  Task<Result<DevicePtr>> find_in_any_state(Selector selector);
-  Task<Result<DevicePtr>> find(Selector selector);
+  // These give nothing for a device that is not in the list.
+  DevicePtr with_id(uint64_t id) const { return by_id_.contains(id) ? by_id_.at(id) : nullptr; }
+  DevicePtr with_unique_serial(const std::string& serial) const {
+    return by_serial_.count(serial) == 1 ? by_serial_.find(serial)->second : nullptr;
+  }
+  // What an upstream had when it was last up.
+  const std::vector<DevicePtr>& last_seen(const Upstream& upstream) {
+    return last_seen_[&upstream];
+  }
+  bool all_tried() const;
+
+  Status check(const Client& client, const Device& device) const;
+  // The same for a stream that has just opened, which counts as a use of the device.
+  Status use(const Client& client, const DevicePtr& device);
+  Task<Result<Peer>> open(Client client, DevicePtr device, std::string service, Patience patience);
+  std::function<void(const Client&, const Device&)> on_use;
+
+  // Whoever changes the holds calls holds_changed().
+  Holds holds;
+  void holds_changed();
+  // As we list it, or would.
+  std::string serial_of(const DeviceKey& key) const;
+  void on_eviction(std::function<void(const Eviction&)> action) {
+    evictors_.push_back(std::move(action));
+  }
+  void evict(const Eviction& eviction) const;
 
   // For a proxy that has us as its upstream. See Upstream::probe.
   Task<Status> probe(std::string path);
 
  private:
   void devices_changed() override;
-  std::string name_for(const Upstream& upstream, const DeviceInfo& info) const;
-  Task<Result<DevicePtr>> ask_around(Selector selector);
-  std::optional<Error> blame_outage(const Selector& selector) const;
-  bool all_tried() const;
-
+  std::string name_for(const Upstream& upstream, const std::string& serial) const;
   bool has_labs_;
+  bool has_leases_;
   std::deque<Upstream> upstreams_;
   uint64_t last_id_ = 0;
   Deadline start_end_{};
@@ -69,7 +91,9 @@ class Fleet final : Upstream::Observer {
   std::multimap<std::string, DevicePtr> by_serial_;
   std::map<uint64_t, DevicePtr> by_id_;
   std::map<const Upstream*, std::vector<DevicePtr>> last_seen_;  // while each was up
-  std::map<Form, Listing> listings_;
+  std::vector<const Hold*> list_holds_;                          // for each of `list_`
+  std::map<std::pair<Style, std::string>, Listing> listings_;    // by view
+  std::vector<std::function<void(const Eviction&)>> evictors_;
 };
 
 }  // namespace adbproxy

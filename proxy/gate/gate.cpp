@@ -108,17 +108,17 @@ Visit::~Visit() {
   if (--use_->second.holders == 0) gate_->uses_.erase(gate_->uses_.find(use_->first));
 }
 
-void Visit::hold(std::string_view user, std::string_view serial) {
-  use_ = &*gate_->uses_.try_emplace({client(), std::string(user), std::string(serial)}).first;
+void Visit::hold(const Client& client, std::string_view serial) {
+  use_ = &*gate_->uses_.try_emplace({client, std::string(serial)}).first;
   use_->second.holders++;
 }
 
-void Visit::open(std::string_view user, std::string_view serial, std::string_view service) {
-  hold(user, serial);
+void Visit::open(const Client& client, std::string_view serial, std::string_view service) {
+  hold(client, serial);
   is_stream_ = true;
   use_->second.streams++;
   gate_->traffic_.streams++;
-  if (trace_) trace_->opened(user, serial, service);
+  if (trace_) trace_->opened(client.user, serial, service);
 }
 
 void Visit::count(Direction direction, size_t size, std::string_view sample) {

@@ -7,6 +7,7 @@
 #include <string>
 #include <vector>
 
+#include "proxy/gate/client.h"
 #include "proxy/gate/quota.h"
 #include "proxy/gate/trace.h"
 #include "proxy/loop/sync.h"
@@ -23,10 +24,9 @@ struct Traffic {
   size_t holders = 0;               // streams and device-port connections
 };
 
-// Who uses which device. `user` is a key's comment or "link"; `serial` is empty for the server.
+// Who uses which device. `serial` is empty for the server.
 struct Use {
-  Ip client;
-  std::string user;
+  Client client;
   std::string serial;
   auto operator<=>(const Use&) const = default;
 };
@@ -91,9 +91,12 @@ class Visit {
   Trace* trace() const { return trace_.get(); }
 
   // From here on its client is shown as using the device.
-  void hold(std::string_view user, std::string_view serial);
+  void hold(const Client& client, std::string_view serial);
   // The same, and it counts as a stream.
-  void open(std::string_view user, std::string_view serial, std::string_view service);
+  void open(const Client& client, std::string_view serial, std::string_view service);
+  bool is_hit_by(const Eviction& eviction) const {
+    return use_ != nullptr && eviction.hits(use_->first.client, use_->first.serial);
+  }
   // `sample` is the start of the bytes, if they passed through our memory.
   void count(Direction direction, size_t size, std::string_view sample = {});
   // How it ended. The first word on that stands.

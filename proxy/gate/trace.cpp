@@ -17,7 +17,7 @@ constexpr size_t kServiceBytes = 200;
 
 // Link tokens and pairing codes are secrets.
 std::string without_secrets(std::string_view request) {
-  for (std::string_view marker : {":link:", ":as:", ":claim:", ":pair:"}) {
+  for (std::string_view marker : {":link:", ":as:", ":claim:", ":leases:", ":survey:", ":pair:"}) {
     size_t at = request.find(marker);
     if (request.starts_with("host") && at != npos) {
       return fmt::format("{}{}...", request.substr(0, at), marker);

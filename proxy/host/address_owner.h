@@ -10,7 +10,7 @@ class AddressOwner final : public Owner {
  public:
   // Dials run in `jobs`, so that they outlive the rule.
   AddressOwner(const Ip& client, Relays& relays, Jobs& jobs)
-      : Owner(client, client.text()), relays_(relays), jobs_(jobs) {}
+      : Owner({client}, client.text()), relays_(relays), jobs_(jobs) {}
 
   Status check_target(std::string_view target) const override;
   void deliver(const Rule& rule, Peer stream, Visit visit) override;

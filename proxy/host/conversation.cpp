@@ -4,6 +4,7 @@
 #include "protocol/frame.h"
 #include "protocol/text.h"
 #include "proxy/host/address_owner.h"
+#include "proxy/host/lease_desk.h"
 #include "proxy/host/listing.h"
 #include "proxy/loop/log.h"
 
@@ -23,7 +24,8 @@ Conversation::Conversation(Server& server, Socket socket, const Ip& peer, Visit 
       client_(std::move(socket)),
       peer_(peer),
       visit_(std::move(visit)),
-      passage_(core_.fleet) {}
+      who_{peer.client()},
+      passage_(core_.fleet, who_) {}
 
 Task<> Conversation::run() {
   for (;; first_request_ = false) {
@@ -56,7 +58,6 @@ Conversation::Step Conversation::next_request() {
 }
 
 Conversation::Step Conversation::dispatch(const std::string& text, const Request& request) {
-  auto is_admin = [this] { return any_contains(server_.policy_.admins, peer_); };
   switch (request.kind) {
     case Kind::pick:
     case Kind::tport: return pick(text, request);
@@ -96,6 +97,8 @@ Conversation::Step Conversation::dispatch(const std::string& text, const Request
   return pass_on(text, request);
 }
 
+bool Conversation::is_admin() const { return any_contains(server_.policy_.admins, peer_); }
+
 Status Conversation::may_manage(std::string_view command) const {
   if (server_.policy_.lock) {
     return error("this lab runs with --lock, so '{}' needs --admin", cut(command, ':').first);
@@ -129,14 +132,14 @@ Conversation::Step Conversation::ignore_emulator() {
 }
 
 Conversation::Step Conversation::serve_http() {
-  auto request = co_await client_.read_http_head(after(kRequestTime));
+  auto request = co_await client_.read_http_request(after(kRequestTime));
   if (!request) {
     int status = client_.unread.size() >= kMaxHttpHead ? 431 : 400;
     Error reason = core_.gate.refuse(Refusal::malformed, peer_.text(), request.error());
     co_await client_.finish(http_error(status, reason).bytes());
     co_return Then::done;
   }
-  HttpResponse response = server_.web_(*request);
+  HttpResponse response = co_await server_.web_.respond(*request, peer_, is_admin());
   std::string bytes = response.bytes(request->method != "HEAD");
   if (Trace* trace = visit_.trace()) {
     trace->request(request->method + ' ' + request->path);
@@ -158,8 +161,8 @@ Conversation::Step Conversation::pick(const std::string& text, const Request& re
 }
 
 Conversation::Step Conversation::list(const std::string& text, const Request& request) {
-  visit_.open(link_ ? link_->user : "", {}, text);
-  Listing listing(core_.fleet, client_, link_ != nullptr);
+  visit_.open(who_, {}, text);
+  Listing listing(core_.fleet, who_, client_);
   auto last_words = co_await listing.answer(request);
   if (!last_words) co_return last_words.error();
   co_return co_await finish(std::move(*last_words));
@@ -186,7 +189,7 @@ Conversation::Step Conversation::pass_on(const std::string& text, const Request&
     auto dialled = co_await passage_.await_dial(request);
     if (!written || !dialled) co_return Then::done;
   }
-  visit_.open(link_ ? link_->user : "", passage_.serial_of(request), text);
+  visit_.open(who_, passage_.serial_of(request), text);
   if (Trace* trace = visit_.trace()) trace->expect_reply(!for_device);
   core_.relays.start(std::move(client_), std::move(passage_.upstream()), std::move(visit_));
   co_return Then::done;
@@ -241,6 +244,7 @@ Conversation::Step Conversation::link(const Request& request) {
     auto owner = server_.links_.find(parsed->argument);
     if (!owner) co_return owner.error();
     link_ = *owner;
+    who_ = *link_;
     co_return co_await reply("OKAY");
   }
   if (parsed->verb == Verb::probe) {
@@ -248,6 +252,14 @@ Conversation::Step Conversation::link(const Request& request) {
     auto clear = co_await core_.fleet.probe(parsed->argument);
     if (!clear) co_return clear.error();
     co_return co_await finish(okay_reply(server_.abilities()));
+  }
+  if (parsed->verb == Verb::leases || parsed->verb == Verb::survey) {
+    if (core_.leases == nullptr)
+      co_return error("it grants no leases; start its adbproxy with --leases FILE");
+    if (parsed->verb == Verb::survey) co_return co_await finish(co_await survey_reply(core_));
+    who_.link = parsed->argument;
+    co_await serve_leases(*core_.leases, who_, std::move(client_));
+    co_return Then::done;
   }
   Status taken;
   if (parsed->verb == Verb::link) {

@@ -19,6 +19,7 @@ class Conversation {
 
   Step next_request();
   Step dispatch(const std::string& text, const Request& request);
+  bool is_admin() const;
   Status may_manage(std::string_view command) const;
   bool is_beside_server() const;
   Step ignore_emulator();
@@ -41,6 +42,7 @@ class Conversation {
   Peer client_;
   Ip peer_;
   Visit visit_;
+  Client who_;
   Passage passage_;
   bool first_request_ = true;
   Deadline earliest_failure_{};

@@ -1,24 +1,21 @@
 #include "proxy/host/links.h"
 
-#include <sys/socket.h>
-
 #include "protocol/frame.h"
 #include "proxy/loop/log.h"
+#include "proxy/net/channel.h"
 
 namespace adbproxy {
 namespace {
 
 constexpr Duration kClaimTime = 10s;
-constexpr size_t kMaxOutbox = 1 << 20;
 
 }  // namespace
 
 class Links::Link final : public Owner {
  public:
-  Link(Links& links, Peer connection, Visit admitted)
-      : Owner(admitted.client(),
-              fmt::format("{} (link {})", admitted.client().text(), links.opened_),
-              fmt::format("link {}", links.opened_)),
+  Link(Links& links, const std::string& token, Peer connection, Visit admitted)
+      : Owner({admitted.client(), fmt::format("link {}", links.opened_), token},
+              fmt::format("{} (link {})", admitted.client().text(), links.opened_)),
         control(std::move(connection)),
         visit(std::move(admitted)),
         epoch(links.core_.fleet.epoch()),
@@ -32,35 +29,23 @@ class Links::Link final : public Owner {
     send(frame(LinkMessage{LinkMessage::Verb::gone, rule.target}.text()));
   }
 
-  // The reader has the socket's one watch, so the rare write that blocks is retried by the clock.
   void send(std::string_view bytes) {
-    if (ended) return;
-    outbox_ += bytes;
-    outbox_.erase(0, control.socket.send(outbox_).size);
-    if (outbox_.size() > kMaxOutbox) return hang_up();
-    if (!outbox_.empty()) retry_.start(after(20ms));
+    if (!ended) control.send(bytes);
   }
 
-  bool backed_up() const { return !outbox_.empty(); }
-
-  // The reader then finds the end.
-  void hang_up() const { shutdown(control.socket.fd(), SHUT_RDWR); }
-
-  Peer control;
+  Channel control;
   Visit visit;
   const uint64_t epoch;
 
  private:
   Links& links_;
-  std::string outbox_;
-  Timer retry_{[this] { send({}); }};
 };
 
 Task<Status> Links::open(std::string token, Peer& control, Visit& visit) {
   if (auto up = co_await core_.fleet.wait_until_ready(); !up) co_return up;
   close(token, "it was opened again");
   opened_++;
-  auto link = std::make_shared<Link>(*this, std::move(control), std::move(visit));
+  auto link = std::make_shared<Link>(*this, token, std::move(control), std::move(visit));
   links_[token] = link;
   log::info("{} connected", link->name);
   link->send("OKAY");
@@ -70,15 +55,15 @@ Task<Status> Links::open(std::string token, Peer& control, Visit& visit) {
 
 Task<> Links::serve(std::string token, std::shared_ptr<Link> link) {
   for (;;) {
-    auto message = co_await link->control.read_frame(after(kLinkSilence));
+    auto message = co_await link->control.read(kLinkSilence);
     if (link->ended) break;
     if (!message || !find(token)) {
       close(token, message ? "our own upstream was lost" : message.error().text);
       break;
     }
-    if (!link->backed_up()) link->send(frame("ping"));
+    if (!link->control.backed_up()) link->send(frame("ping"));
   }
-  link->control = {};
+  link->control.peer() = {};
 }
 
 void Links::close(const std::string& token, std::string_view why) {
@@ -87,7 +72,7 @@ void Links::close(const std::string& token, std::string_view why) {
   Link& link = *entry.mapped();
   log::info("{} disconnected: {}", link.name, why);
   link.ended = true;
-  link.hang_up();
+  link.control.hang_up();
   core_.reverses.sweep();
 }
 

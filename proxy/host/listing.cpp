@@ -9,8 +9,6 @@
 namespace adbproxy {
 namespace {
 
-Task<bool> until(Event& event) { co_return co_await event.wait(); }
-
 Task<Result<std::string>> host_features_of(Upstream& upstream) {
   auto call = co_await upstream.call();
   if (!call) co_return call.error();
@@ -36,11 +34,11 @@ Listing::Answer Listing::answer(const Request& request) {
   epoch_ = fleet_.epoch();
   if (request.waits()) co_return co_await wait(request);
 
-  auto form = for_link_ ? Fleet::Form::for_link : Fleet::Form::full;
-  if (command == "devices") form = Fleet::Form::brief;
-  Fleet::Listing list = fleet_.listing(form);
+  auto style = !who_.link.empty() ? Fleet::Style::for_link : Fleet::Style::full;
+  if (command == "devices") style = Fleet::Style::brief;
+  Fleet::Listing list = fleet_.listing(who_, style);
   if (!*list) co_return list->error();
-  if (tracks) co_return co_await track(form);
+  if (tracks) co_return co_await track(style);
   co_return okay_reply(**list);
 }
 
@@ -53,10 +51,10 @@ Task<bool> Listing::next_change() {
 }
 
 // A list is written whole, and only then is the next one taken: a slow reader skips to the newest.
-Listing::Answer Listing::track(Fleet::Form form) {
+Listing::Answer Listing::track(Fleet::Style style) {
   Fleet::Listing sent;
   for (bool open = true; open;) {
-    Fleet::Listing list = fleet_.listing(form);
+    Fleet::Listing list = fleet_.listing(who_, style);
     if (!*list) {
       log::warn("closing a tracker: {}", list->error().text);
       break;
@@ -75,12 +73,17 @@ Listing::Answer Listing::track(Fleet::Form form) {
 }
 
 Listing::Answer Listing::wait(const Request& request) {
-  auto written = co_await client_.write("OKAY", after(kRequestTime));
   auto wait = parse_wait(request);
+  Finder finder(fleet_, who_);
+  if (wait && !wait->is_over(nullptr)) {
+    if (auto held = co_await finder.find_holder(wait->selector)) co_return *held;
+  }
+auto written = co_await client_.write("OKAY", after(kRequestTime));
   if (!wait) co_return wait.error();
   DevicePtr before;
   for (bool open = static_cast<bool>(written); open; open = co_await next_change()) {
-    auto found = fleet_.select(wait->selector);
+    auto found = finder.select(wait->selector);
+    if (!found && found.error().verbatim) co_return found.error();
     DevicePtr device = found && *found && (*found)->online() ? *found : nullptr;
     bool went = before && before->gone();  // and may be back already
     if (wait->is_over(device.get()) || (went && wait->is_over(nullptr)))
@@ -109,8 +112,7 @@ Listing::Answer Listing::host_features() {
   for (std::string_view feature : split(lists.front(), ',')) {
     bool everywhere =
         std::ranges::all_of(lists, [&](const auto& list) { return list_has(list, feature); });
-    if (everywhere && feature != "devicetracker_proto_format")
-      common.append(common.empty() ? "" : ",").append(feature);
+    if (everywhere && feature != "devicetracker_proto_format") append_item(common, ",", feature);
   }
   co_return okay_reply(common);
 }

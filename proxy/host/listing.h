@@ -1,7 +1,7 @@
 // Requests about all devices, where the list is ours and not one server's.
 #pragma once
 
-#include "proxy/fleet/fleet.h"
+#include "proxy/fleet/finder.h"
 #include "proxy/gate/gate.h"
 
 namespace adbproxy {
@@ -11,21 +11,21 @@ class Listing {
  public:
   using Answer = Task<Result<std::string>>;
 
-  Listing(Fleet& fleet, Peer& client, bool for_link)
-      : fleet_(fleet), client_(client), for_link_(for_link) {}
+  Listing(Fleet& fleet, const Client& who, Peer& client)
+      : fleet_(fleet), client_(client), who_(who) {}
 
   static bool answers(const Request& request);
   Answer answer(const Request& request);
 
  private:
-  Answer track(Fleet::Form form);
+  Answer track(Fleet::Style style);
   Answer wait(const Request& request);
   Answer host_features();
   Task<bool> next_change();
 
   Fleet& fleet_;
   Peer& client_;
-  bool for_link_;
+  const Client& who_;
   uint64_t epoch_ = 0;
 };
 

@@ -23,7 +23,7 @@ Task<Result<uint64_t>> Passage::pick(const std::string& text, const Request& req
   picked_ = request.selector;
   promised_ = nullptr;
   if (fleet_.keeps_list()) {
-    auto found = co_await fleet_.find(*picked_);
+    auto found = co_await finder_.find(*picked_);
     if (!found) co_return found.error();
     promised_ = *found;
     picked_ = Selector::of_id(promised_->id);
@@ -44,7 +44,7 @@ Task<Result<uint64_t>> Passage::pick(const std::string& text, const Request& req
 
 Task<Result<DevicePtr>> Passage::device_for(const Request& request) {
   call_.reset();
-  return fleet_.find(picked_.value_or(request.selector));
+  return finder_.find(picked_.value_or(request.selector));
 }
 
 Task<Status> Passage::connect() {
@@ -60,7 +60,7 @@ Task<Status> Passage::connect() {
 Task<Status> Passage::check_service(const std::string& text) {
   if (!picked_ || text.size() < kMinPayload) co_return Status{};
   call_.reset();  // make sure that it goes to the device that we checked
-  auto device = co_await fleet_.find(*picked_);
+  auto device = co_await finder_.find(*picked_);
   if (!device) co_return device.error();
   promised_ = *device;
   picked_ = Selector::of_id(promised_->id);
@@ -72,8 +72,14 @@ Task<Status> Passage::send(const std::string& text, const Request& request, Pati
     co_return co_await send_among_labs(text, request);
   }
   if (fleet_.keeps_list() && !picked_) co_return adb_error("device offline (no transport)");
+  if (auto allowed = promised_ ? fleet_.check(client_, *promised_) : Status{}; !allowed)
+    co_return allowed;
   if (auto connected = co_await connect(); !connected) co_return connected;
-  co_return co_await call_->send(text, patience);
+  auto sent = co_await call_->send(text, patience);
+  if (!sent || request.kind != Request::Kind::service) co_return sent;
+  // The device can be leased to someone else while it answers.
+  promised_ = device_of(request);
+  co_return promised_ ? fleet_.use(client_, promised_) : Status{};
 }
 
 Task<Status> Passage::await_dial(const Request& request) {
@@ -95,7 +101,7 @@ Task<Status> Passage::send_among_labs(const std::string& text, const Request& re
   bool names_device =
       request.kind == Request::Kind::host && (picked_ || request.selector.by != Selector::By::any);
   if (names_device || std::ranges::count(kDeviceCommands, command) > 0) {
-    auto found = co_await fleet_.find_in_any_state(picked_.value_or(request.selector));
+    auto found = co_await finder_.find_in_any_state(picked_.value_or(request.selector));
     if (!found) co_return found.error();
     promised_ = *found;
     const Device& device = *promised_;
@@ -123,7 +129,7 @@ Task<Status> Passage::send_to(Upstream& upstream, std::string text) {
 
 Task<Status> Passage::disconnect(std::string_view target) {
   Selector selector{Selector::By::serial, std::string(target)};
-  auto found = co_await fleet_.find_in_any_state(selector);
+  auto found = co_await finder_.find_in_any_state(selector);
   if (!found && found.error().text != none_found(selector).text) co_return found.error();
   Upstream& upstream = found ? *(*found)->upstream : fleet_.first();
   std::string text = fmt::format("host:disconnect:{}", found ? (*found)->origin.serial : target);
@@ -156,12 +162,15 @@ void Passage::rename_in_reply(const Device& device) {
   reply = reply.substr(0, 4) + frame(reply.substr(8));
 }
 
+DevicePtr Passage::device_of(const Request& request) const {
+  if (promised_ || (!picked_ && request.selector.by == Selector::By::any)) return promised_;
+  auto found = finder_.select(picked_ ? *picked_ : request.selector);
+  return found ? *found : nullptr;
+}
+
 std::string Passage::serial_of(const Request& request) const {
-  if (promised_) return promised_->serial;
-  if (!picked_ && request.selector.by == Selector::By::any) return {};
-  const Selector& selector = picked_ ? *picked_ : request.selector;
-  auto found = fleet_.select(selector);
-  return found && *found ? (*found)->serial : selector.serial.substr(0, 200);
+  if (DevicePtr device = device_of(request)) return device->serial;
+  return (picked_ ? *picked_ : request.selector).serial.substr(0, 200);
 }
 
 }  // namespace adbproxy

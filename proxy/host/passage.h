@@ -1,13 +1,14 @@
 // Takes one client's requests to the right upstream, and remembers which device it picked.
 #pragma once
 
-#include "proxy/fleet/fleet.h"
+#include "proxy/fleet/finder.h"
 
 namespace adbproxy {
 
 class Passage {
  public:
-  explicit Passage(Fleet& fleet) : fleet_(fleet) {}
+  Passage(Fleet& fleet, const Client& client)
+      : fleet_(fleet), client_(client), finder_(fleet, client) {}
 
   // Gives the transport id, if the request is one that asks for it.
   Task<Result<uint64_t>> pick(const std::string& text, const Request& request);
@@ -28,6 +29,7 @@ class Passage {
   std::string serial_of(const Request& request) const;
 
  private:
+  DevicePtr device_of(const Request& request) const;
   Task<Status> connect();
   Task<Status> send_among_labs(const std::string& text, const Request& request);
   Task<Status> send_to(Upstream& upstream, std::string text);
@@ -36,6 +38,8 @@ class Passage {
   void rename_in_reply(const Device& device);
 
   Fleet& fleet_;
+  const Client& client_;
+  Finder finder_;
   std::optional<Selector> picked_;  // how the client's device is found
   DevicePtr promised_;              // its device, if the upstream has not been asked yet
   std::optional<Call> call_;

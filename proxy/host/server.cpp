@@ -42,19 +42,14 @@ void Server::stop() {
 
 void Server::accept(Socket socket, const Ip& peer) {
   auto visit = core_.gate.admit(peer);
-  if (!visit) {
-    return core_.gate.turn_away(
-        std::move(socket), peer, visit.error(), [this](const HttpRequest& request) {
-          bool monitors = request.path == "/healthz" || request.path == "/metrics";
-          return monitors ? std::optional(web_(request)) : std::nullopt;
-        });
-  }
+  if (!visit) return core_.gate.turn_away(std::move(socket), peer, visit.error(), web_.monitor);
   jobs_.add(converse(*this, std::move(socket), peer, std::move(*visit)));
 }
 
 std::string Server::abilities() const {
   std::string list(kLinkVersion);
-  if (core_.fleet.keeps_list()) list.append(",").append(kOwnListAbility);
+  if (core_.fleet.keeps_list()) append_item(list, ",", kOwnListAbility);
+  if (core_.leases != nullptr) append_item(list, ",", kLeaseAbility);
   return list;
 }
 

@@ -12,7 +12,10 @@ struct Policy {
 
 class Server {
  public:
-  using Web = std::function<HttpResponse(const HttpRequest&)>;
+  struct Web {
+    std::function<Task<HttpResponse>(const HttpRequest&, const Ip& peer, bool is_admin)> respond;
+    Gate::Monitor monitor;
+  };
 
   // `web` answers the HTTP requests that arrive on the same ports.
   Server(const Core& core, Policy policy, Web web)

@@ -46,6 +46,9 @@ class Event {
   std::list<Wait*> waiting_;
 };
 
+// A wait as a task, for FirstOf.
+inline Task<bool> until(Event& event) { co_return co_await event.wait(); }
+
 Task<> sleep_until(Deadline deadline);
 inline Task<> sleep_for(Duration delay) { return sleep_until(after(delay)); }
 

@@ -34,6 +34,17 @@ Fd::~Fd() {
 
 Error system_error(int code) { return {std::strerror(code)}; }
 
+std::string host_name() {
+  std::array<char, 256> name{};
+  gethostname(name.data(), name.size() - 1);
+  return name.data();
+}
+
+std::string user_at_host() {
+  const char* user = std::getenv("USER");
+  return user == nullptr ? host_name() : fmt::format("{}@{}", user, host_name());
+}
+
 std::string random_bytes(size_t size) {
   std::string bytes(size, 0);
   // A guessable token is worse than no proxy.
@@ -57,7 +68,11 @@ Result<std::string> read_file(const std::string& path) {
   return error("the file is over {} MiB long", kMaxFileSize >> 20);
 }
 
-Status replace_file(const std::string& path, std::string_view content) {
+bool is_missing(const std::string& path) {
+  return access(path.c_str(), F_OK) != 0 && errno == ENOENT;
+}
+
+Status replace_file(const std::string& path, std::string_view content, bool is_private) {
   std::error_code failure;
   auto target = std::filesystem::weakly_canonical(std::filesystem::absolute(path, failure),
                                                   failure);  // keeps a symbolic link
@@ -69,7 +84,7 @@ Status replace_file(const std::string& path, std::string_view content) {
                  target.parent_path().string(), std::strerror(errno));
   }
   struct stat old {};
-  fchmod(file.get(), stat(target.c_str(), &old) == 0 ? old.st_mode & 0777 : 0644);
+  if (!is_private) fchmod(file.get(), stat(target.c_str(), &old) == 0 ? old.st_mode & 0777 : 0644);
 
   Status written = write_and_sync(file.get(), content);
   if (written && rename(temporary.c_str(), target.c_str()) != 0) {

@@ -30,6 +30,9 @@ class Fd {
 
 Error system_error(int code);
 
+std::string host_name();
+std::string user_at_host();
+
 std::string random_bytes(size_t size);
 
 // 128 unguessable bits, in hex.
@@ -38,6 +41,8 @@ std::string random_token();
 // For small local files. These two wait for the disk.
 Result<std::string> read_file(const std::string& path);
 // Readers and crashes see the old content or the new, never a part.
-Status replace_file(const std::string& path, std::string_view content);
+// It keeps the file's permissions, or makes it private.
+Status replace_file(const std::string& path, std::string_view content, bool is_private = false);
+bool is_missing(const std::string& path);
 
 }  // namespace adbproxy

@@ -1,6 +1,7 @@
 #include "proxy/net/peer.h"
 
 #include "protocol/frame.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 
@@ -60,6 +61,23 @@ Task<Result<std::string>> Peer::read_frame(Deadline deadline) {
 
 Task<Result<HttpRequest>> Peer::read_http_head(Deadline deadline) {
   return read_one<HttpRequest>(*this, take_http_head, deadline);
+}
+
+Task<Result<HttpRequest>> Peer::read_http_request(Deadline deadline) {
+  auto request = co_await read_http_head(deadline);
+  if (!request || request->method == "GET" || request->method == "HEAD") co_return request;
+  auto size = request->headers.contains("content-length")
+                  ? parse_number<size_t>(request->header("content-length"))
+                  : 0;
+  if (!size || *size > kMaxHttpHead || request->headers.contains("transfer-encoding")) {
+    co_return error("a body needs a Content-Length of {} at most", kMaxHttpHead);
+  }
+  if (request->headers.contains("expect"))
+    std::ignore = co_await write("HTTP/1.1 100 Continue\r\n\r\n", deadline);
+  auto body = co_await read(*size, deadline);
+  if (!body) co_return body.error();
+  request->body = *body;
+  co_return request;
 }
 
 Task<Status> Peer::write(std::string_view bytes, Deadline deadline) {

@@ -22,6 +22,8 @@ struct Peer {
   Task<Result<std::string>> read(size_t size, Deadline deadline);
   Task<Result<std::string>> read_frame(Deadline deadline);
   Task<Result<HttpRequest>> read_http_head(Deadline deadline);
+  // With a body of up to kMaxHttpHead bytes.
+  Task<Result<HttpRequest>> read_http_request(Deadline deadline);
   Task<Status> write(std::string_view bytes, Deadline deadline);
 
   // Sends `last_words` and closes, in a way that lets them arrive.

@@ -68,6 +68,12 @@ Io Socket::send_corked(std::string_view bytes) const {
 
 void Socket::send_eof() const { shutdown(fd(), SHUT_WR); }
 
+void Socket::abort() {
+  linger at_once{1, 0};
+  setsockopt(fd(), SOL_SOCKET, SO_LINGER, &at_once, sizeof at_once);
+  *this = {};
+}
+
 void Socket::acknowledge_now() const {
   int on = 1;
   setsockopt(fd(), IPPROTO_TCP, TCP_QUICKACK, &on, sizeof on);

@@ -60,6 +60,8 @@ class Socket {
   // The bytes wait to share a packet with the next send, send_eof() or the close.
   Io send_corked(std::string_view bytes) const;
   void send_eof() const;
+  // Closes with a reset, so that the stream does not look complete.
+  void abort();
   // For a peer that holds its next small write back until we acknowledge the last.
   void acknowledge_now() const;
   bool has_unsent_bytes() const;

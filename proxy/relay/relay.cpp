@@ -47,6 +47,15 @@ class Relays::Relay final : Watcher {
     settle();
   }
 
+  // Neither side takes the stream for a complete one. It destroys the relay.
+  void cut_off(std::string_view why) {
+    visit_.end(why);
+    for (Socket& socket : sockets_) socket.abort();
+    owner_.relays_.erase(self_);
+  }
+
+  const Visit& visit() const { return visit_; }
+
  private:
   static Direction opposite(Direction d) { return d == kFromClient ? kToClient : kFromClient; }
   Socket& source(Direction d) { return sockets_[d]; }
@@ -186,6 +195,13 @@ void Relays::start(Peer client, Peer server, Visit visit) {
   auto relay = relays_.emplace(relays_.end(), *this, std::move(client.socket),
                                std::move(server.socket), std::move(visit));
   relay->start(relay, client.unread, server.unread);
+}
+
+void Relays::evict(const Eviction& eviction) {
+  for (auto next = relays_.begin(); next != relays_.end();) {
+    Relay& relay = *next++;
+    if (relay.visit().is_hit_by(eviction)) relay.cut_off(eviction.why);
+  }
 }
 
 void Relays::close(Peer peer, Visit visit, std::string last_words) {

@@ -20,6 +20,8 @@ class Relays {
   // Closes a socket that has no other side, as gently as a relay would.
   void close(Peer peer, Visit visit, std::string last_words = {});
 
+  void evict(const Eviction& eviction);
+
   Pipes& pipes() { return pipes_; }
 
  private:

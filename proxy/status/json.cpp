@@ -1,4 +1,6 @@
 // /status
+#include <ctime>
+
 #include "protocol/escape.h"
 #include "proxy/status/report.h"
 
@@ -50,13 +52,87 @@ std::string client_json(const std::pair<const Use, Traffic>& entry) {
   const auto& [use, traffic] = entry;
   return fmt::format(
       R"({{"client": {}, "user": {}, "serial": {}, "streams": {}, "bytes_in": {}, "bytes_out": {}}})",
-      json_string(use.client.text()), string_or_null(use.user), string_or_null(use.serial),
-      traffic.streams, traffic.bytes[kFromClient], traffic.bytes[kToClient]);
+      json_string(use.client.address.text()), string_or_null(use.client.user),
+      string_or_null(use.serial), traffic.streams, traffic.bytes[kFromClient],
+      traffic.bytes[kToClient]);
+}
+
+std::string time_json(int64_t milliseconds) {
+  std::array<char, 32> text{};
+  time_t seconds = milliseconds / 1000;
+  tm utc{};
+  if (milliseconds == 0 || gmtime_r(&seconds, &utc) == nullptr) return "null";
+  return {text.data(), strftime(text.data(), text.size(), "\"%FT%TZ\"", &utc)};
+}
+
+std::string asker_fields(const Lease& lease) {
+  std::string wants;
+  for (const Want& want : lease.ask.wants) append_item(wants, ", ", json_string(want.text()));
+  return fmt::format(R"("name": {}, "holder": {}, "client": {}, "user": {}, "want": [{}], "n": {})",
+                     string_or_null(lease.ask.name), json_string(lease.who()),
+                     json_string(lease.holder.address.text()), string_or_null(lease.holder.user),
+                     wants, lease.ask.count);
+}
+
+std::string waiter_json(const Lease* lease) {
+  return fmt::format(R"({{{}, "since": {}}})", asker_fields(*lease), time_json(lease->asked));
+}
+
+std::string row_json(const Form& row, std::initializer_list<std::string_view> keys) {
+  std::string json;
+  for (std::string_view key : keys) {
+    std::string value = string_or_null(row.get(key));
+    if (key == "since" || key == "last_used") value = time_json(row.number(key));
+    if ((key == "sdk" || key == "n") && row.number(key) != 0)
+      value = std::to_string(row.number(key));
+    append_item(json, ", ", fmt::format(R"("{}": {})", key, value));
+  }
+  return '{' + json + '}';
 }
 
 }  // namespace
 
+std::string lease_json(const Lease& lease, const Fleet& fleet, const PortLookup& port_of) {
+  std::string serials;
+  std::string ports;
+  for (const DeviceKey& key : lease.keys()) {
+    auto address = port_of(key.first->devices().with_serial(key.second)).address;
+    append_item(serials, ", ", json_string(fleet.serial_of(key)));
+    append_item(ports, ", ", address ? std::to_string(address->port()) : "null");
+  }
+  return fmt::format(
+      R"({{"id": {}, "serials": [{}], "ports": [{}], "expires": {}, "since": {}, {}}})",
+      json_string(lease.id), serials, ports, time_json(lease.expires), time_json(lease.granted),
+      asker_fields(lease));
+}
+
+std::string to_json(const Survey& survey, const Fleet& fleet) {
+  auto device = [](const Form& row) {
+    return row_json(row, {"serial", "lab", "state", "model", "android", "sdk", "abi", "status",
+                          "holder", "problem", "since", "last_user", "last_used"});
+  };
+  auto waiter = [](const Form& row) {
+    return row_json(row, {"lab", "holder", "want", "n", "since"});
+  };
+  return fmt::format("{{\n  \"labs\": {},\n  \"devices\": {},\n  \"waiters\": {}\n}}\n",
+                     array_of(fleet.upstreams(), upstream_json), array_of(survey.devices, device),
+                     array_of(survey.waiters, waiter));
+}
+
 std::string to_json(const Report& report) {
+  auto in_state = [&](Lease::State state) {
+    return report.leases == nullptr ? std::vector<Lease*>() : report.leases->in_state(state);
+  };
+  auto held_json = [&](const Lease* lease) {
+    return lease_json(*lease, report.fleet, report.port_of);
+  };
+  std::string aside;
+  for (const auto& [key, hold] : report.fleet.holds.all()) {
+    if (hold.kind != Hold::Kind::set_aside) continue;
+    append_item(aside, ", ",
+                fmt::format(R"({{"serial": {}, "reason": {}}})",
+                            json_string(report.fleet.serial_of(key)), json_string(hold.text)));
+  }
   const Traffic& traffic = report.gate.traffic();
   return fmt::format(
       R"({{
@@ -67,14 +143,19 @@ std::string to_json(const Report& report) {
   "forwards": {},
   "reverses": {},
   "clients": {},
+  "leases": {},
+  "waiters": {},
+  "set_aside": [{}],
   "traffic": {{"connections": {}, "streams": {}, "bytes_in": {}, "bytes_out": {}}}
 }}
 )",
       json_string(kProgramVersion), upstream_fields(report.fleet.upstreams().front()),
       array_of(report.fleet.upstreams(), upstream_json), array_of(report.devices, device_json),
       array_of(report.forwards, rule_json), array_of(report.reverses, rule_json),
-      array_of(report.gate.uses(), client_json), report.gate.connections().used(), traffic.streams,
-      traffic.bytes[kFromClient], traffic.bytes[kToClient]);
+      array_of(report.gate.uses(), client_json), array_of(in_state(Lease::State::held), held_json),
+      array_of(in_state(Lease::State::waiting), waiter_json), aside,
+      report.gate.connections().used(), traffic.streams, traffic.bytes[kFromClient],
+      traffic.bytes[kToClient]);
 }
 
 }  // namespace adbproxy

@@ -1,5 +1,7 @@
 // /metrics. Every label value comes from a fixed set or the command line, and none from a client or
 // a device.
+#include <algorithm>
+
 #include "proxy/loop/log.h"
 #include "proxy/status/report.h"
 
@@ -13,7 +15,8 @@ std::string heading(std::string_view name, std::string_view help) {
                      name.ends_with("_total") ? "counter" : "gauge");
 }
 
-std::string metric(std::string_view name, std::string_view help, uint64_t value) {
+template <class Number>
+std::string metric(std::string_view name, std::string_view help, Number value) {
   return fmt::format("{}adbproxy_{} {}\n", heading(name, help), name, value);
 }
 
@@ -24,6 +27,27 @@ std::string metric(std::string_view name, std::string_view help, std::string_vie
     text += fmt::format("adbproxy_{}{{{}=\"{}\"}} {}\n", name, label, key, value);
   }
   return text;
+}
+
+std::string lease_metrics(Leases& leases, const Holds& holds) {
+  auto count = [&](Hold::Kind kind) {
+    return std::ranges::count(holds.all(), kind,
+                              [](const auto& entry) { return entry.second.kind; });
+  };
+  const Leases::Totals& totals = leases.totals();
+  return metric("leased_devices", "Devices under a lease.", count(Hold::Kind::leased)) +
+         metric("resetting_devices", "Devices that are being reset.",
+                count(Hold::Kind::resetting)) +
+         metric("set_aside_devices", "Devices whose reset has failed.",
+                count(Hold::Kind::set_aside)) +
+         metric("lease_waiters", "Jobs in the queue.",
+                leases.in_state(Lease::State::waiting).size()) +
+         metric("leases_granted_total", "Leases granted.", totals.granted) +
+         metric("lease_wait_seconds_total", "The time that those waited.",
+                static_cast<double>(totals.waited_ms) / 1000) +
+         metric("leases_ended_total", "Leases ended.", totals.ended) +
+         metric("lease_held_seconds_total", "The time that those were held.",
+                static_cast<double>(totals.held_ms) / 1000);
 }
 
 }  // namespace
@@ -69,7 +93,8 @@ std::string to_metrics(const Report& report) {
          metric("stream_bytes_total", "Bytes from clients (in) and to them (out).", "direction",
                 {{"in", bytes[kFromClient]}, {"out", bytes[kToClient]}}) +
          metric("refusals_total", "Refused connections and requests.", "reason", refusals) +
-         metric("log_lines_lost_total", "Log lines lost to a stalled reader.", log::lost_lines());
+         metric("log_lines_lost_total", "Log lines lost to a stalled reader.", log::lost_lines()) +
+         (report.leases == nullptr ? "" : lease_metrics(*report.leases, report.fleet.holds));
 }
 
 }  // namespace adbproxy

@@ -55,10 +55,6 @@ std::string size_text(uint64_t bytes) {
   return fmt::format("{:.1f} {}", value, units[unit]);
 }
 
-std::string who(const Ip& client, const std::string& user) {
-  return user.empty() ? client.text() : fmt::format("{} ({})", client.text(), user);
-}
-
 Cell port_cell(const PortState& port, std::string_view host) {
   if (!port.address)
     return {port.problem.empty() ? "-" : port.problem, port.problem.empty() ? "" : "bad"};
@@ -80,8 +76,7 @@ std::vector<Table> tables_of(const Report& report, std::string_view host) {
                 "Nobody is using a device.",
                 {heading({"Client", "Device", "Streams", "In", "Out"})}};
   for (const auto& [use, traffic] : report.gate.uses()) {
-    clients.rows.push_back({who(use.client, use.user),
-                            use.serial.empty() ? "(adb server)" : use.serial,
+    clients.rows.push_back({use.client.text(), use.serial.empty() ? "(adb server)" : use.serial,
                             std::to_string(traffic.streams), size_text(traffic.bytes[kFromClient]),
                             size_text(traffic.bytes[kToClient])});
   }
@@ -90,9 +85,8 @@ std::vector<Table> tables_of(const Report& report, std::string_view host) {
               {heading({"Kind", "Client", "Device", "Client's socket", "Device's socket"})}};
   for (const auto* list : {&report.forwards, &report.reverses}) {
     for (const Rule* rule : *list) {
-      rules.rows.push_back({std::string(rule->kind_name()),
-                            who(rule->owner->address, rule->owner->user), rule->device->serial,
-                            rule->local(), rule->remote()});
+      rules.rows.push_back({std::string(rule->kind_name()), rule->owner->text(),
+                            rule->device->serial, rule->local(), rule->remote()});
     }
   }
   const Gate& gate = report.gate;
@@ -150,6 +144,25 @@ std::string plain_table(const Table& table) {
 }
 
 }  // namespace
+
+std::string to_plain_text(const Survey& survey) {
+  auto ago = [](const Form& row) { return duration_text(wall_ms() - row.number("since")); };
+  Table devices{"",
+                "There are no devices.",
+                {heading({"SERIAL", "LAB", "MODEL", "SDK", "ABI", "STATE", "HOLDER"})}};
+  for (const Form& row : survey.devices) {
+    std::string holder =
+        row.get("holder").empty() ? row.get("problem") : row.get("holder") + " for " + ago(row);
+    devices.rows.push_back({row.get("serial"), row.get("lab"), row.get("model"), row.get("sdk"),
+                            row.get("abi"), row.get(row.get("status").empty() ? "state" : "status"),
+                            holder});
+  }
+  Table queue{"", "", {heading({"WAITING", "LAB", "DEVICES", "WANT", "FOR"})}};
+  for (const Form& row : survey.waiters)
+    queue.rows.push_back(
+        {row.get("holder"), row.get("lab"), row.get("n"), row.get("want"), ago(row)});
+  return plain_table(devices) + (survey.waiters.empty() ? "" : '\n' + plain_table(queue));
+}
 
 std::string to_html(const Report& report, std::string_view host) {
   std::string html = fmt::format(

@@ -4,6 +4,7 @@
 #include <functional>
 
 #include "protocol/version.h"
+#include "proxy/fleet/survey.h"
 #include "proxy/tunnel/core.h"
 
 namespace adbproxy {
@@ -18,12 +19,18 @@ using PortLookup = std::function<PortState(const DevicePtr&)>;
 struct Report {
   const Fleet& fleet;
   const Gate& gate;
+  Leases* leases;
   std::vector<std::pair<DevicePtr, PortState>> devices;
   std::vector<const Rule*> forwards;
   std::vector<const Rule*> reverses;
+  PortLookup port_of;
 };
 
+// What a lease's holder is told over HTTP, and what /status shows of it.
+std::string lease_json(const Lease& lease, const Fleet& fleet, const PortLookup& port_of);
+std::string to_json(const Survey& survey, const Fleet& fleet);
 std::string to_json(const Report& report);
+std::string to_plain_text(const Survey& survey);
 std::string to_metrics(const Report& report);
 // `host` is our name as the reader knows it.
 std::string to_html(const Report& report, std::string_view host);

@@ -18,25 +18,53 @@ std::string host_of(const HttpRequest& request) {
 
 }  // namespace
 
-HttpResponse Web::respond(const HttpRequest& request) const {
+Task<HttpResponse> Web::respond(const HttpRequest& request, Ip peer, bool is_admin) {
+  if (request.path == "/leases" || request.path.starts_with("/leases/")) {
+    if (auto own = check_origin(request); !own)
+      co_return http_error(403, core_.gate.refuse(Refusal::origin, peer.text(), own.error()));
+    co_return co_await lease_routes_.respond(request, peer.client(), is_admin);
+  }
   if (request.method != "GET" && request.method != "HEAD") {
-    HttpResponse response = http_error(405, error("only GET and HEAD are served"));
+    HttpResponse response = http_error(405, error("only GET and HEAD are served here"));
     response.headers = "Allow: GET, HEAD\r\n";
-    return response;
+    co_return response;
   }
-  if (request.path == "/") return page(request);
-  if (request.path == "/status") return status(request);
-  if (request.path == "/metrics") {
-    return {200, to_metrics(report()), "text/plain; version=0.0.4; charset=utf-8"};
-  }
-  if (request.path != "/healthz")
-    return http_error(404, error("try /, /status, /metrics or /healthz"));
+  if (request.path == "/") co_return page(request);
+  if (request.path == "/status") co_return status(request);
+  co_return monitor(request).value_or(
+      http_error(404, error("try /, /status, /metrics or /healthz")));
+}
+
+std::optional<HttpResponse> Web::monitor(const HttpRequest& request) const {
+  if (request.path == "/metrics")
+    return HttpResponse{200, to_metrics(report()), "text/plain; version=0.0.4; charset=utf-8"};
+  if (request.path != "/healthz") return std::nullopt;
   auto outage = core_.fleet.outage();
   return outage ? http_error(503, *outage) : HttpResponse{200, "ok\n"};
 }
 
+// A browser names the page that it acts for, and that must be our own. With DNS rebinding another
+// site's page looks so too, but under a public name, which therefore has to be listed.
+Status Web::check_origin(const HttpRequest& request) const {
+  std::string_view fetched_from = request.header("sec-fetch-site");
+  if (!request.headers.contains("origin") && !request.headers.contains("referer") &&
+      fetched_from.empty())
+    return {};
+  std::string origin = lowercase(request.header("origin"));
+  std::string authority = lowercase(request.header("host"));
+  if (origin != "http://" + authority && origin != "https://" + authority)
+    return error("a page of '{}' may not change leases", origin);
+  std::string host = authority.substr(0, authority.rfind(':'));
+  bool is_public = contains(host, ".") && !host.starts_with('[') && !Ip::parse(host);
+  if (!is_public || std::ranges::count(origins_, origin) > 0) return {};
+  return error("to change leases from a page at this name, start adbproxy with --origin {}",
+               origin);
+}
+
 Report Web::report() const {
-  Report report{core_.fleet, core_.gate, {}, core_.forwards.rules(), core_.reverses.rules()};
+  Report report{
+      core_.fleet, core_.gate, core_.leases, {}, core_.forwards.rules(), core_.reverses.rules(),
+      port_of_};
   for (const DevicePtr& device : core_.fleet.list()) {
     report.devices.emplace_back(device, port_of_(device));
   }

@@ -1,6 +1,7 @@
 // The parts that every front door works with.
 #pragma once
 
+#include "proxy/fleet/leases.h"
 #include "proxy/tunnel/forwards.h"
 #include "proxy/tunnel/reverses.h"
 
@@ -12,6 +13,8 @@ struct Core {
   Fleet& fleet;
   Forwards& forwards;
   Reverses& reverses;
+  PropertyReader& properties;
+  Leases* leases;  // null unless we grant any
 };
 
 }  // namespace adbproxy

@@ -16,6 +16,12 @@ Forwards::Forwards(Fleet& fleet, Gate& gate, Relays& relays, Ledger& ledger, Por
       ledger_(ledger),
       ports_(reserved, [this](const auto& arrival, Socket s) { accept(arrival, std::move(s)); }) {
   fleet.observe(this);
+  fleet.on_eviction([this](const Eviction& eviction) {
+    for (auto& [key, rule] : table_) {
+      if (eviction.hits(*rule.owner, rule.device->serial)) rule.evicted = eviction.why;
+    }
+    sweep();
+  });
 }
 
 Task<Result<std::string>> Forwards::run(RuleCommand command, OwnerPtr owner, Ip dialled,
@@ -134,12 +140,14 @@ void Forwards::accept(const ForwardPorts::Arrival& arrival, Socket socket) {
     return;
   }
   const Forward& forward = place->second;
-  visit->open({}, forward.device->serial, forward.text());
-  jobs_.add(connect(Peer(std::move(socket)), std::move(*visit), forward.device, forward.target));
+  visit->open(*forward.owner, forward.device->serial, forward.text());
+  jobs_.add(connect(Peer(std::move(socket)), std::move(*visit), forward.owner, forward.device,
+                    forward.target));
 }
 
-Task<> Forwards::connect(Peer client, Visit visit, DevicePtr device, std::string target) {
-  auto stream = co_await open_service(device, target, while_connected(client.socket));
+Task<> Forwards::connect(Peer client, Visit visit, OwnerPtr owner, DevicePtr device,
+                         std::string target) {
+  auto stream = co_await fleet_.open(*owner, device, target, while_connected(client.socket));
   if (stream) co_return relays_.start(std::move(client), std::move(*stream), std::move(visit));
   // Tools poll a forward until its target listens, so the device's own "closed" is no news.
   if (!stream.error().verbatim) {

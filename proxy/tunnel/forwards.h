@@ -37,7 +37,7 @@ class Forwards final : Fleet::Observer {
   std::string list(const Ip& client) const;
 
   void accept(const ForwardPorts::Arrival& arrival, Socket socket);
-  Task<> connect(Peer client, Visit visit, DevicePtr device, std::string target);
+  Task<> connect(Peer client, Visit visit, OwnerPtr owner, DevicePtr device, std::string target);
 
   void devices_changed() override { sweep(); }
 

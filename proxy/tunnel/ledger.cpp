@@ -1,17 +1,31 @@
 #include "proxy/tunnel/ledger.h"
 
+#include "proxy/loop/child.h"
 #include "proxy/loop/log.h"
-#include "proxy/tunnel/hook.h"
 
 namespace adbproxy {
 namespace {
 
 constexpr size_t kMaxRulesForOne = 512;
+constexpr Duration kHookTime = 10s;
+
+Task<Result<std::string>> run_hook(const std::string& program, const char* event,
+                                   const Rule& rule) {
+  return run_program("hook", {program, event, rule.kind_name()},
+                     {{"ADBPROXY_RULE", std::to_string(rule.number)},
+                      {"ADBPROXY_SERIAL", rule.device->serial},
+                      {"ADBPROXY_CLIENT", rule.owner->address.text()},
+                      {"ADBPROXY_LOCAL", rule.local()},
+                      {"ADBPROXY_REMOTE", rule.remote()},
+                      {"ADBPROXY_LISTENER", rule.listener}},
+                     kHookTime);
+}
 
 }  // namespace
 
-Ledger::Ledger(Gate& gate, size_t max_rules, std::string hook)
+Ledger::Ledger(Gate& gate, Fleet& fleet, size_t max_rules, std::string hook)
     : gate_(gate),
+      fleet_(fleet),
       rules_("forwards and reverses", "remove some", max_rules, kMaxRulesForOne),
       hook_(std::move(hook)) {}
 
@@ -47,6 +61,8 @@ void Ledger::log_removed(const Rule& rule, std::string_view why) {
 std::string_view Ledger::reason_to_end(const Rule& rule) const {
   if (rule.device->gone()) return "the device went";
   if (stopping_) return "shutting down";
+  if (!rule.evicted.empty()) return rule.evicted;
+  if (!fleet_.check(*rule.owner, *rule.device)) return "the device was leased";
   return rule.owner->ended ? "its owner went" : "";
 }
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "protocol/rule_command.h"
+#include "proxy/fleet/fleet.h"
 #include "proxy/tunnel/rule.h"
 
 namespace adbproxy {
@@ -9,7 +10,7 @@ namespace adbproxy {
 class Ledger {
  public:
   // An empty `hook` is none.
-  Ledger(Gate& gate, size_t max_rules, std::string hook);
+  Ledger(Gate& gate, Fleet& fleet, size_t max_rules, std::string hook);
 
   // A rule that counts against the limits, but does nothing yet.
   Result<Rule> draft(Rule::Kind kind, OwnerPtr owner, DevicePtr device, const RuleCommand& command);
@@ -37,6 +38,7 @@ class Ledger {
 
  private:
   Gate& gate_;
+  Fleet& fleet_;
   Quota rules_;
   std::string hook_;
   Turns turns_;

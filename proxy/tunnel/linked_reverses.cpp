@@ -28,6 +28,7 @@ Task<> LinkedReverses::claim(ReversePtr rule, std::string token) {
   if (!call) co_return;
   LinkRequest request{LinkRequest::Verb::claim, token};
   auto claimed = co_await call->ask(request.text());
+  if (!rule->evicted.empty()) co_return;
   if (claimed) co_return rule->owner->deliver(*rule, std::move(call->peer()), std::move(*visit));
   log::warn("lost a connection to {}: {}", rule->text(), claimed.error().text);
 }

@@ -42,9 +42,9 @@ std::vector<ReversePtr> ReverseTable::select(
 }
 
 Result<Visit> ReverseTable::admit(const Reverse& rule) {
-  if (rule.owner->ended) return error("its owner went");
+  if (rule.owner->ended || !rule.evicted.empty()) return error("its owner went");
   auto visit = gate_.admit_for(rule.owner->address);
-  if (visit) visit->open(rule.owner->user, rule.device->serial, rule.text());
+  if (visit) visit->open(*rule.owner, rule.device->serial, rule.text());
   return visit;
 }
 

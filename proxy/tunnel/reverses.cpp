@@ -25,6 +25,14 @@ Reverses::Reverses(Fleet& fleet, Gate& gate, Ledger& ledger)
     : gate_(gate), ledger_(ledger), table_(gate, ledger), linked_(table_, ledger) {
   fleet.observe(this);
   fleet.observe(&linked_);
+  fleet.on_eviction([this](const Eviction& eviction) {
+    for (const ReversePtr& rule : table_.select(
+             [&](const Reverse& r) { return eviction.hits(*r.owner, r.device->serial); })) {
+      rule->evicted = eviction.why;
+      rule->owner->lost(*rule);
+    }
+    sweep();
+  });
 }
 
 Task<std::string> Reverses::run(std::string command, OwnerPtr owner, DevicePtr device,

@@ -12,10 +12,10 @@ namespace adbproxy {
 struct Rule;
 
 // A client address, a link or a device-port connection. Owners with the same name are the same.
-class Owner {
+class Owner : public Client {
  public:
-  Owner(const Ip& from, std::string unique_name, std::string who = {})
-      : address(from), name(std::move(unique_name)), user(std::move(who)) {}
+  Owner(Client client, std::string unique_name)
+      : Client(std::move(client)), name(std::move(unique_name)) {}
   virtual ~Owner() = default;
 
   // Whether this owner may have a reverse to `target`.
@@ -25,9 +25,7 @@ class Owner {
   // Someone else has taken the reverse's socket on the device.
   virtual void lost(const Rule& /*rule*/) {}
 
-  const Ip address;
   const std::string name;
-  const std::string user;
   bool ended = false;
 };
 using OwnerPtr = std::shared_ptr<Owner>;
@@ -43,6 +41,7 @@ struct Rule {
   std::string listener;  // our own; empty for a reverse that arrives over a link
   Quota::Slot slot;
   uint64_t place_in_list = number;  // a rebind keeps the old rule's, as in adb
+  std::string_view evicted{};       // why it must go
 
   const char* kind_name() const { return kind == Kind::forward ? "forward" : "reverse"; }
   // The two specs under adb's names: LOCAL is the client's side, and REMOTE the device's.

@@ -103,6 +103,13 @@ std::vector<DevicePtr> Devices::list() const {
   return devices;
 }
 
+DevicePtr Devices::with_serial(const std::string& serial) const {
+  if (auto place = by_serial_.find(serial); place != by_serial_.end()) return place->second;
+  auto parked =
+      std::ranges::find(parked_, serial, [](const auto& device) { return device->origin.serial; });
+  return parked == parked_.end() ? nullptr : *parked;
+}
+
 DevicePtr Devices::find(const Selector& selector) const {
   DevicePtr device;
   if (selector.by == Selector::By::id && by_id_.contains(selector.id)) {

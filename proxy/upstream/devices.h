@@ -9,6 +9,8 @@
 
 #include "protocol/device_list.h"
 #include "protocol/request.h"
+#include "protocol/want.h"
+#include "proxy/gate/client.h"
 
 namespace adbproxy {
 
@@ -26,6 +28,9 @@ struct Device : DeviceInfo {
   DeviceInfo origin{};  // as its upstream lists it
   Presence presence = Presence::here;
   mutable std::optional<std::string> features{};  // once they were read
+  mutable std::optional<Properties> properties{};
+  mutable Client last_user{};
+  mutable int64_t last_used = 0;  // in wall_ms()
 
   bool here() const { return presence == Presence::here; }
   bool gone() const { return presence == Presence::gone; }
@@ -50,6 +55,8 @@ class Devices {
   void forget_parked();
 
   std::vector<DevicePtr> list() const;
+  // One that its upstream calls `serial`, in any state and even parked. Null if there is none.
+  DevicePtr with_serial(const std::string& serial) const;
   std::vector<DevicePtr> parked() const { return {parked_.begin(), parked_.end()}; }
 
   // The online device that the server would pick, or null where this list cannot tell. It goes by

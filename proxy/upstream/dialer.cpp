@@ -15,31 +15,39 @@ constexpr Duration kWarmLife = 2min;
 }  // namespace
 
 Task<Status> Dialer::look_up() {
+  if (lookup_.done()) lookup_ = find_addresses();
+  Deadline deadline = after(addresses_.empty() ? 10s : 1s);
+  if (!lookup_.done()) co_await looked_up_.wait(deadline);
+  co_return addresses_.empty() ? lookup_failure_ : Status{};
+}
+
+Task<> Dialer::find_addresses() {
   std::function find = [spec = spec_] { return resolve(spec); };
-  Result<std::vector<Address>> found = error("cannot resolve {}: no answer", spec_.name);
+  lookup_failure_ = error("cannot resolve {}: no answer", spec_.name);
+  Result<std::vector<Address>> found;
   if (needs_lookup(spec_)) {
-    if (!lookup_) lookup_ = result_in_background(find);
-    Deadline deadline = after(addresses_.empty() ? 10s : 1s);
-    if (bool done = co_await FirstOf(deadline, *lookup_); done) {
-      found = lookup_->result();
-      lookup_.reset();
-    }
+    found = co_await result_in_background(find);
   } else {
     found = find();
   }
-  if (!found) co_return addresses_.empty() ? found.error() : Status{};
+  looked_up_.notify();
+  if (!found) {
+    lookup_failure_ = found.error();
+    co_return;
+  }
   // Stay with the address that works, if the name still has it.
-  Ip current = addresses_.empty() ? Ip{} : address().ip();
+  auto current =
+      addresses_.empty() ? found->end() : std::ranges::find(*found, address().ip(), &Address::ip);
+  std::rotate(found->begin(), current, found->end());
   addresses_ = std::move(*found);
-  for (size_t i = 0; i < addresses_.size() && address().ip() != current; i++) try_next_address();
-  co_return Status{};
 }
 
 bool Dialer::has(const Ip& ip) const {
   return std::ranges::count(addresses_, ip, &Address::ip) > 0;
 }
 
-void Dialer::try_next_address() {
+void Dialer::try_next_address(const Ip& failed) {
+  if (address().ip() != failed) return;
   std::rotate(addresses_.begin(), addresses_.begin() + 1, addresses_.end());
 }
 

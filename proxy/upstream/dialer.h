@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "proxy/loop/sync.h"
 #include "proxy/net/socket.h"
 
 namespace adbproxy {
@@ -29,7 +30,8 @@ class Dialer {
   const Address& address() const { return addresses_.front(); }
   size_t address_count() const { return addresses_.size(); }
   bool has(const Ip& ip) const;
-  void try_next_address();
+  // Passes over `failed`, unless someone already has.
+  void try_next_address(const Ip& failed);
 
   Result<Socket> dial();
 
@@ -41,11 +43,14 @@ class Dialer {
     Socket socket;
     Deadline expiry;
   };
+  Task<> find_addresses();
   void top_up();
 
   SocketSpec spec_;
   std::vector<Address> addresses_;
-  std::optional<Task<Result<std::vector<Address>>>> lookup_;  // one at a time, however slow
+  Error lookup_failure_;
+  Event looked_up_;
+  Task<> lookup_;  // one at a time, however slow
   std::deque<Warm> warm_;
 };
 

@@ -30,6 +30,31 @@ bool Upstream::can(std::string_view ability) const {
   return abilities_ && list_has(*abilities_, ability);
 }
 
+void Upstream::start(bool hurry) {
+  hurry_ = hurry;
+  if (is_stopped()) task_ = keep_connected();
+}
+
+void Upstream::stop() {
+  task_ = {};
+  outage_ = error("{} is not in use", name());
+  reported_ = true;
+  disconnect(*outage_);
+}
+
+Task<Result<Peer>> Upstream::connect_alone() {
+  Status found;
+  if (outage_) found = co_await dialer_.look_up();
+  for (size_t left = dialer_.address_count(); left > 0; left--) {
+    Address address = dialer_.address();
+    auto socket = co_await Socket::connect(address, after(kServerTime));
+    if (socket) co_return Peer(std::move(*socket));
+    if (found) found = socket.error();
+    dialer_.try_next_address(address.ip());
+  }
+  co_return unreachable(name(), found.error());
+}
+
 Result<Call> Upstream::dial() {
   auto socket = dialer_.dial();
   if (!socket) return unreachable(name(), socket.error());
@@ -110,6 +135,7 @@ Task<> Upstream::keep_connected() {
     } else {
       abilities_.reset();
       link_.reset();
+      dialer_.keep_warm(false);
       set_health(tracker.error());
     }
     co_await wanted_.wait(after(kRetryTime));
@@ -121,9 +147,14 @@ Task<> Upstream::keep_connected() {
 Task<Result<Call>> Upstream::connect() {
   route_.reset();
   if (auto found = co_await dialer_.look_up(); !found) co_return unreachable(name(), found.error());
-  if (auto found = co_await find_working_address(); !found) co_return found.error();
+  if (hurry_) dialer_.keep_warm(true);
+  auto finding = find_working_address();
+  auto opening = hurry_ ? open_link() : Task<Result<Link>>();
+  if (auto found = co_await finding; !found) co_return found.error();
+  was_proxy_ = is_proxy();
   if (is_proxy()) {
-    auto opened = co_await open_link();
+    if (!hurry_) opening = open_link();
+    auto opened = co_await opening;
     if (!opened) co_return opened.error();
     link_.emplace(std::move(*opened));
   }
@@ -133,7 +164,7 @@ Task<Result<Call>> Upstream::connect() {
   auto listing = tracker->query("host:track-devices-l");
   auto asking = query("host:version");
   // Two hubs that dial each other at the same moment both pass the first probe.
-  if (is_proxy() && shares_list_) {
+  if (is_proxy() && shares_list_ && !hurry_) {
     if (auto clear = co_await probe(instance()); !clear) co_return clear.error();
   }
   auto list = co_await listing;
@@ -156,13 +187,14 @@ Task<Result<Call>> Upstream::connect() {
 Task<Status> Upstream::find_working_address() {
   std::optional<Error> first_failure;
   for (size_t left = dialer_.address_count(); left > 0; left--) {
+    Ip dialled = dialer_.address().ip();
     auto found = co_await probe(instance());
     if (found) {
       abilities_ = *found;
       co_return Status{};
     }
     if (!first_failure) first_failure = found.error();
-    dialer_.try_next_address();
+    dialer_.try_next_address(dialled);
   }
   co_return *first_failure;
 }

@@ -29,8 +29,11 @@ class Upstream {
 
   // Observers must outlive the loop's last turn.
   void observe(Observer* observer) { observers_.push_back(observer); }
-  // Connects, and reconnects for ever.
-  void start() { task_ = keep_connected(); }
+  // Connects, and reconnects until stop(). A `hurry` saves round trips, by taking it for an
+  // adbproxy.
+  void start(bool hurry = false);
+  void stop();
+  bool is_stopped() const { return task_.done(); }
 
   // Resolves its name again, and reconnects if the name has moved.
   void reload();
@@ -47,6 +50,8 @@ class Upstream {
   const std::optional<Link>& link() const { return link_; }
   // Whether it is an adbproxy that we are linked to, or about to be.
   bool is_proxy() const { return abilities_.has_value(); }
+  // The same, when we last reached it.
+  bool was_proxy() const { return was_proxy_; }
   bool can(std::string_view ability) const;
   // It may be so and yet be down, since a frozen one keeps its connections.
   bool is_connected() const { return connected_; }
@@ -67,6 +72,10 @@ class Upstream {
   Task<Result<Call>> call();
   // On a link, its requests are the link's own.
   Task<Result<Call>> own_call();
+
+  // A connection that does not depend on the link, and lasts through its outages.
+  Task<Result<Peer>> connect_alone();
+  const std::string& link_token() const { return link_token_; }
 
   // Lets the server say which device `selector` means.
   Task<Result<DevicePtr>> resolve(Selector selector);
@@ -112,6 +121,8 @@ class Upstream {
   Abilities abilities_;
   std::optional<Link> link_;
   std::optional<std::string> version_;
+  bool hurry_ = false;
+  bool was_proxy_ = false;
   bool connected_ = false;
   bool reported_ = false;
   bool doubts_name_ = false;

@@ -88,7 +88,7 @@ def test_our_answers_are_the_servers_on_generated_lists(lab):
     prefixes = ["host:", "host-usb:", "host-local:", "host-transport-id:2:", "host-transport-id:9:",
                 *(f"host-serial:{name}:" for name in names)]
     commands = ["devices", "devices-l", "features", "get-state", "get-serialno", "get-devpath",
-                "wait-for-any", "wait-for-any-any-disconnect", "wait-for-usb-disconnect", "nope",
+                "wait-for-any", "wait-for-any-any-disconnect", "nope",
                 "wait-for-x-device", "wait-for-any-device-"]
     picks = ["tport:any", "tport:usb", "tport:local", "transport-id:1", "transport-any"]
 
@@ -116,7 +116,8 @@ def test_our_answers_are_the_servers_on_generated_lists(lab):
                     prefix + command)
         for request in map("".join, itertools.product(prefixes, picks)):
             assert picked(ours, request) == picked(direct, request), request
-    for request in ("host:wait-for-any-device", "host:wait-for-local-recovery", "shell:true"):
+    for request in ("host:wait-for-usb-disconnect", "host:wait-for-any-device",
+                    "host:wait-for-local-recovery", "shell:true"):
         assert ours.reply(request) == direct.reply(request)
 
 

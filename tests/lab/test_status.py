@@ -53,6 +53,7 @@ def test_status_says_who_uses_which_device(lab, site):
                        "error": None}],
         "devices": [{"serial": site.serial, "state": "device", "port": 6100, "port_problem": None,
                      "transport_id": 1, "product": "", "model": "", "lab": None}],
+        "leases": [], "waiters": [], "set_aside": [],
         "forwards": [who | {"local": "tcp:8000", "remote": echo.spec}],
         "reverses": [who | {"local": "tcp:8081", "remote": "tcp:7000"}],
         "clients": [who | {"streams": 1, "bytes_in": 100_000, "bytes_out": 100_004}]}
@@ -69,7 +70,7 @@ def test_status_says_who_uses_which_device(lab, site):
 @pytest.mark.slow
 def test_promtool_accepts_the_metrics(lab, site):
     checked = lab.host.run(TOOLS / "prometheus/usr/bin/promtool", "check", "metrics",
-                           input=lab.start_proxy().get("/metrics")[1])
+                           input=lab.start_proxy("--leases", lab.folder / "l").get("/metrics")[1])
     assert checked.stdout + checked.stderr == b""
 
 

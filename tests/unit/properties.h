@@ -13,6 +13,7 @@
 #include "protocol/frame.h"
 #include "protocol/http.h"
 #include "protocol/key.h"
+#include "protocol/lease.h"
 #include "protocol/link.h"
 #include "protocol/packet.h"
 #include "protocol/port_map.h"
@@ -187,6 +188,27 @@ inline bool port_map(Input input) {
   return after && *after == *before;
 }
 
+inline bool lease(Input input) {
+  Form form = Form::parse(input);
+  if (Form::parse(form.text()).fields != form.fields || printable(form.text()) != form.text())
+    return false;
+  if (auto news = LeaseNews::parse(form);
+      news && LeaseNews::parse(news->form("t"))->serials != news->serials)
+    return false;
+  if (auto file = LeaseFile::parse(input); file && !LeaseFile::parse(file->text())->whole)
+    return false;
+  auto ask = LeaseAsk::parse(form);
+  return !ask || LeaseAsk::parse(ask->form())->form().text() == ask->form().text();
+}
+
+inline bool want(Input input) {
+  auto [text, output] = cut(input, '\n');
+  auto parsed = Want::parse(text);
+  if (!parsed) return !parsed.error().text.empty();
+  std::ignore = parsed->accepts(Properties(output).get(parsed->key));
+  return !parsed->accepts("") && (parsed->key == "abi" || parsed->accepts(parsed->pattern));
+}
+
 inline bool escape(Input input) {
   std::string shown = printable(input);
   std::string json = json_string(input);
@@ -239,6 +261,15 @@ inline std::vector<Parser> parsers() {
       {"port_map",
        port_map,
        {"# lab\nA B 6100 # x\r\n\\x23c\t6101", "\xff\xfe"s + "A\0 \0\x31\0\x3d\xd8\x00\xde"s}},
+      {"lease",
+       lease,
+       {"token=" + token + "&n=2&name=a+%26&want=sdk%3D34..&take=1", "state=held&serial=a&serial=b",
+        "adbproxy leases 1\na=b\nend\n"}},
+      {"want",
+       want,
+       {"sdk=..9,30..34\n[ro.build.version.sdk]: [34]",
+        "model=P*l 7*\n[ro.product.model]: [Pixel 7]\r\n",
+        "abi=x86\n[ro.product.cpu.abilist]: [a,x86]"}},
       {"escape", escape, {"a\"<\x1b\xc2\x9b\xe2\x80\xa8\xf0\x9f\x98\x80\xed\xa0\x80"}},
   };
 }

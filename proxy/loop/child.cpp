@@ -1,20 +1,21 @@
-#include "proxy/tunnel/hook.h"
+#include "proxy/loop/child.h"
 
 #include <fcntl.h>
 #include <unistd.h>
 
+#include <array>
 #include <csignal>
 
 #include "protocol/escape.h"
 #include "protocol/text.h"
+#include "proxy/loop/system.h"
 
 namespace adbproxy {
 namespace {
 
-constexpr Duration kHookTime = 10s;
 constexpr size_t kMaxOutput = 2048;
 
-// One of the program's outputs. Its end does not matter, since a child of the hook may keep it.
+// One of the program's outputs. Its end does not matter, since a child of it may keep it.
 struct Output {
   Output() {
     std::array<int, 2> ends{-1, -1};
@@ -24,19 +25,13 @@ struct Output {
   }
   void drain() {
     static std::array<char, 64 << 10> buffer;
-    size_t size = Io::of(read(ours.get(), buffer.data(), buffer.size())).size;
+    size_t size = std::max<ssize_t>(read(ours.get(), buffer.data(), buffer.size()), 0);
     text.append(buffer.data(), std::min(size, kMaxOutput - text.size()));
   }
   Fd ours;
   Fd theirs;
   std::string text;
 };
-
-std::vector<char*> c_strings(std::vector<std::string>& strings) {
-  std::vector<char*> pointers(strings.size() + 1);
-  for (size_t i = 0; i < strings.size(); i++) pointers[i] = strings[i].data();
-  return pointers;
-}
 
 class Process {
  public:
@@ -99,46 +94,43 @@ class Process {
   Event exited_;
 };
 
-std::vector<std::string> environment_for(const Rule& rule) {
-  std::vector<std::string> variables = {fmt::format("ADBPROXY_RULE={}", rule.number),
-                                        "ADBPROXY_SERIAL=" + rule.device->serial,
-                                        "ADBPROXY_CLIENT=" + rule.owner->address.text(),
-                                        "ADBPROXY_LOCAL=" + rule.local(),
-                                        "ADBPROXY_REMOTE=" + rule.remote(),
-                                        "ADBPROXY_LISTENER=" + rule.listener};
-  auto is_ours = [&, count = variables.size()](std::string_view inherited) {
-    for (size_t i = 0; i < count; i++) {
-      if (cut(variables[i], '=').first == cut(inherited, '=').first) return true;
-    }
-    return false;
-  };
-  for (char** inherited = environ; *inherited != nullptr; inherited++) {
-    if (!is_ours(*inherited)) variables.emplace_back(*inherited);
-  }
-  return variables;
-}
-
 }  // namespace
 
-Task<Result<std::string>> run_hook(std::string program, std::string event, const Rule& rule) {
-  Process process;
-  if (auto started = process.start({program, event, rule.kind_name()}, environment_for(rule));
-      !started) {
-    co_return error("cannot run the hook {}: {}", program, started.error().text);
+std::vector<char*> c_strings(std::vector<std::string>& strings) {
+  std::vector<char*> pointers(strings.size() + 1);
+  for (size_t i = 0; i < strings.size(); i++) pointers[i] = strings[i].data();
+  return pointers;
+}
+
+std::vector<std::string> environment_with(const Variables& variables) {
+  std::vector<std::string> environment;
+  for (const auto& [name, value] : variables)
+    environment.push_back(fmt::format("{}={}", name, value));
+  for (char** inherited = environ; *inherited != nullptr; inherited++) {
+    if (!variables.contains(std::string(cut(*inherited, '=').first)))
+      environment.emplace_back(*inherited);
   }
-  if (bool ended = co_await process.wait(after(kHookTime)); !ended) {
+  return environment;
+}
+
+Task<Result<std::string>> run_program(std::string role, std::vector<std::string> arguments,
+                                      Variables variables, Duration time) {
+  Process process;
+  if (auto started = process.start(arguments, environment_with(variables)); !started) {
+    co_return error("cannot run the {} {}: {}", role, arguments.front(), started.error().text);
+  }
+  if (bool ended = co_await process.wait(after(time)); !ended) {
     process.kill_group();
     co_await process.wait(after(1s));
-    co_return error("the hook did not finish in {} s", kHookTime / 1s);
+    co_return error("the {} did not finish in {} s", role, time / 1s);
   }
   if (process.failure.empty()) co_return std::string(trim(process.out.text));
   std::string message;
   for (std::string_view line :
        split(process.err.text.empty() ? process.out.text : process.err.text, '\n')) {
-    if (!trim(line).empty())
-      message += fmt::format("{}{}", message.empty() ? "" : " / ", trim(line));
+    if (!trim(line).empty()) append_item(message, " / ", trim(line));
   }
-  co_return error("the hook failed with {}{}{}", process.failure, message.empty() ? "" : ": ",
+  co_return error("the {} failed with {}{}{}", role, process.failure, message.empty() ? "" : ": ",
                   printable(message));
 }
 

@@ -1,0 +1,90 @@
+#include "protocol/lease.h"
+
+#include <algorithm>
+#include <array>
+
+#include "protocol/link.h"
+
+namespace adbproxy {
+namespace {
+
+constexpr auto kLeaseStates =
+    std::to_array<std::string_view>({"ended", "none", "down", "waiting", "offered", "held"});
+constexpr std::string_view kLeaseFileHeader = "adbproxy leases 1\n";
+constexpr size_t kMaxNewsText = 4000;
+
+}  // namespace
+
+Result<LeaseAsk> LeaseAsk::parse(const Form& form) {
+  LeaseAsk ask{form.get("token"),
+               {},
+               1,
+               form.get("name"),
+               form.get("user").substr(0, kMaxLeaseName),
+               form.flag("take"),
+               form.flag("alone"),
+               form.flag("held")};
+  if (!is_token(ask.token)) return error("a lease's token is {} hex digits", kTokenSize);
+  if (ask.name.size() > kMaxLeaseName)
+    return error("the name is over {} bytes long", kMaxLeaseName);
+  if (!form.get("n").empty()) ask.count = form.number("n");
+  if (ask.count < 1 || ask.count > kMaxLeaseDevices)
+    return error("n must be 1 to {}", kMaxLeaseDevices);
+  for (const std::string& text : form.all("want")) {
+    auto want = Want::parse(text);
+    if (!want) return error("want {}: {}", text.substr(0, kMaxLeaseName), want.error().text);
+    ask.wants.push_back(*want);
+  }
+  if (ask.wants.size() > kMaxWants) return error("more than {} wants", kMaxWants);
+  return ask;
+}
+
+Form LeaseAsk::form() const {
+  Form form;
+  form.add("token", token).add("n", std::to_string(count)).add("name", name).add("user", user);
+  for (const Want& want : wants) form.add("want", want.text());
+  return form.add_flag("take", take).add_flag("alone", alone).add_flag("held", held);
+}
+
+std::string LeaseAsk::wants_text() const {
+  std::string text;
+  for (const Want& want : wants) append_item(text, " ", want.text());
+  return text;
+}
+
+std::optional<LeaseNews> LeaseNews::parse(const Form& form) {
+  const auto* state = std::ranges::find(kLeaseStates, form.get("state"));
+  std::vector<std::string> serials = form.all("serial");
+  if (state == kLeaseStates.end() || serials.size() > kMaxLeaseDevices) return std::nullopt;
+  return LeaseNews{static_cast<State>(state - kLeaseStates.begin()), form.get("text"), serials};
+}
+
+Form LeaseNews::form(std::string_view token) const {
+  Form form;
+  form.add("state", kLeaseStates[static_cast<size_t>(state)]).add("token", token);
+  for (const std::string& serial : serials) form.add("serial", serial);
+  return form.add("text", text.substr(0, kMaxNewsText));
+}
+
+Result<LeaseFile> LeaseFile::parse(std::string_view text) {
+  LeaseFile file{{}, false};
+  if (!consume(text, kLeaseFileHeader)) {
+    bool is_later = consume(text, "adbproxy leases ") && contains(text, "\n") &&
+                    parse_number<int>(cut(text, '\n').first);
+    if (is_later) return error("it was written by a later adbproxy");
+    return file;
+  }
+  for (std::string_view line : split(text.substr(0, text.rfind('\n') + 1), '\n')) {
+    file.whole = line == "end";
+    if (!file.whole) file.records.push_back(Form::parse(line));
+  }
+  return file;
+}
+
+std::string LeaseFile::text() const {
+  std::string text(kLeaseFileHeader);
+  for (const Form& record : records) text += record.text() + '\n';
+  return text + "end\n";
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,99 @@
+// The life of leases. Each waits at our own shelf and at every lab behind us, and the first to
+// offer devices wins.
+#pragma once
+
+#include "proxy/fleet/lease_store.h"
+#include "proxy/fleet/resets.h"
+#include "proxy/fleet/shelf.h"
+#include "proxy/upstream/lease_line.h"
+
+namespace adbproxy {
+
+// How long a lease outlasts its holder's connection, and its silence.
+constexpr Duration kLeaseGrace = 5s;
+constexpr Duration kLeaseSilence = 60s;
+
+class Leases final : Fleet::Observer {
+ public:
+  struct Settings {
+    std::string file;
+    std::optional<Duration> longest;
+    std::string reset;
+  };
+  struct Totals {
+    uint64_t granted = 0;
+    uint64_t ended = 0;
+    int64_t waited_ms = 0;
+    int64_t held_ms = 0;
+  };
+  using Tell = std::function<void(const LeaseNews&)>;
+
+  Leases(Fleet& fleet, const Gate& gate, PropertyReader& reader, Settings settings);
+  Status start();
+  // From now on nothing is granted and nothing lapses.
+  Task<> stop();
+
+  // Queues, or takes up the lease with the same token. `tell` is called from the loop, until the
+  // lease ends or its `connection` does.
+  Result<Lease*> ask(const Client& holder, LeaseAsk ask, const void* connection, Tell tell);
+  static std::string id_of(const Client& holder, const std::string& token);
+  // Null if there is none.
+  Lease* find(const std::string& id);
+  // It ends that long from now, or at --max-lease.
+  void set_term(Lease& lease, std::optional<Duration> term);
+  // A holder can still get a lease back that has `lapsed`.
+  void end(Lease& lease, std::string why, bool lapsed = false);
+  void disconnect(const void* connection, Duration grace, std::string_view cause);
+  // Waits until the labs behind us have confirmed the ends.
+  Task<> flush(Deadline deadline);
+
+  // Oldest first.
+  std::vector<Lease*> in_state(Lease::State state);
+  const Totals& totals() const { return totals_; }
+
+ private:
+  void connected(Upstream& upstream) override;
+  void devices_changed() override { restock(); }
+  void restock();
+  Task<> follow_properties(PropertyReader& reader);
+  Task<> keep_time();
+
+  Result<Lease*> admit(Lease lease);
+  bool is_lab(const Upstream& upstream) const {
+    return fleet_.holds.one_job || upstream.was_proxy();
+  }
+  void ask_labs(Lease& lease);
+  void review_soon(const std::string& id = {});
+  void review();
+  void advance(Lease& lease);
+  std::optional<LeaseNews> best_verdict(const Lease& lease) const;
+  void grant(Lease& lease);
+  std::string devices_text(const Lease& lease) const;
+  void place_holds(const Lease& lease);
+  void holds_changed();
+  void evict(const Lease& lease, bool holder_too, std::string_view why);
+  Task<> announce_grant(std::string id);
+  void tell(Lease& lease, LeaseNews news);
+  LeaseFile content();
+
+  Fleet& fleet_;
+  Settings settings_;
+  Shelf shelf_;
+  Resets resets_;
+  LeaseStore store_;
+  Quota quota_;
+  std::map<std::string, Lease> leases_;  // by id
+  std::map<std::string, Lease> lapsed_;  // while nothing has happened to their devices
+  std::map<Upstream*, LeaseLine> lines_;
+  std::set<std::string> changed_;
+  uint64_t last_number_ = 0;
+  bool stale_stock_ = true;
+  bool stale_texts_ = false;
+  Deadline next_texts_{};
+  bool stopping_ = false;
+  Totals totals_;
+  Timer review_{[this] { review(); }};
+  Jobs jobs_;
+};
+
+}  // namespace adbproxy

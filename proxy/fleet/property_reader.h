@@ -1,0 +1,28 @@
+// Runs getprop once for each stay of a device, and again only while the device is booting.
+#pragma once
+
+#include "proxy/fleet/fleet.h"
+
+namespace adbproxy {
+
+class PropertyReader {
+ public:
+  // Begins with those that nobody is reading yet.
+  void read(const std::vector<DevicePtr>& devices);
+  // Whether a device's first attempt has yet to end.
+  bool has_pending() const { return !pending_.empty(); }
+
+  Event progress;
+
+ private:
+  Task<> follow(DevicePtr device);
+  Task<Result<std::string>> getprop(DevicePtr device);
+
+  std::set<DevicePtr> reading_;
+  std::set<DevicePtr> pending_;
+  Turns turns_;
+  size_t attempts_ = 0;
+  Jobs jobs_;
+};
+
+}  // namespace adbproxy

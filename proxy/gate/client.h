@@ -1,0 +1,27 @@
+// Who is asking.
+#pragma once
+
+#include <functional>
+
+#include "proxy/net/address.h"
+
+namespace adbproxy {
+
+struct Client {
+  Ip address;
+  std::string user{};  // a key's comment, or a link's number
+  std::string link{};  // the secret name of the link that it acts for
+
+  std::string text() const {
+    return user.empty() ? address.text() : fmt::format("{} ({})", address.text(), user);
+  }
+  auto operator<=>(const Client&) const = default;
+};
+
+// Ends what clients have open, on every front door.
+struct Eviction {
+  std::function<bool(const Client&, std::string_view serial)> hits;
+  std::string_view why;  // a literal
+};
+
+}  // namespace adbproxy

@@ -1,0 +1,52 @@
+#include "proxy/host/lease_desk.h"
+
+#include "protocol/frame.h"
+#include "proxy/fleet/survey.h"
+
+namespace adbproxy {
+
+Task<> serve_leases(Leases& leases, Client holder, Peer connection) {
+  Channel channel(std::move(connection));
+  channel.send("OKAY");
+  auto tell = [&channel](const std::string& token, const LeaseNews& news) {
+    channel.send(frame(news.form(token).text()));
+  };
+  for (;;) {
+    auto text = co_await channel.read(kLeaseSilence);
+    if (!text) break;
+    Form form = Form::parse(*text);
+    std::string verb = form.get("do");
+    std::string token = form.get("token").substr(0, kTokenSize + 1);
+    if (verb == "ask") {
+      auto ask = LeaseAsk::parse(form);
+      auto lease =
+          ask ? leases.ask(holder, *ask, &channel, std::bind_front(tell, token)) : ask.error();
+      if (!lease) tell(token, {LeaseNews::State::ended, lease.error().text});
+    } else if (verb == "release" || verb == "lapse") {
+      if (Lease* lease = leases.find(Leases::id_of(holder, token))) {
+        lease->tell = nullptr;
+        leases.end(*lease, verb == "lapse" ? "the hub lost its holder" : "released",
+                   verb == "lapse");
+      }
+      tell(token, {LeaseNews::State::ended, "released"});
+    } else if (!channel.backed_up()) {
+      channel.send(frame("state=ping"));
+    }
+  }
+  if (channel.peer().ended) {
+    leases.disconnect(&channel, kLeaseGrace, "its holder's connection closed");
+  } else {
+    leases.disconnect(&channel, 0ms, "its holder fell silent");
+  }
+}
+
+Task<std::string> survey_reply(const Core& core) {
+  Survey survey = co_await take_survey(core.fleet, core.leases, core.properties, kLabTime);
+  std::string reply = "OKAY";
+  for (const auto* rows : {&survey.devices, &survey.waiters}) {
+    for (const Form& row : *rows) reply += frame(row.text());
+  }
+  co_return reply + frame("");
+}
+
+}  // namespace adbproxy

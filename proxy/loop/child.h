@@ -1,0 +1,24 @@
+// Runs a helper program, without a shell.
+#pragma once
+
+#include <map>
+#include <string>
+#include <vector>
+
+#include "protocol/result.h"
+#include "proxy/loop/sync.h"
+
+namespace adbproxy {
+
+using Variables = std::map<std::string, std::string>;
+
+// Our own environment with `variables` set in it.
+std::vector<std::string> environment_with(const Variables& variables);
+// For exec. They point into `strings`.
+std::vector<char*> c_strings(std::vector<std::string>& strings);
+
+// Gives what the program printed, or an Error with its message, in which it is called `role`.
+Task<Result<std::string>> run_program(std::string role, std::vector<std::string> arguments,
+                                      Variables variables, Duration time);
+
+}  // namespace adbproxy

@@ -1,0 +1,27 @@
+// A connection on which both ends send frames whenever they like.
+#pragma once
+
+#include "proxy/net/peer.h"
+
+namespace adbproxy {
+
+class Channel {
+ public:
+  explicit Channel(Peer peer) : peer_(std::move(peer)) {}
+
+  Task<Result<std::string>> read(Duration silence) { return peer_.read_frame(after(silence)); }
+  // A peer that lets too much pile up is hung up on.
+  void send(std::string_view bytes);
+  bool backed_up() const { return !outbox_.empty(); }
+  // The reader then finds the end.
+  void hang_up() const;
+
+  Peer& peer() { return peer_; }
+
+ private:
+  Peer peer_;
+  std::string outbox_;
+  Timer retry_{[this] { send({}); }};
+};
+
+}  // namespace adbproxy

@@ -1,0 +1,141 @@
+"""`adbproxy run` as a command: what it asks for, what it says and how it ends."""
+import json
+import os
+import pty
+import re
+import signal
+
+import pytest
+
+from jobs import Job, android, job_environment
+from testlab import ROOT, Proxy, wait_for
+from wire import Echo
+
+
+@pytest.fixture
+def east(lab, site):
+    site.device.set_properties(android())
+    site.proxy = lab.start_proxy("--leases", lab.folder / "leases")
+    site.flag, site.name = f"--lab=east={lab.host.ip}", f"east.{site.serial}"
+
+    def run(*arguments, env=None, **options):
+        done = site.alice.run(lab.binary, "run", site.flag, *arguments, check=False,
+                              env=job_environment(**env or {}), **options)
+        return done.returncode, done.stdout.decode(), done.stderr.decode()
+    site.run = run
+    return site
+
+
+def test_a_job_has_its_device_and_no_other(lab, east):
+    lab.plug(lab.add_device(android(30)))
+    job = Job(lab, east.alice, east.flag, "--want", "sdk=34..").says(f"got {east.name} from east")
+    assert job("$ADB devices") == f"List of devices attached {east.name} device"
+    port = job("echo $ANDROID_ADB_SERVER_PORT")
+    assert job("echo $ADB_SERVER_SOCKET $ANDROID_SERIAL") == f"tcp:127.0.0.1:{port} {east.name}"
+    assert "not found" in job(f"$ADB -s {lab.devices[1].serial} shell true")
+    own = Echo(east.alice, ip="127.0.0.1")
+    assert job(f"$ADB reverse tcp:7000 {own.spec}; $ADB forward tcp:8000 tcp:7000") == "7000 8000"
+    own.check(east.alice.connect("127.0.0.1", 8000))
+    east.alice.connect("::1", int(port)).close()
+    job.finish()
+    assert east.proxy.status()["leases"] == []
+    east.proxy.wait_for_log(f"ended: holder {east.alice.ip}, job '.+', devices {east.serial}, "
+                            r"waited \S+ s, held \S+ s: released")
+    wait_for(lambda: not east.device.host.listens_on(7000))
+
+
+def test_status_signals_and_output_are_the_commands(lab, east):
+    assert east.run("-q", "sh", "-c", "cat; exit 42", input=b"in") == (42, "in", "")
+    assert east.run("--", "sh", "-c", "kill -USR1 $$")[0] == -signal.SIGUSR1
+    assert east.run("--", "/missing")[0] == 127 and east.run("--", "/")[0] == 126
+    assert east.run(env={"SHELL": "/bin/cat"}, input=b"shell")[:2] == (0, "shell")
+    probe = ("sh", "-c", "ulimit -Sn; grep -E 'SigIgn|SigBlk' /proc/self/status; ls /proc/self/fd")
+    limited = ("prlimit", "--nofile=500:")
+    assert east.alice.run(*limited, lab.binary, "run", east.flag, *probe).stdout == (
+        east.alice.run(*limited, *probe).stdout)
+    job = Job(lab, east.alice, east.flag, "-l", 5037,
+              command=("sh", "-c", "trap 'exit 7' TERM; echo up >&2; while :; do sleep .1; done"))
+    waiter = Job(lab, east.bob, east.flag) if job.says("up\n") else None
+    assert east.alice.listens_on(5037)
+    waiter.says("number 1").process.terminate()
+    job.process.terminate()
+    assert (waiter.status(), job.status()) == (-signal.SIGTERM, 7)
+
+
+def test_ctrl_c_reaches_the_command_once(lab, east):
+    ours, theirs = pty.openpty()
+    script = "trap 'echo caught' INT; echo up; read x; read x; exit 3"
+    process = east.alice.start("setsid", "-cw", lab.binary, "run", east.flag, "sh", "-c", script,
+                               stdin=theirs, stdout=theirs)
+    seen = b""
+    for prompt, keys in ((b"up", b"\x03"), (b"caught", b"\n")):
+        while prompt not in seen:
+            seen += os.read(ours, 100)
+        os.write(ours, keys)
+    assert process.wait(60) == 3
+    os.write(theirs, b"end")
+    while b"end" not in seen:
+        seen += os.read(ours, 100)
+    assert seen.count(b"caught") == 1
+
+
+@pytest.mark.parametrize("want, fits", [
+    ("sdk=30..34 model=Pixel_7 abi=armeabi lab=east", True), ("model=pixel*", False),
+    ("model=Nexus,Pix*7 ro.build.version.release=14", True), ("serial=east.10.8.1.*", True),
+    ("serial=10.8.1.2:5555", True), ("sdk=35..", False), ("lab=west", False), ("a.b=*", False)])
+def test_wants(east, want, fits):
+    status, _, said = east.run(*(f"--want={each}" for each in want.split()), "true")
+    assert status == (0 if fits else 75)
+    assert fits or f"{east.serial}: free, " in said and "model=Pixel 7, sdk=34" in said
+
+
+def test_only_a_device_that_is_ready_is_granted(lab, east):
+    booting, bare = lab.add_device(android(30, **{"sys.boot_completed": None})), lab.add_device()
+    for device in (booting, bare):
+        lab.plug(device)
+    assert east.run("--want", f"serial={bare.serial}", "true")[0] == 0
+    assert "fewer than 4 devices match" in east.run("-n", 4, "true")[2]
+    job = Job(lab, east.bob, east.flag, "--want", "sdk=30").says(f"{booting.serial} is booting")
+    assert east.run("--want", "sdk=30", "--wait", 0, "true")[0] == 75
+    assert east.run("--want", "sdk=29", "--wait", "1s", "true")[0] == 75
+    later = Job(lab, east.bob, east.flag, "--want", "sdk=29", "--wait", "1h").says("no device")
+    booting.set_properties({"sys.boot_completed": 1})
+    lab.plug(lab.add_device(android(29)))
+    for each in (job, later):
+        each.says("got").finish()
+
+
+def test_a_lab_that_has_not_read_its_devices_is_waited_for(lab, east):
+    east.proxy.stop()
+    east.device.process.send_signal(signal.SIGSTOP)
+    east.proxy.start()
+    job = Job(lab, east.alice, east.flag, "--want", "sdk=34", "--wait", 0)
+    wait_for(lambda: east.proxy.status()["waiters"])
+    east.device.process.send_signal(signal.SIGCONT)
+    job.says("got").finish()
+
+
+@pytest.mark.slow
+def test_a_lab_without_leases_is_told_what_to_do(lab, site):
+    lab.start_proxy("-l", 5001)
+    lab.proxies.append(Proxy(lab.host, ROOT / "build/release/adbproxy", ("-l", 5002)))
+    labs = "a=127.0.0.1:5001, b=127.0.0.1:5002\nc=127.0.0.1:5037 d=127.0.0.1:1"
+    done = lab.host.run(lab.binary, "run", "true", env={"ADBPROXY_LABS": labs}, check=False)
+    assert done.returncode == 75 and re.fullmatch(
+        "adbproxy: no device:\n.* a: .*start its adbproxy with --leases FILE\n"
+        ".* b: .*too old for leases; upgrade.*\n.* c: .*stock adb server.*--leases FILE.*\n"
+        ".* d: .*Connection refused\n", done.stderr.decode())
+
+
+def test_devices_shows_properties_holders_and_queue(lab, east):
+    west = lab.add_lab_host("west", public=True, properties=android(30, "Tab"))
+    Job(lab, east.alice, east.flag, "--name", "first").says("got")
+    Job(lab, east.bob, east.flag, "--name", "second", "--want", "sdk=34").says("waiting")
+    command = (lab.binary, "devices", east.flag, "--lab", f"west={west.host.ip}:5037")
+    table = east.bob.run(*command).stdout.decode()
+    assert re.search(rf"{east.name} +east +Pixel 7 +34 +arm64\S+ +leased +first \(", table)
+    assert re.search(r"west +Tab +30 +\S+ +free.*second \S+ +east +1 +sdk=34", table, re.S)
+    shown = json.loads(east.bob.run(*command, "--json").stdout)
+    assert [(d["lab"], d["sdk"], d["holder"]) for d in shown["devices"]] == [
+        ("east", 34, f"first ({east.alice.ip})"), ("west", 30, None)]
+    assert [waiter["want"] for waiter in shown["waiters"]] == ["sdk=34"]
