@@ -1,31 +1,59 @@
 PREFIX ?= /usr/local
-CXXFLAGS ?= -O2 -g
+# Hardened as Debian's packages are, because the .deb holds this very program.
+CXXFLAGS ?= -O2 -g -fstack-protector-strong -U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=2
+LDFLAGS ?= -Wl,-z,relro,-z,now
 PKG_CONFIG ?= pkg-config
 BUILD ?= build
 JOBS ?= $(shell nproc)
+# How fmt and the C++ library are linked. Static, the program runs on more systems and takes less
+# memory. The sanitizers replace parts of the shared C++ library.
+RUNTIME ?= $(if $(findstring -fsanitize,$(CXXFLAGS)),shared,static)
 
 VERSION := $(shell sed -n 's/.*kProgramVersion = "\(.*\)";/\1/p' protocol/version.h)
 LIBRARIES := libuv fmt libssl libcrypto
-OUR_FLAGS = -std=c++20 -I. -Wall -Wextra -Wshadow $(if $(CI),-Werror) \
+OUR_FLAGS = -std=c++20 -pthread -I. -Wall -Wextra -Wshadow $(if $(CI),-Werror) \
 	$(shell $(PKG_CONFIG) --cflags $(LIBRARIES))
-OUR_LIBS = $(shell $(PKG_CONFIG) --libs $(LIBRARIES))
+OUR_LIBS = -pthread $(shell $(PKG_CONFIG) --libs $(LIBRARIES))
 COMPILE = $(CXX) $(OUR_FLAGS) $(CPPFLAGS) $(CXXFLAGS)
 
 FOLDERS := protocol proxy $(patsubst %/,%,$(wildcard proxy/*/))
 OBJECTS := $(FOLDERS:%=$(BUILD)/obj/%.o)
+PROGRAM = $(BUILD)/adbproxy
 PAGES := $(patsubst man/%.md,$(BUILD)/man/%,$(wildcard man/*.md))
 
-.PHONY: all man install uninstall clean
-all: $(BUILD)/adbproxy
+.PHONY: all man install uninstall clean always
+all: $(PROGRAM)
 
 $(BUILD)/adbproxy: $(OBJECTS)
 	$(CXX) $(CXXFLAGS) $(LDFLAGS) -o $@ $^ $(OUR_LIBS)
+
+STATIC_RUNTIME := -pthread -static-libstdc++ -static-libgcc -Wl,--gc-sections
+ifeq ($(RUNTIME),static)
+$(BUILD)/adbproxy $(BUILD)/unit-tests: $(BUILD)/obj/fmt.o
+$(BUILD)/adbproxy $(BUILD)/unit-tests: private OUR_LIBS = $(STATIC_RUNTIME) \
+	$(shell $(PKG_CONFIG) --libs $(filter-out fmt,$(LIBRARIES)))
+endif
+
+# Debian has no static fmt, and its header-only form would slow every unit down. So this one unit
+# holds the functions that fmt::format and fmt's formatters leave to the library.
+$(BUILD)/obj/fmt.o: $(BUILD)/obj/flags
+	@printf '%s\n' '#include <fmt/format.h>' \
+		'std::string (*keep)(fmt::string_view, fmt::format_args) = fmt::vformat;' \
+		'auto keep_point = fmt::detail::decimal_point_impl<char>;' \
+		'auto keep_separator = fmt::detail::thousands_sep_impl<char>;' > $(@:.o=.cpp)
+	$(COMPILE) -DFMT_HEADER_ONLY -g0 -c -o $@ $(@:.o=.cpp)
+
+# Other flags compile everything again, so that no package is made of a debugging build.
+FLAGS = '$(subst ','\'',$(CXX) $(CPPFLAGS) $(CXXFLAGS) $(LDFLAGS) $(RUNTIME))'
+$(BUILD)/obj/flags: always
+	@mkdir -p $(@D)
+	@printf '%s\n' $(FLAGS) | cmp -s - $@ || printf '%s\n' $(FLAGS) > $@
 
 # Each folder is compiled as one unit, which takes half the time. `make lint` checks that each
 # file also stands alone.
 AS_ONE_UNIT := -Wno-unknown-warning-option -Wno-subobject-linkage
 .SECONDEXPANSION:
-$(BUILD)/obj/%.o: $$(wildcard $$*/*.cpp)
+$(BUILD)/obj/%.o: $$(wildcard $$*/*.cpp) $(BUILD)/obj/flags
 	@mkdir -p $(@D)
 	@printf '#include "%s"\n' $(sort $(wildcard $*/*.cpp)) > $(@:.o=.cpp)
 	$(COMPILE) $(AS_ONE_UNIT) -MMD -MP -c -o $@ $(@:.o=.cpp)
@@ -34,7 +62,7 @@ $(BUILD)/obj/%.o: $$(wildcard $$*/*.cpp)
 
 man: $(PAGES)
 
-$(BUILD)/man/%: man/%.md
+$(BUILD)/man/%: man/%.md protocol/version.h
 	@mkdir -p $(@D)
 	lowdown -s -Tman --out-no-smarty -M 'source=adbproxy $(VERSION)' \
 		-M title=$(basename $*) -M section=$(subst .,,$(suffix $*)) -o $@ $<
@@ -46,7 +74,7 @@ ROOT = $(DESTDIR)$(PREFIX)
 COMPLETION = $(ROOT)/share/bash-completion/completions/adbproxy
 
 install: all man
-	install -D -t $(ROOT)/bin $(BUILD)/adbproxy tools/adbproxy-ssh
+	install -D -t $(ROOT)/bin $(PROGRAM) tools/adbproxy-ssh
 	install -D -m644 -t $(ROOT)/share/man/man1 $(filter %.1,$(PAGES))
 	install -D -m644 -t $(ROOT)/share/man/man7 $(filter %.7,$(PAGES))
 	install -D -m644 tools/adbproxy.bash $(COMPLETION)
