@@ -87,3 +87,4 @@ clean:
 	rm -rf $(BUILD)
 
 include tools/develop.mk
+include tools/package.mk

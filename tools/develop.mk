@@ -9,7 +9,7 @@ WORKERS ?= 6
 FUZZ_SECONDS ?= 120
 SOAK_SECONDS ?= 600
 
-.PHONY: run demo deb check test soak fuzz bench lint-deps lint format sanitized release
+.PHONY: run demo check test soak fuzz bench lint-deps lint format sanitized release
 
 run:
 	@tools/install-deps build adb
@@ -22,10 +22,6 @@ demo:
 	@tools/install-deps build lab
 	@$(SUBMAKE) all
 	@$(IN_LAB) tools/demo.py
-
-deb:
-	@tools/install-deps build package
-	tools/build-deb $(VERSION) $(BUILD)
 
 $(BUILD)/unit-tests: $(patsubst %,$(BUILD)/obj/%.o,tests/unit protocol $(filter proxy/%,$(FOLDERS)))
 	$(CXX) $(CXXFLAGS) $(LDFLAGS) -o $@ $^ $(OUR_LIBS)

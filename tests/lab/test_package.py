@@ -1,4 +1,7 @@
-"""The .deb, its unit and `make install`."""
+"""The .deb, its unit, the portable archive and `make install`.
+
+They are made of the objects that `make test` has built. tests/install tries them in real systems.
+"""
 import os
 import re
 import signal
@@ -7,12 +10,17 @@ import subprocess
 import pytest
 
 from packets import Key
+from routes import device_port
 from testlab import ROOT, TOOLS, AdbServer, Lab
 from testlab.adb import MULTIARCH
 from wire import Echo
 
 pytestmark = [pytest.mark.slow, pytest.mark.plain_only, pytest.mark.xdist_group("package")]
 UNIT = ROOT / "tools/debian/adbproxy.service"
+VERSION = re.search('kProgramVersion = "(.*)"', (ROOT / "protocol/version.h").read_text())[1]
+ARCH = subprocess.check_output(["dpkg", "--print-architecture"], text=True).strip()
+# The oldest system to serve is Ubuntu 22.04. Debian 13's t64 packages provide these names too.
+UBUNTU = {"libc6": "2.35", "libssl3": "3.0.2", "libuv1": "1.43.0"}
 
 
 def output(*command, **options):
@@ -34,39 +42,91 @@ def files_in(folder):
     return {str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file()}
 
 
-def test_a_fresh_clone_gives_a_working_package(tmp_path):
-    output("git", "-c", "safe.directory=*", "clone", ROOT, tmp_path / "clone")
-    output("make", "deb", cwd=tmp_path / "clone")
-    deb, = (tmp_path / "clone/build").glob("adbproxy_*_*.deb")
-    assert not re.search("^[EW]:", output("lintian", "--fail-on", "error,warning", deb), re.M)
-    # lintian misses _FORTIFY_SOURCE when memcpy is the only call that it changes, so ask the log.
-    assert not re.search("hardening-(?!no-fortify)", output("lintian", "--display-info", deb))
-    compiled = re.findall(r".* -c -o .*", (tmp_path / "clone/build/deb/log").read_text())
-    assert compiled and all("-D_FORTIFY_SOURCE=2" in line and "-O2" in line for line in compiled)
-    assert {"libuv1", "libssl3", "libfmt9"} <= set(output("dpkg-deb", "-f", deb, "Depends").split())
+def offered_options(defaults):
+    return re.findall(r'^#?ADBPROXY_OPTIONS="(.*)"', defaults.read_text(), re.M)
 
+
+def at_most(version, limit):
+    return subprocess.run(["dpkg", "--compare-versions", version, "le", limit]).returncode == 0
+
+
+def libraries_of(program):
+    """Those beside the C library, of which it may ask no more than Ubuntu 22.04 has."""
+    text = output("readelf", "--dynamic", "--version-info", "--wide", program)
+    versions = set(re.findall(r"Name: GLIBC_(\S+)", text))
+    assert versions and all(at_most(version, UBUNTU["libc6"]) for version in versions), versions
+    return {name for name in re.findall(r"\(NEEDED\).*\[(.*)\]", text)
+            if not re.match(r"lib[cm]\.so|ld-linux", name)}
+
+
+def unpacked_deb(arch, folder):
+    """Makes the .deb, checks what it asks for, unpacks it into `folder` and gives its path."""
+    output("make", "-C", ROOT, "deb", f"ARCH={arch}")
+    deb = ROOT / f"build/adbproxy_{VERSION}_{arch}.deb"
+    depends = dict(re.fullmatch(r"(\S+) \(>= (\S+)\)", entry.strip()).groups()
+                   for entry in output("dpkg-deb", "-f", deb, "Depends").split(","))
+    assert depends.keys() == UBUNTU.keys()
+    assert all(at_most(version, UBUNTU[name]) for name, version in depends.items()), depends
+    output("dpkg-deb", "-x", deb, folder)
+    assert libraries_of(folder / "usr/bin/adbproxy") == {"libuv.so.1", "libssl.so.3",
+                                                         "libcrypto.so.3"}
+    return deb
+
+
+def unpacked_tar(arch, folder):
+    """The same for the portable archive. Gives the folder that it holds."""
+    output("make", "-C", ROOT, "portable", f"ARCH={arch}")
+    name = f"adbproxy_{VERSION}_{arch}"
+    output("tar", "-xf", ROOT / f"build/{name}.tar.gz", "-C", folder)
+    assert libraries_of(folder / name / "bin/adbproxy") == set()
+    return folder / name
+
+
+def check_forward_and_reverse(lab, adb, forward_ip):
+    device = lab.devices[0].host
+    own, on_device = Echo(adb.host), Echo(device)
+    adb("forward", "tcp:8000", on_device.spec)
+    adb("reverse", "tcp:7000", own.spec)
+    on_device.check(adb.host.connect(forward_ip, 8000))
+    own.check(device.connect("127.0.0.1", 7000))
+
+
+def test_the_deb(tmp_path):
     root = tmp_path / "unpacked"
-    output("dpkg-deb", "-x", deb, root)
+    deb = unpacked_deb(ARCH, root)
+    remarks = output("lintian", "--display-info", "--fail-on", "error,warning", deb)
+    # lintian misses _FORTIFY_SOURCE when memcpy is the only call that it changes, so ask make.
+    assert not re.search("^[EW]:|hardening-(?!no-fortify)", remarks, re.M)
+    assert {"-O2", "-D_FORTIFY_SOURCE=2"} <= set((ROOT / "build/obj/flags").read_text().split())
+
     pages = {f"usr/share/man/man{page.stem[-1]}/{page.stem}.gz" for page in ROOT.glob("man/*.md")}
     assert files_in(root) >= pages | {
         "usr/bin/adbproxy", "usr/bin/adbproxy-ssh", "etc/default/adbproxy",
         "lib/systemd/system/adbproxy.service", "usr/share/bash-completion/completions/adbproxy"}
-    defaults = (root / "etc/default/adbproxy").read_text()
-    settings = re.findall(r'^(#?)ADBPROXY_OPTIONS="(.*)"', defaults, re.M)
-    assert [flags for off, flags in settings if not off] == ["-l 127.0.0.1:5038 -u 127.0.0.1:5037"]
-    for _, flags in settings:
+    defaults = root / "etc/default/adbproxy"
+    assert re.findall("^[^#\n].*", defaults.read_text(), re.M) == [
+        'ADBPROXY_OPTIONS="-l 127.0.0.1:5038 -u 127.0.0.1:5037"']
+    offered = offered_options(defaults)
+    for flags in offered:
         output(root / "usr/bin/adbproxy", *flags.split(), "--version")
+        assert "--lock" in flags.split() or "0.0.0.0" not in flags
 
     (tmp_path / "lab").mkdir()
     with Lab(tmp_path / "lab", root / "usr/bin/adbproxy") as lab:
         lab.start_server()
-        lab.start_proxy(*settings[1][1].split())
-        client, device = lab.add_host("client"), lab.devices[0].host
-        own, on_device = Echo(client), Echo(device)
-        lab.remote_adb(client)("forward", "tcp:8000", on_device.spec)
-        lab.remote_adb(client)("reverse", "tcp:7000", own.spec)
-        on_device.check(client.connect(lab.host.ip, 8000))
-        own.check(device.connect("127.0.0.1", 7000))
+        lab.start_proxy(*offered[1].split())
+        check_forward_and_reverse(lab, lab.remote_adb(lab.add_host("client")), lab.host.ip)
+
+
+def test_the_portable_archive(tmp_path):
+    root = unpacked_tar(ARCH, tmp_path)
+    assert files_in(root) >= {"bin/adbproxy-ssh", "share/man/man1/adbproxy.1",
+                              "share/doc/adbproxy/copyright.libssl"}
+    (tmp_path / "lab").mkdir()
+    with Lab(tmp_path / "lab", root / "bin/adbproxy") as lab:
+        # This route uses the OpenSSL inside.
+        route = device_port(lab, flags=("--tls", "--keys"))
+        check_forward_and_reverse(lab, route.adb, route.forward_ip)
 
 
 def test_install_and_uninstall(tmp_path):
