@@ -1,6 +1,6 @@
 # The packages, and the tests of them that `make test` leaves out.
 
-.PHONY: deb portable
+.PHONY: deb portable test-arm64 test-install
 
 NATIVE_ARCH := $(shell dpkg --print-architecture 2>/dev/null)
 ARCH := $(NATIVE_ARCH)
@@ -49,3 +49,29 @@ portable:
 	done
 	tar -czf $(BUILD)/$(PACKAGE).tar.gz --owner=0 --group=0 --sort=name \
 		-C $(dir $(TAR_ROOT)) $(PACKAGE)
+
+QEMU := qemu-aarch64 -L $(ARM64_ROOT)
+# The files in tests/install are not named test_*, so only these targets collect them.
+APART := env PYTHONPATH=tools:tests/lab:tests/install PYTHONDONTWRITEBYTECODE=1 \
+	/usr/bin/python3 -m pytest -c tests/pytest.ini
+
+test-arm64:
+	@tools/install-deps build lab test package cross-arm64 qemu
+	@$(SUBMAKE) $(FOR_ARM64) all $(BUILD)/arm64/unit-tests
+	$(QEMU) $(BUILD)/arm64/unit-tests
+	@printf '#!/bin/sh\nexec $(QEMU) "$${0%%/*}/adbproxy" "$$@"\n' > $(BUILD)/arm64/emulated
+	@chmod +x $(BUILD)/arm64/emulated
+	tools/isolate $(APART) -p emulated --builds arm64 -k '[linked-arm64]' tests/lab/test_everyday.py
+	tools/isolate $(APART) tests/install/check_arm64.py
+
+# The released package, as its own Makefile builds it.
+build/release/adbproxy.deb:
+	@rm -rf $(@D)/package && mkdir -p $(@D)/package
+	git -c 'safe.directory=*' archive $(RELEASE) | tar -x -C $(@D)/package
+	DEB_CXXFLAGS_STRIP=-g $(MAKE) --no-print-directory -s -C $(@D)/package BUILD=build deb
+	mv $(@D)/package/build/adbproxy_*.deb $@
+
+test-install:
+	@tools/install-deps build lab test package systems
+	@$(MAKE) --no-print-directory deb portable build/release/adbproxy.deb
+	tools/isolate-root $(APART) tests/install/check_service.py
