@@ -58,6 +58,7 @@ $(BUILD)/obj/%.o: $$(wildcard $$*/*.cpp) $(BUILD)/obj/flags
 	@printf '#include "%s"\n' $(sort $(wildcard $*/*.cpp)) > $(@:.o=.cpp)
 	$(COMPILE) $(AS_ONE_UNIT) -MMD -MP -c -o $@ $(@:.o=.cpp)
 
+$(BUILD)/obj/%.d: ;
 -include $(wildcard $(BUILD)/obj/*.d $(BUILD)/obj/*/*.d)
 
 man: $(PAGES)

@@ -3,6 +3,7 @@
 #include <openssl/core_names.h>
 #include <openssl/err.h>
 #include <openssl/evp.h>
+#include <openssl/pem.h>
 #include <openssl/rsa.h>
 #include <openssl/x509.h>
 
@@ -68,6 +69,78 @@ std::string fingerprint_of(const EVP_PKEY* key) {
   unsigned char* end = writable_octets(der);
   i2d_PUBKEY(key, &end);
   return to_hex(sha256(der));
+}
+
+Result<PrivateKey> parse_private_key(std::string_view bytes) {
+  auto text = decode_text(bytes);
+  if (!text) return error("line {}", text.error().text);
+  if (contains(*text, "ENCRYPTED"))
+    return error("it is encrypted; write a plain copy with `openssl pkey -in FILE -out COPY`");
+  if (parse_public_key(*text))
+    return error("this is a public key; give the private one, such as ~/.android/adbkey");
+  // A CI secret may have lost its line breaks, or have them as \n.
+  std::string_view begin = "PRIVATE KEY-----";
+  size_t first = text->find(begin);
+  size_t last = text->find("-----END");
+  std::string encoded;
+  for (size_t i = first + begin.size(); first < last && last != npos && i < last; i++) {
+    if ((*text)[i] == '\\') {
+      i++;
+    } else if (std::isspace(static_cast<unsigned char>((*text)[i])) == 0) {
+      encoded += (*text)[i];
+    }
+  }
+  std::string der = from_base64(encoded).value_or("");
+  const unsigned char* start = octets(der);
+  PrivateKey key(d2i_PrivateKey(EVP_PKEY_RSA, nullptr, &start, static_cast<long>(der.size())),
+                 EVP_PKEY_free);
+  ERR_clear_error();
+  if (!key || EVP_PKEY_get_base_id(key.get()) != EVP_PKEY_RSA ||
+      EVP_PKEY_get_bits(key.get()) != kModulusSize * 8) {
+    return error("{}; make one with `adb keygen FILE`",
+                 trim(*text).empty() ? "it is empty"
+                                     : "not an adb private key, which is RSA of 2,048 bits in PEM");
+  }
+  return key;
+}
+
+Result<std::string> generate_private_key() {
+  PrivateKey key(EVP_RSA_gen(kModulusSize * 8), EVP_PKEY_free);
+  std::unique_ptr<BIO, decltype(&BIO_free)> output(BIO_new(BIO_s_mem()), BIO_free);
+  if (!key || PEM_write_bio_PrivateKey(output.get(), key.get(), nullptr, nullptr, 0, nullptr,
+                                       nullptr) != 1) {
+    return error("OpenSSL cannot make a key");
+  }
+  std::string pem(BIO_ctrl_pending(output.get()), 0);
+  BIO_read(output.get(), pem.data(), static_cast<int>(pem.size()));
+  return pem;
+}
+
+std::string public_key_text(const EVP_PKEY* key) {
+  using Number = std::unique_ptr<BIGNUM, decltype(&BN_free)>;
+  auto parameter = [&](const char* name) {
+    BIGNUM* value = nullptr;
+    EVP_PKEY_get_bn_param(key, name, &value);
+    return Number(value, BN_free);
+  };
+  auto little_endian = [](const Number& number, size_t size) {
+    std::string bytes(size, 0);
+    BN_bn2lebinpad(number.get(), writable_octets(bytes), static_cast<int>(size));
+    return bytes;
+  };
+  Number modulus = parameter(OSSL_PKEY_PARAM_RSA_N);
+  Number r_squared(BN_new(), BN_free);
+  std::unique_ptr<BN_CTX, decltype(&BN_CTX_free)> scratch(BN_CTX_new(), BN_CTX_free);
+  BN_set_bit(r_squared.get(), 2 * kModulusSize * 8);
+  BN_mod(r_squared.get(), r_squared.get(), modulus.get(), scratch.get());
+  std::string modulus_bytes = little_endian(modulus, kModulusSize);
+  // Each step of Newton's method doubles the right bits of the inverse.
+  auto low_word = load_le<uint32_t>(modulus_bytes);
+  uint32_t inverse = low_word;
+  for (int step = 0; step < 4; step++) inverse *= 2 - low_word * inverse;
+  return to_base64(store_le<uint32_t>(kModulusSize / 4) + store_le<uint32_t>(-inverse) +
+                   modulus_bytes + little_endian(r_squared, kModulusSize) +
+                   little_endian(parameter(OSSL_PKEY_PARAM_RSA_E), 4));
 }
 
 Result<PublicKey> parse_public_key(std::string_view line) {

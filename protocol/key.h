@@ -30,6 +30,14 @@ struct PublicKey {
 // SHA-256 of the DER public key, in lower-case hex.
 std::string fingerprint_of(const EVP_PKEY* key);
 
+using PrivateKey = std::shared_ptr<EVP_PKEY>;
+
+// As in `adbkey`: RSA of 2,048 bits, in PEM, with no passphrase.
+Result<PrivateKey> parse_private_key(std::string_view bytes);
+Result<std::string> generate_private_key();
+// As in `adbkey.pub`, without the comment.
+std::string public_key_text(const EVP_PKEY* key);
+
 Result<PublicKey> parse_public_key(std::string_view line);
 
 // Errors begin with the line's number.

@@ -17,6 +17,10 @@ constexpr std::string_view kOwnListAbility =
 
 constexpr std::string_view kLeaseAbility = "leases";
 
+// Refusals of the TLS port that the client acts on.
+constexpr std::string_view kTooManyHandshakes = "too many handshakes";
+constexpr std::string_view kUnlistedKey = "your key is not listed";
+
 bool is_token(std::string_view text);
 
 // A request from the client's proxy. A stock server answers each with "unknown host service".

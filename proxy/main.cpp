@@ -10,8 +10,10 @@ Task<> stop_loop_after(Exit& command, Result<int>& outcome) {
   uv_stop(loop());
 }
 
-Result<int> perform(const Options& options) {
-  Proxy proxy(options);
+Result<int> perform(Options& options) {
+  auto identity = Proxy::prepare_tls(options);
+  if (!identity) return identity.error();
+  Proxy proxy(options, *identity);
   Exit command = options.action == Options::Action::run       ? run_job(proxy, options)
                  : options.action == Options::Action::devices ? show_devices(proxy, options)
                                                               : serve(proxy);

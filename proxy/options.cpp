@@ -79,18 +79,41 @@ Status set_program(Options& options, std::string& program, Value text) {
   return {};
 }
 
+// Takes #FINGERPRINT off the end of `text`.
+Result<std::string> take_fingerprint(Value& text) {
+  if (!contains(text, "#") || text.starts_with("localfilesystem:")) return std::string();
+  std::string digits = lowercase(cut(text, '#').second);
+  text = cut(text, '#').first;
+  if (digits.size() >= 32 && digits.size() <= 64 &&
+      digits.find_first_not_of("0123456789abcdef") == npos)
+    return digits;
+  return error("a fingerprint is 32 to 64 hex digits; the lab logs its own when it starts");
+}
+
+std::string with_port(Value address, Value port) {
+  consume(address, "tcp:");
+  bool has_port = contains(address, ":") && !address.ends_with(']');
+  return has_port || parse_number<int>(address) ? std::string(address)
+                                                : fmt::format("{}:{}", address, port);
+}
+
 Status set_upstream(Options& options, Value text) {
   if (options.own) {
     options.warnings.push_back(
         fmt::format("-u {} replaces -u {}; for several, use --lab", text, options.own->address));
   }
-  auto spec = parse_address_or_file(text);
+  auto fingerprint = take_fingerprint(text);
+  if (!fingerprint) return fingerprint.error();
+  std::string address = fingerprint->empty() ? std::string(text) : with_port(text, "5039");
+  auto spec = parse_address_or_file(text = address);
   if (!spec) return spec.error();
   if (spec->kind == SocketSpec::Kind::tcp && spec->port == 0)
     return error("port 0 cannot be dialled");
   consume(text, "tcp:");
   options.own = {spec->name.empty() ? fmt::format("127.0.0.1:{}", spec->port) : std::string(text),
-                 *spec};
+                 *spec,
+                 {},
+                 *fingerprint};
   return {};
 }
 
@@ -102,15 +125,15 @@ bool is_lab_name(Value name) {
 }
 
 Status add_lab(Options& options, Value text) {
-  auto [name, address] = contains(text, "=") ? cut(text, '=') : std::pair(Value(), text);
-  std::string with_port(address);
-  consume(address, "tcp:");
-  if (address.ends_with(']') || !contains(address, ":")) with_port += ":5038";
-  auto spec = parse_address(with_port);
+  auto fingerprint = take_fingerprint(text);
+  if (!fingerprint) return fingerprint.error();
+  auto [name, host] = contains(text, "=") ? cut(text, '=') : std::pair(Value(), text);
+  std::string address = with_port(host, fingerprint->empty() ? "5038" : "5039");
+  auto spec = parse_address(address);
   if (!spec) return spec.error();
-  if (spec->name.empty() || spec->port == 0 || parse_number<int>(spec->name))
-    return error("expected [NAME=]HOST[:PORT]");
-  Destination lab{with_port, *spec, std::string(name)};
+  if (spec->name.empty() || spec->port == 0)
+    return error("expected [NAME=]HOST[:PORT][#FINGERPRINT]");
+  Destination lab{address, *spec, std::string(name), *fingerprint};
   if (!contains(text, "=")) {
     lab.lab = spec->name.starts_with(':') ? '0' + spec->name : spec->name;
     std::ranges::replace(lab.lab, ':', '-');
@@ -186,10 +209,12 @@ struct Flag {
 
 // clang-format off
 constexpr auto kFlags = std::to_array<Flag>({
-    {kAll, "", "--lab", "[NAME=]HOST[:PORT]",
+    {kAll, "", "--lab", "[NAME=]HOST[:PORT][#FINGERPRINT]",
      "a host with devices; repeatable. run and devices also read ADBPROXY_LABS", add_lab},
-    {kAll, "-u", "--upstream", "ADDR", "an adb server, or another adbproxy (127.0.0.1:5037)",
+    {kAll, "-u", "--upstream", "ADDR[#FINGERPRINT]", "an adb server, or another adbproxy (127.0.0.1:5037)",
      set_upstream},
+    {kAll, "", "--identity", "FILE", "our private key for TLS links (~/.android/adbkey)",
+     [](Options& o, Value v) { return set(o.identity, v); }},
     {kServe | kRun, "-l", "--listen", "ADDR",
      "where to serve adb clients; repeatable (127.0.0.1:5038; for run, a free port)", add_listen},
     {kServe | kRun, "", "--allow", "CIDR", "who may connect; repeatable (loopback and private networks)",
@@ -209,6 +234,8 @@ constexpr auto kFlags = std::to_array<Flag>({
      [](Options& o, Value v) { return append(o.admin, Network::parse(v)); }},
     {kServe, "", "--lock", "", "connect, disconnect, pair and the like need --admin too",
      [](Options& o, Value) { return set(o.lock, true); }},
+    {kServe, "", "--listen-tls", "ADDR", "serve adbproxies that hold a key in --keys, encrypted",
+     [](Options& o, Value v) { return append(o.listen_tls, parse_address(v)); }},
     {kServe, "", "--leases", "FILE", "grant leases, and keep them in FILE across restarts",
      [](Options& o, Value v) { return set(o.leases.file, v); }},
     {kServe, "", "--max-lease", "TIME", "the longest lease (no limit)",
@@ -223,7 +250,7 @@ constexpr auto kFlags = std::to_array<Flag>({
      set_device_ports},
     {kServe, "", "--port-map", "FILE", "keeps each serial's port across restarts",
      [](Options& o, Value v) { return set(o.port_map, v); }},
-    {kServe, "", "--keys", "FILE", "adb public keys that may use the device ports",
+    {kServe, "", "--keys", "FILE", "adb public keys that may use the device ports and the TLS port",
      [](Options& o, Value v) { return set(o.keys, v); }},
     {kServe, "", "--tls", "", "encrypt the device ports; needs --keys",
      [](Options& o, Value) { return set(o.tls, true); }},
@@ -318,7 +345,12 @@ Result<Options> parse_options(std::span<const std::string_view> arguments) {
     return error("--max-lease and --reset need --leases");
   if (options.leases.longest == 0s) return error("--max-lease must be above 0");
   if (options.tls && options.keys.empty()) return error("--tls needs --keys");
-  if (!options.device_ports && !options.keys.empty()) return error("--keys needs --device-ports");
+  if (!options.listen_tls.empty() && options.keys.empty())
+    return error("--listen-tls needs --keys");
+  if (!options.device_ports && options.listen_tls.empty() && !options.keys.empty())
+    return error("--keys needs --device-ports or --listen-tls");
+  if (!options.device_ports && options.tls)
+    return error("--tls is for --device-ports; --listen-tls needs no such flag");
   if (!options.device_ports && !options.port_map.empty()) {
     return error("--port-map needs --device-ports");
   }

@@ -19,6 +19,8 @@ struct Options {
   std::vector<SocketSpec> listen;
   std::optional<Destination> own;      // that of -u
   std::vector<Destination> upstreams;  // it first, and then the labs
+  std::vector<SocketSpec> listen_tls;
+  std::string identity;
   std::vector<Network> allow;
   std::vector<Network> admin;
   bool lock = false;

@@ -56,7 +56,8 @@ Limits derive_limits(std::optional<size_t> max_connections) {
   size_t files = std::clamp<rlim_t>(limit.rlim_cur, 64, 1 << 17);
 
   // Each of these can take two descriptors. The spare ones are for listeners and our own requests.
-  Limits limits{0, files / 16, std::min<size_t>(files / 64, 64)};
+  Limits limits{0, files / 16, std::min<size_t>(files / 64, 64),
+                std::clamp<size_t>(files / 64, 4, 256)};
   size_t spare = files / 32 + 40;
   size_t room = (files - spare) / 2 - limits.rules - limits.pipes;
   limits.connections = max_connections.value_or(room);

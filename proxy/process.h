@@ -22,6 +22,7 @@ struct Limits {
   size_t connections;
   size_t rules;
   size_t pipes;
+  size_t handshakes;
 };
 
 // Raises the soft file limit, and shares it out.

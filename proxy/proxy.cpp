@@ -11,19 +11,6 @@ namespace {
 
 constexpr Duration kGraceTime = 5s;
 
-Result<Access> load_access(const Options& options) {
-  Access access{std::nullopt, nullptr, options.origins};
-  if (!options.keys.empty()) {
-    if (auto loaded = access.keyring.emplace(options.keys).load(); !loaded) return loaded.error();
-  }
-  if (options.tls) {
-    auto context = make_tls_context();
-    if (!context) return context.error();
-    access.tls = *context;
-  }
-  return access;
-}
-
 std::unique_ptr<Leases> make_leases(const Options& options, Fleet& fleet, Gate& gate,
                                     PropertyReader& properties) {
   if (!options.has_leases()) return nullptr;
@@ -33,8 +20,25 @@ std::unique_ptr<Leases> make_leases(const Options& options, Fleet& fleet, Gate& 
 
 }  // namespace
 
-Proxy::Proxy(const Options& options)
+Result<std::optional<Identity>> Proxy::prepare_tls(Options& options) {
+  auto is_pinned = [](const Destination& upstream) { return !upstream.fingerprint.empty(); };
+  if (options.listen_tls.empty() && std::ranges::none_of(options.upstreams, is_pinned))
+    return std::optional<Identity>();
+  auto identity = Identity::load(options.identity);
+  if (!identity) return identity.error();
+  for (Destination& upstream : options.upstreams) {
+    if (!is_pinned(upstream)) continue;
+    auto context = TlsContext::for_client(identity->key, upstream.fingerprint);
+    if (!context) return context.error();
+    upstream.tls = *context;
+    upstream.own_key_line = identity->line;
+  }
+  return std::optional(*identity);
+}
+
+Proxy::Proxy(const Options& options, std::optional<Identity> identity)
     : options_(options),
+      identity_(std::move(identity)),
       limits_(derive_limits(options.max_connections)),
       gate_(options.allow, limits_.connections, options.trace),
       relays_(limits_.pipes),
@@ -70,14 +74,25 @@ Result<std::vector<Address>> Proxy::open() {
   if (fleet_.holds.one_job && bound->front().is_tcp() && bound->front().ip() == Ip::loopback4()) {
     std::ignore = server_.listen({Address(Ip::loopback6(), bound->front().port())});
   }
-  if (auto opened = open_device_ports(*bound); !opened) return opened.error();
+  if (!options_.keys.empty()) {
+    if (auto loaded = keyring_.emplace(options_.keys).load(); !loaded) return loaded.error();
+  }
+  if (auto opened = open_device_ports(); !opened) return opened.error();
   if (auto started = leases_ ? leases_->start() : Status{}; !started) return started.error();
   for (const Address& address : *bound) log::info("listening on {}", address.text());
+  if (auto opened = open_tls_door(); !opened) return opened.error();
+  for (const Address& address : *bound) {
+    bool guards_loopback = ports_ && options_.device_host.is_own_port();
+    if (keyring_ && (!address.ip().is_loopback() || guards_loopback)) {
+      log::warn("--keys does not guard -l: {} offers the same devices without a key",
+                address.text());
+    }
+  }
   housekeeping_ = keep_house();
   return bound;
 }
 
-Status Proxy::open_device_ports(const std::vector<Address>& listening) {
+Status Proxy::open_device_ports() {
   if (!options_.device_ports) return {};
   auto host = resolve(options_.device_host);
   if (!host) return host.error();
@@ -87,16 +102,41 @@ Status Proxy::open_device_ports(const std::vector<Address>& listening) {
   }
   PortBook book(*options_.device_ports, options_.port_map);
   if (auto loaded = book.load(); !loaded) return loaded;
-  auto access = load_access(options_);
-  if (!access) return access.error();
-  for (const Address& address : listening) {
-    if (access->keyring && (!address.ip().is_loopback() || ip.is_loopback())) {
-      log::warn("--keys guards only the device ports: -l {} offers the same devices without a key",
-                address.text());
-    }
-  }
-  ports_.emplace(core_, ip, std::move(book), std::move(*access));
+  auto tls = options_.tls ? TlsContext::for_device_ports() : TlsContext::Pointer();
+  if (!tls) return tls.error();
+  ports_.emplace(core_, ip, std::move(book),
+                 Access{keyring_ ? &*keyring_ : nullptr, *tls, options_.origins});
   return {};
+}
+
+Status Proxy::open_tls_door() {
+  if (options_.listen_tls.empty()) return {};
+  auto context = TlsContext::for_lab(identity_->key);
+  if (!context) return context.error();
+  tls_door_.emplace(gate_, *keyring_, *context, limits_.handshakes,
+                    std::bind_front(&Server::welcome, &server_));
+  for (const SocketSpec& spec : options_.listen_tls) {
+    auto addresses = resolve(spec);
+    auto bound = addresses ? tls_door_->listen(addresses->front()) : addresses.error();
+    if (!bound) return bound.error();
+    std::string place = bound->ip().is_wildcard() ? fmt::format("{}:{}", host_name(), bound->port())
+                                                  : bound->text();
+    log::info("TLS on {}: key holders use --lab {}#{}", bound->text(), place,
+              identity_->fingerprint);
+  }
+  return {};
+}
+
+// A holder hears that its lease has ended before its connection does.
+void Proxy::drop_strangers() {
+  Eviction strangers{[this](const Client& client, std::string_view /*serial*/) {
+                       return !client.key.empty() && keyring_->find(client.key) == nullptr;
+                     },
+                     "its key was removed"};
+  if (leases_) leases_->end_all(strangers);
+  server_.evict(strangers);
+  fleet_.evict(strangers);
+  if (ports_) ports_->drop_strangers();
 }
 
 PortState Proxy::port_of(const DevicePtr& device) const {
@@ -129,7 +169,7 @@ Task<> Proxy::keep_house() {
   for (int seconds = 1;; seconds = seconds % 10 + 1) {
     co_await sleep_for(1s);
     log::flush();
-    if (ports_) ports_->notice_keys();
+    if (keyring_ && keyring_->has_settled()) drop_strangers();
     if (seconds < 10) continue;
     reset_vanished_peers();
     malloc_trim(0);  // what a burst of connections took goes back to the system
@@ -140,6 +180,9 @@ void Proxy::reload() {
   log::info("reloading");
   for (Upstream& upstream : fleet_.upstreams()) upstream.reload();
   fit_to_servers();
+  if (auto loaded = keyring_ ? keyring_->load() : Status{}; !loaded)
+    log::warn("keeping the old keys: {}", loaded.error().text);
+  if (keyring_) drop_strangers();
   if (ports_) ports_->reload();
 }
 
@@ -147,6 +190,7 @@ Task<> Proxy::stop() {
   log::info("stopping, with {} open streams", gate_.traffic().streams);
   ledger_.stop();
   server_.stop();
+  tls_door_.reset();
   if (ports_) ports_->stop();
   forwards_.sweep();
   reverses_.sweep();

@@ -2,7 +2,9 @@
 #pragma once
 
 #include "proxy/device/ports.h"
+#include "proxy/gate/identity.h"
 #include "proxy/host/server.h"
+#include "proxy/host/tls_door.h"
 #include "proxy/options.h"
 #include "proxy/process.h"
 #include "proxy/status/web.h"
@@ -11,7 +13,9 @@ namespace adbproxy {
 
 class Proxy final : Fleet::Observer {
  public:
-  explicit Proxy(const Options& options);
+  // Loads our key if any link needs it, and gives it to the upstreams that do.
+  static Result<std::optional<Identity>> prepare_tls(Options& options);
+  Proxy(const Options& options, std::optional<Identity> identity);
 
   // Opens the front doors, and gives the addresses of -l.
   Result<std::vector<Address>> open();
@@ -25,7 +29,9 @@ class Proxy final : Fleet::Observer {
   Leases& leases() { return *leases_; }
 
  private:
-  Status open_device_ports(const std::vector<Address>& listening);
+  Status open_device_ports();
+  Status open_tls_door();
+  void drop_strangers();
   PortState port_of(const DevicePtr& device) const;
   void connected(Upstream& upstream) override;
   void fit_to_servers();
@@ -33,6 +39,8 @@ class Proxy final : Fleet::Observer {
 
   // Later members use earlier ones.
   const Options& options_;
+  std::optional<Identity> identity_;
+  std::optional<Keyring> keyring_;
   Limits limits_;
   Gate gate_;
   Relays relays_;
@@ -46,6 +54,7 @@ class Proxy final : Fleet::Observer {
   std::optional<Ports> ports_;
   Web web_;
   Server server_;
+  std::optional<TlsDoor> tls_door_;
   bool warned_of_files_ = false;
   Task<> housekeeping_;
 };

@@ -20,10 +20,9 @@ Status ByteQueue::send(const Socket& socket, std::string_view bytes, std::string
 Status ByteQueue::send(const Socket& socket, std::string_view bytes, Pipes::Pipe& more) {
   Io io = empty() && !bytes.empty() ? socket.send_corked(bytes) : Io{};
   push(bytes.substr(io.size));
-  if (empty()) io = more.drain(socket);
+  if (empty() && socket.tls() == nullptr) io = more.drain(socket);
   if (io.failed()) return system_error(io.error);
-  push(more.take_rest());
-  return {};
+  return send(socket, more.take_rest());
 }
 
 void ByteQueue::push(std::string_view bytes) {

@@ -22,7 +22,7 @@ class Login {
     auto terms = negotiate(*hello);
     if (!terms) co_return terms.error();
     guest_.terms = *terms;
-    if (!access_.keyring) co_return Status{};
+    if (access_.keyring == nullptr) co_return Status{};
     kind = Refusal::login;
     if (access_.tls) co_return co_await check_certificate();
     co_return co_await check_signature();
@@ -61,13 +61,15 @@ class Login {
     if (bool agreed = co_await agree_to_tls(); !agreed) {
       co_return error("it did not start TLS, which --tls requires");
     }
-    guest_.unread = wire_.start_tls(Tls(access_.tls, access_.keyring->keys()), guest_.unread);
-    std::optional<std::string> fingerprint;
-    while (!(fingerprint = wire_.tls()->client_fingerprint())) {
+    Tls tls(access_.tls);
+    tls.ask_for_one_of(access_.keyring->keys());
+    guest_.unread = wire_.start_tls(std::move(tls), guest_.unread);
+    while (!wire_.tls()->is_established()) {
       if (auto filled = co_await fill(); !filled) co_return filled;
     }
-    if (const PublicKey* key = access_.keyring->find(*fingerprint)) co_return welcome(*key);
-    co_return error("the key {} is not in {}", *fingerprint, access_.keyring->path());
+    std::string fingerprint = wire_.tls()->peer_fingerprint();
+    if (const PublicKey* key = access_.keyring->find(fingerprint)) co_return welcome(*key);
+    co_return error("the key {} is not in {}", fingerprint, access_.keyring->path());
   }
 
   // adb answers STLS in one thread and starts the handshake in another, which can be the faster.

@@ -8,8 +8,8 @@
 namespace adbproxy {
 
 struct Access {
-  std::optional<Keyring> keyring;  // without one, no key is asked for
-  TlsContext tls;                  // may be null
+  Keyring* keyring;         // without one, no key is asked for
+  TlsContext::Pointer tls;  // may be null
   std::vector<std::string> origins;
 };
 

@@ -120,7 +120,7 @@ const Ports::Export* Ports::find(const DevicePtr& device) const {
 
 void Ports::accept(const std::string& serial, Socket socket, const Ip& peer) {
   auto visit = core_.gate.admit(peer);
-  if (!visit) return core_.gate.turn_away(std::move(socket), peer, visit.error());
+  if (!visit) return core_.gate.turn_away(Peer(std::move(socket)), peer, visit.error());
   jobs_.add(serve(serial, std::move(socket), std::move(*visit)));
 }
 
@@ -145,7 +145,7 @@ Task<DevicePtr> Ports::await_device(const std::string& serial, const Client& cli
 Task<> Ports::serve(std::string serial, Socket socket, Visit visit) {
   Address dialled = socket.local_address();
   if (Trace* trace = visit.trace()) trace->opened({}, serial, "device port");
-  if (access_.keyring) access_.keyring->refresh();
+  if (access_.keyring != nullptr) access_.keyring->refresh();
   auto guest = co_await log_in(std::move(socket), access_, core_.gate, visit);
   if (!guest) co_return;
   std::string name = fmt::format("{} ({}{}login {})", visit.client().text(), guest->user,
@@ -153,7 +153,7 @@ Task<> Ports::serve(std::string serial, Socket socket, Visit visit) {
   Client client{visit.client(), guest->user};
   DevicePtr device = co_await await_device(serial, client, guest->wire.socket());
   if (!device) co_return;
-  if (access_.keyring && access_.keyring->find(guest->fingerprint) == nullptr) co_return;
+  if (access_.keyring != nullptr && access_.keyring->find(guest->fingerprint) == nullptr) co_return;
   auto features = co_await features_of(device);
   if (!features) co_return log::warn("{} on {}: {}", name, device->serial, features.error().text);
 
@@ -179,22 +179,15 @@ void Ports::review(Connection& connection) const {
 }
 
 void Ports::reload() {
-  if (auto loaded = access_.keyring ? access_.keyring->load() : Status{}; !loaded) {
-    log::warn("keeping the old keys: {}", loaded.error().text);
-  }
   if (auto loaded = book_.load(); !loaded)
     log::warn("keeping the old ports: {}", loaded.error().text);
-  drop_strangers();
   devices_changed();
-}
-
-void Ports::notice_keys() {
-  if (access_.keyring && access_.keyring->has_settled()) drop_strangers();
 }
 
 void Ports::drop_strangers() {
   for (const Caller& caller : callers_) {
-    if (access_.keyring && access_.keyring->find(caller.connection->fingerprint()) == nullptr) {
+    if (access_.keyring != nullptr &&
+        access_.keyring->find(caller.connection->fingerprint()) == nullptr) {
       caller.connection->close("its key was removed");
     }
   }

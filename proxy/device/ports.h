@@ -16,10 +16,10 @@ class Ports final : Fleet::Observer {
 
   Ports(const Core& core, const Ip& host, PortBook book, Access access);
 
-  // Rereads the files, and drops connections whose key is gone.
+  // Rereads the port map.
   void reload();
-  // Call it every second.
-  void notice_keys();
+  // Closes the connections whose key is gone.
+  void drop_strangers();
   // Stops listening. Connections end with their last stream.
   void stop();
 
@@ -43,7 +43,6 @@ class Ports final : Fleet::Observer {
   std::string_view reason_to_bar(const DevicePtr& device) const;
   bool is_own_port(const Device& device) const;
   void close_ports();
-  void drop_strangers();
   void accept(const std::string& serial, Socket socket, const Ip& peer);
   Task<> serve(std::string serial, Socket socket, Visit visit);
   Task<DevicePtr> await_device(const std::string& serial, const Client& client,

@@ -103,7 +103,8 @@ void Stream::send_packet() {
   const Terms& terms = carrier_.terms();
   size_t room = terms.max_payload;
   if (terms.delayed_ack) room = std::min<size_t>(room, window_ - in_flight_);
-  size_t size = bulk_ && peer_.unread.empty() ? send_spliced(room) : 0;
+  size_t size =
+      bulk_ && peer_.unread.empty() && peer_.socket.tls() == nullptr ? send_spliced(room) : 0;
   if (size == 0) size = send_copied(room);
   bulk_ = size >= kBulkSize;
   has_input_ = !peer_.unread.empty();
@@ -123,9 +124,12 @@ size_t Stream::send_spliced(size_t room) {
 
 size_t Stream::send_copied(size_t room) {
   static std::array<char, kMaxPayload> buffer;
+  // TLS yields whole records, which may not fit.
+  if (peer_.socket.tls() != nullptr && peer_.unread.size() < room && !peer_.ended)
+    peer_.read_now(room);
   size_t size = peer_.unread.copy(buffer.data(), room);
   peer_.unread.erase(0, size).shrink_to_fit();
-  while (size < room && !peer_.ended) {
+  while (size < room && !peer_.ended && peer_.socket.tls() == nullptr) {
     Io io = peer_.socket.receive({&buffer[size], room - size});
     size += io.size;
     peer_.ended = io.ended();

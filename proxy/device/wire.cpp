@@ -31,8 +31,9 @@ std::string_view Wire::decode(std::span<char> received) {
     write(replies);
     if (!ended_) ended_ = websocket_->ended();
   } else if (tls_) {
-    plain = tls_->decrypt(plain);
-    write(tls_->take_output());
+    static std::array<char, 256 << 10> decrypted;
+    plain = {decrypted.data(), tls_->decrypt(plain, decrypted)};
+    write(Tls::take_output());
     if (!ended_) ended_ = tls_->ended();
   }
   return plain;
@@ -46,9 +47,10 @@ void Wire::send(const Packet& packet, bool with_checksum, Pipes::Pipe* unseen) {
     return;
   }
   if (!tls_) return write(header, packet.payload);
+  if (ended_) return;
   tls_->encrypt(header);
   tls_->encrypt(packet.payload);
-  write(tls_->take_output());
+  write(Tls::take_output());
 }
 
 void Wire::write(std::string_view bytes, std::string_view more) {

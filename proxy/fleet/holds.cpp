@@ -34,14 +34,15 @@ bool Holds::allows(const Client& client, const Hold* hold, bool confined) const 
   if (hold == nullptr) return !confined;
   if (hold->kind != Hold::Kind::leased) return false;
   if (!hold->holder.link.empty()) return hold->holder.link == client.link;
-  return one_job || (!confined && hold->holder.address == client.address);
+  return one_job || (!confined && client.key.empty() && hold->holder.address == client.address);
 }
 
 std::string Holds::view_of(const Client& client) const {
   if (one_job) return {};
   std::string address = client.address.text();
   bool has_own = is_confined(client) || holders_.contains(client.link);
-  return (has_own ? client.link : "") + (holders_.contains(address) ? address : "");
+  return (has_own ? client.link : "") +
+         (client.key.empty() && holders_.contains(address) ? address : "");
 }
 
 }  // namespace adbproxy

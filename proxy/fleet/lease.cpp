@@ -25,7 +25,7 @@ Form Lease::record() const {
       .add("address", holder.address.text())
       .add("holder", holder.user)
       .add("link", holder.link);
-  form.add("lab", upstream->lab()).add_flag("remote", is_remote);
+  form.add("key", holder.key).add("lab", upstream->lab()).add_flag("remote", is_remote);
   for (const std::string& serial : serials) form.add("serial", serial);
   return form.add_number("asked", asked)
       .add_number("granted", granted)
@@ -41,7 +41,8 @@ Result<Lease> Lease::from_record(const Form& record) {
   if (!ip || record.get("id").empty() || record.get("serial").empty())
     return error("a field is missing");
   ip->scope = parse_number<uint32_t>(cut(address, '%').second).value_or(0);
-  Lease lease{record.get("id"), *ask, {*ip, record.get("holder"), record.get("link")}};
+  Lease lease{
+      record.get("id"), *ask, {*ip, record.get("holder"), record.get("link"), record.get("key")}};
   lease.state = State::held;
   lease.is_remote = record.flag("remote");
   lease.serials = record.all("serial");

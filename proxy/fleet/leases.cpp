@@ -109,8 +109,8 @@ Task<> Leases::stop() {
   return store_.flush(after(2s));
 }
 
-std::string Leases::id_of(const Client& /*holder*/, const std::string& token) {
-  return digest_of({}, token, 16);
+std::string Leases::id_of(const Client& holder, const std::string& token) {
+  return digest_of(holder.key, token, 16);
 }
 
 Lease* Leases::find(const std::string& id) {
@@ -393,6 +393,13 @@ void Leases::end(Lease& ending, std::string why, bool lapsed) {
   lease.connection = nullptr;
   std::string id = lease.id;
   lapsed_.emplace(id, std::move(lease));
+}
+
+void Leases::end_all(const Eviction& eviction) {
+  for (auto next = leases_.begin(); next != leases_.end();) {
+    Lease& lease = next++->second;
+    if (eviction.hits(lease.holder, {})) end(lease, std::string(eviction.why));
+  }
 }
 
 void Leases::disconnect(const void* connection, Duration grace, std::string_view cause) {

@@ -43,6 +43,7 @@ class Leases final : Fleet::Observer {
   void set_term(Lease& lease, std::optional<Duration> term);
   // A holder can still get a lease back that has `lapsed`.
   void end(Lease& lease, std::string why, bool lapsed = false);
+  void end_all(const Eviction& eviction);
   void disconnect(const void* connection, Duration grace, std::string_view cause);
   // Waits until the labs behind us have confirmed the ends.
   Task<> flush(Deadline deadline);

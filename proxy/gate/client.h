@@ -11,6 +11,7 @@ struct Client {
   Ip address;
   std::string user{};  // a key's comment, or a link's number
   std::string link{};  // the secret name of the link that it acts for
+  std::string key{};   // the fingerprint that it proved on the TLS port
 
   std::string text() const {
     return user.empty() ? address.text() : fmt::format("{} ({})", address.text(), user);

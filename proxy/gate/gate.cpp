@@ -20,12 +20,12 @@ struct TurnedAway {
   std::string words;
 };
 
-Task<> say_farewell(Socket socket, Error reason, bool forbidden, Gate::Monitor monitor) {
-  TurnedAway last{Peer(std::move(socket)), fail_reply(reason)};
+Task<> say_farewell(Peer connection, Error reason, bool forbidden, Gate::Monitor monitor) {
+  TurnedAway last{std::move(connection), fail_reply(reason)};
   Peer& peer = last.peer;
   Deadline deadline = after(500ms);
-  auto spoke = co_await peer.fill(deadline);
-  if (spoke && may_be_http(peer.unread)) {
+  if (peer.unread.empty()) std::ignore = co_await peer.fill(deadline);
+  if (!peer.unread.empty() && may_be_http(peer.unread) && peer.socket.tls() == nullptr) {
     last.words = http_error(forbidden ? 403 : 503, reason).bytes();
     auto request = co_await peer.read_http_head(deadline);
     auto response = request && monitor && !forbidden ? monitor(*request) : std::nullopt;
@@ -86,11 +86,11 @@ Error Gate::refuse(Refusal kind, std::string_view client, Error reason) {
 }
 
 // The oldest makes room, so that silent peers cannot keep a health check out.
-void Gate::turn_away(Socket socket, const Ip& peer, Error reason, Monitor monitor) {
+void Gate::turn_away(Peer connection, const Ip& peer, Error reason, Monitor monitor) {
   farewells_.remove_if([](const Task<>& farewell) { return farewell.done(); });
   if (farewells_.size() == kMaxFarewells) farewells_.pop_front();
   farewells_.push_back(
-      say_farewell(std::move(socket), std::move(reason), !allows(peer), std::move(monitor)));
+      say_farewell(std::move(connection), std::move(reason), !allows(peer), std::move(monitor)));
 }
 
 Visit::Visit(Gate& gate, Quota::Slot slot) : gate_(&gate), slot_(std::move(slot)) {

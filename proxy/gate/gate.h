@@ -55,7 +55,7 @@ class Gate {
   // Tells a peer that was not admitted why, in adb's framing or in HTTP. One that only met a limit
   // can still get what `monitor` answers.
   using Monitor = std::function<std::optional<HttpResponse>(const HttpRequest&)>;
-  void turn_away(Socket socket, const Ip& peer, Error reason, Monitor monitor = {});
+  void turn_away(Peer connection, const Ip& peer, Error reason, Monitor monitor = {});
 
   const Quota& connections() const { return connections_; }
   uint64_t admitted() const { return admitted_; }

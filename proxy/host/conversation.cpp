@@ -18,14 +18,23 @@ constexpr Duration kSilenceTime = 10min;
 
 }  // namespace
 
-Conversation::Conversation(Server& server, Socket socket, const Ip& peer, Visit visit)
+Conversation::Conversation(Server& server, Peer connection, const Ip& peer, Client who, Visit visit)
     : server_(server),
       core_(server.core_),
-      client_(std::move(socket)),
+      client_(std::move(connection)),
+      fd_(client_.socket.fd()),
       peer_(peer),
       visit_(std::move(visit)),
-      who_{peer.client()},
-      passage_(core_.fleet, who_) {}
+      who_(std::move(who)),
+      passage_(core_.fleet, who_) {
+  if (!who_.key.empty()) server_.key_holders_[fd_] = &who_;
+}
+
+Conversation::~Conversation() {
+  auto place = server_.key_holders_.find(fd_);
+  if (place != server_.key_holders_.end() && place->second == &who_)
+    server_.key_holders_.erase(place);
+}
 
 Task<> Conversation::run() {
   for (;; first_request_ = false) {
@@ -43,7 +52,7 @@ Conversation::Step Conversation::next_request() {
     if (!spoke) co_return error("no request in {} minutes", kSilenceTime / 1min);
   }
   Deadline deadline = after(kRequestTime);
-  while (first_request_ && may_be_http(client_.unread)) {
+  while (first_request_ && who_.key.empty() && may_be_http(client_.unread)) {
     if (client_.unread.size() >= 4) co_return co_await serve_http();
     if (auto more = co_await client_.fill(deadline); !more) break;
   }
@@ -58,6 +67,10 @@ Conversation::Step Conversation::next_request() {
 }
 
 Conversation::Step Conversation::dispatch(const std::string& text, const Request& request) {
+  // A key holder may come from anywhere, a tunnel included, so it has no rules of an address.
+  bool needs_address = request.kind == Kind::forward || (request.kind == Kind::reverse && !link_);
+  if (needs_address && !who_.key.empty())
+    return refuse(Refusal::policy, error("on the TLS port, only a link has rules"));
   switch (request.kind) {
     case Kind::pick:
     case Kind::tport: return pick(text, request);
@@ -97,7 +110,9 @@ Conversation::Step Conversation::dispatch(const std::string& text, const Request
   return pass_on(text, request);
 }
 
-bool Conversation::is_admin() const { return any_contains(server_.policy_.admins, peer_); }
+bool Conversation::is_admin() const {
+  return who_.key.empty() && any_contains(server_.policy_.admins, peer_);
+}
 
 Status Conversation::may_manage(std::string_view command) const {
   if (server_.policy_.lock) {
@@ -116,7 +131,7 @@ Status Conversation::may_manage(std::string_view command) const {
 }
 
 bool Conversation::is_beside_server() const {
-  return peer_.is_loopback() && core_.fleet.first().server_files();
+  return who_.key.empty() && peer_.is_loopback() && core_.fleet.first().server_files();
 }
 
 // The server would dial that port on its own loopback. An emulator expects no reply.
@@ -226,6 +241,7 @@ Conversation::Step Conversation::reverse(const Request& request) {
 
 // To the caller the server is gone with all its rules. For everyone else nothing happens.
 Conversation::Step Conversation::kill() {
+  if (!who_.key.empty()) co_return co_await finish("OKAY");
   log::info("{} asked to stop the adb server; dropping only its own rules", peer_.text());
   OwnerPtr owner = address_owner();
   RuleCommand remove_all{RuleCommand::Verb::remove_all};
@@ -240,8 +256,9 @@ Conversation::Step Conversation::link(const Request& request) {
   using Verb = LinkRequest::Verb;
   auto parsed = parse_link_request(request.command);
   if (!parsed) co_return co_await refuse(Refusal::malformed, parsed.error());
+  std::string token = who_.key + parsed->argument;  // so it works only with the key that made it
   if (parsed->verb == Verb::as) {
-    auto owner = server_.links_.find(parsed->argument);
+    auto owner = server_.links_.find(token);
     if (!owner) co_return owner.error();
     link_ = *owner;
     who_ = *link_;
@@ -257,15 +274,15 @@ Conversation::Step Conversation::link(const Request& request) {
     if (core_.leases == nullptr)
       co_return error("it grants no leases; start its adbproxy with --leases FILE");
     if (parsed->verb == Verb::survey) co_return co_await finish(co_await survey_reply(core_));
-    who_.link = parsed->argument;
+    who_.link = token;
     co_await serve_leases(*core_.leases, who_, std::move(client_));
     co_return Then::done;
   }
   Status taken;
   if (parsed->verb == Verb::link) {
-    taken = co_await server_.links_.open(parsed->argument, client_, visit_);
+    taken = co_await server_.links_.open(token, who_, client_, visit_);
   } else {
-    taken = server_.links_.claim(parsed->argument, client_);
+    taken = server_.links_.claim(token, client_);
   }
   if (!taken) co_return taken.error();
   co_return Then::done;
@@ -284,7 +301,7 @@ Conversation::Step Conversation::finish(std::string last_words) {
 }
 
 Conversation::Step Conversation::refuse(Refusal kind, Error reason) {
-  return finish(fail_reply(core_.gate.refuse(kind, peer_.text(), std::move(reason))));
+  return finish(fail_reply(core_.gate.refuse(kind, who_.text(), std::move(reason))));
 }
 
 OwnerPtr Conversation::address_owner() {

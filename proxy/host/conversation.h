@@ -8,7 +8,9 @@ namespace adbproxy {
 
 class Conversation {
  public:
-  Conversation(Server& server, Socket socket, const Ip& peer, Visit visit);
+  Conversation(Server& server, Peer connection, const Ip& peer, Client who, Visit visit);
+  Conversation(const Conversation&) = delete;
+  ~Conversation();
 
   Task<> run();
 
@@ -40,6 +42,7 @@ class Conversation {
   Server& server_;
   const Core& core_;
   Peer client_;
+  int fd_;
   Ip peer_;
   Visit visit_;
   Client who_;

@@ -13,9 +13,8 @@ constexpr Duration kClaimTime = 10s;
 
 class Links::Link final : public Owner {
  public:
-  Link(Links& links, const std::string& token, Peer connection, Visit admitted)
-      : Owner({admitted.client(), fmt::format("link {}", links.opened_), token},
-              fmt::format("{} (link {})", admitted.client().text(), links.opened_)),
+  Link(Links& links, const Client& client, std::string unique_name, Peer connection, Visit admitted)
+      : Owner(client, std::move(unique_name)),
         control(std::move(connection)),
         visit(std::move(admitted)),
         epoch(links.core_.fleet.epoch()),
@@ -41,11 +40,15 @@ class Links::Link final : public Owner {
   Links& links_;
 };
 
-Task<Status> Links::open(std::string token, Peer& control, Visit& visit) {
+Task<Status> Links::open(std::string token, Client client, Peer& control, Visit& visit) {
   if (auto up = co_await core_.fleet.wait_until_ready(); !up) co_return up;
   close(token, "it was opened again");
-  opened_++;
-  auto link = std::make_shared<Link>(*this, token, std::move(control), std::move(visit));
+  std::string number = fmt::format("link {}", ++opened_);
+  std::string name = fmt::format("{} ({}{})", client.address.text(),
+                                 client.key.empty() ? "" : client.user + ", ", number);
+  if (client.key.empty()) client.user = number;
+  client.link = token;
+  auto link = std::make_shared<Link>(*this, client, name, std::move(control), std::move(visit));
   links_[token] = link;
   log::info("{} connected", link->name);
   link->send("OKAY");
@@ -76,6 +79,12 @@ void Links::close(const std::string& token, std::string_view why) {
   core_.reverses.sweep();
 }
 
+void Links::evict(const Eviction& eviction) {
+  for (const auto& [token, link] : decltype(links_)(links_)) {
+    if (eviction.hits(*link, {})) close(token, eviction.why);
+  }
+}
+
 void Links::close_all() {
   while (!links_.empty()) close(std::string(links_.begin()->first), "shutting down");
 }
@@ -93,10 +102,11 @@ Task<> Links::offer(Link& link, std::string target, Peer stream, Visit visit) {
   std::string token = random_token();
   std::string name = link.name;
   Waiting waiting{std::move(stream), std::move(visit)};
-  waiting_[token] = &waiting;
+  std::string secret = link.key + token;
+  waiting_[secret] = &waiting;
   link.send(frame(LinkMessage{LinkMessage::Verb::open, target, token}.text()));
   co_await waiting.claimed.wait(after(kClaimTime));
-  if (waiting_.erase(token) > 0) log::warn("{} did not claim a connection to {}", name, target);
+  if (waiting_.erase(secret) > 0) log::warn("{} did not claim a connection to {}", name, target);
 }
 
 Status Links::claim(const std::string& token, Peer& claimant) {

@@ -11,10 +11,11 @@ class Links {
   explicit Links(const Core& core) : core_(core) {}
 
   // Makes `control` the link's control connection, in place of any that it had.
-  Task<Status> open(std::string token, Peer& control, Visit& visit);
+  Task<Status> open(std::string token, Client client, Peer& control, Visit& visit);
   Result<OwnerPtr> find(const std::string& token) const;
   // Makes `claimant` the client's side of a waiting stream.
   Status claim(const std::string& token, Peer& claimant);
+  void evict(const Eviction& eviction);
   void close_all();
 
  private:

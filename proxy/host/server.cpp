@@ -7,8 +7,8 @@
 namespace adbproxy {
 namespace {
 
-Task<> converse(Server& server, Socket socket, Ip peer, Visit visit) {
-  Conversation conversation(server, std::move(socket), peer, std::move(visit));
+Task<> converse(Server& server, Peer connection, Ip peer, Client who, Visit visit) {
+  Conversation conversation(server, std::move(connection), peer, std::move(who), std::move(visit));
   co_await conversation.run();
 }
 
@@ -40,10 +40,24 @@ void Server::stop() {
   links_.close_all();
 }
 
+void Server::welcome(Peer peer, const Client& client) {
+  auto visit = core_.gate.admit_for(client.address);
+  if (!visit) return core_.gate.turn_away(std::move(peer), client.address, visit.error());
+  jobs_.add(converse(*this, std::move(peer), client.address, client, std::move(*visit)));
+}
+
+void Server::evict(const Eviction& eviction) {
+  links_.evict(eviction);
+  for (const auto& [fd, client] : key_holders_) {
+    if (eviction.hits(*client, {})) shutdown(fd, SHUT_RDWR);
+  }
+}
+
 void Server::accept(Socket socket, const Ip& peer) {
   auto visit = core_.gate.admit(peer);
-  if (!visit) return core_.gate.turn_away(std::move(socket), peer, visit.error(), web_.monitor);
-  jobs_.add(converse(*this, std::move(socket), peer, std::move(*visit)));
+  if (!visit)
+    return core_.gate.turn_away(Peer(std::move(socket)), peer, visit.error(), web_.monitor);
+  jobs_.add(converse(*this, Peer(std::move(socket)), peer, {peer.client()}, std::move(*visit)));
 }
 
 std::string Server::abilities() const {

@@ -23,6 +23,10 @@ class Server {
 
   // Gives the addresses, with their ports filled in.
   Result<std::vector<Address>> listen(const std::vector<Address>& addresses);
+  // For a connection that the TLS door has let in.
+  void welcome(Peer peer, const Client& client);
+  // Ends the links and conversations of key holders.
+  void evict(const Eviction& eviction);
   // Open streams go on.
   void stop();
 
@@ -38,6 +42,7 @@ class Server {
   Links links_;
   bool told_of_emulators_ = false;
   std::vector<std::unique_ptr<Listener>> listeners_;
+  std::map<int, const Client*> key_holders_;  // in conversation, by descriptor
   Jobs jobs_;
 };
 

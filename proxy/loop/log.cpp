@@ -17,7 +17,7 @@
 namespace adbproxy::log {
 namespace {
 
-constexpr size_t kMaxText = 1000;
+constexpr size_t kMaxText = 1500;  // has room for a public key
 constexpr size_t kMaxBacklog = 256 << 10;
 constexpr Duration kWindow = 10s;
 constexpr size_t kLinesPerFormat = 20;

@@ -54,8 +54,8 @@ std::string random_bytes(size_t size) {
 
 std::string random_token() { return to_hex(random_bytes(16)); }
 
-Result<std::string> read_file(const std::string& path) {
-  Fd file(open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+Result<std::string> read_file(const std::string& path, bool may_be_pipe) {
+  Fd file(open(path.c_str(), O_RDONLY | O_CLOEXEC | (may_be_pipe ? 0 : O_NONBLOCK)));
   if (!file) return system_error(errno);
   std::string content;
   std::array<char, 16384> buffer{};

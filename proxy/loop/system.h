@@ -39,7 +39,7 @@ std::string random_bytes(size_t size);
 std::string random_token();
 
 // For small local files. These two wait for the disk.
-Result<std::string> read_file(const std::string& path);
+Result<std::string> read_file(const std::string& path, bool may_be_pipe = false);
 // Readers and crashes see the old content or the new, never a part.
 // It keeps the file's permissions, or makes it private.
 Status replace_file(const std::string& path, std::string_view content, bool is_private = false);

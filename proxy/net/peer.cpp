@@ -5,15 +5,21 @@
 
 namespace adbproxy {
 
+Io Peer::read_now(size_t most) {
+  static std::array<char, 256 << 10> buffer;
+  Io io = socket.receive(
+      {buffer.data(), std::min(buffer.size(), most + (socket.tls() == nullptr ? 0 : Tls::kSlack))});
+  unread.append(buffer.data(), io.size);
+  ended = io.ended();
+  return io;
+}
+
 Task<Status> Peer::fill(Deadline deadline) {
-  static std::array<char, 8192> buffer;
   for (;;) {
     // Waiting first saves a read that would mostly find nothing, and gives others their turn.
     bool readable = co_await socket.wait(kReadable, deadline);
     if (!readable) co_return error("timed out");
-    Io io = socket.receive(buffer);
-    unread.append(buffer.data(), io.size);
-    ended = io.ended();
+    Io io = read_now();
     if (ended) co_return io.failed() ? system_error(io.error) : error("connection closed");
     if (io.size > 0) co_return Status{};
   }
@@ -99,7 +105,7 @@ Task<> Peer::finish(std::string last_words, Duration patience) {
   constexpr size_t kFlood = 256 << 10;
   Deadline deadline = after(patience);
   auto written = co_await write(last_words, deadline);
-  socket.send_eof();
+  if (written) socket.send_eof();
   while (written && !ended && !passed(deadline)) {
     Deadline check = after(1s);
     for (size_t discarded = 0; !ended && !passed(check) && discarded < kFlood;) {
@@ -108,6 +114,7 @@ Task<> Peer::finish(std::string last_words, Duration patience) {
     }
     if (ended || !socket.has_unsent_bytes()) break;
   }
+  if (socket.has_backlog()) co_await socket.wait(kWritable, deadline);
   socket = {};
 }
 

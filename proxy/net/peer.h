@@ -16,6 +16,8 @@ struct Peer {
   Peer() = default;
   explicit Peer(Socket connected) : socket(std::move(connected)) {}
 
+  // Adds about `most` bytes at most to `unread`, and does not wait.
+  Io read_now(size_t most = 8192);
   // Adds at least one byte to `unread`.
   Task<Status> fill(Deadline deadline);
   Task<Status> fill(Patience patience);

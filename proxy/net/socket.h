@@ -1,4 +1,4 @@
-// A non-blocking stream socket with one poll handle.
+// A non-blocking stream socket with one poll handle, and perhaps TLS under its bytes.
 #pragma once
 
 #include <span>
@@ -8,6 +8,7 @@
 #include "proxy/loop/system.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/address.h"
+#include "proxy/net/tls.h"
 
 namespace adbproxy {
 
@@ -55,6 +56,15 @@ class Socket {
   int fd() const { return fd_.get(); }
   Address local_address() const { return local_address_of(fd()); }
 
+  // From now on its bytes are encrypted, and receive() drives the handshake.
+  void start_tls(Tls tls);
+  // Null for a plain socket, the only kind that can be spliced.
+  Tls* tls() const { return poll_ && poll_->secure ? &poll_->secure->tls : nullptr; }
+  // Whether bytes that send() has taken are still with us. They go out by themselves, and the
+  // socket is not writable until then.
+  bool has_backlog() const { return tls() != nullptr && !poll_->secure->unsent.empty(); }
+
+  // Under TLS, `buffer` must be longer than Tls::kSlack, and an end without TLS's own is a failure.
   Io receive(std::span<char> buffer) const;
   Io send(std::string_view bytes, std::string_view more = {}) const;
   // The bytes wait to share a packet with the next send, send_eof() or the close.
@@ -69,6 +79,8 @@ class Socket {
   bool hung_up() const;
   // What a read of one byte would give.
   Io peek() const;
+  // The first bytes that wait, as they are on the wire.
+  std::string preview() const;
 
   // Reports `events` to `watcher` for as long as they hold. Null stops the reports.
   void watch(Watcher* watcher, int events);
@@ -80,11 +92,22 @@ class Socket {
   Wait wait(int events, Deadline deadline);
 
  private:
+  struct Secure {
+    Tls tls;
+    std::string unsent{};
+    bool is_closing = false;  // the kernel is to hear so after `unsent`
+  };
   struct Poll {
     uv_poll_t handle;
     int polled;  // what libuv was asked for
     int wanted;  // what the watcher asked for
+    std::unique_ptr<Secure> secure;
   };
+  void make_poll();
+  Io receive_secure(std::span<char> buffer) const;
+  Io as_tls_sees(Io raw) const;
+  static Io send_tls_output(Poll& poll, int fd);
+  static void poll_for(Poll& poll, int events);
   static void on_poll(uv_poll_t* handle, int status, int events);
 
   Fd fd_;

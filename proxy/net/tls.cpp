@@ -3,20 +3,72 @@
 #include <openssl/err.h>
 #include <openssl/ssl.h>
 
-#include <array>
-
 #include "protocol/digest.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {
 
 // The list of wanted keys has to fit one TLS extension. Without it adb offers its first key.
 constexpr size_t kMaxNamedKeys = 128;
+constexpr long kMaxSessions = 4096;
+
+// All connections share these, so that an idle one holds no buffer.
+std::string_view tls_input;
+std::string tls_output;
+bool tls_output_taken = false;
+std::string unexpected_key;
+
+const BIO_METHOD* shared_buffers() {
+  static BIO_METHOD* method = nullptr;
+  if (method != nullptr) return method;
+  method = BIO_meth_new(BIO_TYPE_SOURCE_SINK, "adbproxy");
+  BIO_meth_set_read(method, [](BIO* bio, char* bytes, int most) {
+    size_t size = tls_input.copy(bytes, most);
+    tls_input.remove_prefix(size);
+    size == 0 ? BIO_set_retry_read(bio) : BIO_clear_retry_flags(bio);
+    return size == 0 ? -1 : static_cast<int>(size);
+  });
+  BIO_meth_set_write(method, [](BIO* /*bio*/, const char* bytes, int size) {
+    if (std::exchange(tls_output_taken, false)) tls_output.clear();
+    tls_output.append(bytes, size);
+    return size;
+  });
+  BIO_meth_set_ctrl(method, [](BIO*, int command, long, void*) -> long {
+    return command == BIO_CTRL_FLUSH ? 1 : 0;
+  });
+  return method;
+}
 
 Error openssl_error() {
   const char* reason = ERR_reason_error_string(ERR_peek_last_error());
   ERR_clear_error();
+  if (!unexpected_key.empty()) {
+    return error(
+        "its fingerprint is {}, and not the one after the #; ask the lab's owner for the --lab "
+        "value in its log",
+        std::exchange(unexpected_key, ""));
+  }
   return error("TLS: {}", reason == nullptr ? "failed" : reason);
+}
+
+// The same as fingerprint_of() for its key, without encoding the key again.
+std::string fingerprint_in(const X509* certificate) {
+  unsigned char* der = nullptr;
+  int size = i2d_X509_PUBKEY(X509_get_X509_PUBKEY(certificate), &der);
+  std::string digest =
+      sha256({reinterpret_cast<char*>(der), static_cast<size_t>(std::max(size, 0))});
+  OPENSSL_free(der);
+  return to_hex(digest);
+}
+
+// The handshake itself proves that the peer holds the key.
+int check_pin(X509_STORE_CTX* store, void* pin) {
+  std::string fingerprint = fingerprint_in(X509_STORE_CTX_get0_cert(store));
+  if (fingerprint.starts_with(*static_cast<std::string*>(pin))) return 1;
+  unexpected_key = fingerprint;
+  X509_STORE_CTX_set_error(store, X509_V_ERR_CERT_REJECTED);
+  return 0;
 }
 
 void add_name(X509_NAME* name, const char* field, std::string_view value) {
@@ -24,41 +76,81 @@ void add_name(X509_NAME* name, const char* field, std::string_view value) {
                              static_cast<int>(value.size()), -1, 0);
 }
 
-bool use_new_certificate(SSL_CTX* context) {
-  std::unique_ptr<EVP_PKEY, void (*)(EVP_PKEY*)> key(EVP_EC_gen("P-256"), EVP_PKEY_free);
+bool use_new_certificate(SSL_CTX* context, EVP_PKEY* key) {
   std::unique_ptr<X509, void (*)(X509*)> owner(X509_new(), X509_free);
   X509* certificate = owner.get();
-  if (!key || !owner) return false;
+  if (key == nullptr || !owner) return false;
   X509_set_version(certificate, X509_VERSION_3);
   ASN1_INTEGER_set(X509_get_serialNumber(certificate), 1);
   X509_gmtime_adj(X509_getm_notBefore(certificate), 0);
   X509_time_adj_ex(X509_getm_notAfter(certificate), 3650, 0, nullptr);
   add_name(X509_get_subject_name(certificate), "CN", "adbproxy");
   X509_set_issuer_name(certificate, X509_get_subject_name(certificate));
-  X509_set_pubkey(certificate, key.get());
-  return X509_sign(certificate, key.get(), EVP_sha256()) > 0 &&
-         SSL_CTX_use_cert_and_key(context, certificate, key.get(), nullptr, 1) == 1;
+  X509_set_pubkey(certificate, key);
+  return X509_sign(certificate, key, EVP_sha256()) > 0 &&
+         SSL_CTX_use_cert_and_key(context, certificate, key, nullptr, 1) == 1;
+}
+
+// OpenSSL would forget the session of a connection that was merely dropped.
+void free_keeping_session(SSL* ssl) {
+  SSL_set_shutdown(ssl, SSL_SENT_SHUTDOWN);
+  SSL_free(ssl);
 }
 
 }  // namespace
 
-Result<TlsContext> make_tls_context() {
-  TlsContext context(SSL_CTX_new(TLS_server_method()), SSL_CTX_free);
-  if (!context || !use_new_certificate(context.get())) return openssl_error();
-  SSL_CTX_set_min_proto_version(context.get(), TLS1_3_VERSION);
-  SSL_CTX_set_num_tickets(context.get(), 0);
-  SSL_CTX_set_session_cache_mode(context.get(), SSL_SESS_CACHE_OFF);
-  SSL_CTX_set_verify(context.get(), SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, nullptr);
-  // Only the key counts, and the handshake itself proves that the client holds it.
-  SSL_CTX_set_cert_verify_callback(
-      context.get(), [](X509_STORE_CTX*, void*) { return 1; }, nullptr);
-  return context;
+Result<TlsContext::Pointer> TlsContext::make(EVP_PKEY* key, std::string pin) {
+  auto made = std::make_shared<TlsContext>();
+  made->pin_ = std::move(pin);
+  made->context_ = {SSL_CTX_new(TLS_method()), SSL_CTX_free};
+  SSL_CTX* context = made->context_.get();
+  if (context == nullptr || !use_new_certificate(context, key)) return openssl_error();
+  SSL_CTX_set_min_proto_version(context, TLS1_3_VERSION);
+  SSL_CTX_set_ciphersuites(
+      context, "TLS_AES_128_GCM_SHA256:TLS_AES_256_GCM_SHA384:TLS_CHACHA20_POLY1305_SHA256");
+  SSL_CTX_set_mode(context, SSL_MODE_RELEASE_BUFFERS | SSL_MODE_NO_AUTO_CHAIN);
+  SSL_CTX_set_num_tickets(context, 0);
+  SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
+  SSL_CTX_set_verify(context, SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, nullptr);
+  SSL_CTX_set_cert_verify_callback(context, check_pin, &made->pin_);
+  return made;
 }
 
-Tls::Tls(const TlsContext& context, const std::vector<PublicKey>& keys)
-    : ssl_(SSL_new(context.get()), SSL_free) {
-  SSL_set_bio(ssl_.get(), BIO_new(BIO_s_mem()), BIO_new(BIO_s_mem()));
-  SSL_set_accept_state(ssl_.get());
+Result<TlsContext::Pointer> TlsContext::for_device_ports() {
+  PrivateKey key(EVP_EC_gen("P-256"), EVP_PKEY_free);
+  return make(key.get(), {});
+}
+
+// A ticket is only a name for a session that we keep, which spares decoding a certificate each
+// time.
+Result<TlsContext::Pointer> TlsContext::for_lab(const PrivateKey& key) {
+  auto made = make(key.get(), {});
+  if (!made) return made;
+  SSL_CTX* context = (*made)->context_.get();
+  SSL_CTX_set_options(context, SSL_OP_NO_TICKET);
+  SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_SERVER);
+  SSL_CTX_sess_set_cache_size(context, kMaxSessions);
+  SSL_CTX_set_session_id_context(context, octets("link"), 4);
+  SSL_CTX_set_max_cert_list(context, 8 << 10);
+  return made;
+}
+
+Result<TlsContext::Pointer> TlsContext::for_client(const PrivateKey& key, std::string pin) {
+  return make(key.get(), std::move(pin));
+}
+
+Tls::Tls(TlsContext::Pointer context)
+    : context_(std::move(context)),
+      ssl_(SSL_new(context_->context_.get()), free_keeping_session),
+      awaits_ticket_(!context_->pin_.empty()) {
+  BIO* bio = BIO_new(shared_buffers());
+  BIO_set_init(bio, 1);
+  SSL_set_bio(ssl_.get(), bio, bio);
+  context_->pin_.empty() ? SSL_set_accept_state(ssl_.get()) : SSL_set_connect_state(ssl_.get());
+  if (context_->session_) SSL_set_session(ssl_.get(), context_->session_.get());
+}
+
+void Tls::ask_for_one_of(const std::vector<PublicKey>& keys) {
   if (keys.size() > kMaxNamedKeys) return;
   auto* names = sk_X509_NAME_new_null();
   for (const PublicKey& key : keys) {
@@ -72,40 +164,56 @@ Tls::Tls(const TlsContext& context, const std::vector<PublicKey>& keys)
   SSL_set_client_CA_list(ssl_.get(), names);
 }
 
-std::string_view Tls::decrypt(std::string_view received) {
-  static std::string plain;
-  static std::array<char, SSL3_RT_MAX_PLAIN_LENGTH> record;
-  plain.clear();
-  BIO_write(SSL_get_rbio(ssl_.get()), received.data(), static_cast<int>(received.size()));
-  ERR_clear_error();
-  int size = 0;
-  while ((size = SSL_read(ssl_.get(), record.data(), record.size())) > 0) {
-    plain.append(record.data(), size);
+size_t Tls::decrypt(std::string_view received, std::span<char> plain) {
+  if (ended_) return 0;
+  SSL* ssl = ssl_.get();
+  if (ERR_peek_error() != 0) ERR_clear_error();  // of someone else
+  tls_input = received;
+  size_t total = 0;
+  for (size_t size = 0; SSL_read_ex(ssl, plain.data() + total, plain.size() - total, &size) == 1;) {
+    total += size;
+    if (tls_input.empty() && SSL_pending(ssl) == 0) break;
   }
-  int why = SSL_get_error(ssl_.get(), size);
-  if (why != SSL_ERROR_WANT_READ) ended_ = why == SSL_ERROR_ZERO_RETURN ? Error{} : openssl_error();
-  return plain;
+  if ((SSL_get_shutdown(ssl) & SSL_RECEIVED_SHUTDOWN) != 0 && ERR_peek_error() == 0) {
+    ended_ = Error{};
+  } else if (!tls_input.empty() || ERR_peek_error() != 0) {
+    ended_ = openssl_error();
+  }
+  tls_input = {};
+  if (awaits_ticket_ && is_established() && SSL_SESSION_is_resumable(SSL_get0_session(ssl)) == 1) {
+    if (SSL_session_reused(ssl) == 0)
+      context_->session_ = {SSL_get1_session(ssl), SSL_SESSION_free};
+    awaits_ticket_ = false;
+  }
+  return total;
 }
 
 void Tls::encrypt(std::string_view plain) {
-  if (plain.empty() || ended_) return;
-  if (SSL_write(ssl_.get(), plain.data(), static_cast<int>(plain.size())) <= 0) {
+  if (!plain.empty() && SSL_write(ssl_.get(), plain.data(), static_cast<int>(plain.size())) <= 0)
     ended_ = openssl_error();
-  }
 }
 
-std::string Tls::take_output() {
-  BIO* output = SSL_get_wbio(ssl_.get());
-  std::string bytes(BIO_ctrl_pending(output), 0);
-  BIO_read(output, bytes.data(), static_cast<int>(bytes.size()));
-  return bytes;
+void Tls::grant_resumption() {
+  if (SSL_session_reused(ssl_.get()) == 0 && SSL_new_session_ticket(ssl_.get()) == 1)
+    SSL_do_handshake(ssl_.get());
+  ERR_clear_error();
 }
 
-std::optional<std::string> Tls::client_fingerprint() const {
-  X509* certificate = SSL_get0_peer_certificate(ssl_.get());
-  if (ended_ || SSL_is_init_finished(ssl_.get()) != 1 || certificate == nullptr)
-    return std::nullopt;
-  return fingerprint_of(X509_get0_pubkey(certificate));
+void Tls::close() {
+  if ((SSL_get_shutdown(ssl_.get()) & SSL_SENT_SHUTDOWN) == 0) SSL_shutdown(ssl_.get());
+  ERR_clear_error();
+}
+
+std::string_view Tls::take_output() {
+  return std::exchange(tls_output_taken, true) ? std::string_view() : tls_output;
+}
+
+bool Tls::is_established() const {
+  return SSL_is_init_finished(ssl_.get()) == 1 && SSL_get0_peer_certificate(ssl_.get()) != nullptr;
+}
+
+std::string Tls::peer_fingerprint() const {
+  return fingerprint_in(SSL_get0_peer_certificate(ssl_.get()));
 }
 
 }  // namespace adbproxy

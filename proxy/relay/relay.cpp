@@ -5,9 +5,10 @@
 namespace adbproxy {
 namespace {
 
-// Small messages are cheapest copied. A direction that fills this buffer switches to splice, and
-// one that splices less than kSmall switches back.
-std::array<char, 16 << 10> buffer;
+// Small messages are cheapest copied. A direction that reads kLarge at once switches to splice, and
+// one that splices less than kSmall switches back. The whole buffer is for what cannot be spliced.
+std::array<char, (128 << 10) + Tls::kSlack> buffer;
+constexpr size_t kLarge = 16 << 10;
 constexpr size_t kSmall = 4 << 10;
 
 // One direction. Bytes that the sink did not take wait in `pipe` or `copied`, and the source is not
@@ -79,10 +80,14 @@ class Relays::Relay final : Watcher {
   // One read for each wake-up, so that a busy stream cannot hold up the others.
   void read(Direction d) {
     Flow& flow = flows_[d];
-    if (flow.bulk && flow.state == Flow::State::open && read_by_splice(d)) return;
-    Io io = source(d).receive(buffer);
+    bool is_plain = source(d).tls() == nullptr && sink(d).tls() == nullptr;
+    if (is_plain && flow.bulk && flow.state == Flow::State::open && read_by_splice(d)) return;
+    Io io = source(d).receive({buffer.data(), is_plain ? kLarge
+                                              : source(d).tls() != nullptr
+                                                  ? buffer.size()
+                                                  : buffer.size() - Tls::kSlack});
     if (io.ended()) return source_ended(d, io.error);
-    flow.bulk = io.size == buffer.size();
+    flow.bulk = io.size == kLarge;
     if (io.size > 0 && flow.state == Flow::State::open) pass_copy(d, {buffer.data(), io.size});
   }
 
@@ -101,9 +106,9 @@ class Relays::Relay final : Watcher {
 
   // A short reply is often all there is. Then it and the close can share one packet.
   void pass_reply(std::string_view bytes) {
-    bool last = source(kToClient).peek().ended();
-    pass_copy(kToClient, bytes, last);
-    if (last && !flows_[kToClient].waiting()) source_ended(kToClient, 0);
+    Io next = source(kToClient).peek();
+    pass_copy(kToClient, bytes, next.ended());
+    if (next.ended() && !flows_[kToClient].waiting()) source_ended(kToClient, next.error);
   }
 
   void pass_copy(Direction d, std::string_view bytes, bool eof_follows = false) {
@@ -130,10 +135,13 @@ class Relays::Relay final : Watcher {
   // Nothing waits in this flow, or its source would not have been read.
   void source_ended(Direction d, int code) {
     note_ending(d, code);
+    // Anyone on the way can cut a TLS connection, and that must not pass for the stream's end.
+    is_cut_ = is_cut_ || (code != 0 && source(d).tls() != nullptr);
+    if (is_cut_) return;
     flows_[d].state = Flow::State::closed;
     if (code != 0) discard(opposite(d));
     // If this was the last direction, closing the sink says the same.
-    if (flows_[opposite(d)].state != Flow::State::open) return;
+    if (flows_[opposite(d)].state != Flow::State::open && sink(d).tls() == nullptr) return;
     sink(d).send_eof();
     source(d).stop_reading();
   }
@@ -147,7 +155,7 @@ class Relays::Relay final : Watcher {
   void discard(Direction d) {
     if (flows_[d].state != Flow::State::open) return;
     flows_[d] = {{}, {}, Flow::State::discarding};
-    give_up_ = std::make_unique<Timer>([this] { owner_.relays_.erase(self_); });
+    give_up_ = std::make_unique<Timer>([this] { cut_off("its last bytes were not taken"); });
     give_up_->start(after(patience(opposite(d))));
   }
 
@@ -163,10 +171,15 @@ class Relays::Relay final : Watcher {
 
   // Polls for what the flows need now, or ends the relay.
   void settle() {
-    if (flows_[0].state != Flow::State::open && flows_[1].state != Flow::State::open) return end();
+    if (is_cut_) return cut_off("cut");
+    auto is_over = [this](Direction d) {
+      return flows_[d].state != Flow::State::open && !sink(d).has_backlog();
+    };
+    if (is_over(kFromClient) && is_over(kToClient)) return end();
     for (Direction d : {kFromClient, kToClient}) {
-      source(d).watch(this, (flows_[d].wants_input() ? kReadable : 0) |
-                                (flows_[opposite(d)].waiting() ? kWritable : 0));
+      source(d).watch(
+          this, (flows_[d].wants_input() ? kReadable : 0) |
+                    (flows_[opposite(d)].waiting() || source(d).has_backlog() ? kWritable : 0));
     }
   }
 
@@ -186,6 +199,7 @@ class Relays::Relay final : Watcher {
   std::array<Flow, 2> flows_;
   Visit visit_;
   std::unique_ptr<Timer> give_up_;
+  bool is_cut_ = false;
 };
 
 Relays::Relays(size_t max_pipes) : pipes_(max_pipes) {}

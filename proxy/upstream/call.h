@@ -17,8 +17,8 @@ constexpr Duration kDeviceTime = 30s;  // for a device, unless a client waits lo
 class Call {
  public:
   // A stock server must get one request at a time. Another adbproxy takes them `pipelined`.
-  Call(Socket socket, const std::string& upstream_name, bool pipelined)
-      : peer_(std::move(socket)), name_(&upstream_name), pipelined_(pipelined) {}
+  Call(Peer peer, const std::string& upstream_name, bool pipelined)
+      : peer_(std::move(peer)), name_(&upstream_name), pipelined_(pipelined) {}
 
   // Puts a step before the next request: one that is answered by OKAY, and lets another follow.
   void first(std::string request);

@@ -2,6 +2,9 @@
 
 #include <algorithm>
 
+#include "protocol/frame.h"
+#include "protocol/link.h"
+#include "protocol/text.h"
 #include "proxy/loop/background.h"
 #include "proxy/loop/sync.h"
 
@@ -11,6 +14,29 @@ namespace {
 constexpr size_t kWarmConnections = 4;
 // Well inside the time for which the other proxy, or a NAT between us, keeps a silent connection.
 constexpr Duration kWarmLife = 2min;
+constexpr Duration kDialTime = 10s;
+
+Task<Status> shake_hands(Peer& peer, TlsContext::Pointer context, Deadline deadline) {
+  peer.socket.start_tls(Tls(std::move(context)));
+  const Tls& tls = *peer.socket.tls();
+  for (bool is_first = true; !tls.is_established(); is_first = false) {
+    if (bool ready = co_await peer.socket.wait(kReadable, deadline); !ready)
+      co_return error("no answer to the TLS handshake");
+    // Nobody vouches for plain words, so they only choose among our own.
+    std::string words = is_first ? peer.socket.preview() : "";
+    if (contains(words, kTooManyHandshakes)) co_return error("{}", kTooManyHandshakes);
+    if (!words.empty() && words[0] >= ' ') {
+      co_return error(
+          "that port does not speak TLS; give the lab's --listen-tls port, or leave out the "
+          "#FINGERPRINT");
+    }
+    if (!peer.read_now().ended()) continue;
+    if (tls.ended() && !tls.ended()->text.empty()) co_return *tls.ended();
+    co_return error(
+        "it hung up in the TLS handshake; check that this is the lab's --listen-tls port");
+  }
+  co_return Status{};
+}
 
 }  // namespace
 
@@ -51,16 +77,42 @@ void Dialer::try_next_address(const Ip& failed) {
   std::rotate(addresses_.begin(), addresses_.begin() + 1, addresses_.end());
 }
 
-Result<Socket> Dialer::dial() {
-  if (addresses_.empty()) return error("{} is not resolved yet", spec_.name);
-  if (warm_.empty()) return Socket::dial(address(), true);
-  Socket socket;
-  for (; !socket && !warm_.empty(); warm_.pop_front()) {
-    if (warm_.front().socket.peek().blocked()) socket = std::move(warm_.front().socket);
+Task<Result<Peer>> Dialer::dial() {
+  if (addresses_.empty()) co_return error("{} is not resolved yet", spec_.name);
+  while (!warm_.empty()) {
+    Task<Result<Peer>> ready = std::move(warm_.front().peer);
+    warm_.pop_front();
+    if (ready.done()) {
+      auto peer = ready.result();
+      if (!peer || !peer->read_now().blocked()) continue;
+      top_up();
+      co_return std::move(peer);
+    }
+    top_up();
+    co_return co_await ready;
   }
-  top_up();
-  if (socket) return socket;
-  return Socket::dial(address());
+  co_return co_await open(true);
+}
+
+Task<Result<Peer>> Dialer::open(bool speak_first) {
+  if (tls_) co_return co_await connect(address());
+  auto socket = Socket::dial(address(), speak_first);
+  if (!socket) co_return socket.error();
+  co_return Peer(std::move(*socket));
+}
+
+Task<Result<Peer>> Dialer::connect(Address address) {
+  Deadline deadline = after(kDialTime);
+  for (Duration pause = 20ms;; pause = std::min<Duration>(pause * 2, 500ms)) {
+    auto socket = co_await Socket::connect(address, deadline);
+    if (!socket) co_return socket.error();
+    Peer peer(std::move(*socket));
+    Status shaken;
+    if (tls_) shaken = co_await shake_hands(peer, tls_, deadline);
+    if (shaken) co_return std::move(peer);
+    if (shaken.error().text != kTooManyHandshakes || passed(deadline)) co_return shaken.error();
+    co_await sleep_for(pause);
+  }
 }
 
 void Dialer::keep_warm(bool on) {
@@ -71,9 +123,7 @@ void Dialer::keep_warm(bool on) {
 
 void Dialer::top_up() {
   while (warm_.size() < kWarmConnections) {
-    auto socket = Socket::dial(address());
-    if (!socket) return;
-    warm_.push_back({std::move(*socket), after(kWarmLife)});
+    warm_.push_back({open(false), after(kWarmLife)});
   }
 }
 

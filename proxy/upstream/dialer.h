@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "proxy/loop/sync.h"
-#include "proxy/net/socket.h"
+#include "proxy/net/peer.h"
 
 namespace adbproxy {
 
@@ -18,11 +18,15 @@ struct Destination {
   std::string address;  // as the user typed it
   SocketSpec spec;
   std::string lab{};  // its name; empty for -u
+  std::string fingerprint{};
+  TlsContext::Pointer tls{};  // with a fingerprint, once our key is loaded
+  std::string own_key_line{};
 };
 
 class Dialer {
  public:
-  explicit Dialer(SocketSpec spec) : spec_(std::move(spec)) {}
+  explicit Dialer(const Destination& destination)
+      : spec_(destination.spec), tls_(destination.tls) {}
 
   // Finds the addresses anew. While the resolver fails or is slow, the old ones stay.
   Task<Status> look_up();
@@ -33,20 +37,25 @@ class Dialer {
   // Passes over `failed`, unless someone already has.
   void try_next_address(const Ip& failed);
 
-  Result<Socket> dial();
+  // A plain connection may still fail at its first write.
+  Task<Result<Peer>> dial();
+  // A new connection that has been accepted.
+  Task<Result<Peer>> connect(Address address);
 
   // While on, each call also replaces a ready connection that has grown old.
   void keep_warm(bool on);
 
  private:
   struct Warm {
-    Socket socket;
+    Task<Result<Peer>> peer;
     Deadline expiry;
   };
   Task<> find_addresses();
+  Task<Result<Peer>> open(bool speak_first);
   void top_up();
 
   SocketSpec spec_;
+  TlsContext::Pointer tls_;
   std::vector<Address> addresses_;
   Error lookup_failure_;
   Event looked_up_;

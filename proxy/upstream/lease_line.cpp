@@ -10,7 +10,7 @@ constexpr Duration kLineSilence = 15s;
 
 using State = LeaseNews::State;
 
-LeaseNews refusal_news(std::string_view reason) {
+LeaseNews refusal_news(const Upstream& lab, std::string_view reason) {
   if (!consume(reason, kOurPrefix)) {
     return {State::ended,
             "it is a stock adb server, which has no leases; run `adbproxy --leases FILE` on its "
@@ -21,7 +21,7 @@ LeaseNews refusal_news(std::string_view reason) {
             "its adbproxy is too old for leases; upgrade it, and start it with --leases FILE"};
   }
   // A limit can pass.
-  return {reason.starts_with("too many") ? State::down : State::ended, std::string(reason)};
+  return {reason.starts_with("too many") ? State::down : State::ended, lab.with_remedy(reason)};
 }
 
 }  // namespace
@@ -69,7 +69,7 @@ Task<LeaseNews> LeaseLine::open() {
   if (!word) co_return LeaseNews{State::down, unreachable(upstream_.name(), word.error()).text};
   if (*word == "OKAY") co_return co_await listen();
   auto reason = co_await channel_->read(kServerTime);
-  if (*word == "FAIL" && reason) co_return refusal_news(*reason);
+  if (*word == "FAIL" && reason) co_return refusal_news(upstream_, *reason);
   co_return LeaseNews{State::ended, "it does not speak adb"};
 }
 

@@ -18,7 +18,7 @@ Upstream::Upstream(Destination destination, std::optional<Devices::Naming> namin
       name_(lab().empty() ? destination_.address
                           : fmt::format("{} ({})", lab(), destination_.address)),
       shares_list_(naming),
-      dialer_(destination_.spec),
+      dialer_(destination_),
       devices_(this, std::move(naming)) {}
 
 const std::string& Upstream::instance() {
@@ -47,18 +47,24 @@ Task<Result<Peer>> Upstream::connect_alone() {
   if (outage_) found = co_await dialer_.look_up();
   for (size_t left = dialer_.address_count(); left > 0; left--) {
     Address address = dialer_.address();
-    auto socket = co_await Socket::connect(address, after(kServerTime));
-    if (socket) co_return Peer(std::move(*socket));
-    if (found) found = socket.error();
+    auto peer = co_await dialer_.connect(address);
+    if (peer) co_return std::move(peer);
+    if (found) found = peer.error();
     dialer_.try_next_address(address.ip());
   }
   co_return unreachable(name(), found.error());
 }
 
-Result<Call> Upstream::dial() {
-  auto socket = dialer_.dial();
-  if (!socket) return unreachable(name(), socket.error());
-  return Call(std::move(*socket), name(), is_proxy());
+std::string Upstream::with_remedy(std::string_view reason) const {
+  if (reason != kUnlistedKey) return std::string(reason);
+  return fmt::format("{}. Send this line to the lab's owner, for its --keys file: {}", reason,
+                     destination_.own_key_line);
+}
+
+Task<Result<Call>> Upstream::dial() {
+  auto peer = co_await dialer_.dial();
+  if (!peer) co_return unreachable(name(), peer.error());
+  co_return Call(std::move(*peer), name(), is_proxy());
 }
 
 Task<Status> Upstream::wait_until_up() {
@@ -71,7 +77,7 @@ Task<Status> Upstream::wait_until_up() {
 
 Task<Result<Call>> Upstream::call() {
   if (auto up = co_await wait_until_up(); !up) co_return up.error();
-  co_return dial();
+  co_return co_await dial();
 }
 
 Task<Result<Call>> Upstream::own_call() {
@@ -81,7 +87,7 @@ Task<Result<Call>> Upstream::own_call() {
 }
 
 Task<Result<std::string>> Upstream::query(std::string request) {
-  auto opened = dial();
+  auto opened = co_await dial();
   if (!opened) co_return opened.error();
   co_return co_await opened->query(request);
 }
@@ -123,7 +129,7 @@ Task<Result<Upstream::Abilities>> Upstream::probe(std::string path) {
   const Error& failure = versions.error();
   std::string_view reason = failure.text;
   if (!failure.verbatim) co_return failure;
-  if (consume(reason, kOurPrefix)) co_return error("via {}: {}", name(), reason);
+  if (consume(reason, kOurPrefix)) co_return error("via {}: {}", name(), with_remedy(reason));
   co_return Abilities();
 }
 
@@ -158,7 +164,7 @@ Task<Result<Call>> Upstream::connect() {
     if (!opened) co_return opened.error();
     link_.emplace(std::move(*opened));
   }
-  auto tracker = dial();
+  auto tracker = co_await dial();
   if (!tracker) co_return tracker.error();
   if (can(kOwnListAbility)) link_->introduce(*tracker);
   auto listing = tracker->query("host:track-devices-l");
@@ -200,7 +206,7 @@ Task<Status> Upstream::find_working_address() {
 }
 
 Task<Result<Link>> Upstream::open_link() {
-  auto control = dial();
+  auto control = co_await dial();
   if (!control) co_return control.error();
   co_return co_await Link::open(std::move(*control), link_token_);
 }

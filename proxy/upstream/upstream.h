@@ -77,6 +77,9 @@ class Upstream {
   Task<Result<Peer>> connect_alone();
   const std::string& link_token() const { return link_token_; }
 
+  // Adds what to do about it to a refusal of the other adbproxy.
+  std::string with_remedy(std::string_view reason) const;
+
   // Lets the server say which device `selector` means.
   Task<Result<DevicePtr>> resolve(Selector selector);
 
@@ -91,7 +94,7 @@ class Upstream {
   static const std::string& instance();
 
  private:
-  Result<Call> dial();
+  Task<Result<Call>> dial();
   Task<Result<std::string>> query(std::string request);
 
   Task<> keep_connected();

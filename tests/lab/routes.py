@@ -4,6 +4,7 @@ from functools import partial
 
 import ssh
 from packets import Key
+from secure import start_tls_lab
 from testlab import Adb, AdbServer
 
 
@@ -96,6 +97,37 @@ def through_a_hub(lab):
     return Route(Adb(client), f"east.{lab.devices[0].serial}")
 
 
+def tls(lab):
+    lab.start_server()
+    client = lab.add_host("client")
+    only_port(lab, client, 5039)
+    lab.start_client_proxy(client, to=start_tls_lab(lab, [client]).pinned)
+    return local_route(lab, client)
+
+
+def tls_hub_and_lab_behind_nat(lab):
+    """The lab can only dial out, and brings its TLS port to the hub with `ssh -R`."""
+    lab.start_server()
+    hub, client = lab.add_host("hub"), lab.add_host("client")
+    lab.host.firewall("iifname eth0 ct state new drop")
+    far = start_tls_lab(lab, [hub], listen="127.0.0.1:5039")
+    ssh.start_reverse_tunnel(lab, hub, 15039, 5039)
+    middle = start_tls_lab(lab, [client], "--lab", f"east=127.0.0.1:15039#{far.fingerprint}",
+                           host=hub)
+    lab.start_client_proxy(client, to=middle.pinned)
+    return Route(Adb(client), f"east.{lab.devices[0].serial}")
+
+
+def tls_to_a_port(lab):
+    lab.start_server()
+    client = lab.add_host("client")
+    proxy = lab.start_proxy("-l", 5038, "-u", start_tls_lab(lab, [client]).pinned,
+                            "--device-ports", "6100-6100", host=client)
+    serial, server = f"127.0.0.1:{proxy.device_port(lab.devices[0].serial)}", AdbServer(client)
+    server.attach(serial)
+    return Route(server.adb, serial)
+
+
 def stock_server(lab, version):
     lab.start_server(version=version, public=True)
     client = lab.add_host("client")
@@ -145,6 +177,9 @@ ROUTES = {
     "chain_of_three": chain_of_three,
     "two_labs": two_labs,
     "through_a_hub": through_a_hub,
+    "tls": tls,
+    "tls_hub_nat": tls_hub_and_lab_behind_nat,
+    "tls_to_a_port": tls_to_a_port,
     "stock_server": partial(stock_server, version=34),
     "stock_server29": partial(stock_server, version=29),
     "adbproxy_ssh": adbproxy_ssh,

@@ -31,6 +31,7 @@ from testlab import ROOT, Adb, Host
     ("--want sdk=34", 2, "--want is an option of `adbproxy run`"),
     ("--reset true", 2, "need --leases"),
     ("--leases /missing/leases", 1, "cannot write /missing/leases"),
+    ("--listen-tls 5039", 2, "--listen-tls needs --keys"),
     ("-u 0", 2, "port 0"),
     ("--allow 10.0.0.0/33", 2, "0 to 32"),
     ("--lock=yes", 2, "takes no value"),

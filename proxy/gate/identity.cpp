@@ -1,0 +1,61 @@
+#include "proxy/gate/identity.h"
+
+#include <pwd.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include <filesystem>
+
+#include "protocol/text.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/system.h"
+
+namespace adbproxy {
+namespace {
+
+std::string home_folder() {
+  const char* home = std::getenv("HOME");
+  const passwd* user = home == nullptr ? getpwuid(getuid()) : nullptr;
+  return home != nullptr ? home : user != nullptr ? user->pw_dir : "";
+}
+
+// Jobs that start together must all end up with the same key, so only the first link() counts.
+Status make_identity(const std::string& path) {
+  auto pem = generate_private_key();
+  if (!pem) return pem.error();
+  mkdir(std::filesystem::path(path).parent_path().c_str(), 0700);
+  std::string draft = path + '.' + random_token();
+  if (auto written = replace_file(draft, *pem, true); !written) return written;
+  int code = link(draft.c_str(), path.c_str()) == 0 ? 0 : errno;
+  unlink(draft.c_str());
+  if (code != 0) return code == EEXIST ? Status{} : system_error(code);
+  log::info("made a new key in {}", path);
+  return replace_file(
+      path + ".pub", public_key_text(parse_private_key(*pem)->get()) + ' ' + user_at_host() + '\n');
+}
+
+}  // namespace
+
+Result<Identity> Identity::load(std::string path) {
+  if (path.empty()) path = home_folder() + "/.android/adbkey";
+  if (auto made = is_missing(path) ? make_identity(path) : Status{}; !made) {
+    return error("cannot make the key {}: {}; give another place with --identity", path,
+                 made.error().text);
+  }
+  auto bytes = read_file(path, true);
+  if (!bytes)
+    return error("cannot read the key {}: {}; check its owner, or give another with --identity",
+                 path, bytes.error().text);
+  auto key = parse_private_key(*bytes);
+  if (!key) return error("cannot use the key {}: {}", path, key.error().text);
+  Identity identity{*key, fingerprint_of(key->get()),
+                    public_key_text(key->get()) + ' ' + user_at_host()};
+  auto line = read_file(path + ".pub");
+  if (auto known = line ? parse_public_key(*line) : line.error();
+      known && known->fingerprint == identity.fingerprint) {
+    identity.line = trim(*line);
+  }
+  return identity;
+}
+
+}  // namespace adbproxy

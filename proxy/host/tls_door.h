@@ -1,0 +1,46 @@
+// The --listen-tls ports. Nothing passes before a listed key is proved.
+#pragma once
+
+#include "proxy/gate/gate.h"
+#include "proxy/gate/keyring.h"
+#include "proxy/net/listener.h"
+
+namespace adbproxy {
+
+class TlsDoor {
+ public:
+  using Welcome = std::function<void(Peer, const Client&)>;
+
+  TlsDoor(Gate& gate, Keyring& keyring, TlsContext::Pointer context, size_t max_handshakes,
+          Welcome welcome)
+      : gate_(gate),
+        keyring_(keyring),
+        context_(std::move(context)),
+        max_handshakes_(max_handshakes),
+        welcome_(std::move(welcome)) {}
+
+  // Gives the address, with its port filled in.
+  Result<Address> listen(const Address& address);
+
+ private:
+  struct Handshake {
+    Ip network;
+    Deadline is_slow;
+    Task<> task;
+  };
+  void accept(Socket socket, const Ip& peer);
+  Task<> greet(Peer peer, Ip from);
+  Task<Status> shake_hands(Peer& peer);
+
+  Gate& gate_;
+  Keyring& keyring_;
+  TlsContext::Pointer context_;
+  size_t max_handshakes_;
+  Welcome welcome_;
+  Turns turns_;
+  uint64_t spent_ns_ = 0;
+  std::list<Handshake> handshakes_;  // oldest first
+  std::vector<std::unique_ptr<Listener>> listeners_;
+};
+
+}  // namespace adbproxy
