@@ -13,7 +13,8 @@ std::string sha1(std::string_view bytes) {
 
 std::string sha256(std::string_view bytes) {
   std::string digest(SHA256_DIGEST_LENGTH, 0);
-  SHA256(octets(bytes), bytes.size(), writable_octets(digest));
+  static EVP_MD* const algorithm = EVP_MD_fetch(nullptr, "SHA256", nullptr);  // dear for each chunk
+  EVP_Digest(bytes.data(), bytes.size(), writable_octets(digest), nullptr, algorithm, nullptr);
   return digest;
 }
 

@@ -16,6 +16,7 @@ constexpr std::string_view kOwnListAbility =
     "list";  // its list depends on who asks, and it tells why a device is missing
 
 constexpr std::string_view kLeaseAbility = "leases";
+constexpr std::string_view kCacheAbility = "cache";
 
 // Refusals of the TLS port that the client acts on.
 constexpr std::string_view kTooManyHandshakes = "too many handshakes";

@@ -68,6 +68,16 @@ std::optional<int64_t> parse_seconds(std::string_view text) {
   return number ? std::optional(*number * unit) : std::nullopt;
 }
 
+std::optional<size_t> parse_size(std::string_view text) {
+  size_t digits = std::min(text.find_first_not_of("0123456789"), text.size());
+  auto number = parse_number<uint32_t>(text.substr(0, digits));
+  std::string unit = lowercase(trim(text.substr(digits)));
+  size_t power = unit.empty() ? 0 : std::string_view(" kmg").find(unit[0]);
+  bool known = unit.size() <= 1 || unit.substr(1) == "b" || unit.substr(1) == "ib";
+  return number && power != npos && known ? std::optional(size_t{*number} << 10 * power)
+                                          : std::nullopt;
+}
+
 std::string duration_text(int64_t milliseconds) {
   int64_t seconds = std::max<int64_t>(milliseconds, 0) / 1000;
   if (seconds < 10)

@@ -33,6 +33,8 @@ void append_item(std::string& list, std::string_view separator, std::string_view
 
 // 90s, 30m, 2h or a number of seconds.
 std::optional<int64_t> parse_seconds(std::string_view text);
+// 256M, 2G, 512K or a number of bytes.
+std::optional<size_t> parse_size(std::string_view text);
 // For people: 0.4 s, 12 s, 5 min, 2 h 5 min.
 std::string duration_text(int64_t milliseconds);
 

@@ -185,6 +185,12 @@ Status set_time(std::optional<Duration>& option, Value text) {
   return seconds ? set(option, *seconds * 1s) : error("expected a time such as 90s, 30m or 2h");
 }
 
+Status set_cache(Options& options, Value text) {
+  options.cache = parse_size(text).value_or(0);
+  return options.cache >= 1 << 20 ? Status{}
+                                  : error("expected a size of 1M or more, such as 256M or 2G");
+}
+
 Status set_count(Options& options, Value text) {
   options.ask.count = parse_number<size_t>(text).value_or(0);
   bool fits = options.ask.count >= 1 && options.ask.count <= kMaxLeaseDevices;
@@ -242,6 +248,8 @@ constexpr auto kFlags = std::to_array<Flag>({
      [](Options& o, Value v) { return set_time(o.leases.longest, v); }},
     {kServe, "", "--reset", "PROGRAM", "readies a device for its next holder",
      [](Options& o, Value v) { return set_program(o, o.leases.reset, v); }},
+    {kServe, "", "--cache", "SIZE", "keep this much of what linked clients upload, such as 256M",
+     set_cache},
     {kServe, "", "--max-connections", "N", "cap on open connections (from the file limit)",
      set_max_connections},
     {kServe, "", "--hook", "PROGRAM", "run on each forward or reverse added or removed",

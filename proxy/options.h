@@ -34,6 +34,7 @@ struct Options {
   bool tls = false;
   std::vector<std::string> origins;
 
+  size_t cache = 0;
   Leases::Settings leases;
   bool has_leases() const { return action == Action::run || !leases.file.empty(); }
 

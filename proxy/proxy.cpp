@@ -41,6 +41,7 @@ Proxy::Proxy(const Options& options, std::optional<Identity> identity)
       identity_(std::move(identity)),
       limits_(derive_limits(options.max_connections)),
       gate_(options.allow, limits_.connections, options.trace),
+      cache_(options.cache),
       relays_(limits_.pipes),
       fleet_(options.upstreams, options.has_leases()),
       leases_(make_leases(options, fleet_, gate_, properties_)),
@@ -53,7 +54,8 @@ Proxy::Proxy(const Options& options, std::optional<Identity> identity)
             forwards_,
             reverses_,
             properties_,
-            fleet_.holds.one_job ? nullptr : leases_.get()},
+            fleet_.holds.one_job ? nullptr : leases_.get(),
+            options.cache == 0 ? nullptr : &cache_},
       web_(core_, options.origins, std::bind_front(&Proxy::port_of, this)),
       server_(core_, {options.admin, options.lock},
               {std::bind_front(&Web::respond, &web_), std::bind_front(&Web::monitor, &web_)}) {

@@ -43,6 +43,7 @@ class Proxy final : Fleet::Observer {
   std::optional<Keyring> keyring_;
   Limits limits_;
   Gate gate_;
+  Cache cache_;
   Relays relays_;
   Fleet fleet_;
   PropertyReader properties_;

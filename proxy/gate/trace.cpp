@@ -2,6 +2,7 @@
 
 #include <utility>
 
+#include "protocol/cached_stream.h"
 #include "protocol/frame.h"
 #include "protocol/text.h"
 #include "proxy/loop/log.h"
@@ -17,6 +18,8 @@ constexpr size_t kServiceBytes = 200;
 
 // Link tokens and pairing codes are secrets.
 std::string without_secrets(std::string_view request) {
+  if (auto cached = CachedService::parse(request))
+    return cached->service.empty() ? "answers of the cache" : cached->service;
   for (std::string_view marker : {":link:", ":as:", ":claim:", ":leases:", ":survey:", ":pair:"}) {
     size_t at = request.find(marker);
     if (request.starts_with("host") && at != npos) {
@@ -52,6 +55,7 @@ Trace::~Trace() {
       "#{} {}{}{}: {}: {} bytes in, {} out, {:.3f} s, {}", number_, client_,
       serial_.empty() ? "" : " on ", serial_, service_, bytes_[kFromClient], bytes_[kToClient],
       static_cast<double>(now_ms() - start_) / 1000, ending_.empty() ? "closed" : ending_);
+  if (saved > 0) line += fmt::format(", {} bytes saved by the cache", saved);
   if (decode_) {
     log::trace("{}", line);
   } else if (!quiet_) {

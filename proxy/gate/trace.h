@@ -30,6 +30,8 @@ class Trace {
   // For the chatter between proxies, which -v would repeat every few seconds.
   void keep_quiet() { quiet_ = true; }
 
+  uint64_t saved = 0;  // by the cache
+
  private:
   void dump(Direction direction, std::string_view bytes);
 

@@ -6,6 +6,7 @@
 #include "proxy/host/address_owner.h"
 #include "proxy/host/lease_desk.h"
 #include "proxy/host/listing.h"
+#include "proxy/host/uploads.h"
 #include "proxy/loop/log.h"
 
 namespace adbproxy {
@@ -197,7 +198,19 @@ Conversation::Step Conversation::pass_on(const std::string& text, const Request&
     if (!fits) co_return co_await refuse(Refusal::policy, fits.error());
   }
   Patience patience = for_device ? while_connected(client_.socket) : Patience(kServerTime);
-  if (auto sent = co_await passage_.send(text, request, patience); !sent) co_return sent.error();
+  auto upload =
+      for_device ? Upload::of(core_, who_, text, passage_.device_of(request)) : std::nullopt;
+  if (auto token = upload ? upload->wants_our_answers() : std::nullopt) {
+    auto taken = core_.cache->answer_on(*token, client_, visit_);
+    co_return taken ? Result<Then>(Then::done) : taken.error();
+  }
+  Result<std::unique_ptr<Layer>> layer;
+  if (upload) {
+    layer = co_await upload->send(passage_, request, patience);
+  } else if (auto sent = co_await passage_.send(text, request, patience); !sent) {
+    layer = sent.error();
+  }
+  if (!layer) co_return layer.error();
   if (request.dials() && passage_.upstream().unread.starts_with("OKAY")) {
     // It keeps its place under the limits until the server has dialled, whatever the client does.
     auto written = co_await client_.write("OKAY", after(kRequestTime));
@@ -206,7 +219,8 @@ Conversation::Step Conversation::pass_on(const std::string& text, const Request&
   }
   visit_.open(who_, passage_.serial_of(request), text);
   if (Trace* trace = visit_.trace()) trace->expect_reply(!for_device);
-  core_.relays.start(std::move(client_), std::move(passage_.upstream()), std::move(visit_));
+  core_.relays.start(std::move(client_), std::move(passage_.upstream()), std::move(visit_),
+                     std::move(*layer));
   co_return Then::done;
 }
 

@@ -25,8 +25,7 @@ Task<Result<uint64_t>> Passage::pick(const std::string& text, const Request& req
   if (fleet_.keeps_list()) {
     auto found = co_await finder_.find(*picked_);
     if (!found) co_return found.error();
-    promised_ = *found;
-    picked_ = Selector::of_id(promised_->id);
+    pin(*found);
   } else if (Upstream& only = fleet_.first(); only.link() && !only.outage()) {
     promised_ = only.devices().find(*picked_);
   }
@@ -59,12 +58,16 @@ Task<Status> Passage::connect() {
 
 Task<Status> Passage::check_service(const std::string& text) {
   if (!picked_ || text.size() < kMinPayload) co_return Status{};
-  call_.reset();  // make sure that it goes to the device that we checked
   auto device = co_await finder_.find(*picked_);
   if (!device) co_return device.error();
-  promised_ = *device;
-  picked_ = Selector::of_id(promised_->id);
+  pin(*device);
   co_return co_await check_length(promised_, text.size());
+}
+
+void Passage::pin(DevicePtr device) {
+  call_.reset();
+  promised_ = std::move(device);
+  picked_ = Selector::of_id(promised_->id);
 }
 
 Task<Status> Passage::send(const std::string& text, const Request& request, Patience patience) {

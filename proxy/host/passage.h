@@ -25,11 +25,14 @@ class Passage {
   Peer& upstream() { return call_->peer(); }
   void close() { call_.reset(); }
 
+  // The picked device, or the one that `request` names. Null where our list cannot tell.
+  DevicePtr device_of(const Request& request) const;
+  // Makes sure that the next request goes to `device`, on a new connection.
+  void pin(DevicePtr device);
   // For logs and status. Empty for a request that concerns no device.
   std::string serial_of(const Request& request) const;
 
  private:
-  DevicePtr device_of(const Request& request) const;
   Task<Status> connect();
   Task<Status> send_among_labs(const std::string& text, const Request& request);
   Task<Status> send_to(Upstream& upstream, std::string text);

@@ -64,6 +64,9 @@ std::string Server::abilities() const {
   std::string list(kLinkVersion);
   if (core_.fleet.keeps_list()) append_item(list, ",", kOwnListAbility);
   if (core_.leases != nullptr) append_item(list, ",", kLeaseAbility);
+  auto has_cache = [](const Upstream& upstream) { return upstream.can(kCacheAbility); };
+  if (core_.cache != nullptr || std::ranges::any_of(core_.fleet.upstreams(), has_cache))
+    append_item(list, ",", kCacheAbility);
   return list;
 }
 

@@ -2,6 +2,8 @@
 
 #include <cstring>
 
+#include "proxy/loop/log.h"
+
 namespace adbproxy {
 namespace {
 
@@ -16,6 +18,7 @@ constexpr size_t kSmall = 4 << 10;
 struct Flow {
   enum class State : uint8_t {
     open,
+    ending,      // the source has ended, and the layer has yet to
     discarding,  // the sink is gone; reading on keeps the source from blocking
     closed,
   };
@@ -25,7 +28,10 @@ struct Flow {
   bool bulk = false;
 
   bool waiting() const { return pipe || copied; }
-  bool wants_input() const { return state != State::closed && !waiting(); }
+  bool delivers() const { return state == State::open || state == State::ending; }
+  bool wants_input() const {
+    return (state == State::open || state == State::discarding) && !waiting();
+  }
 };
 
 Task<> linger(Peer peer, [[maybe_unused]] Visit visit, std::string last_words) {
@@ -41,9 +47,11 @@ class Relays::Relay final : Watcher {
       : owner_(owner), sockets_{std::move(client), std::move(server)}, visit_(std::move(visit)) {}
 
   void start(std::list<Relay>::iterator self, std::string_view from_client,
-             std::string_view to_client) {
+             std::string_view to_client, std::unique_ptr<Layer> layer) {
     self_ = self;
-    if (!from_client.empty()) pass_copy(kFromClient, from_client);
+    layer_ = std::move(layer);
+    if (layer_) layer_->wake = [this] { watch(); };
+    if (!from_client.empty()) pass(kFromClient, from_client);
     if (!to_client.empty()) pass_reply(to_client);
     settle();
   }
@@ -74,21 +82,48 @@ class Relays::Relay final : Watcher {
     if (give_up_ && (events & kWritable) != 0) give_up_->start(after(patience(opposite(d))));
     if ((events & kWritable) != 0) write_waiting(opposite(d));
     if ((events & kReadable) != 0) read(d);
+    if (layer_) work_layer();
     settle();
   }
 
   // One read for each wake-up, so that a busy stream cannot hold up the others.
   void read(Direction d) {
     Flow& flow = flows_[d];
-    bool is_plain = source(d).tls() == nullptr && sink(d).tls() == nullptr;
+    bool is_plain = source(d).tls() == nullptr && sink(d).tls() == nullptr && !has_layer(d);
     if (is_plain && flow.bulk && flow.state == Flow::State::open && read_by_splice(d)) return;
     Io io = source(d).receive({buffer.data(), is_plain ? kLarge
                                               : source(d).tls() != nullptr
                                                   ? buffer.size()
                                                   : buffer.size() - Tls::kSlack});
+    if (io.ended() && has_layer(d) && (io.error == 0 || source(d).tls() == nullptr)) {
+      flow.state = Flow::State::ending;
+      layer_->take({});
+      if (io.error != 0) sink_failed(opposite(d), io.error);
+      return;
+    }
     if (io.ended()) return source_ended(d, io.error);
     flow.bulk = io.size == kLarge;
-    if (io.size > 0 && flow.state == Flow::State::open) pass_copy(d, {buffer.data(), io.size});
+    if (io.size > 0 && flow.state == Flow::State::open) pass(d, {buffer.data(), io.size});
+  }
+
+  bool has_layer(Direction d) const { return d == kFromClient && layer_; }
+
+  // One turn for each wake-up, as with reads.
+  void work_layer() {
+    Flow& flow = flows_[kFromClient];
+    if (flow.waiting()) return;
+    auto bytes = layer_->has_work() ? layer_->give() : std::string();
+    if (Trace* trace = visit_.trace()) trace->saved = layer_->saved();
+    if (!bytes) {
+      log::warn("an upload of {} failed: {}", visit_.client().text(), bytes.error().text);
+      is_cut_ = !layer_->sink_notices_failure();
+      if (!is_cut_) sink(kFromClient).send_eof();
+      return discard(kFromClient);
+    }
+    if (!bytes->empty()) send(kFromClient, *bytes);
+    if (!layer_ || flow.waiting() || !layer_->is_done()) return;
+    layer_.reset();
+    source_ended(kFromClient, 0);
   }
 
   // False leaves it to recv: there is no pipe, or splice gave nothing and does not say why.
@@ -107,12 +142,16 @@ class Relays::Relay final : Watcher {
   // A short reply is often all there is. Then it and the close can share one packet.
   void pass_reply(std::string_view bytes) {
     Io next = source(kToClient).peek();
-    pass_copy(kToClient, bytes, next.ended());
+    pass(kToClient, bytes, next.ended());
     if (next.ended() && !flows_[kToClient].waiting()) source_ended(kToClient, next.error);
   }
 
-  void pass_copy(Direction d, std::string_view bytes, bool eof_follows = false) {
+  void pass(Direction d, std::string_view bytes, bool eof_follows = false) {
     visit_.count(d, bytes.size(), bytes);
+    has_layer(d) ? layer_->take(bytes) : send(d, bytes, eof_follows);
+  }
+
+  void send(Direction d, std::string_view bytes, bool eof_follows = false) {
     Io io = eof_follows ? sink(d).send_corked(bytes) : sink(d).send(bytes);
     if (io.failed()) return sink_failed(d, io.error);
     if (io.size < bytes.size())
@@ -141,7 +180,7 @@ class Relays::Relay final : Watcher {
     flows_[d].state = Flow::State::closed;
     if (code != 0) discard(opposite(d));
     // If this was the last direction, closing the sink says the same.
-    if (flows_[opposite(d)].state != Flow::State::open && sink(d).tls() == nullptr) return;
+    if (!flows_[opposite(d)].delivers() && sink(d).tls() == nullptr) return;
     sink(d).send_eof();
     source(d).stop_reading();
   }
@@ -153,8 +192,9 @@ class Relays::Relay final : Watcher {
 
   // What the lost side had sent is still delivered, unless the other side stops taking it.
   void discard(Direction d) {
-    if (flows_[d].state != Flow::State::open) return;
+    if (!flows_[d].delivers()) return;
     flows_[d] = {{}, {}, Flow::State::discarding};
+    if (has_layer(d)) layer_.reset();
     give_up_ = std::make_unique<Timer>([this] { cut_off("its last bytes were not taken"); });
     give_up_->start(after(patience(opposite(d))));
   }
@@ -172,14 +212,17 @@ class Relays::Relay final : Watcher {
   // Polls for what the flows need now, or ends the relay.
   void settle() {
     if (is_cut_) return cut_off("cut");
-    auto is_over = [this](Direction d) {
-      return flows_[d].state != Flow::State::open && !sink(d).has_backlog();
-    };
+    auto is_over = [this](Direction d) { return !flows_[d].delivers() && !sink(d).has_backlog(); };
     if (is_over(kFromClient) && is_over(kToClient)) return end();
+    watch();
+  }
+
+  void watch() {
     for (Direction d : {kFromClient, kToClient}) {
-      source(d).watch(
-          this, (flows_[d].wants_input() ? kReadable : 0) |
-                    (flows_[opposite(d)].waiting() || source(d).has_backlog() ? kWritable : 0));
+      bool reads = flows_[d].wants_input() && (!has_layer(d) || layer_->has_room());
+      bool writes = flows_[opposite(d)].waiting() || source(d).has_backlog() ||
+                    (has_layer(opposite(d)) && layer_->has_work());
+      source(d).watch(this, (reads ? kReadable : 0) | (writes ? kWritable : 0));
     }
   }
 
@@ -199,16 +242,17 @@ class Relays::Relay final : Watcher {
   std::array<Flow, 2> flows_;
   Visit visit_;
   std::unique_ptr<Timer> give_up_;
+  std::unique_ptr<Layer> layer_;
   bool is_cut_ = false;
 };
 
 Relays::Relays(size_t max_pipes) : pipes_(max_pipes) {}
 Relays::~Relays() = default;
 
-void Relays::start(Peer client, Peer server, Visit visit) {
+void Relays::start(Peer client, Peer server, Visit visit, std::unique_ptr<Layer> layer) {
   auto relay = relays_.emplace(relays_.end(), *this, std::move(client.socket),
                                std::move(server.socket), std::move(visit));
-  relay->start(relay, client.unread, server.unread);
+  relay->start(relay, client.unread, server.unread, std::move(layer));
 }
 
 void Relays::evict(const Eviction& eviction) {

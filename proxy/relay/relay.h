@@ -5,6 +5,7 @@
 
 #include "proxy/gate/gate.h"
 #include "proxy/net/peer.h"
+#include "proxy/relay/layer.h"
 #include "proxy/relay/pipes.h"
 
 namespace adbproxy {
@@ -15,7 +16,7 @@ class Relays {
   ~Relays();
 
   // Each side's unread bytes go to the other first. The relay ends by itself.
-  void start(Peer client, Peer server, Visit visit);
+  void start(Peer client, Peer server, Visit visit, std::unique_ptr<Layer> layer = nullptr);
 
   // Closes a socket that has no other side, as gently as a relay would.
   void close(Peer peer, Visit visit, std::string last_words = {});

@@ -50,6 +50,13 @@ std::string lease_metrics(Leases& leases, const Holds& holds) {
                 static_cast<double>(totals.held_ms) / 1000);
 }
 
+std::string cache_metrics(const Cache& cache) {
+  return metric("cache_bytes", "What the cache holds, with its index.", cache.size()) +
+         metric("cache_limit_bytes", "The most that it may hold.", cache.limit()) +
+         metric("cache_saved_bytes_total", "Uploaded bytes that did not have to be sent.",
+                cache.saved());
+}
+
 }  // namespace
 
 std::string to_metrics(const Report& report) {
@@ -94,7 +101,8 @@ std::string to_metrics(const Report& report) {
                 {{"in", bytes[kFromClient]}, {"out", bytes[kToClient]}}) +
          metric("refusals_total", "Refused connections and requests.", "reason", refusals) +
          metric("log_lines_lost_total", "Log lines lost to a stalled reader.", log::lost_lines()) +
-         (report.leases == nullptr ? "" : lease_metrics(*report.leases, report.fleet.holds));
+         (report.leases == nullptr ? "" : lease_metrics(*report.leases, report.fleet.holds)) +
+         (report.cache == nullptr ? "" : cache_metrics(*report.cache));
 }
 
 }  // namespace adbproxy

@@ -20,6 +20,7 @@ struct Report {
   const Fleet& fleet;
   const Gate& gate;
   Leases* leases;
+  const Cache* cache;
   std::vector<std::pair<DevicePtr, PortState>> devices;
   std::vector<const Rule*> forwards;
   std::vector<const Rule*> reverses;

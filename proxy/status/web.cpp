@@ -62,9 +62,14 @@ Status Web::check_origin(const HttpRequest& request) const {
 }
 
 Report Web::report() const {
-  Report report{
-      core_.fleet, core_.gate, core_.leases, {}, core_.forwards.rules(), core_.reverses.rules(),
-      port_of_};
+  Report report{core_.fleet,
+                core_.gate,
+                core_.leases,
+                core_.cache,
+                {},
+                core_.forwards.rules(),
+                core_.reverses.rules(),
+                port_of_};
   for (const DevicePtr& device : core_.fleet.list()) {
     report.devices.emplace_back(device, port_of_(device));
   }

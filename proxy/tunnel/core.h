@@ -2,6 +2,7 @@
 #pragma once
 
 #include "proxy/fleet/leases.h"
+#include "proxy/relay/cache.h"
 #include "proxy/tunnel/forwards.h"
 #include "proxy/tunnel/reverses.h"
 
@@ -15,6 +16,7 @@ struct Core {
   Reverses& reverses;
   PropertyReader& properties;
   Leases* leases;  // null unless we grant any
+  Cache* cache;    // may be null
 };
 
 }  // namespace adbproxy

@@ -29,6 +29,7 @@ struct Device : DeviceInfo {
   Presence presence = Presence::here;
   mutable std::optional<std::string> features{};  // once they were read
   mutable std::optional<Properties> properties{};
+  mutable bool has_no_cache = false;  // although its upstream, a hub, has one for others
   mutable Client last_user{};
   mutable int64_t last_used = 0;  // in wall_ms()
 

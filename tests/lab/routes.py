@@ -56,6 +56,14 @@ def linked(lab):
     return local_route(lab, client)
 
 
+def cached(lab):
+    lab.start_server()
+    lab.start_proxy("--cache", "8M")
+    client = lab.add_host("client")
+    lab.start_client_proxy(client)
+    return local_route(lab, client)
+
+
 def linked_over_ssh(lab):
     lab.start_server()
     lab.start_proxy("-l", "127.0.0.1:5038")
@@ -110,7 +118,7 @@ def tls_hub_and_lab_behind_nat(lab):
     lab.start_server()
     hub, client = lab.add_host("hub"), lab.add_host("client")
     lab.host.firewall("iifname eth0 ct state new drop")
-    far = start_tls_lab(lab, [hub], listen="127.0.0.1:5039")
+    far = start_tls_lab(lab, [hub], "--cache", "64M", listen="127.0.0.1:5039")
     ssh.start_reverse_tunnel(lab, hub, 15039, 5039)
     middle = start_tls_lab(lab, [client], "--lab", f"east=127.0.0.1:15039#{far.fingerprint}",
                            host=hub)
@@ -173,6 +181,7 @@ ROUTES = {
     "lab_server29": partial(lab_only, client_version=34, server_version=29),
     "lab_ipv6": lab_ipv6,
     "linked": linked,
+    "cached": cached,
     "linked_over_ssh": linked_over_ssh,
     "chain_of_three": chain_of_three,
     "two_labs": two_labs,

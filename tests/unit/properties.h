@@ -6,6 +6,7 @@
 #include <array>
 #include <vector>
 
+#include "protocol/cached_stream.h"
 #include "protocol/device_list.h"
 #include "protocol/digest.h"
 #include "protocol/endian.h"
@@ -209,6 +210,78 @@ inline bool want(Input input) {
   return !parsed->accepts("") && (parsed->key == "abi" || parsed->accepts(parsed->pattern));
 }
 
+// Both ends of a cached upload, with nothing between them.
+struct CachedPair {
+  std::map<std::string, Chunk, std::less<>> chunks{};
+  bool is_honest = true;  // whether all that was kept has its true digest
+
+  UploadDecoder decoder() {
+    return UploadDecoder({[this](Input digest) {
+                            return chunks.contains(digest) ? chunks.find(digest)->second : nullptr;
+                          },
+                          [this](Input digest, Chunk chunk) {
+                            is_honest = is_honest && sha256(*chunk) == digest;
+                            chunks[std::string(digest)] = std::move(chunk);
+                          }});
+  }
+
+  // Gives what arrives. The wire delivers `step` bytes at a time.
+  std::string upload(const std::vector<Input>& writes, bool flushing, size_t step,
+                     std::string& wire) {
+    UploadEncoder sender;
+    UploadDecoder lab = decoder();
+    std::string arrived;
+    auto carry = [&] {
+      while (sender.has_output()) {
+        size_t at = wire.size();
+        wire += sender.take_output();
+        std::string answers;
+        for (; at < wire.size(); at += step) {
+          for (lab.write(Input(wire).substr(at, step)); lab.is_busy();)
+            arrived += *lab.take_output(answers);
+        }
+        is_honest = is_honest && sender.take_answers(answers);
+      }
+    };
+    for (Input bytes : writes) {
+      sender.write(bytes);
+      if (flushing) sender.flush();
+      carry();
+    }
+    sender.finish();
+    carry();
+    return lab.is_done() && sender.is_done() && is_honest ? arrived : "failed";
+  }
+};
+
+inline std::string decoded_from(Input input, size_t step) {
+  CachedPair pair;
+  UploadDecoder lab = pair.decoder();
+  std::string arrived;
+  std::string answers;
+  for (size_t at = 0; at < input.size(); at += step) {
+    for (lab.write(input.substr(at, step)); lab.is_busy();) {
+      auto output = lab.take_output(answers);
+      if (!output) return output.error().text;
+      arrived += *output;
+    }
+  }
+  return pair.is_honest ? arrived + answers : fmt::format("planted at {}", step);
+}
+
+// As a wire, any input is read the same in any split. As an upload, it arrives as it was sent.
+inline bool cached_stream(Input input) {
+  if (auto service = CachedService::parse(input);
+      service && CachedService::parse(service->text())->text() != service->text())
+    return false;
+  CachedPair pair;
+  std::string wire;
+  size_t half = input.size() / 2;
+  return same_in_any_split<decoded_from>(input) &&
+         pair.upload({input.substr(0, half), input.substr(half)}, half % 2 == 0, 100, wire) ==
+             input;
+}
+
 inline bool escape(Input input) {
   std::string shown = printable(input);
   std::string json = json_string(input);
@@ -270,6 +343,11 @@ inline std::vector<Parser> parsers() {
        {"sdk=..9,30..34\n[ro.build.version.sdk]: [34]",
         "model=P*l 7*\n[ro.product.model]: [Pixel 7]\r\n",
         "abi=x86\n[ro.product.cpu.abilist]: [a,x86]"}},
+      {"cached_stream",
+       cached_stream,
+       {"P\2\0hiO\x24\0"s + sha256("chunk") + "\5\0\1\0D\5\0chunkO\x24\0"s + sha256("chunk") +
+            "\5\0\0\0E\0\0"s,
+        "adbproxy-cache:" + token + "::sync:"}},
       {"escape", escape, {"a\"<\x1b\xc2\x9b\xe2\x80\xa8\xf0\x9f\x98\x80\xed\xa0\x80"}},
   };
 }

@@ -1,9 +1,8 @@
 #include <doctest/doctest.h>
 
-#include <random>
-
 #include "proxy/net/listener.h"
 #include "proxy/relay/relay.h"
+#include "tests/unit/noise.h"
 
 namespace adbproxy {
 namespace {
@@ -12,13 +11,6 @@ void run_until(const std::function<bool()>& condition) {
   for (Deadline deadline = after(60s); !condition(); uv_run(loop(), UV_RUN_NOWAIT)) {
     if (passed(deadline)) FAIL("the condition never held");
   }
-}
-
-std::string noise(size_t size, unsigned seed) {
-  std::mt19937 random(seed);
-  std::string bytes(size, 0);
-  for (char& byte : bytes) byte = static_cast<char>(random());
-  return bytes;
 }
 
 // The far end of one of a relay's sockets.

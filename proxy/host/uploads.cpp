@@ -1,0 +1,65 @@
+#include "proxy/host/uploads.h"
+
+#include "protocol/digest.h"
+#include "protocol/frame.h"
+#include "protocol/packet.h"
+
+namespace adbproxy {
+namespace {
+
+constexpr const char* kNoCache = "this device's lab has no cache";
+
+// Each key has its own chunks, also behind a hub. The salt keeps anyone from naming another's.
+std::string scope_for(const Client& who, const std::string& claimed) {
+  static const std::string salt = random_token();
+  if (who.key.empty() && claimed.empty()) return {};
+  return to_hex(sha256(fmt::format("{} {} {}", salt, who.key, claimed))).substr(0, kTokenSize);
+}
+
+}  // namespace
+
+std::optional<Upload> Upload::of(const Core& core, const Client& who, const std::string& text,
+                                 DevicePtr device) {
+  if (device && (device->has_no_cache || !device->upstream->can(kCacheAbility))) device = nullptr;
+  auto service = CachedService::parse(text);
+  bool is_encoded = service.has_value();
+  // Wrapped, it must still fit the smallest device.
+  if (!service && device && is_upload(text) && text.size() < kMinPayload / 2)
+    service = {random_token(), {}, text};
+  if (!service) return std::nullopt;
+  service->scope = scope_for(who, service->scope);
+  return Upload(core, device, *service, is_encoded);
+}
+
+std::optional<std::string> Upload::wants_our_answers() const {
+  bool is_ours = !device_ && core_.cache != nullptr && service_.service.empty();
+  return is_ours ? std::optional(service_.scope + service_.token) : std::nullopt;
+}
+
+Task<Result<std::unique_ptr<Layer>>> Upload::send(Passage& passage, const Request& request,
+                                                  Patience patience) {
+  std::unique_ptr<Layer> layer;
+  if (device_) {
+    passage.pin(device_);
+    auto sent = co_await passage.send(service_.text(), request, patience);
+    if (!sent) co_return sent.error();
+    const std::string& reply = passage.upstream().unread;
+    if (reply != fail_reply({kNoCache})) {
+      if (is_encoded_ || reply.starts_with('F')) co_return std::move(layer);
+      co_return make_sending_layer(
+          [device = device_, text = CachedService{service_.token, service_.scope, {}}.text()] {
+            return open_service(device, text, kDeviceTime);
+          });
+    }
+    device_->has_no_cache = true;
+    passage.pin(device_);
+  }
+  if (is_encoded_ && (core_.cache == nullptr || service_.service.empty()))
+    co_return Error{kNoCache};
+  if (auto sent = co_await passage.send(service_.service, request, patience); !sent)
+    co_return sent.error();
+  if (!is_encoded_ || passage.upstream().unread.starts_with('F')) co_return std::move(layer);
+  co_return core_.cache->make_receiving_layer(service_.scope + service_.token, service_.scope);
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,34 @@
+// Decides where an upload meets a cache: at the lab behind us if that has one, or else here.
+#pragma once
+
+#include "proxy/host/passage.h"
+#include "proxy/tunnel/core.h"
+
+namespace adbproxy {
+
+class Upload {
+ public:
+  // Nothing for a request that no cache has a part in.
+  static std::optional<Upload> of(const Core& core, const Client& who, const std::string& text,
+                                  DevicePtr device);
+
+  // The token under which our own cache has to answer on this connection, if that is the request.
+  std::optional<std::string> wants_our_answers() const;
+  // In place of Passage::send. Gives the layer for the stream, which may be null.
+  Task<Result<std::unique_ptr<Layer>>> send(Passage& passage, const Request& request,
+                                            Patience patience);
+
+ private:
+  Upload(const Core& core, DevicePtr device, CachedService service, bool is_encoded)
+      : core_(core),
+        device_(std::move(device)),
+        service_(std::move(service)),
+        is_encoded_(is_encoded) {}
+
+  const Core& core_;
+  DevicePtr device_;  // null unless its lab has a cache
+  CachedService service_;
+  bool is_encoded_;  // by a proxy before us
+};
+
+}  // namespace adbproxy

@@ -1,0 +1,142 @@
+"""Uploads send only what the lab lacks, and the device gets exactly what was sent."""
+import hashlib
+import re
+import signal
+import struct
+
+import pytest
+
+from secure import start_tls_lab
+from testlab import ROOT, Adb, Proxy, wait_for
+from wire import Client, Refused, in_background, noise, push_bytes, read, read_all, sync_request
+
+APK = noise(3_000_000)
+TOKEN = "a" * 32
+
+
+def metric(proxy, name):
+    text = proxy.get("/metrics")[1].decode()
+    return int(re.search(rf"^adbproxy_{re.escape(name)} (\d+)", text, re.M)[1])
+
+
+def share_sent(proxy, adb, device, data=APK):
+    """Installs `data`, and gives how much of it reached `proxy` on the wire."""
+    name = 'stream_bytes_total{direction="in"}'
+    file, before = adb.host.home / "app.apk", metric(proxy, name)
+    file.write_bytes(data)
+    assert "Success" in adb.on(device.serial)("install", file)
+    assert device.installed()[-1] == data
+    return (metric(proxy, name) - before) / len(data)
+
+
+def test_a_fresh_runner_sends_only_what_is_new(lab, site, tmp_path):
+    lab.plug(lab.add_device())
+    far = lab.start_proxy("--cache", "64M", "-v")
+    near = [lab.start_client_proxy(host, "-v") for host in (site.alice, site.bob)][1]
+    assert 1 < share_sent(far, Adb(site.alice), site.device) < 1.05
+    assert share_sent(far, Adb(site.bob), lab.devices[1]) < 0.05
+    next_release = b"v2" + APK[:1_000_000] + noise(50_000, 1) + APK[1_100_000:]
+    assert share_sent(far, Adb(site.bob), site.device, next_release) < 0.1
+    for proxy in (far, near):
+        proxy.wait_for_log(r"'install' -S 3000000: .*, 2\d{6} bytes saved by the cache")
+    assert len(APK) < metric(far, "cache_bytes") < 1.2 * len(APK)
+
+    (tmp_path / "here").write_bytes(noise(3_000_000, 2))
+    for name in ("first", "second"):
+        before = metric(far, "cache_saved_bytes_total")
+        Adb(site.alice).on(site.serial)("push", tmp_path / "here", tmp_path / name)
+        assert (tmp_path / name).read_bytes() == noise(3_000_000, 2)
+    assert metric(far, "cache_saved_bytes_total") - before > 2_700_000
+
+
+@pytest.mark.parametrize("cache_at", ["lab", "hub", "another lab"])
+def test_through_a_hub_each_key_has_its_own_chunks(lab, site, cache_at):
+    def cache(place):
+        return ["--cache", "64M"] * (cache_at == place)
+    lab.start_proxy(*cache("lab"))
+    west = lab.add_lab_host("west", devices=0)
+    lab.start_proxy(*cache("another lab"), host=west.host)
+    hub = start_tls_lab(lab, [site.alice, site.bob], "--lab", lab.host.ip, "--lab", west.host.ip,
+                        *cache("hub"), host=lab.add_host("hub"))
+    wait_for(lambda: all(upstream["up"] for upstream in hub.status()["upstreams"]))
+    for host in (site.alice, site.bob):
+        lab.start_client_proxy(host, to=hub.pinned)
+        first, second = (share_sent(hub, Adb(host), site.device) for _ in range(2))
+        assert (first == second == 1) if cache_at == "another lab" else (first > 1 > 20 * second)
+
+
+@pytest.mark.slow
+def test_a_released_client_is_spliced_as_before(lab, site):
+    far = lab.start_proxy("--cache", "64M")
+    lab.proxies.append(Proxy(site.alice, ROOT / "build/release/adbproxy",
+                             ("-l", 5037, "-u", f"{lab.host.ip}:5038")))
+    assert share_sent(far, Adb(site.alice), site.device) == 1 and metric(far, "cache_bytes") == 0
+
+
+def test_size_bounds_it_and_eviction_costs_only_a_resend(lab, site):
+    far = lab.start_proxy("--cache", "1M")
+    lab.start_client_proxy(site.alice)
+    for _ in range(2):
+        share_sent(far, Adb(site.alice), site.device, APK[:500_000] + APK + APK[:2_000_000])
+    assert 900_000 < metric(far, "cache_bytes") <= 1 << 20
+
+
+def test_small_writes_and_half_chunks_get_through_and_a_slow_device_pushes_back(lab, site):
+    proxies = [lab.start_proxy("--cache", "1M"), lab.start_client_proxy(site.alice)]
+    client = Client(site.alice, "127.0.0.1", 5037)
+    with client.service("sync:") as sync:
+        sync.sendall(sync_request(b"STAT", b"/"))
+        assert read(sync, 16)[:4] == b"STAT"
+        sync.sendall(b"".join(push_bytes(lab.folder / "file", APK[:30_000])))
+        assert read(sync, 8)[:4] == b"OKAY"
+
+        before = [proxy.figure("RssAnon") for proxy in proxies]
+        site.device.process.send_signal(signal.SIGSTOP)
+        data, sent = memoryview(b"".join(push_bytes(lab.folder / "file", noise(1 << 20) * 80))), 0
+        sync.settimeout(1)
+        with pytest.raises(TimeoutError):
+            while sent < len(data):
+                sent += sync.send(data[sent:sent + (1 << 20)])
+        if "sanitized" not in str(lab.binary):
+            assert all(p.figure("RssAnon") - b < 12 << 10 for p, b in zip(proxies, before))
+        site.device.process.send_signal(signal.SIGCONT)
+        sync.settimeout(60)
+        sync.sendall(data[sent:])
+        assert read(sync, 8)[:4] == b"OKAY"
+    assert (lab.folder / "file").read_bytes() == noise(1 << 20) * 80
+    (lab.folder / "file").unlink()
+
+
+def test_a_devices_early_refusal_arrives(lab, site):
+    lab.start_proxy("--cache", "1M")
+    lab.start_client_proxy(site.alice)
+    with Client(site.alice, "127.0.0.1", 5037).service("exec:cmd package install-write 9") as sock:
+        in_background(sock.sendall, noise(20_000_000))
+        assert read_all(sock) == b"Failure [no such session]\n"
+
+
+def record(kind, body):
+    return kind + struct.pack("<H", len(body)) + body
+
+
+def test_a_liar_plants_nothing_and_loses_one_stream(lab, site):
+    far = lab.start_proxy("--cache", "1M")
+    client = Client(site.alice, lab.host.ip)
+    offer = record(b"O", hashlib.sha256(b"good").digest() + struct.pack("<HH", 4, 0))
+    for number, (rest, outcome) in enumerate([
+            (record(b"D", b"evil"), "not the one that was offered"), (b"", "cut short"),
+            (record(b"E", b""), "ends without a chunk"), (record(b"D", b"good"), None)]):
+        wrap = f"adbproxy-cache:{number}{TOKEN[1:]}::"
+        with client.service(wrap + "exec:cmd package install -S 4") as upload:
+            upload.sendall(offer)
+            with client.service(wrap) as answers:
+                assert read(answers, 1) == b"N"
+                upload.sendall(rest)
+                if not rest:
+                    upload.shutdown(1)
+                assert read_all(upload) == (b"" if outcome else b"Success\n")
+        assert outcome is None or outcome in far.log
+    assert site.device.installed() == [b"good"]
+    with pytest.raises(Refused):
+        client.service(f"adbproxy-cache:{TOKEN}::host:kill")
+    assert site.server.alive()
