@@ -1,6 +1,7 @@
 """Hosts: network namespaces that run programs and make sockets."""
 import contextlib
 import ctypes
+import itertools
 import os
 import signal
 import socket
@@ -137,10 +138,14 @@ class Host:
 
     def listens_on(self, port: int) -> bool:
         """Asks the kernel, so that the listener sees no connection."""
-        with self.entered():
-            tables = [Path(f"/proc/thread-self/net/{name}").read_text() for name in ("tcp", "tcp6")]
-        rows = [line.split() for table in tables for line in table.splitlines()[1:]]
-        return any(row[3] == "0A" and row[1].endswith(f":{port:04X}") for row in rows)
+        for name in ("tcp", "tcp6"):
+            with self.entered(), open(f"/proc/thread-self/net/{name}") as table:
+                # Listeners come first, and the rest is slow to read after thousands of connections.
+                rows = (line.split() for line in itertools.islice(table, 1, None))
+                listeners = itertools.takewhile(lambda row: row[3] == "0A", rows)
+                if any(row[1].endswith(f":{port:04X}") for row in listeners):
+                    return True
+        return False
 
     def close(self) -> None:
         for process in reversed(self.processes):
