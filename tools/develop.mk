@@ -66,13 +66,13 @@ fuzz:
 	@$(SUBMAKE) $(BUILD)/fuzzer
 	tests/fuzz/run $(BUILD)/fuzzer $(FUZZ_SECONDS) $(JOBS)
 
-$(BUILD)/bench/%: tools/bench/%.cpp
+$(BUILD)/bench/%: tools/bench/%.cpp tools/bench/wire.h
 	@mkdir -p $(@D)
 	$(COMPILE) -pthread -o $@ $<
 
 bench:
 	@tools/install-deps build lab bench
-	@$(SUBMAKE) all $(BUILD)/bench/load $(BUILD)/bench/slow_link
+	@$(SUBMAKE) all release $(addprefix $(BUILD)/bench/,load server slow_link)
 	@$(IN_LAB) -m bench $(GROUPS)
 
 CPP_FILES = $(shell git ls-files -co --exclude-standard '*.cpp' '*.h')

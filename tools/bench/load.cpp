@@ -1,127 +1,113 @@
-// A fast stand-in adb server, and the clients that load a proxy in front of it.
+// The clients that load a proxy in front of the stand-in server. Times are in microseconds.
 //
-//   load serve PORT DEVICES
 //   load pull PORT SERVICE BYTES    with a SERVICE of "-", the port is already the stream
-//   load source PORT                sends bytes to whoever connects
-//   load echo PORT COUNT [STREAMS]  prints the 99th percentile in microseconds, beside bulk streams
+//   load echo PORT COUNT [STREAMS]  prints the 99th percentile, beside bulk streams
 //   load connect PORT COUNT
-#include <netinet/in.h>
-#include <netinet/tcp.h>
-#include <sys/socket.h>
-#include <unistd.h>
-
+//   load track PORT TRACKERS SERVER_PORT  prints the median time and the bytes of one change
 #include <algorithm>
-#include <array>
 #include <chrono>
-#include <cstdio>
-#include <functional>
-#include <string>
+#include <cstring>
+#include <latch>
 #include <thread>
 #include <vector>
 
+#include "tools/bench/wire.h"
+
 namespace {
 
-std::array<char, 1 << 20> bulk;
+using Clock = std::chrono::steady_clock;
 
-void require(bool condition, const char* what) {
-  if (condition) return;
-  std::perror(what);
-  _exit(1);
+double microseconds_since(Clock::time_point start) {
+  return std::chrono::duration<double, std::micro>(Clock::now() - start).count();
 }
 
-int open_socket(int port, decltype(&connect) attach) {
-  int fd = socket(AF_INET, SOCK_STREAM, 0);
-  int on = 1;
-  setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
-  setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on);
-  sockaddr_in address{AF_INET, htons(port), {htonl(INADDR_LOOPBACK)}, {}};
-  require(attach(fd, reinterpret_cast<sockaddr*>(&address), sizeof address) == 0, "socket");
-  return fd;
+double percentile(std::vector<double> values, size_t percent) {
+  std::sort(values.begin(), values.end());
+  return values[values.size() * percent / 100];
 }
 
-bool put(int fd, std::string_view bytes) {
-  return send(fd, bytes.data(), bytes.size(), MSG_NOSIGNAL) == static_cast<ssize_t>(bytes.size());
-}
-
-// Empty at the end of the stream.
-std::string get(int fd, size_t size) {
-  std::string bytes(size, 0);
-  return recv(fd, bytes.data(), size, MSG_WAITALL) == static_cast<ssize_t>(size) ? bytes : "";
-}
-
-std::string frame(const std::string& text) {
-  std::array<char, 20> length{};
-  std::snprintf(length.data(), length.size(), "%04zx", text.size());
-  return length.data() + text;
-}
-
-void send_bulk(int fd) {
-  while (put(fd, {bulk.data(), bulk.size()})) {
-  }
-}
-
-void answer(int fd, const std::string& devices) {
-  for (std::string length; !(length = get(fd, 4)).empty();) {
-    std::string request = get(fd, std::stoul(length, nullptr, 16));
-    if (request.starts_with("host:transport")) {
-      put(fd, "OKAY");
-    } else if (request == "host:track-devices-l") {
-      put(fd, "OKAY" + frame(devices));
-    } else if (request.starts_with("host")) {
-      put(fd, "FAIL" + frame("unknown host service"));
-      return;
-    } else {
-      put(fd, request == "hello:" ? "OKAYhello" : "OKAY");
-      if (request == "source:") send_bulk(fd);
-      while (request == "echo:" && !(length = get(fd, 64)).empty()) put(fd, length);
-      return;
-    }
-  }
-}
-
-[[noreturn]] void serve(int port, const std::function<void(int)>& handle) {
-  int listener = open_socket(port, bind);
-  listen(listener, SOMAXCONN);
-  for (;;) {
-    int fd = accept(listener, nullptr, nullptr);
-    require(fd >= 0, "accept");
-    std::thread([=] { handle(fd), close(fd); }).detach();
-  }
+void ask(int fd, const std::string& request) {
+  require(put(fd, frame(request)) && get(fd, 4) == "OKAY", request.c_str());
 }
 
 int open_service(int port, const std::string& service) {
   int fd = open_socket(port, connect);
   if (service == "-") return fd;
-  for (const std::string& request : {std::string("host:transport:d1"), service}) {
-    require(put(fd, frame(request)) && get(fd, 4) == "OKAY", "request");
-  }
+  ask(fd, "host:transport:d1");
+  ask(fd, service);
   return fd;
 }
 
-void pull(int port, const std::string& service, int64_t bytes) {
-  int fd = open_service(port, service);
-  std::vector<char> buffer(bulk.size());
+void pull(int fd, int64_t bytes) {
+  std::vector<char> buffer(kBulkSize);
   while (bytes > 0) {
     ssize_t size = recv(fd, buffer.data(), buffer.size(), 0);
     require(size > 0, "pull");
     bytes -= size;
   }
-  close(fd);
 }
 
 void echo(int port, int count, int bulk_streams) {
-  for (int i = 0; i < bulk_streams; i++) std::thread(pull, port, "source:", INT64_MAX).detach();
+  // Without this, some of the echoes would come before the load.
+  std::latch flowing(bulk_streams);
+  for (int i = 0; i < bulk_streams; i++) {
+    std::thread([&flowing, port] {
+      int fd = open_service(port, "source:");
+      pull(fd, 8 * kBulkSize);
+      flowing.count_down();
+      pull(fd, INT64_MAX);
+    }).detach();
+  }
   int fd = open_service(port, "echo:");
-  const std::string message(64, 'x');
+  flowing.wait();
+  const std::string message(kEchoSize, 'x');
   std::vector<double> times;
   for (int i = 0; i < count; i++) {
-    auto start = std::chrono::steady_clock::now();
+    auto start = Clock::now();
     require(put(fd, message) && get(fd, message.size()) == message, "echo");
-    std::chrono::duration<double, std::micro> took = std::chrono::steady_clock::now() - start;
-    times.push_back(took.count());
+    times.push_back(microseconds_since(start));
   }
-  std::sort(times.begin(), times.end());
-  std::printf("%f\n", times[times.size() * 99 / 100]);
+  std::printf("%f\n", percentile(times, 99));
+}
+
+void connect_often(int port, int count) {
+  for (int i = 0; i < count; i++) {
+    int fd = open_service(port, "hello:");
+    require(get(fd, 5) == "hello" && get(fd, 1).empty(), "hello");
+    close(fd);
+  }
+}
+
+// Gives the bytes that it took until the list showed the change.
+size_t await_spare(int tracker, bool plugged) {
+  for (size_t bytes = 0;;) {
+    std::string list = get_frame(tracker);
+    require(!list.empty(), "tracker");
+    bytes += 4 + list.size();
+    if ((memmem(list.data(), list.size(), "spare", 5) != nullptr) == plugged) return bytes;
+  }
+}
+
+void track(int port, int count, int server_port) {
+  constexpr int kChanges = 20;
+  std::vector<int> trackers(count);
+  for (int& fd : trackers) {
+    fd = open_socket(port, connect);
+    ask(fd, "host:track-devices-l");
+    await_spare(fd, false);
+  }
+  std::vector<double> times;
+  size_t bytes = 0;
+  for (int change = 0; change < kChanges; change++) {
+    bool plugged = change % 2 == 0;
+    int control = open_socket(server_port, connect);
+    auto start = Clock::now();
+    put(control, frame(plugged ? "plug" : "unplug"));
+    for (int fd : trackers) bytes += await_spare(fd, plugged);
+    times.push_back(microseconds_since(start));
+    close(control);
+  }
+  std::printf("%f %zu\n", percentile(times, 50), bytes / kChanges);
 }
 
 }  // namespace
@@ -131,20 +117,16 @@ int main(int argc, char** argv) {
   words.resize(5, "0");
   const std::string& mode = words[1];
   int port = std::stoi(words[2]);
-  if (mode == "serve") {
-    std::string devices;
-    for (int id = std::stoi(words[3]); id > 0; id--) {
-      devices += "d" + std::to_string(id) + " device transport_id:" + std::to_string(id) + '\n';
-    }
-    serve(port, [&](int fd) { answer(fd, devices); });
-  }
-  if (mode == "source") serve(port, send_bulk);
-  if (mode == "pull") pull(port, words[3], std::stoll(words[4]));
-  if (mode == "echo") echo(port, std::stoi(words[3]), std::stoi(words[4]));
-  for (int left = mode == "connect" ? std::stoi(words[3]) : 0; left > 0; left--) {
-    int fd = open_service(port, "hello:");
-    require(get(fd, 5) == "hello" && get(fd, 1).empty(), "hello");
-    close(fd);
+  if (mode == "pull") {
+    pull(open_service(port, words[3]), std::stoll(words[4]));
+  } else if (mode == "echo") {
+    echo(port, std::stoi(words[3]), std::stoi(words[4]));
+  } else if (mode == "connect") {
+    connect_often(port, std::stoi(words[3]));
+  } else if (mode == "track") {
+    track(port, std::stoi(words[3]), std::stoi(words[4]));
+  } else {
+    return 2;
   }
   std::fflush(stdout);
   _exit(0);

@@ -1,20 +1,33 @@
 """Interleaved rounds, and the table that they make."""
+import ctypes
 import os
 import statistics
 import time
 from pathlib import Path
-from typing import Callable, Optional
+from typing import Callable, Mapping, Optional, Sequence, TypeVar
 
 from testlab import ROOT
+from testlab.hosts import libc
 
-LOAD = ROOT / "build/bench/load"
-ROUNDS = int(os.environ.get("ROUNDS", 11))
+PROGRAMS = ROOT / "build/bench"
+ROUNDS = max(int(os.environ.get("ROUNDS", 7)), 2)
+HALF_ROUNDS = max(ROUNDS // 2, 2)
+# For what takes long and hardly varies: memory, and transfers that a link limits.
+FEW_ROUNDS = max(ROUNDS // 4, 2)
+OURS = "adbproxy"
+
+T = TypeVar("T")
 Trial = Callable[[], float]
+Values = Sequence[float]
+Goals = Sequence[Optional[float]]  # what must be reached, and then the aim
 
 
 def cpu_seconds(pid: int) -> float:
-    tasks = Path(f"/proc/{pid}/task").glob("*/schedstat")
-    return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
+    """This clock also counts threads that have ended, as stunnel's do with each connection."""
+    clock = ctypes.c_int()
+    if error := libc.clock_getcpuclockid(pid, ctypes.byref(clock)):
+        raise OSError(error, f"no CPU clock for process {pid}")
+    return time.clock_gettime(clock.value)
 
 
 def resident_kib(pid: int) -> float:
@@ -27,27 +40,58 @@ def timed(action: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def heading() -> None:
-    print("Medians, with half the interquartile range. Of several peers, the best is shown.\n")
-    print("| Figure | adbproxy | Peer | | Ratio | Must | Aim |\n|---|---|---|---|---|---|---|")
-
-
-def summary(values: list[float], unit: str) -> str:
-    low, middle, high = statistics.quantiles(values, method="inclusive")
-    return f"{middle:.3g} {unit} ±{(high - low) / 2 / middle:.0%}"
-
-
-def compare(figure: str, unit: str, ours: Trial, peers: dict[str, Trial],
-            goals: Optional[tuple[float, float]] = None, rounds: int = ROUNDS) -> None:
-    """Prints one row. Less is better. Each round starts with another contender."""
-    trials = [("", ours), *peers.items()]
-    values: dict[str, list[float]] = {name: [] for name, _ in trials}
+def in_turns(trials: Mapping[str, Callable[[], T]], rounds: int = ROUNDS) -> dict[str, list[T]]:
+    """Each round starts with another contender."""
+    names = list(trials)
+    results: dict[str, list[T]] = {name: [] for name in names}
     for number in range(rounds):
-        first = number % len(trials)
-        for name, trial in trials[first:] + trials[:first]:
-            values[name].append(trial())
-    best = min(peers, key=lambda name: statistics.median(values[name]))
-    ratio = statistics.median(values[""]) / statistics.median(values[best])
-    marks = [f"{goal} {'met' if ratio <= goal else 'MISSED'}" for goal in goals or ()] or ["", ""]
-    print(f"| {figure} | {summary(values[''], unit)} | {summary(values[best], unit)} | {best} "
-          f"| {ratio:.2f} | {marks[0]} | {marks[1]} |", flush=True)
+        first = number % len(names)
+        for name in names[first:] + names[:first]:
+            results[name].append(trials[name]())
+    return results
+
+
+def column(results: Mapping[str, Sequence[Values]], index: int) -> dict[str, list[float]]:
+    """One figure, from trials that each give several."""
+    return {name: [figures[index] for figures in each] for name, each in results.items()}
+
+
+def heading(group: str) -> None:
+    print(f"\n## {group}\n\n| Figure | adbproxy | Peer | | Ratio | Must | Aim |\n"
+          "|---|---|---|---|---|---|---|", flush=True)
+
+
+def summary(values: Values, unit: str) -> str:
+    low, middle, high = statistics.quantiles(values, method="inclusive")
+    number = f"{middle:,.0f}" if middle >= 100 else f"{middle:.3g}"
+    return f"{number} {unit} ±{(high - low) / 2 / middle if middle else 0:.0%}"
+
+
+def print_row(cells: list[str], goals: Goals, reached: Callable[[float], bool]) -> None:
+    marks = [f"{goal} {'met' if reached(goal) else 'MISSED'}" if goal else "" for goal in goals]
+    print(f"| {' | '.join(cells + marks + [''] * (2 - len(marks)))} |", flush=True)
+
+
+def row(figure: str, unit: str, results: Mapping[str, Values], goals: Goals = ()) -> None:
+    """Ours against the best of the others. Less is better."""
+    medians = {name: statistics.median(values) for name, values in results.items()}
+    best = min((name for name in medians if name != OURS), key=medians.__getitem__)
+    ratio = medians[OURS] / medians[best]
+    print_row([figure, summary(results[OURS], unit), summary(results[best], unit), best,
+               f"{ratio:.2f}"], goals, lambda goal: ratio <= goal)
+
+
+def row_alone(figure: str, unit: str, values: Values, goals: Goals = (),
+              more_is_better: bool = False) -> None:
+    middle = statistics.median(values)
+    print_row([figure, summary(values, unit), "", "", ""], goals,
+              lambda goal: middle >= goal if more_is_better else middle <= goal)
+
+
+def only(results: Mapping[str, T], *peers: str) -> dict[str, T]:
+    return {name: results[name] for name in (OURS, *peers)}
+
+
+def compare(figure: str, unit: str, ours: Trial, peers: Mapping[str, Trial], goals: Goals = (),
+            rounds: int = ROUNDS) -> None:
+    row(figure, unit, in_turns({OURS: ours, **peers}, rounds), goals)

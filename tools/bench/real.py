@@ -1,30 +1,27 @@
 """The real adb and adbd, nearby and at a round trip of 40 ms."""
-import fcntl
 import os
-import struct
+import statistics
+import subprocess
 from functools import partial
 
-from testlab import ROOT, TOOLS, Adb, AdbServer, Host, Lab, wait_for
+from testlab import TOOLS, Adb, AdbServer, Host, Lab, wait_for
+from testlab.hosts import PATIENCE
 
-from .measure import LOAD, ROUNDS, Trial, compare, cpu_seconds, timed
-
-FAR_LAB, FAR_CLIENT = "10.7.0.1", "10.7.0.2"
-TUNSETIFF, TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
-SLOW_ROUNDS = max(ROUNDS // 2, 3)
+from .measure import (FEW_ROUNDS, HALF_ROUNDS, OURS, PROGRAMS, ROUNDS, Trial, column, compare,
+                      cpu_seconds, in_turns, row, row_alone, timed)
+from .network import FAR_LAB, ROUND_TRIP_MS, add_far_host
 
 
-def add_far_host(lab: Lab) -> Host:
-    far = lab.add_bare_host("far", FAR_CLIENT)
-    ends = []
-    for host, ip in ((lab.host, FAR_LAB), (far, FAR_CLIENT)):
-        with host.entered():
-            ends.append(os.open("/dev/net/tun", os.O_RDWR))
-            fcntl.ioctl(ends[-1], TUNSETIFF, struct.pack("16sH22x", b"slow", TUN_WITHOUT_HEADER))
-        host.ip_commands(f"addr add {ip}/24 dev slow", "link set slow txqueuelen 50000 up")
-    far.start(ROOT / "build/bench/slow_link", *ends, 20, pass_fds=ends)
-    for end in ends:
-        os.close(end)
-    return far
+def shells(adb: Adb, count: int = 1) -> Trial:
+    """Milliseconds until that many `adb shell true`, started together, have ended."""
+    def run_all() -> None:
+        # Their output's end is seen at once, where wait() with a time-out would poll.
+        started = [adb.start("shell", "true", stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+                   for _ in range(count)]
+        for process in started:
+            said = process.communicate(timeout=PATIENCE)[0]
+            assert process.returncode == 0, said
+    return lambda: timed(run_all) * 1e3
 
 
 def transfer(lab: Lab, adb: Adb, verb: str, mebibytes: int) -> Trial:
@@ -63,18 +60,21 @@ def slow_link(lab: Lab) -> None:
     far = add_far_host(lab)
     lab.start_client_proxy(far, to=f"{FAR_LAB}:5038")
     linked, direct = Adb(far), Adb(far, "-H", FAR_LAB)
-
-    def shell(adb: Adb) -> Trial:
-        return lambda: timed(partial(adb, "shell", "true")) * 1e3
-    compare("`adb shell true`, linked, 40 ms", "ms", shell(linked), {"direct": shell(direct)},
-            (0.45, 0.2))
-    for verb, goals in (("push", (0.2, 0.1)), ("pull", (1.0, 0.6))):
+    results = in_turns({OURS: shells(linked), "direct": shells(direct)})
+    row("`adb shell true`, linked, 40 ms", "ms", results, [0.22])
+    # The aim is one round trip. Starting adb and a shell takes time at any distance.
+    nearby = statistics.median(shells(lab.server.adb)() for _ in range(ROUNDS))
+    row_alone("The same, less what it takes on the lab host", "round trips",
+              [(each - nearby) / ROUND_TRIP_MS for each in results[OURS]])
+    compare("20 of those at once", "ms", shells(linked, 20), {"direct": shells(direct, 20)},
+            (0.5, 0.3))
+    for verb, goals in (("push", (0.2, 0.1)), ("pull", (0.75, 0.5))):
         compare(f"16 MiB {verb}, linked, 40 ms", "s", transfer(lab, linked, verb, 16),
-                {"direct": transfer(lab, direct, verb, 16)}, goals, SLOW_ROUNDS)
+                {"direct": transfer(lab, direct, verb, 16)}, goals, FEW_ROUNDS)
     start_adbkit(lab)
     ours, adbkit = connect_both(far, FAR_LAB)
     compare("16 MiB pull, device port, 40 ms", "s", transfer(lab, ours, "pull", 16),
-            {"adbkit": transfer(lab, adbkit, "pull", 16)}, (0.2, 0.1), SLOW_ROUNDS)
+            {"adbkit": transfer(lab, adbkit, "pull", 16)}, (0.2, 0.1), FEW_ROUNDS)
 
 
 def device_port(lab: Lab) -> None:
@@ -82,15 +82,15 @@ def device_port(lab: Lab) -> None:
     proxy, bridge = lab.start_proxy("--device-ports", "6100-6100").process.pid, start_adbkit(lab)
     ours, adbkit = connect_both(lab.add_host("client"), lab.host.ip)
 
-    def cpu_of(pid: int, trial: Trial) -> float:
+    def with_cpu(pid: int, trial: Trial) -> tuple[float, float]:
         before = cpu_seconds(pid)
-        trial()
-        return (cpu_seconds(pid) - before) * 1e3
+        return trial(), (cpu_seconds(pid) - before) * 1e3
     for verb, goals in (("push", (0.7, 0.5)), ("pull", (0.5, 0.35))):
-        trials = transfer(lab, ours, verb, 256), transfer(lab, adbkit, verb, 256)
-        compare(f"256 MiB {verb}, device port", "s", trials[0], {"adbkit": trials[1]}, goals)
-        compare("CPU for it", "ms", partial(cpu_of, proxy, trials[0]),
-                {"adbkit": partial(cpu_of, bridge, trials[1])}, rounds=SLOW_ROUNDS)
+        results = in_turns({OURS: partial(with_cpu, proxy, transfer(lab, ours, verb, 256)),
+                            "adbkit": partial(with_cpu, bridge, transfer(lab, adbkit, verb, 256))},
+                           HALF_ROUNDS)
+        row(f"256 MiB {verb}, device port", "s", column(results, 0), goals)
+        row("CPU for it", "ms", column(results, 1))
 
 
 def tunnels(lab: Lab) -> None:
@@ -99,15 +99,15 @@ def tunnels(lab: Lab) -> None:
     client, device = lab.add_host("client"), lab.devices[0].host
     lab.start_client_proxy(client)
     for host in (client, lab.host, device):
-        host.start(LOAD, "source", 8000)
+        host.start(PROGRAMS / "server", 8000, "source")
         wait_for(partial(host.listens_on, 8000))
     for adb, port in ((Adb(client), 7001), (server.adb, 7002)):
         adb("forward", f"tcp:{port}", "tcp:8000")
         adb("reverse", f"tcp:{port}", "tcp:8000")
 
     def pull(host: Host, port: int) -> Trial:
-        return partial(timed, partial(host.run, LOAD, "pull", port, "-", 256 << 20))
+        return partial(timed, partial(host.run, PROGRAMS / "load", "pull", port, "-", 256 << 20))
     compare("256 MiB through a linked forward", "s", pull(client, 7001),
-            {"local device": pull(lab.host, 7002)})
+            {"local device": pull(lab.host, 7002)}, rounds=HALF_ROUNDS)
     compare("256 MiB through a linked reverse", "s", pull(device, 7001),
-            {"local device": pull(device, 7002)})
+            {"local device": pull(device, 7002)}, rounds=HALF_ROUNDS)
