@@ -64,6 +64,7 @@ class Jobs:
             self._by_fd[job.sock.fileno()] = job
             self._unanswered.add(job)
             self._poll.register(job.sock, select.EPOLLIN)
+            self._ping_if_due()
         self.listen_until(lambda: not self._unanswered)
 
     def hand_over(self) -> float:
@@ -87,6 +88,7 @@ class Jobs:
                 raise TimeoutError(f"{len(self.holders)} jobs hold a device, and "
                                    f"{len(self._unanswered)} have had no answer")
             self._listen(1)
+            self._ping_if_due()
 
     def _listen(self, seconds: float) -> None:
         for fd, _ in self._poll.poll(seconds, len(self._by_fd) + 1):
@@ -97,7 +99,9 @@ class Jobs:
                     self._unanswered.discard(job)
                 elif b"state=ping" not in form:
                     self._note(job, dict(parse_qsl(form.decode())))
-        if not seconds and time.monotonic() > self._pinged_at + PING_SECONDS:
+
+    def _ping_if_due(self) -> None:
+        if time.monotonic() > self._pinged_at + PING_SECONDS:
             self._pinged_at = time.monotonic()
             for job in self._by_fd.values():
                 job.send(do="ping")

@@ -7,7 +7,7 @@ from functools import partial
 from testlab import Host, Lab
 
 from .jobs import Jobs
-from .measure import HALF_ROUNDS, ROUNDS, row_alone, timed
+from .measure import HALF_ROUNDS, ROUNDS, cpu_seconds, row_alone, timed
 from .network import FAR_LAB, ROUND_TRIP_MS, add_far_host
 from .rig import PORT, SERVER, Rig
 
@@ -45,7 +45,10 @@ def leases(lab: Lab) -> None:
 
         jobs.add(DEVICES)
         jobs.listen_until(lambda: len(jobs.holders) == DEVICES)
+        before = rig.cpu_at_rest()
         jobs.add(WAITERS)
+        each = (cpu_seconds(rig.proxies[0].pid) - before) * 1e3 / WAITERS
+        row_alone("CPU for each of 2,000 jobs that join the queue, measured once", "ms", [each])
         rounds = [hand_overs(jobs) for _ in range(HALF_ROUNDS)]
         row_alone("From a release to the next grant, 500 devices, 2,000 waiters", "ms",
                   [statistics.median(times) for times in rounds], [50])

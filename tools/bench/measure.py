@@ -62,9 +62,12 @@ def heading(group: str) -> None:
 
 
 def summary(values: Values, unit: str) -> str:
-    low, middle, high = statistics.quantiles(values, method="inclusive")
-    number = f"{middle:,.0f}" if middle >= 100 else f"{middle:.3g}"
-    return f"{number} {unit} ±{(high - low) / 2 / middle if middle else 0:.0%}"
+    middle = statistics.median(values)
+    figure = f"{middle:,.0f} {unit}" if middle >= 100 else f"{middle:.3g} {unit}"
+    if len(values) < 2 or not middle:
+        return figure
+    low, _, high = statistics.quantiles(values, method="inclusive")
+    return f"{figure} ±{(high - low) / 2 / middle:.0%}"
 
 
 def print_row(cells: list[str], goals: Goals, reached: Callable[[float], bool]) -> None:
