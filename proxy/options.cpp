@@ -221,12 +221,6 @@ constexpr auto kFlags = std::to_array<Flag>({
      set_upstream},
     {kAll, "", "--identity", "FILE", "our private key for TLS links (~/.android/adbkey)",
      [](Options& o, Value v) { return set(o.identity, v); }},
-    {kServe | kRun, "-l", "--listen", "ADDR",
-     "where to serve adb clients; repeatable (127.0.0.1:5038; for run, a free port)", add_listen},
-    {kServe | kRun, "", "--allow", "CIDR", "who may connect; repeatable (loopback and private networks)",
-     [](Options& o, Value v) { return append(o.allow, Network::parse(v)); }},
-    {kServe | kRun, "", "--trace", "", "print each conversation, decoded",
-     [](Options& o, Value) { return set(o.trace, true); }},
     {kAll, "-v", "--verbose", "", "log a line for each connection",
      [](Options& o, Value) { return set(o.log_level, log::Level::detail); }},
     {kAll, "-q", "--quiet", "", "log only warnings and errors",
@@ -235,6 +229,13 @@ constexpr auto kFlags = std::to_array<Flag>({
      [](Options& o, Value) { return set(o.help, true); }},
     {kAll, "", "--version", "", "print the version",
      [](Options& o, Value) { return set(o.version, true); }},
+
+    {kServe | kRun, "-l", "--listen", "ADDR",
+     "where to serve adb clients; repeatable (127.0.0.1:5038; for run, a free port)", add_listen},
+    {kServe | kRun, "", "--allow", "CIDR", "who may connect; repeatable (loopback and private networks)",
+     [](Options& o, Value v) { return append(o.allow, Network::parse(v)); }},
+    {kServe | kRun, "", "--trace", "", "print each conversation, decoded",
+     [](Options& o, Value) { return set(o.trace, true); }},
 
     {kServe, "", "--admin", "CIDR", "who may stop the adb server, drop devices or end leases; repeatable",
      [](Options& o, Value v) { return append(o.admin, Network::parse(v)); }},
@@ -390,13 +391,11 @@ Examples:
   adbproxy -l 5037 --lab east --lab west         on a client, for plain adb to see both labs
   adbproxy run --lab east --want sdk=34.. -- ./gradlew connectedCheck
 )";
+  constexpr std::array kGroups = {"", "Without a command", "For run", "For run, and without a command", "For devices", "", "", "Options"};
   std::string_view heading;
   for (const Flag& flag : kFlags) {
-    std::string_view group = flag.actions == kServe     ? "Without a command"
-                             : flag.actions == kRun     ? "For run"
-                             : flag.actions == kDevices ? "For devices"
-                                                        : "Options";
-    if (std::exchange(heading, group) != group) text += fmt::format("\n{}:\n", group);
+    std::string_view group = kGroups[flag.actions];
+if (std::exchange(heading, group) != group) text += fmt::format("\n{}:\n", group);
     std::string form = fmt::format("{:2}{} {} {}", flag.letter, flag.letter.empty() ? ' ' : ',',
                                    flag.name, flag.value);
     text +=

@@ -2,21 +2,41 @@
 # bash completion for adbproxy. The flags come from its --help.
 
 _adbproxy() {
-  local program=$1 word=$2 previous=$3
+  local program=$1 word=$2 previous=$3 group='Without a command' words at
+  for ((at = 2; at < COMP_CWORD; at++)); do
+    [[ ${COMP_WORDS[at]} == -- ]] || continue
+    compopt -o filenames 2>/dev/null
+    mapfile -t COMPREPLY < <(compgen "-$( ((COMP_CWORD == at + 1)) && echo c || echo f)" -- "$word")
+    return
+  done
+  case ${COMP_WORDS[1]} in
+    run) group='For run|For run, and without a command' ;;
+    devices) group='For devices' ;;
+    *) group="$group|For run, and without a command" ;;
+  esac
+  words=$("$program" --help | sed -nE "/^(Options|$group):/,/^$/s/^  .{4}(--[a-z-]+.*)/\1/p")
+
   case $previous in
-    --hook | --keys | --port-map)
-      compopt -o filenames
+    --hook | --keys | --port-map | --identity | --leases | --reset)
+      compopt -o filenames 2>/dev/null
       mapfile -t COMPREPLY < <(compgen -f -- "$word")
+      return
       ;;
-    -l | --listen | -u | --upstream | --allow | --admin | --max-connections | --device-ports | --origin)
-      COMPREPLY=()
+    --want)
+      compopt -o nospace 2>/dev/null
+      words='serial= lab= model= sdk= abi='
       ;;
+    -l | -u | -n) words= ;;
     *)
-      local flags
-      flags=$("$program" --help | sed -nE 's/^  .{4}(--[a-z-]+).*/\1/p')
-      mapfile -t COMPREPLY < <(compgen -W "$flags" -- "$word")
+      if [[ $previous == --* && $'\n'$words == *$'\n'"$previous "* ]]; then
+        words=  # it takes a value
+      else
+        words=$(cut -d' ' -f1 <<<"$words")
+        ((COMP_CWORD > 1)) || words+=' run devices'
+      fi
       ;;
   esac
+  mapfile -t COMPREPLY < <(compgen -W "$words" -- "$word")
 }
 
 complete -F _adbproxy adbproxy

@@ -25,6 +25,13 @@ struct Report {
   std::vector<const Rule*> forwards;
   std::vector<const Rule*> reverses;
   PortLookup port_of;
+  uint64_t started;  // in now_ms()
+};
+
+struct Reader {
+  std::string host;  // our name, as the reader knows it
+  Ip address;
+  bool is_admin;
 };
 
 // What a lease's holder is told over HTTP, and what /status shows of it.
@@ -33,8 +40,7 @@ std::string to_json(const Survey& survey, const Fleet& fleet);
 std::string to_json(const Report& report);
 std::string to_plain_text(const Survey& survey);
 std::string to_metrics(const Report& report);
-// `host` is our name as the reader knows it.
-std::string to_html(const Report& report, std::string_view host);
-std::string to_plain_text(const Report& report, std::string_view host);
+std::string to_html(const Report& report, const Survey& survey, const Reader& reader);
+std::string to_plain_text(const Report& report, const Survey& survey, const Reader& reader);
 
 }  // namespace adbproxy

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "protocol/text.h"
+#include "proxy/status/page_assets.h"
 
 namespace adbproxy {
 namespace {
@@ -29,7 +30,9 @@ Task<HttpResponse> Web::respond(const HttpRequest& request, Ip peer, bool is_adm
     response.headers = "Allow: GET, HEAD\r\n";
     co_return response;
   }
-  if (request.path == "/") co_return page(request);
+  Reader reader{host_of(request), peer.client(), is_admin};
+  if (request.path == "/") co_return co_await page(request, reader);
+  if (request.path == "/page.js") co_return HttpResponse{200, std::string(kPageScript), "text/javascript"};
   if (request.path == "/status") co_return status(request);
   co_return monitor(request).value_or(
       http_error(404, error("try /, /status, /metrics or /healthz")));
@@ -69,20 +72,20 @@ Report Web::report() const {
                 {},
                 core_.forwards.rules(),
                 core_.reverses.rules(),
-                port_of_};
+                port_of_, started_};
   for (const DevicePtr& device : core_.fleet.list()) {
     report.devices.emplace_back(device, port_of_(device));
   }
   return report;
 }
 
-HttpResponse Web::page(const HttpRequest& request) const {
-  if (!contains(request.header("accept"), "text/html")) {
-    return {200, to_plain_text(report(), host_of(request))};
-  }
-  return {
-      200, to_html(report(), host_of(request)), "text/html; charset=utf-8",
-      "Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'; img-src data:\r\n"};
+Task<HttpResponse> Web::page(const HttpRequest& request, Reader reader) const {
+  Survey survey = co_await take_survey(core_.fleet, core_.leases, core_.properties, kLabTime);
+  if (!contains(request.header("accept"), "text/html")) co_return HttpResponse{200, to_plain_text(report(), survey, reader)};
+  // In another site's frame, its buttons could be clicked by a trick.
+  co_return HttpResponse{200, to_html(report(), survey, reader), "text/html; charset=utf-8",
+      "Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'; img-src data:; "
+      "script-src 'self'; connect-src 'self'; frame-ancestors 'none'\r\n"};
 }
 
 HttpResponse Web::status(const HttpRequest& request) const {

@@ -21,13 +21,14 @@ class Web {
  private:
   Status check_origin(const HttpRequest& request) const;
   Report report() const;
-  HttpResponse page(const HttpRequest& request) const;
+  Task<HttpResponse> page(const HttpRequest& request, Reader reader) const;
   HttpResponse status(const HttpRequest& request) const;
 
   Core core_;
   std::vector<std::string> origins_;
   PortLookup port_of_;
   LeaseRoutes lease_routes_;
+  uint64_t started_ = now_ms();
 };
 
 }  // namespace adbproxy

@@ -1,4 +1,4 @@
-"""The real Tango in headless Chromium, starting from the example page."""
+"""Headless Chromium: the real Tango, starting from the example page, and the status page."""
 import functools
 import hashlib
 import http.server
@@ -10,6 +10,8 @@ import signal
 
 import pytest
 
+from jobs import Job, android
+from standin import FakeServer
 from testlab import ROOT, TOOLS, wait_for
 from wire import check_echo, in_background
 
@@ -94,3 +96,31 @@ def test_tango(lab, site, tmp_path, origin):
     for mode in ("delayed", "plain"):
         pushed = hashlib.sha256((tmp_path / f"pushed.{mode}").read_bytes()).hexdigest()
         assert result[mode] == {"sent": pushed, "pulled": pushed, "listed": True}
+
+
+@pytest.mark.slow
+@pytest.mark.plain_only
+@pytest.mark.parametrize("count", [3, 300])
+def test_the_status_page(lab, site, tmp_path, count):
+    site.device.set_properties(android())
+    lab.plug(lab.add_device(android(30, "Galaxy Tab S7")))
+    phones = [f"28051FDH2{n:05} {'offline' if n % 9 == 1 else 'device'} usb:1-{n} model:Moto_G{n}"
+              for n in range(count - 2)]
+    FakeServer(lab.host, phones, 6001)
+    lab.start_proxy("--lab", "east=127.0.0.1:5037", "--lab", "west=127.0.0.1:6001", "--lab",
+                    "attic=127.0.0.1:1", "--leases", lab.folder / "leases", "--device-ports",
+                    "7000-7399")
+    for words in ("got", "waiting"):
+        Job(lab, site.bob, "--lab", lab.host.ip, "--want", "sdk=30", "--name", "CI 42").says(words)
+    (tmp_path / "node_modules").symlink_to(TOOLS / "npm/node_modules")
+    shutil.copy(ROOT / "tests/clients/status_page.cjs", tmp_path)
+    wait_for(lambda: b"state UP" in site.alice.run("ip", "link", "show", "eth0").stdout)
+    seen = json.loads(site.alice.run("node", tmp_path / "status_page.cjs",
+                                     shutil.which("chromium-headless-shell"),
+                                     f"http://{lab.host.ip}:5038/", tmp_path).stdout)
+    assert re.search(r"east is up.*attic is down.*CI 42.*sdk=30.*of \d+ free", seen.pop("top"), re.S)
+    assert re.fullmatch(rf"east.{site.serial}\s+east\s+Pixel 7\s+14 \(SDK 34\)\s+leased\s+<b>Sam "
+                        rf"\({site.alice.ip}\) for \S+ s\s+adb connect {lab.host.ip}:7\d+\s+Release",
+                        seen.pop("held").strip())
+    assert seen == {"overflow": [0, 0, 0], "errors": [], "rows": count, "filtered": 1,
+                    "stillFiltered": 1}

@@ -70,10 +70,19 @@ def test_every_flag_is_documented(lab):
              "the manual": (ROOT / "man/adbproxy.1.md").read_text().split("# OPTIONS")[1]}
     for where, text in texts.items():
         assert flags - set(re.findall(r"(?<![\w-])--?[a-z][a-z-]*", text)) == set(), where
-    completed = lab.host.run(
-        "bash", "-c", '. "$0"; COMP_WORDS=("$1" --); _adbproxy "$1" -- "$1"; echo ${COMPREPLY[@]}',
-        ROOT / "tools/adbproxy.bash", lab.binary).stdout.decode().split()
-    assert set(completed) == {flag for flag in flags if flag.startswith("--")}
+
+    def completed(*words):
+        script = ('. "$0"; COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1)); '
+                  '_adbproxy "$1" "${@: -1}" "${@: -2:1}"; echo ${COMPREPLY[@]}')
+        return set(lab.host.run("bash", "-c", script, ROOT / "tools/adbproxy.bash", lab.binary,
+                                *words).stdout.decode().split())
+    for_run = completed("run", "--")
+    assert completed("--") | for_run | completed("devices", "--") == {
+        flag for flag in flags if flag.startswith("--")}
+    assert {"--want", "--lab", "--listen"} <= for_run and "--lock" not in for_run
+    assert completed("r") == {"run"} and completed("run", "--want", "s") == {"serial=", "sdk="}
+    assert completed("--cache", "") == set() and "--lock" in completed("--tls", "")
+    assert "printf" in completed("run", "--", "print")
     assert re.fullmatch(rb"adbproxy \d+\.\d+\.\d+\n", lab.host.run(lab.binary, "--version").stdout)
 
 

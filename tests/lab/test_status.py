@@ -6,7 +6,7 @@ import re
 import pytest
 
 from packets import FakeDevice
-from testlab import TOOLS, wait_for
+from testlab import TOOLS, Adb, wait_for
 from wire import Client, Echo, check_echo, read_all, unix_socket
 
 NASTY = b'"\'<script>&\\\x1b[31m\r\xff\xc2\x9b'
@@ -77,11 +77,11 @@ def test_promtool_accepts_the_metrics(lab, site):
 class Page(html.parser.HTMLParser):
     def __init__(self, text):
         super().__init__()
-        self.tags, self.words = set(), ""
+        self.tags, self.words = [], ""
         self.feed(text)
 
     def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
+        self.tags.append(tag)
 
     def handle_data(self, data):
         self.words += data
@@ -104,7 +104,7 @@ def test_text_stays_text(lab, site):
     assert rule["serial"] == serial.decode(errors="replace")
     assert rule["remote"] == "localabstract:" + NASTY.decode(errors="replace")
     page = Page(proxy.get("/", Accept="text/html", Host="<script>")[1].decode())
-    assert "script" not in page.tags and page.words.count(shown) == 3
+    assert page.tags.count("script") == 1 and page.words.count(shown) == 3
     text = proxy.get("/")[1].decode()
     assert text.count(shown) == 3 and shown in proxy.log
     assert b"script" not in proxy.get("/metrics")[1]
@@ -170,3 +170,17 @@ def test_trace(lab, site):
         "#1 > exec:cat", "#1 < OKAY", f"#1 > 0000  {'48 65 6c 6c 6f 00':48} |Hello.|",
         f"#1 < 0000  {'48 65 6c 6c 6f 00':48} |Hello.|"]
     assert len(lines) < 40 and '"0029"' in proxy.log and "123456" not in proxy.log
+
+
+def test_the_page_shows_last_use_and_outages_and_no_internals(lab, site):
+    far = lab.start_proxy()
+    lab.start_client_proxy(site.alice)
+    Adb(site.alice)("reverse", "tcp:8097", "tcp:8097")
+    lab.remote_adb(site.bob)("shell", "true")
+    lab.remote_adb(site.bob).fails("disconnect")
+    text = far.get("/")[1].decode()
+    assert re.search(rf"{site.serial} +free +last used by {site.bob.ip}, .* ago", text)
+    assert re.search(r"up \S+ s .* 1 policy", text) and "#" not in text
+    assert "adb server" not in text
+    site.server.stop()
+    wait_for(lambda: b"No device can be seen while the upstream is down" in far.get("/")[1])
