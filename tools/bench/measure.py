@@ -10,8 +10,8 @@ from testlab import ROOT
 from testlab.hosts import libc
 
 PROGRAMS = ROOT / "build/bench"
-ROUNDS = max(int(os.environ.get("ROUNDS", 7)), 2)
-HALF_ROUNDS = max(ROUNDS // 2, 2)
+ROUNDS = max(int(os.environ.get("ROUNDS", 5)), 2)
+HALF_ROUNDS = ROUNDS // 2 + 1
 # For what takes long and hardly varies: memory, and transfers that a link limits.
 FEW_ROUNDS = max(ROUNDS // 4, 2)
 OURS = "adbproxy"
