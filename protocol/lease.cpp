@@ -24,6 +24,7 @@ Result<LeaseAsk> LeaseAsk::parse(const Form& form) {
                form.flag("take"),
                form.flag("alone"),
                form.flag("held")};
+  ask.waited_ms = std::clamp<int64_t>(form.number("waited"), 0, INT32_MAX);
   if (!is_token(ask.token)) return error("a lease's token is {} hex digits", kTokenSize);
   if (ask.name.size() > kMaxLeaseName)
     return error("the name is over {} bytes long", kMaxLeaseName);
@@ -43,7 +44,10 @@ Form LeaseAsk::form() const {
   Form form;
   form.add("token", token).add("n", std::to_string(count)).add("name", name).add("user", user);
   for (const Want& want : wants) form.add("want", want.text());
-  return form.add_flag("take", take).add_flag("alone", alone).add_flag("held", held);
+  return form.add_flag("take", take)
+      .add_flag("alone", alone)
+      .add_flag("held", held)
+      .add_number("waited", waited_ms);
 }
 
 std::string LeaseAsk::wants_text() const {

@@ -21,6 +21,8 @@ struct LeaseAsk {
   bool alone = false;  // its link is to see no other devices
   bool held = false;   // it was granted before, and no other devices will do
 
+  int64_t waited_ms = 0;  // keeps its place in the queue through a reconnect
+
   static Result<LeaseAsk> parse(const Form& form);
   Form form() const;
   std::string wants_text() const;

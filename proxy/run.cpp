@@ -13,8 +13,9 @@ namespace {
 using State = LeaseNews::State;
 
 constexpr int kTryAgain = 75;  // EX_TEMPFAIL
-// A job that is in the queue stays there through a replug, and through its lab's restart.
-constexpr Duration kReplugTime = 10s;
+// A job that is in the queue stays there through a replug or a reboot, and through its lab's
+// restart.
+constexpr Duration kReplugTime = 30s;
 constexpr Duration kOutageTime = 60s;
 constexpr Duration kNewsInterval = 10s;
 
@@ -30,7 +31,7 @@ class Run {
   Task<int> perform(Address address) {
     // Linking at once saves round trips in the usual case, that a device is free.
     fleet_.start(true);
-    auto asked = leases_.ask({Ip::loopback4()}, options_.ask, this, [this](const LeaseNews& news) {
+    auto asked = leases_.ask({Ip::loopback4()}, options_.ask, 0, [this](const LeaseNews& news) {
       news_ = news;
       told_.notify();
     });
@@ -43,8 +44,11 @@ class Run {
     } else {
       say(granted.error().text);
     }
-    if (Lease* lease = leases_.find(id)) leases_.end(*lease, "released");
-    co_await leases_.flush(after(2s));
+    if (Lease* lease = leases_.find(id)) {
+      Upstream* lab = lease->state == Lease::State::held ? lease->upstream : nullptr;
+      leases_.end(*lease, "released");
+      if (lab != nullptr) co_await leases_.flush(*lab, after(2s));
+    }
     co_return status;
   }
 
@@ -100,9 +104,11 @@ class Run {
       return lab.devices().with_serial(key.second) != nullptr;
     };
     for (Deadline deadline = after(kServerTime);
-         (lab.outage() || !std::ranges::all_of(keys, is_listed)) && !passed(deadline);) {
+         (lab.outage() || !std::ranges::all_of(keys, is_listed)) && !passed(deadline) &&
+         news_->state == State::held;) {
       co_await fleet_.changed.wait(deadline);
     }
+    if (news_->state == State::ended) co_return error("the lease has ended: {}", news_->text);
     if (lab.outage()) co_return *lab.outage();
     for (const DeviceKey& key : keys) {
       DevicePtr device = lab.devices().with_serial(key.second);

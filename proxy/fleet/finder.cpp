@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "protocol/frame.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {
@@ -21,7 +22,33 @@ Selector without_prefix(Selector selector, const Upstream& upstream) {
   return selector;
 }
 
+// Where the server would dial, in one spelling. As it does, this ignores what follows the port.
+std::string endpoint_of(std::string_view serial) {
+  if (consume(serial, "emulator-"))
+    return Address(Ip::loopback4(), parse_number<uint16_t>(serial).value_or(0) + 1).text();
+  size_t colon = serial.ends_with(']') ? npos : serial.rfind(':');
+  auto host = parse_host_port(std::string(serial.substr(0, colon)) + ":0");
+  auto ip = !host ? std::nullopt : host->is_own_port() ? Ip::loopback4() : Ip::parse(host->name);
+  long port = colon == npos
+                  ? 5555
+                  : std::strtol(std::string(serial.substr(colon + 1)).c_str(), nullptr, 10);
+  return ip ? Address(ip->is_loopback() || ip->is_wildcard() ? Ip::loopback4() : *ip, port).text()
+            : "";
+}
+
 }  // namespace
+
+std::optional<Error> Finder::find_alias(std::string_view address) const {
+  std::string endpoint = endpoint_of(address);
+  for (const auto& [key, hold] : fleet_.holds.all()) {
+    if (key.first != &fleet_.first() || endpoint.empty() || endpoint != endpoint_of(key.second))
+      continue;
+    bool is_alias = address != key.second && std::string(address) + ":5555" != key.second;
+    if (is_alias)
+      return error("that is device '{}', which is {}", fleet_.serial_of(key), hold.state());
+  }
+  return std::nullopt;
+}
 
 // A listed name beats a bare serial. As in adb, a device without permissions is the last resort.
 Result<DevicePtr> Finder::select(const Selector& selector) const {
@@ -107,7 +134,8 @@ Task<Result<DevicePtr>> Finder::ask_around(Selector selector) {
 Task<std::optional<Error>> Finder::find_holder(Selector selector) {
   auto found = select(selector);
   if (found && !*found && selector.by == By::serial) found = co_await ask_around(selector);
-  bool is_held = !found && (!found.error().verbatim || found.error().text.starts_with(std::string(kOurPrefix) + "device '"));
+  bool is_held = !found && (!found.error().verbatim ||
+                            found.error().text.starts_with(std::string(kOurPrefix) + "device '"));
   co_return is_held ? std::optional(found.error()) : std::nullopt;
 }
 

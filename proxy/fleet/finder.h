@@ -19,6 +19,10 @@ class Finder {
   // The error that names the holder, if `selector` names a device that is held here or at a lab.
   Task<std::optional<Error>> find_holder(Selector selector);
 
+  // The same, if connecting to `address` would give a held device a second name. A host's name can
+  // still do that.
+  std::optional<Error> find_alias(std::string_view address) const;
+
  private:
   Result<DevicePtr> blame_holder(const Selector& selector) const;
   std::optional<Error> blame_outage(const Selector& selector) const;

@@ -49,9 +49,16 @@ void Fleet::start(bool hurry) {
 }
 
 std::string Fleet::name_for(const Upstream& upstream, const std::string& serial) const {
-  auto [namesake, end] = by_serial_.equal_range(serial);
-  bool taken = std::any_of(namesake, end,
-                           [&](const auto& other) { return other.second->upstream != &upstream; });
+  const Hold* hold = holds.find({&upstream, serial});
+  if (hold != nullptr && !hold->serial.empty()) return hold->serial;
+  bool taken = std::ranges::any_of(upstreams_, [&](const Upstream& other) {
+    const Hold* others_hold = holds.find({&other, serial});
+    DevicePtr namesake =
+        other.devices().count(serial) == 0 ? nullptr : other.devices().with_serial(serial);
+    return &other != &upstream &&
+           ((namesake && namesake->has_serial() && namesake->serial == serial) ||
+            (others_hold != nullptr && others_hold->serial == serial));
+  });
   if (upstream.lab().empty()) return taken ? fmt::format("{}.{}", kOwnLab, serial) : serial;
   return taken || is_local_to_its_host(serial) ? upstream.lab() + '.' + serial : serial;
 }

@@ -10,7 +10,7 @@
 namespace adbproxy {
 
 // A device across its stays: its upstream, and its serial there.
-using DeviceKey = std::pair<Upstream*, std::string>;
+using DeviceKey = std::pair<const Upstream*, std::string>;
 inline DeviceKey key_of(const Device& device) { return {device.upstream, device.origin.serial}; }
 
 struct Hold {
@@ -20,6 +20,7 @@ struct Hold {
   Client holder{};   // a link, or else an address
   std::string lease{};
   int64_t since = wall_ms();
+  std::string serial{};  // as listed at the grant, which stays so
 
   // To follow "the device is".
   std::string state() const;

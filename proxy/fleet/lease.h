@@ -13,7 +13,7 @@ struct Lease {
   std::string id;  // public, unlike the token in `ask`
   LeaseAsk ask;
   Client holder;
-  uint64_t number = 0;  // its age
+  std::pair<int64_t, uint64_t> place{};  // when it joined the queue, and in which order
   Quota::Slot slot{};
 
   State state = State::waiting;
@@ -31,7 +31,9 @@ struct Lease {
   std::string_view lapse_cause{};
 
   std::map<Upstream*, LeaseNews> verdicts{};  // our own is under null
-  const void* connection = nullptr;           // over which `tell` reaches the holder
+  uint64_t verdict_changes = 0;               // see Shelf::serve
+  Deadline next_verdict{};
+  uint64_t connection = 0;  // over which `tell` reaches the holder; a later one has a higher number
   std::function<void(const LeaseNews&)> tell{};
   std::optional<LeaseNews> told{};
 

@@ -26,10 +26,10 @@ std::vector<Want> wants_for(const Upstream& lab, std::vector<Want> wants) {
   std::erase_if(wants,
                 [&](const Want& want) { return want.key == "lab" && want.accepts(lab.lab()); });
   for (Want& want : wants) {
-    if (want.key != "serial") continue;
+    if (want.key != "serial" && want.key != "lab") continue;
     std::string pattern;
     for (std::string_view choice : split(want.pattern, ',')) {
-      consume(choice = trim(choice), lab.lab() + '.');
+      consume(choice = trim(choice), lab.lab() + (want.key == "lab" ? '/' : '.'));
       append_item(pattern, ",", choice);
     }
     if (!pattern.empty()) want.pattern = pattern;
@@ -123,7 +123,7 @@ std::vector<Lease*> Leases::in_state(Stage state) {
   for (auto& [id, lease] : leases_) {
     if (lease.state == state) found.push_back(&lease);
   }
-  std::ranges::sort(found, {}, &Lease::number);
+  std::ranges::sort(found, {}, &Lease::place);
   return found;
 }
 
@@ -132,13 +132,13 @@ Result<Lease*> Leases::admit(Lease lease) {
   if (!slot) return slot.error();
   if (leases_.contains(lease.id)) return error("it is there twice");
   lease.slot = std::move(*slot);
-  lease.number = ++last_number_;
+  lease.place = {lease.asked, ++last_number_};
   if (lease.ask.alone) fleet_.holds.confine(lease.holder.link);
   std::string id = lease.id;
   return &leases_.emplace(id, std::move(lease)).first->second;
 }
 
-Result<Lease*> Leases::ask(const Client& holder, LeaseAsk ask, const void* connection, Tell tell) {
+Result<Lease*> Leases::ask(const Client& holder, LeaseAsk ask, uint64_t connection, Tell tell) {
   std::string id = id_of(holder, ask.token);
   Lease* lease = find(id);
   if (lease == nullptr) {
@@ -146,6 +146,7 @@ Result<Lease*> Leases::ask(const Client& holder, LeaseAsk ask, const void* conne
     if (ask.held && !lapsed)
       return error("the lab has ended it, or has given its device to someone else meanwhile");
     Lease fresh{id, ask, holder};
+    fresh.asked -= ask.waited_ms;
     if (ask.held) {
       fresh = std::move(lapsed.mapped());
       fresh.state = Stage::offered;
@@ -154,6 +155,8 @@ Result<Lease*> Leases::ask(const Client& holder, LeaseAsk ask, const void* conne
     if (!admitted) return admitted;
     lease = *admitted;
   }
+  // Bytes that a partition had held up on an old connection can come after the new one's.
+  if (connection < lease->connection) return lease;
   // A hub that was restarted comes back with another link.
   if (lease->holder != holder) {
     if (lease->ask.alone) fleet_.holds.set_free(lease->holder.link);
@@ -162,7 +165,7 @@ Result<Lease*> Leases::ask(const Client& holder, LeaseAsk ask, const void* conne
     if (lease->state == Stage::held) place_holds(*lease);
     holds_changed();
   }
-  if (lease->connection != connection || connection == nullptr) lease->told.reset();
+  if (lease->connection != connection) lease->told.reset();
   lease->ask.take = ask.take;
   lease->ask.held = ask.held;
   lease->connection = connection;
@@ -188,9 +191,10 @@ void Leases::ask_labs(Lease& lease) {
     ask.wants = wants_for(*upstream, ask.wants);
     if (!fleet_.holds.one_job) ask.user = lease.who();
     ask.take = ask.take && (!waits || lines_.size() == 1);
+    ask.waited_ms = 0;
     ask.alone = fleet_.holds.one_job;
     ask.held = ask.held || lease.state == Stage::held;
-    line.ask(lease.id, ask);
+    line.ask(lease.id, ask, lease.asked);
   }
 }
 
@@ -209,11 +213,10 @@ Task<> Leases::follow_properties(PropertyReader& reader) {
 
 void Leases::review_soon(const std::string& id) {
   if (!id.empty()) changed_.insert(id);
-  stale_texts_ = true;
+  changes_++;
   if (!review_.running()) review_.start(after(0ms));
 }
 
-// Thousands may wait, so their places are told once a second at most.
 void Leases::review() {
   if (stopping_) return;
   if (!fleet_.holds.one_job && shelf_.exists()) {
@@ -221,9 +224,7 @@ void Leases::review() {
     std::set<DeviceKey> offered;
     for (const Lease* lease : in_state(Stage::offered))
       std::ranges::copy(lease->keys(), std::inserter(offered, offered.end()));
-    bool all_texts = passed(next_texts_) && std::exchange(stale_texts_, false);
-    if (all_texts) next_texts_ = after(1s);
-    for (const Lease* lease : shelf_.serve(in_state(Stage::waiting), offered, all_texts))
+    for (const Lease* lease : shelf_.serve(in_state(Stage::waiting), offered, changes_))
       changed_.insert(lease->id);
   }
   for (const std::string& id : std::exchange(changed_, {})) {
@@ -246,8 +247,8 @@ void Leases::advance(Lease& lease) {
     if (lease.is_remote) lease.upstream = offer->first;
     lease.serials = offer->second.serials;
     lease.verdicts.erase(nullptr);
-    if (!lease.ask.take) lease.lapses = after(kOfferTime);
-    lease.lapse_cause = "the offer was not taken";
+    if (!lease.ask.take && !lease.is_remote) lease.lapses = after(kOfferTime);
+    forget_lapsed_on(lease);
     ask_labs(lease);
   }
   if (lease.is_remote) {
@@ -255,12 +256,7 @@ void Leases::advance(Lease& lease) {
     News there = known == lease.verdicts.end() ? News::down : known->second.state;
     bool is_ours = lease.state == Stage::held || lease.ask.held;
     if (there == News::ended && is_ours) return end(lease, known->second.text);
-    if (there < News::offered && !is_ours) {  // the offer went with its connection
-      lease.state = Stage::waiting;
-      lease.lapses = Deadline::never;
-      ask_labs(lease);
-      return review_soon(lease.id);
-    }
+    if (there < News::offered && !is_ours) return requeue(lease);  // the offer is gone
     if (lease.state == Stage::offered && there >= News::offered)
       lease.serials = known->second.serials;
     if (lease.state == Stage::offered && lease.ask.take && there != News::held) return;
@@ -268,6 +264,14 @@ void Leases::advance(Lease& lease) {
   if (lease.state == Stage::offered && !lease.ask.take) return tell(lease, {News::offered});
   if (lease.state == Stage::offered) grant(lease);
   jobs_.add(announce_grant(lease.id));
+}
+
+void Leases::requeue(Lease& lease) {
+  lease.state = Stage::waiting;
+  lease.lapses = Deadline::never;
+  tell(lease, {News::waiting, "an offer was not taken in time"});
+  ask_labs(lease);
+  review_soon(lease.id);
 }
 
 // Nothing until all have answered.
@@ -293,15 +297,20 @@ std::optional<LeaseNews> Leases::best_verdict(const Lease& lease) const {
   return best;
 }
 
+void Leases::forget_lapsed_on(const Lease& lease) {
+  std::erase_if(lapsed_, [&](const auto& entry) {
+    const std::vector<std::string>& serials = entry.second.serials;
+    return entry.second.upstream == lease.upstream &&
+           std::ranges::find_first_of(serials, lease.serials) != serials.end();
+  });
+}
+
 void Leases::grant(Lease& lease) {
   for (const DeviceKey& key : lease.keys()) {
     // A lab behind us has taken it from one of our holders, and its word of that is still to come.
     const Hold* earlier = fleet_.holds.find(key);
     if (Lease* loser = earlier == nullptr ? nullptr : find(earlier->lease))
       end(*loser, "the lab gave its device to someone else");
-    std::erase_if(lapsed_, [&](const auto& entry) {
-      return std::ranges::count(entry.second.keys(), key) > 0;
-    });
   }
   lease.state = Stage::held;
   if (lease.granted == 0) {
@@ -325,8 +334,8 @@ std::string Leases::devices_text(const Lease& lease) const {
 
 void Leases::place_holds(const Lease& lease) {
   for (const DeviceKey& key : lease.keys()) {
-    fleet_.holds.place(
-        key, {Hold::Kind::leased, lease.holder_text(), lease.holder, lease.id, lease.granted});
+    fleet_.holds.place(key, {Hold::Kind::leased, lease.holder_text(), lease.holder, lease.id,
+                             lease.granted, fleet_.serial_of(key)});
   }
 }
 
@@ -390,7 +399,7 @@ void Leases::end(Lease& ending, std::string why, bool lapsed) {
   if (lapsed_.size() >= kMaxLeases) lapsed_.erase(lapsed_.begin());
   lease.slot.reset();
   lease.verdicts.clear();
-  lease.connection = nullptr;
+  lease.connection = 0;
   std::string id = lease.id;
   lapsed_.emplace(id, std::move(lease));
 }
@@ -402,15 +411,15 @@ void Leases::end_all(const Eviction& eviction) {
   }
 }
 
-void Leases::disconnect(const void* connection, Duration grace, std::string_view cause) {
+// A hub has the long grace, to be restarted in. It gives its own holders the short one.
+void Leases::disconnect(uint64_t connection, bool fell_silent) {
   for (auto next = leases_.begin(); next != leases_.end();) {
     Lease& lease = next++->second;
     if (lease.connection != connection) continue;
-    lease.connection = nullptr;
     lease.tell = nullptr;
-    lease.lapses = after(grace);
-    lease.lapse_cause = cause;
-    if (lease.state != Stage::held) end(lease, std::string(cause));
+    lease.lapses = after(fell_silent ? 0s : lease.ask.alone ? kLeaseGrace : kLeaseSilence);
+    lease.lapse_cause = fell_silent ? "its holder fell silent" : "its holder's connection closed";
+    if (lease.state != Stage::held) end(lease, {});
   }
 }
 
@@ -422,18 +431,24 @@ Task<> Leases::keep_time() {
       if (lease.expires != 0 && now >= lease.expires) {
         end(lease,
             lease.holder.link.empty() ? "its time was up" : "it reached the lab's --max-lease");
+      } else if (passed(lease.lapses) && lease.state == Stage::offered) {
+        lease.place = {now, ++last_number_};  // or it would be offered the same again
+        requeue(lease);
       } else if (passed(lease.lapses)) {
         end(lease, std::string(lease.lapse_cause), true);
       }
     }
-    if (stale_texts_ && passed(next_texts_)) review();
+    if (std::ranges::any_of(leases_, [&](const auto& entry) {
+          return entry.second.verdicts.contains(nullptr) &&
+                 entry.second.verdict_changes != changes_;
+        }))
+      review();
   }
 }
 
-Task<> Leases::flush(Deadline deadline) {
-  for (auto& [upstream, line] : lines_) {
-    while (!line.is_settled() && !passed(deadline)) co_await line.settled.wait(deadline);
-  }
+Task<> Leases::flush(Upstream& lab, Deadline deadline) {
+  LeaseLine& line = lines_.at(&lab);
+  while (!line.is_settled() && !passed(deadline)) co_await line.settled.wait(deadline);
 }
 
 }  // namespace adbproxy

@@ -35,7 +35,8 @@ class Leases final : Fleet::Observer {
 
   // Queues, or takes up the lease with the same token. `tell` is called from the loop, until the
   // lease ends or its `connection` does.
-  Result<Lease*> ask(const Client& holder, LeaseAsk ask, const void* connection, Tell tell);
+  Result<Lease*> ask(const Client& holder, LeaseAsk ask, uint64_t connection, Tell tell);
+  uint64_t new_connection() { return ++last_number_; }
   static std::string id_of(const Client& holder, const std::string& token);
   // Null if there is none.
   Lease* find(const std::string& id);
@@ -44,9 +45,9 @@ class Leases final : Fleet::Observer {
   // A holder can still get a lease back that has `lapsed`.
   void end(Lease& lease, std::string why, bool lapsed = false);
   void end_all(const Eviction& eviction);
-  void disconnect(const void* connection, Duration grace, std::string_view cause);
-  // Waits until the labs behind us have confirmed the ends.
-  Task<> flush(Deadline deadline);
+  void disconnect(uint64_t connection, bool fell_silent);
+  // Waits until a lab behind us has confirmed the ends.
+  Task<> flush(Upstream& lab, Deadline deadline);
 
   // Oldest first.
   std::vector<Lease*> in_state(Lease::State state);
@@ -68,6 +69,8 @@ class Leases final : Fleet::Observer {
   void review();
   void advance(Lease& lease);
   std::optional<LeaseNews> best_verdict(const Lease& lease) const;
+  void requeue(Lease& lease);
+  void forget_lapsed_on(const Lease& lease);
   void grant(Lease& lease);
   std::string devices_text(const Lease& lease) const;
   void place_holds(const Lease& lease);
@@ -89,8 +92,7 @@ class Leases final : Fleet::Observer {
   std::set<std::string> changed_;
   uint64_t last_number_ = 0;
   bool stale_stock_ = true;
-  bool stale_texts_ = false;
-  Deadline next_texts_{};
+  uint64_t changes_ = 0;
   bool stopping_ = false;
   Totals totals_;
   Timer review_{[this] { review(); }};

@@ -7,7 +7,12 @@
 namespace adbproxy {
 
 struct QueuedDevice {
-  enum class State { absent, taken, free };
+  enum class State {
+    absent,
+    doubtful,  // it may never be free again, so no other device is kept idle for its sake
+    taken,
+    free,
+  };
   State state;
   size_t lab;
   int64_t rank = 0;  // the lowest is handed out first

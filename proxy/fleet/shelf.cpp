@@ -5,12 +5,19 @@
 namespace adbproxy {
 namespace {
 
+// Thousands may wait, so their places are told seldom, and to a few at a time.
+constexpr size_t kRefreshesAtOnce = 100;
 constexpr size_t kHoldersShown = 4;
 constexpr size_t kDevicesShown = 20;
 
 bool is_wanted(const Device& device, const Want& want) {
   return want.accepts(value_of(device, want.key)) ||
          (want.key == "serial" && want.accepts(device.origin.serial));
+}
+
+// A lease goes by the serial.
+bool is_nameable(const Device& device) {
+  return device.has_serial() && device.upstream->devices().count(device.origin.serial) == 1;
 }
 
 bool is_ready(const Device& device) {
@@ -44,7 +51,8 @@ void Shelf::restock() {
     std::vector<DevicePtr> devices = upstream.devices().list();
     reader_.read(devices);
     for (const DevicePtr& device : devices) {
-      if (device->properties && device->has_serial()) next[key_of(*device)] = {device, lab};
+      if (device->properties) next[key_of(*device)] = {device, lab};
+      if (!is_nameable(*device)) next.erase(key_of(*device));
     }
     lab++;
   }
@@ -69,11 +77,13 @@ std::vector<QueuedDevice> Shelf::snapshot(const std::set<DeviceKey>& offered) co
   std::vector<QueuedDevice> devices;
   for (const auto& [device, lab] : items_) {
     DeviceKey key = key_of(*device);
-    bool taken = fleet_.holds.find(key) != nullptr || offered.contains(key);
-    auto state =
-        !taken && is_ready(*device) ? QueuedDevice::State::free : QueuedDevice::State::taken;
-    if (!taken && !key.first->devices().with_serial(key.second))
-      state = QueuedDevice::State::absent;
+    const Hold* hold = fleet_.holds.find(key);
+    bool is_listed = key.first->devices().with_serial(key.second) != nullptr;
+    using enum QueuedDevice::State;
+    auto state = hold == nullptr && !offered.contains(key) && is_ready(*device) ? free : taken;
+    if (hold != nullptr && hold->kind == Hold::Kind::set_aside)
+      state = is_listed ? doubtful : absent;
+    if (hold == nullptr && !is_listed) state = absent;
     devices.push_back(
         {state, lab, in_use.contains(device->serial) ? INT64_MAX : device->last_used});
   }
@@ -81,7 +91,7 @@ std::vector<QueuedDevice> Shelf::snapshot(const std::set<DeviceKey>& offered) co
 }
 
 std::vector<Lease*> Shelf::serve(const std::vector<Lease*>& waiters,
-                                 const std::set<DeviceKey>& offered, bool all_texts) {
+                                 const std::set<DeviceKey>& offered, uint64_t changes) {
   if (fits_.size() > 2 * waiters.size() + 16) fits_.clear();
   std::vector<Waiter> queue;
   queue.reserve(waiters.size());
@@ -89,6 +99,7 @@ std::vector<Lease*> Shelf::serve(const std::vector<Lease*>& waiters,
   std::vector<Prospect> prospects = serve_queue(snapshot(offered), queue);
 
   std::vector<Lease*> changed;
+  size_t refreshed = 0;
   for (size_t i = 0; i < waiters.size(); i++) {
     Lease& lease = *waiters[i];
     auto known = lease.verdicts.find(nullptr);
@@ -102,8 +113,13 @@ std::vector<Lease*> Shelf::serve(const std::vector<Lease*>& waiters,
         verdict->serials.push_back(items_[item].device->origin.serial);
     } else if (known == lease.verdicts.end() && is_unsure()) {
       continue;
-    } else if (known == lease.verdicts.end() || all_texts ||
+    } else if (bool is_stale = lease.verdict_changes != changes && passed(lease.next_verdict) &&
+                               refreshed < kRefreshesAtOnce;
+               is_stale || known == lease.verdicts.end() ||
                was_waiting != (prospects[i].place > 0)) {
+      refreshed++;
+      lease.verdict_changes = changes;
+      lease.next_verdict = after(1s + waiters.size() * 2ms);
       verdict = prospects[i].place == 0 ? explain_lack(lease.ask)
                                         : LeaseNews{LeaseNews::State::waiting,
                                                     waiting_text(lease.ask, prospects[i].place)};
@@ -125,6 +141,7 @@ std::string Shelf::state_of(const DeviceKey& key) const {
   if (const Hold* hold = fleet_.holds.find(key)) return hold->state();
   DevicePtr device = key.first->devices().with_serial(key.second);
   if (!device || device->state != "device") return device ? device->state : "away";
+  if (!is_nameable(*device)) return "without a serial of its own, and so never leased";
   if (!device->properties) return "not answering";
   return device->properties->is_booting() ? "booting" : "free";
 }

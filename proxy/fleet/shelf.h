@@ -21,10 +21,10 @@ class Shelf {
   // Whether any upstream is a server, or may be.
   bool exists() const;
 
-  // Gives waiters their verdicts, and the lucky ones their upstream too. Only `all_texts` rewrites
-  // the text of a verdict that has not changed. The result are those whose verdict was set.
+  // Gives waiters their verdicts, and the lucky ones their upstream too. `changes` counts the
+  // events that may have outdated a verdict's text. The result are those whose verdict was set.
   std::vector<Lease*> serve(const std::vector<Lease*>& waiters, const std::set<DeviceKey>& offered,
-                            bool all_texts);
+                            uint64_t changes);
 
  private:
   struct Item {

@@ -8,6 +8,7 @@ namespace adbproxy {
 Task<> serve_leases(Leases& leases, Client holder, Peer connection) {
   Channel channel(std::move(connection));
   channel.send("OKAY");
+  uint64_t number = leases.new_connection();
   auto tell = [&channel](const std::string& token, const LeaseNews& news) {
     channel.send(frame(news.form(token).text()));
   };
@@ -20,7 +21,7 @@ Task<> serve_leases(Leases& leases, Client holder, Peer connection) {
     if (verb == "ask") {
       auto ask = LeaseAsk::parse(form);
       auto lease =
-          ask ? leases.ask(holder, *ask, &channel, std::bind_front(tell, token)) : ask.error();
+          ask ? leases.ask(holder, *ask, number, std::bind_front(tell, token)) : ask.error();
       if (!lease) tell(token, {LeaseNews::State::ended, lease.error().text});
     } else if (verb == "release" || verb == "lapse") {
       if (Lease* lease = leases.find(Leases::id_of(holder, token))) {
@@ -33,11 +34,7 @@ Task<> serve_leases(Leases& leases, Client holder, Peer connection) {
       channel.send(frame("state=ping"));
     }
   }
-  if (channel.peer().ended) {
-    leases.disconnect(&channel, kLeaseGrace, "its holder's connection closed");
-  } else {
-    leases.disconnect(&channel, 0ms, "its holder fell silent");
-  }
+  leases.disconnect(number, !channel.peer().ended);
 }
 
 Task<std::string> survey_reply(const Core& core) {

@@ -118,6 +118,8 @@ Task<Status> Passage::send_among_labs(const std::string& text, const Request& re
   if (request.kind == Request::Kind::manage && consume(command, "disconnect:"))
     co_return co_await disconnect(command);
 
+  if (auto held = consume(command, "connect:") ? finder_.find_alias(command) : std::nullopt)
+    co_return *held;
   auto sent = co_await send_to(fleet_.first(), text);
   if (sent && request.kind == Request::Kind::drop_all) co_await fleet_.first().catch_up();
   co_return sent;
@@ -134,11 +136,14 @@ Task<Status> Passage::disconnect(std::string_view target) {
   Selector selector{Selector::By::serial, std::string(target)};
   auto found = co_await finder_.find_in_any_state(selector);
   if (!found && found.error().text != none_found(selector).text) co_return found.error();
-  Upstream& upstream = found ? *(*found)->upstream : fleet_.first();
-  std::string text = fmt::format("host:disconnect:{}", found ? (*found)->origin.serial : target);
+  // The server reads an address more loosely than we do, and might find a leased device by it.
+  if (!found)
+    co_return adb_error("no such device '{}{}'", target, contains(target, ":") ? "" : ":5555");
+  Upstream& upstream = *(*found)->upstream;
+  std::string text = "host:disconnect:" + (*found)->origin.serial;
   auto sent = co_await send_to(upstream, text);
   if (sent) sent = co_await finish_reply();
-  if (!sent || !found) co_return sent;
+  if (!sent) co_return sent;
   rename_in_reply(**found);
   co_await upstream.catch_up();
   co_return sent;

@@ -71,7 +71,7 @@ Task<HttpResponse> LeaseRoutes::create(Form form, Ip caller, Duration term) {
   }
   LeaseNews news{LeaseNews::State::down, "a lab does not answer"};
   Event told;
-  auto asked = leases.ask(holder, *ask, &told, [&](const LeaseNews& latest) {
+  auto asked = leases.ask(holder, *ask, 0, [&](const LeaseNews& latest) {
     news = latest;
     told.notify();
   });
@@ -82,7 +82,6 @@ Task<HttpResponse> LeaseRoutes::create(Form form, Ip caller, Duration term) {
   Lease* lease = leases.find(id);
   if (lease != nullptr) {
     lease->tell = nullptr;
-    lease->connection = nullptr;
     if (lease->state == Lease::State::held) co_return describe(201, *lease);
     leases.end(*lease, {});
   }

@@ -58,6 +58,7 @@ class Devices {
   std::vector<DevicePtr> list() const;
   // One that its upstream calls `serial`, in any state and even parked. Null if there is none.
   DevicePtr with_serial(const std::string& serial) const;
+  size_t count(const std::string& serial) const { return by_serial_.count(serial); }
   std::vector<DevicePtr> parked() const { return {parked_.begin(), parked_.end()}; }
 
   // The online device that the server would pick, or null where this list cannot tell. It goes by

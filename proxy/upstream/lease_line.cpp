@@ -26,20 +26,23 @@ LeaseNews refusal_news(const Upstream& lab, std::string_view reason) {
 
 }  // namespace
 
-void LeaseLine::ask(const std::string& id, const LeaseAsk& ask) {
-  std::string message = frame("do=ask&" + ask.form().text());
+std::string LeaseLine::Entry::message() const {
+  return frame("do=ask&" + ask.form().add_number("waited", wall_ms() - since).text());
+}
+
+void LeaseLine::ask(const std::string& id, const LeaseAsk& ask, int64_t since) {
   Entry& entry = asks_[id];
-  if (entry.message == message) return;
-  entry = {ask.token, message};
+  if (entry.ask.form().fields == ask.form().fields) return;
+  entry = {ask, since};
   ids_[ask.token] = id;
-  if (channel_) channel_->send(message);
+  if (channel_) channel_->send(entry.message());
   if (task_.done()) task_ = keep_open();
 }
 
 void LeaseLine::drop(const std::string& id, bool lapsed) {
   auto entry = asks_.extract(id);
   if (!entry) return;
-  const std::string& token = entry.mapped().token;
+  const std::string& token = entry.mapped().ask.token;
   ids_.erase(token);
   if (!channel_) return;  // the lab lets it lapse by itself
   dropping_.insert(token);
@@ -63,7 +66,7 @@ Task<LeaseNews> LeaseLine::open() {
   if (!peer) co_return LeaseNews{State::down, peer.error().text};
   channel_ = std::make_unique<Channel>(std::move(*peer));
   std::string batch = frame(LinkRequest{LinkRequest::Verb::leases, upstream_.link_token()}.text());
-  for (const auto& [id, entry] : asks_) batch += entry.message;
+  for (const auto& [id, entry] : asks_) batch += entry.message();
   channel_->send(batch);
   auto word = co_await channel_->peer().read(4, after(kServerTime));
   if (!word) co_return LeaseNews{State::down, unreachable(upstream_.name(), word.error()).text};

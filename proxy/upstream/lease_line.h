@@ -17,7 +17,7 @@ class LeaseLine {
   LeaseLine(Upstream& upstream, OnNews on_news)
       : upstream_(upstream), on_news_(std::move(on_news)) {}
 
-  void ask(const std::string& id, const LeaseAsk& ask);
+  void ask(const std::string& id, const LeaseAsk& ask, int64_t since);
   // A lease that has `lapsed` can still be asked for again.
   void drop(const std::string& id, bool lapsed = false);
   // Whether the lab has confirmed each drop that it was told of.
@@ -27,8 +27,9 @@ class LeaseLine {
 
  private:
   struct Entry {
-    std::string token;
-    std::string message;
+    LeaseAsk ask;
+    int64_t since;  // in wall_ms()
+    std::string message() const;
   };
   Task<> keep_open();
   Task<LeaseNews> open();

@@ -6,8 +6,10 @@ import pytest
 
 from jobs import Job, android, http, job_environment
 from packets import DeviceClient
+from standin import FakeServer
 from testlab import Adb, wait_for
-from wire import Client, Echo, check_echo, reaches, read_all, read_text, wait_until_closed
+from wire import (Client, Echo, check_echo, frame, reaches, read_all, read_text,
+                  wait_until_closed)
 
 
 @pytest.fixture
@@ -268,3 +270,79 @@ def test_no_other_sites_page_changes_a_lease(lab, east):
             ("http://lab.example:5038", "lab.example:5038", 409)]:
         assert proxy.get("/leases", "POST", Origin=origin, Host=host)[0].status == status, origin
     assert proxy.get("/leases")[0].status == 405
+
+
+def test_another_spelling_of_its_address_reaches_no_leased_device(lab, east):
+    lab.add_emulator()
+    east.start()
+    job, bob = east.job("-n", 2).says("got"), Client(east.bob, lab.host.ip)
+    for tail in (" ", "x"):
+        assert bob.reply(f"host:disconnect:{east.serial}{tail}").startswith(b"FAIL")
+    for alias in ("[::ffff:10.8.1.2]:5555", "10.8.1.2:+5555", "localhost:5555", "127.0.0.9"):
+        assert b"is leased to" in bob.reply(f"host:connect:{alias}")
+    assert job("$ADB devices | grep -c 'device$'") == "2" and len(east.server.adb.states()) == 2
+
+
+def test_the_queue_keeps_its_order_through_a_restart(lab, east):
+    proxy = east.start()
+    lab.start_proxy(east.flag, "--leases", lab.folder / "hub", host=east.bob)
+    east.job().says("got")
+    names = [f"job{number}" for number in range(6)]
+    for number, name in enumerate(names):
+        Job(lab, east.alice, "--lab", (east.bob, lab.host)[number % 3 == 0].ip, "--name",
+            name).says(f"number {number + 1}")
+    proxy.crash()
+    proxy.start()
+    wait_for(lambda: [waiter["name"] for waiter in proxy.status()["waiters"]] == names)
+
+
+@pytest.mark.slow
+@pytest.mark.plain_only
+def test_a_job_that_sleeps_through_an_offer_stays_in_the_queue(lab, east):
+    proxy = east.start()
+    first = east.job().says("got")
+    sleeper = east.job("--lab", "down=127.0.0.1:1", "--name", "sleeper").says("number 1")
+    third = east.job().says("number 2")
+    sleeper.process.send_signal(signal.SIGSTOP)
+    first.finish()
+    third.says("got")
+    sleeper.process.send_signal(signal.SIGCONT)
+    wait_for(lambda: [waiter["name"] for waiter in proxy.status()["waiters"]] == ["sleeper"])
+    third.finish()
+    sleeper.says("got").finish()
+
+
+def test_a_late_word_on_an_old_connection_does_not_take_the_lease_over(lab, east):
+    proxy = east.start()
+    client, token = Client(east.alice, lab.host.ip), "a" * 32
+    old, new = (client.open(f"host:adbproxy:1:leases:{token}") for _ in range(2))
+    for line in (new, old):
+        line.sendall(frame(f"do=ask&token={token}&take=1&name=mine") + frame("do=ping"))
+        while b"state=ping" not in read_text(line):
+            pass
+    wait_for(lambda: holders(proxy) == ["mine"])
+    new.sendall(frame("do=ping"))
+    proxy.stop()
+    assert b"state=held" not in read_all(old) and b"state=held" in read_all(new)
+
+
+def test_a_held_device_keeps_its_name_and_twins_are_not_leased(lab):
+    same = "SAME device usb:1"
+    east = FakeServer(lab.host, [same, "TWIN device usb:2", "TWIN device usb:3"], 6001)
+    west = FakeServer(lab.host, [], 6002)
+    hub = lab.start_proxy("--lab", "east=127.0.0.1:6001", "--lab", "west=127.0.0.1:6002",
+                          "--leases", lab.folder / "leases")
+
+    def listed():
+        return [d["serial"] for d in hub.status()["devices"] if "SAME" in d["serial"]]
+    wait_for(lambda: listed() == ["SAME"])
+    west.set_devices([same])
+    job = Job(lab, lab.host, "--lab", "hub=127.0.0.1", "--want", "lab=hub/west", "--wait", 60)
+    job.says("got west.SAME")
+    twin = Job(lab, lab.host, "--lab", "127.0.0.1", "--want", "serial=TWIN")
+    assert twin.says("without a serial of its own").status() == 75
+    west.set_devices([])
+    east.set_devices([])
+    wait_for(lambda: listed() == [])
+    west.set_devices([same])
+    wait_for(lambda: job("$ADB devices").endswith("west.SAME device"))

@@ -134,6 +134,14 @@ TEST_CASE("the device with the lowest rank goes first, and an absent one does no
   CHECK(prospects[3].place == 2);
 }
 
+TEST_CASE("no device is kept idle for the sake of one that may never be free") {
+  using enum QueuedDevice::State;
+  std::vector<size_t> all = {0, 1};
+  auto prospects = serve_queue({{doubtful, 0}, {free, 0}}, {{2, &all}, {1, &all}});
+  CHECK(prospects[0].place == 1);
+  CHECK(prospects[1].granted == std::vector<size_t>{1});
+}
+
 TEST_CASE("wants") {
   auto accepts = [](const char* want, const char* value) {
     return Want::parse(want)->accepts(value);
