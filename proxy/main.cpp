@@ -39,6 +39,7 @@ int run(const std::vector<std::string_view>& arguments) {
   for (const std::string& warning : options->warnings) log::warn("{}", warning);
   Result<int> status = perform(*options);
   if (!status) log::fatal("{}", status.error().text);
+  poller::close();
   uv_run(loop(), UV_RUN_DEFAULT);  // frees the handles that were closed
   uv_loop_close(loop());
   log::flush();

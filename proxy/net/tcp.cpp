@@ -4,16 +4,15 @@
 
 #include "proxy/loop/log.h"
 #include "proxy/loop/loop.h"
+#include "proxy/loop/poller.h"
 
 namespace adbproxy {
 namespace {
 
-void reset_if_vanished(uv_handle_t* handle, void* /*unused*/) {
-  int fd = -1;
+void reset_if_vanished(int fd) {
   tcp_info info{};
   socklen_t size = sizeof info;
-  if (handle->type != UV_POLL || uv_fileno(handle, &fd) != 0 ||
-      getsockopt(fd, IPPROTO_TCP, TCP_INFO, &info, &size) != 0) {
+  if (getsockopt(fd, IPPROTO_TCP, TCP_INFO, &info, &size) != 0) {
     return;
   }
   bool retrying = info.tcpi_retransmits >= 4 || info.tcpi_probes >= 4;
@@ -46,6 +45,6 @@ void tune_tcp(int fd, const Address& address) {
   set(IPPROTO_TCP, TCP_KEEPCNT, 3);
 }
 
-void reset_vanished_peers() { uv_walk(loop(), reset_if_vanished, nullptr); }
+void reset_vanished_peers() { poller::for_each(reset_if_vanished); }
 
 }  // namespace adbproxy

@@ -180,9 +180,7 @@ class Relays::Relay final : Watcher {
     flows_[d].state = Flow::State::closed;
     if (code != 0) discard(opposite(d));
     // If this was the last direction, closing the sink says the same.
-    if (!flows_[opposite(d)].delivers() && sink(d).tls() == nullptr) return;
-    sink(d).send_eof();
-    source(d).stop_reading();
+    if (flows_[opposite(d)].delivers() || sink(d).tls() != nullptr) sink(d).send_eof();
   }
 
   void sink_failed(Direction d, int code) {
