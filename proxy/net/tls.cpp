@@ -12,6 +12,9 @@ namespace {
 // The list of wanted keys has to fit one TLS extension. Without it adb offers its first key.
 constexpr size_t kMaxNamedKeys = 128;
 constexpr long kMaxSessions = 4096;
+// Each stream has a key exchange, and P-384, which some systems put first, costs ten times as much.
+// Where a provider lacks these, the system's own list stays.
+constexpr const char* kLinkGroups = "X25519:P-256:P-384";
 
 // All connections share these, so that an idle one holds no buffer.
 std::string_view tls_input;
@@ -127,6 +130,7 @@ Result<TlsContext::Pointer> TlsContext::for_lab(const PrivateKey& key) {
   auto made = make(key.get(), {});
   if (!made) return made;
   SSL_CTX* context = (*made)->context_.get();
+  SSL_CTX_set1_groups_list(context, kLinkGroups);
   SSL_CTX_set_options(context, SSL_OP_NO_TICKET);
   SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_SERVER);
   SSL_CTX_sess_set_cache_size(context, kMaxSessions);
@@ -136,7 +140,9 @@ Result<TlsContext::Pointer> TlsContext::for_lab(const PrivateKey& key) {
 }
 
 Result<TlsContext::Pointer> TlsContext::for_client(const PrivateKey& key, std::string pin) {
-  return make(key.get(), std::move(pin));
+  auto made = make(key.get(), std::move(pin));
+  if (made) SSL_CTX_set1_groups_list((*made)->context_.get(), kLinkGroups);
+  return made;
 }
 
 Tls::Tls(TlsContext::Pointer context)

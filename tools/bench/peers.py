@@ -79,7 +79,7 @@ def two_haproxies(rig: Rig) -> None:
         return (f"ssl crt {rig.lab.folder}/{own}.pem ca-file {rig.lab.folder}/{other}.crt "
                 f"verify required ssl-min-ver TLSv1.3 ciphersuites {CIPHER}")
     rig.start_server()
-    start_haproxy(rig, TLS_PORT, SERVER, accept=settings("lab", "client"))
+    start_haproxy(rig, TLS_PORT, SERVER, accept=settings("lab", "client") + " curves X25519")
     start_haproxy(rig, PORT, TLS_PORT, dial=settings("client", "lab") + " ssl-reuse")
 
 
