@@ -121,7 +121,7 @@ def tls_hub_and_lab_behind_nat(lab):
     far = start_tls_lab(lab, [hub], "--cache", "64M", listen="127.0.0.1:5039")
     ssh.start_reverse_tunnel(lab, hub, 15039, 5039)
     middle = start_tls_lab(lab, [client], "--lab", f"east=127.0.0.1:15039#{far.fingerprint}",
-                           host=hub)
+                           "--identity", far.keys[hub].path, host=hub)
     lab.start_client_proxy(client, to=middle.pinned)
     return Route(Adb(client), f"east.{lab.devices[0].serial}")
 

@@ -64,7 +64,7 @@ def test_status_signals_and_output_are_the_commands(lab, east):
 
 def test_ctrl_c_reaches_the_command_once(lab, east):
     ours, theirs = pty.openpty()
-    script = "trap 'echo caught' INT; echo up; read x; read x; exit 3"
+    script = "trap 'echo caught; c=1' INT; echo up; until [ $c ]; do :; done; read x; exit 3"
     process = east.alice.start("setsid", "-cw", lab.binary, "run", east.flag, "sh", "-c", script,
                                stdin=theirs, stdout=theirs)
     seen = b""
