@@ -18,6 +18,9 @@ constexpr std::string_view kOwnListAbility =
 constexpr std::string_view kLeaseAbility = "leases";
 constexpr std::string_view kCacheAbility = "cache";
 
+// Not an ability: over half of its connections are in use, so keep few of them ready.
+constexpr std::string_view kCrowded = "crowded";
+
 // Refusals of the TLS port that the client acts on.
 constexpr std::string_view kTooManyHandshakes = "too many handshakes";
 constexpr std::string_view kUnlistedKey = "your key is not listed";

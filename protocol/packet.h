@@ -28,7 +28,6 @@ constexpr uint32_t kVersionWithChecksums = 0x01000000;
 constexpr uint32_t kVersion = 0x01000001;
 constexpr uint32_t kStlsVersion = 0x01000000;
 constexpr uint32_t kAuthToken = 1;
-constexpr uint32_t kAuthSignature = 2;
 constexpr uint32_t kAuthPublicKey = 3;
 
 struct Packet {

@@ -1,4 +1,4 @@
-// The keys that may use the device ports.
+// The keys that may use the device ports and the TLS port.
 #pragma once
 
 #include "protocol/key.h"

@@ -47,6 +47,7 @@ Task<> Conversation::run() {
 }
 
 Conversation::Step Conversation::next_request() {
+  if (first_request_) client_.read_now();  // it has often come with the connection
   if (client_.unread.empty()) {
     auto spoke = co_await client_.fill(after(kSilenceTime));
     if (client_.ended) co_return Then::done;
@@ -104,6 +105,9 @@ Conversation::Step Conversation::dispatch(const std::string& text, const Request
       if (request.command.starts_with("emulator:") && !is_beside_server()) return ignore_emulator();
       break;
     case Kind::host:
+      if (DevicePtr device =
+              request.command == "features" ? passage_.linked_device(request) : nullptr)
+        return features(device);
       if (core_.fleet.keeps_list() && Listing::answers(request)) return list(text, request);
       break;
     case Kind::service: break;
@@ -174,6 +178,12 @@ Conversation::Step Conversation::pick(const std::string& text, const Request& re
   }
   std::string okay = request.kind == Kind::pick ? "OKAY" : "OKAY" + store_le(*id);
   co_return co_await reply(std::move(okay));
+}
+
+Conversation::Step Conversation::features(DevicePtr device) {
+  auto known = co_await features_of(device);
+  if (!known) co_return known.error();
+  co_return co_await finish(okay_reply(*known));
 }
 
 Conversation::Step Conversation::list(const std::string& text, const Request& request) {

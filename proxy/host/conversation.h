@@ -28,6 +28,7 @@ class Conversation {
   Step serve_http();
   Step pick(const std::string& text, const Request& request);
   Step pass_on(const std::string& text, const Request& request);
+  Step features(DevicePtr device);
   Step list(const std::string& text, const Request& request);
   Step forward(const Request& request);
   Step reverse(const Request& request);

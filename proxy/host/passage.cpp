@@ -33,7 +33,17 @@ Task<Result<uint64_t>> Passage::pick(const std::string& text, const Request& req
     call_.reset();
     co_return promised_->id;
   }
+  bool is_first = !call_;
   if (auto connected = co_await connect(); !connected) co_return connected.error();
+  // A server works on the pick while its client works on our answer, which saves us a wake-up.
+  if (DevicePtr listed = is_first && !fleet_.first().is_proxy()
+                             ? fleet_.first().devices().find(*picked_)
+                             : nullptr) {
+    std::optional<uint64_t> id;
+    if (request.kind == Request::Kind::tport) picked_ = Selector::of_id(id.emplace(listed->id));
+    if (auto sent = co_await call_->begin_pick(text, id); !sent) co_return sent.error();
+    co_return listed->id;
+  }
   if (auto picked = co_await call_->ask(text); !picked) co_return picked.error();
   if (request.kind == Request::Kind::pick) co_return uint64_t{};
   auto id = co_await call_->read_transport_id();
@@ -44,6 +54,13 @@ Task<Result<uint64_t>> Passage::pick(const std::string& text, const Request& req
 Task<Result<DevicePtr>> Passage::device_for(const Request& request) {
   call_.reset();
   return finder_.find(picked_.value_or(request.selector));
+}
+
+DevicePtr Passage::linked_device(const Request& request) const {
+  auto found = finder_.select(picked_.value_or(request.selector));
+  if (!found || !*found || !(*found)->online()) return nullptr;
+  const Upstream& upstream = *(*found)->upstream;
+  return upstream.link() && !upstream.outage() && fleet_.all_tried() ? *found : nullptr;
 }
 
 Task<Status> Passage::connect() {

@@ -16,6 +16,10 @@ class Passage {
   // The online device that a request means, for one that we answer ourselves.
   Task<Result<DevicePtr>> device_for(const Request& request);
 
+  // A device on a link that `request` means, if our list can tell. Its features can be remembered:
+  // if it has gone, the next request fails.
+  DevicePtr linked_device(const Request& request) const;
+
   // Fails for a service that would abort the server.
   Task<Status> check_service(const std::string& text);
   // Sends the last request. The reply has then begun, and stands unread in upstream().

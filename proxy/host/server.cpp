@@ -67,6 +67,8 @@ std::string Server::abilities() const {
   auto has_cache = [](const Upstream& upstream) { return upstream.can(kCacheAbility); };
   if (core_.cache != nullptr || std::ranges::any_of(core_.fleet.upstreams(), has_cache))
     append_item(list, ",", kCacheAbility);
+  const Quota& connections = core_.gate.connections();
+  if (connections.used() > connections.total() / 2) append_item(list, ",", kCrowded);
   return list;
 }
 

@@ -21,6 +21,11 @@ void Call::first_pick(const Selector& selector) {
   steps_.push_back({selector.request(), selector.by != Selector::By::id});
 }
 
+Task<Status> Call::begin_pick(std::string_view request, std::optional<uint64_t> id) {
+  steps_.push_back({{}, id.has_value(), id});
+  return write_frame(request);
+}
+
 Task<Status> Call::write(std::string bytes) {
   auto written = co_await peer_.write(bytes, after(kServerTime));
   if (!written) co_return trouble(written.error());
@@ -30,10 +35,13 @@ Task<Status> Call::write(std::string bytes) {
 Task<Status> Call::write_frame(std::string_view text) { return write(frame(text)); }
 
 Task<Status> Call::finish_step(const Step& step) {
+  if (step.request.empty()) peer_.read_now();  // the reply has mostly come by now
   auto status = co_await read_status(after(kServerTime));
   if (!status || !step.gives_id) co_return status;
   auto id = co_await read_transport_id();
   if (!id) co_return id.error();
+  if (step.promised_id.value_or(*id) != *id)
+    co_return adb_error("no device with transport id '{}'", *step.promised_id);
   co_return Status{};
 }
 
@@ -45,7 +53,7 @@ Task<Status> Call::send(std::string_view request, Patience patience) {
     if (auto sent = co_await write(batch + frame(request)); !sent) co_return sent;
   }
   for (const Step& step : steps) {
-    if (!pipelined_) {
+    if (!pipelined_ && !step.request.empty()) {
       if (auto sent = co_await write_frame(step.request); !sent) co_return sent;
     }
     if (auto done = co_await finish_step(step); !done) co_return done;

@@ -1,6 +1,7 @@
 // One connection to the upstream, while it is still a conversation.
 #pragma once
 
+#include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -23,6 +24,9 @@ class Call {
   // Puts a step before the next request: one that is answered by OKAY, and lets another follow.
   void first(std::string request);
   void first_pick(const Selector& selector);
+  // Sends such a step now, and leaves its reply to the next request. That fails unless the reply
+  // has the `id`, if one is given.
+  Task<Status> begin_pick(std::string_view request, std::optional<uint64_t> id);
 
   // Sends `request`, and waits until its reply begins. The reply stays unread.
   Task<Status> send(std::string_view request, Patience patience = kServerTime);
@@ -40,8 +44,9 @@ class Call {
 
  private:
   struct Step {
-    std::string request;
+    std::string request;  // empty once it was sent
     bool gives_id;
+    std::optional<uint64_t> promised_id{};
   };
   Task<Status> write(std::string bytes);
   Task<Status> finish_step(const Step& step);

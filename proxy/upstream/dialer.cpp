@@ -11,7 +11,11 @@
 namespace adbproxy {
 namespace {
 
-constexpr size_t kWarmConnections = 4;
+constexpr size_t kFewWarm = 4;
+constexpr size_t kMostWarm = 32;
+// About how long a new connection takes to be ready, and how long a burst is remembered.
+constexpr Duration kBurstTime = 250ms;
+constexpr Duration kDemandTime = 20s;
 // Well inside the time for which the other proxy, or a NAT between us, keeps a silent connection.
 constexpr Duration kWarmLife = 2min;
 constexpr Duration kDialTime = 10s;
@@ -79,6 +83,7 @@ void Dialer::try_next_address(const Ip& failed) {
 
 Task<Result<Peer>> Dialer::dial() {
   if (addresses_.empty()) co_return error("{} is not resolved yet", spec_.name);
+  if (most_warm_ > 0) note_demand();
   while (!warm_.empty()) {
     Task<Result<Peer>> ready = std::move(warm_.front().peer);
     warm_.pop_front();
@@ -91,7 +96,9 @@ Task<Result<Peer>> Dialer::dial() {
     top_up();
     co_return co_await ready;
   }
-  co_return co_await open(true);
+  Task<Result<Peer>> opening = open(true);
+  top_up();
+  co_return co_await opening;
 }
 
 Task<Result<Peer>> Dialer::open(bool speak_first) {
@@ -115,16 +122,31 @@ Task<Result<Peer>> Dialer::connect(Address address) {
   }
 }
 
-void Dialer::keep_warm(bool on) {
-  if (!on) return warm_.clear();
+void Dialer::note_demand() {
+  if (passed(burst_end_)) {
+    burst_ = 0;
+    burst_end_ = after(kBurstTime);
+  }
+  demand_ = std::max(demand_, ++burst_);
+  if (burst_ > demand_ / 2) demand_end_ = after(kDemandTime);
+}
+
+void Dialer::keep_warm(bool crowded) {
+  most_warm_ = crowded ? kFewWarm : kMostWarm;
+  if (passed(demand_end_)) demand_ = 0;
   if (!warm_.empty() && passed(warm_.front().expiry)) warm_.pop_front();
   top_up();
 }
 
+void Dialer::drop_warm() {
+  most_warm_ = demand_ = burst_ = 0;
+  warm_.clear();
+}
+
 void Dialer::top_up() {
-  while (warm_.size() < kWarmConnections) {
-    warm_.push_back({open(false), after(kWarmLife)});
-  }
+  size_t wanted = std::min(std::max(demand_, kFewWarm), most_warm_);
+  while (warm_.size() > wanted) warm_.pop_front();
+  while (warm_.size() < wanted) warm_.push_back({open(false), after(kWarmLife)});
 }
 
 }  // namespace adbproxy

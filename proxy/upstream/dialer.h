@@ -42,8 +42,10 @@ class Dialer {
   // A new connection that has been accepted.
   Task<Result<Peer>> connect(Address address);
 
-  // While on, each call also replaces a ready connection that has grown old.
-  void keep_warm(bool on);
+  // From now on it keeps as many connections ready as the last burst took, or only a few for a
+  // `crowded` lab. Each call also drops those that are old or no longer needed.
+  void keep_warm(bool crowded);
+  void drop_warm();
 
  private:
   struct Warm {
@@ -52,6 +54,7 @@ class Dialer {
   };
   Task<> find_addresses();
   Task<Result<Peer>> open(bool speak_first);
+  void note_demand();
   void top_up();
 
   SocketSpec spec_;
@@ -61,6 +64,11 @@ class Dialer {
   Event looked_up_;
   Task<> lookup_;  // one at a time, however slow
   std::deque<Warm> warm_;
+  size_t most_warm_ = 0;
+  size_t burst_ = 0;  // the dials until `burst_end_`
+  Deadline burst_end_{};
+  size_t demand_ = 0;  // the largest burst, until `demand_end_`
+  Deadline demand_end_{};
 };
 
 }  // namespace adbproxy

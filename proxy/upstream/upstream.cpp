@@ -141,7 +141,7 @@ Task<> Upstream::keep_connected() {
     } else {
       abilities_.reset();
       link_.reset();
-      dialer_.keep_warm(false);
+      dialer_.drop_warm();
       set_health(tracker.error());
     }
     co_await wanted_.wait(after(kRetryTime));
@@ -250,7 +250,7 @@ Task<Error> Upstream::check_health() {
   Ip dialled = dialer_.address().ip();
   Task<> beating;
   for (Deadline next_beat = after(kHeartbeat);;) {
-    dialer_.keep_warm(link_.has_value());
+    if (link_) dialer_.keep_warm(can(kCrowded));
     Deadline next_look = route_ ? after(1s) : next_beat;
     bool asked = co_await wanted_.wait(next_look);
     if (has_moved()) co_return error("our own address has changed");
@@ -273,7 +273,7 @@ Task<> Upstream::beat() {
   }
   auto alive = co_await probe(std::string());
   if (alive && *alive) abilities_ = *alive;
-  if (!alive) dialer_.keep_warm(false);  // a NAT may have forgotten the other ready ones too
+  if (!alive) dialer_.drop_warm();  // a NAT may have forgotten the other ready ones too
   set_health(alive ? std::nullopt : std::optional(alive.error()));
 }
 
@@ -302,7 +302,7 @@ void Upstream::disconnect(const Error& cause) {
   if (!link_) devices_.forget_parked();
   link_.reset();
   abilities_.reset();
-  dialer_.keep_warm(false);
+  dialer_.drop_warm();
   announce_devices();
 }
 

@@ -6,6 +6,7 @@ import signal
 import pytest
 
 import ssh
+from standin import FakeServer
 from testlab import ROOT, Adb, wait_for
 from wire import (Client, Echo, Refused, frame, reaches, read, read_all, read_text,
                   wait_until_closed)
@@ -164,6 +165,68 @@ def test_version_and_pick_cost_no_round_trip_but_services_are_checked(lab, site)
     with pytest.raises(Refused):
         client.ask(picked[1], "shell:true")
     wait_for(lambda: client.reply("host:version").startswith(b"FAIL"))
+
+
+def test_features_are_remembered_for_one_stay_of_a_device(lab):
+    server = FakeServer(lab.host, ["phone device"], features="shell_v2")
+    lab.start_proxy()
+    alice = lab.add_host("alice")
+    near, client = lab.start_client_proxy(alice), Client(alice, "127.0.0.1", 5037)
+    for request in ("host:features", "host-serial:phone:features", "host-transport-id:1:features"):
+        assert client.reply(request) == b"OKAY" + frame("shell_v2")
+    assert sum(request.endswith(":features") for request in server.requests) == 1
+
+    server.features = "shell_v2,cmd"
+    server.set_devices(["phone device model:upgraded"])
+    near.wait_for_log("transport id 2")
+    assert client.reply("host:features") == b"OKAY" + frame("shell_v2,cmd")
+
+
+def burst(lab, site, *flags):
+    """Twenty streams at once. Gives the lab's count of the link's idle connections."""
+    far = lab.start_proxy(*flags)
+    lab.start_client_proxy(site.alice)
+    client, echo = Client(site.alice, "127.0.0.1", 5037), Echo(site.device.host)
+
+    def ready():  # without the link's own two, and this request
+        traffic = far.status()["traffic"]
+        return traffic["connections"] - traffic["streams"] - 2
+    wait_for(lambda: ready() == 4, "the usual ready connections")
+    socks = [client.open("host:transport-any") for _ in range(20)]
+    lab.proxies[1].signal(signal.SIGSTOP)
+    for sock in socks:
+        sock.sendall(frame(echo.spec))
+    lab.proxies[1].signal(signal.SIGCONT)
+    assert [read(sock, 4) for sock in socks] == [b"OKAY"] * 20
+    return ready, socks
+
+
+@pytest.mark.slow
+def test_ready_connections_follow_demand(lab, site):
+    ready, _ = burst(lab, site)
+    wait_for(lambda: ready() > 4, "more ready connections")
+    wait_for(lambda: ready() == 4, "them to go again")
+
+
+@pytest.mark.slow
+def test_a_crowded_lab_gets_its_ready_connections_back(lab, site):
+    ready, socks = burst(lab, site, "--max-connections", 64)
+    client, echo = Client(site.alice, "127.0.0.1", 5037), Echo(site.device.host)
+    wait_for(lambda: ready() > 4, "more ready connections")
+    direct = Client(site.bob, lab.host.ip)
+    socks += [direct.service(echo.spec, site.serial) for _ in range(12)]
+    assert b"crowded" in direct.reply("host:adbproxy:probe:")
+    wait_for(lambda: ready() == 4, "the lab to have room again")
+    echo.check(client.service(echo.spec, site.serial))
+
+
+def test_a_pick_that_the_server_then_refuses_fails_the_next_request(lab):
+    server = FakeServer(lab.host, ["phone device"])  # it takes no pick by serial
+    lab.start_proxy()
+    client = Client(lab.host, "127.0.0.1")
+    with pytest.raises(Refused, match="unknown host service"):
+        client.open("host:transport:phone", "shell:reboot")
+    assert "shell:reboot" not in server.requests
 
 
 @pytest.mark.parametrize("version", [34, 29])
