@@ -55,7 +55,7 @@ soak:
 	@tools/install-deps build lab test
 	@$(SUBMAKE) all
 	@$(MAKE) --no-print-directory sanitized
-	SOAK_SECONDS=$(SOAK_SECONDS) $(PYTEST) -n 2 -rP tests/lab/test_soak.py
+	SOAK_SECONDS=$(SOAK_SECONDS) $(PYTEST) -n 4 -rP tests/lab/test_soak*.py
 
 $(BUILD)/fuzzer: $(wildcard protocol/*) tests/fuzz/fuzzer.cpp tests/unit/properties.h
 	@mkdir -p $(@D)

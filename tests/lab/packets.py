@@ -1,6 +1,7 @@
 """Both ends of the device protocol, for what the real programs cannot be made to do."""
 import base64
 import collections
+import functools
 import os
 import struct
 
@@ -35,9 +36,12 @@ class Key:
         self.encoded = self.path.with_suffix(".pub").read_text().split()[0]
         self.line = f"{self.encoded} {host.name}@ci\n"
 
+    @functools.cached_property
+    def private(self):
+        return serialization.load_pem_private_key(self.path.read_bytes(), None)
+
     def sign(self, token):
-        key = serialization.load_pem_private_key(self.path.read_bytes(), None)
-        return key.sign(token, padding.PKCS1v15(), utils.Prehashed(hashes.SHA1()))
+        return self.private.sign(token, padding.PKCS1v15(), utils.Prehashed(hashes.SHA1()))
 
 
 class DeviceClient:

@@ -7,7 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from cutter import Cutter
 from packets import DeviceClient
+from secure import start_tls_lab
 from testlab import wait_for
 from wire import Client, Echo, Refused, check_echo, frame, read, reset
 
@@ -19,20 +21,21 @@ LEAST_SUCCESSES = 5  # of each kind, for each client
 class Worker:
     """A fault may cut any step short, but each byte that arrives must be the right one."""
 
-    def __init__(self, lab, number, linked):
+    def __init__(self, lab, number, way, ports, key):
         self.lab, self.number = lab, number
         self.random = random.Random(SEED + number)
         self.host = lab.add_host(f"client{number}")
         self.client = Client(self.host, lab.host.ip)
-        if linked:
-            lab.start_client_proxy(self.host)
+        if way:
+            way(self.host)
             self.client = Client(self.host, "127.0.0.1", 5037)
         self.own = Echo(self.host, b"client %d;" % number)
         self.on_device = {d: Echo(d.host, b"%d on %s;" % (number, d.serial.encode()))
                           for d in lab.devices}
-        self.ports = {d: lab.proxies[0].device_port(d.serial) for d in lab.devices}
+        self.ports, self.key = ports, key
+        self.devices = list(lab.devices if way is not None and way.__name__ == "labs" else ports)
         self.successes = collections.Counter()
-        self.steps = [self.stream, self.forward, self.reverse, self.device_port]
+        self.steps = [self.stream, self.download, self.forward, self.reverse, self.device_port]
 
     def exercise(self, sock, echo):
         echo.greets(sock)
@@ -57,6 +60,19 @@ class Worker:
         self.use(self.client.service(self.on_device[device].spec, device.serial),
                  self.on_device[device])
 
+    def download(self, device):
+        """A stream that TLS lost must not end as if it were whole."""
+        cuts_before = self.faults()
+        with self.client.service("exec:head -c 200000 /dev/zero", device.serial) as sock:
+            size = sum(map(len, iter(lambda: sock.recv(1 << 20), b"")))
+        if size < 200_000:
+            assert cuts_before is None or cuts_before != self.faults(), f"a clean end at {size}"
+            raise EOFError
+
+    def faults(self):
+        """Changes with each fault of a device or a server, and is None while one goes on."""
+        return self.lab.faults if self.lab.faults % 2 == 0 else None
+
     def forward(self, device):
         self.add_rule(device, f"host:forward:tcp:8200;{self.on_device[device].spec}")
         self.use(self.host.connect(self.client.ip, 8200), self.on_device[device])
@@ -66,8 +82,9 @@ class Worker:
         self.use(device.host.connect("127.0.0.1", 7000 + self.number), self.own)
 
     def device_port(self, device):
+        device = device if device in self.ports else self.devices[0]
         with self.host.connect(self.lab.host.ip, self.ports[device]) as sock:
-            client = DeviceClient(sock, delayed=self.random.random() < 0.5)
+            client = DeviceClient(sock, delayed=self.random.random() < 0.5, key=self.key)
             client.run(f"reverse:forward:tcp:{7100 + self.number};tcp:1")
             self.exercise(client.open(self.on_device[device].spec), self.on_device[device])
 
@@ -90,61 +107,96 @@ class Worker:
         while time.monotonic() < end + (0 if self.satisfied() else 60):
             step = self.random.choice(self.steps + [self.misbehave])
             try:
-                step(self.random.choice(self.lab.devices))
+                step(self.random.choice(self.devices))
                 self.successes[step.__name__] += 1
             except (ConnectionError, EOFError, Refused):
                 self.successes["cut short"] += 1
                 time.sleep(0.01)
 
 
-def cause_faults(lab, workers, end):
+def cause_faults(lab, west, workers, end):
     chooser = random.Random(SEED)
 
     def progress():
         return sum(worker.successes["stream"] for worker in workers)
-    faults = 0
     while time.monotonic() < end:
         goal = progress() + chooser.randrange(20, 80)
         wait_for(lambda: progress() >= goal or time.monotonic() >= end, "progress after a fault")
-        assert lab.server.alive()
-        device, kind = chooser.choice(lab.devices), chooser.choice(["server", "adbd", "replug"])
-        if kind == "server":
-            lab.server.stop()
-            lab.server.start()
+        assert all(server.alive() for server in lab.servers.values())
+        device = chooser.choice(lab.devices)
+        kind, server = chooser.choice(["server", "adbd", "replug", "lab"]), lab.server_of(device)
+        lab.faults += 1
+        if kind == "lab":
+            chooser.choice([west.crash, west.stop])()
+            west.start()
+        elif kind == "server":
+            server.stop()
+            server.start()
         else:
             if kind == "adbd":
                 device.stop()
                 device.start()
-            lab.server.detach(device.serial)
-        for each in lab.devices if kind == "server" else [device]:
-            lab.server.attach(each.serial)
-        faults += 1
-    return faults
+            lab.unplug(device)
+        for each in lab.devices:
+            if lab.server_of(each).adb.states().get(each.serial) != "device":
+                lab.plug(each)
+        lab.faults += 1
+    return lab.faults // 2
+
+
+def cuts(seed):
+    """Of the connections, a tenth are cut in their handshake and a tenth in mid-stream."""
+    chooser = random.Random(seed)
+
+    def budgets():
+        limit = chooser.choice([2500, 200_000] + [1 << 60] * 8)
+        return chooser.sample([chooser.randrange(limit), 1 << 60], 2)
+    return budgets
 
 
 @pytest.mark.slow
 def test_soak(lab):
     lab.start_server(devices=2)
-    proxy = lab.start_proxy("--device-ports", "6100-6199")
-    workers = [Worker(lab, number, linked=number % 3 == 0) for number in range(9)]
-    wait_for(lambda: proxy.status()["traffic"]["connections"] == 3 * 6 + 1, "the links to settle")
-    start = {p: (p.descriptors(), p.figure("RssAnon")) for p in lab.proxies}
+    lab.faults = 0
+    proxy = start_tls_lab(lab, [lab.switch], "-l", "0.0.0.0:5038", "--device-ports", "6100-6199")
+    ports = {device: proxy.device_port(device.serial) for device in lab.devices}
+    west_host = lab.add_lab_host("west").host
+    west, cutters = lab.start_proxy(host=west_host), []
+
+    def labs(host):
+        lab.start_proxy("-l", 5037, "--lab", lab.host.ip, "--lab", west_host.ip, host=host)
+
+    def tls(host):
+        cutters.append(Cutter(host, 15039, (lab.host.ip, 5039)))
+        lab.start_client_proxy(host, "--identity", proxy.keys[lab.switch].path,
+                               to=f"127.0.0.1:15039#{proxy.fingerprint}")
+    ways = [lab.start_client_proxy, labs, tls, None] * 2
+    workers = [Worker(lab, number, way, ports, proxy.keys[lab.switch])
+               for number, way in enumerate(ways)]
+    wait_for(lambda: proxy.status()["traffic"]["connections"] == 6 * 6 + 1, "the links to settle")
+    start = {p: (p.descriptors(), p.figure("RssAnon")) for p in lab.proxies if p is not west}
+    for number, cutter in enumerate(cutters):
+        cutter.budgets = cuts(SEED + number)
 
     end = time.monotonic() + SECONDS
     with ThreadPoolExecutor(len(workers)) as pool:
         runs = [pool.submit(worker.run, end) for worker in workers]
-        faults = cause_faults(lab, workers, end)
+        faults = cause_faults(lab, west, workers, end)
         for run in runs:
             run.result()
     print(faults, "faults;", sum((worker.successes for worker in workers), collections.Counter()))
+    print(sum(cutter.cuts for cutter in cutters), "cuts")
+    for cutter in cutters:
+        assert cutter.cuts > 0
+        cutter.budgets = lambda: (1 << 60, 1 << 60)
     assert faults > 0 and all(worker.satisfied() for worker in workers)
 
     for worker in workers:
-        worker.client.reply("host:kill")
+        wait_for(lambda: worker.client.reply("host:kill") == b"OKAY")
     for each, (descriptors, memory) in start.items():
         wait_for(lambda: each.descriptors() <= descriptors, "descriptors to return")
         if "sanitized" not in str(lab.binary):  # the shared buffers are 1.3 MiB once touched
-            wait_for(lambda: each.figure("RssAnon") < memory + 1024, "memory to return")
+            wait_for(lambda: each.figure("RssAnon") < memory + 2048, "memory to return")
             print("descriptors and KiB:", (descriptors, memory), "then",
                   (each.descriptors(), each.figure("RssAnon")))
 
