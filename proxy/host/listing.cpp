@@ -78,7 +78,7 @@ Listing::Answer Listing::wait(const Request& request) {
   if (wait && !wait->is_over(nullptr)) {
     if (auto held = co_await finder.find_holder(wait->selector)) co_return *held;
   }
-auto written = co_await client_.write("OKAY", after(kRequestTime));
+  auto written = co_await client_.write("OKAY", after(kRequestTime));
   if (!wait) co_return wait.error();
   DevicePtr before;
   for (bool open = static_cast<bool>(written); open; open = co_await next_change()) {

@@ -8,7 +8,8 @@
 namespace adbproxy {
 
 struct Cell {
-  Cell(std::string words, std::string_view css_class = {}) : text(std::move(words)), look(css_class) {}
+  Cell(std::string words, std::string_view css_class = {})
+      : text(std::move(words)), look(css_class) {}
   std::string text;
   std::string_view look;
   std::string html{};  // in place of the text, and already escaped

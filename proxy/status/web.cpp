@@ -32,7 +32,8 @@ Task<HttpResponse> Web::respond(const HttpRequest& request, Ip peer, bool is_adm
   }
   Reader reader{host_of(request), peer.client(), is_admin};
   if (request.path == "/") co_return co_await page(request, reader);
-  if (request.path == "/page.js") co_return HttpResponse{200, std::string(kPageScript), "text/javascript"};
+  if (request.path == "/page.js")
+    co_return HttpResponse{200, std::string(kPageScript), "text/javascript"};
   if (request.path == "/status") co_return status(request);
   co_return monitor(request).value_or(
       http_error(404, error("try /, /status, /metrics or /healthz")));
@@ -72,7 +73,8 @@ Report Web::report() const {
                 {},
                 core_.forwards.rules(),
                 core_.reverses.rules(),
-                port_of_, started_};
+                port_of_,
+                started_};
   for (const DevicePtr& device : core_.fleet.list()) {
     report.devices.emplace_back(device, port_of_(device));
   }
@@ -81,9 +83,11 @@ Report Web::report() const {
 
 Task<HttpResponse> Web::page(const HttpRequest& request, Reader reader) const {
   Survey survey = co_await take_survey(core_.fleet, core_.leases, core_.properties, kLabTime);
-  if (!contains(request.header("accept"), "text/html")) co_return HttpResponse{200, to_plain_text(report(), survey, reader)};
+  if (!contains(request.header("accept"), "text/html"))
+    co_return HttpResponse{200, to_plain_text(report(), survey, reader)};
   // In another site's frame, its buttons could be clicked by a trick.
-  co_return HttpResponse{200, to_html(report(), survey, reader), "text/html; charset=utf-8",
+  co_return HttpResponse{
+      200, to_html(report(), survey, reader), "text/html; charset=utf-8",
       "Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'; img-src data:; "
       "script-src 'self'; connect-src 'self'; frame-ancestors 'none'\r\n"};
 }
