@@ -1,4 +1,4 @@
-// The command line.
+// The command line as a whole: its defaults, and the flags that need each other.
 #pragma once
 
 #include <optional>
@@ -53,6 +53,5 @@ struct Options {
 
 // Fills in the defaults too.
 Result<Options> parse_options(std::span<const std::string_view> arguments);
-std::string usage();
 
 }  // namespace adbproxy
