@@ -67,7 +67,8 @@ def test_every_flag_is_documented(lab):
     flags = set(re.findall(r'"(--?[a-z][a-z-]*)",', (ROOT / "proxy/flags.cpp").read_text()))
     assert {"-l", "--listen", "--tls", "--version"} <= flags
     texts = {"--help": lab.host.run(lab.binary, "--help").stdout.decode(),
-             "the manual": (ROOT / "man/adbproxy.1.md").read_text().split("# OPTIONS")[1]}
+             "the manual": "".join((ROOT / f"man/{page}.1.md").read_text().split("# OPTIONS")[1]
+                                   for page in ("adbproxy", "adbproxy-run"))}
     for where, text in texts.items():
         assert flags - set(re.findall(r"(?<![\w-])--?[a-z][a-z-]*", text)) == set(), where
 

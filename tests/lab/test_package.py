@@ -9,8 +9,10 @@ import subprocess
 
 import pytest
 
+from jobs import android, job_environment
 from packets import Key
 from routes import device_port
+from secure import start_tls_lab
 from testlab import ROOT, TOOLS, AdbServer, Lab
 from testlab.adb import MULTIARCH
 from wire import Echo
@@ -127,6 +129,25 @@ def test_the_portable_archive(tmp_path):
         # This route uses the OpenSSL inside.
         route = device_port(lab, flags=("--tls", "--keys"))
         check_forward_and_reverse(lab, route.adb, route.forward_ip)
+
+
+def test_the_manuals_ci_jobs(tmp_path):
+    root = unpacked_tar(ARCH, tmp_path)
+    manual = (ROOT / "man/adbproxy-setups.7.md").read_text()
+    scripts = re.findall(r"(?:run:|-) \|\n(.*?connectedCheck)", manual, re.S)
+    (tmp_path / "lab").mkdir()
+    with Lab(tmp_path / "lab") as lab:
+        lab.start_server(properties=android())
+        runner = lab.add_host("runner")
+        far = start_tls_lab(lab, [lab.switch], "--leases", lab.folder / "leases")
+        key, gradle = far.keys[lab.switch].path, runner.home / "gradlew"
+        gradle.write_text('#!/bin/sh\nexec "$ADB" shell echo "$@"\n')
+        gradle.chmod(0o755)
+        for script, secret in zip(scripts, (key.read_text(), str(key)), strict=True):
+            ran = runner.run("bash", "-ec", f"cd; {script}", env=job_environment(
+                ADB_KEY=secret, ADBPROXY_LABS=far.pinned, RUNNER_TEMP=str(runner.home),
+                ADBPROXY_URL=f"file://{ROOT}/build/{root.name}.tar.gz", CI_JOB_URL="job 1"))
+            assert ran.stdout == b"--no-daemon connectedCheck\n"
 
 
 def test_install_and_uninstall(tmp_path):
