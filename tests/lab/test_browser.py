@@ -118,9 +118,10 @@ def test_the_status_page(lab, site, tmp_path, count):
     seen = json.loads(site.alice.run("node", tmp_path / "status_page.cjs",
                                      shutil.which("chromium-headless-shell"),
                                      f"http://{lab.host.ip}:5038/", tmp_path).stdout)
-    assert re.search(r"east is up.*attic is down.*CI 42.*sdk=30.*of \d+ free", seen.pop("top"), re.S)
+    assert re.search(r"east is up.*attic is down.*CI 42.*sdk=30.*of \d+ free",
+                     seen.pop("top"), re.S)
     assert re.fullmatch(rf"east.{site.serial}\s+east\s+Pixel 7\s+14 \(SDK 34\)\s+leased\s+<b>Sam "
-                        rf"\({site.alice.ip}\) for \S+ s\s+adb connect {lab.host.ip}:7\d+\s+Release",
-                        seen.pop("held").strip())
+                        rf"\({site.alice.ip}\) for \S+ s\s+adb connect {lab.host.ip}:7\d+\s+"
+                        "Release", seen.pop("held").strip())
     assert seen == {"overflow": [0, 0, 0], "errors": [], "rows": count, "filtered": 1,
                     "stillFiltered": 1}
