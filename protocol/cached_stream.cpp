@@ -170,7 +170,7 @@ Status UploadDecoder::take_record(char kind, std::string_view body, std::string&
              load_le<uint16_t>(body.substr(kDigestSize + 2)), std::string(digest)};
     if (piece.skip > piece.size || (piece.chunk && piece.chunk->size() != piece.size))
       return error("an offer has the wrong size");
-    answers += piece.chunk ? kHave : kNeed;
+    answers.push_back(piece.chunk ? kHave : kNeed);
     saved_ += piece.chunk ? piece.size - piece.skip : 0;
   } else {
     return error("not a record of a cached upload");

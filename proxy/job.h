@@ -13,7 +13,7 @@ class Job {
   // Gives its exit status, or the negative of the signal that ended it.
   Task<int> wait();
   // Sends `signal` to it and all that it started, and after a while SIGKILL.
-  Task<> end(int signal);
+  static Task<> end(int signal);
 
  private:
   void reap();

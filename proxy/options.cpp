@@ -39,6 +39,42 @@ Status fill_in_for_client(Options& options) {
   return {};
 }
 
+Status check_companions(const Options& options) {
+  if (options.leases.file.empty() && (options.leases.longest || !options.leases.reset.empty()))
+    return error("--max-lease and --reset need --leases");
+  if (options.leases.longest == 0s) return error("--max-lease must be above 0");
+  if (options.tls && options.keys.empty()) return error("--tls needs --keys");
+  if (!options.listen_tls.empty() && options.keys.empty())
+    return error("--listen-tls needs --keys");
+  if (!options.device_ports && options.listen_tls.empty() && !options.keys.empty())
+    return error("--keys needs --device-ports or --listen-tls");
+  if (!options.device_ports && options.tls)
+    return error("--tls is for --device-ports; --listen-tls needs no such flag");
+  if (!options.device_ports && !options.port_map.empty()) {
+    return error("--port-map needs --device-ports");
+  }
+  return {};
+}
+
+Status fill_in_defaults(Options& options) {
+  if (options.listen.empty()) options.listen = {{SocketSpec::Kind::tcp, "127.0.0.1", 5038}};
+  if (!options.own && options.upstreams.empty())
+    std::ignore = apply_flag(options, "--upstream", "127.0.0.1:5037");
+  if (options.own) {
+    if (std::ranges::count(options.upstreams, kOwnLab, &Destination::lab) > 0)
+      return error("the name {} is taken by -u", kOwnLab);
+    options.upstreams.insert(options.upstreams.begin(), *options.own);
+  }
+  if (options.device_host.name.empty() && options.listen.front().kind == SocketSpec::Kind::tcp) {
+    options.device_host = options.listen.front();
+  }
+  if (options.allow.empty()) {
+    for (std::string_view network : kPrivateNetworks)
+      options.allow.push_back(*Network::parse(network));
+  }
+  return {};
+}
+
 }  // namespace
 
 Result<Options> parse_options(std::span<const std::string_view> arguments) {
@@ -59,34 +95,8 @@ Result<Options> parse_options(std::span<const std::string_view> arguments) {
   if (options.action != Options::Action::serve && !options.help && !options.version) {
     if (auto filled = fill_in_for_client(options); !filled) return filled.error();
   }
-  if (options.leases.file.empty() && (options.leases.longest || !options.leases.reset.empty()))
-    return error("--max-lease and --reset need --leases");
-  if (options.leases.longest == 0s) return error("--max-lease must be above 0");
-  if (options.tls && options.keys.empty()) return error("--tls needs --keys");
-  if (!options.listen_tls.empty() && options.keys.empty())
-    return error("--listen-tls needs --keys");
-  if (!options.device_ports && options.listen_tls.empty() && !options.keys.empty())
-    return error("--keys needs --device-ports or --listen-tls");
-  if (!options.device_ports && options.tls)
-    return error("--tls is for --device-ports; --listen-tls needs no such flag");
-  if (!options.device_ports && !options.port_map.empty()) {
-    return error("--port-map needs --device-ports");
-  }
-  if (options.listen.empty()) options.listen = {{SocketSpec::Kind::tcp, "127.0.0.1", 5038}};
-  if (!options.own && options.upstreams.empty())
-    std::ignore = apply_flag(options, "--upstream", "127.0.0.1:5037");
-  if (options.own) {
-    if (std::ranges::count(options.upstreams, kOwnLab, &Destination::lab) > 0)
-      return error("the name {} is taken by -u", kOwnLab);
-    options.upstreams.insert(options.upstreams.begin(), *options.own);
-  }
-  if (options.device_host.name.empty() && options.listen.front().kind == SocketSpec::Kind::tcp) {
-    options.device_host = options.listen.front();
-  }
-  if (options.allow.empty()) {
-    for (std::string_view network : kPrivateNetworks)
-      options.allow.push_back(*Network::parse(network));
-  }
+  if (auto sound = check_companions(options); !sound) return sound.error();
+  if (auto filled = fill_in_defaults(options); !filled) return filled.error();
   return options;
 }
 

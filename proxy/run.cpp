@@ -59,24 +59,11 @@ class Run {
       if (bool told = co_await told_.wait(deadline); !told)
         co_return error("no device: no answer from a lab");
     }
-    Deadline deadline = options_.wait ? Deadline{start_ + options_.wait->count()} : Deadline::never;
     Deadline next_word{};
     std::string said;
-    for (std::optional<uint64_t> last_hope; news_->state != State::held;) {
-      if (news_->state == State::waiting) last_hope = UINT64_MAX;
-      if (news_->state != State::waiting && last_hope == UINT64_MAX) last_hope = now_ms();
-      if (!options_.wait) {
-        Duration grace = news_->state == State::down ? kOutageTime : kReplugTime;
-        deadline = news_->state == State::waiting
-                       ? Deadline::never
-                       : Deadline{last_hope ? *last_hope + grace.count() : 0};
-      }
-      if (news_->state == State::ended || passed(deadline)) {
-        std::string wanted = options_.ask.wants_text();
-        co_return error("no device{}{}:\n{}", wanted.empty() ? "" : " for " + wanted,
-                        options_.wait ? " in " + duration_text(now_ms() - start_) : "",
-                        news_->text);
-      }
+    while (news_->state != State::held) {
+      Deadline deadline = end_of_patience();
+      if (news_->state == State::ended || passed(deadline)) co_return lack();
       stop_links_but(nullptr);
       if (passed(next_word) && std::exchange(said, news_->text) != news_->text) {
         inform("waiting at " + said);
@@ -86,6 +73,22 @@ class Run {
       co_await told_.wait(wake);
     }
     co_return Status{};
+  }
+
+  Deadline end_of_patience() {
+    if (options_.wait) return Deadline{start_ + options_.wait->count()};
+    if (news_->state == State::waiting) return last_hope_.emplace(Deadline::never);
+    if (!last_hope_) return {};
+    last_hope_ = std::min(*last_hope_, after(0ms));
+    Duration grace = news_->state == State::down ? kOutageTime : kReplugTime;
+    return Deadline{static_cast<uint64_t>(*last_hope_) + grace.count()};
+  }
+
+  Error lack() const {
+    std::string wanted = options_.ask.wants_text();
+    bool has_waited = options_.wait > 0s && news_->state != State::ended;
+    return error("no device{}{}:\n{}", wanted.empty() ? "" : " for " + wanted,
+                 has_waited ? " in " + duration_text(now_ms() - start_) : "", news_->text);
   }
 
   // A waiting job costs a lab only its lease connection.
@@ -140,7 +143,7 @@ class Run {
     if (running.done()) co_return running.result();
     say("the lease has ended, and so does the command: " + news_->text);
     int signal = options_.command.empty() ? SIGHUP : SIGTERM;  // a shell ignores the second
-    co_await job.end(signal);
+    co_await Job::end(signal);
     co_return kTryAgain;
   }
 
@@ -157,6 +160,7 @@ class Run {
   const Options& options_;
   uint64_t start_ = now_ms();
   std::optional<LeaseNews> news_;
+  std::optional<Deadline> last_hope_;  // when it was last in a queue
   Event told_;
   std::vector<std::string> serials_;
 };

@@ -75,10 +75,11 @@ void Fleet::devices_changed() {
     const auto& devices = last_seen_[&upstream] = upstream.devices().list();
     list_.insert(list_.end(), devices.begin(), devices.end());
   }
-  auto sockets = std::ranges::stable_partition(
-      list_, [](const DevicePtr& device) { return !device->origin.is_socket(); });
-  std::ranges::stable_sort(list_.begin(), sockets.begin(), {}, &Device::serial);
-  std::ranges::stable_sort(sockets, {}, &Device::serial);
+  auto sockets = std::stable_partition(list_.begin(), list_.end(), [](const DevicePtr& device) {
+    return !device->origin.is_socket();
+  });
+  std::ranges::stable_sort(list_.begin(), sockets, {}, &Device::serial);
+  std::ranges::stable_sort(sockets, list_.end(), {}, &Device::serial);
   by_serial_.clear();
   by_id_.clear();
   for (const DevicePtr& device : list_) {
@@ -152,7 +153,7 @@ Status Fleet::check(const Client& client, const Device& device) const {
   return error("device '{}' is {}", device.serial, hold->state());
 }
 
-Status Fleet::use(const Client& client, const DevicePtr& device) {
+Status Fleet::use(const Client& client, const DevicePtr& device) const {
   if (auto allowed = check(client, *device); !allowed) return allowed;
   device->last_user = client;
   device->last_used = wall_ms();

@@ -232,25 +232,28 @@ void Leases::review() {
   }
 }
 
-void Leases::advance(Lease& lease) {
-  if (lease.state == Stage::waiting) {
-    auto offer = std::ranges::find_if(
-        lease.verdicts, [](const auto& entry) { return entry.second.state >= News::offered; });
-    if (offer == lease.verdicts.end()) {
-      auto verdict = best_verdict(lease);
-      if (verdict && verdict->state == News::ended) return end(lease, verdict->text);
-      if (verdict) tell(lease, *verdict);
-      return;
-    }
-    lease.state = Stage::offered;
-    lease.is_remote = offer->first != nullptr;
-    if (lease.is_remote) lease.upstream = offer->first;
-    lease.serials = offer->second.serials;
-    lease.verdicts.erase(nullptr);
-    if (!lease.ask.take && !lease.is_remote) lease.lapses = after(kOfferTime);
-    forget_lapsed_on(lease);
-    ask_labs(lease);
+// If there is none, it tells the holder how things stand, which may end the lease.
+bool Leases::take_first_offer(Lease& lease) {
+  auto offer = std::ranges::find_if(
+      lease.verdicts, [](const auto& entry) { return entry.second.state >= News::offered; });
+  if (offer == lease.verdicts.end()) {
+    auto verdict = best_verdict(lease);
+    if (verdict) verdict->state == News::ended ? end(lease, verdict->text) : tell(lease, *verdict);
+    return false;
   }
+  lease.state = Stage::offered;
+  lease.is_remote = offer->first != nullptr;
+  if (lease.is_remote) lease.upstream = offer->first;
+  lease.serials = offer->second.serials;
+  lease.verdicts.erase(nullptr);
+  if (!lease.ask.take && !lease.is_remote) lease.lapses = after(kOfferTime);
+  forget_lapsed_on(lease);
+  ask_labs(lease);
+  return true;
+}
+
+void Leases::advance(Lease& lease) {
+  if (lease.state == Stage::waiting && !take_first_offer(lease)) return;
   if (lease.is_remote) {
     auto known = lease.verdicts.find(lease.upstream);
     News there = known == lease.verdicts.end() ? News::down : known->second.state;

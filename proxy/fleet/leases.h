@@ -43,7 +43,7 @@ class Leases final : Fleet::Observer {
   // It ends that long from now, or at --max-lease.
   void set_term(Lease& lease, std::optional<Duration> term);
   // A holder can still get a lease back that has `lapsed`.
-  void end(Lease& lease, std::string why, bool lapsed = false);
+  void end(Lease& ending, std::string why, bool lapsed = false);
   void end_all(const Eviction& eviction);
   void disconnect(uint64_t connection, bool fell_silent);
   // Waits until a lab behind us has confirmed the ends.
@@ -68,6 +68,7 @@ class Leases final : Fleet::Observer {
   void review_soon(const std::string& id = {});
   void review();
   void advance(Lease& lease);
+  bool take_first_offer(Lease& lease);
   std::optional<LeaseNews> best_verdict(const Lease& lease) const;
   void requeue(Lease& lease);
   void forget_lapsed_on(const Lease& lease);

@@ -1,6 +1,7 @@
 // Who gets which devices. It has no I/O, no clock and no memory: ask it again after each change.
 #pragma once
 
+#include <cstddef>
 #include <cstdint>
 #include <vector>
 

@@ -91,13 +91,7 @@ Conversation::Step Conversation::dispatch(const std::string& text, const Request
       break;
     case Kind::drop_all:
       if (is_admin()) break;
-      // Appium's next resort is kill-server, which would cost its other sessions their rules.
-      if (request.command == "reconnect-offline") {
-        return finish(okay_reply(
-            "adbproxy: did nothing, since reconnecting everyone's devices needs --admin\n"));
-      }
-      return refuse(Refusal::policy, error("'{}' affects everyone's devices, and needs --admin",
-                                           cut(request.command, ':').first));
+      return spare_devices(request.command);
     case Kind::manage:
       if (auto allowed = is_admin() ? Status{} : may_manage(request.command); !allowed) {
         return refuse(Refusal::policy, allowed.error());
@@ -113,6 +107,16 @@ Conversation::Step Conversation::dispatch(const std::string& text, const Request
     case Kind::service: break;
   }
   return pass_on(text, request);
+}
+
+Conversation::Step Conversation::spare_devices(std::string_view command) {
+  // Appium's next resort is kill-server, which would cost its other sessions their rules.
+  if (command == "reconnect-offline") {
+    return finish(
+        okay_reply("adbproxy: did nothing, since reconnecting everyone's devices needs --admin\n"));
+  }
+  return refuse(Refusal::policy, error("'{}' affects everyone's devices, and needs --admin",
+                                       cut(command, ':').first));
 }
 
 bool Conversation::is_admin() const {

@@ -24,6 +24,7 @@ class Conversation {
   bool is_admin() const;
   Status may_manage(std::string_view command) const;
   bool is_beside_server() const;
+  Step spare_devices(std::string_view command);
   Step ignore_emulator();
   Step serve_http();
   Step pick(const std::string& text, const Request& request);
