@@ -60,7 +60,10 @@ Proxy::Proxy(const Options& options, std::optional<Identity> identity)
       server_(core_, {options.admin, options.lock},
               {std::bind_front(&Web::respond, &web_), std::bind_front(&Web::monitor, &web_)}) {
   fleet_.observe(this);
-  fleet_.on_eviction([this](const Eviction& eviction) { relays_.evict(eviction); });
+  fleet_.on_eviction([this](const Eviction& eviction) {
+    gate_.evict(eviction);
+    relays_.sweep(eviction.why);
+  });
 }
 
 Result<std::vector<Address>> Proxy::open() {

@@ -17,8 +17,8 @@ constexpr Duration kOfferTime = 10s;
 // A holder hears of its grant once that is on the disk, unless the disk is slow.
 constexpr Duration kSaveTime = 20ms;
 
-std::string digest_of(std::string_view a, std::string_view b, size_t digits) {
-  return to_hex(sha256(fmt::format("{} {}", a, b))).substr(0, digits);
+std::string digest_of(std::string_view a, std::string_view b) {
+  return to_hex(sha256(fmt::format("{} {}", a, b))).substr(0, kTokenSize);
 }
 
 // A lab knows neither our name for it nor the prefix that we give its serials.
@@ -110,7 +110,7 @@ Task<> Leases::stop() {
 }
 
 std::string Leases::id_of(const Client& holder, const std::string& token) {
-  return digest_of(holder.key, token, 16);
+  return digest_of(holder.key, token);
 }
 
 Lease* Leases::find(const std::string& id) {
@@ -187,7 +187,7 @@ void Leases::ask_labs(Lease& lease) {
       continue;
     }
     LeaseAsk ask = lease.ask;
-    ask.token = digest_of(lease.id + ask.token, upstream->lab(), kTokenSize);
+    ask.token = digest_of(lease.id + ask.token, upstream->lab());
     ask.wants = wants_for(*upstream, ask.wants);
     if (!fleet_.holds.one_job) ask.user = lease.who();
     ask.take = ask.take && (!waits || lines_.size() == 1);

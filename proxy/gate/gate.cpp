@@ -79,9 +79,16 @@ void Gate::fit_to_server(std::optional<size_t> files) {
             files.value_or(0), room);
 }
 
+void Gate::evict(const Eviction& eviction) {
+  for (auto& [use, traffic] : uses_)
+    traffic.evictions += eviction.hits(use.client, use.serial) ? 1 : 0;
+}
+
 Error Gate::refuse(Refusal kind, std::string_view client, Error reason) {
   refusals_[static_cast<size_t>(kind)]++;
-  log::warn("refused {}: {}", client, reason.text);
+  // The log rations lines by their format's address. One kind must not crowd out the others.
+  static const std::vector<std::string> formats(kRefusalNames.size(), "refused {}: {}");
+  log::warn(fmt::runtime(formats[static_cast<size_t>(kind)]), client, reason.text);
   return reason;
 }
 
@@ -111,6 +118,7 @@ Visit::~Visit() {
 void Visit::hold(const Client& client, std::string_view serial) {
   use_ = &*gate_->uses_.try_emplace({client, std::string(serial)}).first;
   use_->second.holders++;
+  evictions_ = use_->second.evictions;
 }
 
 void Visit::open(const Client& client, std::string_view serial, std::string_view service) {

@@ -22,6 +22,7 @@ struct Traffic {
   size_t streams = 0;               // open now
   std::array<uint64_t, 2> bytes{};  // by Direction
   size_t holders = 0;               // streams and device-port connections
+  uint32_t evictions = 0;
 };
 
 // Who uses which device. `serial` is empty for the server.
@@ -49,6 +50,9 @@ class Gate {
 
   // Keeps clients within the adb server's file limit, if that is known: it aborts when it runs out.
   void fit_to_server(std::optional<size_t> files);
+
+  // Marks the visits that it hits, wherever they are.
+  void evict(const Eviction& eviction);
 
   // Logs and counts a refusal, and hands `reason` back.
   Error refuse(Refusal kind, std::string_view client, Error reason);
@@ -94,9 +98,8 @@ class Visit {
   void hold(const Client& client, std::string_view serial);
   // The same, and it counts as a stream.
   void open(const Client& client, std::string_view serial, std::string_view service);
-  bool is_hit_by(const Eviction& eviction) const {
-    return use_ != nullptr && eviction.hits(use_->first.client, use_->first.serial);
-  }
+  // Whether that use has been ended since. Its stream must then not begin, nor go on.
+  bool is_evicted() const { return use_ != nullptr && use_->second.evictions != evictions_; }
   // `sample` is the start of the bytes, if they passed through our memory.
   void count(Direction direction, size_t size, std::string_view sample = {});
   // How it ended. The first word on that stands.
@@ -109,6 +112,7 @@ class Visit {
   Quota::Slot wait_slot_;
   std::pair<const Use, Traffic>* use_ = nullptr;
   std::unique_ptr<Trace> trace_;
+  uint32_t evictions_ = 0;
   bool is_stream_ = false;
 };
 

@@ -49,6 +49,7 @@ class Relays::Relay final : Watcher {
   void start(std::list<Relay>::iterator self, std::string_view from_client,
              std::string_view to_client, std::unique_ptr<Layer> layer) {
     self_ = self;
+    if (visit_.is_evicted()) return cut_off("it was evicted while it waited");
     layer_ = std::move(layer);
     if (layer_) layer_->wake = [this] { watch(); };
     if (!from_client.empty()) pass(kFromClient, from_client);
@@ -253,10 +254,10 @@ void Relays::start(Peer client, Peer server, Visit visit, std::unique_ptr<Layer>
   relay->start(relay, client.unread, server.unread, std::move(layer));
 }
 
-void Relays::evict(const Eviction& eviction) {
+void Relays::sweep(std::string_view why) {
   for (auto next = relays_.begin(); next != relays_.end();) {
     Relay& relay = *next++;
-    if (relay.visit().is_hit_by(eviction)) relay.cut_off(eviction.why);
+    if (relay.visit().is_evicted()) relay.cut_off(why);
   }
 }
 

@@ -21,7 +21,8 @@ class Relays {
   // Closes a socket that has no other side, as gently as a relay would.
   void close(Peer peer, Visit visit, std::string last_words = {});
 
-  void evict(const Eviction& eviction);
+  // Cuts off those whose visit is evicted.
+  void sweep(std::string_view why);
 
   Pipes& pipes() { return pipes_; }
 

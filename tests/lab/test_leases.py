@@ -70,6 +70,18 @@ def test_others_lose_the_device_on_every_front_door(lab, east):
     assert east.serial.encode() in read_text(tracker) and direct("shell", "echo hi") == "hi"
 
 
+def test_a_stream_that_waited_to_be_claimed_is_evicted_too(lab, east):
+    east.start()
+    bob, token = Client(east.bob, lab.host.ip), "b" * 32
+    control = bob.open(f"host:adbproxy:1:link:{token}")
+    bob.reply(f"host:adbproxy:1:as:{token}", "host:transport-any", "reverse:forward:tcp:7000;x")
+    on_device = east.device.host.connect("127.0.0.1", 7000)
+    waiting = read_text(control).split()[1].decode()
+    assert http(east.alice, "POST", east.url)[0] == 201
+    assert b"OKAY" not in bob.reply(f"host:adbproxy:1:claim:{waiting}")
+    assert read_all(on_device) == b""
+
+
 def test_the_queue_is_in_order_and_a_pair_is_not_starved(lab, east):
     for sdk in (34, 30):
         lab.plug(lab.add_device(android(sdk)))
