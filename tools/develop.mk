@@ -13,6 +13,7 @@ SOAK_SECONDS ?= 600
 
 run:
 	@tools/install-deps build adb
+	@echo Building...
 	@$(SUBMAKE) all
 	ulimit -n "$$(ulimit -Hn)" && adb start-server
 	@echo 'In another terminal: adb -P 5038 devices, or open http://127.0.0.1:5038/'
@@ -20,6 +21,7 @@ run:
 
 demo:
 	@tools/install-deps build lab
+	@echo Building...
 	@$(SUBMAKE) all
 	@$(IN_LAB) tools/demo.py
 

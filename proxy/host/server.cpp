@@ -7,6 +7,16 @@
 namespace adbproxy {
 namespace {
 
+std::string_view hint_for(const Address& refused) {
+  if (try_bind(refused) != EADDRINUSE) return {};
+  if (refused.port() == 5037)
+    return "; if a local adb server has it, stop that with `adb kill-server`, which does not stop "
+           "another adbproxy";
+  return refused.port() == 5038 ? "; if the adbproxy service has it, put your options in "
+                                  "/etc/default/adbproxy, or choose another port with -l"
+                                : "";
+}
+
 Task<> converse(Server& server, Peer connection, Ip peer, Client who, Visit visit) {
   Conversation conversation(server, std::move(connection), peer, std::move(who), std::move(visit));
   co_await conversation.run();
@@ -24,10 +34,8 @@ Result<std::vector<Address>> Server::listen(const std::vector<Address>& addresse
         address, [this](Socket socket, const Ip& peer) { accept(std::move(socket), peer); },
         v4_has_own);
     if (!listener) {
-      bool adb_has_it = address.port() == 5037 && try_bind(address) == EADDRINUSE;
-      return error(
-          "cannot listen on {}: {}{}", address.text(), listener.error().text,
-          adb_has_it ? "; if a local adb server has it, stop that with `adb kill-server`" : "");
+      return error("cannot listen on {}: {}{}", address.text(), listener.error().text,
+                   hint_for(address));
     }
     bound.push_back((*listener)->address());
     listeners_.push_back(std::move(*listener));

@@ -85,8 +85,10 @@ Task<HttpResponse> LeaseRoutes::create(Form form, Ip caller, Duration term) {
     if (lease->state == Lease::State::held) co_return describe(201, *lease);
     leases.end(*lease, {});
   }
-  std::ranges::replace(news.text, '\n', ' ');
-  co_return http_error(409, error("no device is free: {}", news.text));
+  std::string why;
+  for (std::string_view line : split(news.text, '\n'))
+    append_item(why, " ", trim(contains(line, " in the queue;") ? cut(line, ';').second : line));
+  co_return http_error(409, error("no device is free: {}", why));
 }
 
 HttpResponse LeaseRoutes::describe(int status, const Lease& lease) const {

@@ -57,8 +57,10 @@ Task<Result<Peer>> Upstream::connect_alone() {
 
 std::string Upstream::with_remedy(std::string_view reason) const {
   if (reason != kUnlistedKey) return std::string(reason);
-  return fmt::format("{}. Send this line to the lab's owner, for its --keys file: {}", reason,
-                     destination_.own_key_line);
+  // A hub passes this on, so "your key" would blame the wrong one.
+  return fmt::format(
+      "the key of {} is not listed. Send this line to the lab's owner, for its --keys file: {}",
+      user_at_host(), destination_.own_key_line);
 }
 
 Task<Result<Call>> Upstream::dial() {
