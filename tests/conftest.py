@@ -7,10 +7,12 @@ import pytest
 from testlab import ROOT, Lab
 
 BINARIES = {"plain": ROOT / "build/adbproxy", "sanitized": ROOT / "build/sanitized/adbproxy"}
+# Together they pass through all parts of the product.
+PLAIN_ROUTES = {"lab", "linked", "two_labs", "tls_hub_nat", "port_delayed_ack", "port_tls"}
 
 
 def pytest_addoption(parser):
-    parser.addoption("--builds", default="plain,sanitized", help="the builds to test")
+    parser.addoption("--builds", help="the builds to run all tests on, with commas")
 
 
 def pytest_configure():
@@ -22,14 +24,22 @@ def pytest_configure():
 
 def pytest_generate_tests(metafunc):
     if "binary" in metafunc.fixturenames:
-        builds = metafunc.config.getoption("builds").split(",")
-        if metafunc.definition.get_closest_marker("plain_only"):
+        marked = metafunc.definition.get_closest_marker
+        both = marked("both_builds") or "route" in metafunc.fixturenames
+        usual = "plain,sanitized" if both else "sanitized"
+        builds = (metafunc.config.getoption("builds") or usual).split(",")
+        if marked("plain_only"):
             builds = ["plain"]
         metafunc.parametrize("binary", [BINARIES[b] for b in builds], ids=builds, scope="module")
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    def is_spare(item):
+        return ("route" in item.fixturenames and item.callspec.params["binary"] == BINARIES["plain"]
+                and item.callspec.params["route"] not in PLAIN_ROUTES)
+    if not config.getoption("builds"):
+        items[:] = [item for item in items if not is_spare(item)]
     # One worker runs all scenarios of a route, so that the route is set up once.
     for item in items:
         if "route" in item.fixturenames:

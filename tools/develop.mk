@@ -1,11 +1,11 @@
 # The targets that install what they need first. See the README.
 
 SUBMAKE = $(MAKE) --no-print-directory -s -j$(JOBS)
-SANITIZE := -O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS
+SANITIZE := -g1 -fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS
 IN_LAB := PYTHONPATH=tools PYTHONDONTWRITEBYTECODE=1 tools/isolate /usr/bin/python3
 PYTEST := $(IN_LAB) -m pytest -c tests/pytest.ini
 # Lab tests mostly wait, so there are more workers than cores.
-WORKERS ?= 6
+WORKERS ?= 8
 FUZZ_SECONDS ?= 120
 SOAK_SECONDS ?= 600
 
@@ -28,9 +28,10 @@ demo:
 $(BUILD)/unit-tests: $(patsubst %,$(BUILD)/obj/%.o,tests/unit protocol $(filter proxy/%,$(FOLDERS)))
 	$(CXX) $(CXXFLAGS) $(LDFLAGS) -o $@ $^ $(OUR_LIBS)
 
+# Optimising it, or relocating it at each start, would cost the tests more time than it saves.
 sanitized:
-	@$(SUBMAKE) BUILD=build/sanitized CXXFLAGS='$(SANITIZE)' build/sanitized/adbproxy \
-		build/sanitized/unit-tests
+	@$(MAKE) --no-print-directory BUILD=build/sanitized CXXFLAGS='$(SANITIZE) -fno-pie -no-pie' \
+		build/sanitized/adbproxy build/sanitized/unit-tests
 
 # The released program, as its own Makefile builds it.
 RELEASE := 341bb77
@@ -48,20 +49,18 @@ check:
 
 test:
 	@tools/install-deps build lab test package clients
-	@$(SUBMAKE) all man release
-	@$(MAKE) --no-print-directory sanitized
+	@$(SUBMAKE) all man release sanitized
 	build/sanitized/unit-tests
 	$(PYTEST) -n $(WORKERS) tests
 
 soak:
 	@tools/install-deps build lab test
-	@$(SUBMAKE) all
-	@$(MAKE) --no-print-directory sanitized
-	SOAK_SECONDS=$(SOAK_SECONDS) $(PYTEST) -n 4 -rP tests/lab/test_soak*.py
+	@$(SUBMAKE) all sanitized
+	SOAK_SECONDS=$(SOAK_SECONDS) $(PYTEST) -n 4 -rP --builds plain,sanitized tests/lab/test_soak*.py
 
 $(BUILD)/fuzzer: $(wildcard protocol/*) tests/fuzz/fuzzer.cpp tests/unit/properties.h
 	@mkdir -p $(@D)
-	clang++ $(OUR_FLAGS) $(SANITIZE) -fsanitize=fuzzer -o $@ $(filter %.cpp,$^) $(OUR_LIBS)
+	clang++ $(OUR_FLAGS) -O1 $(SANITIZE) -fsanitize=fuzzer -o $@ $(filter %.cpp,$^) $(OUR_LIBS)
 
 fuzz:
 	@tools/install-deps build fuzz

@@ -11,6 +11,8 @@ from jobs import Job, android, job_environment
 from testlab import ROOT, Proxy, wait_for
 from wire import Echo
 
+pytestmark = pytest.mark.both_builds
+
 
 @pytest.fixture
 def east(lab, site):

@@ -155,6 +155,7 @@ def cuts(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.both_builds
 def test_soak(lab):
     lab.start_server(devices=2)
     lab.faults = 0

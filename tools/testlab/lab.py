@@ -20,6 +20,8 @@ class LabHost:
 
 
 class Lab:
+    _server_key = b""  # making one takes longer than most tests
+
     def __init__(self, folder: Path, binary: Path = ROOT / "build/adbproxy") -> None:
         self.folder = folder
         self.binary = binary
@@ -111,10 +113,15 @@ class Lab:
 
     def _equip(self, host: Host, devices: int, properties: Optional[Properties],
                options: dict[str, Any]) -> LabHost:
+        key = host.home / ".android/adbkey"
+        if Lab._server_key and not key.exists():
+            key.parent.mkdir(exist_ok=True)
+            key.write_bytes(Lab._server_key)
         self.servers[host] = AdbServer(host, **options)
         added = [self.add_device(properties, host) for _ in range(devices)]
         for device in added:
             self.plug(device)
+            Lab._server_key = Lab._server_key or key.read_bytes()
         return LabHost(host, self.servers[host], added)
 
     def start_proxy(self, *flags: object, host: Optional[Host] = None, wait: bool = True,
