@@ -9,12 +9,18 @@
 namespace adbproxy {
 namespace {
 
+// The set costs a second system call for each wake-up. So a descriptor that is only ever read, and
+// this many times, gets a handle of its own until anything else happens to it.
+constexpr uint8_t kBusyReads = 16;
+
 struct Slot {
   Watcher* watcher = nullptr;
   uint32_t generation = 0;  // tells an event for an earlier descriptor with this number
   uint8_t wanted = 0;       // by the watcher
   uint8_t polled = 0;       // by the kernel
   bool is_added = false;
+  uint8_t reads = 0;  // since `polled` changed
+  Handle<uv_poll_t> own{};
 };
 
 struct PollSet {
@@ -25,6 +31,8 @@ struct PollSet {
 std::unique_ptr<PollSet> poll_set;
 
 void poll_for(int fd, Slot& slot, int operation) {
+  slot.own.reset();
+  slot.reads = 0;
   epoll_event event{slot.wanted,
                     {.u64 = uint64_t{slot.generation} << 32 | static_cast<uint32_t>(fd)}};
   // This fails only when the kernel is out of memory, as `new` would.
@@ -33,13 +41,28 @@ void poll_for(int fd, Slot& slot, int operation) {
   slot.is_added = operation != EPOLL_CTL_DEL;
 }
 
+void on_own_poll(uv_poll_t* handle, int status, int /*events*/) {
+  int fd = -1;
+  uv_fileno(reinterpret_cast<uv_handle_t*>(handle), &fd);
+  Slot& slot = poll_set->slots[fd];
+  if (status < 0 || slot.wanted != kReadable) return poll_for(fd, slot, EPOLL_CTL_ADD);
+  slot.watcher->ready(fd, kReadable);
+}
+
+void give_own_handle(int fd, Slot& slot) {
+  poll_for(fd, slot, EPOLL_CTL_DEL);
+  slot.own.reset(new uv_poll_t);
+  if (uv_poll_init(loop(), slot.own.get(), fd) != 0) std::abort();
+  uv_poll_start(slot.own.get(), UV_READABLE, on_own_poll);
+}
+
 // Changing what the kernel polls for costs a system call, and a watcher that pauses mostly wants
 // the same events again soon. So events are added at once, but dropped only when one arrives
 // unwanted.
 void report(const epoll_event& event) {
   auto fd = static_cast<int>(event.data.u64);
   Slot& slot = poll_set->slots[fd];
-  if (slot.generation != event.data.u64 >> 32) return;
+  if (slot.generation != event.data.u64 >> 32 || slot.own) return;
   bool is_over = (event.events & (EPOLLERR | EPOLLHUP)) != 0;
   if (is_over && slot.wanted == 0) {
     poll_for(fd, slot, EPOLL_CTL_DEL);  // these two cannot be turned off
@@ -48,6 +71,8 @@ void report(const epoll_event& event) {
   }
   if (!is_over && (event.events & ~slot.wanted) != 0) poll_for(fd, slot, EPOLL_CTL_MOD);
   int events = is_over ? slot.wanted : static_cast<int>(event.events & slot.wanted);
+  if (slot.polled == kReadable && events == kReadable && ++slot.reads == kBusyReads)
+    give_own_handle(fd, slot);
   if (events != 0) slot.watcher->ready(fd, events);
 }
 
@@ -74,6 +99,13 @@ void poller::watch(int fd, Watcher* watcher, int events) {
     poll_for(fd, slot, slot.is_added ? EPOLL_CTL_MOD : EPOLL_CTL_ADD);
 }
 
+void poller::expect_no_reads(int fd) {
+  if (!poll_set || static_cast<size_t>(fd) >= poll_set->slots.size()) return;
+  Slot& slot = poll_set->slots[fd];
+  slot.wanted &= ~kReadable;
+  if (slot.is_added && slot.polled != slot.wanted) poll_for(fd, slot, EPOLL_CTL_MOD);
+}
+
 // Closing takes it out of the set, as soon as no child that is yet to exec has a copy.
 void poller::forget(int fd) {
   if (!poll_set || static_cast<size_t>(fd) >= poll_set->slots.size()) return;
@@ -82,7 +114,7 @@ void poller::forget(int fd) {
 
 void poller::for_each(const std::function<void(int fd)>& visit) {
   for (size_t fd = 0; poll_set && fd < poll_set->slots.size(); fd++) {
-    if (poll_set->slots[fd].is_added) visit(static_cast<int>(fd));
+    if (poll_set->slots[fd].is_added || poll_set->slots[fd].own) visit(static_cast<int>(fd));
   }
 }
 

@@ -2,6 +2,8 @@
 
 #include <netinet/tcp.h>
 
+#include <array>
+
 #include "proxy/loop/log.h"
 #include "proxy/loop/loop.h"
 #include "proxy/loop/poller.h"
@@ -24,6 +26,13 @@ void reset_if_vanished(int fd) {
   std::ignore = connect(fd, &nowhere, sizeof nowhere);
 }
 
+bool has_bbr(int fd) {
+  std::array<char, 16> name{};
+  socklen_t size = name.size() - 1;
+  getsockopt(fd, IPPROTO_TCP, TCP_CONGESTION, name.data(), &size);
+  return std::string_view(name.data()).starts_with("bbr");
+}
+
 }  // namespace
 
 void tune_tcp(int fd, const Address& address) {
@@ -35,7 +44,8 @@ void tune_tcp(int fd, const Address& address) {
   if (address.ip().is_loopback()) {
     // Loopback has no congestion, and where the default is BBR its pacing nearly doubles our CPU.
     constexpr std::string_view kUnpaced = "reno";
-    setsockopt(fd, IPPROTO_TCP, TCP_CONGESTION, kUnpaced.data(), kUnpaced.size());
+    static const bool paces = has_bbr(fd);
+    if (paces) setsockopt(fd, IPPROTO_TCP, TCP_CONGESTION, kUnpaced.data(), kUnpaced.size());
     return;
   }
   // A vanished peer is found after a minute.

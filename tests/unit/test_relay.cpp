@@ -121,6 +121,35 @@ TEST_CASE("a stalled reader stops the writer, and its bytes reach no other strea
   CHECK((next_client.received == data));
 }
 
+TEST_CASE("a stream that has chatted can still stall, flow again and end") {
+  Rig rig(1);
+  End client;
+  End server;
+  rig.start(client, server);
+  auto chat = [&] {
+    for (int i = 0; i < 40; i++) {
+      client.socket.send("?");
+      run_until([&] { return server.read(), std::exchange(server.received, "") == "?"; });
+      server.socket.send("!");
+      run_until([&] { return client.read(), std::exchange(client.received, "") == "!"; });
+    }
+  };
+  chat();
+  std::string data(32 << 20, 'd');
+  server.unsent = data;
+  server.stuff();
+  CHECK_FALSE(server.unsent.empty());
+  run_until([&] { return server.write(), client.read(), client.received.size() == data.size(); });
+  client.received.clear();
+  chat();
+  SUBCASE("by a reset") { server.socket.abort(); }
+  SUBCASE("by a close") { server.socket = {}; }
+  client.read_to_end();
+  CHECK(client.received.empty());
+  client.socket = {};
+  rig.wait_until_empty();
+}
+
 TEST_CASE("last words arrive although the client is still writing") {
   Rig rig(4);
   End client;
