@@ -7,7 +7,11 @@
 
 namespace adbproxy {
 
+namespace {
+
 using Verb = RuleCommand::Verb;
+
+}  // namespace
 
 Forwards::Forwards(Fleet& fleet, Gate& gate, Relays& relays, Ledger& ledger, PortRange reserved)
     : fleet_(fleet),

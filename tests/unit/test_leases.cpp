@@ -157,7 +157,8 @@ TEST_CASE("wants") {
                                                            {"abi=x86", "x86_64,x86"},
                                                            {"a.b=*1*1", "11"},
                                                            {"a.b=8..9", "8.1.0"}})) {
-    CHECK_MESSAGE(accepts(want, value), want);
+    std::string shown = want;
+    CHECK_MESSAGE(accepts(want, value), shown);
   }
   for (auto [want, value] :
        std::to_array<std::pair<const char*, const char*>>({{"sdk=30..34", "4"},
@@ -166,7 +167,8 @@ TEST_CASE("wants") {
                                                            {"abi=x86", "x86_64"},
                                                            {"a.b=1*1", "1"},
                                                            {"a.b=*", ""}})) {
-    CHECK_FALSE_MESSAGE(accepts(want, value), want);
+    std::string shown = want;
+    CHECK_FALSE_MESSAGE(accepts(want, value), shown);
   }
   for (const char* bad : {"sdk", "sdk=", "sdk>=34", "sdk=34+", "sdk=34..30", "colour=red", "=1"})
     CHECK_FALSE_MESSAGE(Want::parse(bad), bad);
