@@ -76,10 +76,13 @@ def print_row(cells: list[str], goals: Goals, reached: Callable[[float], bool]) 
 
 
 def row(figure: str, unit: str, results: Mapping[str, Values], goals: Goals = ()) -> None:
-    """Ours against the best of the others. Less is better."""
+    """Ours against the best of the others. Less is better.
+
+    The ratio is taken within each round, because a machine's speed drifts between rounds.
+    """
     medians = {name: statistics.median(values) for name, values in results.items()}
     best = min((name for name in medians if name != OURS), key=medians.__getitem__)
-    ratio = medians[OURS] / medians[best]
+    ratio = statistics.median(a / b for a, b in zip(results[OURS], results[best], strict=True))
     print_row([figure, summary(results[OURS], unit), summary(results[best], unit), best,
                f"{ratio:.2f}"], goals, lambda goal: ratio <= goal)
 

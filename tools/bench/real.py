@@ -8,7 +8,7 @@ from testlab import TOOLS, Adb, AdbServer, Host, Lab, wait_for
 from testlab.hosts import PATIENCE
 
 from .measure import (FEW_ROUNDS, HALF_ROUNDS, OURS, PROGRAMS, ROUNDS, Trial, column, compare,
-                      cpu_seconds, in_turns, row, row_alone, timed)
+                      cpu_seconds, in_turns, only, row, row_alone, timed)
 from .network import FAR_LAB, ROUND_TRIP_MS, add_far_host
 
 
@@ -66,8 +66,10 @@ def slow_link(lab: Lab) -> None:
     nearby = statistics.median(shells(lab.server.adb)() for _ in range(ROUNDS))
     row_alone("The same, less what it takes on the lab host", "round trips",
               [(each - nearby) / ROUND_TRIP_MS for each in results[OURS]])
-    compare("20 of those at once", "ms", shells(linked, 20), {"direct": shells(direct, 20)},
-            (0.5, 0.3))
+    burst = in_turns({OURS: shells(linked, 20), "direct": shells(direct, 20),
+                      "on the lab host": shells(lab.server.adb, 20)})
+    row("20 of those at once", "ms", only(burst, "direct"), (0.5, 0.3))
+    row("The same, against no network and no proxy", "ms", only(burst, "on the lab host"))
     for verb, goals in (("push", (0.2, 0.1)), ("pull", (0.75, 0.5))):
         compare(f"16 MiB {verb}, linked, 40 ms", "s", transfer(lab, linked, verb, 16),
                 {"direct": transfer(lab, direct, verb, 16)}, goals, FEW_ROUNDS)

@@ -1,4 +1,5 @@
 """The plain relay against HAProxy, nginx and our own release, and how it scales."""
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from pathlib import Path
 from typing import Mapping
@@ -8,7 +9,7 @@ from testlab import ROOT, Lab
 from . import peers
 from .measure import (FEW_ROUNDS, HALF_ROUNDS, OURS, Goals, Values, column, compare, in_turns,
                       only, row)
-from .rig import PORT, SERVER, Contender, Rig, contest, trial
+from .rig import PORT, SERVER, Contender, Rig, ask, contest, read, trial
 
 RELEASE = "the release"
 PEERS: dict[str, Contender] = {"HAProxy, splice": peers.haproxy_splicing,
@@ -22,6 +23,22 @@ def adbproxy(binary: Path, rig: Rig, devices: int = 1) -> None:
 
 def per_connection(rig: Rig) -> float:
     return rig.microseconds_per("connect", 600)
+
+
+def beside_touches(streams: int, rig: Rig) -> float:
+    """Milliseconds of CPU for a GiB, while another stream has an echo 60 times a second."""
+    with rig.host.connect("127.0.0.1", PORT) as sock, ThreadPoolExecutor(streams) as pool:
+        ask(sock, "host:transport:d1")
+        ask(sock, "echo:")
+        before = rig.cpu_at_rest()
+        pulls = [pool.submit(rig.load, "pull", "source:", (1 << 30) // streams)
+                 for _ in range(streams)]
+        while wait(pulls, 1 / 60).not_done:
+            sock.sendall(bytes(64))
+            read(sock, 64)
+        for pull in pulls:
+            pull.result()
+        return (rig.cpu_at_rest() - before) * 1e3
 
 
 def relay(lab: Lab) -> None:
@@ -41,6 +58,9 @@ def relay(lab: Lab) -> None:
     row("Time per GiB", "s", only(column(bulk, 1), *PEERS))
     tail = contest(lab, everyone, lambda rig: float(rig.load("echo", 500, 8)) / 1e3, HALF_ROUNDS)
     rows("99th-percentile echo beside 8 bulk streams", "ms", tail, (1.0, 0.7))
+    for streams in (1, 8):
+        row(f"CPU per GiB beside 60 echoes a second, in {streams} at once", "ms",
+            contest(lab, only(everyone, *PEERS), partial(beside_touches, streams), HALF_ROUNDS))
     memory = contest(lab, everyone,
                      lambda rig: (rig.memory_kib() / 1024, rig.kib_per_stream(2000)), FEW_ROUNDS)
     rows("Memory per idle stream", "KiB", column(memory, 1), (0.2, 0.1))
