@@ -56,7 +56,7 @@ test:
 soak:
 	@tools/install-deps build lab test
 	@$(SUBMAKE) all sanitized
-	SOAK_SECONDS=$(SOAK_SECONDS) $(PYTEST) -n 4 -rP --builds plain,sanitized tests/lab/test_soak*.py
+	SOAK_SECONDS=$(SOAK_SECONDS) $(PYTEST) -n 5 -rP --builds plain,sanitized tests/lab/test_soak*.py
 
 $(BUILD)/fuzzer: $(wildcard protocol/*) tests/fuzz/fuzzer.cpp tests/unit/properties.h
 	@mkdir -p $(@D)
