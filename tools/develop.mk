@@ -33,12 +33,13 @@ sanitized:
 	@$(MAKE) --no-print-directory BUILD=build/sanitized CXXFLAGS='$(SANITIZE) -fno-pie -no-pie' \
 		build/sanitized/adbproxy build/sanitized/unit-tests
 
-# The released program, as its own Makefile builds it.
-RELEASE := 341bb77
-release: build/release/adbproxy
-build/release/adbproxy:
+# The released programs, as their own Makefiles build them.
+COMMIT_0.1.0 := 341bb77
+COMMIT_0.2.0 := bbef153
+release: build/release/0.1.0/adbproxy build/release/0.2.0/adbproxy
+build/release/%/adbproxy:
 	@mkdir -p $(@D)/source
-	git -c 'safe.directory=*' archive $(RELEASE) | tar -x -C $(@D)/source
+	git -c 'safe.directory=*' archive $(COMMIT_$*) | tar -x -C $(@D)/source
 	@$(MAKE) --no-print-directory -s -C $(@D)/source BUILD=.. CXXFLAGS=-O2 all
 
 check:

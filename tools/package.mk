@@ -67,7 +67,7 @@ test-arm64:
 # The released package, as its own Makefile builds it.
 build/release/adbproxy.deb:
 	@rm -rf $(@D)/package && mkdir -p $(@D)/package
-	git -c 'safe.directory=*' archive $(RELEASE) | tar -x -C $(@D)/package
+	git -c 'safe.directory=*' archive $(COMMIT_0.1.0) | tar -x -C $(@D)/package
 	DEB_CXXFLAGS_STRIP=-g $(MAKE) --no-print-directory -s -C $(@D)/package BUILD=build deb
 	mv $(@D)/package/build/adbproxy_*.deb $@
 

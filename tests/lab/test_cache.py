@@ -68,7 +68,7 @@ def test_through_a_hub_each_key_has_its_own_chunks(lab, site, cache_at):
 @pytest.mark.slow
 def test_a_released_client_is_spliced_as_before(lab, site):
     far = lab.start_proxy("--cache", "64M")
-    lab.proxies.append(Proxy(site.alice, ROOT / "build/release/adbproxy",
+    lab.proxies.append(Proxy(site.alice, ROOT / "build/release/0.1.0/adbproxy",
                              ("-l", 5037, "-u", f"{lab.host.ip}:5038")))
     assert share_sent(far, Adb(site.alice), site.device) == 1 and metric(far, "cache_bytes") == 0
 

@@ -8,7 +8,7 @@ from testlab import ROOT, Adb, Proxy
 from wire import Echo, noise, unix_socket
 
 pytestmark = pytest.mark.slow
-RELEASE = ROOT / "build/release/adbproxy"
+RELEASE = ROOT / "build/release/0.1.0/adbproxy"
 
 
 def start(lab, binary, host, *flags):

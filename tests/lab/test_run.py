@@ -120,7 +120,7 @@ def test_a_lab_that_has_not_read_its_devices_is_waited_for(lab, east):
 @pytest.mark.slow
 def test_a_lab_without_leases_is_told_what_to_do(lab, site):
     lab.start_proxy("-l", 5001)
-    lab.proxies.append(Proxy(lab.host, ROOT / "build/release/adbproxy", ("-l", 5002)))
+    lab.proxies.append(Proxy(lab.host, ROOT / "build/release/0.1.0/adbproxy", ("-l", 5002)))
     labs = "a=127.0.0.1:5001, b=127.0.0.1:5002\nc=127.0.0.1:5037 d=127.0.0.1:1"
     done = lab.host.run(lab.binary, "run", "true", env={"ADBPROXY_LABS": labs}, check=False)
     assert done.returncode == 75 and re.fullmatch(

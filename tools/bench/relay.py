@@ -12,6 +12,7 @@ from .measure import (FEW_ROUNDS, HALF_ROUNDS, OURS, Goals, Values, column, comp
 from .rig import PORT, SERVER, Contender, Rig, ask, contest, read, trial
 
 RELEASE = "the release"
+RELEASED = ROOT / "build/release/0.2.0/adbproxy"
 PEERS: dict[str, Contender] = {"HAProxy, splice": peers.haproxy_splicing,
                                "HAProxy, copying": peers.haproxy_copying, "nginx": peers.nginx}
 
@@ -43,7 +44,7 @@ def beside_touches(streams: int, rig: Rig) -> float:
 
 def relay(lab: Lab) -> None:
     everyone: dict[str, Contender] = {OURS: partial(adbproxy, lab.binary), **PEERS,
-                                      RELEASE: partial(adbproxy, ROOT / "build/release/adbproxy")}
+                                      RELEASE: partial(adbproxy, RELEASED)}
 
     def rows(figure: str, unit: str, results: Mapping[str, Values], goals: Goals) -> None:
         row(figure, unit, only(results, *PEERS), goals)
