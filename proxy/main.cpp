@@ -1,7 +1,7 @@
 // Reads the command line, and runs the loop until the command is done.
 #include "protocol/version.h"
-#include "proxy/commands.h"
-#include "proxy/flags.h"
+#include "proxy/cli/commands.h"
+#include "proxy/cli/flags.h"
 
 namespace adbproxy {
 namespace {

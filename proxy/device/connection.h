@@ -6,7 +6,7 @@
 
 #include "proxy/device/login.h"
 #include "proxy/device/stream.h"
-#include "proxy/tunnel/core.h"
+#include "proxy/rules/core.h"
 
 namespace adbproxy {
 

@@ -1,7 +1,7 @@
 // A device connection from its first byte to the moment that we know who the client is.
 #pragma once
 
-#include "proxy/device/wire.h"
+#include "proxy/device/transport.h"
 #include "proxy/gate/gate.h"
 #include "proxy/gate/keyring.h"
 

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "proxy/device/connection.h"
-#include "proxy/device/port_book.h"
+#include "proxy/device/port_assignments.h"
 
 namespace adbproxy {
 

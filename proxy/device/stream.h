@@ -1,7 +1,7 @@
 // One stream of a device connection: packets on the client's side, a socket on the other.
 #pragma once
 
-#include "proxy/device/wire.h"
+#include "proxy/device/transport.h"
 #include "proxy/relay/relay.h"
 
 namespace adbproxy {

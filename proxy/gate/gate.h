@@ -11,7 +11,7 @@
 #include "proxy/gate/quota.h"
 #include "proxy/gate/trace.h"
 #include "proxy/loop/sync.h"
-#include "proxy/net/peer.h"
+#include "proxy/net/buffered_socket.h"
 
 namespace adbproxy {
 

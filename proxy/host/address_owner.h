@@ -2,7 +2,7 @@
 #pragma once
 
 #include "proxy/relay/relay.h"
-#include "proxy/tunnel/rule.h"
+#include "proxy/rules/rule.h"
 
 namespace adbproxy {
 

@@ -1,7 +1,7 @@
 // One client's connection, from its first byte until it is answered or becomes a stream.
 #pragma once
 
-#include "proxy/host/passage.h"
+#include "proxy/host/router.h"
 #include "proxy/host/server.h"
 
 namespace adbproxy {

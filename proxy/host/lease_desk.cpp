@@ -1,7 +1,7 @@
 #include "proxy/host/lease_desk.h"
 
 #include "protocol/frame.h"
-#include "proxy/fleet/survey.h"
+#include "proxy/lease/survey.h"
 
 namespace adbproxy {
 

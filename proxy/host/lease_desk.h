@@ -1,7 +1,7 @@
 // The lab's end of a lease connection, and of a survey.
 #pragma once
 
-#include "proxy/tunnel/core.h"
+#include "proxy/rules/core.h"
 
 namespace adbproxy {
 

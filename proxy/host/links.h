@@ -2,7 +2,7 @@
 // here until its proxy claims them.
 #pragma once
 
-#include "proxy/tunnel/core.h"
+#include "proxy/rules/core.h"
 
 namespace adbproxy {
 

@@ -1,7 +1,7 @@
 // Requests about all devices, where the list is ours and not one server's.
 #pragma once
 
-#include "proxy/fleet/finder.h"
+#include "proxy/fleet/resolver.h"
 #include "proxy/gate/gate.h"
 
 namespace adbproxy {

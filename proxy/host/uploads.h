@@ -1,8 +1,8 @@
 // Decides where an upload meets a cache: at the lab behind us if that has one, or else here.
 #pragma once
 
-#include "proxy/host/passage.h"
-#include "proxy/tunnel/core.h"
+#include "proxy/host/router.h"
+#include "proxy/rules/core.h"
 
 namespace adbproxy {
 

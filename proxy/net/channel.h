@@ -1,7 +1,7 @@
 // A connection on which both ends send frames whenever they like.
 #pragma once
 
-#include "proxy/net/peer.h"
+#include "proxy/net/buffered_socket.h"
 
 namespace adbproxy {
 

@@ -4,7 +4,7 @@
 #include <list>
 
 #include "proxy/gate/gate.h"
-#include "proxy/net/peer.h"
+#include "proxy/net/buffered_socket.h"
 #include "proxy/relay/layer.h"
 #include "proxy/relay/pipes.h"
 

@@ -4,8 +4,8 @@
 #include <functional>
 
 #include "protocol/version.h"
-#include "proxy/fleet/survey.h"
-#include "proxy/tunnel/core.h"
+#include "proxy/lease/survey.h"
+#include "proxy/rules/core.h"
 
 namespace adbproxy {
 

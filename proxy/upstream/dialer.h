@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "proxy/loop/sync.h"
-#include "proxy/net/peer.h"
+#include "proxy/net/buffered_socket.h"
 
 namespace adbproxy {
 

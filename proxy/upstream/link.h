@@ -4,7 +4,7 @@
 #include <functional>
 
 #include "protocol/link.h"
-#include "proxy/upstream/call.h"
+#include "proxy/upstream/connection.h"
 
 namespace adbproxy {
 

@@ -7,7 +7,7 @@
 #include <set>
 
 #include "protocol/lease.h"
-#include "proxy/fleet/queue.h"
+#include "proxy/lease/queue.h"
 
 namespace adbproxy {
 namespace {

@@ -1,0 +1,57 @@
+// The command line as a whole: its defaults, and the flags that need each other.
+#pragma once
+
+#include <optional>
+#include <span>
+
+#include "proxy/lease/leases.h"
+#include "proxy/loop/log.h"
+#include "proxy/net/address.h"
+#include "proxy/rules/forward_ports.h"
+#include "proxy/upstream/dialer.h"
+
+namespace adbproxy {
+
+struct Options {
+  enum class Action { serve, run, devices };
+  Action action = Action::serve;
+
+  std::vector<SocketSpec> listen;
+  std::optional<Destination> own;      // that of -u
+  std::vector<Destination> upstreams;  // it first, and then the labs
+  std::vector<SocketSpec> listen_tls;
+  std::string identity;
+  std::vector<Network> allow;
+  std::vector<Network> admin;
+  bool lock = false;
+  std::optional<size_t> max_connections;
+  std::string hook;
+
+  std::optional<PortRange> device_ports;
+  SocketSpec device_host;
+  std::string port_map;
+  std::string keys;
+  bool tls = false;
+  std::vector<std::string> origins;
+
+  size_t cache = 0;
+  Leases::Settings leases;
+  bool has_leases() const { return action == Action::run || !leases.file.empty(); }
+
+  LeaseAsk ask;
+  std::optional<Duration> wait;
+  std::vector<std::string> command;
+  bool json = false;
+
+  bool trace = false;
+  bool quiet = false;
+  log::Level log_level = log::Level::info;
+  bool help = false;
+  bool version = false;
+  std::vector<std::string> warnings;  // about flags that may not do what was meant
+};
+
+// Fills in the defaults too.
+Result<Options> parse_options(std::span<const std::string_view> arguments);
+
+}  // namespace adbproxy

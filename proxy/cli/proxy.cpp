@@ -1,0 +1,208 @@
+#include "proxy/cli/proxy.h"
+
+#include <malloc.h>
+
+#include <algorithm>
+
+#include "proxy/net/tcp.h"
+
+namespace adbproxy {
+namespace {
+
+constexpr Duration kGraceTime = 5s;
+
+std::unique_ptr<Leases> make_leases(const Options& options, Fleet& fleet, Gate& gate,
+                                    PropertyReader& properties) {
+  if (!options.has_leases()) return nullptr;
+  fleet.holds.one_job = options.action == Options::Action::run;
+  return std::make_unique<Leases>(fleet, gate, properties, options.leases);
+}
+
+}  // namespace
+
+Result<std::optional<Identity>> Proxy::prepare_tls(Options& options) {
+  auto is_pinned = [](const Destination& upstream) { return !upstream.fingerprint.empty(); };
+  if (options.listen_tls.empty() && std::ranges::none_of(options.upstreams, is_pinned))
+    return std::optional<Identity>();
+  auto identity = Identity::load(options.identity);
+  if (!identity) return identity.error();
+  for (Destination& upstream : options.upstreams) {
+    if (!is_pinned(upstream)) continue;
+    auto context = TlsContext::for_client(identity->key, upstream.fingerprint);
+    if (!context) return context.error();
+    upstream.tls = *context;
+    upstream.own_key_line = identity->line;
+  }
+  return std::optional(*identity);
+}
+
+Proxy::Proxy(const Options& options, std::optional<Identity> identity)
+    : options_(options),
+      identity_(std::move(identity)),
+      limits_(derive_limits(options.max_connections)),
+      gate_(options.allow, limits_.connections, options.trace),
+      cache_(options.cache),
+      relays_(limits_.pipes),
+      fleet_(options.upstreams, options.has_leases()),
+      leases_(make_leases(options, fleet_, gate_, properties_)),
+      ledger_(gate_, fleet_, limits_.rules, options.hook),
+      forwards_(fleet_, gate_, relays_, ledger_, options.device_ports.value_or(PortRange{})),
+      reverses_(fleet_, gate_, ledger_),
+      core_{gate_,
+            relays_,
+            fleet_,
+            forwards_,
+            reverses_,
+            properties_,
+            fleet_.holds.one_job ? nullptr : leases_.get(),
+            options.cache == 0 ? nullptr : &cache_},
+      web_(core_, options.origins, std::bind_front(&Proxy::port_of, this)),
+      server_(core_, {options.admin, options.lock},
+              {std::bind_front(&Web::respond, &web_), std::bind_front(&Web::monitor, &web_)}) {
+  fleet_.observe(this);
+  fleet_.on_eviction([this](const Eviction& eviction) {
+    gate_.evict(eviction);
+    relays_.sweep(eviction.why);
+  });
+}
+
+Result<std::vector<Address>> Proxy::open() {
+  std::vector<Address> wanted;
+  for (const SocketSpec& spec : options_.listen) {
+    auto addresses = resolve(spec);
+    if (!addresses) return addresses.error();
+    wanted.push_back(addresses->front());
+  }
+  auto bound = server_.listen(wanted);
+  if (!bound) return bound;
+  // To some of a job's tools, localhost is ::1.
+  if (fleet_.holds.one_job && bound->front().is_tcp() && bound->front().ip() == Ip::loopback4()) {
+    std::ignore = server_.listen({Address(Ip::loopback6(), bound->front().port())});
+  }
+  if (!options_.keys.empty()) {
+    if (auto loaded = keyring_.emplace(options_.keys).load(); !loaded) return loaded.error();
+  }
+  if (auto opened = open_device_ports(); !opened) return opened.error();
+  if (auto started = leases_ ? leases_->start() : Status{}; !started) return started.error();
+  for (const Address& address : *bound) log::info("listening on {}", address.text());
+  if (auto opened = open_tls_door(); !opened) return opened.error();
+  for (const Address& address : *bound) {
+    bool guards_loopback = ports_ && options_.device_host.is_own_port();
+    if (keyring_ && (!address.ip().is_loopback() || guards_loopback)) {
+      log::warn("--keys does not guard -l: {} offers the same devices without a key",
+                address.text());
+    }
+  }
+  housekeeping_ = keep_house();
+  return bound;
+}
+
+Status Proxy::open_device_ports() {
+  if (!options_.device_ports) return {};
+  auto host = resolve(options_.device_host);
+  if (!host) return host.error();
+  Ip ip = host->front().ip();
+  if (int code = try_bind(Address(ip, 0)); code != 0) {
+    return error("cannot listen on {}: {}", ip.text(), system_error(code).text);
+  }
+  PortBook book(*options_.device_ports, options_.port_map);
+  if (auto loaded = book.load(); !loaded) return loaded;
+  auto tls = options_.tls ? TlsContext::for_device_ports() : TlsContext::Pointer();
+  if (!tls) return tls.error();
+  ports_.emplace(core_, ip, std::move(book),
+                 Access{keyring_ ? &*keyring_ : nullptr, *tls, options_.origins});
+  return {};
+}
+
+Status Proxy::open_tls_door() {
+  if (options_.listen_tls.empty()) return {};
+  auto context = TlsContext::for_lab(identity_->key);
+  if (!context) return context.error();
+  tls_door_.emplace(gate_, *keyring_, *context, limits_.handshakes,
+                    std::bind_front(&Server::welcome, &server_));
+  for (const SocketSpec& spec : options_.listen_tls) {
+    auto addresses = resolve(spec);
+    auto bound = addresses ? tls_door_->listen(addresses->front()) : addresses.error();
+    if (!bound) return bound.error();
+    std::string place = bound->ip().is_wildcard() ? fmt::format("{}:{}", host_name(), bound->port())
+                                                  : bound->text();
+    log::info("TLS on {}: key holders use --lab {}#{}", bound->text(), place,
+              identity_->fingerprint);
+  }
+  return {};
+}
+
+// A holder hears that its lease has ended before its connection does.
+void Proxy::drop_strangers() {
+  Eviction strangers{[this](const Client& client, std::string_view /*serial*/) {
+                       return !client.key.empty() && keyring_->find(client.key) == nullptr;
+                     },
+                     "its key was removed"};
+  if (leases_) leases_->end_all(strangers);
+  server_.evict(strangers);
+  fleet_.evict(strangers);
+  if (ports_) ports_->drop_strangers();
+}
+
+PortState Proxy::port_of(const DevicePtr& device) const {
+  const Ports::Export* entry = ports_ ? ports_->find(device) : nullptr;
+  if (entry == nullptr) return {};
+  return {entry->address, entry->problem};
+}
+
+void Proxy::connected(Upstream& upstream) {
+  bool hidden = !upstream.link() && upstream.dialer().address().is_tcp() &&
+                upstream.own_ip().is_loopback() && !upstream.server_files();
+  if (hidden && !std::exchange(warned_of_files_, true)) {
+    log::warn(
+        "cannot read the file limit of the adb server at {}, so clients can use it up; see "
+        "--max-connections",
+        upstream.name());
+  }
+  if (upstream.server_files() || &upstream == &fleet_.first()) fit_to_servers();
+}
+
+void Proxy::fit_to_servers() {
+  std::optional<size_t> least;
+  for (const Upstream& upstream : fleet_.upstreams()) {
+    if (auto files = upstream.server_files()) least = std::min(least.value_or(SIZE_MAX), *files);
+  }
+  gate_.fit_to_server(least);
+}
+
+Task<> Proxy::keep_house() {
+  for (int seconds = 1;; seconds = seconds % 10 + 1) {
+    co_await sleep_for(1s);
+    log::flush();
+    if (keyring_ && keyring_->has_settled()) drop_strangers();
+    if (seconds < 10) continue;
+    reset_vanished_peers();
+    malloc_trim(0);  // what a burst of connections took goes back to the system
+  }
+}
+
+void Proxy::reload() {
+  log::info("reloading");
+  for (Upstream& upstream : fleet_.upstreams()) upstream.reload();
+  fit_to_servers();
+  if (auto loaded = keyring_ ? keyring_->load() : Status{}; !loaded)
+    log::warn("keeping the old keys: {}", loaded.error().text);
+  if (keyring_) drop_strangers();
+  if (ports_) ports_->reload();
+}
+
+Task<> Proxy::stop() {
+  log::info("stopping, with {} open streams", gate_.traffic().streams);
+  ledger_.stop();
+  server_.stop();
+  tls_door_.reset();
+  if (ports_) ports_->stop();
+  forwards_.sweep();
+  reverses_.sweep();
+  if (leases_) co_await leases_->stop();
+  Deadline deadline = after(kGraceTime);
+  do co_await sleep_for(10ms);
+  while ((gate_.traffic().streams > 0 || !ledger_.idle()) && !passed(deadline));
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,63 @@
+// Builds the parts from the options.
+#pragma once
+
+#include "proxy/device/ports.h"
+#include "proxy/gate/identity.h"
+#include "proxy/host/server.h"
+#include "proxy/host/tls_port.h"
+#include "proxy/cli/options.h"
+#include "proxy/cli/process.h"
+#include "proxy/status/web.h"
+
+namespace adbproxy {
+
+class Proxy final : Fleet::Observer {
+ public:
+  // Loads our key if any link needs it, and gives it to the upstreams that do.
+  static Result<std::optional<Identity>> prepare_tls(Options& options);
+  Proxy(const Options& options, std::optional<Identity> identity);
+
+  // Opens the front doors, and gives the addresses of -l.
+  Result<std::vector<Address>> open();
+  void reload();
+  // Stops accepting, and waits a short while for streams and rules to end.
+  Task<> stop();
+
+  Fleet& fleet() { return fleet_; }
+  PropertyReader& properties() { return properties_; }
+  // For a command or a lab that has any.
+  Leases& leases() { return *leases_; }
+
+ private:
+  Status open_device_ports();
+  Status open_tls_door();
+  void drop_strangers();
+  PortState port_of(const DevicePtr& device) const;
+  void connected(Upstream& upstream) override;
+  void fit_to_servers();
+  Task<> keep_house();
+
+  // Later members use earlier ones.
+  const Options& options_;
+  std::optional<Identity> identity_;
+  std::optional<Keyring> keyring_;
+  Limits limits_;
+  Gate gate_;
+  Cache cache_;
+  Relays relays_;
+  Fleet fleet_;
+  PropertyReader properties_;
+  std::unique_ptr<Leases> leases_;
+  Ledger ledger_;
+  Forwards forwards_;
+  Reverses reverses_;
+  Core core_;
+  std::optional<Ports> ports_;
+  Web web_;
+  Server server_;
+  std::optional<TlsDoor> tls_door_;
+  bool warned_of_files_ = false;
+  Task<> housekeeping_;
+};
+
+}  // namespace adbproxy

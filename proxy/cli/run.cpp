@@ -1,0 +1,177 @@
+// adbproxy run: leases devices for as long as a command runs.
+#include <unistd.h>
+
+#include <algorithm>
+#include <csignal>
+
+#include "proxy/cli/commands.h"
+#include "proxy/cli/job.h"
+
+namespace adbproxy {
+namespace {
+
+using State = LeaseNews::State;
+
+constexpr int kTryAgain = 75;  // EX_TEMPFAIL
+// A job that is in the queue stays there through a replug or a reboot, and through its lab's
+// restart.
+constexpr Duration kReplugTime = 30s;
+constexpr Duration kOutageTime = 60s;
+constexpr Duration kNewsInterval = 10s;
+
+void say(std::string_view text) {
+  for (std::string_view line : split(text, '\n')) log::fatal("{}", line);
+}
+
+class Run {
+ public:
+  Run(Proxy& proxy, const Options& options)
+      : fleet_(proxy.fleet()), leases_(proxy.leases()), options_(options) {}
+
+  Task<int> perform(Address address) {
+    // Linking at once saves round trips in the usual case, that a device is free.
+    fleet_.start(true);
+    auto asked = leases_.ask({Ip::loopback4()}, options_.ask, 0, [this](const LeaseNews& news) {
+      news_ = news;
+      told_.notify();
+    });
+    std::string id = (*asked)->id;
+    int status = kTryAgain;
+    auto granted = co_await queue();
+    if (granted) granted = co_await connect(id);
+    if (granted) {
+      status = co_await work(address);
+    } else {
+      say(granted.error().text);
+    }
+    if (Lease* lease = leases_.find(id)) {
+      Upstream* lab = lease->state == Lease::State::held ? lease->upstream : nullptr;
+      leases_.end(*lease, "released");
+      if (lab != nullptr) co_await leases_.flush(*lab, after(2s));
+    }
+    co_return status;
+  }
+
+ private:
+  Task<Status> queue() {
+    // The labs get their time to answer, however short the wait.
+    for (Deadline deadline = after(3 * kServerTime); !news_;) {
+      if (bool told = co_await told_.wait(deadline); !told)
+        co_return error("no device: no answer from a lab");
+    }
+    Deadline next_word{};
+    std::string said;
+    while (news_->state != State::held) {
+      Deadline deadline = end_of_patience();
+      if (news_->state == State::ended || passed(deadline)) co_return lack();
+      stop_links_but(nullptr);
+      if (passed(next_word) && std::exchange(said, news_->text) != news_->text) {
+        inform("waiting at " + said);
+        next_word = after(now_ms() - start_ < 10'000 ? 1s : kNewsInterval);
+      }
+      Deadline wake = said == news_->text ? deadline : std::min(deadline, next_word);
+      co_await told_.wait(wake);
+    }
+    co_return Status{};
+  }
+
+  Deadline end_of_patience() {
+    if (options_.wait) return Deadline{start_ + options_.wait->count()};
+    if (news_->state == State::waiting) return last_hope_.emplace(Deadline::never);
+    if (!last_hope_) return {};
+    last_hope_ = std::min(*last_hope_, after(0ms));
+    Duration grace = news_->state == State::down ? kOutageTime : kReplugTime;
+    return Deadline{static_cast<uint64_t>(*last_hope_) + grace.count()};
+  }
+
+  Error lack() const {
+    std::string wanted = options_.ask.wants_text();
+    bool has_waited = options_.wait > 0s && news_->state != State::ended;
+    return error("no device{}{}:\n{}", wanted.empty() ? "" : " for " + wanted,
+                 has_waited ? " in " + duration_text(now_ms() - start_) : "", news_->text);
+  }
+
+  // A waiting job costs a lab only its lease connection.
+  void stop_links_but(const Upstream* chosen) {
+    for (Upstream& upstream : fleet_.upstreams()) {
+      if (&upstream != chosen && !upstream.is_stopped()) upstream.stop();
+    }
+  }
+
+  Task<Status> connect(std::string id) {
+    Upstream& lab = *leases_.find(id)->upstream;
+    std::vector<DeviceKey> keys = leases_.find(id)->keys();
+    stop_links_but(&lab);
+    lab.start(true);
+    auto is_listed = [&](const DeviceKey& key) {
+      return lab.devices().with_serial(key.second) != nullptr;
+    };
+    for (Deadline deadline = after(kServerTime);
+         (lab.outage() || !std::ranges::all_of(keys, is_listed)) && !passed(deadline) &&
+         news_->state == State::held;) {
+      co_await fleet_.changed.wait(deadline);
+    }
+    if (news_->state == State::ended) co_return error("the lease has ended: {}", news_->text);
+    if (lab.outage()) co_return *lab.outage();
+    for (const DeviceKey& key : keys) {
+      DevicePtr device = lab.devices().with_serial(key.second);
+      serials_.push_back(fleet_.serial_of(key));
+      inform(fmt::format("got {}{} from {}", serials_.back(),
+                         device && !device->model.empty() ? " (" + device->model + ')' : "",
+                         lab.name()));
+    }
+    co_return Status{};
+  }
+
+  Task<int> work(Address address) {
+    if (address.is_tcp() && address.ip().is_wildcard())
+      address = Address(Ip::loopback4(), address.port());
+    Variables variables = {{"ADB_SERVER_SOCKET", address.spec()},
+                           {"ANDROID_ADB_SERVER_PORT", std::to_string(address.port())}};
+    unsetenv("ANDROID_SERIAL");
+    unsetenv("ANDROID_ADB_SERVER_ADDRESS");
+    if (serials_.size() == 1) variables["ANDROID_SERIAL"] = serials_.front();
+    std::vector<std::string> command = options_.command;
+    const char* shell = std::getenv("SHELL");
+    if (command.empty()) command = {shell == nullptr || *shell == 0 ? "/bin/sh" : shell};
+    log::set_level(std::max(options_.log_level, log::Level::warn));
+
+    Job job(command, variables);
+    Task<int> running = job.wait();
+    Task<> losing = lose_lease();
+    co_await FirstOf(Deadline::never, running, losing);
+    if (running.done()) co_return running.result();
+    say("the lease has ended, and so does the command: " + news_->text);
+    int signal = options_.command.empty() ? SIGHUP : SIGTERM;  // a shell ignores the second
+    co_await Job::end(signal);
+    co_return kTryAgain;
+  }
+
+  Task<> lose_lease() {
+    while (news_->state != State::ended) co_await told_.wait();
+  }
+
+  void inform(std::string_view text) const {
+    if (!options_.quiet) say(text);
+  }
+
+  Fleet& fleet_;
+  Leases& leases_;
+  const Options& options_;
+  uint64_t start_ = now_ms();
+  std::optional<LeaseNews> news_;
+  std::optional<Deadline> last_hope_;  // when it was last in a queue
+  Event told_;
+  std::vector<std::string> serials_;
+};
+
+}  // namespace
+
+Exit run_job(Proxy& proxy, const Options& options) {
+  auto listening = proxy.open();
+  if (!listening) co_return listening.error();
+  Run run(proxy, options);
+  co_return co_await run.perform(listening->front());
+}
+
+}  // namespace adbproxy

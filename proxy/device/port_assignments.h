@@ -1,0 +1,37 @@
+// Which serial has which port.
+#pragma once
+
+#include <functional>
+
+#include "protocol/port_map.h"
+#include "proxy/rules/forward_ports.h"
+
+namespace adbproxy {
+
+class PortBook {
+ public:
+  // With an empty `path` it is kept in memory only.
+  PortBook(PortRange range, std::string path) : range_(range), path_(std::move(path)) {}
+
+  // Reads the file, which need not exist yet.
+  Status load();
+
+  // A serial keeps the first port that this gives it. A new one gets the lowest that no other has
+  // and that `is_free`.
+  Result<uint16_t> port_for(const std::string& serial,
+                            const std::function<bool(uint16_t)>& is_free);
+
+  // Adds a serial that has a port to the file, unless it is there.
+  Status save(const std::string& serial);
+
+ private:
+  const std::string* holder_of(uint16_t port) const;
+
+  PortRange range_;
+  std::string path_;
+  std::string file_;  // as last read
+  PortsBySerial stored_;
+  PortsBySerial given_;
+};
+
+}  // namespace adbproxy

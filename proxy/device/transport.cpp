@@ -1,0 +1,72 @@
+#include "proxy/device/transport.h"
+
+#include <array>
+
+#include "proxy/net/buffered_socket.h"
+
+namespace adbproxy {
+
+std::string Wire::start_websocket(std::string early) {
+  websocket_.emplace();
+  return std::string(decode(early));
+}
+
+std::string Wire::start_tls(Tls tls, std::string early) {
+  tls_.emplace(std::move(tls));
+  return std::string(decode(early));
+}
+
+std::string_view Wire::receive() {
+  static std::array<char, 64 << 10> buffer;
+  Io io = socket_.receive(buffer);
+  if (io.ended()) ended_ = io.failed() ? system_error(io.error) : Error{};
+  return io.size == 0 ? std::string_view() : decode({buffer.data(), io.size});
+}
+
+std::string_view Wire::decode(std::span<char> received) {
+  std::string_view plain(received.data(), received.size());
+  if (websocket_) {
+    std::string replies;
+    plain = websocket_->feed(received, replies);
+    write(replies);
+    if (!ended_) ended_ = websocket_->ended();
+  } else if (tls_) {
+    static std::array<char, 256 << 10> decrypted;
+    plain = {decrypted.data(), tls_->decrypt(plain, decrypted)};
+    write(Tls::take_output());
+    if (!ended_) ended_ = tls_->ended();
+  }
+  return plain;
+}
+
+void Wire::send(const Packet& packet, bool with_checksum, Pipes::Pipe* unseen) {
+  std::string header = packet_header(packet, with_checksum);
+  if (websocket_) header.insert(0, websocket_header(header.size() + packet.size()));
+  if (unseen != nullptr && !ended_) {
+    if (auto sent = unsent_.send(socket_, header, *unseen); !sent) ended_ = sent.error();
+    return;
+  }
+  if (!tls_) return write(header, packet.payload);
+  if (ended_) return;
+  tls_->encrypt(header);
+  tls_->encrypt(packet.payload);
+  write(Tls::take_output());
+}
+
+void Wire::write(std::string_view bytes, std::string_view more) {
+  if (ended_ || bytes.empty()) return;
+  if (auto sent = unsent_.send(socket_, bytes, more); !sent) ended_ = sent.error();
+}
+
+void Wire::flush() {
+  if (auto sent = unsent_.flush(socket_); !sent) ended_ = sent.error();
+}
+
+Task<> Wire::finish() {
+  constexpr uint16_t kGoingAway = 1001;
+  if (websocket_) write(websocket_close(kGoingAway));
+  Peer peer(std::move(socket_));
+  co_await peer.finish(unsent_.take_all(), 5s);
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,151 @@
+#include "proxy/fleet/resolver.h"
+
+#include <algorithm>
+
+#include "protocol/frame.h"
+#include "protocol/text.h"
+
+namespace adbproxy {
+namespace {
+
+using By = Selector::By;
+
+bool means(const Selector& selector, const Device& device) {
+  return matches(device, selector) ||
+         (selector.by == By::serial && device.serial != device.origin.serial &&
+          matches(device.origin, selector));
+}
+
+Selector without_prefix(Selector selector, const Upstream& upstream) {
+  if (selector.serial.starts_with(upstream.lab() + '.'))
+    selector.serial.erase(0, upstream.lab().size() + 1);
+  return selector;
+}
+
+// Where the server would dial, in one spelling. As it does, this ignores what follows the port.
+std::string endpoint_of(std::string_view serial) {
+  if (consume(serial, "emulator-"))
+    return Address(Ip::loopback4(), parse_number<uint16_t>(serial).value_or(0) + 1).text();
+  size_t colon = serial.ends_with(']') ? npos : serial.rfind(':');
+  auto host = parse_host_port(std::string(serial.substr(0, colon)) + ":0");
+  auto ip = !host ? std::nullopt : host->is_own_port() ? Ip::loopback4() : Ip::parse(host->name);
+  long port = colon == npos
+                  ? 5555
+                  : std::strtol(std::string(serial.substr(colon + 1)).c_str(), nullptr, 10);
+  return ip ? Address(ip->is_loopback() || ip->is_wildcard() ? Ip::loopback4() : *ip, port).text()
+            : "";
+}
+
+}  // namespace
+
+std::optional<Error> Finder::find_alias(std::string_view address) const {
+  std::string endpoint = endpoint_of(address);
+  for (const auto& [key, hold] : fleet_.holds.all()) {
+    if (key.first != &fleet_.first() || endpoint.empty() || endpoint != endpoint_of(key.second))
+      continue;
+    bool is_alias = address != key.second && std::string(address) + ":5555" != key.second;
+    if (is_alias)
+      return error("that is device '{}', which is {}", fleet_.serial_of(key), hold.state());
+  }
+  return std::nullopt;
+}
+
+// A listed name beats a bare serial. As in adb, a device without permissions is the last resort.
+Result<DevicePtr> Finder::select(const Selector& selector) const {
+  DevicePtr found = selector.by == By::id ? fleet_.with_id(selector.id)
+                                          : fleet_.with_unique_serial(selector.serial);
+  if (found) {
+    auto allowed = fleet_.check(client_, *found);
+    if (allowed || !allowed.error().verbatim)
+      return allowed ? Result<DevicePtr>(found) : allowed.error();
+    found = nullptr;
+  }
+  DevicePtr forbidden;
+  for (const DevicePtr& device : fleet_.list()) {
+    if (!means(selector, *device) || !fleet_.check(client_, *device)) continue;
+    if (device->state == "no permissions") {
+      forbidden = device;
+    } else if (std::exchange(found, device)) {
+      return several_found(selector);
+    }
+  }
+  if (found || forbidden) return found ? found : forbidden;
+  return selector.by == By::serial ? blame_holder(selector) : DevicePtr();
+}
+
+// A lease outlasts its device's stay, so the device need not be here.
+Result<DevicePtr> Finder::blame_holder(const Selector& selector) const {
+  for (const auto& [key, hold] : fleet_.holds.all()) {
+    if (fleet_.holds.allows(client_, &hold, false)) continue;
+    DevicePtr device = key.first->devices().with_serial(key.second);
+    DeviceInfo absent{0, key.second, "offline", "", "", ""};
+    if (device ? means(selector, *device) : matches(absent, without_prefix(selector, *key.first))) {
+      return error("device '{}' is {}", fleet_.serial_of(key), hold.state());
+    }
+  }
+  return DevicePtr();
+}
+
+Task<Result<DevicePtr>> Finder::find_in_any_state(Selector selector) {
+  bool is_exact = selector.by == By::id || fleet_.with_unique_serial(selector.serial);
+  if (!is_exact || !fleet_.has_labs()) {
+    if (auto ready = co_await fleet_.wait_until_ready(); !ready) co_return ready.error();
+  }
+  for (Deadline deadline = after(kServerTime);; co_await fleet_.changed.wait(deadline)) {
+    if (auto found = select(selector); !found || *found) co_return found;
+    if (fleet_.all_tried() || passed(deadline)) break;
+  }
+  if (auto cause = blame_outage(selector)) co_return *cause;
+  if (selector.by != By::serial) co_return none_found(selector);
+  co_return co_await ask_around(selector);
+}
+
+std::optional<Error> Finder::blame_outage(const Selector& selector) const {
+  for (const Upstream& upstream : fleet_.upstreams()) {
+    if (!upstream.outage() || upstream.is_stopped()) continue;
+    bool had_it = std::ranges::any_of(fleet_.last_seen(upstream), [&](const DevicePtr& device) {
+      return means(selector, *device);
+    });
+    if (had_it || selector.serial.starts_with(upstream.lab() + '.')) {
+      return error("the device's lab {} is down: {}", upstream.name(), upstream.outage()->text);
+    }
+  }
+  return fleet_.outage();
+}
+
+// A lab that keeps its own list knows why a device is not in ours.
+Task<Result<DevicePtr>> Finder::ask_around(Selector selector) {
+  std::vector<Task<Result<DevicePtr>>> asking;
+  for (Upstream& upstream : fleet_.upstreams()) {
+    if (upstream.outage() || !upstream.can(kOwnListAbility)) continue;
+    asking.push_back(upstream.resolve(without_prefix(selector, upstream)));
+  }
+  Deadline deadline = after(kLabTime);
+  for (auto& task : asking) {
+    if (bool done = co_await FirstOf(deadline, task); !done) continue;
+    auto found = task.result();
+    if (found ? static_cast<bool>(fleet_.check(client_, **found))
+              : found.error().text.starts_with(kOurPrefix))
+      co_return found;
+  }
+  co_return none_found(selector);
+}
+
+Task<std::optional<Error>> Finder::find_holder(Selector selector) {
+  auto found = select(selector);
+  if (found && !*found && selector.by == By::serial) found = co_await ask_around(selector);
+  bool is_held = !found && (!found.error().verbatim ||
+                            found.error().text.starts_with(std::string(kOurPrefix) + "device '"));
+  co_return is_held ? std::optional(found.error()) : std::nullopt;
+}
+
+Task<Result<DevicePtr>> Finder::find(Selector selector) {
+  if (!fleet_.keeps_list()) co_return co_await fleet_.first().resolve(selector);
+  auto found = co_await find_in_any_state(selector);
+  if (!found || (*found)->online()) co_return found;
+  // Its server has the right words for each state.
+  Selector own = Selector::of_id((*found)->origin.id);
+  co_return co_await (*found)->upstream->resolve(own);
+}
+
+}  // namespace adbproxy

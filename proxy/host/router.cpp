@@ -1,0 +1,201 @@
+#include "proxy/host/router.h"
+
+#include <algorithm>
+
+#include "protocol/frame.h"
+#include "protocol/packet.h"
+#include "protocol/text.h"
+
+namespace adbproxy {
+namespace {
+
+constexpr Duration kServerDialTime = 5min;  // the kernel gives up after about two
+
+// These pick a device even when the request names none.
+constexpr auto kDeviceCommands = std::to_array<std::string_view>(
+    {"features", "get-state", "get-serialno", "get-devpath", "reconnect", "attach", "detach"});
+
+}  // namespace
+
+// A pick that our list can answer costs no round trip. It is sent later, in front of the next
+// request, which fails with the server's error if the list was behind.
+Task<Result<uint64_t>> Passage::pick(const std::string& text, const Request& request) {
+  picked_ = request.selector;
+  promised_ = nullptr;
+  if (fleet_.keeps_list()) {
+    auto found = co_await finder_.find(*picked_);
+    if (!found) co_return found.error();
+    pin(*found);
+  } else if (Upstream& only = fleet_.first(); only.link() && !only.outage()) {
+    promised_ = only.devices().find(*picked_);
+  }
+  if (promised_) {
+    call_.reset();
+    co_return promised_->id;
+  }
+  bool is_first = !call_;
+  if (auto connected = co_await connect(); !connected) co_return connected.error();
+  // A server works on the pick while its client works on our answer, which saves us a wake-up.
+  if (DevicePtr listed = is_first && !fleet_.first().is_proxy()
+                             ? fleet_.first().devices().find(*picked_)
+                             : nullptr) {
+    std::optional<uint64_t> id;
+    if (request.kind == Request::Kind::tport) picked_ = Selector::of_id(id.emplace(listed->id));
+    if (auto sent = co_await call_->begin_pick(text, id); !sent) co_return sent.error();
+    co_return listed->id;
+  }
+  if (auto picked = co_await call_->ask(text); !picked) co_return picked.error();
+  if (request.kind == Request::Kind::pick) co_return uint64_t{};
+  auto id = co_await call_->read_transport_id();
+  if (id) picked_ = Selector::of_id(*id);
+  co_return id;
+}
+
+Task<Result<DevicePtr>> Passage::device_for(const Request& request) {
+  call_.reset();
+  return finder_.find(picked_.value_or(request.selector));
+}
+
+DevicePtr Passage::linked_device(const Request& request) const {
+  auto found = finder_.select(picked_.value_or(request.selector));
+  if (!found || !*found || !(*found)->online()) return nullptr;
+  const Upstream& upstream = *(*found)->upstream;
+  return upstream.link() && !upstream.outage() && fleet_.all_tried() ? *found : nullptr;
+}
+
+Task<Status> Passage::connect() {
+  if (call_) co_return Status{};
+  auto opening = promised_ ? call_device(promised_) : fleet_.first().call();
+  auto call = co_await opening;
+  if (!call) co_return call.error();
+  if (promised_ && picked_->by != Selector::By::id) call->first_pick(*picked_);
+  call_.emplace(std::move(*call));
+  co_return Status{};
+}
+
+Task<Status> Passage::check_service(const std::string& text) {
+  if (!picked_ || text.size() < kMinPayload) co_return Status{};
+  auto device = co_await finder_.find(*picked_);
+  if (!device) co_return device.error();
+  pin(*device);
+  co_return co_await check_length(promised_, text.size());
+}
+
+void Passage::pin(DevicePtr device) {
+  call_.reset();
+  promised_ = std::move(device);
+  picked_ = Selector::of_id(promised_->id);
+}
+
+Task<Status> Passage::send(const std::string& text, const Request& request, Patience patience) {
+  if (fleet_.keeps_list() && request.kind != Request::Kind::service) {
+    co_return co_await send_among_labs(text, request);
+  }
+  if (fleet_.keeps_list() && !picked_) co_return adb_error("device offline (no transport)");
+  if (auto allowed = promised_ ? fleet_.check(client_, *promised_) : Status{}; !allowed)
+    co_return allowed;
+  if (auto connected = co_await connect(); !connected) co_return connected;
+  auto sent = co_await call_->send(text, patience);
+  if (!sent || request.kind != Request::Kind::service) co_return sent;
+  // The device can be leased to someone else while it answers.
+  promised_ = device_of(request);
+  co_return promised_ ? fleet_.use(client_, promised_) : Status{};
+}
+
+Task<Status> Passage::await_dial(const Request& request) {
+  auto finished = co_await finish_reply();
+  std::string_view address = request.command;
+  if (finished && fleet_.keeps_list() && consume(address, "connect:")) {
+    co_await fleet_.first().catch_up();
+    Selector dialled{Selector::By::serial, std::string(address)};
+    for (const DevicePtr& device : fleet_.first().devices().list()) {
+      if (matches(device->origin, dialled)) rename_in_reply(*device);
+    }
+  }
+  upstream().unread.erase(0, 4);
+  co_return finished;
+}
+
+Task<Status> Passage::send_among_labs(const std::string& text, const Request& request) {
+  std::string_view command = request.command;
+  bool names_device =
+      request.kind == Request::Kind::host && (picked_ || request.selector.by != Selector::By::any);
+  if (names_device || std::ranges::count(kDeviceCommands, command) > 0) {
+    auto found = co_await finder_.find_in_any_state(picked_.value_or(request.selector));
+    if (!found) co_return found.error();
+    promised_ = *found;
+    const Device& device = *promised_;
+    auto sent = co_await send_to(*device.upstream,
+                                 fmt::format("host-transport-id:{}:{}", device.origin.id, command));
+    bool holds_serial = command == "get-serialno" || request.kind == Request::Kind::manage;
+    if (sent && holds_serial) sent = co_await finish_reply();
+    if (sent && holds_serial) rename_in_reply(device);
+    co_return sent;
+  }
+  if (request.kind == Request::Kind::manage && consume(command, "disconnect:"))
+    co_return co_await disconnect(command);
+
+  if (auto held = consume(command, "connect:") ? finder_.find_alias(command) : std::nullopt)
+    co_return *held;
+  auto sent = co_await send_to(fleet_.first(), text);
+  if (sent && request.kind == Request::Kind::drop_all) co_await fleet_.first().catch_up();
+  co_return sent;
+}
+
+Task<Status> Passage::send_to(Upstream& upstream, std::string text) {
+  auto call = co_await upstream.own_call();
+  if (!call) co_return call.error();
+  call_.emplace(std::move(*call));
+  co_return co_await call_->send(text);
+}
+
+Task<Status> Passage::disconnect(std::string_view target) {
+  Selector selector{Selector::By::serial, std::string(target)};
+  auto found = co_await finder_.find_in_any_state(selector);
+  if (!found && found.error().text != none_found(selector).text) co_return found.error();
+  // The server reads an address more loosely than we do, and might find a leased device by it.
+  if (!found)
+    co_return adb_error("no such device '{}{}'", target, contains(target, ":") ? "" : ":5555");
+  Upstream& upstream = *(*found)->upstream;
+  std::string text = "host:disconnect:" + (*found)->origin.serial;
+  auto sent = co_await send_to(upstream, text);
+  if (sent) sent = co_await finish_reply();
+  if (!sent) co_return sent;
+  rename_in_reply(**found);
+  co_await upstream.catch_up();
+  co_return sent;
+}
+
+// Reads on until the text after OKAY or FAIL is whole.
+Task<Status> Passage::finish_reply() {
+  Peer& server = upstream();
+  for (Deadline deadline = after(kServerDialTime); !server.ended;) {
+    std::string_view text =
+        std::string_view(server.unread).substr(std::min<size_t>(4, server.unread.size()));
+    if (auto taken = take_frame(text); !taken || *taken) break;
+    auto filled = co_await server.fill(deadline);
+    if (!filled && !server.ended) co_return error("the adb server did not finish its answer");
+  }
+  co_return Status{};
+}
+
+void Passage::rename_in_reply(const Device& device) {
+  std::string& reply = upstream().unread;
+  size_t at = reply.rfind(device.origin.serial);
+  if (at == npos || at < 8 || device.serial == device.origin.serial) return;
+  reply.replace(at, device.origin.serial.size(), device.serial);
+  reply = reply.substr(0, 4) + frame(reply.substr(8));
+}
+
+DevicePtr Passage::device_of(const Request& request) const {
+  if (promised_ || (!picked_ && request.selector.by == Selector::By::any)) return promised_;
+  auto found = finder_.select(picked_ ? *picked_ : request.selector);
+  return found ? *found : nullptr;
+}
+
+std::string Passage::serial_of(const Request& request) const {
+  if (DevicePtr device = device_of(request)) return device->serial;
+  return (picked_ ? *picked_ : request.selector).serial.substr(0, 200);
+}
+
+}  // namespace adbproxy

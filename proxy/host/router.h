@@ -1,0 +1,55 @@
+// Takes one client's requests to the right upstream, and remembers which device it picked.
+#pragma once
+
+#include "proxy/fleet/resolver.h"
+
+namespace adbproxy {
+
+class Passage {
+ public:
+  Passage(Fleet& fleet, const Client& client)
+      : fleet_(fleet), client_(client), finder_(fleet, client) {}
+
+  // Gives the transport id, if the request is one that asks for it.
+  Task<Result<uint64_t>> pick(const std::string& text, const Request& request);
+  bool has_picked() const { return picked_.has_value(); }
+  // The online device that a request means, for one that we answer ourselves.
+  Task<Result<DevicePtr>> device_for(const Request& request);
+
+  // A device on a link that `request` means, if our list can tell. Its features can be remembered:
+  // if it has gone, the next request fails.
+  DevicePtr linked_device(const Request& request) const;
+
+  // Fails for a service that would abort the server.
+  Task<Status> check_service(const std::string& text);
+  // Sends the last request. The reply has then begun, and stands unread in upstream().
+  Task<Status> send(const std::string& text, const Request& request, Patience patience);
+  // After the OKAY of `connect` or `pair`, which it takes off, waits for the outcome.
+  Task<Status> await_dial(const Request& request);
+  Peer& upstream() { return call_->peer(); }
+  void close() { call_.reset(); }
+
+  // The picked device, or the one that `request` names. Null where our list cannot tell.
+  DevicePtr device_of(const Request& request) const;
+  // Makes sure that the next request goes to `device`, on a new connection.
+  void pin(DevicePtr device);
+  // For logs and status. Empty for a request that concerns no device.
+  std::string serial_of(const Request& request) const;
+
+ private:
+  Task<Status> connect();
+  Task<Status> send_among_labs(const std::string& text, const Request& request);
+  Task<Status> send_to(Upstream& upstream, std::string text);
+  Task<Status> disconnect(std::string_view target);
+  Task<Status> finish_reply();
+  void rename_in_reply(const Device& device);
+
+  Fleet& fleet_;
+  const Client& client_;
+  Finder finder_;
+  std::optional<Selector> picked_;  // how the client's device is found
+  DevicePtr promised_;              // its device, if the upstream has not been asked yet
+  std::optional<Call> call_;
+};
+
+}  // namespace adbproxy

@@ -1,0 +1,20 @@
+// Every device with its holder, and every waiter, also of the labs behind us.
+#pragma once
+
+#include "proxy/lease/leases.h"
+
+namespace adbproxy {
+
+// Each is a form, which is also how a lab sends it. Times are in wall_ms().
+struct Survey {
+  // serial, lab, state, model, android, sdk, abi, status (free, booting, leased, resetting or
+  // set aside), holder or problem with since, lease, last_user with last_used
+  std::vector<Form> devices;
+  // lab, holder, want, n, since
+  std::vector<Form> waiters;
+};
+
+// `leases` may be null. What takes longer than `patience` is left out.
+Task<Survey> take_survey(Fleet& fleet, Leases* leases, PropertyReader& reader, Duration patience);
+
+}  // namespace adbproxy

@@ -1,0 +1,125 @@
+#include "proxy/rules/device_rules.h"
+
+#include "protocol/frame.h"
+#include "protocol/text.h"
+
+namespace adbproxy {
+namespace {
+
+using Verb = RuleCommand::Verb;
+
+// No socket has such a name, so the device refuses it, while the server's table keeps it.
+constexpr std::string_view kHoldPrefix = "adbproxy-hold-";
+
+// Leaves room for one more line in a reply that can still be framed.
+constexpr size_t kMaxListSize = kMaxFrameText - 3 * kMaxSpec;
+
+}  // namespace
+
+// It means the same to the device, but spares the table's entry for a `tcp:0` made without us.
+std::string DeviceRules::spelling_of(const DevicePtr& device, const std::string& source) {
+  return source == "tcp:0" && !device->upstream->link() ? "tcp:00" : source;
+}
+
+Task<DeviceRules::Answer> DeviceRules::send(RuleCommand command) {
+  auto call = co_await call_device(device_);
+  if (!call) co_return call.error();
+  auto opened = co_await call->ask("reverse:" + command.text(), patience_);
+  if (!opened) co_return opened.error();
+  Peer& peer = call->peer();
+  if (peer.unread.empty()) std::ignore = co_await peer.fill(patience_);
+  if (peer.unread.empty() && !peer.ended) co_return error("the device does not answer");
+  Deadline deadline = after(patience_.least);
+  // Only a list comes without OKAY. adb writes its length in lower case.
+  if (command.verb != Verb::list || peer.unread.starts_with("F")) {
+    auto status = co_await call->read_status(deadline);
+    if (!status && status.error().verbatim) co_return Result<std::string>(status.error());
+    if (!status) co_return status.error();
+  }
+  auto text = co_await call->read_text(deadline);
+  if (text) co_return Answer(text);
+  if (peer.ended && command.verb != Verb::list) co_return Result<std::string>();
+  co_return text.error();
+}
+
+Task<DeviceRules::Answer> DeviceRules::remove_source(std::string source) {
+  return send({Verb::remove, std::move(source)});
+}
+
+Task<Result<RuleList>> DeviceRules::list() {
+  if (!device_->upstream->link()) {
+    auto features = co_await features_of(device_);
+    if (!features) co_return features.error();
+    if (!list_has(*features, "shell_v2")) co_return books_;
+  }
+  RuleCommand command{Verb::list};
+  auto answer = co_await send(command);
+  if (!answer) co_return answer.error();
+  if (!*answer) co_return answer->error();
+  co_return parse_rule_list(**answer);
+}
+
+Task<Status> DeviceRules::hold(std::string target) {
+  RuleCommand command{Verb::add, std::string(kHoldPrefix) + target, target};
+  auto answer = co_await send(command);
+  co_return answer ? Status{} : answer.error();
+}
+
+Task<> DeviceRules::release(std::string target) {
+  auto now = co_await list();
+  if (!now || now->leads_to(target)) co_return;
+  std::ignore = co_await remove_source(std::string(kHoldPrefix) + target);
+}
+
+Task<Result<std::string>> DeviceRules::add(
+    RuleCommand command, const std::function<bool(std::string_view)>& is_abandoned) {
+  if (command.source.starts_with(kHoldPrefix)) {
+    co_return adb_error("cannot bind listener: unknown socket specification:{}", command.source);
+  }
+  if (device_->upstream->link()) {  // the proxy next to the server takes care
+    auto answer = co_await send(command);
+    co_return answer ? *answer : answer.error();
+  }
+  command.source = spelling_of(device_, command.source);
+
+  auto before = co_await list();
+  if (!before) co_return before.error();
+  auto occupant = before->rules.extract(command.source);
+  if (occupant) {
+    if (!command.rebind && !is_abandoned(occupant.mapped())) co_return cannot_rebind();
+    command.rebind = true;
+    if (auto held = co_await hold(occupant.mapped()); !held) co_return held.error();
+  }
+  if (before->size > kMaxListSize) co_return error("the device has too many reverses; remove some");
+  if (auto held = co_await hold(command.target); !held) co_return held.error();
+  auto answer = co_await send(command);
+  if (!answer) co_return answer.error();
+
+  if (*answer && occupant) {
+    books_.rules.erase(command.source);
+    co_await release(occupant.mapped());
+  } else if (!*answer) {
+    // A refused request stays in the server's table too.
+    bool taken = occupant || is_cannot_rebind(answer->error());
+    if (!taken) std::ignore = co_await remove_source(command.source);
+    co_await release(command.target);
+  }
+  co_return *answer;
+}
+
+Task<Status> DeviceRules::remove(std::string source, std::string target) {
+  source = spelling_of(device_, source);
+  auto before = co_await list();
+  if (!before) co_return before.error();
+  bool ours = before->has(source, target);
+  if (ours) {
+    auto answer = co_await remove_source(source);
+    if (!answer) co_return answer.error();
+    if (!*answer) co_return answer->error();
+    books_.rules.erase(source);
+  }
+  if (!device_->upstream->link()) co_await release(target);
+  co_return ours ? Status{} : listener_not_found(source == "tcp:00" ? "tcp:0" : source);
+}
+
+}  // namespace adbproxy
