@@ -15,15 +15,15 @@ constexpr size_t kMaxNewsText = 4000;
 
 }  // namespace
 
-Result<LeaseAsk> LeaseAsk::parse(const Form& form) {
-  LeaseAsk ask{form.get("token"),
-               {},
-               1,
-               form.get("name"),
-               form.get("user").substr(0, kMaxLeaseName),
-               form.flag("take"),
-               form.flag("alone"),
-               form.flag("held")};
+Result<LeaseRequest> LeaseRequest::parse(const Form& form) {
+  LeaseRequest ask{form.get("token"),
+                   {},
+                   1,
+                   form.get("name"),
+                   form.get("user").substr(0, kMaxLeaseName),
+                   form.flag("take"),
+                   form.flag("alone"),
+                   form.flag("held")};
   ask.waited_ms = std::clamp<int64_t>(form.number("waited"), 0, INT32_MAX);
   if (!is_token(ask.token)) return error("a lease's token is {} hex digits", kTokenSize);
   if (ask.name.size() > kMaxLeaseName)
@@ -40,7 +40,7 @@ Result<LeaseAsk> LeaseAsk::parse(const Form& form) {
   return ask;
 }
 
-Form LeaseAsk::form() const {
+Form LeaseRequest::form() const {
   Form form;
   form.add("token", token).add("n", std::to_string(count)).add("name", name).add("user", user);
   for (const Want& want : wants) form.add("want", want.text());
@@ -50,20 +50,20 @@ Form LeaseAsk::form() const {
       .add_number("waited", waited_ms);
 }
 
-std::string LeaseAsk::wants_text() const {
+std::string LeaseRequest::wants_text() const {
   std::string text;
   for (const Want& want : wants) append_item(text, " ", want.text());
   return text;
 }
 
-std::optional<LeaseNews> LeaseNews::parse(const Form& form) {
+std::optional<LeaseStatus> LeaseStatus::parse(const Form& form) {
   const auto* state = std::ranges::find(kLeaseStates, form.get("state"));
   std::vector<std::string> serials = form.all("serial");
   if (state == kLeaseStates.end() || serials.size() > kMaxLeaseDevices) return std::nullopt;
-  return LeaseNews{static_cast<State>(state - kLeaseStates.begin()), form.get("text"), serials};
+  return LeaseStatus{static_cast<State>(state - kLeaseStates.begin()), form.get("text"), serials};
 }
 
-Form LeaseNews::form(std::string_view token) const {
+Form LeaseStatus::form(std::string_view token) const {
   Form form;
   form.add("state", kLeaseStates[static_cast<size_t>(state)]).add("token", token);
   for (const std::string& serial : serials) form.add("serial", serial);

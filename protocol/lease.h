@@ -11,7 +11,7 @@ constexpr size_t kMaxWants = 16;
 constexpr size_t kMaxLeaseName = 200;
 
 // All that the holder wants now. It is sent again whenever that changes, and after a reconnect.
-struct LeaseAsk {
+struct LeaseRequest {
   std::string token{};  // the holder's secret name for the lease
   std::vector<Want> wants{};
   size_t count = 1;
@@ -23,12 +23,12 @@ struct LeaseAsk {
 
   int64_t waited_ms = 0;  // keeps its place in the queue through a reconnect
 
-  static Result<LeaseAsk> parse(const Form& form);
+  static Result<LeaseRequest> parse(const Form& form);
   Form form() const;
   std::string wants_text() const;
 };
 
-struct LeaseNews {
+struct LeaseStatus {
   // From the least promising to the most.
   enum class State {
     ended,
@@ -43,9 +43,9 @@ struct LeaseNews {
   std::vector<std::string> serials{};
 
   // Nothing for a ping, or for news of a later version.
-  static std::optional<LeaseNews> parse(const Form& form);
+  static std::optional<LeaseStatus> parse(const Form& form);
   Form form(std::string_view token) const;
-  bool operator==(const LeaseNews&) const = default;
+  bool operator==(const LeaseStatus&) const = default;
 };
 
 // A header, a form on each line, and a last line that shows that nothing is missing.

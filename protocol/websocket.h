@@ -21,7 +21,7 @@ std::string websocket_header(size_t size);
 
 std::string websocket_close(uint16_t code);
 
-// Turns a client's frames into the bytes that they carry, holding none of those itself.
+// KeyedMutex a client's frames into the bytes that they carry, holding none of those itself.
 class WebSocketReader {
  public:
   // Unmasks `bytes` in place, and gives the data in them, which now stands at their front. Pongs

@@ -29,7 +29,7 @@ int run(const std::vector<std::string_view>& arguments) {
   prepare_process();
   auto options = parse_options(arguments);
   if (!options) {
-    log::fatal("{} (see adbproxy --help)", options.error().text);
+    log::say("{} (see adbproxy --help)", options.error().text);
     return 2;
   }
   if (options->help || options->version) {
@@ -39,7 +39,7 @@ int run(const std::vector<std::string_view>& arguments) {
   log::set_level(options->log_level);
   for (const std::string& warning : options->warnings) log::warn("{}", warning);
   Result<int> status = perform(*options);
-  if (!status) log::fatal("{}", status.error().text);
+  if (!status) log::say("{}", status.error().text);
   poller::close();
   uv_run(loop(), UV_RUN_DEFAULT);  // frees the handles that were closed
   uv_loop_close(loop());

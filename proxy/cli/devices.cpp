@@ -10,7 +10,7 @@ Exit show_devices(Proxy& proxy, const Options& options) {
     co_await fleet.changed.wait(deadline);
   Survey survey = co_await take_survey(fleet, nullptr, proxy.properties(), kServerTime);
   for (const Upstream& upstream : fleet.upstreams()) {
-    if (upstream.outage()) log::fatal("{} is down: {}", upstream.name(), upstream.outage()->text);
+    if (upstream.outage()) log::say("{} is down: {}", upstream.name(), upstream.outage()->text);
   }
   if (fleet.outage()) co_return 1;
   std::string text = options.json ? to_json(survey, fleet) : to_plain_text(survey);

@@ -11,8 +11,8 @@
 
 #include "protocol/escape.h"
 #include "protocol/text.h"
-#include "proxy/loop/system.h"
 #include "proxy/cli/process.h"
+#include "proxy/loop/system.h"
 
 namespace adbproxy {
 namespace {

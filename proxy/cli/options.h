@@ -38,7 +38,7 @@ struct Options {
   Leases::Settings leases;
   bool has_leases() const { return action == Action::run || !leases.file.empty(); }
 
-  LeaseAsk ask;
+  LeaseRequest ask;
   std::optional<Duration> wait;
   std::vector<std::string> command;
   bool json = false;

@@ -45,9 +45,9 @@ Proxy::Proxy(const Options& options, std::optional<Identity> identity)
       relays_(limits_.pipes),
       fleet_(options.upstreams, options.has_leases()),
       leases_(make_leases(options, fleet_, gate_, properties_)),
-      ledger_(gate_, fleet_, limits_.rules, options.hook),
-      forwards_(fleet_, gate_, relays_, ledger_, options.device_ports.value_or(PortRange{})),
-      reverses_(fleet_, gate_, ledger_),
+      registry_(gate_, fleet_, limits_.rules, options.hook),
+      forwards_(fleet_, gate_, relays_, registry_, options.device_ports.value_or(PortRange{})),
+      reverses_(fleet_, gate_, registry_),
       core_{gate_,
             relays_,
             fleet_,
@@ -85,7 +85,7 @@ Result<std::vector<Address>> Proxy::open() {
   if (auto opened = open_device_ports(); !opened) return opened.error();
   if (auto started = leases_ ? leases_->start() : Status{}; !started) return started.error();
   for (const Address& address : *bound) log::info("listening on {}", address.text());
-  if (auto opened = open_tls_door(); !opened) return opened.error();
+  if (auto opened = open_tls_port(); !opened) return opened.error();
   for (const Address& address : *bound) {
     bool guards_loopback = ports_ && options_.device_host.is_own_port();
     if (keyring_ && (!address.ip().is_loopback() || guards_loopback)) {
@@ -105,7 +105,7 @@ Status Proxy::open_device_ports() {
   if (int code = try_bind(Address(ip, 0)); code != 0) {
     return error("cannot listen on {}: {}", ip.text(), system_error(code).text);
   }
-  PortBook book(*options_.device_ports, options_.port_map);
+  PortAssignments book(*options_.device_ports, options_.port_map);
   if (auto loaded = book.load(); !loaded) return loaded;
   auto tls = options_.tls ? TlsContext::for_device_ports() : TlsContext::Pointer();
   if (!tls) return tls.error();
@@ -114,15 +114,15 @@ Status Proxy::open_device_ports() {
   return {};
 }
 
-Status Proxy::open_tls_door() {
+Status Proxy::open_tls_port() {
   if (options_.listen_tls.empty()) return {};
   auto context = TlsContext::for_lab(identity_->key);
   if (!context) return context.error();
-  tls_door_.emplace(gate_, *keyring_, *context, limits_.handshakes,
+  tls_port_.emplace(gate_, *keyring_, *context, limits_.handshakes,
                     std::bind_front(&Server::welcome, &server_));
   for (const SocketSpec& spec : options_.listen_tls) {
     auto addresses = resolve(spec);
-    auto bound = addresses ? tls_door_->listen(addresses->front()) : addresses.error();
+    auto bound = addresses ? tls_port_->listen(addresses->front()) : addresses.error();
     if (!bound) return bound.error();
     std::string place = bound->ip().is_wildcard() ? fmt::format("{}:{}", host_name(), bound->port())
                                                   : bound->text();
@@ -193,16 +193,16 @@ void Proxy::reload() {
 
 Task<> Proxy::stop() {
   log::info("stopping, with {} open streams", gate_.traffic().streams);
-  ledger_.stop();
+  registry_.stop();
   server_.stop();
-  tls_door_.reset();
+  tls_port_.reset();
   if (ports_) ports_->stop();
   forwards_.sweep();
   reverses_.sweep();
   if (leases_) co_await leases_->stop();
   Deadline deadline = after(kGraceTime);
   do co_await sleep_for(10ms);
-  while ((gate_.traffic().streams > 0 || !ledger_.idle()) && !passed(deadline));
+  while ((gate_.traffic().streams > 0 || !registry_.idle()) && !passed(deadline));
 }
 
 }  // namespace adbproxy

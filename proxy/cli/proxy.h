@@ -1,12 +1,12 @@
 // Builds the parts from the options.
 #pragma once
 
+#include "proxy/cli/options.h"
+#include "proxy/cli/process.h"
 #include "proxy/device/ports.h"
 #include "proxy/gate/identity.h"
 #include "proxy/host/server.h"
 #include "proxy/host/tls_port.h"
-#include "proxy/cli/options.h"
-#include "proxy/cli/process.h"
 #include "proxy/status/web.h"
 
 namespace adbproxy {
@@ -30,7 +30,7 @@ class Proxy final : Fleet::Observer {
 
  private:
   Status open_device_ports();
-  Status open_tls_door();
+  Status open_tls_port();
   void drop_strangers();
   PortState port_of(const DevicePtr& device) const;
   void connected(Upstream& upstream) override;
@@ -48,14 +48,14 @@ class Proxy final : Fleet::Observer {
   Fleet fleet_;
   PropertyReader properties_;
   std::unique_ptr<Leases> leases_;
-  Ledger ledger_;
+  RuleRegistry registry_;
   Forwards forwards_;
   Reverses reverses_;
   Core core_;
   std::optional<Ports> ports_;
   Web web_;
   Server server_;
-  std::optional<TlsDoor> tls_door_;
+  std::optional<TlsPort> tls_port_;
   bool warned_of_files_ = false;
   Task<> housekeeping_;
 };

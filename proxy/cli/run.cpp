@@ -10,7 +10,7 @@
 namespace adbproxy {
 namespace {
 
-using State = LeaseNews::State;
+using State = LeaseStatus::State;
 
 constexpr int kTryAgain = 75;  // EX_TEMPFAIL
 // A job that is in the queue stays there through a replug or a reboot, and through its lab's
@@ -20,7 +20,7 @@ constexpr Duration kOutageTime = 60s;
 constexpr Duration kNewsInterval = 10s;
 
 void say(std::string_view text) {
-  for (std::string_view line : split(text, '\n')) log::fatal("{}", line);
+  for (std::string_view line : split(text, '\n')) log::say("{}", line);
 }
 
 class Run {
@@ -31,7 +31,7 @@ class Run {
   Task<int> perform(Address address) {
     // Linking at once saves round trips in the usual case, that a device is free.
     fleet_.start(true);
-    auto asked = leases_.ask({Ip::loopback4()}, options_.ask, 0, [this](const LeaseNews& news) {
+    auto asked = leases_.ask({Ip::loopback4()}, options_.ask, 0, [this](const LeaseStatus& news) {
       news_ = news;
       told_.notify();
     });
@@ -159,7 +159,7 @@ class Run {
   Leases& leases_;
   const Options& options_;
   uint64_t start_ = now_ms();
-  std::optional<LeaseNews> news_;
+  std::optional<LeaseStatus> news_;
   std::optional<Deadline> last_hope_;  // when it was last in a queue
   Event told_;
   std::vector<std::string> serials_;

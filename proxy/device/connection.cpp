@@ -26,8 +26,8 @@ class Connection::RuleOwner final : public Owner {
   RuleOwner(Connection& connection, const Ip& client, std::string unique_name)
       : Owner({client, connection.guest_.user}, std::move(unique_name)), connection_(connection) {}
 
-  void deliver(const Rule& rule, Peer stream, Visit visit) override {
-    if (!ended) connection_.offer(rule, std::move(stream), std::move(visit));
+  void deliver(const Rule& rule, BufferedSocket stream, Admission admission) override {
+    if (!ended) connection_.offer(rule, std::move(stream), std::move(admission));
   }
 
  private:
@@ -49,9 +49,9 @@ Connection::~Connection() { owner_->ended = true; }
 const Client& Connection::client() const { return *owner_; }
 
 Task<std::string> Connection::run(std::string_view features) {
-  wire_.send({Command::cnxn, terms().version, terms().max_payload,
-              device_banner(*device_, features, terms())},
-             true);
+  transport_.send({Command::cnxn, terms().version, terms().max_payload,
+                   device_banner(*device_, features, terms())},
+                  true);
   take_bytes(std::exchange(guest_.unread, {}));
   settle();
   while (!closed_) co_await closing_.wait();
@@ -59,8 +59,8 @@ Task<std::string> Connection::run(std::string_view features) {
   for (auto& [id, stream] : streams_) stream.release(core_.relays);
   streams_.clear();
   core_.reverses.sweep();
-  co_await wire_.finish();
-  co_await jobs_.wait_until_idle();  // a change to the device's rules must not stop halfway
+  co_await transport_.finish();
+  co_await tasks_.wait_until_idle();  // a change to the device's rules must not stop halfway
   co_return *closed_;
 }
 
@@ -68,7 +68,7 @@ void Connection::close(std::string why) {
   if (closed_) return;
   closed_ = std::move(why);
   owner_->ended = true;
-  wire_.socket().watch(nullptr, 0);
+  transport_.socket().watch(nullptr, 0);
   closing_.notify();
 }
 
@@ -80,8 +80,8 @@ void Connection::wind_down(std::string why, Deadline deadline) {
 }
 
 void Connection::ready(int /*fd*/, int events) {
-  if ((events & kWritable) != 0) wire_.flush();
-  if ((events & kReadable) != 0 && !take_spliced()) take_bytes(wire_.receive());
+  if ((events & kWritable) != 0) transport_.flush();
+  if ((events & kReadable) != 0 && !take_spliced()) take_bytes(transport_.receive());
   settle();
 }
 
@@ -94,9 +94,9 @@ void Connection::take_bytes(std::string_view bytes) {
 }
 
 bool Connection::take_spliced() {
-  if (!wire_.is_plain() || reader_.payload_due() < kBulkSize) return false;
+  if (!transport_.is_plain() || reader_.payload_due() < kBulkSize) return false;
   Pipes::Loan pipe = core_.relays.pipes().borrow();
-  if (!pipe || pipe->fill(wire_.socket(), reader_.payload_due()).size == 0) return false;
+  if (!pipe || pipe->fill(transport_.socket(), reader_.payload_due()).size == 0) return false;
   std::ignore = take(reader_.skip(pipe->held), pipe.get());  // a WRTE cannot be malformed
   return true;
 }
@@ -108,11 +108,11 @@ Status Connection::take(const Packet& packet, Pipes::Pipe* unseen) {
     checks_targets_ = is_googles_adb(terms(), packet);
     std::string_view service = packet.payload.substr(0, packet.payload.find_last_not_of('\0') + 1);
     service = service.substr(0, kMaxFrameText + 1);  // too long already, and so refused
-    jobs_.add(open(packet.arg0, packet.arg1, std::string(service)));
+    tasks_.add(open(packet.arg0, packet.arg1, std::string(service)));
     return {};
   }
   // adb's answer to STLS can be overtaken by its own handshake.
-  if (packet.command == Command::stls && wire_.tls()) return {};
+  if (packet.command == Command::stls && transport_.tls()) return {};
   if (packet.command != Command::wrte && packet.command != Command::okay &&
       packet.command != Command::clse) {
     return error("an unexpected {} packet", command_name(packet.command));
@@ -133,14 +133,14 @@ Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service
   bool is_reverse = consume(command, "reverse:");
   if (is_reverse) allowed_targets_.apply(command, checks_targets_);
   // Reading pauses at kMaxOpening, but one read can hold thousands of OPENs.
-  auto visit = opening_ < 4 * kMaxOpening ? core_.gate.admit_for(owner_->address)
-                                          : core_.gate.refuse(Refusal::limit, owner_->name,
-                                                              error("too many OPENs at once"));
-  if (!visit || winding_down_ || terms().delayed_ack != (window != 0)) {
+  auto admission = opening_ < 4 * kMaxOpening ? core_.gate.admit_for(owner_->address)
+                                              : core_.gate.refuse(Refusal::limit, owner_->name,
+                                                                  error("too many OPENs at once"));
+  if (!admission || winding_down_ || terms().delayed_ack != (window != 0)) {
     co_return send({Command::clse, 0, remote_id});
   }
-  visit->open(*owner_, device_->serial, service);
-  if (Trace* trace = visit->trace()) trace->request(service);
+  admission->open(*owner_, device_->serial, service);
+  if (Trace* trace = admission->trace()) trace->request(service);
 
   opening_++;
   auto opening = is_reverse ? open_reverse_command(service)
@@ -149,32 +149,32 @@ Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service
   opening_--;
   if (closed_) co_return;
   if (peer) {
-    Stream& stream = add_stream(std::move(*peer), std::move(*visit));
+    Stream& stream = add_stream(std::move(*peer), std::move(*admission));
     stream.accept(remote_id, window);
     review(stream);
   } else {
     // The client learns no reason, so the log has to tell it.
     if (!peer.error().verbatim) core_.gate.refuse(Refusal::policy, owner_->name, peer.error());
-    visit->end("not opened: " + peer.error().text);
+    admission->end("not opened: " + peer.error().text);
     send({Command::clse, 0, remote_id});
   }
   settle();
 }
 
 Patience Connection::patience() {
-  return {kDeviceTime, [this] { return !closed_ && !wire_.socket().hung_up(); }};
+  return {kDeviceTime, [this] { return !closed_ && !transport_.socket().hung_up(); }};
 }
 
-Task<Result<Peer>> Connection::open_reverse_command(std::string service) {
+Task<Result<BufferedSocket>> Connection::open_reverse_command(std::string service) {
   auto request = classify(service);
   if (!request) co_return request.error();
-  Peer answer;
+  BufferedSocket answer;
   answer.unread =
       co_await core_.reverses.run(std::string(request->command), owner_, device_, patience());
   co_return std::move(answer);
 }
 
-void Connection::offer(const Rule& rule, Peer peer, Visit visit) {
+void Connection::offer(const Rule& rule, BufferedSocket peer, Admission admission) {
   // While we do not read, the client may have removed the target without our knowing.
   if (winding_down_ || (checks_targets_ && !has_room())) return;
   if (!allowed_targets_.allows(rule.target)) {
@@ -183,31 +183,31 @@ void Connection::offer(const Rule& rule, Peer peer, Visit visit) {
         owner_->name, rule.text());
     return;
   }
-  Stream& stream = add_stream(std::move(peer), std::move(visit));
+  Stream& stream = add_stream(std::move(peer), std::move(admission));
   stream.offer(rule.target);
   review(stream);
   settle();
 }
 
-Stream& Connection::add_stream(Peer peer, Visit visit) {
+Stream& Connection::add_stream(BufferedSocket peer, Admission admission) {
   do last_id_++;
   while (last_id_ == 0 || streams_.contains(last_id_));
   Stream::Carrier& carrier = *this;
-  return streams_.try_emplace(last_id_, carrier, last_id_, std::move(peer), std::move(visit))
+  return streams_.try_emplace(last_id_, carrier, last_id_, std::move(peer), std::move(admission))
       .first->second;
 }
 
 void Connection::send(const Packet& packet) {
-  if (!closed_) wire_.send(packet, terms().version == kVersionWithChecksums);
+  if (!closed_) transport_.send(packet, terms().version == kVersionWithChecksums);
 }
 
 Pipes::Loan Connection::borrow_pipe() {
-  bool needs_bytes = wire_.tls() || terms().version == kVersionWithChecksums;
+  bool needs_bytes = transport_.tls() || terms().version == kVersionWithChecksums;
   return needs_bytes ? nullptr : core_.relays.pipes().borrow();
 }
 
 void Connection::send(const Packet& packet, Pipes::Pipe& unseen) {
-  if (!closed_) wire_.send(packet, false, &unseen);
+  if (!closed_) transport_.send(packet, false, &unseen);
 }
 
 void Connection::changed(Stream& stream) {
@@ -238,7 +238,7 @@ void Connection::review(Stream& stream) {
 
 // Lets streams send while the wire takes it, then polls for what we need next.
 void Connection::settle() {
-  while (!closed_ && !turns_.empty() && wire_.backlog() == 0) {
+  while (!closed_ && !turns_.empty() && transport_.backlog() == 0) {
     auto place = streams_.find(turns_.front());
     turns_.pop_front();
     if (place == streams_.end()) continue;
@@ -246,17 +246,18 @@ void Connection::settle() {
     if (place->second.wants_turn()) place->second.send_packet();
     review(place->second);
   }
-  if (const auto& ended = wire_.ended())
+  if (const auto& ended = transport_.ended())
     close(ended->text.empty() ? "closed by the client" : ended->text);
   if (winding_down_ && streams_.empty() && opening_ == 0) close(*winding_down_);
   if (closed_) return;
 
   if (congested() && !stall_.running()) stall_.start(after(kStallTime));
-  wire_.socket().watch(this, (has_room() ? kReadable : 0) | (wire_.backlog() > 0 ? kWritable : 0));
+  transport_.socket().watch(
+      this, (has_room() ? kReadable : 0) | (transport_.backlog() > 0 ? kWritable : 0));
 }
 
 bool Connection::has_room() const {
-  return !congested() && wire_.backlog() <= kMaxUnsent && opening_ < kMaxOpening;
+  return !congested() && transport_.backlog() <= kMaxUnsent && opening_ < kMaxOpening;
 }
 
 bool Connection::congested() const { return backlog_ > kMaxBacklog || !overfull_.empty(); }

@@ -36,9 +36,9 @@ class Connection final : Watcher, Stream::Carrier {
   Status take(const Packet& packet, Pipes::Pipe* unseen = nullptr);
   Task<> open(uint32_t remote_id, uint32_t window, std::string service);
   Patience patience();
-  Task<Result<Peer>> open_reverse_command(std::string service);
-  void offer(const Rule& rule, Peer peer, Visit visit);
-  Stream& add_stream(Peer peer, Visit visit);
+  Task<Result<BufferedSocket>> open_reverse_command(std::string service);
+  void offer(const Rule& rule, BufferedSocket peer, Admission admission);
+  Stream& add_stream(BufferedSocket peer, Admission admission);
 
   const Terms& terms() const override { return guest_.terms; }
   void send(const Packet& packet) override;
@@ -54,7 +54,7 @@ class Connection final : Watcher, Stream::Carrier {
   Core core_;
   DevicePtr device_;
   Guest guest_;
-  Wire& wire_ = guest_.wire;
+  Transport& transport_ = guest_.transport;
   PacketReader reader_;
   std::shared_ptr<RuleOwner> owner_;
   AllowedTargets allowed_targets_;
@@ -73,7 +73,7 @@ class Connection final : Watcher, Stream::Carrier {
   Timer wind_down_end_;
   std::optional<std::string> closed_;
   Event closing_;
-  Jobs jobs_;
+  TaskSet tasks_;
 };
 
 }  // namespace adbproxy

@@ -11,8 +11,8 @@ constexpr int kMaxAttempts = 16;
 
 class Login {
  public:
-  Login(Guest& guest, const Access& access, Visit& visit)
-      : guest_(guest), wire_(guest.wire), access_(access), visit_(visit) {}
+  Login(Guest& guest, const Access& access, Admission& admission)
+      : guest_(guest), transport_(guest.transport), access_(access), admission_(admission) {}
 
   // An Error with no text is a client that left.
   Task<Status> run() {
@@ -63,11 +63,11 @@ class Login {
     }
     Tls tls(access_.tls);
     tls.ask_for_one_of(access_.keyring->keys());
-    guest_.unread = wire_.start_tls(std::move(tls), guest_.unread);
-    while (!wire_.tls()->is_established()) {
+    guest_.unread = transport_.start_tls(std::move(tls), guest_.unread);
+    while (!transport_.tls()->is_established()) {
       if (auto filled = co_await fill(); !filled) co_return filled;
     }
-    std::string fingerprint = wire_.tls()->peer_fingerprint();
+    std::string fingerprint = transport_.tls()->peer_fingerprint();
     if (const PublicKey* key = access_.keyring->find(fingerprint)) co_return welcome(*key);
     co_return error("the key {} is not in {}", fingerprint, access_.keyring->path());
   }
@@ -113,8 +113,8 @@ class Login {
   }
 
   void send(const Packet& packet) {
-    if (Trace* trace = visit_.trace()) trace->note(kToClient, command_name(packet.command));
-    wire_.send(packet, true);
+    if (Trace* trace = admission_.trace()) trace->note(kToClient, command_name(packet.command));
+    transport_.send(packet, true);
   }
 
   Task<Result<Packet>> next_packet() {
@@ -124,7 +124,7 @@ class Login {
       guest_.unread.erase(0, guest_.unread.size() - rest.size());
       if (!packet) co_return packet.error();
       if (*packet) {
-        if (Trace* trace = visit_.trace())
+        if (Trace* trace = admission_.trace())
           trace->note(kFromClient, command_name((*packet)->command));
         co_return **packet;
       }
@@ -133,49 +133,50 @@ class Login {
   }
 
   Task<Status> fill() {
-    if (wire_.ended()) co_return *wire_.ended();
-    bool flushing = wire_.backlog() > 0;
+    if (transport_.ended()) co_return *transport_.ended();
+    bool flushing = transport_.backlog() > 0;
     int event = flushing ? kWritable : kReadable;
-    bool ready = co_await wire_.socket().wait(event, deadline_);
+    bool ready = co_await transport_.socket().wait(event, deadline_);
     if (!ready) co_return error("no login in {} s", kLoginTime / 1s);
     if (flushing) {
-      wire_.flush();
+      transport_.flush();
     } else {
-      guest_.unread += wire_.receive();
+      guest_.unread += transport_.receive();
     }
     co_return Status{};
   }
 
   Guest& guest_;
-  Wire& wire_;
+  Transport& transport_;
   const Access& access_;
-  Visit& visit_;
+  Admission& admission_;
   Deadline deadline_ = after(kLoginTime);
   PacketReader reader_{kMinPayload};
 };
 
 }  // namespace
 
-Task<std::optional<Guest>> log_in(Socket socket, const Access& access, Gate& gate, Visit& visit) {
-  Peer peer(std::move(socket));
+Task<std::optional<Guest>> log_in(Socket socket, const Access& access, Gate& gate,
+                                  Admission& admission) {
+  BufferedSocket peer(std::move(socket));
   for (Deadline deadline = after(kRequestTime); peer.unread.size() < 4;) {
     if (auto filled = co_await peer.fill(deadline); !filled) co_return std::nullopt;
   }
   bool is_http = may_be_http(peer.unread);
   if (is_http) {
-    if (bool open = co_await accept_websocket(peer, access, gate, visit); !open)
+    if (bool open = co_await accept_websocket(peer, access, gate, admission); !open)
       co_return std::nullopt;
   }
-  Guest guest{Wire(std::move(peer.socket))};
-  guest.unread = is_http ? guest.wire.start_websocket(peer.unread) : peer.unread;
+  Guest guest{Transport(std::move(peer.socket))};
+  guest.unread = is_http ? guest.transport.start_websocket(peer.unread) : peer.unread;
 
-  Login login(guest, access, visit);
+  Login login(guest, access, admission);
   auto done = co_await login.run();
   if (done) co_return std::move(guest);
-  if (!done.error().text.empty()) gate.refuse(login.kind, visit.client().text(), done.error());
-  visit.end(done.error().text);
+  if (!done.error().text.empty()) gate.refuse(login.kind, admission.client().text(), done.error());
+  admission.end(done.error().text);
   if (login.offered_key && !is_http) co_await login.keep_waiting();
-  co_await guest.wire.finish();
+  co_await guest.transport.finish();
   co_return std::nullopt;
 }
 

@@ -15,7 +15,7 @@ struct Access {
 
 // A client that is in, and has not been sent our CNXN yet.
 struct Guest {
-  Wire wire;
+  Transport transport;
   std::string unread{};
   Terms terms{};
   std::string user{};
@@ -23,6 +23,7 @@ struct Guest {
 };
 
 // Logs a refusal. Gives nothing after one, or when the client went away.
-Task<std::optional<Guest>> log_in(Socket socket, const Access& access, Gate& gate, Visit& visit);
+Task<std::optional<Guest>> log_in(Socket socket, const Access& access, Gate& gate,
+                                  Admission& admission);
 
 }  // namespace adbproxy

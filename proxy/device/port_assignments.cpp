@@ -19,7 +19,7 @@ void adopt_typed_entry(PortsBySerial& ports, const std::string& serial) {
 
 }  // namespace
 
-Status PortBook::load() {
+Status PortAssignments::load() {
   if (path_.empty()) return {};
   auto bytes = is_missing(path_) ? std::string() : read_file(path_);
   if (!bytes) return error("cannot read {}: {}", path_, bytes.error().text);
@@ -36,7 +36,7 @@ Status PortBook::load() {
   return {};
 }
 
-const std::string* PortBook::holder_of(uint16_t port) const {
+const std::string* PortAssignments::holder_of(uint16_t port) const {
   for (const PortsBySerial* ports : {&given_, &stored_}) {
     for (const auto& entry : *ports) {
       if (entry.second == port) return &entry.first;
@@ -45,8 +45,8 @@ const std::string* PortBook::holder_of(uint16_t port) const {
   return nullptr;
 }
 
-Result<uint16_t> PortBook::port_for(const std::string& serial,
-                                    const std::function<bool(uint16_t)>& is_free) {
+Result<uint16_t> PortAssignments::port_for(const std::string& serial,
+                                           const std::function<bool(uint16_t)>& is_free) {
   if (given_.contains(serial)) return given_[serial];
   // An admin may have edited the file.
   Status loaded = load();
@@ -74,7 +74,7 @@ Result<uint16_t> PortBook::port_for(const std::string& serial,
   return error("no port is free in {}-{}; widen --device-ports", range_.first, range_.last);
 }
 
-Status PortBook::save(const std::string& serial) {
+Status PortAssignments::save(const std::string& serial) {
   if (path_.empty() || stored_.contains(serial)) return {};
   if (auto loaded = load(); !loaded) return loaded;
   if (stored_.contains(serial)) return {};

@@ -8,10 +8,10 @@
 
 namespace adbproxy {
 
-class PortBook {
+class PortAssignments {
  public:
   // With an empty `path` it is kept in memory only.
-  PortBook(PortRange range, std::string path) : range_(range), path_(std::move(path)) {}
+  PortAssignments(PortRange range, std::string path) : range_(range), path_(std::move(path)) {}
 
   // Reads the file, which need not exist yet.
   Status load();

@@ -12,7 +12,7 @@ constexpr Duration kBootTime = 11min;
 
 }  // namespace
 
-Ports::Ports(const Core& core, const Ip& host, PortBook book, Access access)
+Ports::Ports(const Core& core, const Ip& host, PortAssignments book, Access access)
     : core_(core), host_(host), book_(std::move(book)), access_(std::move(access)), retry_([this] {
         devices_changed();
       }) {
@@ -119,9 +119,10 @@ const Ports::Export* Ports::find(const DevicePtr& device) const {
 }
 
 void Ports::accept(const std::string& serial, Socket socket, const Ip& peer) {
-  auto visit = core_.gate.admit(peer);
-  if (!visit) return core_.gate.turn_away(Peer(std::move(socket)), peer, visit.error());
-  jobs_.add(serve(serial, std::move(socket), std::move(*visit)));
+  auto admission = core_.gate.admit(peer);
+  if (!admission)
+    return core_.gate.turn_away(BufferedSocket(std::move(socket)), peer, admission.error());
+  tasks_.add(serve(serial, std::move(socket), std::move(*admission)));
 }
 
 // Null if the port closes first, or the client leaves. adb would redial four times a second if we
@@ -142,16 +143,16 @@ Task<DevicePtr> Ports::await_device(const std::string& serial, const Client& cli
   co_return nullptr;
 }
 
-Task<> Ports::serve(std::string serial, Socket socket, Visit visit) {
+Task<> Ports::serve(std::string serial, Socket socket, Admission admission) {
   Address dialled = socket.local_address();
-  if (Trace* trace = visit.trace()) trace->opened({}, serial, "device port");
+  if (Trace* trace = admission.trace()) trace->opened({}, serial, "device port");
   if (access_.keyring != nullptr) access_.keyring->refresh();
-  auto guest = co_await log_in(std::move(socket), access_, core_.gate, visit);
+  auto guest = co_await log_in(std::move(socket), access_, core_.gate, admission);
   if (!guest) co_return;
-  std::string name = fmt::format("{} ({}{}login {})", visit.client().text(), guest->user,
+  std::string name = fmt::format("{} ({}{}login {})", admission.client().text(), guest->user,
                                  guest->user.empty() ? "" : ", ", ++logins_);
-  Client client{visit.client(), guest->user};
-  DevicePtr device = co_await await_device(serial, client, guest->wire.socket());
+  Client client{admission.client(), guest->user};
+  DevicePtr device = co_await await_device(serial, client, guest->transport.socket());
   if (!device) co_return;
   if (access_.keyring != nullptr && access_.keyring->find(guest->fingerprint) == nullptr) co_return;
   auto features = co_await features_of(device);
@@ -159,13 +160,13 @@ Task<> Ports::serve(std::string serial, Socket socket, Visit visit) {
 
   if (!core_.fleet.check(client, *device)) co_return;
   log::info("{} on {}: connected to port {}", name, device->serial, dialled.port());
-  visit.hold(client, device->serial);
-  Connection connection(core_, device, std::move(*guest), visit.client(), name);
-  auto place = callers_.insert(callers_.end(), {&connection, dialled, visit.client()});
+  admission.hold(client, device->serial);
+  Connection connection(core_, device, std::move(*guest), admission.client(), name);
+  auto place = callers_.insert(callers_.end(), {&connection, dialled, admission.client()});
   review(connection);
   std::string why = co_await connection.run(*features);
   callers_.erase(place);
-  visit.end(why);
+  admission.end(why);
   log::info("{} on {}: disconnected: {}", name, device->serial, why);
 }
 

@@ -14,7 +14,7 @@ class Ports final : Fleet::Observer {
     std::string_view barred;  // why it is not offered for as long as it stays
   };
 
-  Ports(const Core& core, const Ip& host, PortBook book, Access access);
+  Ports(const Core& core, const Ip& host, PortAssignments book, Access access);
 
   // Rereads the port map.
   void reload();
@@ -44,14 +44,14 @@ class Ports final : Fleet::Observer {
   bool is_own_port(const Device& device) const;
   void close_ports();
   void accept(const std::string& serial, Socket socket, const Ip& peer);
-  Task<> serve(std::string serial, Socket socket, Visit visit);
+  Task<> serve(std::string serial, Socket socket, Admission admission);
   Task<DevicePtr> await_device(const std::string& serial, const Client& client,
                                const Socket& socket);
   void review(Connection& connection) const;
 
   Core core_;
   Ip host_;
-  PortBook book_;
+  PortAssignments book_;
   Access access_;
   bool stopping_ = false;
   uint64_t logins_ = 0;
@@ -59,7 +59,7 @@ class Ports final : Fleet::Observer {
   std::map<std::string, Port> ports_;  // by serial
   std::list<Caller> callers_;
   Timer retry_;
-  Jobs jobs_;
+  TaskSet tasks_;
 };
 
 }  // namespace adbproxy

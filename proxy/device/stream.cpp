@@ -13,11 +13,11 @@ constexpr size_t kMaxOwedOkays = 1024;  // a client that is this far ahead does 
 
 }  // namespace
 
-Stream::Stream(Carrier& carrier, uint32_t id, Peer peer, Visit visit)
+Stream::Stream(Carrier& carrier, uint32_t id, BufferedSocket peer, Admission admission)
     : carrier_(carrier),
       id_(id),
       peer_(std::move(peer)),
-      visit_(std::move(visit)),
+      admission_(std::move(admission)),
       timer_([this] { time_out(); }),
       has_input_(!peer_.unread.empty()),
       sink_gone_(!peer_.socket) {
@@ -46,7 +46,7 @@ Status Stream::take(const Packet& packet, Pipes::Pipe* unseen) {
     if (remote_id_ != 0) take_data(packet, unseen);
     return {};
   }
-  visit_.end(remote_id_ == 0 ? "refused by the client" : "closed by the client");
+  admission_.end(remote_id_ == 0 ? "refused by the client" : "closed by the client");
   close();
   return {};
 }
@@ -69,7 +69,7 @@ Status Stream::take_okay(const Packet& packet) {
 }
 
 void Stream::take_data(const Packet& packet, Pipes::Pipe* unseen) {
-  visit_.count(kFromClient, packet.size(), packet.payload);
+  admission_.count(kFromClient, packet.size(), packet.payload);
   if (!sink_gone_) {
     sink_gone_ = !(unseen == nullptr ? backlog_.send(peer_.socket, packet.payload)
                                      : backlog_.send(peer_.socket, {}, *unseen));
@@ -117,7 +117,7 @@ size_t Stream::send_spliced(size_t room) {
   while (pipe->held < room && pipe->fill(peer_.socket, room - pipe->held).size > 0) {
   }
   size_t size = pipe->held;
-  visit_.count(kToClient, size);
+  admission_.count(kToClient, size);
   if (size > 0) carrier_.send({Command::wrte, id_, remote_id_, {}, true, size}, *pipe);
   return size;
 }
@@ -136,7 +136,7 @@ size_t Stream::send_copied(size_t room) {
     if (io.size < kSmallRead) break;
   }
   std::string_view payload(buffer.data(), size);
-  visit_.count(kToClient, size, payload);
+  admission_.count(kToClient, size, payload);
   if (size > 0) carrier_.send({Command::wrte, id_, remote_id_, payload});
   return size;
 }
@@ -158,7 +158,7 @@ void Stream::time_out() {
 }
 
 void Stream::abort(std::string_view why) {
-  visit_.end(why);
+  admission_.end(why);
   backlog_ = {};
   close();
 }
@@ -173,7 +173,7 @@ bool Stream::settle() {
   // Some clients drop what they have not acknowledged when the CLSE comes.
   bool delivered = in_flight_ <= 0 || !peer_.socket;
   if (peer_.ended && peer_.unread.empty() && delivered) {
-    visit_.end("closed by the device");
+    admission_.end("closed by the device");
     close();
   }
   if (closed_ && backlog_.empty()) return false;
@@ -185,7 +185,7 @@ bool Stream::settle() {
 
 void Stream::release(Relays& relays) {
   peer_.socket.watch(nullptr, 0);
-  if (!peer_.ended) relays.close(std::move(peer_), std::move(visit_), backlog_.take_all());
+  if (!peer_.ended) relays.close(std::move(peer_), std::move(admission_), backlog_.take_all());
 }
 
 }  // namespace adbproxy

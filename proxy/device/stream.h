@@ -29,7 +29,7 @@ class Stream final : Watcher {
   };
 
   // A `peer` without a socket makes a stream that says its unread bytes and closes.
-  Stream(Carrier& carrier, uint32_t id, Peer peer, Visit visit);
+  Stream(Carrier& carrier, uint32_t id, BufferedSocket peer, Admission admission);
 
   // Answers the client's OPEN, or sends our own.
   void accept(uint32_t remote_id, uint32_t window);
@@ -70,8 +70,8 @@ class Stream final : Watcher {
   Carrier& carrier_;
   uint32_t id_;
   uint32_t remote_id_ = 0;  // 0 until the client has accepted our OPEN
-  Peer peer_;
-  Visit visit_;
+  BufferedSocket peer_;
+  Admission admission_;
   Timer timer_;
 
   // To the client. Without delayed_ack these count packets, and the window is one.

@@ -6,24 +6,24 @@
 
 namespace adbproxy {
 
-std::string Wire::start_websocket(std::string early) {
+std::string Transport::start_websocket(std::string early) {
   websocket_.emplace();
   return std::string(decode(early));
 }
 
-std::string Wire::start_tls(Tls tls, std::string early) {
+std::string Transport::start_tls(Tls tls, std::string early) {
   tls_.emplace(std::move(tls));
   return std::string(decode(early));
 }
 
-std::string_view Wire::receive() {
+std::string_view Transport::receive() {
   static std::array<char, 64 << 10> buffer;
   Io io = socket_.receive(buffer);
   if (io.ended()) ended_ = io.failed() ? system_error(io.error) : Error{};
   return io.size == 0 ? std::string_view() : decode({buffer.data(), io.size});
 }
 
-std::string_view Wire::decode(std::span<char> received) {
+std::string_view Transport::decode(std::span<char> received) {
   std::string_view plain(received.data(), received.size());
   if (websocket_) {
     std::string replies;
@@ -39,7 +39,7 @@ std::string_view Wire::decode(std::span<char> received) {
   return plain;
 }
 
-void Wire::send(const Packet& packet, bool with_checksum, Pipes::Pipe* unseen) {
+void Transport::send(const Packet& packet, bool with_checksum, Pipes::Pipe* unseen) {
   std::string header = packet_header(packet, with_checksum);
   if (websocket_) header.insert(0, websocket_header(header.size() + packet.size()));
   if (unseen != nullptr && !ended_) {
@@ -53,19 +53,19 @@ void Wire::send(const Packet& packet, bool with_checksum, Pipes::Pipe* unseen) {
   write(Tls::take_output());
 }
 
-void Wire::write(std::string_view bytes, std::string_view more) {
+void Transport::write(std::string_view bytes, std::string_view more) {
   if (ended_ || bytes.empty()) return;
   if (auto sent = unsent_.send(socket_, bytes, more); !sent) ended_ = sent.error();
 }
 
-void Wire::flush() {
+void Transport::flush() {
   if (auto sent = unsent_.flush(socket_); !sent) ended_ = sent.error();
 }
 
-Task<> Wire::finish() {
+Task<> Transport::finish() {
   constexpr uint16_t kGoingAway = 1001;
   if (websocket_) write(websocket_close(kGoingAway));
-  Peer peer(std::move(socket_));
+  BufferedSocket peer(std::move(socket_));
   co_await peer.finish(unsent_.take_all(), 5s);
 }
 

@@ -8,15 +8,15 @@
 
 namespace adbproxy {
 
-class Wire {
+class Transport {
  public:
-  explicit Wire(Socket socket) : socket_(std::move(socket)) {}
+  explicit Transport(Socket socket) : socket_(std::move(socket)) {}
 
   // `early` are bytes that came before the switch was made. These give the plain bytes in them.
   std::string start_websocket(std::string early);
   std::string start_tls(Tls tls, std::string early);
 
-  // The plain bytes that have come, valid until the next call on any Wire.
+  // The plain bytes that have come, valid until the next call on any Transport.
   std::string_view receive();
   // `unseen` holds the payload that the packet does not. That cannot be with TLS or a checksum.
   void send(const Packet& packet, bool with_checksum, Pipes::Pipe* unseen = nullptr);

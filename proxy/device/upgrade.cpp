@@ -23,7 +23,8 @@ Upgrade upgrade(const Result<HttpRequest>& request, const Access& access) {
 
 }  // namespace
 
-Task<bool> accept_websocket(Peer& peer, const Access& access, Gate& gate, Visit& visit) {
+Task<bool> accept_websocket(BufferedSocket& peer, const Access& access, Gate& gate,
+                            Admission& admission) {
   auto request = co_await peer.read_http_head(after(kRequestTime));
   Upgrade outcome = upgrade(request, access);
   if (outcome.response) {
@@ -32,7 +33,7 @@ Task<bool> accept_websocket(Peer& peer, const Access& access, Gate& gate, Visit&
   }
   Refusal kind = outcome.status == 403 ? Refusal::origin : Refusal::malformed;
   HttpResponse response = http_error(
-      outcome.status, gate.refuse(kind, visit.client().text(), outcome.response.error()));
+      outcome.status, gate.refuse(kind, admission.client().text(), outcome.response.error()));
   if (outcome.status == 426)
     response.headers = "Upgrade: websocket\r\nSec-WebSocket-Version: 13\r\n";
   co_await peer.finish(response.bytes(), 1s);

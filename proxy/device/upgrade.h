@@ -6,6 +6,7 @@
 namespace adbproxy {
 
 // True means that `peer` now speaks WebSocket. A refusal is sent and logged.
-Task<bool> accept_websocket(Peer& peer, const Access& access, Gate& gate, Visit& visit);
+Task<bool> accept_websocket(BufferedSocket& peer, const Access& access, Gate& gate,
+                            Admission& admission);
 
 }  // namespace adbproxy

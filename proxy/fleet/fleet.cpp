@@ -162,8 +162,8 @@ Status Fleet::use(const Client& client, const DevicePtr& device) const {
 }
 
 // The device can be leased to someone else while it answers.
-Task<Result<Peer>> Fleet::open(Client client, DevicePtr device, std::string service,
-                               Patience patience) const {
+Task<Result<BufferedSocket>> Fleet::open(Client client, DevicePtr device, std::string service,
+                                         Patience patience) const {
   if (auto allowed = check(client, *device); !allowed) co_return allowed.error();
   auto stream = co_await open_service(device, service, patience);
   if (auto allowed = use(client, device); !allowed) co_return allowed.error();

@@ -13,7 +13,7 @@ void PropertyReader::read(const std::vector<DevicePtr>& devices) {
     bool known = device->properties && !device->properties->is_booting();
     if (known || device->state != "device" || !reading_.insert(device).second) continue;
     pending_.insert(device);
-    jobs_.add(follow(device));
+    tasks_.add(follow(device));
   }
 }
 
@@ -40,7 +40,7 @@ Task<Result<std::string>> PropertyReader::getprop(DevicePtr device) {
   if (auto status = co_await call->read_status(deadline); !status) {
     co_return status.error().verbatim && device->here() ? Result<std::string>() : status.error();
   }
-  Peer& shell = call->peer();
+  BufferedSocket& shell = call->peer();
   while (!shell.ended && shell.unread.size() < kMaxProperties) {
     if (auto filled = co_await shell.fill(deadline); !filled && !shell.ended)
       co_return filled.error();

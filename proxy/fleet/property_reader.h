@@ -20,9 +20,9 @@ class PropertyReader {
 
   std::set<DevicePtr> reading_;
   std::set<DevicePtr> pending_;
-  Turns turns_;
+  KeyedMutex turns_;
   size_t attempts_ = 0;
-  Jobs jobs_;
+  TaskSet tasks_;
 };
 
 }  // namespace adbproxy

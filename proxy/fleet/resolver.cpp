@@ -38,7 +38,7 @@ std::string endpoint_of(std::string_view serial) {
 
 }  // namespace
 
-std::optional<Error> Finder::find_alias(std::string_view address) const {
+std::optional<Error> DeviceResolver::find_alias(std::string_view address) const {
   std::string endpoint = endpoint_of(address);
   for (const auto& [key, hold] : fleet_.holds.all()) {
     if (key.first != &fleet_.first() || endpoint.empty() || endpoint != endpoint_of(key.second))
@@ -51,7 +51,7 @@ std::optional<Error> Finder::find_alias(std::string_view address) const {
 }
 
 // A listed name beats a bare serial. As in adb, a device without permissions is the last resort.
-Result<DevicePtr> Finder::select(const Selector& selector) const {
+Result<DevicePtr> DeviceResolver::select(const Selector& selector) const {
   DevicePtr found = selector.by == By::id ? fleet_.with_id(selector.id)
                                           : fleet_.with_unique_serial(selector.serial);
   if (found) {
@@ -74,7 +74,7 @@ Result<DevicePtr> Finder::select(const Selector& selector) const {
 }
 
 // A lease outlasts its device's stay, so the device need not be here.
-Result<DevicePtr> Finder::blame_holder(const Selector& selector) const {
+Result<DevicePtr> DeviceResolver::blame_holder(const Selector& selector) const {
   for (const auto& [key, hold] : fleet_.holds.all()) {
     if (fleet_.holds.allows(client_, &hold, false)) continue;
     DevicePtr device = key.first->devices().with_serial(key.second);
@@ -86,7 +86,7 @@ Result<DevicePtr> Finder::blame_holder(const Selector& selector) const {
   return DevicePtr();
 }
 
-Task<Result<DevicePtr>> Finder::find_in_any_state(Selector selector) {
+Task<Result<DevicePtr>> DeviceResolver::find_in_any_state(Selector selector) {
   bool is_exact = selector.by == By::id || fleet_.with_unique_serial(selector.serial);
   if (!is_exact || !fleet_.has_labs()) {
     if (auto ready = co_await fleet_.wait_until_ready(); !ready) co_return ready.error();
@@ -100,7 +100,7 @@ Task<Result<DevicePtr>> Finder::find_in_any_state(Selector selector) {
   co_return co_await ask_around(selector);
 }
 
-std::optional<Error> Finder::blame_outage(const Selector& selector) const {
+std::optional<Error> DeviceResolver::blame_outage(const Selector& selector) const {
   for (const Upstream& upstream : fleet_.upstreams()) {
     if (!upstream.outage() || upstream.is_stopped()) continue;
     bool had_it = std::ranges::any_of(fleet_.last_seen(upstream), [&](const DevicePtr& device) {
@@ -114,7 +114,7 @@ std::optional<Error> Finder::blame_outage(const Selector& selector) const {
 }
 
 // A lab that keeps its own list knows why a device is not in ours.
-Task<Result<DevicePtr>> Finder::ask_around(Selector selector) {
+Task<Result<DevicePtr>> DeviceResolver::ask_around(Selector selector) {
   std::vector<Task<Result<DevicePtr>>> asking;
   for (Upstream& upstream : fleet_.upstreams()) {
     if (upstream.outage() || !upstream.can(kOwnListAbility)) continue;
@@ -131,7 +131,7 @@ Task<Result<DevicePtr>> Finder::ask_around(Selector selector) {
   co_return none_found(selector);
 }
 
-Task<std::optional<Error>> Finder::find_holder(Selector selector) {
+Task<std::optional<Error>> DeviceResolver::find_holder(Selector selector) {
   auto found = select(selector);
   if (found && !*found && selector.by == By::serial) found = co_await ask_around(selector);
   bool is_held = !found && (!found.error().verbatim ||
@@ -139,7 +139,7 @@ Task<std::optional<Error>> Finder::find_holder(Selector selector) {
   co_return is_held ? std::optional(found.error()) : std::nullopt;
 }
 
-Task<Result<DevicePtr>> Finder::find(Selector selector) {
+Task<Result<DevicePtr>> DeviceResolver::find(Selector selector) {
   if (!fleet_.keeps_list()) co_return co_await fleet_.first().resolve(selector);
   auto found = co_await find_in_any_state(selector);
   if (!found || (*found)->online()) co_return found;

@@ -5,9 +5,9 @@
 
 namespace adbproxy {
 
-class Finder {
+class DeviceResolver {
  public:
-  Finder(Fleet& fleet, const Client& client) : fleet_(fleet), client_(client) {}
+  DeviceResolver(Fleet& fleet, const Client& client) : fleet_(fleet), client_(client) {}
 
   // The device that `selector` means now, in any state. Null if there is none. It fails if there
   // are several, or if the selector names one that someone else holds.

@@ -16,13 +16,14 @@ struct TurnedAway {
   ~TurnedAway() {
     if (!words.empty()) peer.socket.send(words);
   }
-  Peer peer;
+  BufferedSocket peer;
   std::string words;
 };
 
-Task<> say_farewell(Peer connection, Error reason, bool forbidden, Gate::Monitor monitor) {
+Task<> say_farewell(BufferedSocket connection, Error reason, bool forbidden,
+                    Gate::Monitor monitor) {
   TurnedAway last{std::move(connection), fail_reply(reason)};
-  Peer& peer = last.peer;
+  BufferedSocket& peer = last.peer;
   Deadline deadline = after(500ms);
   if (peer.unread.empty()) std::ignore = co_await peer.fill(deadline);
   if (!peer.unread.empty() && may_be_http(peer.unread) && peer.socket.tls() == nullptr) {
@@ -49,23 +50,23 @@ bool Gate::allows(const Ip& peer) const {
   return any_contains(allowed_, peer) || any_contains(allowed_, peer.client());
 }
 
-Result<Visit> Gate::admit(const Ip& peer) {
+Result<Admission> Gate::admit(const Ip& peer) {
   if (allows(peer)) return admit_for(peer.client());
   return refuse(Refusal::address, peer.text(),
                 error("{} is not among the addresses in --allow", peer.text()));
 }
 
-Result<Visit> Gate::admit_for(const Ip& client) {
+Result<Admission> Gate::admit_for(const Ip& client) {
   auto slot = connections_.take(client);
   if (!slot) return refuse(Refusal::limit, client.text(), slot.error());
   admitted_++;
-  return Visit(*this, std::move(*slot));
+  return Admission(*this, std::move(*slot));
 }
 
-Status Gate::admit_wait(Visit& visit) {
-  auto slot = waits_.take(visit.client());
+Status Gate::admit_wait(Admission& admission) {
+  auto slot = waits_.take(admission.client());
   if (!slot) return slot.error();
-  visit.wait_slot_ = std::move(*slot);
+  admission.wait_slot_ = std::move(*slot);
   return {};
 }
 
@@ -93,20 +94,20 @@ Error Gate::refuse(Refusal kind, std::string_view client, Error reason) {
 }
 
 // The oldest makes room, so that silent peers cannot keep a health check out.
-void Gate::turn_away(Peer connection, const Ip& peer, Error reason, Monitor monitor) {
+void Gate::turn_away(BufferedSocket connection, const Ip& peer, Error reason, Monitor monitor) {
   farewells_.remove_if([](const Task<>& farewell) { return farewell.done(); });
   if (farewells_.size() == kMaxFarewells) farewells_.pop_front();
   farewells_.push_back(
       say_farewell(std::move(connection), std::move(reason), !allows(peer), std::move(monitor)));
 }
 
-Visit::Visit(Gate& gate, Quota::Slot slot) : gate_(&gate), slot_(std::move(slot)) {
+Admission::Admission(Gate& gate, Quota::Slot slot) : gate_(&gate), slot_(std::move(slot)) {
   if (gate.trace_ || log::enabled(log::Level::detail)) {
     trace_ = std::make_unique<Trace>(gate.admitted_, client().text(), gate.trace_);
   }
 }
 
-Visit::~Visit() {
+Admission::~Admission() {
   if (!slot_ || use_ == nullptr) return;
   if (is_stream_) {
     gate_->traffic_.streams--;
@@ -115,13 +116,13 @@ Visit::~Visit() {
   if (--use_->second.holders == 0) gate_->uses_.erase(gate_->uses_.find(use_->first));
 }
 
-void Visit::hold(const Client& client, std::string_view serial) {
+void Admission::hold(const Client& client, std::string_view serial) {
   use_ = &*gate_->uses_.try_emplace({client, std::string(serial)}).first;
   use_->second.holders++;
   evictions_ = use_->second.evictions;
 }
 
-void Visit::open(const Client& client, std::string_view serial, std::string_view service) {
+void Admission::open(const Client& client, std::string_view serial, std::string_view service) {
   hold(client, serial);
   is_stream_ = true;
   use_->second.streams++;
@@ -129,13 +130,13 @@ void Visit::open(const Client& client, std::string_view serial, std::string_view
   if (trace_) trace_->opened(client.user, serial, service);
 }
 
-void Visit::count(Direction direction, size_t size, std::string_view sample) {
+void Admission::count(Direction direction, size_t size, std::string_view sample) {
   gate_->traffic_.bytes[direction] += size;
   if (use_ != nullptr) use_->second.bytes[direction] += size;
   if (trace_) trace_->stream(direction, size, sample);
 }
 
-void Visit::end(std::string_view how) {
+void Admission::end(std::string_view how) {
   if (trace_) trace_->ended(how);
 }
 

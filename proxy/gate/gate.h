@@ -35,23 +35,23 @@ struct Use {
 // ddmlib repeats a failed `track-devices` with no pause, so that failure takes this long.
 constexpr Duration kTrackerPause = 1s;
 
-class Visit;
+class Admission;
 
 class Gate {
  public:
   Gate(std::vector<Network> allowed, size_t max_connections, bool trace);
 
   // For a connection to one of our ports. A refusal is logged.
-  Result<Visit> admit(const Ip& peer);
+  Result<Admission> admit(const Ip& peer);
   // For a further connection or stream on behalf of a client that is already in.
-  Result<Visit> admit_for(const Ip& client);
+  Result<Admission> admit_for(const Ip& client);
   // For a request that the adb server answers from a thread, at up to three more descriptors.
-  Status admit_wait(Visit& visit);
+  Status admit_wait(Admission& admission);
 
   // Keeps clients within the adb server's file limit, if that is known: it aborts when it runs out.
   void fit_to_server(std::optional<size_t> files);
 
-  // Marks the visits that it hits, wherever they are.
+  // Marks the admissions that it hits, wherever they are.
   void evict(const Eviction& eviction);
 
   // Logs and counts a refusal, and hands `reason` back.
@@ -59,7 +59,7 @@ class Gate {
   // Tells a peer that was not admitted why, in adb's framing or in HTTP. One that only met a limit
   // can still get what `monitor` answers.
   using Monitor = std::function<std::optional<HttpResponse>(const HttpRequest&)>;
-  void turn_away(Peer connection, const Ip& peer, Error reason, Monitor monitor = {});
+  void turn_away(BufferedSocket connection, const Ip& peer, Error reason, Monitor monitor = {});
 
   const Quota& connections() const { return connections_; }
   uint64_t admitted() const { return admitted_; }
@@ -68,7 +68,7 @@ class Gate {
   const std::map<Use, Traffic>& uses() const { return uses_; }
 
  private:
-  friend Visit;
+  friend Admission;
   bool allows(const Ip& peer) const;
 
   std::vector<Network> allowed_;
@@ -84,11 +84,11 @@ class Gate {
 };
 
 // One admitted connection or device-port stream. It is small, since every idle stream holds one.
-class Visit {
+class Admission {
  public:
-  Visit(Gate& gate, Quota::Slot slot);
-  Visit(Visit&&) = default;
-  ~Visit();
+  Admission(Gate& gate, Quota::Slot slot);
+  Admission(Admission&&) = default;
+  ~Admission();
 
   const Ip& client() const { return slot_->client; }
   // Null unless connections are logged or traced.

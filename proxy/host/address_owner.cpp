@@ -7,22 +7,23 @@ namespace {
 
 constexpr Duration kDialTime = 10s;
 
-Task<> dial(Relays& relays, std::vector<Address> addresses, std::string rule, Peer stream,
-            Visit visit) {
+Task<> dial(Relays& relays, std::vector<Address> addresses, std::string rule, BufferedSocket stream,
+            Admission admission) {
   std::optional<Error> failure;
   for (const Address& address : addresses) {
     auto socket = co_await Socket::connect(address, after(kDialTime));
     if (socket)
-      co_return relays.start(Peer(std::move(*socket)), std::move(stream), std::move(visit));
+      co_return relays.start(BufferedSocket(std::move(*socket)), std::move(stream),
+                             std::move(admission));
     if (!failure) failure = socket.error();
   }
   log::warn("{}: cannot connect to {}: {}; check that the service is running{}", rule,
             addresses.front().text(), failure->text,
-            visit.client().is_loopback()
+            admission.client().is_loopback()
                 ? ""
                 : ", is not bound to localhost only, and is not behind NAT or a firewall");
-  visit.end("not connected: " + failure->text);
-  relays.close(std::move(stream), std::move(visit));
+  admission.end("not connected: " + failure->text);
+  relays.close(std::move(stream), std::move(admission));
 }
 
 }  // namespace
@@ -50,10 +51,10 @@ Status AddressOwner::check_target(std::string_view target) const {
   return addresses ? Status{} : addresses.error();
 }
 
-void AddressOwner::deliver(const Rule& rule, Peer stream, Visit visit) {
-  jobs_.add(dial(relays_, *addresses_of(rule.target),
-                 fmt::format("{} on {}: {}", name, rule.device->serial, rule.text()),
-                 std::move(stream), std::move(visit)));
+void AddressOwner::deliver(const Rule& rule, BufferedSocket stream, Admission admission) {
+  tasks_.add(dial(relays_, *addresses_of(rule.target),
+                  fmt::format("{} on {}: {}", name, rule.device->serial, rule.text()),
+                  std::move(stream), std::move(admission)));
 }
 
 }  // namespace adbproxy

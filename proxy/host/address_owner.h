@@ -9,17 +9,17 @@ namespace adbproxy {
 class AddressOwner final : public Owner {
  public:
   // Dials run in `jobs`, so that they outlive the rule.
-  AddressOwner(const Ip& client, Relays& relays, Jobs& jobs)
-      : Owner({client}, client.text()), relays_(relays), jobs_(jobs) {}
+  AddressOwner(const Ip& client, Relays& relays, TaskSet& jobs)
+      : Owner({client}, client.text()), relays_(relays), tasks_(jobs) {}
 
   Status check_target(std::string_view target) const override;
-  void deliver(const Rule& rule, Peer stream, Visit visit) override;
+  void deliver(const Rule& rule, BufferedSocket stream, Admission admission) override;
 
  private:
   Result<std::vector<Address>> addresses_of(std::string_view target) const;
 
   Relays& relays_;
-  Jobs& jobs_;
+  TaskSet& tasks_;
 };
 
 }  // namespace adbproxy

@@ -19,15 +19,16 @@ constexpr Duration kSilenceTime = 10min;
 
 }  // namespace
 
-Conversation::Conversation(Server& server, Peer connection, const Ip& peer, Client who, Visit visit)
+Conversation::Conversation(Server& server, BufferedSocket connection, const Ip& peer, Client who,
+                           Admission admission)
     : server_(server),
       core_(server.core_),
       client_(std::move(connection)),
       fd_(client_.socket.fd()),
       peer_(peer),
-      visit_(std::move(visit)),
+      admission_(std::move(admission)),
       who_(std::move(who)),
-      passage_(core_.fleet, who_) {
+      router_(core_.fleet, who_) {
   if (!who_.key.empty()) server_.key_holders_[fd_] = &who_;
 }
 
@@ -61,7 +62,7 @@ Conversation::Step Conversation::next_request() {
   auto text = co_await client_.read_frame(deadline);
   if (!text)
     co_return co_await refuse(Refusal::malformed, error("bad request: {}", text.error().text));
-  if (Trace* trace = visit_.trace()) trace->request(*text);
+  if (Trace* trace = admission_.trace()) trace->request(*text);
   auto request = classify(*text);
   if (!request) co_return co_await refuse(Refusal::malformed, request.error());
   if (request->tracks()) earliest_failure_ = after(kTrackerPause);
@@ -100,7 +101,7 @@ Conversation::Step Conversation::dispatch(const std::string& text, const Request
       break;
     case Kind::host:
       if (DevicePtr device =
-              request.command == "features" ? passage_.linked_device(request) : nullptr)
+              request.command == "features" ? router_.linked_device(request) : nullptr)
         return features(device);
       if (core_.fleet.keeps_list() && Listing::answers(request)) return list(text, request);
       break;
@@ -165,7 +166,7 @@ Conversation::Step Conversation::serve_http() {
   }
   HttpResponse response = co_await server_.web_.respond(*request, peer_, is_admin());
   std::string bytes = response.bytes(request->method != "HEAD");
-  if (Trace* trace = visit_.trace()) {
+  if (Trace* trace = admission_.trace()) {
     trace->request(request->method + ' ' + request->path);
     trace->ended(fmt::format("HTTP {}", response.status));
   }
@@ -174,9 +175,9 @@ Conversation::Step Conversation::serve_http() {
 }
 
 Conversation::Step Conversation::pick(const std::string& text, const Request& request) {
-  auto id = co_await passage_.pick(text, request);
+  auto id = co_await router_.pick(text, request);
   if (!id) co_return id.error();
-  if (Trace* trace = visit_.trace()) {
+  if (Trace* trace = admission_.trace()) {
     trace->note(kToClient,
                 request.kind == Kind::pick ? "OKAY" : fmt::format("OKAY transport id {}", *id));
   }
@@ -191,7 +192,7 @@ Conversation::Step Conversation::features(DevicePtr device) {
 }
 
 Conversation::Step Conversation::list(const std::string& text, const Request& request) {
-  visit_.open(who_, {}, text);
+  admission_.open(who_, {}, text);
   Listing listing(core_.fleet, who_, client_);
   auto last_words = co_await listing.answer(request);
   if (!last_words) co_return last_words.error();
@@ -203,47 +204,47 @@ Conversation::Step Conversation::list(const std::string& text, const Request& re
 Conversation::Step Conversation::pass_on(const std::string& text, const Request& request) {
   bool for_device = request.kind == Kind::service;
   if (request.waits() || request.dials()) {
-    auto admitted = core_.gate.admit_wait(visit_);
+    auto admitted = core_.gate.admit_wait(admission_);
     if (!admitted) co_return co_await refuse(Refusal::limit, admitted.error());
   }
   if (for_device) {
-    auto fits = co_await passage_.check_service(text);
+    auto fits = co_await router_.check_service(text);
     if (!fits && fits.error().verbatim) co_return fits.error();
     if (!fits) co_return co_await refuse(Refusal::policy, fits.error());
   }
   Patience patience = for_device ? while_connected(client_.socket) : Patience(kServerTime);
   auto upload =
-      for_device ? Upload::of(core_, who_, text, passage_.device_of(request)) : std::nullopt;
+      for_device ? Upload::of(core_, who_, text, router_.device_of(request)) : std::nullopt;
   if (auto token = upload ? upload->wants_our_answers() : std::nullopt) {
-    auto taken = core_.cache->answer_on(*token, client_, visit_);
+    auto taken = core_.cache->answer_on(*token, client_, admission_);
     co_return taken ? Result<Then>(Then::done) : taken.error();
   }
   Result<std::unique_ptr<Layer>> layer;
   if (upload) {
-    layer = co_await upload->send(passage_, request, patience);
-  } else if (auto sent = co_await passage_.send(text, request, patience); !sent) {
+    layer = co_await upload->send(router_, request, patience);
+  } else if (auto sent = co_await router_.send(text, request, patience); !sent) {
     layer = sent.error();
   }
   if (!layer) co_return layer.error();
-  if (request.dials() && passage_.upstream().unread.starts_with("OKAY")) {
+  if (request.dials() && router_.upstream().unread.starts_with("OKAY")) {
     // It keeps its place under the limits until the server has dialled, whatever the client does.
     auto written = co_await client_.write("OKAY", after(kRequestTime));
-    auto dialled = co_await passage_.await_dial(request);
+    auto dialled = co_await router_.await_dial(request);
     if (!written || !dialled) co_return Then::done;
   }
-  visit_.open(who_, passage_.serial_of(request), text);
-  if (Trace* trace = visit_.trace()) trace->expect_reply(!for_device);
-  core_.relays.start(std::move(client_), std::move(passage_.upstream()), std::move(visit_),
+  admission_.open(who_, router_.serial_of(request), text);
+  if (Trace* trace = admission_.trace()) trace->expect_reply(!for_device);
+  core_.relays.start(std::move(client_), std::move(router_.upstream()), std::move(admission_),
                      std::move(*layer));
   co_return Then::done;
 }
 
 Conversation::Step Conversation::forward(const Request& request) {
-  passage_.close();
+  router_.close();
   auto command = parse_rule_command(request.command);
   DevicePtr device;
   if (request.command != "list-forward" && request.command != "killforward-all") {
-    auto found = co_await passage_.device_for(request);
+    auto found = co_await router_.device_for(request);
     if (!found) co_return found.error();
     device = *found;
   }
@@ -252,14 +253,14 @@ Conversation::Step Conversation::forward(const Request& request) {
   auto answer = co_await core_.forwards.run(*command, address_owner(), dialled, device,
                                             while_connected(client_.socket));
   if (answer) co_return co_await finish(*answer);
-  log::warn("{} on {}: {} failed: {}", peer_.text(), passage_.serial_of(request), request.command,
+  log::warn("{} on {}: {} failed: {}", peer_.text(), router_.serial_of(request), request.command,
             answer.error().text);
   co_return answer.error();
 }
 
 Conversation::Step Conversation::reverse(const Request& request) {
-  if (!passage_.has_picked()) co_return adb_error("device offline (no transport)");
-  auto device = co_await passage_.device_for(request);
+  if (!router_.has_picked()) co_return adb_error("device offline (no transport)");
+  auto device = co_await router_.device_for(request);
   if (!device) co_return device.error();
   OwnerPtr owner = link_ ? link_ : address_owner();
   auto answer = co_await core_.reverses.run(std::string(request.command), owner, *device,
@@ -293,7 +294,7 @@ Conversation::Step Conversation::link(const Request& request) {
     co_return co_await reply("OKAY");
   }
   if (parsed->verb == Verb::probe) {
-    if (Trace* trace = visit_.trace()) trace->keep_quiet();
+    if (Trace* trace = admission_.trace()) trace->keep_quiet();
     auto clear = co_await core_.fleet.probe(parsed->argument);
     if (!clear) co_return clear.error();
     co_return co_await finish(okay_reply(server_.abilities()));
@@ -308,7 +309,7 @@ Conversation::Step Conversation::link(const Request& request) {
   }
   Status taken;
   if (parsed->verb == Verb::link) {
-    taken = co_await server_.links_.open(token, who_, client_, visit_);
+    taken = co_await server_.links_.open(token, who_, client_, admission_);
   } else {
     taken = server_.links_.claim(token, client_);
   }
@@ -322,8 +323,8 @@ Conversation::Step Conversation::reply(std::string bytes) {
 }
 
 Conversation::Step Conversation::finish(std::string last_words) {
-  passage_.close();
-  if (Trace* trace = visit_.trace()) trace->reply(last_words);
+  router_.close();
+  if (Trace* trace = admission_.trace()) trace->reply(last_words);
   co_await client_.finish(std::move(last_words));
   co_return Then::done;
 }
@@ -333,7 +334,7 @@ Conversation::Step Conversation::refuse(Refusal kind, Error reason) {
 }
 
 OwnerPtr Conversation::address_owner() {
-  return std::make_shared<AddressOwner>(peer_.client(), core_.relays, server_.jobs_);
+  return std::make_shared<AddressOwner>(peer_.client(), core_.relays, server_.tasks_);
 }
 
 }  // namespace adbproxy

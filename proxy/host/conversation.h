@@ -8,7 +8,8 @@ namespace adbproxy {
 
 class Conversation {
  public:
-  Conversation(Server& server, Peer connection, const Ip& peer, Client who, Visit visit);
+  Conversation(Server& server, BufferedSocket connection, const Ip& peer, Client who,
+               Admission admission);
   Conversation(const Conversation&) = delete;
   ~Conversation();
 
@@ -43,12 +44,12 @@ class Conversation {
 
   Server& server_;
   const Core& core_;
-  Peer client_;
+  BufferedSocket client_;
   int fd_;
   Ip peer_;
-  Visit visit_;
+  Admission admission_;
   Client who_;
-  Passage passage_;
+  Router router_;
   bool first_request_ = true;
   Deadline earliest_failure_{};
   OwnerPtr link_;  // the link that this connection acts for

@@ -5,11 +5,11 @@
 
 namespace adbproxy {
 
-Task<> serve_leases(Leases& leases, Client holder, Peer connection) {
+Task<> serve_leases(Leases& leases, Client holder, BufferedSocket connection) {
   Channel channel(std::move(connection));
   channel.send("OKAY");
   uint64_t number = leases.new_connection();
-  auto tell = [&channel](const std::string& token, const LeaseNews& news) {
+  auto tell = [&channel](const std::string& token, const LeaseStatus& news) {
     channel.send(frame(news.form(token).text()));
   };
   for (;;) {
@@ -19,17 +19,17 @@ Task<> serve_leases(Leases& leases, Client holder, Peer connection) {
     std::string verb = form.get("do");
     std::string token = form.get("token").substr(0, kTokenSize + 1);
     if (verb == "ask") {
-      auto ask = LeaseAsk::parse(form);
+      auto ask = LeaseRequest::parse(form);
       auto lease =
           ask ? leases.ask(holder, *ask, number, std::bind_front(tell, token)) : ask.error();
-      if (!lease) tell(token, {LeaseNews::State::ended, lease.error().text});
+      if (!lease) tell(token, {LeaseStatus::State::ended, lease.error().text});
     } else if (verb == "release" || verb == "lapse") {
       if (Lease* lease = leases.find(Leases::id_of(holder, token))) {
         lease->tell = nullptr;
         leases.end(*lease, verb == "lapse" ? "the hub lost its holder" : "released",
                    verb == "lapse");
       }
-      tell(token, {LeaseNews::State::ended, "released"});
+      tell(token, {LeaseStatus::State::ended, "released"});
     } else if (!channel.backed_up()) {
       channel.send(frame("state=ping"));
     }

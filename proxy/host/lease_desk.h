@@ -6,7 +6,7 @@
 namespace adbproxy {
 
 // Serves the leases of `holder` for as long as it stays.
-Task<> serve_leases(Leases& leases, Client holder, Peer connection);
+Task<> serve_leases(Leases& leases, Client holder, BufferedSocket connection);
 
 // The reply to a request for a survey.
 Task<std::string> survey_reply(const Core& core);

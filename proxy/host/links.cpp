@@ -13,15 +13,17 @@ constexpr Duration kClaimTime = 10s;
 
 class Links::Link final : public Owner {
  public:
-  Link(Links& links, const Client& client, std::string unique_name, Peer connection, Visit admitted)
+  Link(Links& links, const Client& client, std::string unique_name, BufferedSocket connection,
+       Admission admitted)
       : Owner(client, std::move(unique_name)),
         control(std::move(connection)),
-        visit(std::move(admitted)),
+        admission(std::move(admitted)),
         epoch(links.core_.fleet.epoch()),
         links_(links) {}
 
-  void deliver(const Rule& rule, Peer stream, Visit stream_visit) override {
-    links_.jobs_.add(links_.offer(*this, rule.target, std::move(stream), std::move(stream_visit)));
+  void deliver(const Rule& rule, BufferedSocket stream, Admission stream_admission) override {
+    links_.tasks_.add(
+        links_.offer(*this, rule.target, std::move(stream), std::move(stream_admission)));
   }
 
   void lost(const Rule& rule) override {
@@ -33,14 +35,15 @@ class Links::Link final : public Owner {
   }
 
   Channel control;
-  Visit visit;
+  Admission admission;
   const uint64_t epoch;
 
  private:
   Links& links_;
 };
 
-Task<Status> Links::open(std::string token, Client client, Peer& control, Visit& visit) {
+Task<Status> Links::open(std::string token, Client client, BufferedSocket& control,
+                         Admission& admission) {
   if (auto up = co_await core_.fleet.wait_until_ready(); !up) co_return up;
   close(token, "it was opened again");
   std::string number = fmt::format("link {}", ++opened_);
@@ -48,11 +51,11 @@ Task<Status> Links::open(std::string token, Client client, Peer& control, Visit&
                                  client.key.empty() ? "" : client.user + ", ", number);
   if (client.key.empty()) client.user = number;
   client.link = token;
-  auto link = std::make_shared<Link>(*this, client, name, std::move(control), std::move(visit));
+  auto link = std::make_shared<Link>(*this, client, name, std::move(control), std::move(admission));
   links_[token] = link;
   log::info("{} connected", link->name);
   link->send("OKAY");
-  jobs_.add(serve(token, link));
+  tasks_.add(serve(token, link));
   co_return Status{};
 }
 
@@ -98,10 +101,10 @@ Result<OwnerPtr> Links::find(const std::string& token) const {
   return OwnerPtr(place->second);
 }
 
-Task<> Links::offer(Link& link, std::string target, Peer stream, Visit visit) {
+Task<> Links::offer(Link& link, std::string target, BufferedSocket stream, Admission admission) {
   std::string token = random_token();
   std::string name = link.name;
-  Waiting waiting{std::move(stream), std::move(visit)};
+  Waiting waiting{std::move(stream), std::move(admission)};
   std::string secret = link.key + token;
   waiting_[secret] = &waiting;
   link.send(frame(LinkMessage{LinkMessage::Verb::open, target, token}.text()));
@@ -109,12 +112,12 @@ Task<> Links::offer(Link& link, std::string target, Peer stream, Visit visit) {
   if (waiting_.erase(secret) > 0) log::warn("{} did not claim a connection to {}", name, target);
 }
 
-Status Links::claim(const std::string& token, Peer& claimant) {
+Status Links::claim(const std::string& token, BufferedSocket& claimant) {
   auto entry = waiting_.extract(token);
   if (!entry) return error("no stream waits for this token");
   Waiting& waiting = *entry.mapped();
   waiting.stream.unread.insert(0, "OKAY");
-  core_.relays.start(std::move(claimant), std::move(waiting.stream), std::move(waiting.visit));
+  core_.relays.start(std::move(claimant), std::move(waiting.stream), std::move(waiting.admission));
   waiting.claimed.notify();
   return {};
 }

@@ -74,15 +74,15 @@ Listing::Answer Listing::track(Fleet::Style style) {
 
 Listing::Answer Listing::wait(const Request& request) {
   auto wait = parse_wait(request);
-  Finder finder(fleet_, who_);
+  DeviceResolver resolver(fleet_, who_);
   if (wait && !wait->is_over(nullptr)) {
-    if (auto held = co_await finder.find_holder(wait->selector)) co_return *held;
+    if (auto held = co_await resolver.find_holder(wait->selector)) co_return *held;
   }
   auto written = co_await client_.write("OKAY", after(kRequestTime));
   if (!wait) co_return wait.error();
   DevicePtr before;
   for (bool open = static_cast<bool>(written); open; open = co_await next_change()) {
-    auto found = finder.select(wait->selector);
+    auto found = resolver.select(wait->selector);
     if (!found && found.error().verbatim) co_return found.error();
     DevicePtr device = found && *found && (*found)->online() ? *found : nullptr;
     bool went = before && before->gone();  // and may be back already

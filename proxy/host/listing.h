@@ -11,7 +11,7 @@ class Listing {
  public:
   using Answer = Task<Result<std::string>>;
 
-  Listing(Fleet& fleet, const Client& who, Peer& client)
+  Listing(Fleet& fleet, const Client& who, BufferedSocket& client)
       : fleet_(fleet), client_(client), who_(who) {}
 
   static bool answers(const Request& request);
@@ -24,7 +24,7 @@ class Listing {
   Task<bool> next_change();
 
   Fleet& fleet_;
-  Peer& client_;
+  BufferedSocket& client_;
   const Client& who_;
   uint64_t epoch_ = 0;
 };

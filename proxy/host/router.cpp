@@ -19,11 +19,11 @@ constexpr auto kDeviceCommands = std::to_array<std::string_view>(
 
 // A pick that our list can answer costs no round trip. It is sent later, in front of the next
 // request, which fails with the server's error if the list was behind.
-Task<Result<uint64_t>> Passage::pick(const std::string& text, const Request& request) {
+Task<Result<uint64_t>> Router::pick(const std::string& text, const Request& request) {
   picked_ = request.selector;
   promised_ = nullptr;
   if (fleet_.keeps_list()) {
-    auto found = co_await finder_.find(*picked_);
+    auto found = co_await resolver_.find(*picked_);
     if (!found) co_return found.error();
     pin(*found);
   } else if (Upstream& only = fleet_.first(); only.link() && !only.outage()) {
@@ -51,19 +51,19 @@ Task<Result<uint64_t>> Passage::pick(const std::string& text, const Request& req
   co_return id;
 }
 
-Task<Result<DevicePtr>> Passage::device_for(const Request& request) {
+Task<Result<DevicePtr>> Router::device_for(const Request& request) {
   call_.reset();
-  return finder_.find(picked_.value_or(request.selector));
+  return resolver_.find(picked_.value_or(request.selector));
 }
 
-DevicePtr Passage::linked_device(const Request& request) const {
-  auto found = finder_.select(picked_.value_or(request.selector));
+DevicePtr Router::linked_device(const Request& request) const {
+  auto found = resolver_.select(picked_.value_or(request.selector));
   if (!found || !*found || !(*found)->online()) return nullptr;
   const Upstream& upstream = *(*found)->upstream;
   return upstream.link() && !upstream.outage() && fleet_.all_tried() ? *found : nullptr;
 }
 
-Task<Status> Passage::connect() {
+Task<Status> Router::connect() {
   if (call_) co_return Status{};
   auto opening = promised_ ? call_device(promised_) : fleet_.first().call();
   auto call = co_await opening;
@@ -73,21 +73,21 @@ Task<Status> Passage::connect() {
   co_return Status{};
 }
 
-Task<Status> Passage::check_service(const std::string& text) {
+Task<Status> Router::check_service(const std::string& text) {
   if (!picked_ || text.size() < kMinPayload) co_return Status{};
-  auto device = co_await finder_.find(*picked_);
+  auto device = co_await resolver_.find(*picked_);
   if (!device) co_return device.error();
   pin(*device);
   co_return co_await check_length(promised_, text.size());
 }
 
-void Passage::pin(DevicePtr device) {
+void Router::pin(DevicePtr device) {
   call_.reset();
   promised_ = std::move(device);
   picked_ = Selector::of_id(promised_->id);
 }
 
-Task<Status> Passage::send(const std::string& text, const Request& request, Patience patience) {
+Task<Status> Router::send(const std::string& text, const Request& request, Patience patience) {
   if (fleet_.keeps_list() && request.kind != Request::Kind::service) {
     co_return co_await send_among_labs(text, request);
   }
@@ -102,7 +102,7 @@ Task<Status> Passage::send(const std::string& text, const Request& request, Pati
   co_return promised_ ? fleet_.use(client_, promised_) : Status{};
 }
 
-Task<Status> Passage::await_dial(const Request& request) {
+Task<Status> Router::await_dial(const Request& request) {
   auto finished = co_await finish_reply();
   std::string_view address = request.command;
   if (finished && fleet_.keeps_list() && consume(address, "connect:")) {
@@ -116,12 +116,12 @@ Task<Status> Passage::await_dial(const Request& request) {
   co_return finished;
 }
 
-Task<Status> Passage::send_among_labs(const std::string& text, const Request& request) {
+Task<Status> Router::send_among_labs(const std::string& text, const Request& request) {
   std::string_view command = request.command;
   bool names_device =
       request.kind == Request::Kind::host && (picked_ || request.selector.by != Selector::By::any);
   if (names_device || std::ranges::count(kDeviceCommands, command) > 0) {
-    auto found = co_await finder_.find_in_any_state(picked_.value_or(request.selector));
+    auto found = co_await resolver_.find_in_any_state(picked_.value_or(request.selector));
     if (!found) co_return found.error();
     promised_ = *found;
     const Device& device = *promised_;
@@ -135,23 +135,23 @@ Task<Status> Passage::send_among_labs(const std::string& text, const Request& re
   if (request.kind == Request::Kind::manage && consume(command, "disconnect:"))
     co_return co_await disconnect(command);
 
-  if (auto held = consume(command, "connect:") ? finder_.find_alias(command) : std::nullopt)
+  if (auto held = consume(command, "connect:") ? resolver_.find_alias(command) : std::nullopt)
     co_return *held;
   auto sent = co_await send_to(fleet_.first(), text);
   if (sent && request.kind == Request::Kind::drop_all) co_await fleet_.first().catch_up();
   co_return sent;
 }
 
-Task<Status> Passage::send_to(Upstream& upstream, std::string text) {
+Task<Status> Router::send_to(Upstream& upstream, std::string text) {
   auto call = co_await upstream.own_call();
   if (!call) co_return call.error();
   call_.emplace(std::move(*call));
   co_return co_await call_->send(text);
 }
 
-Task<Status> Passage::disconnect(std::string_view target) {
+Task<Status> Router::disconnect(std::string_view target) {
   Selector selector{Selector::By::serial, std::string(target)};
-  auto found = co_await finder_.find_in_any_state(selector);
+  auto found = co_await resolver_.find_in_any_state(selector);
   if (!found && found.error().text != none_found(selector).text) co_return found.error();
   // The server reads an address more loosely than we do, and might find a leased device by it.
   if (!found)
@@ -167,8 +167,8 @@ Task<Status> Passage::disconnect(std::string_view target) {
 }
 
 // Reads on until the text after OKAY or FAIL is whole.
-Task<Status> Passage::finish_reply() {
-  Peer& server = upstream();
+Task<Status> Router::finish_reply() {
+  BufferedSocket& server = upstream();
   for (Deadline deadline = after(kServerDialTime); !server.ended;) {
     std::string_view text =
         std::string_view(server.unread).substr(std::min<size_t>(4, server.unread.size()));
@@ -179,7 +179,7 @@ Task<Status> Passage::finish_reply() {
   co_return Status{};
 }
 
-void Passage::rename_in_reply(const Device& device) {
+void Router::rename_in_reply(const Device& device) {
   std::string& reply = upstream().unread;
   size_t at = reply.rfind(device.origin.serial);
   if (at == npos || at < 8 || device.serial == device.origin.serial) return;
@@ -187,13 +187,13 @@ void Passage::rename_in_reply(const Device& device) {
   reply = reply.substr(0, 4) + frame(reply.substr(8));
 }
 
-DevicePtr Passage::device_of(const Request& request) const {
+DevicePtr Router::device_of(const Request& request) const {
   if (promised_ || (!picked_ && request.selector.by == Selector::By::any)) return promised_;
-  auto found = finder_.select(picked_ ? *picked_ : request.selector);
+  auto found = resolver_.select(picked_ ? *picked_ : request.selector);
   return found ? *found : nullptr;
 }
 
-std::string Passage::serial_of(const Request& request) const {
+std::string Router::serial_of(const Request& request) const {
   if (DevicePtr device = device_of(request)) return device->serial;
   return (picked_ ? *picked_ : request.selector).serial.substr(0, 200);
 }

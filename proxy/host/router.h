@@ -5,10 +5,10 @@
 
 namespace adbproxy {
 
-class Passage {
+class Router {
  public:
-  Passage(Fleet& fleet, const Client& client)
-      : fleet_(fleet), client_(client), finder_(fleet, client) {}
+  Router(Fleet& fleet, const Client& client)
+      : fleet_(fleet), client_(client), resolver_(fleet, client) {}
 
   // Gives the transport id, if the request is one that asks for it.
   Task<Result<uint64_t>> pick(const std::string& text, const Request& request);
@@ -26,7 +26,7 @@ class Passage {
   Task<Status> send(const std::string& text, const Request& request, Patience patience);
   // After the OKAY of `connect` or `pair`, which it takes off, waits for the outcome.
   Task<Status> await_dial(const Request& request);
-  Peer& upstream() { return call_->peer(); }
+  BufferedSocket& upstream() { return call_->peer(); }
   void close() { call_.reset(); }
 
   // The picked device, or the one that `request` names. Null where our list cannot tell.
@@ -46,10 +46,10 @@ class Passage {
 
   Fleet& fleet_;
   const Client& client_;
-  Finder finder_;
+  DeviceResolver resolver_;
   std::optional<Selector> picked_;  // how the client's device is found
   DevicePtr promised_;              // its device, if the upstream has not been asked yet
-  std::optional<Call> call_;
+  std::optional<UpstreamConnection> call_;
 };
 
 }  // namespace adbproxy

@@ -17,8 +17,10 @@ std::string_view hint_for(const Address& refused) {
                                 : "";
 }
 
-Task<> converse(Server& server, Peer connection, Ip peer, Client who, Visit visit) {
-  Conversation conversation(server, std::move(connection), peer, std::move(who), std::move(visit));
+Task<> converse(Server& server, BufferedSocket connection, Ip peer, Client who,
+                Admission admission) {
+  Conversation conversation(server, std::move(connection), peer, std::move(who),
+                            std::move(admission));
   co_await conversation.run();
 }
 
@@ -48,10 +50,10 @@ void Server::stop() {
   links_.close_all();
 }
 
-void Server::welcome(Peer peer, const Client& client) {
-  auto visit = core_.gate.admit_for(client.address);
-  if (!visit) return core_.gate.turn_away(std::move(peer), client.address, visit.error());
-  jobs_.add(converse(*this, std::move(peer), client.address, client, std::move(*visit)));
+void Server::welcome(BufferedSocket peer, const Client& client) {
+  auto admission = core_.gate.admit_for(client.address);
+  if (!admission) return core_.gate.turn_away(std::move(peer), client.address, admission.error());
+  tasks_.add(converse(*this, std::move(peer), client.address, client, std::move(*admission)));
 }
 
 void Server::evict(const Eviction& eviction) {
@@ -62,10 +64,12 @@ void Server::evict(const Eviction& eviction) {
 }
 
 void Server::accept(Socket socket, const Ip& peer) {
-  auto visit = core_.gate.admit(peer);
-  if (!visit)
-    return core_.gate.turn_away(Peer(std::move(socket)), peer, visit.error(), web_.monitor);
-  jobs_.add(converse(*this, Peer(std::move(socket)), peer, {peer.client()}, std::move(*visit)));
+  auto admission = core_.gate.admit(peer);
+  if (!admission)
+    return core_.gate.turn_away(BufferedSocket(std::move(socket)), peer, admission.error(),
+                                web_.monitor);
+  tasks_.add(converse(*this, BufferedSocket(std::move(socket)), peer, {peer.client()},
+                      std::move(*admission)));
 }
 
 std::string Server::abilities() const {

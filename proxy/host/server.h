@@ -24,7 +24,7 @@ class Server {
   // Gives the addresses, with their ports filled in.
   Result<std::vector<Address>> listen(const std::vector<Address>& addresses);
   // For a connection that the TLS door has let in.
-  void welcome(Peer peer, const Client& client);
+  void welcome(BufferedSocket peer, const Client& client);
   // Ends the links and conversations of key holders.
   void evict(const Eviction& eviction);
   // Open streams go on.
@@ -43,7 +43,7 @@ class Server {
   bool told_of_emulators_ = false;
   std::vector<std::unique_ptr<Listener>> listeners_;
   std::map<int, const Client*> key_holders_;  // in conversation, by descriptor
-  Jobs jobs_;
+  TaskSet tasks_;
 };
 
 }  // namespace adbproxy

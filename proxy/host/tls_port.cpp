@@ -21,14 +21,14 @@ Ip network_of(Ip ip) {
 
 }  // namespace
 
-Result<Address> TlsDoor::listen(const Address& address) {
-  auto listener = Listener::open(address, std::bind_front(&TlsDoor::accept, this));
+Result<Address> TlsPort::listen(const Address& address) {
+  auto listener = Listener::open(address, std::bind_front(&TlsPort::accept, this));
   if (!listener) return error("cannot listen on {}: {}", address.text(), listener.error().text);
   return listeners_.emplace_back(std::move(*listener))->address();
 }
 
 // At a limit a slow handshake makes room, so that silent peers cannot keep others out.
-void TlsDoor::accept(Socket socket, const Ip& peer) {
+void TlsPort::accept(Socket socket, const Ip& peer) {
   handshakes_.remove_if([](const Handshake& handshake) { return handshake.task.done(); });
   Ip network = network_of(peer);
   bool has_share = static_cast<size_t>(std::ranges::count(
@@ -40,10 +40,11 @@ void TlsDoor::accept(Socket socket, const Ip& peer) {
     if (!passed(oldest->is_slow)) return void(socket.send(fail_reply(reason)));
     handshakes_.erase(oldest);
   }
-  handshakes_.push_back({network, after(kSlowHandshake), greet(Peer(std::move(socket)), peer)});
+  handshakes_.push_back(
+      {network, after(kSlowHandshake), greet(BufferedSocket(std::move(socket)), peer)});
 }
 
-Task<> TlsDoor::greet(Peer peer, Ip from) {
+Task<> TlsPort::greet(BufferedSocket peer, Ip from) {
   Status proved = co_await shake_hands(peer);
   if (!proved) {
     if (proved.error().text.empty()) co_return;
@@ -65,7 +66,7 @@ Task<> TlsDoor::greet(Peer peer, Ip from) {
 
 // An Error with no text is a peer that left. Handshakes take turns, and after each millisecond of
 // their work the loop serves the streams.
-Task<Status> TlsDoor::shake_hands(Peer& peer) {
+Task<Status> TlsPort::shake_hands(BufferedSocket& peer) {
   Deadline deadline = after(kHandshakeTime);
   for (size_t steps = 0; peer.socket.tls() == nullptr || !peer.socket.tls()->is_established();
        steps++) {

@@ -7,11 +7,11 @@
 
 namespace adbproxy {
 
-class TlsDoor {
+class TlsPort {
  public:
-  using Welcome = std::function<void(Peer, const Client&)>;
+  using Welcome = std::function<void(BufferedSocket, const Client&)>;
 
-  TlsDoor(Gate& gate, Keyring& keyring, TlsContext::Pointer context, size_t max_handshakes,
+  TlsPort(Gate& gate, Keyring& keyring, TlsContext::Pointer context, size_t max_handshakes,
           Welcome welcome)
       : gate_(gate),
         keyring_(keyring),
@@ -29,15 +29,15 @@ class TlsDoor {
     Task<> task;
   };
   void accept(Socket socket, const Ip& peer);
-  Task<> greet(Peer peer, Ip from);
-  Task<Status> shake_hands(Peer& peer);
+  Task<> greet(BufferedSocket peer, Ip from);
+  Task<Status> shake_hands(BufferedSocket& peer);
 
   Gate& gate_;
   Keyring& keyring_;
   TlsContext::Pointer context_;
   size_t max_handshakes_;
   Welcome welcome_;
-  Turns turns_;
+  KeyedMutex turns_;
   uint64_t spent_ns_ = 0;
   std::list<Handshake> handshakes_;  // oldest first
   std::vector<std::unique_ptr<Listener>> listeners_;

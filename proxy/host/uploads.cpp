@@ -36,14 +36,14 @@ std::optional<std::string> Upload::wants_our_answers() const {
   return is_ours ? std::optional(service_.scope + service_.token) : std::nullopt;
 }
 
-Task<Result<std::unique_ptr<Layer>>> Upload::send(Passage& passage, const Request& request,
+Task<Result<std::unique_ptr<Layer>>> Upload::send(Router& router, const Request& request,
                                                   Patience patience) {
   std::unique_ptr<Layer> layer;
   if (device_) {
-    passage.pin(device_);
-    auto sent = co_await passage.send(service_.text(), request, patience);
+    router.pin(device_);
+    auto sent = co_await router.send(service_.text(), request, patience);
     if (!sent) co_return sent.error();
-    const std::string& reply = passage.upstream().unread;
+    const std::string& reply = router.upstream().unread;
     if (reply != fail_reply({kNoCache})) {
       if (is_encoded_ || reply.starts_with('F')) co_return std::move(layer);
       co_return make_sending_layer(
@@ -52,13 +52,13 @@ Task<Result<std::unique_ptr<Layer>>> Upload::send(Passage& passage, const Reques
           });
     }
     device_->has_no_cache = true;
-    passage.pin(device_);
+    router.pin(device_);
   }
   if (is_encoded_ && (core_.cache == nullptr || service_.service.empty()))
     co_return Error{kNoCache};
-  if (auto sent = co_await passage.send(service_.service, request, patience); !sent)
+  if (auto sent = co_await router.send(service_.service, request, patience); !sent)
     co_return sent.error();
-  if (!is_encoded_ || passage.upstream().unread.starts_with('F')) co_return std::move(layer);
+  if (!is_encoded_ || router.upstream().unread.starts_with('F')) co_return std::move(layer);
   co_return core_.cache->make_receiving_layer(service_.scope + service_.token, service_.scope);
 }
 

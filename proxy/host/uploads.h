@@ -14,8 +14,8 @@ class Upload {
 
   // The token under which our own cache has to answer on this connection, if that is the request.
   std::optional<std::string> wants_our_answers() const;
-  // In place of Passage::send. Gives the layer for the stream, which may be null.
-  Task<Result<std::unique_ptr<Layer>>> send(Passage& passage, const Request& request,
+  // In place of Router::send. Gives the layer for the stream, which may be null.
+  Task<Result<std::unique_ptr<Layer>>> send(Router& router, const Request& request,
                                             Patience patience);
 
  private:

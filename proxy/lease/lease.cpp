@@ -34,7 +34,7 @@ Form Lease::record() const {
 
 // The caller finds its upstream.
 Result<Lease> Lease::from_record(const Form& record) {
-  auto ask = LeaseAsk::parse(record);
+  auto ask = LeaseRequest::parse(record);
   if (!ask) return ask.error();
   std::string address = record.get("address");
   auto ip = Ip::parse(std::string(cut(address, '%').first));

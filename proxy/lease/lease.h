@@ -11,7 +11,7 @@ struct Lease {
   enum class State { waiting, offered, held };
 
   std::string id;  // public, unlike the token in `ask`
-  LeaseAsk ask;
+  LeaseRequest ask;
   Client holder;
   std::pair<int64_t, uint64_t> place{};  // when it joined the queue, and in which order
   Quota::Slot slot{};
@@ -30,12 +30,12 @@ struct Lease {
   Deadline lapses = Deadline::never;  // unless its holder returns
   std::string_view lapse_cause{};
 
-  std::map<Upstream*, LeaseNews> verdicts{};  // our own is under null
-  uint64_t verdict_changes = 0;               // see Shelf::serve
+  std::map<Upstream*, LeaseStatus> verdicts{};  // our own is under null
+  uint64_t verdict_changes = 0;                 // see LocalPool::serve
   Deadline next_verdict{};
   uint64_t connection = 0;  // over which `tell` reaches the holder; a later one has a higher number
-  std::function<void(const LeaseNews&)> tell{};
-  std::optional<LeaseNews> told{};
+  std::function<void(const LeaseStatus&)> tell{};
+  std::optional<LeaseStatus> told{};
 
   std::vector<DeviceKey> keys() const;
   std::string who() const;

@@ -8,9 +8,9 @@ namespace {
 constexpr Duration kLeasePing = 5s;
 constexpr Duration kLineSilence = 15s;
 
-using State = LeaseNews::State;
+using State = LeaseStatus::State;
 
-LeaseNews refusal_news(const Upstream& lab, std::string_view reason) {
+LeaseStatus refusal_news(const Upstream& lab, std::string_view reason) {
   if (!consume(reason, kOurPrefix)) {
     return {State::ended,
             "it is a stock adb server, which has no leases; run `adbproxy --leases FILE` on its "
@@ -26,11 +26,11 @@ LeaseNews refusal_news(const Upstream& lab, std::string_view reason) {
 
 }  // namespace
 
-std::string LeaseLine::Entry::message() const {
+std::string LeaseClient::Entry::message() const {
   return frame("do=ask&" + ask.form().add_number("waited", wall_ms() - since).text());
 }
 
-void LeaseLine::ask(const std::string& id, const LeaseAsk& ask, int64_t since) {
+void LeaseClient::ask(const std::string& id, const LeaseRequest& ask, int64_t since) {
   Entry& entry = asks_[id];
   if (entry.ask.form().fields == ask.form().fields) return;
   entry = {ask, since};
@@ -39,7 +39,7 @@ void LeaseLine::ask(const std::string& id, const LeaseAsk& ask, int64_t since) {
   if (task_.done()) task_ = keep_open();
 }
 
-void LeaseLine::drop(const std::string& id, bool lapsed) {
+void LeaseClient::drop(const std::string& id, bool lapsed) {
   auto entry = asks_.extract(id);
   if (!entry) return;
   const std::string& token = entry.mapped().ask.token;
@@ -49,9 +49,9 @@ void LeaseLine::drop(const std::string& id, bool lapsed) {
   channel_->send(frame(fmt::format("do={}&token={}", lapsed ? "lapse" : "release", token)));
 }
 
-Task<> LeaseLine::keep_open() {
+Task<> LeaseClient::keep_open() {
   while (is_needed()) {
-    LeaseNews trouble = co_await open();
+    LeaseStatus trouble = co_await open();
     channel_.reset();
     dropping_.clear();
     settled.notify();
@@ -61,32 +61,32 @@ Task<> LeaseLine::keep_open() {
   silent_.reset();
 }
 
-Task<LeaseNews> LeaseLine::open() {
+Task<LeaseStatus> LeaseClient::open() {
   auto peer = co_await upstream_.connect_alone();
-  if (!peer) co_return LeaseNews{State::down, peer.error().text};
+  if (!peer) co_return LeaseStatus{State::down, peer.error().text};
   channel_ = std::make_unique<Channel>(std::move(*peer));
   std::string batch = frame(LinkRequest{LinkRequest::Verb::leases, upstream_.link_token()}.text());
   for (const auto& [id, entry] : asks_) batch += entry.message();
   channel_->send(batch);
   auto word = co_await channel_->peer().read(4, after(kServerTime));
-  if (!word) co_return LeaseNews{State::down, unreachable(upstream_.name(), word.error()).text};
+  if (!word) co_return LeaseStatus{State::down, unreachable(upstream_.name(), word.error()).text};
   if (*word == "OKAY") co_return co_await listen();
   auto reason = co_await channel_->read(kServerTime);
   if (*word == "FAIL" && reason) co_return refusal_news(upstream_, *reason);
-  co_return LeaseNews{State::ended, "it does not speak adb"};
+  co_return LeaseStatus{State::ended, "it does not speak adb"};
 }
 
-Task<LeaseNews> LeaseLine::listen() {
+Task<LeaseStatus> LeaseClient::listen() {
   Task<> pinging = keep_pinging();
   while (is_needed()) {
     auto text = co_await channel_->read(kLineSilence);
     if (!text) {
       if (!channel_->peer().ended) silent_ = std::move(channel_);
-      co_return LeaseNews{State::down, unreachable(upstream_.name(), text.error()).text};
+      co_return LeaseStatus{State::down, unreachable(upstream_.name(), text.error()).text};
     }
     silent_.reset();
     Form form = Form::parse(*text);
-    auto news = LeaseNews::parse(form);
+    auto news = LeaseStatus::parse(form);
     std::string token = form.get("token");
     // Until a drop is confirmed, news under its token is stale.
     if (dropping_.contains(token)) {
@@ -96,10 +96,10 @@ Task<LeaseNews> LeaseLine::listen() {
       on_news_(ids_[token], *news);
     }
   }
-  co_return LeaseNews{};
+  co_return LeaseStatus{};
 }
 
-Task<> LeaseLine::keep_pinging() {
+Task<> LeaseClient::keep_pinging() {
   for (;;) {
     co_await sleep_for(kLeasePing);
     channel_->send(frame("do=ping"));

@@ -9,15 +9,15 @@
 
 namespace adbproxy {
 
-class LeaseLine {
+class LeaseClient {
  public:
   // It may be called from inside ask(). A lease is known by `id` here, and by its token there.
-  using OnNews = std::function<void(const std::string& id, LeaseNews)>;
+  using OnNews = std::function<void(const std::string& id, LeaseStatus)>;
 
-  LeaseLine(Upstream& upstream, OnNews on_news)
+  LeaseClient(Upstream& upstream, OnNews on_news)
       : upstream_(upstream), on_news_(std::move(on_news)) {}
 
-  void ask(const std::string& id, const LeaseAsk& ask, int64_t since);
+  void ask(const std::string& id, const LeaseRequest& ask, int64_t since);
   // A lease that has `lapsed` can still be asked for again.
   void drop(const std::string& id, bool lapsed = false);
   // Whether the lab has confirmed each drop that it was told of.
@@ -27,13 +27,13 @@ class LeaseLine {
 
  private:
   struct Entry {
-    LeaseAsk ask;
+    LeaseRequest ask;
     int64_t since;  // in wall_ms()
     std::string message() const;
   };
   Task<> keep_open();
-  Task<LeaseNews> open();
-  Task<LeaseNews> listen();
+  Task<LeaseStatus> open();
+  Task<LeaseStatus> listen();
   Task<> keep_pinging();
   bool is_needed() const { return !asks_.empty() || !dropping_.empty(); }
 

@@ -8,7 +8,7 @@
 namespace adbproxy {
 namespace {
 
-using News = LeaseNews::State;
+using News = LeaseStatus::State;
 using Stage = Lease::State;
 
 constexpr size_t kMaxLeases = 8192;
@@ -42,7 +42,7 @@ std::vector<Want> wants_for(const Upstream& lab, std::vector<Want> wants) {
 Leases::Leases(Fleet& fleet, const Gate& gate, PropertyReader& reader, Settings settings)
     : fleet_(fleet),
       settings_(std::move(settings)),
-      shelf_(fleet, gate, reader),
+      pool_(fleet, gate, reader),
       resets_(fleet, settings_.reset, [this] { holds_changed(); }),
       store_(settings_.file, [this] { return content(); }),
       quota_("leases and waiters", "end some", kMaxLeases, kMaxLeasesForOne) {
@@ -56,13 +56,13 @@ Leases::Leases(Fleet& fleet, const Gate& gate, PropertyReader& reader, Settings 
   };
   for (Upstream& upstream : fleet.upstreams()) {
     lines_.try_emplace(&upstream, upstream,
-                       [this, &upstream](const std::string& id, LeaseNews news) {
+                       [this, &upstream](const std::string& id, LeaseStatus news) {
                          if (Lease* lease = find(id)) lease->verdicts[&upstream] = std::move(news);
                          review_soon(id);
                        });
   }
-  jobs_.add(follow_properties(reader));
-  jobs_.add(keep_time());
+  tasks_.add(follow_properties(reader));
+  tasks_.add(keep_time());
 }
 
 Status Leases::start() {
@@ -138,7 +138,7 @@ Result<Lease*> Leases::admit(Lease lease) {
   return &leases_.emplace(id, std::move(lease)).first->second;
 }
 
-Result<Lease*> Leases::ask(const Client& holder, LeaseAsk ask, uint64_t connection, Tell tell) {
+Result<Lease*> Leases::ask(const Client& holder, LeaseRequest ask, uint64_t connection, Tell tell) {
   std::string id = id_of(holder, ask.token);
   Lease* lease = find(id);
   if (lease == nullptr) {
@@ -186,7 +186,7 @@ void Leases::ask_labs(Lease& lease) {
       lease.verdicts.erase(upstream);
       continue;
     }
-    LeaseAsk ask = lease.ask;
+    LeaseRequest ask = lease.ask;
     ask.token = digest_of(lease.id + ask.token, upstream->lab());
     ask.wants = wants_for(*upstream, ask.wants);
     if (!fleet_.holds.one_job) ask.user = lease.who();
@@ -219,12 +219,12 @@ void Leases::review_soon(const std::string& id) {
 
 void Leases::review() {
   if (stopping_) return;
-  if (!fleet_.holds.one_job && shelf_.exists()) {
-    if (std::exchange(stale_stock_, false)) shelf_.restock();
+  if (!fleet_.holds.one_job && pool_.exists()) {
+    if (std::exchange(stale_stock_, false)) pool_.restock();
     std::set<DeviceKey> offered;
     for (const Lease* lease : in_state(Stage::offered))
       std::ranges::copy(lease->keys(), std::inserter(offered, offered.end()));
-    for (const Lease* lease : shelf_.serve(in_state(Stage::waiting), offered, changes_))
+    for (const Lease* lease : pool_.serve(in_state(Stage::waiting), offered, changes_))
       changed_.insert(lease->id);
   }
   for (const std::string& id : std::exchange(changed_, {})) {
@@ -266,7 +266,7 @@ void Leases::advance(Lease& lease) {
   }
   if (lease.state == Stage::offered && !lease.ask.take) return tell(lease, {News::offered});
   if (lease.state == Stage::offered) grant(lease);
-  jobs_.add(announce_grant(lease.id));
+  tasks_.add(announce_grant(lease.id));
 }
 
 void Leases::requeue(Lease& lease) {
@@ -278,10 +278,10 @@ void Leases::requeue(Lease& lease) {
 }
 
 // Nothing until all have answered.
-std::optional<LeaseNews> Leases::best_verdict(const Lease& lease) const {
-  bool has_shelf = !fleet_.holds.one_job && shelf_.exists();
+std::optional<LeaseStatus> Leases::best_verdict(const Lease& lease) const {
+  bool has_shelf = !fleet_.holds.one_job && pool_.exists();
   if (has_shelf && !lease.verdicts.contains(nullptr)) return std::nullopt;
-  LeaseNews best;
+  LeaseStatus best;
   std::string troubles;
   for (const auto& [upstream, line] : lines_) {
     if (is_lab(*upstream) && !lease.verdicts.contains(upstream)) return std::nullopt;
@@ -365,7 +365,7 @@ Task<> Leases::announce_grant(std::string id) {
     tell(*lease, {News::held});
 }
 
-void Leases::tell(Lease& lease, LeaseNews news) {
+void Leases::tell(Lease& lease, LeaseStatus news) {
   if (news.state >= News::offered) {
     for (const DeviceKey& key : lease.keys()) news.serials.push_back(fleet_.serial_of(key));
   }
@@ -450,7 +450,7 @@ Task<> Leases::keep_time() {
 }
 
 Task<> Leases::flush(Upstream& lab, Deadline deadline) {
-  LeaseLine& line = lines_.at(&lab);
+  LeaseClient& line = lines_.at(&lab);
   while (!line.is_settled() && !passed(deadline)) co_await line.settled.wait(deadline);
 }
 

@@ -2,10 +2,10 @@
 // offer devices wins.
 #pragma once
 
-#include "proxy/lease/store.h"
-#include "proxy/lease/resets.h"
-#include "proxy/lease/local_pool.h"
 #include "proxy/lease/lease_client.h"
+#include "proxy/lease/local_pool.h"
+#include "proxy/lease/resets.h"
+#include "proxy/lease/store.h"
 
 namespace adbproxy {
 
@@ -26,7 +26,7 @@ class Leases final : Fleet::Observer {
     int64_t waited_ms = 0;
     int64_t held_ms = 0;
   };
-  using Tell = std::function<void(const LeaseNews&)>;
+  using Tell = std::function<void(const LeaseStatus&)>;
 
   Leases(Fleet& fleet, const Gate& gate, PropertyReader& reader, Settings settings);
   Status start();
@@ -35,7 +35,7 @@ class Leases final : Fleet::Observer {
 
   // Queues, or takes up the lease with the same token. `tell` is called from the loop, until the
   // lease ends or its `connection` does.
-  Result<Lease*> ask(const Client& holder, LeaseAsk ask, uint64_t connection, Tell tell);
+  Result<Lease*> ask(const Client& holder, LeaseRequest ask, uint64_t connection, Tell tell);
   uint64_t new_connection() { return ++last_number_; }
   static std::string id_of(const Client& holder, const std::string& token);
   // Null if there is none.
@@ -69,7 +69,7 @@ class Leases final : Fleet::Observer {
   void review();
   void advance(Lease& lease);
   bool take_first_offer(Lease& lease);
-  std::optional<LeaseNews> best_verdict(const Lease& lease) const;
+  std::optional<LeaseStatus> best_verdict(const Lease& lease) const;
   void requeue(Lease& lease);
   void forget_lapsed_on(const Lease& lease);
   void grant(Lease& lease);
@@ -78,18 +78,18 @@ class Leases final : Fleet::Observer {
   void holds_changed();
   void evict(const Lease& lease, bool holder_too, std::string_view why);
   Task<> announce_grant(std::string id);
-  void tell(Lease& lease, LeaseNews news);
+  void tell(Lease& lease, LeaseStatus news);
   LeaseFile content();
 
   Fleet& fleet_;
   Settings settings_;
-  Shelf shelf_;
+  LocalPool pool_;
   Resets resets_;
   LeaseStore store_;
   Quota quota_;
   std::map<std::string, Lease> leases_;  // by id
   std::map<std::string, Lease> lapsed_;  // while nothing has happened to their devices
-  std::map<Upstream*, LeaseLine> lines_;
+  std::map<Upstream*, LeaseClient> lines_;
   std::set<std::string> changed_;
   uint64_t last_number_ = 0;
   bool stale_stock_ = true;
@@ -97,7 +97,7 @@ class Leases final : Fleet::Observer {
   bool stopping_ = false;
   Totals totals_;
   Timer review_{[this] { review(); }};
-  Jobs jobs_;
+  TaskSet tasks_;
 };
 
 }  // namespace adbproxy

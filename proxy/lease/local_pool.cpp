@@ -34,11 +34,11 @@ std::string value_of(const Device& device, std::string_view key) {
   return value.empty() && key == "model" ? device.model : value;
 }
 
-bool Shelf::exists() const {
+bool LocalPool::exists() const {
   return !std::ranges::all_of(fleet_.upstreams(), &Upstream::was_proxy);
 }
 
-void Shelf::restock() {
+void LocalPool::restock() {
   std::map<DeviceKey, Item> next;
   for (const Item& item : items_) {
     DeviceKey key = key_of(*item.device);
@@ -61,8 +61,8 @@ void Shelf::restock() {
   fits_.clear();
 }
 
-const std::vector<size_t>& Shelf::fits(const LeaseAsk& ask) {
-  auto [place, is_new] = fits_.try_emplace(LeaseAsk{{}, ask.wants}.form().text());
+const std::vector<size_t>& LocalPool::fits(const LeaseRequest& ask) {
+  auto [place, is_new] = fits_.try_emplace(LeaseRequest{{}, ask.wants}.form().text());
   for (size_t i = 0; is_new && i < items_.size(); i++) {
     auto wanted = [&](const Want& want) { return is_wanted(*items_[i].device, want); };
     if (std::ranges::all_of(ask.wants, wanted)) place->second.push_back(i);
@@ -71,7 +71,7 @@ const std::vector<size_t>& Shelf::fits(const LeaseAsk& ask) {
 }
 
 // A device that nobody is using comes first, and among those the one that has rested longest.
-std::vector<QueuedDevice> Shelf::snapshot(const std::set<DeviceKey>& offered) const {
+std::vector<QueuedDevice> LocalPool::snapshot(const std::set<DeviceKey>& offered) const {
   std::set<std::string_view> in_use;
   for (const auto& [use, traffic] : gate_.uses()) in_use.insert(use.serial);
   std::vector<QueuedDevice> devices;
@@ -90,8 +90,8 @@ std::vector<QueuedDevice> Shelf::snapshot(const std::set<DeviceKey>& offered) co
   return devices;
 }
 
-std::vector<Lease*> Shelf::serve(const std::vector<Lease*>& waiters,
-                                 const std::set<DeviceKey>& offered, uint64_t changes) {
+std::vector<Lease*> LocalPool::serve(const std::vector<Lease*>& waiters,
+                                     const std::set<DeviceKey>& offered, uint64_t changes) {
   if (fits_.size() > 2 * waiters.size() + 16) fits_.clear();
   std::vector<Waiter> queue;
   queue.reserve(waiters.size());
@@ -104,10 +104,10 @@ std::vector<Lease*> Shelf::serve(const std::vector<Lease*>& waiters,
     Lease& lease = *waiters[i];
     auto known = lease.verdicts.find(nullptr);
     bool was_waiting =
-        known != lease.verdicts.end() && known->second.state == LeaseNews::State::waiting;
-    std::optional<LeaseNews> verdict;
+        known != lease.verdicts.end() && known->second.state == LeaseStatus::State::waiting;
+    std::optional<LeaseStatus> verdict;
     if (!prospects[i].granted.empty()) {
-      verdict = {LeaseNews::State::offered};
+      verdict = {LeaseStatus::State::offered};
       lease.upstream = items_[prospects[i].granted.front()].device->upstream;
       for (size_t item : prospects[i].granted)
         verdict->serials.push_back(items_[item].device->origin.serial);
@@ -121,8 +121,8 @@ std::vector<Lease*> Shelf::serve(const std::vector<Lease*>& waiters,
       lease.verdict_changes = changes;
       lease.next_verdict = after(1s + waiters.size() * 2ms);
       verdict = prospects[i].place == 0 ? explain_lack(lease.ask)
-                                        : LeaseNews{LeaseNews::State::waiting,
-                                                    waiting_text(lease.ask, prospects[i].place)};
+                                        : LeaseStatus{LeaseStatus::State::waiting,
+                                                      waiting_text(lease.ask, prospects[i].place)};
     }
     if (!verdict) continue;
     lease.verdicts[nullptr] = *verdict;
@@ -131,13 +131,13 @@ std::vector<Lease*> Shelf::serve(const std::vector<Lease*>& waiters,
   return changed;
 }
 
-bool Shelf::is_unsure() const {
+bool LocalPool::is_unsure() const {
   return reader_.has_pending() ||
          std::ranges::any_of(fleet_.upstreams(),
                              [](const Upstream& upstream) { return !upstream.was_tried(); });
 }
 
-std::string Shelf::state_of(const DeviceKey& key) const {
+std::string LocalPool::state_of(const DeviceKey& key) const {
   if (const Hold* hold = fleet_.holds.find(key)) return hold->state();
   DevicePtr device = key.first->devices().with_serial(key.second);
   if (!device || device->state != "device") return device ? device->state : "away";
@@ -146,7 +146,7 @@ std::string Shelf::state_of(const DeviceKey& key) const {
   return device->properties->is_booting() ? "booting" : "free";
 }
 
-std::string Shelf::waiting_text(const LeaseAsk& ask, size_t place) {
+std::string LocalPool::waiting_text(const LeaseRequest& ask, size_t place) {
   std::string text = fmt::format("number {} in the queue", place);
   const std::vector<size_t>& wanted = fits(ask);
   for (size_t i = 0; i < std::min(wanted.size(), kHoldersShown); i++) {
@@ -158,11 +158,11 @@ std::string Shelf::waiting_text(const LeaseAsk& ask, size_t place) {
   return text;
 }
 
-std::optional<LeaseNews> Shelf::explain_lack(const LeaseAsk& ask) const {
+std::optional<LeaseStatus> LocalPool::explain_lack(const LeaseRequest& ask) const {
   if (is_unsure()) return std::nullopt;
   for (const Upstream& upstream : fleet_.upstreams()) {
     if (!upstream.was_proxy() && upstream.outage())
-      return LeaseNews{LeaseNews::State::down, upstream.outage()->text};
+      return LeaseStatus{LeaseStatus::State::down, upstream.outage()->text};
   }
   std::string shown;
   size_t count = 0;
@@ -180,8 +180,8 @@ std::optional<LeaseNews> Shelf::explain_lack(const LeaseAsk& ask) const {
   if (count > kDevicesShown) shown += fmt::format("\n  and {} more", count - kDevicesShown);
   std::string lack =
       ask.count == 1 ? "no device matches" : fmt::format("fewer than {} devices match", ask.count);
-  return LeaseNews{LeaseNews::State::none,
-                   count == 0 ? "it has no devices" : lack + ". It has:" + shown};
+  return LeaseStatus{LeaseStatus::State::none,
+                     count == 0 ? "it has no devices" : lack + ". It has:" + shown};
 }
 
 }  // namespace adbproxy

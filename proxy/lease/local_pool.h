@@ -1,19 +1,19 @@
 // The devices that we lease ourselves: those of our adb servers.
 #pragma once
 
-#include "proxy/lease/lease.h"
 #include "proxy/fleet/property_reader.h"
-#include "proxy/lease/queue.h"
 #include "proxy/gate/gate.h"
+#include "proxy/lease/lease.h"
+#include "proxy/lease/queue.h"
 
 namespace adbproxy {
 
 // The value that a want with this `key` is compared with.
 std::string value_of(const Device& device, std::string_view key);
 
-class Shelf {
+class LocalPool {
  public:
-  Shelf(Fleet& fleet, const Gate& gate, PropertyReader& reader)
+  LocalPool(Fleet& fleet, const Gate& gate, PropertyReader& reader)
       : fleet_(fleet), gate_(gate), reader_(reader) {}
 
   // After a change to the devices or their properties.
@@ -31,13 +31,13 @@ class Shelf {
     DevicePtr device;  // its last stay with properties, since a held one may be rebooting
     size_t lab;
   };
-  const std::vector<size_t>& fits(const LeaseAsk& ask);
+  const std::vector<size_t>& fits(const LeaseRequest& ask);
   std::vector<QueuedDevice> snapshot(const std::set<DeviceKey>& offered) const;
   // Whether there are devices that we have not read yet.
   bool is_unsure() const;
   std::string state_of(const DeviceKey& key) const;
-  std::string waiting_text(const LeaseAsk& ask, size_t place);
-  std::optional<LeaseNews> explain_lack(const LeaseAsk& ask) const;
+  std::string waiting_text(const LeaseRequest& ask, size_t place);
+  std::optional<LeaseStatus> explain_lack(const LeaseRequest& ask) const;
 
   Fleet& fleet_;
   const Gate& gate_;

@@ -14,7 +14,7 @@ constexpr Duration kLastRetry = 10min;
 
 void Resets::start(const DeviceKey& key) {
   fleet_.holds.place(key, {Hold::Kind::resetting, {}});
-  jobs_.add(reset(key));
+  tasks_.add(reset(key));
 }
 
 Task<> Resets::reset(DeviceKey key) {

@@ -22,7 +22,7 @@ class Resets {
   Fleet& fleet_;
   std::string program_;
   std::function<void()> changed_;
-  Jobs jobs_;
+  TaskSet tasks_;
 };
 
 }  // namespace adbproxy

@@ -31,7 +31,7 @@ struct Writer {
   }
 };
 
-inline constexpr Writer<Level::error> fatal;
+inline constexpr Writer<Level::error> say;
 inline constexpr Writer<Level::warn> warn;
 inline constexpr Writer<Level::info> info;
 inline constexpr Writer<Level::detail> detail;

@@ -52,37 +52,37 @@ void FirstOf::detach() {
 }
 
 // A coroutine may be destroyed only while it is suspended, so a job frees itself by awaiting this.
-struct Jobs::Erase : std::suspend_always {
-  Erase(Jobs& owner, Place at) : jobs(owner), place(at) {}
+struct TaskSet::Erase : std::suspend_always {
+  Erase(TaskSet& owner, Place at) : jobs(owner), place(at) {}
   void await_suspend(std::coroutine_handle<> /*job*/) const {
     if (jobs.tasks_.size() == 1) jobs.idle_.notify();
     jobs.tasks_.erase(place);
   }
-  Jobs& jobs;
+  TaskSet& jobs;
   Place place;
 };
 
-void Jobs::add(Task<> task) {
+void TaskSet::add(Task<> task) {
   if (task.done()) return;
   auto place = tasks_.emplace(tasks_.end());
   *place = run(std::move(task), place);
 }
 
-Task<> Jobs::run(Task<> task, Place place) {
+Task<> TaskSet::run(Task<> task, Place place) {
   co_await task;
   task = {};
   co_await Erase(*this, place);
 }
 
-Task<> Jobs::wait_until_idle() {
+Task<> TaskSet::wait_until_idle() {
   while (!tasks_.empty()) co_await idle_.wait();
 }
 
-Turns::Turn::Turn(Turns& turns, std::string key) : turns_(turns), key_(std::move(key)) {
+KeyedMutex::Lock::Lock(KeyedMutex& turns, std::string key) : turns_(turns), key_(std::move(key)) {
   turns_.queues_[key_].push_back(this);
 }
 
-Turns::Turn::~Turn() {
+KeyedMutex::Lock::~Lock() {
   auto& queue = turns_.queues_[key_];
   bool was_first = queue.front() == this;
   queue.erase(std::find(queue.begin(), queue.end(), this));
@@ -93,8 +93,9 @@ Turns::Turn::~Turn() {
   }
 }
 
-Task<std::unique_ptr<Turns::Turn>> Turns::take(std::string key, std::optional<Patience> patience) {
-  auto turn = std::make_unique<Turn>(*this, key);
+Task<std::unique_ptr<KeyedMutex::Lock>> KeyedMutex::take(std::string key,
+                                                         std::optional<Patience> patience) {
+  auto turn = std::make_unique<Lock>(*this, key);
   Deadline deadline = patience ? after(patience->least) : Deadline::never;
   while (queues_[key].front() != turn.get()) {
     bool reached = co_await turn->reached_.wait(deadline);

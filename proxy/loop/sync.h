@@ -77,7 +77,7 @@ class FirstOf {
 };
 
 // Owns tasks that nobody awaits. Each is freed when it ends, and cancelled when the set goes.
-class Jobs {
+class TaskSet {
  public:
   void add(Task<> task);
   size_t size() const { return tasks_.size(); }
@@ -93,27 +93,27 @@ class Jobs {
 };
 
 // Lets one task at a time work on each key, first come first served.
-class Turns {
+class KeyedMutex {
  public:
-  class Turn {
+  class Lock {
    public:
-    Turn(Turns& turns, std::string key);
-    Turn(const Turn&) = delete;
-    ~Turn();
+    Lock(KeyedMutex& turns, std::string key);
+    Lock(const Lock&) = delete;
+    ~Lock();
 
    private:
-    friend Turns;
-    Turns& turns_;
+    friend KeyedMutex;
+    KeyedMutex& turns_;
     std::string key_;
     Event reached_;
   };
 
   // Gives null if the patience ends first.
-  Task<std::unique_ptr<Turn>> take(std::string key, std::optional<Patience> patience = {});
+  Task<std::unique_ptr<Lock>> take(std::string key, std::optional<Patience> patience = {});
   bool idle() const { return queues_.empty(); }
 
  private:
-  std::map<std::string, std::list<Turn*>> queues_;
+  std::map<std::string, std::list<Lock*>> queues_;
 };
 
 }  // namespace adbproxy

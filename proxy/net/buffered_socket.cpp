@@ -5,7 +5,7 @@
 
 namespace adbproxy {
 
-Io Peer::read_now(size_t most) {
+Io BufferedSocket::read_now(size_t most) {
   static std::array<char, 256 << 10> buffer;
   Io io = socket.receive(
       {buffer.data(), std::min(buffer.size(), most + (socket.tls() == nullptr ? 0 : Tls::kSlack))});
@@ -14,7 +14,7 @@ Io Peer::read_now(size_t most) {
   return io;
 }
 
-Task<Status> Peer::fill(Deadline deadline) {
+Task<Status> BufferedSocket::fill(Deadline deadline) {
   for (;;) {
     // Waiting first saves a read that would mostly find nothing, and gives others their turn.
     bool readable = co_await socket.wait(kReadable, deadline);
@@ -25,14 +25,14 @@ Task<Status> Peer::fill(Deadline deadline) {
   }
 }
 
-Task<Status> Peer::fill(Patience patience) {
+Task<Status> BufferedSocket::fill(Patience patience) {
   for (Deadline deadline = after(patience.least);;) {
     auto filled = co_await fill(deadline);
     if (filled || ended || !patience.extend(deadline)) co_return filled;
   }
 }
 
-Task<Result<std::string>> Peer::read(size_t size, Deadline deadline) {
+Task<Result<std::string>> BufferedSocket::read(size_t size, Deadline deadline) {
   while (unread.size() < size) {
     if (auto filled = co_await fill(deadline); !filled) co_return filled.error();
   }
@@ -45,7 +45,7 @@ namespace {
 
 // Reads until `take`, one of the protocol's take_ functions, has a whole T.
 template <class T, class Take>
-Task<Result<T>> read_one(Peer& peer, Take take, Deadline deadline) {
+Task<Result<T>> read_one(BufferedSocket& peer, Take take, Deadline deadline) {
   for (;;) {
     std::string_view rest = peer.unread;
     auto taken = take(rest);
@@ -61,15 +61,15 @@ Task<Result<T>> read_one(Peer& peer, Take take, Deadline deadline) {
 
 }  // namespace
 
-Task<Result<std::string>> Peer::read_frame(Deadline deadline) {
+Task<Result<std::string>> BufferedSocket::read_frame(Deadline deadline) {
   return read_one<std::string>(*this, take_frame, deadline);
 }
 
-Task<Result<HttpRequest>> Peer::read_http_head(Deadline deadline) {
+Task<Result<HttpRequest>> BufferedSocket::read_http_head(Deadline deadline) {
   return read_one<HttpRequest>(*this, take_http_head, deadline);
 }
 
-Task<Result<HttpRequest>> Peer::read_http_request(Deadline deadline) {
+Task<Result<HttpRequest>> BufferedSocket::read_http_request(Deadline deadline) {
   auto request = co_await read_http_head(deadline);
   if (!request || request->method == "GET" || request->method == "HEAD") co_return request;
   auto size = request->headers.contains("content-length")
@@ -86,7 +86,7 @@ Task<Result<HttpRequest>> Peer::read_http_request(Deadline deadline) {
   co_return request;
 }
 
-Task<Status> Peer::write(std::string_view bytes, Deadline deadline) {
+Task<Status> BufferedSocket::write(std::string_view bytes, Deadline deadline) {
   while (!bytes.empty()) {
     Io io = socket.send(bytes);
     if (io.failed()) co_return system_error(io.error);
@@ -101,7 +101,7 @@ Task<Status> Peer::write(std::string_view bytes, Deadline deadline) {
 // Closing with unread input resets the connection, and the kernel then drops what it has not sent.
 // So discard input until the other side closes too, or has all our bytes and has either had a
 // second with them or just keeps sending.
-Task<> Peer::finish(std::string last_words, Duration patience) {
+Task<> BufferedSocket::finish(std::string last_words, Duration patience) {
   constexpr size_t kFlood = 256 << 10;
   Deadline deadline = after(patience);
   auto written = co_await write(last_words, deadline);

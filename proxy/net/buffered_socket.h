@@ -12,9 +12,9 @@ namespace adbproxy {
 // How long a client has to finish a request that it started, or to take a reply.
 constexpr Duration kRequestTime = 10s;
 
-struct Peer {
-  Peer() = default;
-  explicit Peer(Socket connected) : socket(std::move(connected)) {}
+struct BufferedSocket {
+  BufferedSocket() = default;
+  explicit BufferedSocket(Socket connected) : socket(std::move(connected)) {}
 
   // Adds about `most` bytes at most to `unread`, and does not wait.
   Io read_now(size_t most = 8192);

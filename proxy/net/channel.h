@@ -7,7 +7,7 @@ namespace adbproxy {
 
 class Channel {
  public:
-  explicit Channel(Peer peer) : peer_(std::move(peer)) {}
+  explicit Channel(BufferedSocket peer) : peer_(std::move(peer)) {}
 
   Task<Result<std::string>> read(Duration silence) { return peer_.read_frame(after(silence)); }
   // A peer that lets too much pile up is hung up on.
@@ -16,10 +16,10 @@ class Channel {
   // The reader then finds the end.
   void hang_up() const;
 
-  Peer& peer() { return peer_; }
+  BufferedSocket& peer() { return peer_; }
 
  private:
-  Peer peer_;
+  BufferedSocket peer_;
   std::string outbox_;
   Timer retry_{[this] { send({}); }};
 };

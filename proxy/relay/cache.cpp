@@ -14,7 +14,7 @@ constexpr size_t kMaxUnsentAnswers = 64 << 10;
 
 class Sending final : public Layer {
  public:
-  explicit Sending(std::function<Task<Result<Peer>>()> open_answers)
+  explicit Sending(std::function<Task<Result<BufferedSocket>>()> open_answers)
       : open_answers_(std::move(open_answers)) {}
 
   void take(std::string_view bytes) override {
@@ -38,7 +38,7 @@ class Sending final : public Layer {
   bool sink_notices_failure() const override { return true; }
 
  private:
-  Task<> listen(Task<Result<Peer>> opening) {
+  Task<> listen(Task<Result<BufferedSocket>> opening) {
     auto peer = co_await opening;
     Status open = peer ? Status{} : peer.error();
     while (open && (open = encoder_.take_answers(std::exchange(peer->unread, "")))) {
@@ -57,7 +57,7 @@ class Sending final : public Layer {
   }
 
   UploadEncoder encoder_;
-  std::function<Task<Result<Peer>>()> open_answers_;
+  std::function<Task<Result<BufferedSocket>>()> open_answers_;
   std::optional<Error> failure_;
   Timer flush_{[this] { flush(); }};
   Task<> listening_;
@@ -65,7 +65,8 @@ class Sending final : public Layer {
 
 }  // namespace
 
-std::unique_ptr<Layer> make_sending_layer(std::function<Task<Result<Peer>>()> open_answers) {
+std::unique_ptr<Layer> make_sending_layer(
+    std::function<Task<Result<BufferedSocket>>()> open_answers) {
   return std::make_unique<Sending>(std::move(open_answers));
 }
 
@@ -104,8 +105,8 @@ class Cache::Receiving final : public Layer {
   uint64_t saved() const override { return decoder_.saved(); }
   bool sink_notices_failure() const override { return false; }
 
-  void answer_on(Peer peer, Visit visit) {
-    visit_.emplace(std::move(visit));
+  void answer_on(BufferedSocket peer, Admission admission) {
+    admission_.emplace(std::move(admission));
     answers.emplace(std::move(peer)).send("OKAY" + std::exchange(unsent_answers_, ""));
   }
 
@@ -123,7 +124,7 @@ class Cache::Receiving final : public Layer {
   UploadDecoder decoder_;
   bool has_ended_ = false;
   std::string unsent_answers_;
-  std::optional<Visit> visit_;
+  std::optional<Admission> admission_;
 };
 
 Result<std::unique_ptr<Layer>> Cache::make_receiving_layer(const std::string& token,
@@ -132,11 +133,11 @@ Result<std::unique_ptr<Layer>> Cache::make_receiving_layer(const std::string& to
   return std::unique_ptr<Layer>(std::make_unique<Receiving>(*this, token, std::move(scope)));
 }
 
-Status Cache::answer_on(const std::string& token, Peer& peer, Visit& visit) {
+Status Cache::answer_on(const std::string& token, BufferedSocket& peer, Admission& admission) {
   auto upload = uploads_.find(token);
   if (upload == uploads_.end() || upload->second->answers)
     return error("no upload waits for this token");
-  upload->second->answer_on(std::move(peer), std::move(visit));
+  upload->second->answer_on(std::move(peer), std::move(admission));
   return {};
 }
 

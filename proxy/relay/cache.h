@@ -12,7 +12,8 @@
 namespace adbproxy {
 
 // The client's end. `open_answers` is called at the first offer, so a download never pays for it.
-std::unique_ptr<Layer> make_sending_layer(std::function<Task<Result<Peer>>()> open_answers);
+std::unique_ptr<Layer> make_sending_layer(
+    std::function<Task<Result<BufferedSocket>>()> open_answers);
 
 class Cache {
  public:
@@ -21,7 +22,7 @@ class Cache {
   // The lab's end, for the upload called `token`. It sees only the chunks of its `scope`.
   Result<std::unique_ptr<Layer>> make_receiving_layer(const std::string& token, std::string scope);
   // Takes the connection on which that upload's offers are answered.
-  Status answer_on(const std::string& token, Peer& peer, Visit& visit);
+  Status answer_on(const std::string& token, BufferedSocket& peer, Admission& admission);
 
   size_t size() const { return size_; }
   size_t limit() const { return limit_; }

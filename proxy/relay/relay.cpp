@@ -39,7 +39,7 @@ struct Flow {
   }
 };
 
-Task<> linger(Peer peer, [[maybe_unused]] Visit visit, std::string last_words) {
+Task<> linger(BufferedSocket peer, [[maybe_unused]] Admission admission, std::string last_words) {
   co_await peer.finish(std::move(last_words));
 }
 
@@ -48,8 +48,10 @@ Task<> linger(Peer peer, [[maybe_unused]] Visit visit, std::string last_words) {
 // The flow in Direction d reads sockets_[d] and writes the other socket.
 class Relays::Relay final : Watcher {
  public:
-  Relay(Relays& owner, Socket client, Socket server, Visit visit)
-      : owner_(owner), sockets_{std::move(client), std::move(server)}, visit_(std::move(visit)) {}
+  Relay(Relays& owner, Socket client, Socket server, Admission admission)
+      : owner_(owner),
+        sockets_{std::move(client), std::move(server)},
+        admission_(std::move(admission)) {}
 
   Relay(const Relay&) = delete;
   ~Relay() {
@@ -59,7 +61,7 @@ class Relays::Relay final : Watcher {
   void start(std::list<Relay>::iterator self, std::string_view from_client,
              std::string_view to_client, std::unique_ptr<Layer> layer) {
     self_ = self;
-    if (visit_.is_evicted()) return cut_off("it was evicted while it waited");
+    if (admission_.is_evicted()) return cut_off("it was evicted while it waited");
     layer_ = std::move(layer);
     if (layer_) layer_->wake = [this] { watch(); };
     if (!from_client.empty()) pass(kFromClient, from_client);
@@ -69,12 +71,12 @@ class Relays::Relay final : Watcher {
 
   // Neither side takes the stream for a complete one. It destroys the relay.
   void cut_off(std::string_view why) {
-    visit_.end(why);
+    admission_.end(why);
     for (Socket& socket : sockets_) socket.abort();
     owner_.relays_.erase(self_);
   }
 
-  const Visit& visit() const { return visit_; }
+  const Admission& admission() const { return admission_; }
 
  private:
   static Direction opposite(Direction d) { return d == kFromClient ? kToClient : kFromClient; }
@@ -126,9 +128,9 @@ class Relays::Relay final : Watcher {
     Flow& flow = flows_[kFromClient];
     if (flow.waiting()) return;
     auto bytes = layer_->has_work() ? layer_->give() : std::string();
-    if (Trace* trace = visit_.trace()) trace->saved = layer_->saved();
+    if (Trace* trace = admission_.trace()) trace->saved = layer_->saved();
     if (!bytes) {
-      log::warn("an upload of {} failed: {}", visit_.client().text(), bytes.error().text);
+      log::warn("an upload of {} failed: {}", admission_.client().text(), bytes.error().text);
       is_cut_ = !layer_->sink_notices_failure();
       if (!is_cut_) sink(kFromClient).send_eof();
       return discard(kFromClient);
@@ -148,7 +150,7 @@ class Relays::Relay final : Watcher {
     bool gives_way = !passed(std::min(owner_.crowd_end_, owner_.chat_end_));
     Io io = pipe->fill(source(d), gives_way ? kShortTurn : Pipes::kCapacity);
     if (io.size == 0) return false;
-    visit_.count(d, io.size);
+    admission_.count(d, io.size);
     flows_[d].pipe = std::move(pipe);
     flows_[d].bulk = io.size >= kSmall;
     write_waiting(d);
@@ -163,7 +165,7 @@ class Relays::Relay final : Watcher {
   }
 
   void pass(Direction d, std::string_view bytes, bool eof_follows = false) {
-    visit_.count(d, bytes.size(), bytes);
+    admission_.count(d, bytes.size(), bytes);
     has_layer(d) ? layer_->take(bytes) : send(d, bytes, eof_follows);
   }
 
@@ -218,10 +220,10 @@ class Relays::Relay final : Watcher {
   static Duration patience(Direction d) { return d == kToClient ? Duration(10min) : 10s; }
 
   void note_ending(Direction side, int code) {
-    if (visit_.trace() == nullptr) return;
+    if (admission_.trace() == nullptr) return;
     std::string_view who = side == kFromClient ? "client" : "device or server";
-    visit_.end(code == 0 ? fmt::format("closed by the {}", who)
-                         : fmt::format("lost the {}: {}", who, std::strerror(code)));
+    admission_.end(code == 0 ? fmt::format("closed by the {}", who)
+                             : fmt::format("lost the {}: {}", who, std::strerror(code)));
   }
 
   // Polls for what the flows need now, or ends the relay.
@@ -245,7 +247,7 @@ class Relays::Relay final : Watcher {
     for (Direction d : {kFromClient, kToClient}) {
       if (flows_[d].state == Flow::State::discarding &&
           flows_[opposite(d)].state == Flow::State::closed) {
-        owner_.close(Peer(std::move(source(d))), std::move(visit_));
+        owner_.close(BufferedSocket(std::move(source(d))), std::move(admission_));
       }
     }
     owner_.relays_.erase(self_);
@@ -255,7 +257,7 @@ class Relays::Relay final : Watcher {
   std::list<Relay>::iterator self_;
   std::array<Socket, 2> sockets_;
   std::array<Flow, 2> flows_;
-  Visit visit_;
+  Admission admission_;
   std::unique_ptr<Timer> give_up_;
   std::unique_ptr<Layer> layer_;
   bool is_cut_ = false;
@@ -264,21 +266,22 @@ class Relays::Relay final : Watcher {
 Relays::Relays(size_t max_pipes) : pipes_(max_pipes) {}
 Relays::~Relays() = default;
 
-void Relays::start(Peer client, Peer server, Visit visit, std::unique_ptr<Layer> layer) {
+void Relays::start(BufferedSocket client, BufferedSocket server, Admission admission,
+                   std::unique_ptr<Layer> layer) {
   auto relay = relays_.emplace(relays_.end(), *this, std::move(client.socket),
-                               std::move(server.socket), std::move(visit));
+                               std::move(server.socket), std::move(admission));
   relay->start(relay, client.unread, server.unread, std::move(layer));
 }
 
 void Relays::sweep(std::string_view why) {
   for (auto next = relays_.begin(); next != relays_.end();) {
     Relay& relay = *next++;
-    if (relay.visit().is_evicted()) relay.cut_off(why);
+    if (relay.admission().is_evicted()) relay.cut_off(why);
   }
 }
 
-void Relays::close(Peer peer, Visit visit, std::string last_words) {
-  closing_.add(linger(std::move(peer), std::move(visit), std::move(last_words)));
+void Relays::close(BufferedSocket peer, Admission admission, std::string last_words) {
+  closing_.add(linger(std::move(peer), std::move(admission), std::move(last_words)));
 }
 
 }  // namespace adbproxy

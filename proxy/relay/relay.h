@@ -16,12 +16,13 @@ class Relays {
   ~Relays();
 
   // Each side's unread bytes go to the other first. The relay ends by itself.
-  void start(Peer client, Peer server, Visit visit, std::unique_ptr<Layer> layer = nullptr);
+  void start(BufferedSocket client, BufferedSocket server, Admission admission,
+             std::unique_ptr<Layer> layer = nullptr);
 
   // Closes a socket that has no other side, as gently as a relay would.
-  void close(Peer peer, Visit visit, std::string last_words = {});
+  void close(BufferedSocket peer, Admission admission, std::string last_words = {});
 
-  // Cuts off those whose visit is evicted.
+  // Cuts off those whose admission is evicted.
   void sweep(std::string_view why);
 
   Pipes& pipes() { return pipes_; }
@@ -34,7 +35,7 @@ class Relays {
   Deadline crowd_end_{};  // until then there are several bulk streams
   Deadline chat_end_{};
   std::list<Relay> relays_;
-  Jobs closing_;
+  TaskSet closing_;
 };
 
 }  // namespace adbproxy

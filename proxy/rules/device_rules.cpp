@@ -26,7 +26,7 @@ Task<DeviceRules::Answer> DeviceRules::send(RuleCommand command) {
   if (!call) co_return call.error();
   auto opened = co_await call->ask("reverse:" + command.text(), patience_);
   if (!opened) co_return opened.error();
-  Peer& peer = call->peer();
+  BufferedSocket& peer = call->peer();
   if (peer.unread.empty()) std::ignore = co_await peer.fill(patience_);
   if (peer.unread.empty() && !peer.ended) co_return error("the device does not answer");
   Deadline deadline = after(patience_.least);

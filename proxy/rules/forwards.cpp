@@ -13,11 +13,12 @@ using Verb = RuleCommand::Verb;
 
 }  // namespace
 
-Forwards::Forwards(Fleet& fleet, Gate& gate, Relays& relays, Ledger& ledger, PortRange reserved)
+Forwards::Forwards(Fleet& fleet, Gate& gate, Relays& relays, RuleRegistry& registry,
+                   PortRange reserved)
     : fleet_(fleet),
       gate_(gate),
       relays_(relays),
-      ledger_(ledger),
+      registry_(registry),
       ports_(reserved, [this](const auto& arrival, Socket s) { accept(arrival, std::move(s)); }) {
   fleet.observe(this);
   fleet.on_eviction([this](const Eviction& eviction) {
@@ -32,7 +33,7 @@ Task<Result<std::string>> Forwards::run(RuleCommand command, OwnerPtr owner, Ip 
                                         DevicePtr device, Patience patience) {
   Ip client = owner->address;
   if (command.verb == Verb::list) co_return okay_reply(list(client));
-  auto turn = co_await ledger_.client_turn(client.text(), patience);
+  auto turn = co_await registry_.client_turn(client.text(), patience);
   if (!turn) co_return turn.error();
   if (command.verb == Verb::add) co_return co_await add(command, owner, dialled, device);
 
@@ -55,7 +56,7 @@ Task<Result<std::string>> Forwards::add(const RuleCommand& command, OwnerPtr own
     co_return gate_.refuse(Refusal::policy, owner->name,
                            error("the target '{}' is not on the device", command.target));
   }
-  auto rule = ledger_.draft(Rule::Kind::forward, owner, device, command);
+  auto rule = registry_.draft(Rule::Kind::forward, owner, device, command);
   if (!rule) co_return rule.error();
   auto binding = ports_.bind(command.source, owner->address, dialled);
   if (!binding) co_return binding.error();
@@ -68,15 +69,15 @@ Task<Result<std::string>> Forwards::add(const RuleCommand& command, OwnerPtr own
   if (old != nullptr && !command.rebind) co_return cannot_rebind();
   if (auto hooked = co_await swap_hooks(old, forward); !hooked) co_return hooked.error();
   if (old != nullptr) {
-    Ledger::log_removed(*old, "rebound");
+    RuleRegistry::log_removed(*old, "rebound");
     forward.place_in_list = old->place_in_list;
   }
-  Ledger::log_added(forward);
+  RuleRegistry::log_added(forward);
   uint16_t port = forward.binding.listeners.front()->address().port();
   auto place = table_.insert_or_assign(key, std::move(forward)).first;
 
   // The hook may have taken a while.
-  if (std::string_view why = ledger_.reason_to_end(place->second); !why.empty()) {
+  if (std::string_view why = registry_.reason_to_end(place->second); !why.empty()) {
     co_await remove(place, why);
     co_return error("{}", why);
   }
@@ -85,40 +86,40 @@ Task<Result<std::string>> Forwards::add(const RuleCommand& command, OwnerPtr own
 
 // Both rules have the same listener, so a hook must hear of the old one's end first.
 Task<Status> Forwards::swap_hooks(const Forward* old, const Forward& forward) {
-  if (old != nullptr) co_await ledger_.hook_remove(*old);
-  auto added = co_await ledger_.hook_add(forward);
+  if (old != nullptr) co_await registry_.hook_remove(*old);
+  auto added = co_await registry_.hook_add(forward);
   if (added) co_return Status{};
-  if (old != nullptr) std::ignore = co_await ledger_.hook_add(*old);
+  if (old != nullptr) std::ignore = co_await registry_.hook_add(*old);
   co_return added.error();
 }
 
 Task<> Forwards::remove(Table::iterator place, std::string_view why) {
   Rule rule = std::move(place->second);
   table_.erase(place);
-  Ledger::log_removed(rule, why);
-  co_await ledger_.hook_remove(rule);
+  RuleRegistry::log_removed(rule, why);
+  co_await registry_.hook_remove(rule);
 }
 
 void Forwards::sweep() {
   std::vector<Key> ended;
   for (const auto& [key, forward] : table_) {
-    if (!ledger_.reason_to_end(forward).empty()) ended.push_back(key);
+    if (!registry_.reason_to_end(forward).empty()) ended.push_back(key);
   }
-  for (const Key& key : ended) jobs_.add(remove_ended(key));
+  for (const Key& key : ended) tasks_.add(remove_ended(key));
 }
 
 Task<> Forwards::remove_ended(Key key) {
-  auto turn = co_await ledger_.own_turn(key.first.text());
+  auto turn = co_await registry_.own_turn(key.first.text());
   auto place = table_.find(key);
   if (place == table_.end()) co_return;
-  std::string_view why = ledger_.reason_to_end(place->second);
+  std::string_view why = registry_.reason_to_end(place->second);
   if (!why.empty()) co_await remove(place, why);
 }
 
 std::vector<const Rule*> Forwards::rules() const {
   std::vector<const Rule*> rules;
   for (const auto& [key, forward] : table_) {
-    if (ledger_.reason_to_end(forward).empty()) rules.push_back(&forward);
+    if (registry_.reason_to_end(forward).empty()) rules.push_back(&forward);
   }
   std::ranges::sort(rules, {}, &Rule::place_in_list);
   return rules;
@@ -135,31 +136,31 @@ std::string Forwards::list(const Ip& client) const {
 }
 
 void Forwards::accept(const ForwardPorts::Arrival& arrival, Socket socket) {
-  auto visit = gate_.admit(arrival.peer);
-  if (!visit) return;
-  auto place = table_.find({visit->client(), arrival.source});
+  auto admission = gate_.admit(arrival.peer);
+  if (!admission) return;
+  auto place = table_.find({admission->client(), arrival.source});
   if (place == table_.end() || !place->second.binding.covers(arrival)) {
     gate_.refuse(Refusal::policy, arrival.peer.text(),
                  error("the forward {} belongs to another client", arrival.source));
     return;
   }
   const Forward& forward = place->second;
-  visit->open(*forward.owner, forward.device->serial, forward.text());
-  jobs_.add(connect(Peer(std::move(socket)), std::move(*visit), forward.owner, forward.device,
-                    forward.target));
+  admission->open(*forward.owner, forward.device->serial, forward.text());
+  tasks_.add(connect(BufferedSocket(std::move(socket)), std::move(*admission), forward.owner,
+                     forward.device, forward.target));
 }
 
-Task<> Forwards::connect(Peer client, Visit visit, OwnerPtr owner, DevicePtr device,
-                         std::string target) {
+Task<> Forwards::connect(BufferedSocket client, Admission admission, OwnerPtr owner,
+                         DevicePtr device, std::string target) {
   auto stream = co_await fleet_.open(*owner, device, target, while_connected(client.socket));
-  if (stream) co_return relays_.start(std::move(client), std::move(*stream), std::move(visit));
+  if (stream) co_return relays_.start(std::move(client), std::move(*stream), std::move(admission));
   // Tools poll a forward until its target listens, so the device's own "closed" is no news.
   if (!stream.error().verbatim) {
-    log::warn("{} on {}: cannot open {}: {}", visit.client().text(), device->serial, target,
+    log::warn("{} on {}: cannot open {}: {}", admission.client().text(), device->serial, target,
               stream.error().text);
   }
-  visit.end("not opened: " + stream.error().text);
-  relays_.close(std::move(client), std::move(visit));
+  admission.end("not opened: " + stream.error().text);
+  relays_.close(std::move(client), std::move(admission));
 }
 
 }  // namespace adbproxy

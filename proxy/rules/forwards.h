@@ -11,7 +11,7 @@ namespace adbproxy {
 class Forwards final : Fleet::Observer {
  public:
   // No forward may take a `reserved` port.
-  Forwards(Fleet& fleet, Gate& gate, Relays& relays, Ledger& ledger, PortRange reserved);
+  Forwards(Fleet& fleet, Gate& gate, Relays& relays, RuleRegistry& registry, PortRange reserved);
 
   // Gives the server's reply. `dialled` is our address as the client knows it, and `device` is
   // needed only to add.
@@ -37,17 +37,18 @@ class Forwards final : Fleet::Observer {
   std::string list(const Ip& client) const;
 
   void accept(const ForwardPorts::Arrival& arrival, Socket socket);
-  Task<> connect(Peer client, Visit visit, OwnerPtr owner, DevicePtr device, std::string target);
+  Task<> connect(BufferedSocket client, Admission admission, OwnerPtr owner, DevicePtr device,
+                 std::string target);
 
   void devices_changed() override { sweep(); }
 
   Fleet& fleet_;
   Gate& gate_;
   Relays& relays_;
-  Ledger& ledger_;
+  RuleRegistry& registry_;
   ForwardPorts ports_;
   Table table_;
-  Jobs jobs_;
+  TaskSet tasks_;
 };
 
 }  // namespace adbproxy

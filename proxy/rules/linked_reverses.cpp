@@ -18,23 +18,24 @@ void LinkedReverses::link_message(const Upstream& from, const LinkMessage& messa
   auto number = parse_number<uint64_t>(message.target.substr(message.target.rfind('#') + 1));
   ReversePtr rule = table_.find(number.value_or(0));
   if (!rule || rule->device->upstream != &from || rule->device_target != message.target) return;
-  jobs_.add(message.verb == LinkMessage::Verb::open ? claim(rule, message.token) : give_up(rule));
+  tasks_.add(message.verb == LinkMessage::Verb::open ? claim(rule, message.token) : give_up(rule));
 }
 
 Task<> LinkedReverses::claim(ReversePtr rule, std::string token) {
-  auto visit = table_.admit(*rule);
-  if (!visit) co_return;
+  auto admission = table_.admit(*rule);
+  if (!admission) co_return;
   auto call = co_await rule->device->upstream->call();
   if (!call) co_return;
   LinkRequest request{LinkRequest::Verb::claim, token};
   auto claimed = co_await call->ask(request.text());
   if (!rule->evicted.empty()) co_return;
-  if (claimed) co_return rule->owner->deliver(*rule, std::move(call->peer()), std::move(*visit));
+  if (claimed)
+    co_return rule->owner->deliver(*rule, std::move(call->peer()), std::move(*admission));
   log::warn("lost a connection to {}: {}", rule->text(), claimed.error().text);
 }
 
 Task<> LinkedReverses::give_up(ReversePtr rule) {
-  auto turn = co_await ledger_.own_turn(ReverseTable::turn_key(rule->device));
+  auto turn = co_await registry_.own_turn(ReverseTable::turn_key(rule->device));
   if (!table_.find(rule->number)) co_return;
   co_await table_.displace(rule, nullptr, "rebound by another client");
 }
@@ -45,7 +46,7 @@ void LinkedReverses::devices_changed() {
          return r.active() && r.device->here() && r.epoch != r.device->upstream->epoch();
        })) {
     rule->epoch = rule->device->upstream->epoch();
-    jobs_.add(restore(rule));
+    tasks_.add(restore(rule));
   }
 }
 
@@ -54,7 +55,7 @@ Task<> LinkedReverses::restore(ReversePtr rule) {
   auto current = [&, epoch = rule->epoch] {
     return rule->active() && rule->device->here() && rule->epoch == epoch;
   };
-  auto turn = co_await ledger_.own_turn(ReverseTable::turn_key(rule->device));
+  auto turn = co_await registry_.own_turn(ReverseTable::turn_key(rule->device));
   if (!current()) co_return;
   RuleCommand command{RuleCommand::Verb::add, rule->source, rule->device_target, false};
   DeviceRules on_device(rule->device, kDeviceTime);

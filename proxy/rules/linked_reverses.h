@@ -8,7 +8,8 @@ namespace adbproxy {
 
 class LinkedReverses final : public Fleet::Observer {
  public:
-  LinkedReverses(ReverseTable& table, Ledger& ledger) : table_(table), ledger_(ledger) {}
+  LinkedReverses(ReverseTable& table, RuleRegistry& registry)
+      : table_(table), registry_(registry) {}
 
   // The other proxy hands this back with each connection. Only the number counts.
   static std::string target_for(const Rule& rule);
@@ -21,8 +22,8 @@ class LinkedReverses final : public Fleet::Observer {
   Task<> restore(ReversePtr rule);
 
   ReverseTable& table_;
-  Ledger& ledger_;
-  Jobs jobs_;
+  RuleRegistry& registry_;
+  TaskSet tasks_;
 };
 
 }  // namespace adbproxy

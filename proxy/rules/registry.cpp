@@ -23,14 +23,14 @@ Task<Result<std::string>> run_hook(const std::string& program, const char* event
 
 }  // namespace
 
-Ledger::Ledger(Gate& gate, Fleet& fleet, size_t max_rules, std::string hook)
+RuleRegistry::RuleRegistry(Gate& gate, Fleet& fleet, size_t max_rules, std::string hook)
     : gate_(gate),
       fleet_(fleet),
       rules_("forwards and reverses", "remove some", max_rules, kMaxRulesForOne),
       hook_(std::move(hook)) {}
 
-Result<Rule> Ledger::draft(Rule::Kind kind, OwnerPtr owner, DevicePtr device,
-                           const RuleCommand& command) {
+Result<Rule> RuleRegistry::draft(Rule::Kind kind, OwnerPtr owner, DevicePtr device,
+                                 const RuleCommand& command) {
   if (stopping_) return error("shutting down");
   auto slot = rules_.take(owner->address);
   if (!slot) return gate_.refuse(Refusal::limit, owner->name, slot.error());
@@ -38,27 +38,27 @@ Result<Rule> Ledger::draft(Rule::Kind kind, OwnerPtr owner, DevicePtr device,
               command.source, command.target, std::string(),    std::move(*slot)};
 }
 
-Task<Result<std::string>> Ledger::hook_add(const Rule& rule) {
+Task<Result<std::string>> RuleRegistry::hook_add(const Rule& rule) {
   if (!has_hook()) co_return std::string();
   co_return co_await run_hook(hook_, "add", rule);
 }
 
-Task<> Ledger::hook_remove(const Rule& rule) {
+Task<> RuleRegistry::hook_remove(const Rule& rule) {
   if (!has_hook()) co_return;
   auto ran = co_await run_hook(hook_, "remove", rule);
   if (!ran)
     log::warn("after removing {} of {}: {}", rule.text(), rule.owner->name, ran.error().text);
 }
 
-void Ledger::log_added(const Rule& rule) {
+void RuleRegistry::log_added(const Rule& rule) {
   log::info("{} on {}: added {}", rule.owner->name, rule.device->serial, rule.text());
 }
 
-void Ledger::log_removed(const Rule& rule, std::string_view why) {
+void RuleRegistry::log_removed(const Rule& rule, std::string_view why) {
   log::info("{} on {}: removed {} ({})", rule.owner->name, rule.device->serial, rule.text(), why);
 }
 
-std::string_view Ledger::reason_to_end(const Rule& rule) const {
+std::string_view RuleRegistry::reason_to_end(const Rule& rule) const {
   if (rule.device->gone()) return "the device went";
   if (stopping_) return "shutting down";
   if (!rule.evicted.empty()) return rule.evicted;
@@ -66,7 +66,8 @@ std::string_view Ledger::reason_to_end(const Rule& rule) const {
   return rule.owner->ended ? "its owner went" : "";
 }
 
-Task<Result<std::unique_ptr<Turns::Turn>>> Ledger::client_turn(std::string key, Patience patience) {
+Task<Result<std::unique_ptr<KeyedMutex::Lock>>> RuleRegistry::client_turn(std::string key,
+                                                                          Patience patience) {
   auto turn = co_await turns_.take(std::move(key), patience);
   if (!turn) co_return error("earlier changes to rules have not finished");
   co_return std::move(turn);

@@ -7,10 +7,10 @@
 
 namespace adbproxy {
 
-class Ledger {
+class RuleRegistry {
  public:
   // An empty `hook` is none.
-  Ledger(Gate& gate, Fleet& fleet, size_t max_rules, std::string hook);
+  RuleRegistry(Gate& gate, Fleet& fleet, size_t max_rules, std::string hook);
 
   // A rule that counts against the limits, but does nothing yet.
   Result<Rule> draft(Rule::Kind kind, OwnerPtr owner, DevicePtr device, const RuleCommand& command);
@@ -27,8 +27,8 @@ class Ledger {
   std::string_view reason_to_end(const Rule& rule) const;
 
   // Changes to the same thing take turns.
-  Task<Result<std::unique_ptr<Turns::Turn>>> client_turn(std::string key, Patience patience);
-  Task<std::unique_ptr<Turns::Turn>> own_turn(std::string key) {
+  Task<Result<std::unique_ptr<KeyedMutex::Lock>>> client_turn(std::string key, Patience patience);
+  Task<std::unique_ptr<KeyedMutex::Lock>> own_turn(std::string key) {
     return turns_.take(std::move(key));
   }
 
@@ -41,7 +41,7 @@ class Ledger {
   Fleet& fleet_;
   Quota rules_;
   std::string hook_;
-  Turns turns_;
+  KeyedMutex turns_;
   uint64_t last_number_ = 0;
   bool stopping_ = false;
 };

@@ -27,20 +27,20 @@ std::optional<Address> entrance_address(std::string_view target) {
 
 }  // namespace
 
-bool Entrances::is_abandoned(std::string_view target) {
+bool ReverseListeners::is_abandoned(std::string_view target) {
   auto address = entrance_address(target);
   if (!address) return false;
   bool is_servers_own = address->ip().is_loopback();
   return (!is_servers_own || known().shares_network == true) && try_bind(*address) == 0;
 }
 
-Entrances::Knowledge& Entrances::known() {
+ReverseListeners::Knowledge& ReverseListeners::known() {
   if (known_.epoch != upstream_.epoch()) known_ = {upstream_.epoch()};
   return known_;
 }
 
-Task<Result<std::unique_ptr<Listener>>> Entrances::open(DevicePtr device, bool for_hook,
-                                                        std::function<void(Socket)> on_accept) {
+Task<Result<std::unique_ptr<Listener>>> ReverseListeners::open(
+    DevicePtr device, bool for_hook, std::function<void(Socket)> on_accept) {
   auto beside = co_await shares_network(device);
   if (!beside) co_return beside.error();
   if (*beside && !for_hook) {
@@ -52,7 +52,7 @@ Task<Result<std::unique_ptr<Listener>>> Entrances::open(DevicePtr device, bool f
   co_return open_port(on_accept);
 }
 
-Result<std::unique_ptr<Listener>> Entrances::open_port(
+Result<std::unique_ptr<Listener>> ReverseListeners::open_port(
     const std::function<void(Socket)>& on_accept) {
   auto guarded = [this, on_accept](Socket socket, const Ip& peer) {
     // A hook's plumbing arrives from this host.
@@ -70,7 +70,7 @@ Result<std::unique_ptr<Listener>> Entrances::open_port(
   }
 }
 
-Task<> Entrances::scan_for_stale_ports() {
+Task<> ReverseListeners::scan_for_stale_ports() {
   std::vector<DevicePtr> devices = upstream_.devices().list();
   std::set<uint64_t> present;
   for (const DevicePtr& device : devices) {
@@ -90,7 +90,7 @@ Task<> Entrances::scan_for_stale_ports() {
 
 // A tunnel looks like loopback, so the address does not tell. Abstract sockets belong to a network
 // namespace: if the server listens on one and we then cannot, we share it.
-Task<Result<bool>> Entrances::shares_network(DevicePtr device) {
+Task<Result<bool>> ReverseListeners::shares_network(DevicePtr device) {
   if (auto shares = known().shares_network) co_return *shares;
   Address address = random_abstract_address();
   auto adding = co_await call_device(device);
@@ -110,7 +110,7 @@ Task<Result<bool>> Entrances::shares_network(DevicePtr device) {
 // The server dials a reverse's target on its only loop, so a firewall that drops the attempt would
 // stall it for everyone. It runs `pair` and `connect` in a thread. adb 29 has only the second,
 // which lists a device for a moment.
-Task<> Entrances::have_server_dial(Address address, Event& given_up) {
+Task<> ReverseListeners::have_server_dial(Address address, Event& given_up) {
   constexpr std::array kCommands = {"host:pair:0:", "host:connect:"};
   for (const char* command : kCommands) {
     auto call = co_await upstream_.call();
@@ -121,12 +121,12 @@ Task<> Entrances::have_server_dial(Address address, Event& given_up) {
   given_up.notify();
 }
 
-Task<Status> Entrances::check_reachable(DevicePtr device) {
+Task<Status> ReverseListeners::check_reachable(DevicePtr device) {
   auto beside = co_await shares_network(device);
   if (!beside) co_return beside.error();
   if (*beside || known().reaches_us) co_return Status{};
 
-  Peer caller;
+  BufferedSocket caller;
   Event arrived;
   auto listener = open_port([&](Socket socket) {
     if (!caller.socket) caller.socket = std::move(socket);

@@ -10,9 +10,9 @@
 namespace adbproxy {
 
 // Those of one adb server.
-class Entrances {
+class ReverseListeners {
  public:
-  Entrances(Upstream& upstream, Gate& gate) : upstream_(upstream), gate_(gate) {}
+  ReverseListeners(Upstream& upstream, Gate& gate) : upstream_(upstream), gate_(gate) {}
 
   // Beside the server it is an abstract socket with a random name, which a rule left by a crash can
   // never hit again. Elsewhere, or for a hook to lead to, it is a TCP port for the server alone.

@@ -21,8 +21,8 @@ std::string ReverseTable::turn_key(const DevicePtr& device) {
 Task<> ReverseTable::forget(ReversePtr rule, std::string_view why) {
   rule->state = Reverse::State::removing;
   rule->entrance.reset();
-  Ledger::log_removed(*rule, why);
-  co_await ledger_.hook_remove(*rule);
+  RuleRegistry::log_removed(*rule, why);
+  co_await registry_.hook_remove(*rule);
   erase(*rule);
 }
 
@@ -41,11 +41,11 @@ std::vector<ReversePtr> ReverseTable::select(
   return found;
 }
 
-Result<Visit> ReverseTable::admit(const Reverse& rule) {
+Result<Admission> ReverseTable::admit(const Reverse& rule) {
   if (rule.owner->ended || !rule.evicted.empty()) return error("its owner went");
-  auto visit = gate_.admit_for(rule.owner->address);
-  if (visit) visit->open(*rule.owner, rule.device->serial, rule.text());
-  return visit;
+  auto admission = gate_.admit_for(rule.owner->address);
+  if (admission) admission->open(*rule.owner, rule.device->serial, rule.text());
+  return admission;
 }
 
 }  // namespace adbproxy

@@ -21,7 +21,7 @@ using ReversePtr = std::shared_ptr<Reverse>;
 
 class ReverseTable {
  public:
-  ReverseTable(Gate& gate, Ledger& ledger) : gate_(gate), ledger_(ledger) {}
+  ReverseTable(Gate& gate, RuleRegistry& registry) : gate_(gate), registry_(registry) {}
 
   void insert(const ReversePtr& rule) { rules_[rule->number] = rule; }
   void erase(const Reverse& rule);
@@ -31,7 +31,7 @@ class ReverseTable {
   std::vector<ReversePtr> select(const std::function<bool(const Reverse&)>& wanted) const;
 
   // For a connection that the device made.
-  Result<Visit> admit(const Reverse& rule);
+  Result<Admission> admit(const Reverse& rule);
 
   // Changes to one device's reverses take turns under this key.
   static std::string turn_key(const DevicePtr& device);
@@ -43,7 +43,7 @@ class ReverseTable {
 
  private:
   Gate& gate_;
-  Ledger& ledger_;
+  RuleRegistry& registry_;
   std::map<uint64_t, ReversePtr> rules_;  // by number
 };
 

@@ -21,8 +21,8 @@ Status check_printed_target(const std::string& target) {
 
 }  // namespace
 
-Reverses::Reverses(Fleet& fleet, Gate& gate, Ledger& ledger)
-    : gate_(gate), ledger_(ledger), table_(gate, ledger), linked_(table_, ledger) {
+Reverses::Reverses(Fleet& fleet, Gate& gate, RuleRegistry& registry)
+    : gate_(gate), registry_(registry), table_(gate, registry), linked_(table_, registry) {
   fleet.observe(this);
   fleet.observe(&linked_);
   fleet.on_eviction([this](const Eviction& eviction) {
@@ -40,10 +40,10 @@ Task<std::string> Reverses::run(std::string command, OwnerPtr owner, DevicePtr d
   auto parsed = parse_rule_command(command);
   if (!parsed) co_return fail_reply(gate_.refuse(Refusal::malformed, owner->name, parsed.error()));
   // A client queues behind itself first, so that it has only one place in the device's queue.
-  auto place = co_await ledger_.client_turn(
+  auto place = co_await registry_.client_turn(
       ReverseTable::turn_key(device) + ' ' + owner->address.text(), patience);
   if (!place) co_return fail_reply(place.error());
-  auto turn = co_await ledger_.client_turn(ReverseTable::turn_key(device), patience);
+  auto turn = co_await registry_.client_turn(ReverseTable::turn_key(device), patience);
   if (!turn) co_return fail_reply(turn.error());
   auto reply = co_await execute(*parsed, owner, device, patience);
   if (reply) co_return *reply;
@@ -93,7 +93,7 @@ Task<Result<std::string>> Reverses::add(const RuleCommand& command, OwnerPtr own
   if (auto allowed = owner->check_target(command.target); !allowed) {
     co_return gate_.refuse(Refusal::policy, owner->name, allowed.error());
   }
-  auto draft = ledger_.draft(Rule::Kind::reverse, owner, device, command);
+  auto draft = registry_.draft(Rule::Kind::reverse, owner, device, command);
   if (!draft) co_return draft.error();
   // In the table from the start: the first connection can overtake the device's answer.
   auto rule = std::make_shared<Reverse>(std::move(*draft));
@@ -112,8 +112,8 @@ Task<Result<std::string>> Reverses::add(const RuleCommand& command, OwnerPtr own
     co_await table_.displace(old, owner.get(), "rebound by " + owner->name);
   }
   rule->state = Reverse::State::active;
-  Ledger::log_added(*rule);
-  if (std::string_view why = ledger_.reason_to_end(*rule); !why.empty()) {
+  RuleRegistry::log_added(*rule);
+  if (std::string_view why = registry_.reason_to_end(*rule); !why.empty()) {
     std::ignore = co_await remove(rule, why);
     co_return error("{}", why);
   }
@@ -126,19 +126,19 @@ Task<Result<std::string>> Reverses::install(Reverse& rule, bool rebind, Patience
   rule.epoch = upstream.epoch();
   if (!upstream.link()) {
     std::function on_accept = [this, &rule](Socket socket) {
-      if (auto visit = table_.admit(rule))
-        rule.owner->deliver(rule, Peer(std::move(socket)), std::move(*visit));
+      if (auto admission = table_.admit(rule))
+        rule.owner->deliver(rule, BufferedSocket(std::move(socket)), std::move(*admission));
     };
-    auto entrance = co_await entrances(rule).open(rule.device, ledger_.has_hook(), on_accept);
+    auto entrance = co_await listeners_of(rule).open(rule.device, registry_.has_hook(), on_accept);
     if (!entrance) co_return entrance.error();
     rule.entrance = std::move(*entrance);
     rule.listener = rule.entrance->address().text();
   }
-  auto printed = co_await ledger_.hook_add(rule);
+  auto printed = co_await registry_.hook_add(rule);
   if (!printed) co_return printed.error();
   auto port = co_await point_device(rule, *printed, rebind, patience);
   if (port && upstream.epoch() != rule.epoch) port = error("the upstream was lost meanwhile");
-  if (!port) co_await ledger_.hook_remove(rule);
+  if (!port) co_await registry_.hook_remove(rule);
   co_return port;
 }
 
@@ -150,14 +150,14 @@ Task<Result<std::string>> Reverses::point_device(Reverse& rule, std::string prin
     if (auto valid = check_printed_target(printed); !valid) co_return valid.error();
     rule.device_target = printed;
   } else {
-    auto reachable = co_await entrances(rule).check_reachable(rule.device);
+    auto reachable = co_await listeners_of(rule).check_reachable(rule.device);
     if (!reachable) co_return reachable.error();
     rule.device_target = rule.entrance->address().spec();
   }
   RuleCommand command{Verb::add, rule.source, rule.device_target, rebind};
   DeviceRules on_device = rules_on(rule.device, patience);
   std::function is_abandoned = [&](std::string_view old) {
-    return entrances(rule).is_abandoned(old);
+    return listeners_of(rule).is_abandoned(old);
   };
   co_return co_await on_device.add(command, is_abandoned);
 }
@@ -172,8 +172,8 @@ DeviceRules Reverses::rules_on(const DevicePtr& device, Patience patience) const
   return {device, std::move(patience), std::move(books)};
 }
 
-Entrances& Reverses::entrances(const Rule& rule) {
-  return entrances_.try_emplace(rule.device->upstream, *rule.device->upstream, gate_).first->second;
+ReverseListeners& Reverses::listeners_of(const Rule& rule) {
+  return listeners_.try_emplace(rule.device->upstream, *rule.device->upstream, gate_).first->second;
 }
 
 // The rule ends here even if the device cannot be told: its socket then leads nowhere.
@@ -190,21 +190,21 @@ Task<Status> Reverses::remove(ReversePtr rule, std::string_view why, Patience pa
 
 Task<> Reverses::remove_later(ReversePtr rule, std::string_view why) {
   rule->state = Reverse::State::removing;
-  auto turn = co_await ledger_.own_turn(ReverseTable::turn_key(rule->device));
+  auto turn = co_await registry_.own_turn(ReverseTable::turn_key(rule->device));
   if (table_.find(rule->number)) std::ignore = co_await remove(rule, why);
 }
 
 void Reverses::sweep() {
   for (const ReversePtr& rule : table_.select(&Reverse::active)) {
-    std::string_view why = ledger_.reason_to_end(*rule);
-    if (!why.empty()) jobs_.add(remove_later(rule, why));
+    std::string_view why = registry_.reason_to_end(*rule);
+    if (!why.empty()) tasks_.add(remove_later(rule, why));
   }
 }
 
 Task<> Reverses::drop(std::string owner_name) {
   auto own = [&](const Reverse& rule) { return rule.owner->name == owner_name; };
   for (const ReversePtr& rule : table_.select(own)) {
-    if (rule->active()) jobs_.add(remove_later(rule, "kill-server"));
+    if (rule->active()) tasks_.add(remove_later(rule, "kill-server"));
   }
   for (Deadline deadline = after(2s); !table_.select(own).empty() && !passed(deadline);) {
     co_await table_.erased.wait(deadline);

@@ -3,14 +3,14 @@
 #pragma once
 
 #include "proxy/rules/device_rules.h"
-#include "proxy/rules/reverse_listeners.h"
 #include "proxy/rules/linked_reverses.h"
+#include "proxy/rules/reverse_listeners.h"
 
 namespace adbproxy {
 
 class Reverses final : Fleet::Observer {
  public:
-  Reverses(Fleet& fleet, Gate& gate, Ledger& ledger);
+  Reverses(Fleet& fleet, Gate& gate, RuleRegistry& registry);
 
   // `command` is the text after "reverse:". Gives what a device would answer. Cancelling it can
   // leave a rule on the device.
@@ -37,15 +37,15 @@ class Reverses final : Fleet::Observer {
 
   // This takes it.
   Task<> remove_later(ReversePtr rule, std::string_view why);
-  Entrances& entrances(const Rule& rule);
+  ReverseListeners& listeners_of(const Rule& rule);
   void devices_changed() override { sweep(); }
 
   Gate& gate_;
-  Ledger& ledger_;
-  std::map<const Upstream*, Entrances> entrances_;
+  RuleRegistry& registry_;
+  std::map<const Upstream*, ReverseListeners> listeners_;
   ReverseTable table_;
   LinkedReverses linked_;
-  Jobs jobs_;
+  TaskSet tasks_;
 };
 
 }  // namespace adbproxy

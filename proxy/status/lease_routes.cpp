@@ -62,16 +62,16 @@ Task<HttpResponse> LeaseRoutes::respond(const HttpRequest& request, Ip caller, b
 
 Task<HttpResponse> LeaseRoutes::create(Form form, Ip caller, Duration term) {
   Leases& leases = *core_.leases;
-  auto ask = LeaseAsk::parse(form.add("token", random_token()).add_flag("take", true));
+  auto ask = LeaseRequest::parse(form.add("token", random_token()).add_flag("take", true));
   if (!ask) co_return http_error(400, ask.error());
   Client holder{caller};
   if (std::ranges::count(leases.in_state(Lease::State::held), holder, &Lease::holder) >=
       std::ptrdiff_t{kMaxLeasesByHttp}) {
     co_return http_error(409, error("{} has {} leases already", caller.text(), kMaxLeasesByHttp));
   }
-  LeaseNews news{LeaseNews::State::down, "a lab does not answer"};
+  LeaseStatus news{LeaseStatus::State::down, "a lab does not answer"};
   Event told;
-  auto asked = leases.ask(holder, *ask, 0, [&](const LeaseNews& latest) {
+  auto asked = leases.ask(holder, *ask, 0, [&](const LeaseStatus& latest) {
     news = latest;
     told.notify();
   });

@@ -13,28 +13,30 @@ Patience while_connected(const Socket& socket) {
   return {kDeviceTime, [&socket] { return !socket.hung_up(); }};
 }
 
-Error Call::trouble(const Error& cause) const { return unreachable(*name_, cause); }
+Error UpstreamConnection::trouble(const Error& cause) const { return unreachable(*name_, cause); }
 
-void Call::first(std::string request) { steps_.push_back({std::move(request), false}); }
+void UpstreamConnection::first(std::string request) {
+  steps_.push_back({std::move(request), false});
+}
 
-void Call::first_pick(const Selector& selector) {
+void UpstreamConnection::first_pick(const Selector& selector) {
   steps_.push_back({selector.request(), selector.by != Selector::By::id});
 }
 
-Task<Status> Call::begin_pick(std::string_view request, std::optional<uint64_t> id) {
+Task<Status> UpstreamConnection::begin_pick(std::string_view request, std::optional<uint64_t> id) {
   steps_.push_back({{}, id.has_value(), id});
   return write_frame(request);
 }
 
-Task<Status> Call::write(std::string bytes) {
+Task<Status> UpstreamConnection::write(std::string bytes) {
   auto written = co_await peer_.write(bytes, after(kServerTime));
   if (!written) co_return trouble(written.error());
   co_return Status{};
 }
 
-Task<Status> Call::write_frame(std::string_view text) { return write(frame(text)); }
+Task<Status> UpstreamConnection::write_frame(std::string_view text) { return write(frame(text)); }
 
-Task<Status> Call::finish_step(const Step& step) {
+Task<Status> UpstreamConnection::finish_step(const Step& step) {
   if (step.request.empty()) peer_.read_now();  // the reply has mostly come by now
   auto status = co_await read_status(after(kServerTime));
   if (!status || !step.gives_id) co_return status;
@@ -45,7 +47,7 @@ Task<Status> Call::finish_step(const Step& step) {
   co_return Status{};
 }
 
-Task<Status> Call::send(std::string_view request, Patience patience) {
+Task<Status> UpstreamConnection::send(std::string_view request, Patience patience) {
   std::vector<Step> steps = std::exchange(steps_, {});
   if (pipelined_) {
     std::string batch;
@@ -74,17 +76,17 @@ Task<Status> Call::send(std::string_view request, Patience patience) {
   co_return Status{};
 }
 
-Task<Status> Call::ask(std::string_view request, Patience patience) {
+Task<Status> UpstreamConnection::ask(std::string_view request, Patience patience) {
   if (auto sent = co_await send(request, patience); !sent) co_return sent;
   co_return co_await read_status(after(kServerTime));
 }
 
-Task<Result<std::string>> Call::query(std::string_view request, Duration patience) {
+Task<Result<std::string>> UpstreamConnection::query(std::string_view request, Duration patience) {
   if (auto asked = co_await ask(request, patience); !asked) co_return asked.error();
   co_return co_await read_text(after(patience));
 }
 
-Task<Status> Call::read_status(Deadline deadline) {
+Task<Status> UpstreamConnection::read_status(Deadline deadline) {
   auto word = co_await peer_.read(4, deadline);
   if (!word) co_return trouble(word.error());
   if (*word == "OKAY") co_return Status{};
@@ -93,13 +95,13 @@ Task<Status> Call::read_status(Deadline deadline) {
   co_return reason ? adb_error("{}", *reason) : reason.error();
 }
 
-Task<Result<std::string>> Call::read_text(Deadline deadline) {
+Task<Result<std::string>> UpstreamConnection::read_text(Deadline deadline) {
   auto text = co_await peer_.read_frame(deadline);
   if (!text) co_return trouble(text.error());
   co_return std::move(text);
 }
 
-Task<Result<uint64_t>> Call::read_transport_id() {
+Task<Result<uint64_t>> UpstreamConnection::read_transport_id() {
   if (peer_.unread.empty()) peer_.socket.acknowledge_now();
   auto bytes = co_await peer_.read(8, after(kServerTime));
   if (!bytes) co_return trouble(bytes.error());

@@ -15,10 +15,10 @@ constexpr Duration kServerTime = 10s;  // for the server to answer by itself
 constexpr Duration kDeviceTime = 30s;  // for a device, unless a client waits longer
 
 // A FAIL becomes a verbatim Error. Every other Error names the upstream and the cause.
-class Call {
+class UpstreamConnection {
  public:
   // A stock server must get one request at a time. Another adbproxy takes them `pipelined`.
-  Call(Peer peer, const std::string& upstream_name, bool pipelined)
+  UpstreamConnection(BufferedSocket peer, const std::string& upstream_name, bool pipelined)
       : peer_(std::move(peer)), name_(&upstream_name), pipelined_(pipelined) {}
 
   // Puts a step before the next request: one that is answered by OKAY, and lets another follow.
@@ -40,7 +40,7 @@ class Call {
   Task<Result<uint64_t>> read_transport_id();
   Task<Status> write_frame(std::string_view text);
 
-  Peer& peer() { return peer_; }
+  BufferedSocket& peer() { return peer_; }
 
  private:
   struct Step {
@@ -52,7 +52,7 @@ class Call {
   Task<Status> finish_step(const Step& step);
   Error trouble(const Error& cause) const;
 
-  Peer peer_;
+  BufferedSocket peer_;
   const std::string* name_;
   bool pipelined_;
   std::vector<Step> steps_;

@@ -20,7 +20,7 @@ constexpr Duration kDemandTime = 20s;
 constexpr Duration kWarmLife = 2min;
 constexpr Duration kDialTime = 10s;
 
-Task<Status> shake_hands(Peer& peer, TlsContext::Pointer context, Deadline deadline) {
+Task<Status> shake_hands(BufferedSocket& peer, TlsContext::Pointer context, Deadline deadline) {
   peer.socket.start_tls(Tls(std::move(context)));
   const Tls& tls = *peer.socket.tls();
   for (bool is_first = true; !tls.is_established(); is_first = false) {
@@ -81,11 +81,11 @@ void Dialer::try_next_address(const Ip& failed) {
   std::rotate(addresses_.begin(), addresses_.begin() + 1, addresses_.end());
 }
 
-Task<Result<Peer>> Dialer::dial() {
+Task<Result<BufferedSocket>> Dialer::dial() {
   if (addresses_.empty()) co_return error("{} is not resolved yet", spec_.name);
   if (most_warm_ > 0) note_demand();
   while (!warm_.empty()) {
-    Task<Result<Peer>> ready = std::move(warm_.front().peer);
+    Task<Result<BufferedSocket>> ready = std::move(warm_.front().peer);
     warm_.pop_front();
     if (ready.done()) {
       auto peer = ready.result();
@@ -96,24 +96,24 @@ Task<Result<Peer>> Dialer::dial() {
     top_up();
     co_return co_await ready;
   }
-  Task<Result<Peer>> opening = open(true);
+  Task<Result<BufferedSocket>> opening = open(true);
   top_up();
   co_return co_await opening;
 }
 
-Task<Result<Peer>> Dialer::open(bool speak_first) {
+Task<Result<BufferedSocket>> Dialer::open(bool speak_first) {
   if (tls_) co_return co_await connect(address());
   auto socket = Socket::dial(address(), speak_first);
   if (!socket) co_return socket.error();
-  co_return Peer(std::move(*socket));
+  co_return BufferedSocket(std::move(*socket));
 }
 
-Task<Result<Peer>> Dialer::connect(Address address) {
+Task<Result<BufferedSocket>> Dialer::connect(Address address) {
   Deadline deadline = after(kDialTime);
   for (Duration pause = 20ms;; pause = std::min<Duration>(pause * 2, 500ms)) {
     auto socket = co_await Socket::connect(address, deadline);
     if (!socket) co_return socket.error();
-    Peer peer(std::move(*socket));
+    BufferedSocket peer(std::move(*socket));
     Status shaken;
     if (tls_) shaken = co_await shake_hands(peer, tls_, deadline);
     if (shaken) co_return std::move(peer);

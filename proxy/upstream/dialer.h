@@ -38,9 +38,9 @@ class Dialer {
   void try_next_address(const Ip& failed);
 
   // A plain connection may still fail at its first write.
-  Task<Result<Peer>> dial();
+  Task<Result<BufferedSocket>> dial();
   // A new connection that has been accepted.
-  Task<Result<Peer>> connect(Address address);
+  Task<Result<BufferedSocket>> connect(Address address);
 
   // From now on it keeps as many connections ready as the last burst took, or only a few for a
   // `crowded` lab. Each call also drops those that are old or no longer needed.
@@ -49,11 +49,11 @@ class Dialer {
 
  private:
   struct Warm {
-    Task<Result<Peer>> peer;
+    Task<Result<BufferedSocket>> peer;
     Deadline expiry;
   };
   Task<> find_addresses();
-  Task<Result<Peer>> open(bool speak_first);
+  Task<Result<BufferedSocket>> open(bool speak_first);
   void note_demand();
   void top_up();
 

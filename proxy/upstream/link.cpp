@@ -2,13 +2,13 @@
 
 namespace adbproxy {
 
-Task<Result<Link>> Link::open(Call control, std::string token) {
+Task<Result<Link>> Link::open(UpstreamConnection control, std::string token) {
   LinkRequest request{LinkRequest::Verb::link, token};
   if (auto asked = co_await control.ask(request.text()); !asked) co_return asked.error();
   co_return Link(std::move(control), std::move(token));
 }
 
-void Link::introduce(Call& call) const {
+void Link::introduce(UpstreamConnection& call) const {
   call.first(LinkRequest{LinkRequest::Verb::as, token_}.text());
 }
 

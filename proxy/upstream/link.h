@@ -13,20 +13,21 @@ constexpr Duration kLinkSilence = 30s;
 
 class Link {
  public:
-  static Task<Result<Link>> open(Call control, std::string token);
+  static Task<Result<Link>> open(UpstreamConnection control, std::string token);
 
   // Makes the requests of `call` the link's own. That also proves that the link stands, and so
   // that a transport id still means the same device.
-  void introduce(Call& call) const;
+  void introduce(UpstreamConnection& call) const;
 
   Task<Status> ping() { return control_.write_frame("ping"); }
   // Hands on the lab's messages, and gives the cause when the link ends.
   Task<Error> follow(std::function<void(const LinkMessage&)> on_message);
 
  private:
-  Link(Call control, std::string token) : control_(std::move(control)), token_(std::move(token)) {}
+  Link(UpstreamConnection control, std::string token)
+      : control_(std::move(control)), token_(std::move(token)) {}
 
-  Call control_;
+  UpstreamConnection control_;
   std::string token_;
 };
 

@@ -6,7 +6,7 @@
 
 namespace adbproxy {
 
-Task<Result<Call>> call_device(DevicePtr device) {
+Task<Result<UpstreamConnection>> call_device(DevicePtr device) {
   auto opened = co_await device->upstream->own_call();
   if (!opened) co_return opened.error();
   if (!device->here()) co_return adb_error("device '{}' not found", device->serial);
@@ -36,7 +36,8 @@ Task<Status> check_length(DevicePtr device, size_t service_size) {
                   device->serial, most);
 }
 
-Task<Result<Peer>> open_service(DevicePtr device, std::string service, Patience patience) {
+Task<Result<BufferedSocket>> open_service(DevicePtr device, std::string service,
+                                          Patience patience) {
   if (!is_device_service(service)) co_return error("'{}' is not a device service", service);
   if (auto fits = co_await check_length(device, service.size()); !fits) co_return fits.error();
   auto opened = co_await call_device(device);

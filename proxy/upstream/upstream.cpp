@@ -42,7 +42,7 @@ void Upstream::stop() {
   disconnect(*outage_);
 }
 
-Task<Result<Peer>> Upstream::connect_alone() {
+Task<Result<BufferedSocket>> Upstream::connect_alone() {
   Status found;
   if (outage_) found = co_await dialer_.look_up();
   for (size_t left = dialer_.address_count(); left > 0; left--) {
@@ -63,10 +63,10 @@ std::string Upstream::with_remedy(std::string_view reason) const {
       user_at_host(), destination_.own_key_line);
 }
 
-Task<Result<Call>> Upstream::dial() {
+Task<Result<UpstreamConnection>> Upstream::dial() {
   auto peer = co_await dialer_.dial();
   if (!peer) co_return unreachable(name(), peer.error());
-  co_return Call(std::move(*peer), name(), is_proxy());
+  co_return UpstreamConnection(std::move(*peer), name(), is_proxy());
 }
 
 Task<Status> Upstream::wait_until_up() {
@@ -77,12 +77,12 @@ Task<Status> Upstream::wait_until_up() {
   co_return outage_ ? *outage_ : Status{};
 }
 
-Task<Result<Call>> Upstream::call() {
+Task<Result<UpstreamConnection>> Upstream::call() {
   if (auto up = co_await wait_until_up(); !up) co_return up.error();
   co_return co_await dial();
 }
 
-Task<Result<Call>> Upstream::own_call() {
+Task<Result<UpstreamConnection>> Upstream::own_call() {
   auto opened = co_await call();
   if (opened && link_) link_->introduce(*opened);
   co_return std::move(opened);
@@ -152,7 +152,7 @@ Task<> Upstream::keep_connected() {
 
 // Gives the connection that follows the device list. It comes before the version, so that a server
 // which is replaced in between ends it.
-Task<Result<Call>> Upstream::connect() {
+Task<Result<UpstreamConnection>> Upstream::connect() {
   route_.reset();
   if (auto found = co_await dialer_.look_up(); !found) co_return unreachable(name(), found.error());
   if (hurry_) dialer_.keep_warm(true);
@@ -218,7 +218,7 @@ void Upstream::take_list(std::string text) {
   devices_.update(parse_device_list(list_), parse_away_lines(list_));
 }
 
-Task<Error> Upstream::stay_connected(Call& tracker) {
+Task<Error> Upstream::stay_connected(UpstreamConnection& tracker) {
   epoch_++;
   connected_ = true;
   own_ip_ = tracker.peer().socket.local_address().ip();
@@ -239,7 +239,7 @@ Task<Error> Upstream::stay_connected(Call& tracker) {
   co_return (listing.done() ? listing : checking).result();
 }
 
-Task<Error> Upstream::follow_devices(Call& tracker) {
+Task<Error> Upstream::follow_devices(UpstreamConnection& tracker) {
   for (;;) {
     auto list = co_await tracker.read_text(Deadline::never);
     if (!list) co_return list.error();

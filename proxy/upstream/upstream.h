@@ -69,12 +69,12 @@ class Upstream {
 
   // While the upstream is down, these try it once more before they fail.
   Task<Status> wait_until_up();
-  Task<Result<Call>> call();
+  Task<Result<UpstreamConnection>> call();
   // On a link, its requests are the link's own.
-  Task<Result<Call>> own_call();
+  Task<Result<UpstreamConnection>> own_call();
 
   // A connection that does not depend on the link, and lasts through its outages.
-  Task<Result<Peer>> connect_alone();
+  Task<Result<BufferedSocket>> connect_alone();
   const std::string& link_token() const { return link_token_; }
 
   // Adds what to do about it to a refusal of the other adbproxy.
@@ -94,16 +94,16 @@ class Upstream {
   static const std::string& instance();
 
  private:
-  Task<Result<Call>> dial();
+  Task<Result<UpstreamConnection>> dial();
   Task<Result<std::string>> query(std::string request);
 
   Task<> keep_connected();
-  Task<Result<Call>> connect();
+  Task<Result<UpstreamConnection>> connect();
   Task<Status> find_working_address();
   Task<Result<Link>> open_link();
   void take_list(std::string text);
-  Task<Error> stay_connected(Call& tracker);
-  Task<Error> follow_devices(Call& tracker);
+  Task<Error> stay_connected(UpstreamConnection& tracker);
+  Task<Error> follow_devices(UpstreamConnection& tracker);
   Task<Error> check_health();
   Task<> beat();
   bool has_moved() const;

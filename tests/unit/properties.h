@@ -193,13 +193,13 @@ inline bool lease(Input input) {
   Form form = Form::parse(input);
   if (Form::parse(form.text()).fields != form.fields || printable(form.text()) != form.text())
     return false;
-  if (auto news = LeaseNews::parse(form);
-      news && LeaseNews::parse(news->form("t"))->serials != news->serials)
+  if (auto news = LeaseStatus::parse(form);
+      news && LeaseStatus::parse(news->form("t"))->serials != news->serials)
     return false;
   if (auto file = LeaseFile::parse(input); file && !LeaseFile::parse(file->text())->whole)
     return false;
-  auto ask = LeaseAsk::parse(form);
-  return !ask || LeaseAsk::parse(ask->form())->form().text() == ask->form().text();
+  auto ask = LeaseRequest::parse(form);
+  return !ask || LeaseRequest::parse(ask->form())->form().text() == ask->form().text();
 }
 
 inline bool want(Input input) {

@@ -15,13 +15,13 @@ void run_until(const std::function<bool()>& condition) {
 
 // The far end of one of a relay's sockets.
 struct End {
-  Peer connect() {
+  BufferedSocket connect() {
     Socket near;
     auto listener = Listener::open(Address(Ip::loopback4(), 0),
                                    [&](Socket accepted, const Ip&) { near = std::move(accepted); });
     socket = std::move(*Socket::dial((*listener)->address()));
     run_until([&] { return static_cast<bool>(near); });
-    return Peer(std::move(near));
+    return BufferedSocket(std::move(near));
   }
   void write() { unsent.remove_prefix(socket.send(unsent).size); }
   void read() {
@@ -51,8 +51,8 @@ struct End {
 struct Rig {
   explicit Rig(size_t pipes) : relays(pipes) {}
   void start(End& client, End& server, const char* early_in = "", const char* early_out = "") {
-    Peer from_client = client.connect();
-    Peer from_server = server.connect();
+    BufferedSocket from_client = client.connect();
+    BufferedSocket from_server = server.connect();
     from_client.unread = early_in;
     from_server.unread = early_out;
     relays.start(std::move(from_client), std::move(from_server),
@@ -170,17 +170,17 @@ TEST_CASE("last words arrive although the client is still writing") {
   rig.wait_until_empty();
 }
 
-Task<> take_turn(Turns& turns, std::string& order, char name, Event& go, Duration patience) {
+Task<> take_turn(KeyedMutex& turns, std::string& order, char name, Event& go, Duration patience) {
   auto turn = co_await turns.take("device", patience);
   order += turn ? name : '-';
   if (turn) co_await go.wait();
 }
 
 TEST_CASE("turns go in order, past waiters that gave up or were cancelled") {
-  Turns turns;
+  KeyedMutex turns;
   Event go;
   std::string order;
-  Jobs jobs;
+  TaskSet jobs;
   jobs.add(take_turn(turns, order, 'a', go, 1h));
   jobs.add(take_turn(turns, order, 'b', go, 0ms));
   Task<> cancelled = take_turn(turns, order, 'c', go, 1h);
