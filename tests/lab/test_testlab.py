@@ -80,3 +80,16 @@ def test_a_device_can_boot_without_leaving_the_list(lab):
     assert adb.states() == {device.serial: "offline"}
     stand_in.end_boot()
     assert adb("devices", "-l") == listed
+
+
+@pytest.mark.plain_only
+def test_an_emulators_console_serves_adb_emu_and_reads_lines_as_the_real_one(lab):
+    adb = lab.start_server(devices=0).adb
+    console = lab.consoles[lab.add_emulator(console_token="secret")]
+    adb("emu", "geo", "fix", 1, 2)  # without the token
+    console.token_file.write_text("secret")
+    assert adb("emu", "avd", "name").split() == [console.name, "OK"]
+    with lab.host.connect("::1", console.port) as sock:
+        sock.sendall(b"auth secret\nk\ri\rll\nping\0 x\n" + b"x" * 4095 + b"rotate\nquit\nfold\n")
+        assert sock.makefile("rb").read().endswith(b"I am alive!\r\nOK\r\nOK\r\n")
+    assert console.executed == ["avd name", "kill", "ping", "rotate"]

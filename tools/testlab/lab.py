@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Optional
 
 from .adb import Adb, AdbServer
+from .console import Console
 from .device import Device, Properties
 from .hosts import ROOT, Host, wait_for
 from .proxy import Proxy
@@ -30,6 +31,8 @@ class Lab:
         self.devices: list[Device] = []  # those of all lab hosts
         self.servers: dict[Host, AdbServer] = {}
         self.stand_ins: dict[Device, StandIn] = {}
+        self.consoles: dict[Device, Console] = {}
+        self.all_consoles: list[Console] = []
         self.switch = self.add_bare_host("switch")
         self.switch.ip_commands("link add lan type bridge mcast_snooping 0", "link set lan up")
         self.host = self.add_host("lab")
@@ -61,18 +64,26 @@ class Lab:
         return self.devices[-1]
 
     def add_emulator(self, properties: Optional[Properties] = None,
-                     host: Optional[Host] = None) -> Device:
+                     host: Optional[Host] = None, console_token: Optional[str] = None) -> Device:
         """Attaches a device as the host's emulator-5554, the next as emulator-5556, and so on.
 
-        As with a real one, only a port on the lab host's loopback leads to its adbd.
+        As with a real one, only a port on the lab host's loopback leads to its adbd. With a
+        token, even an empty one, it has a console too, which is `consoles[device]`.
         """
         device = self.add_device(properties, host)
         port = next(port for port in range(5555, 5587, 2) if not device.lab_host.listens_on(port))
         device.serial = f"emulator-{port - 1}"
         self.stand_ins[device] = StandIn(device, self.server_of(device),
                                          device.lab_host.listen("127.0.0.1", port))
+        if console_token is not None:
+            self.consoles[device] = self.add_console(device.lab_host, port - 1, console_token)
         self.plug(device)
         return device
+
+    def add_console(self, host: Host, port: int = 5554, token: str = "") -> Console:
+        """A console alone, such as a decoy for an emulator of the runner's own."""
+        self.all_consoles.append(Console(host, port, token))
+        return self.all_consoles[-1]
 
     def stand_in(self, device: Device) -> StandIn:
         """Lets an attached device restart. The first call for it replugs it."""
@@ -155,6 +166,8 @@ class Lab:
                 cleanup.callback(host.close)
             for stand_in in self.stand_ins.values():
                 cleanup.callback(stand_in.close)
+            for console in self.all_consoles:
+                cleanup.callback(console.close)
             for proxy in self.proxies:
                 cleanup.callback(stop_at_once, proxy)
 
