@@ -8,7 +8,8 @@ from testlab import ROOT, Lab
 
 BINARIES = {"plain": ROOT / "build/adbproxy", "sanitized": ROOT / "build/sanitized/adbproxy"}
 # Together they pass through all parts of the product.
-PLAIN_ROUTES = {"lab", "linked", "two_labs", "tls_hub_nat", "port_delayed_ack", "port_tls"}
+PLAIN_ROUTES = {"lab", "linked", "two_labs", "tls_hub_nat", "port_delayed_ack", "port_tls",
+                "run_tls_cached"}
 
 
 def pytest_addoption(parser):

@@ -3,6 +3,7 @@ import dataclasses
 from functools import partial
 
 import ssh
+from jobs import Job
 from packets import Key
 from secure import start_tls_lab
 from testlab import Adb, AdbServer
@@ -136,6 +137,35 @@ def tls_to_a_port(lab):
     return Route(server.adb, serial)
 
 
+def under_run(lab, client, far, address, serial):
+    """One lease at the lab `far` must last through all scenarios, and end with the job."""
+    job = Job(lab, client, "-l", 5037, "--lab", address).says(f"got {serial}")
+    assert job("echo $ANDROID_SERIAL") == serial
+
+    def finish():
+        job.finish()
+        far.wait_for_log("lease .* ended: .*: released")
+        assert far.log.count(" granted to ") == 1
+    return Route(Adb(client), serial, finish=finish)
+
+
+def run_over_tls(lab):
+    lab.start_server()
+    client = lab.add_host("client")
+    only_port(lab, client, 5039)
+    far = start_tls_lab(lab, [client], "--leases", lab.folder / "leases", "--cache", "64M")
+    return under_run(lab, client, far, f"east={far.pinned}", f"east.{lab.devices[0].serial}")
+
+
+def run_through_a_hub(lab):
+    lab.start_server()
+    far = lab.start_proxy("--leases", lab.folder / "leases")
+    hub, client = lab.add_host("hub"), lab.add_host("client")
+    lab.start_proxy("--lab", f"east={lab.host.ip}", "--leases", lab.folder / "hub-leases", host=hub)
+    only_port(lab, client, 5038)
+    return under_run(lab, client, far, f"hub={hub.ip}", f"hub.east.{lab.devices[0].serial}")
+
+
 def stock_server(lab, version):
     lab.start_server(version=version, public=True)
     client = lab.add_host("client")
@@ -189,6 +219,8 @@ ROUTES = {
     "tls": tls,
     "tls_hub_nat": tls_hub_and_lab_behind_nat,
     "tls_to_a_port": tls_to_a_port,
+    "run_tls_cached": run_over_tls,
+    "run_through_a_hub": run_through_a_hub,
     "stock_server": partial(stock_server, version=34),
     "stock_server29": partial(stock_server, version=29),
     "adbproxy_ssh": adbproxy_ssh,
