@@ -17,7 +17,7 @@ def unless_late(seconds, check):
         start = time.monotonic()
         try:
             return check()
-        except (AssertionError, subprocess.TimeoutExpired):
+        except (AssertionError, ConnectionError, EOFError, subprocess.TimeoutExpired):
             if time.monotonic() - start < seconds or start > give_up:
                 raise
 

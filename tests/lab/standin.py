@@ -1,4 +1,6 @@
 """A stand-in adb server, for versions, phones and numbers of devices that we do not have."""
+import threading
+
 from wire import frame, in_background, read_all, read_text
 
 
@@ -8,6 +10,7 @@ class FakeServer:
     def __init__(self, host, devices=(), port=5037, version=41, features="shell_v2"):
         self.version, self.features = version, features
         self.ids, self.trackers, self.requests = {}, [], []
+        self.lock = threading.Lock()  # a new tracker must not miss a change
         self.set_devices(devices)
         self.listener = host.listen(port=port)
         self.listener.settimeout(None)
@@ -16,8 +19,9 @@ class FakeServer:
     def set_devices(self, devices):
         self.devices = {self.ids.setdefault(line, len(self.ids) + 1): line for line in devices}
         self.list = frame("".join(f"{line} transport_id:{n}\n" for n, line in self.devices.items()))
-        for tracker in self.trackers:
-            tracker.sendall(self.list)
+        with self.lock:
+            for tracker in self.trackers:
+                tracker.sendall(self.list)
 
     def serve(self):
         while True:
@@ -33,11 +37,13 @@ class FakeServer:
             texts = {"version": f"{self.version:04x}", "features": self.features,
                      "host-features": self.features}
             if request == "host:track-devices-l" and self.version >= 40:
-                sock.sendall(b"OKAY" + self.list)
-                self.trackers.append(sock)
+                with self.lock:
+                    sock.sendall(b"OKAY" + self.list)
+                    self.trackers.append(sock)
                 sock.settimeout(None)
                 read_all(sock)
-                self.trackers.remove(sock)
+                with self.lock:
+                    self.trackers.remove(sock)
             elif request == "host:devices-l":
                 sock.sendall(b"OKAY" + self.list)
             elif not request.startswith("host"):

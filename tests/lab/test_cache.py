@@ -1,17 +1,23 @@
 """Uploads send only what the lab lacks, and the device gets exactly what was sent."""
+import collections
+import fcntl
 import hashlib
 import re
 import signal
 import struct
+import termios
 
 import pytest
 
+from deadlines import wait_until_all_up
 from secure import start_tls_lab
 from testlab import ROOT, Adb, Proxy, wait_for
 from wire import Client, Refused, in_background, noise, push_bytes, read, read_all, sync_request
 
 APK = noise(3_000_000)
 TOKEN = "a" * 32
+LONGEST_CHUNK, READ = 32 << 10, 128 << 10
+Cost = collections.namedtuple("Cost", "sent saved stored")
 
 
 def metric(proxy, name):
@@ -29,40 +35,92 @@ def share_sent(proxy, adb, device, data=APK):
     return (metric(proxy, name) - before) / len(data)
 
 
+def start_runner(lab, host, *flags, **options):
+    """A client's proxy whose sockets can hold a whole upload."""
+    host.run("sh", "-c", "echo 4096 16777216 16777216 > /proc/sys/net/ipv4/tcp_rmem")
+    return lab.start_client_proxy(host, *flags, **options)
+
+
+def cost_of_install(near, far, cache, device, data=APK):
+    """Gives the bytes that reached `far`, and those that the proxy `cache` saved and stored.
+
+    What a client writes in small pieces goes past the cache. So all of `data` is there before
+    `near` reads any, and the chunks that it offers are the same on any machine.
+    """
+    def figures():
+        return (metric(far, 'stream_bytes_total{direction="in"}'),
+                metric(cache, "cache_saved_bytes_total"), metric(cache, "cache_bytes"))
+    before, client = figures(), Client(near.host, "127.0.0.1", 5037)
+    serial, = (d["serial"] for d in near.status()["devices"] if d["serial"].endswith(device.serial))
+    with client.service(f"exec:cmd package install -S {len(data)}", serial) as sock:
+        near.signal(signal.SIGSTOP)
+        sock.sendall(data)
+        wait_for(lambda: fcntl.ioctl(sock, termios.TIOCOUTQ, bytes(4)) == bytes(4), "its arrival")
+        near.signal(signal.SIGCONT)
+        assert read_all(sock) == b"Success\n"
+    assert device.installed()[-1] == data
+    return Cost(*(now - then for now, then in zip(figures(), before)))
+
+
+def most_sent_early(data):
+    """After any read the sender may be held up, and then sends its unfinished chunk as it is."""
+    return (len(data) // READ + 1) * LONGEST_CHUNK
+
+
+def check_all_new(cost):
+    assert cost.saved == 0 and len(APK) < cost.stored < 1.1 * len(APK)
+    assert len(APK) < cost.sent < 1.01 * len(APK) + most_sent_early(APK)
+
+
+def check_all_known(cost):
+    """No chunk was asked for, and what was saved did stay off the wire."""
+    assert cost.stored == 0 and cost.saved >= len(APK) - most_sent_early(APK)
+    assert len(APK) < cost.sent + cost.saved < 1.01 * len(APK)
+
+
 def test_a_fresh_runner_sends_only_what_is_new(lab, site, tmp_path):
     lab.plug(lab.add_device())
     far = lab.start_proxy("--cache", "64M", "-v")
-    near = [lab.start_client_proxy(host, "-v") for host in (site.alice, site.bob)][1]
-    assert 1 < share_sent(far, Adb(site.alice), site.device) < 1.05
-    assert share_sent(far, Adb(site.bob), lab.devices[1]) < 0.05
+    hers, his = (start_runner(lab, host, "-v") for host in (site.alice, site.bob))
+    check_all_new(cost_of_install(hers, far, far, site.device))
+    again = cost_of_install(his, far, far, lab.devices[1])
+    check_all_known(again)
+    for proxy in (far, his):
+        proxy.wait_for_log(f"install -S 3000000: .*, {again.saved} bytes saved by the cache")
     next_release = b"v2" + APK[:1_000_000] + noise(50_000, 1) + APK[1_100_000:]
-    assert share_sent(far, Adb(site.bob), site.device, next_release) < 0.1
-    for proxy in (far, near):
-        proxy.wait_for_log(r"'install' -S 3000000: .*, 2\d{6} bytes saved by the cache")
-    assert len(APK) < metric(far, "cache_bytes") < 1.2 * len(APK)
+    changed = cost_of_install(his, far, far, site.device, next_release)
+    assert 50_000 < changed.stored < 50_000 + 3 * LONGEST_CHUNK
+    assert changed.sent < changed.stored + 0.01 * len(APK) + most_sent_early(APK)
 
-    (tmp_path / "here").write_bytes(noise(3_000_000, 2))
-    for name in ("first", "second"):
+    # The real adb sets its own pace, and with that how much is saved.
+    (tmp_path / "here.apk").write_bytes(noise(3_000_000, 2))
+    for words in (["install"], ["push", tmp_path / "first"], ["push", tmp_path / "second"]):
         before = metric(far, "cache_saved_bytes_total")
-        Adb(site.alice).on(site.serial)("push", tmp_path / "here", tmp_path / name)
-        assert (tmp_path / name).read_bytes() == noise(3_000_000, 2)
-    assert metric(far, "cache_saved_bytes_total") - before > 2_700_000
+        Adb(site.alice).on(site.serial)(words[0], tmp_path / "here.apk", *words[1:])
+        arrived = words[1].read_bytes() if words[1:] else site.device.installed()[-1]
+        assert arrived == noise(3_000_000, 2)
+        assert (metric(far, "cache_saved_bytes_total") > before) == (words[0] == "push")
 
 
 @pytest.mark.parametrize("cache_at", ["lab", "hub", "another lab"])
 def test_through_a_hub_each_key_has_its_own_chunks(lab, site, cache_at):
     def cache(place):
         return ["--cache", "64M"] * (cache_at == place)
-    lab.start_proxy(*cache("lab"))
+    east = lab.start_proxy(*cache("lab"))
     west = lab.add_lab_host("west", devices=0)
-    lab.start_proxy(*cache("another lab"), host=west.host)
+    other = lab.start_proxy(*cache("another lab"), host=west.host)
     hub = start_tls_lab(lab, [site.alice, site.bob], "--lab", lab.host.ip, "--lab", west.host.ip,
                         *cache("hub"), host=lab.add_host("hub"))
-    wait_for(lambda: all(upstream["up"] for upstream in hub.status()["upstreams"]))
+    wait_until_all_up(hub)
+    keeper = {"lab": east, "hub": hub, "another lab": other}[cache_at]
     for host in (site.alice, site.bob):
-        lab.start_client_proxy(host, to=hub.pinned)
-        first, second = (share_sent(hub, Adb(host), site.device) for _ in range(2))
-        assert (first == second == 1) if cache_at == "another lab" else (first > 1 > 20 * second)
+        near = start_runner(lab, host, to=hub.pinned)
+        first, second = (cost_of_install(near, hub, keeper, site.device) for _ in range(2))
+        if cache_at == "another lab":
+            assert first == second == (len(APK), 0, 0)
+        else:
+            check_all_new(first)
+            check_all_known(second)
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 import collections
 import struct
 from concurrent.futures import ThreadPoolExecutor
+from socket import SHUT_WR
 
 import pytest
 
@@ -127,13 +128,16 @@ def test_acknowledged_or_not_data_survives_the_end_of_the_connection(port):
     with port.device.host.listen(port=8000) as listener:
         stream, sent, window = client.open("tcp:8000"), 0, 2 << 20
         # The device reads nothing yet, so at last the window stays shut and we hold its bytes.
-        client.sock.settimeout(1)
+        # To give up too early on a busy machine costs no byte: no write is cut short, and a late
+        # OKAY meets no closed socket.
         with pytest.raises(TimeoutError):
             for _ in range(10_000):
+                client.sock.settimeout(60)
                 stream.sendall(bytes(window))
                 sent += window
+                client.sock.settimeout(1)
                 window = struct.unpack("<I", client.next_for(stream.ids[0]).payload)[0]
-        client.sock.close()
+        client.sock.shutdown(SHUT_WR)
         port.proxy.wait_for_log("disconnected")
         assert len(read_all(listener.accept()[0])) == sent
 

@@ -3,9 +3,11 @@ import select
 import signal
 import socket
 import subprocess
+import time
 
 import pytest
 
+from deadlines import check_not_repeated, unless_late
 from testlab import Adb, AdbServer, wait_for
 from wire import Client, Echo, Refused, check_echo, frame, read, read_all, reset, wait_until_closed
 
@@ -152,6 +154,7 @@ def test_running_out_of_descriptors(lab, site):
     client = Client(site.alice, lab.host.ip)
     echo = Echo(site.device.host)
     stream = echo.greets(client.service(echo.spec))
+    start = time.monotonic()
     held = [client.connect() for _ in range(100)]
     proxy.wait_for_log("cannot accept on 0.0.0.0:5038: Too many open files")
     check_echo(stream, 5_000_000)  # with no pipe to be had
@@ -163,21 +166,23 @@ def test_running_out_of_descriptors(lab, site):
     for sock in held:
         sock.close()
     wait_for(lambda: client.reply("host:version") == b"OKAY00040029")
-    assert proxy.log.count("cannot accept") < 5
+    check_not_repeated(proxy, "cannot accept", start)
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_stop_removes_reverses_and_lets_streams_finish(lab, site, number):
-    proxy = lab.start_proxy()
-    lab.remote_adb(site.alice)("reverse", "tcp:7000", "tcp:1")
-    with Client(site.alice, lab.host.ip).service("exec:cat") as stream:
-        proxy.signal(number)
-        wait_until_closed(lab.host, 5038)
-        wait_until_closed(site.device.host, 7000)
-        check_echo(stream)
-        if number == signal.SIGINT:  # this time the stream outstays its five seconds
-            assert read_all(stream) == b""
-    assert proxy.process.wait(60) == 0
+    def stop():
+        proxy = lab.start_proxy()
+        lab.remote_adb(site.alice)("reverse", "tcp:7000", "tcp:1")
+        with Client(site.alice, lab.host.ip).service("exec:cat") as stream:
+            proxy.signal(number)
+            wait_until_closed(lab.host, 5038)
+            wait_until_closed(site.device.host, 7000)
+            check_echo(stream)
+            if number == signal.SIGINT:  # this time the stream outstays its five seconds
+                assert read_all(stream) == b""
+        return proxy
+    assert unless_late(5, stop).process.wait(60) == 0
     assert site.server.adb("reverse", "--list") == ""
 
 
@@ -225,10 +230,13 @@ def test_a_tracker_that_fails_is_not_answered_at_once(lab):
     """Another request, which fails for the same cause, overtakes it."""
     lab.start_proxy(wait=False)
     lab.start_proxy("-l", 5000, "-u", 5038, wait=False)
-    for port in (5038, 5000):
-        client = Client(lab.host, "127.0.0.1", port)
+
+    def overtake(client):
         with client.connect() as tracker, client.connect() as other:
             tracker.sendall(frame("host:track-devices"))
             other.sendall(frame("host:devices"))
             assert select.select([tracker, other], [], [], 60)[0][-1] is other
-            assert read_all(tracker) == read_all(other)
+            return read_all(tracker), read_all(other)
+    for port in (5038, 5000):
+        late, early = unless_late(1, lambda: overtake(Client(lab.host, "127.0.0.1", port)))
+        assert late == early

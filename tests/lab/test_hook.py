@@ -57,7 +57,7 @@ def test_a_failure_undoes_the_rule_and_keeps_the_old_one(lab, site):
 
     with site.device.host.listen(port=7002):
         adb.fails("reverse", "tcp:7002", own.spec)
-    assert [event[0] for event in events(lab)[-2:]] == ["add", "remove"]
+    wait_for(lambda: [event[0] for event in events(lab)[-2:]] == ["add", "remove"])
 
 
 def test_it_may_print_the_target(lab, site):

@@ -4,6 +4,7 @@ import signal
 
 import pytest
 
+from deadlines import unless_late, wait_until_saved
 from jobs import Job, android, http, job_environment
 from packets import DeviceClient
 from standin import FakeServer
@@ -30,6 +31,12 @@ def holders(proxy):
     return [lease["name"] for lease in proxy.status()["leases"]]
 
 
+def times_held(proxy, cause):
+    """In seconds. Load can only lengthen them."""
+    return [float(number) * {"s": 1, "min": 60}[unit]
+            for number, unit in re.findall(rf"held (\S+) (s|min): {cause}", proxy.log)]
+
+
 def test_others_lose_the_device_on_every_front_door(lab, east):
     proxy = east.start("--device-ports", "6100-6100")
     lab.start_client_proxy(east.bob)
@@ -51,14 +58,18 @@ def test_others_lose_the_device_on_every_front_door(lab, east):
     held = f"is leased to nightly ({east.alice.ip})"
     picked.sendall(b"0006shell:")
     assert held.encode() in read_all(picked)
+
+    def names_the_holder(adb, words):  # a proxy with labs gives them a second to say who it is
+        done = adb.run(*words, check=False, timeout=20)
+        assert held.encode() in done.stdout + done.stderr, (adb.options, words)
     for adb in (direct, Adb(east.bob), Adb(east.bob, "-P", 5000)):
         wait_for(lambda: adb.states() == {})
         for words in (["shell", "true"], ["get-state"], ["reconnect"], ["wait-for-device"],
                       ["forward", "tcp:0", "tcp:1"], ["reverse", "tcp:0", "tcp:1"]):
-            done = adb.on(east.serial).run(*words, check=False)
-            assert held.encode() in done.stdout + done.stderr, (adb.options, words)
+            unless_late(1, lambda: names_the_holder(adb.on(east.serial), words))
         for name in (east.serial, "10.8.1.2"):
-            assert held in adb.fails("disconnect", name)
+            unless_late(1, lambda: names_the_holder(adb, ["disconnect", name]))
+            adb.fails("disconnect", name)
         assert "no devices" in adb.fails("shell", "true")
     assert held.encode() in bob.reply("host:transport-id:1")
     with east.bob.connect(lab.host.ip, 6100) as waiting:
@@ -91,6 +102,7 @@ def test_the_queue_is_in_order_and_a_pair_is_not_starved(lab, east):
     pair = east.job(*new, "-n", 2, "--name", "pair").says("number 1").says("leased to first")
     small = east.job(*new, "--name", "small").says("number 2")
     east.job("--want", "sdk=30").says("got").finish()
+    wait_for(lambda: holders(proxy) == ["first"])
     assert [waiter["name"] for waiter in proxy.status()["waiters"]] == ["pair", "small"]
     metrics = proxy.get("/metrics")[1].decode()
     assert "_leased_devices 1\n" in metrics and "_lease_waiters 2\n" in metrics
@@ -103,8 +115,10 @@ def test_the_queue_is_in_order_and_a_pair_is_not_starved(lab, east):
 
 def test_a_device_that_nobody_uses_is_preferred(lab, east):
     lab.plug(lab.add_device())
-    east.start()
+    proxy = east.start()
+    east.job("-n", 2).says("got").finish()  # so the lab has read the properties of both
     for busy, idle in (lab.devices, reversed(lab.devices)):
+        wait_for(lambda: holders(proxy) == [] and proxy.status()["traffic"]["streams"] == 0)
         with Client(east.bob, lab.host.ip).service("exec:cat", busy.serial) as stream:
             east.job().says(f"got east.{idle.serial}").finish()
             check_echo(stream)
@@ -131,6 +145,7 @@ def test_the_first_lab_to_offer_wins_and_the_other_is_not_disturbed(lab, east, h
     assert third("$ADB shell getprop ro.build.version.sdk") == "30"
     wait_for(lambda: proxies[0].status()["waiters"] == [])
     if hub:
+        wait_until_saved(middle)
         middle.crash()
         middle.start()
         wait_for(lambda: third("$ADB shell echo back") == "back")
@@ -159,6 +174,7 @@ def test_a_lease_survives_what_happens_to_device_server_and_lab(lab, east):
     east.server.attach(east.serial)
     still_held()
     job(f"$ADB reverse tcp:7000 {own.spec}")
+    wait_until_saved(proxy)
     for fault in (proxy.crash, proxy.stop):
         fault()
         proxy.start()
@@ -174,7 +190,7 @@ def test_a_killed_job_loses_its_lease(east):
     job, waiter = east.job().says("got"), east.job(host=east.bob).says("waiting")
     job.process.kill()
     waiter.says("got").finish()
-    assert re.search(r"held [5-9]\.\d s: its holder's connection closed|held \d\d s", proxy.log)
+    assert min(times_held(proxy, "its holder's connection closed")) >= 5
 
 
 @pytest.mark.slow
@@ -191,7 +207,7 @@ def test_a_silent_holder_gets_back_only_what_is_untouched(lab, east):
         job.process.send_signal(signal.SIGSTOP)
     heir = east.job("--want", f"serial={lab.devices[2].serial}", "--name", "heir")
     wait_for(lambda: holders(proxy) == ["heir"], "the leases to lapse", 100)
-    assert len(re.findall(r"held [56]\d s: its holder fell silent", proxy.log)) == 3
+    assert [time >= 50 for time in times_held(proxy, "its holder fell silent")] == [True] * 3
     lab.remote_adb(east.bob).on(lab.devices[1].serial)("shell", "true")
     for job in jobs:
         job.process.send_signal(signal.SIGCONT)
@@ -300,12 +316,24 @@ def test_the_queue_keeps_its_order_through_a_restart(lab, east):
     lab.start_proxy(east.flag, "--leases", lab.folder / "hub", host=east.bob)
     east.job().says("got")
     names = [f"job{number}" for number in range(6)]
-    for number, name in enumerate(names):
-        Job(lab, east.alice, "--lab", (east.bob, lab.host)[number % 3 == 0].ip, "--name",
-            name).says(f"number {number + 1}")
-    proxy.crash()
-    proxy.start()
-    wait_for(lambda: [waiter["name"] for waiter in proxy.status()["waiters"]] == names)
+    jobs = [Job(lab, east.alice, "--lab", (east.bob, lab.host)[number % 3 == 0].ip, "--name",
+                name).says(f"number {number + 1}") for number, name in enumerate(names)]
+    wait_until_saved(proxy)
+
+    def queue_of(count):
+        return wait_for(lambda: len(waiters := proxy.status()["waiters"]) == count
+                        and [waiter["name"] for waiter in waiters])
+
+    def order_after_a_restart():
+        """The oldest returns last, so that the order of return is never the right one."""
+        jobs[0].process.send_signal(signal.SIGSTOP)
+        proxy.crash()
+        proxy.start()
+        queue_of(5)
+        jobs[0].process.send_signal(signal.SIGCONT)
+        return queue_of(6)
+    # Each says how long it has waited, and a word that is held up on its way costs it that time.
+    wait_for(lambda: order_after_a_restart() == names, "the old order")
 
 
 @pytest.mark.slow

@@ -81,10 +81,11 @@ def test_a_chain_heals_when_only_its_middle_link_breaks(lab, site):
     lab.start_client_proxy(site.alice, to=f"{site.bob.ip}:5038")
     echo = Echo(site.alice, ip="127.0.0.1")
     Adb(site.alice)("reverse", "tcp:7000", echo.spec)
-    # The control connection is the one whose first request had the length of a link request.
-    control = re.search(r":(\d+) +\S+:5038\s[^\n]*bytes_sent:(57|65|73) ",
-                        site.bob.run("ss", "-tni", "dport", "5038").stdout.decode())
-    lab.host.firewall(f"tcp sport {control[1]} reject with tcp reset")
+    # The control connection has sent a link request, and then any number of pings.
+    sent = re.findall(r":(\d+) +\S+:5038\s[^\n]*bytes_sent:(\d+) ",
+                      site.bob.run("ss", "-tni", "dport", "5038").stdout.decode())
+    control, = (port for port, size in sent if int(size) in range(57, 1000, 8))
+    lab.host.firewall(f"tcp sport {control} reject with tcp reset")
     middle.wait_for_log("is back")
     wait_for(lambda: Adb(site.alice).run("shell", "true", check=False).returncode == 0)
     wait_for(lambda: reaches(site.device, 7000, echo), "the reverse to be restored")

@@ -205,6 +205,6 @@ def test_one_thread_and_a_small_start(lab, site):
     proxy = lab.start_proxy("-l", "localhost:0")
     echo = Echo(site.device.host)
     check_echo(echo.greets(Client(lab.host, "127.0.0.1", proxy.port).service(echo.spec)))
-    assert proxy.figure("Threads") == 1
+    wait_for(lambda: proxy.figure("Threads") == 1, "the look-up's thread to end")
     if "sanitized" not in str(lab.binary):
         assert proxy.figure("VmRSS") < 8 << 10

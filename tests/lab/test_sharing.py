@@ -4,9 +4,11 @@ import re
 import resource
 import signal
 import threading
+import time
 
 import pytest
 
+from deadlines import check_not_repeated, unless_late
 from testlab import Adb, AdbServer, wait_for
 from testlab.adb import environment, program
 from wire import (Client, Echo, Refused, bystander, check_echo, in_background, read, read_all,
@@ -133,14 +135,17 @@ def test_reverses_change_while_the_device_dials(lab, shared):
 
 def test_clean_up_while_the_device_dials(lab, site):
     echo = Echo(site.alice)
+
+    def clean_up():  # for which a proxy that stops has two seconds
+        proxy = lab.start_proxy()
+        before = echo.accepted
+        lab.remote_adb(site.alice)("reverse", "tcp:7000", echo.spec)
+        wait_for(lambda: echo.accepted > before)
+        proxy.stop()
+        assert not site.device.host.listens_on(7000)
     with dialling(site.device.host, 7000):
         for _ in range(8):
-            proxy = lab.start_proxy()
-            before = echo.accepted
-            lab.remote_adb(site.alice)("reverse", "tcp:7000", echo.spec)
-            wait_for(lambda: echo.accepted > before)
-            proxy.stop()
-            assert not site.device.host.listens_on(7000)
+            unless_late(2, clean_up)
     assert site.server.alive()
 
 
@@ -172,6 +177,15 @@ def test_a_device_socket_follows_the_rebind_rule(shared):
     his.check(shared.device.host.connect("127.0.0.1", 7000))
 
 
+def turned_away(proxy, host, ip, path):
+    """One who is not let in has half a second to speak, so the request is there beforehand."""
+    proxy.signal(signal.SIGSTOP)
+    with host.connect(ip, proxy.port) as sock:
+        sock.sendall(f"GET {path} HTTP/1.1\r\n\r\n".encode())
+        proxy.signal(signal.SIGCONT)
+        return read_all(sock)
+
+
 def test_allow_covers_every_port(lab, site):
     for host, ip in ((lab.host, "198.51.100.1"), (site.bob, "198.51.100.2")):
         host.ip_commands(f"addr add {ip}/24 dev eth0")
@@ -179,7 +193,7 @@ def test_allow_covers_every_port(lab, site):
     proxy.device_port(site.serial)
     assert "198.51.100.2 is not among the addresses in --allow" in Adb(
         site.bob, "-H", "198.51.100.1", "-P", 5038).fails("devices")
-    assert b"403" in site.bob.run("curl", "-si", "198.51.100.1:5038/status").stdout.split(b"\n")[0]
+    assert turned_away(proxy, site.bob, "198.51.100.1", "/status").startswith(b"HTTP/1.1 403")
     assert b"--allow" in read_all(site.bob.connect("198.51.100.1", 6100))
     assert lab.remote_adb(site.alice).states() == {site.serial: "device"}
     proxy.stop()
@@ -250,13 +264,15 @@ def test_limits_on_connections(lab, site):
     with pytest.raises(Refused, match=f"from {site.alice.ip}: the limit for one client is 6"):
         alice.open("host:version")
     held += [bob.open("host:track-devices") for _ in range(2)]
+    start = time.monotonic()
     for _ in range(50):
         with pytest.raises(Refused, match="the limit is 8; see --max-connections"):
             bob.open("host:version")
-    assert proxy.log.count("the limit is 8") < 10
+    check_not_repeated(proxy, "the limit is 8", start)
     held += [bob.connect() for _ in range(40)]
-    assert proxy.healthy() and b"\nadbproxy_connections 8\n" in proxy.get("/metrics")[1]
-    assert proxy.get("/status")[0].status == 503
+    for path, words in [("/healthz", b"HTTP/1.1 200"), ("/metrics", b"\nadbproxy_connections 8\n"),
+                        ("/status", b"HTTP/1.1 503")]:
+        assert words in turned_away(proxy, lab.host, "127.0.0.1", path)
     for sock in held:
         sock.close()
     wait_for(lambda: alice.reply("host:version") == b"OKAY00040029")

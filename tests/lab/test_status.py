@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from deadlines import unless_late
 from packets import FakeDevice
 from testlab import TOOLS, Adb, wait_for
 from wire import Client, Echo, check_echo, read_all, unix_socket
@@ -178,9 +179,13 @@ def test_the_page_shows_last_use_and_outages_and_no_internals(lab, site):
     Adb(site.alice)("reverse", "tcp:8097", "tcp:8097")
     lab.remote_adb(site.bob)("shell", "true")
     lab.remote_adb(site.bob).fails("disconnect")
-    text = far.get("/")[1].decode()
-    assert re.search(rf"{site.serial} +free +last used by {site.bob.ip}, .* ago", text)
-    assert re.search(r"up \S+ s .* 1 policy", text) and "#" not in text
+
+    def page():  # which waits a second for the device's properties
+        text = far.get("/")[1].decode()
+        assert re.search(rf"{site.serial} +free +last used by {site.bob.ip}, .* ago", text)
+        return text
+    text = unless_late(1, page)
+    assert re.search(r"up \S+ (s|min) .* 1 policy", text) and "#" not in text
     assert "adb server" not in text
     site.server.stop()
     wait_for(lambda: b"No device can be seen while the upstream is down" in far.get("/")[1])

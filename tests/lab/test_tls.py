@@ -1,5 +1,6 @@
 """The private link: both ends are checked, mistakes name their remedy, strangers cost little."""
 import base64
+import contextlib
 import re
 import signal
 import ssl
@@ -7,6 +8,7 @@ import ssl
 import pytest
 
 from cutter import Cutter
+from deadlines import unless_late, wait_until_saved
 from jobs import Job, http
 from packets import Key
 from secure import TlsClient, start_tls_lab
@@ -36,6 +38,7 @@ def test_set_up_is_one_line_each_way(lab, site):
     assert status["leases"][0]["holder"] == status["reverses"][0]["user"] == "alice@ci"
     assert "leased to nightly (alice@ci)" in Adb(lab.host, "-P", 5038, "-s", site.serial).fails(
         "get-state")
+    wait_until_saved(far)
     far.crash()
     far.start()
     wait_for(lambda: job("$ADB shell echo mine") == "mine")
@@ -153,12 +156,18 @@ def test_a_burst_beyond_the_handshake_limit_gets_through(lab, site):
     far = start_tls_lab(lab, [site.alice])
     lab.start_client_proxy(site.alice, to=far.pinned)
     client, echo = Client(site.alice, "127.0.0.1", 5037), Echo(site.device.host)
-    picked = [client.open("host:transport-any") for _ in range(200)]
-    far.signal(signal.SIGSTOP)
-    for sock in picked:
-        sock.sendall(frame(echo.spec))
-    far.signal(signal.SIGCONT)
-    assert [read(sock, 8) for sock in picked] == [b"OKAYecho"] * 200
+
+    def burst():
+        with contextlib.ExitStack() as stack:
+            picked = [stack.enter_context(client.open("host:transport-any")) for _ in range(200)]
+            far.signal(signal.SIGSTOP)
+            for sock in picked:
+                sock.sendall(frame(echo.spec))
+            far.signal(signal.SIGCONT)
+            for sock in picked:
+                assert read(sock, 8) == b"OKAYecho", read_all(sock)
+    # At the limit, a handshake that has taken a second is dropped to make room.
+    unless_late(1, burst)
 
 
 def test_the_wire_shows_nothing_and_a_cut_is_never_a_clean_end(lab, site):
