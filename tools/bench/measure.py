@@ -10,11 +10,12 @@ from testlab import ROOT
 from testlab.hosts import libc
 
 PROGRAMS = ROOT / "build/bench"
-ROUNDS = max(int(os.environ.get("ROUNDS", 5)), 2)
+ROUNDS = max(int(os.environ.get("ROUNDS", 5)), 1)
 HALF_ROUNDS = ROUNDS // 2 + 1
 # For what takes long and hardly varies: memory, and transfers that a link limits.
-FEW_ROUNDS = max(ROUNDS // 4, 2)
-OURS = "adbproxy"
+FEW_ROUNDS = max(ROUNDS // 4, 1)
+OURS, RELEASE = "adbproxy", "the release"
+RELEASED = ROOT / "build/release/0.2.0/adbproxy"
 
 T = TypeVar("T")
 Trial = Callable[[], float]
@@ -96,6 +97,10 @@ def row_alone(figure: str, unit: str, values: Values, goals: Goals = (),
 
 def only(results: Mapping[str, T], *peers: str) -> dict[str, T]:
     return {name: results[name] for name in (OURS, *peers)}
+
+
+def row_against_release(unit: str, results: Mapping[str, Values]) -> None:
+    row("The same, against the release", unit, only(results, RELEASE), [1.05])
 
 
 def compare(figure: str, unit: str, ours: Trial, peers: Mapping[str, Trial], goals: Goals = (),

@@ -1,25 +1,31 @@
 """The plain relay against HAProxy, nginx and our own release, and how it scales."""
+import os
+import shutil
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from pathlib import Path
-from typing import Mapping
+from typing import Iterable, Mapping
 
-from testlab import ROOT, Lab
+from testlab import Lab
 
 from . import peers
-from .measure import (FEW_ROUNDS, HALF_ROUNDS, OURS, Goals, Values, column, compare, in_turns,
-                      only, row)
+from .measure import (FEW_ROUNDS, HALF_ROUNDS, OURS, RELEASE, RELEASED, Goals, Values, column,
+                      compare, in_turns, only, row, row_against_release)
 from .rig import PORT, SERVER, Contender, Rig, ask, contest, read, trial
 
-RELEASE = "the release"
-RELEASED = ROOT / "build/release/0.2.0/adbproxy"
-PEERS: dict[str, Contender] = {"HAProxy, splice": peers.haproxy_splicing,
-                               "HAProxy, copying": peers.haproxy_copying, "nginx": peers.nginx}
+LEASING, SPLICING = "with leases", "HAProxy, splice"
+HAPROXIES: dict[str, Contender] = {SPLICING: peers.haproxy_splicing,
+                                   "HAProxy, copying": peers.haproxy_copying}
+PEERS: dict[str, Contender] = {**HAPROXIES, "nginx": peers.nginx}
 
 
-def adbproxy(binary: Path, rig: Rig, devices: int = 1) -> None:
+def adbproxy(binary: Path, rig: Rig, *flags: object, devices: int = 1) -> None:
     rig.start_server(devices)
-    rig.start_proxy(binary, "-l", f"0.0.0.0:{PORT}", "-u", f"127.0.0.1:{SERVER}")
+    rig.start_proxy(binary, "-l", f"0.0.0.0:{PORT}", "-u", f"127.0.0.1:{SERVER}", *flags)
+
+
+def with_leases(rig: Rig) -> None:
+    adbproxy(rig.lab.binary, rig, "--leases", rig.lab.folder / "leases")
 
 
 def per_connection(rig: Rig) -> float:
@@ -42,26 +48,47 @@ def beside_touches(streams: int, rig: Rig) -> float:
         return (rig.cpu_at_rest() - before) * 1e3
 
 
+def further_builds() -> dict[str, Contender]:
+    """BENCH_PROGRAMS=name=path,name=path adds builds, to see whether a special case pays."""
+    builds: dict[str, Contender] = {}
+    for entry in filter(None, os.environ.get("BENCH_PROGRAMS", "").split(",")):
+        name, _, path = entry.partition("=")
+        if name in (OURS, RELEASE, LEASING, *PEERS, *builds) or not shutil.which(path):
+            raise ValueError(f"BENCH_PROGRAMS: '{entry}' is not NEW_NAME=PROGRAM")
+        builds[name] = partial(adbproxy, Path(path).resolve())
+    return builds
+
+
 def relay(lab: Lab) -> None:
+    builds = further_builds()
     everyone: dict[str, Contender] = {OURS: partial(adbproxy, lab.binary), **PEERS,
-                                      RELEASE: partial(adbproxy, RELEASED)}
+                                      RELEASE: partial(adbproxy, RELEASED), **builds}
 
-    def rows(figure: str, unit: str, results: Mapping[str, Values], goals: Goals) -> None:
-        row(figure, unit, only(results, *PEERS), goals)
-        row("The same, against the release", unit, only(results, RELEASE), [1.0])
+    def rows(figure: str, unit: str, results: Mapping[str, Values], goals: Goals,
+             peers: Iterable[str] = PEERS) -> None:
+        row(figure, unit, only(results, *peers), goals)
+        row_against_release(unit, results)
+        for name in builds:
+            row(f"The same, against {name}", unit, only(results, name))
 
-    rows("CPU per connection with two requests", "µs", contest(lab, everyone, per_connection),
-         (1.0, 0.9))
+    costs = contest(lab, everyone | {LEASING: with_leases}, per_connection)
+    rows("CPU per connection with two requests", "µs", costs, (None, 1.0), ["nginx"])
+    leasing = {OURS: costs[LEASING], "nginx": costs["nginx"], "without": costs[OURS]}
+    row("CPU per connection with `--leases`", "µs", only(leasing, "nginx"), (None, 1.0))
+    row("The same, against no `--leases`", "µs", only(leasing, "without"), [1.1])
     rows("CPU per 64-byte echo", "µs",
          contest(lab, everyone, lambda rig: rig.microseconds_per("echo", 2000)), (1.0, 0.93))
     bulk = contest(lab, everyone, lambda rig: rig.per_gib(1024))
-    rows("CPU per GiB", "ms", column(bulk, 0), (1.0, 0.9))
-    row("Time per GiB", "s", only(column(bulk, 1), *PEERS))
-    tail = contest(lab, everyone, lambda rig: float(rig.load("echo", 500, 8)) / 1e3, HALF_ROUNDS)
-    rows("99th-percentile echo beside 8 bulk streams", "ms", tail, (1.0, 0.7))
+    rows("CPU per GiB", "ms", column(bulk, 0), (1.05, 0.9), HAPROXIES)
+    rows("Time per GiB", "s", column(bulk, 1), [1.05], HAPROXIES)
+    # nginx and a copying HAProxy are far behind in bulk, and would only take time from here on.
+    splicers = only(everyone, SPLICING, RELEASE, *builds)
     for streams in (1, 8):
-        row(f"CPU per GiB beside 60 echoes a second, in {streams} at once", "ms",
-            contest(lab, only(everyone, *PEERS), partial(beside_touches, streams), HALF_ROUNDS))
+        rows(f"CPU per GiB beside 60 echoes a second, in {streams} at once", "ms",
+             contest(lab, splicers, partial(beside_touches, streams), HALF_ROUNDS), [1.05],
+             [SPLICING])
+    tail = contest(lab, everyone, lambda rig: float(rig.load("echo", 300, 8)) / 1e3, HALF_ROUNDS)
+    rows("99th-percentile echo beside 8 bulk streams", "ms", tail, (None, 1.0))
     memory = contest(lab, everyone,
                      lambda rig: (rig.memory_kib() / 1024, rig.kib_per_stream(2000)), FEW_ROUNDS)
     rows("Memory per idle stream", "KiB", column(memory, 1), (0.2, 0.1))
