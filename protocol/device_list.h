@@ -1,4 +1,5 @@
-// The device list that `host:devices-l` and `host:track-devices-l` give.
+// The device list that `host:devices-l` and `host:track-devices-l` give, which of its devices a
+// selector means, and the server's words when that is not exactly one.
 #pragma once
 
 #include <cstdint>
@@ -7,6 +8,7 @@
 #include <string_view>
 #include <vector>
 
+#include "protocol/request.h"
 #include "protocol/result.h"
 
 namespace adbproxy {
@@ -37,5 +39,20 @@ Result<std::string> format_device_list(const std::vector<const DeviceInfo*>& dev
 // A hub tells a link which devices are behind a lab that is down, in lines without a transport id.
 std::string away_line(std::string_view serial);
 std::set<std::string> parse_away_lines(std::string_view text);
+
+bool matches(const DeviceInfo& device, const Selector& selector);
+Error none_found(const Selector& selector);
+Error several_found(const Selector& selector);
+
+// wait-for-{usb|local|any}-STATE[-STATE...]
+struct Wait {
+  Selector selector;
+  std::vector<std::string> states;
+
+  // `device` is the online one that the selector means, or null.
+  bool is_over(const DeviceInfo* device) const;
+};
+// For a request that waits().
+Result<Wait> parse_wait(const Request& request);
 
 }  // namespace adbproxy

@@ -11,8 +11,7 @@
 #include <array>
 #include <bit>
 
-#include "protocol/digest.h"
-#include "protocol/endian.h"
+#include "protocol/bytes.h"
 #include "protocol/text.h"
 #include "protocol/text_file.h"
 

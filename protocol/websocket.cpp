@@ -5,7 +5,7 @@
 #include <bit>
 #include <cstring>
 
-#include "protocol/digest.h"
+#include "protocol/bytes.h"
 #include "protocol/text.h"
 
 namespace adbproxy {

@@ -4,7 +4,7 @@
 
 #include <algorithm>
 
-#include "proxy/net/tcp.h"
+#include "proxy/net/socket.h"
 
 namespace adbproxy {
 namespace {

@@ -4,7 +4,7 @@
 #include "proxy/cli/options.h"
 #include "proxy/cli/process.h"
 #include "proxy/device/ports.h"
-#include "proxy/gate/identity.h"
+#include "proxy/gate/keys.h"
 #include "proxy/host/server.h"
 #include "proxy/host/tls_port.h"
 #include "proxy/status/web.h"

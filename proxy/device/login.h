@@ -3,7 +3,7 @@
 
 #include "proxy/device/transport.h"
 #include "proxy/gate/gate.h"
-#include "proxy/gate/keyring.h"
+#include "proxy/gate/keys.h"
 
 namespace adbproxy {
 
@@ -25,5 +25,9 @@ struct Guest {
 // Logs a refusal. Gives nothing after one, or when the client went away.
 Task<std::optional<Guest>> log_in(Socket socket, const Access& access, Gate& gate,
                                   Admission& admission);
+
+// True means that `peer` now speaks WebSocket. A refusal is sent and logged.
+Task<bool> accept_websocket(BufferedSocket& peer, const Access& access, Gate& gate,
+                            Admission& admission);
 
 }  // namespace adbproxy

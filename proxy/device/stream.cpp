@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "protocol/endian.h"
+#include "protocol/bytes.h"
 
 namespace adbproxy {
 namespace {

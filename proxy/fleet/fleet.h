@@ -3,9 +3,9 @@
 
 #include <deque>
 
-#include "protocol/selection.h"
+#include "protocol/device_list.h"
 #include "proxy/fleet/holds.h"
-#include "proxy/upstream/services.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 

@@ -1,7 +1,11 @@
-// Who is asking.
+// Who is asking, and the limits that all who ask share.
 #pragma once
 
+#include <cstdint>
 #include <functional>
+#include <map>
+#include <memory>
+#include <string>
 
 #include "proxy/net/address.h"
 
@@ -23,6 +27,40 @@ struct Client {
 struct Eviction {
   std::function<bool(const Client&, std::string_view serial)> hits;
   std::string_view why;  // a literal
+};
+
+class Quota {
+  struct Account {
+    Quota* quota;
+    Ip client;
+    size_t used = 0;
+  };
+  struct Release {
+    void operator()(Account* account) const;
+  };
+
+ public:
+  // Counts against the quota while it lives.
+  using Slot = std::unique_ptr<Account, Release>;
+
+  // `what` names the things counted, and `advice` says how to get more.
+  Quota(std::string what, std::string advice, size_t total, size_t most_for_one = SIZE_MAX);
+  Quota(const Quota&) = delete;
+
+  // Slots that are taken stay so.
+  void resize(size_t total, std::string advice);
+
+  Result<Slot> take(const Ip& client);
+  size_t used() const { return used_; }
+  size_t total() const { return total_; }
+
+ private:
+  std::string what_;
+  std::string advice_;
+  size_t total_;
+  size_t most_for_one_;
+  size_t used_ = 0;
+  std::map<Ip, Account> accounts_;
 };
 
 }  // namespace adbproxy

@@ -8,7 +8,6 @@
 #include <vector>
 
 #include "proxy/gate/client.h"
-#include "proxy/gate/quota.h"
 #include "proxy/gate/trace.h"
 #include "proxy/loop/sync.h"
 #include "proxy/net/buffered_socket.h"

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "proxy/relay/relay.h"
-#include "proxy/rules/rule.h"
+#include "proxy/rules/registry.h"
 
 namespace adbproxy {
 

@@ -1,6 +1,6 @@
 #include "proxy/host/conversation.h"
 
-#include "protocol/endian.h"
+#include "protocol/bytes.h"
 #include "protocol/frame.h"
 #include "protocol/text.h"
 #include "proxy/host/address_owner.h"

@@ -2,7 +2,7 @@
 
 #include "protocol/frame.h"
 #include "proxy/loop/log.h"
-#include "proxy/net/channel.h"
+#include "proxy/net/buffered_socket.h"
 
 namespace adbproxy {
 namespace {

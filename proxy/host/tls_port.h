@@ -2,7 +2,7 @@
 #pragma once
 
 #include "proxy/gate/gate.h"
-#include "proxy/gate/keyring.h"
+#include "proxy/gate/keys.h"
 #include "proxy/net/listener.h"
 
 namespace adbproxy {

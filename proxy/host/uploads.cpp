@@ -1,6 +1,6 @@
 #include "proxy/host/uploads.h"
 
-#include "protocol/digest.h"
+#include "protocol/bytes.h"
 #include "protocol/frame.h"
 #include "protocol/packet.h"
 

@@ -3,7 +3,7 @@
 
 #include "protocol/lease.h"
 #include "proxy/fleet/holds.h"
-#include "proxy/gate/quota.h"
+#include "proxy/gate/client.h"
 
 namespace adbproxy {
 

@@ -4,7 +4,7 @@
 #include <set>
 
 #include "protocol/lease.h"
-#include "proxy/net/channel.h"
+#include "proxy/net/buffered_socket.h"
 #include "proxy/upstream/upstream.h"
 
 namespace adbproxy {

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "protocol/digest.h"
+#include "protocol/bytes.h"
 #include "proxy/loop/log.h"
 
 namespace adbproxy {

@@ -1,8 +1,19 @@
 #include "proxy/loop/sync.h"
 
 #include <algorithm>
+#include <mutex>
+#include <thread>
 
 namespace adbproxy {
+namespace {
+
+// The thread rings it, unless the task has taken it away.
+struct Bell {
+  std::mutex mutex;
+  uv_async_t* handle = nullptr;
+};
+
+}  // namespace
 
 Event::Wait::~Wait() {
   if (event_ != nullptr && timer_) event_->waiting_.erase(place_);
@@ -102,6 +113,32 @@ Task<std::unique_ptr<KeyedMutex::Lock>> KeyedMutex::take(std::string key,
     if (!reached && !patience->extend(deadline)) co_return nullptr;
   }
   co_return std::move(turn);
+}
+
+Task<> in_background(std::function<void()> work) {
+  Event done;
+  Handle<uv_async_t> handle(new uv_async_t);
+  uv_async_init(loop(), handle.get(),
+                [](uv_async_t* rung) { static_cast<Event*>(rung->data)->notify(); });
+  handle->data = &done;
+  auto bell = std::make_shared<Bell>();
+  bell->handle = handle.get();
+  auto take_away = [](Bell* taken) {
+    std::lock_guard lock(taken->mutex);
+    taken->handle = nullptr;
+  };
+  std::unique_ptr<Bell, decltype(take_away)> guard(bell.get(), take_away);
+  try {
+    std::thread([bell, work] {
+      work();
+      std::lock_guard lock(bell->mutex);
+      if (bell->handle != nullptr) uv_async_send(bell->handle);
+    }).detach();
+  } catch (const std::system_error&) {
+    work();  // with no thread to be had, late is better than never
+    co_return;
+  }
+  co_await done.wait();
 }
 
 }  // namespace adbproxy

@@ -1,7 +1,8 @@
-// How tasks wait for each other. A waiter always resumes from the loop, never inside the call that
-// woke it.
+// How tasks wait for each other, and for the few calls that can only block. A waiter always resumes
+// from the loop, never inside the call that woke it.
 #pragma once
 
+#include <functional>
 #include <list>
 #include <map>
 #include <memory>
@@ -115,5 +116,17 @@ class KeyedMutex {
  private:
   std::map<std::string, std::list<Lock*>> queues_;
 };
+
+// Runs `work` on a thread that ends with it. The work goes on if the task is cancelled, so it must
+// own all that it touches, and leave the loop and the log alone.
+Task<> in_background(std::function<void()> work);
+
+template <class T>
+Task<T> result_in_background(std::function<T()> work) {
+  auto result = std::make_shared<std::optional<T>>();
+  std::function<void()> keeping = [result, work] { *result = work(); };
+  co_await in_background(keeping);
+  co_return std::move(**result);
+}
 
 }  // namespace adbproxy

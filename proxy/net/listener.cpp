@@ -5,7 +5,7 @@
 #include <unistd.h>
 
 #include "proxy/loop/log.h"
-#include "proxy/net/tcp.h"
+#include "proxy/net/socket.h"
 
 namespace adbproxy {
 namespace {

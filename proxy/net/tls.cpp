@@ -3,7 +3,7 @@
 #include <openssl/err.h>
 #include <openssl/ssl.h>
 
-#include "protocol/digest.h"
+#include "protocol/bytes.h"
 #include "protocol/text.h"
 
 namespace adbproxy {

@@ -1,6 +1,6 @@
 #include "proxy/relay/cache.h"
 
-#include "protocol/digest.h"
+#include "protocol/bytes.h"
 
 namespace adbproxy {
 namespace {

@@ -6,8 +6,8 @@
 
 #include "protocol/cached_stream.h"
 #include "proxy/gate/gate.h"
-#include "proxy/net/channel.h"
-#include "proxy/relay/layer.h"
+#include "proxy/net/buffered_socket.h"
+#include "proxy/relay/relay.h"
 
 namespace adbproxy {
 

@@ -1,9 +1,24 @@
 // Answers HTTP requests.
 #pragma once
 
-#include "proxy/status/lease_routes.h"
+#include "proxy/status/report.h"
 
 namespace adbproxy {
+
+// /leases, for callers that have nothing installed. Such a lease belongs to an address.
+class LeaseRoutes {
+ public:
+  LeaseRoutes(const Core& core, PortLookup port_of) : core_(core), port_of_(std::move(port_of)) {}
+
+  Task<HttpResponse> respond(const HttpRequest& request, Ip caller, bool is_admin);
+
+ private:
+  Task<HttpResponse> create(Form form, Ip caller, Duration term);
+  HttpResponse describe(int status, const Lease& lease) const;
+
+  Core core_;
+  PortLookup port_of_;
+};
 
 class Web {
  public:

@@ -1,6 +1,6 @@
 #include "proxy/upstream/connection.h"
 
-#include "protocol/endian.h"
+#include "protocol/bytes.h"
 #include "protocol/frame.h"
 
 namespace adbproxy {

@@ -5,7 +5,6 @@
 #include "protocol/frame.h"
 #include "protocol/link.h"
 #include "protocol/text.h"
-#include "proxy/loop/background.h"
 #include "proxy/loop/sync.h"
 
 namespace adbproxy {

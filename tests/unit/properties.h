@@ -6,10 +6,9 @@
 #include <array>
 #include <vector>
 
+#include "protocol/bytes.h"
 #include "protocol/cached_stream.h"
 #include "protocol/device_list.h"
-#include "protocol/digest.h"
-#include "protocol/endian.h"
 #include "protocol/escape.h"
 #include "protocol/frame.h"
 #include "protocol/http.h"
@@ -20,7 +19,6 @@
 #include "protocol/port_map.h"
 #include "protocol/request.h"
 #include "protocol/rule_command.h"
-#include "protocol/selection.h"
 #include "protocol/socket_spec.h"
 #include "protocol/text.h"
 #include "protocol/text_file.h"

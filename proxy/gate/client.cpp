@@ -1,4 +1,4 @@
-#include "proxy/gate/quota.h"
+#include "proxy/gate/client.h"
 
 namespace adbproxy {
 

@@ -1,4 +1,4 @@
-// The keys that may use the device ports and the TLS port.
+// The keys that may use the device ports and the TLS port, and our own.
 #pragma once
 
 #include "protocol/key.h"
@@ -29,6 +29,16 @@ class Keyring {
   std::string read_stamp_;
   std::string seen_stamp_;
   std::string settled_stamp_;
+};
+
+struct Identity {
+  PrivateKey key;
+  std::string fingerprint;
+  std::string line;  // for a keys file
+
+  // Makes the file and its .pub if it is missing. An empty `path` is adb's own key. This waits for
+  // the disk or the pipe, and so is for the start.
+  static Result<Identity> load(std::string path);
 };
 
 }  // namespace adbproxy

@@ -1,4 +1,4 @@
-#include "protocol/digest.h"
+#include "protocol/bytes.h"
 
 #include <openssl/evp.h>
 #include <openssl/sha.h>
