@@ -95,6 +95,16 @@ bool is_named(const DeviceInfo& device, std::string_view target) {
           (key == "model" && value == device.model) || (key == "device" && value == device.device));
 }
 
+Error none_text(const Selector& selector) {
+  switch (selector.by) {
+    case Selector::By::id: return adb_error("no device with transport id '{}'", selector.id);
+    case Selector::By::serial: return adb_error("device '{}' not found", selector.serial);
+    case Selector::By::usb: return adb_error("no devices found");
+    case Selector::By::local: return adb_error("no emulators found");
+    default: return adb_error("no devices/emulators found");
+  }
+}
+
 }  // namespace
 
 bool DeviceInfo::online() const { return std::ranges::count(kOnlineStates, state) > 0; }
@@ -164,13 +174,7 @@ bool matches(const DeviceInfo& device, const Selector& selector) {
 }
 
 Error none_found(const Selector& selector) {
-  switch (selector.by) {
-    case Selector::By::id: return adb_error("no device with transport id '{}'", selector.id);
-    case Selector::By::serial: return adb_error("device '{}' not found", selector.serial);
-    case Selector::By::usb: return adb_error("no devices found");
-    case Selector::By::local: return adb_error("no emulators found");
-    default: return adb_error("no devices/emulators found");
-  }
+  return none_text(selector).as(Error::Kind::not_found);
 }
 
 Error several_found(const Selector& selector) {

@@ -14,10 +14,21 @@ constexpr size_t kMaxFrameText = 0xffff;
 // Starts every failure that is ours rather than adb's.
 constexpr std::string_view kOurPrefix = "adbproxy: ";
 
+// A FAIL carries only words, and released proxies tell these failures by theirs. They never change.
+constexpr std::string_view kTooMany = "too many ";
+constexpr std::string_view kTooManyHandshakes = "too many handshakes";
+constexpr std::string_view kUnlistedKey = "your key is not listed";
+constexpr std::string_view kUnknownLinkRequest = "unknown link request";
+constexpr std::string_view kNoCache = "this device's lab has no cache";
+constexpr std::string_view kLoop = "leads back to this adbproxy";  // anywhere in the text
+constexpr std::string_view kHeldDevice = "device '";
+
 // Text beyond kMaxFrameText is cut off.
 std::string frame(std::string_view text);
 std::string okay_reply(std::string_view text);
 std::string fail_reply(const Error& reason);
+// The Error that a FAIL with this text stands for. Nothing else may go by a failure's words.
+Error parse_failure(std::string_view text);
 
 // Takes one frame off the front of `bytes`. Gives nothing, and takes nothing, while it is partial.
 Result<std::optional<std::string_view>> take_frame(std::string_view& bytes);

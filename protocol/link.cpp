@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 
+#include "protocol/frame.h"
 #include "protocol/text.h"
 
 namespace adbproxy {
@@ -41,7 +42,7 @@ Result<LinkRequest> parse_link_request(std::string_view command) {
   const auto* verb = std::find(kLinkVerbs.begin() + 1, kLinkVerbs.end(), name);
   if (verb != kLinkVerbs.end())
     return LinkRequest{static_cast<Verb>(verb - kLinkVerbs.begin()), std::string(token)};
-  return error("unknown link request");
+  return error("{}", kUnknownLinkRequest);
 }
 
 std::string LinkMessage::text() const {

@@ -21,10 +21,6 @@ constexpr std::string_view kCacheAbility = "cache";
 // Not an ability: over half of its connections are in use, so keep few of them ready.
 constexpr std::string_view kCrowded = "crowded";
 
-// Refusals of the TLS port that the client acts on.
-constexpr std::string_view kTooManyHandshakes = "too many handshakes";
-constexpr std::string_view kUnlistedKey = "your key is not listed";
-
 bool is_token(std::string_view text);
 
 // A request from the client's proxy. A stock server answers each with "unknown host service".

@@ -45,14 +45,12 @@ Result<RuleCommand> parse_rule_command(std::string_view text) {
   return checked({Verb::add, std::string(source), std::string(target), rebind});
 }
 
-Error cannot_rebind() { return adb_error("cannot rebind existing socket"); }
-
-bool is_cannot_rebind(const Error& failure) {
-  return failure.text.starts_with(cannot_rebind().text);
+Error cannot_rebind() {
+  return adb_error("cannot rebind existing socket").as(Error::Kind::cannot_rebind);
 }
 
 Error listener_not_found(std::string_view source) {
-  return adb_error("listener '{}' not found", source);
+  return adb_error("listener '{}' not found", source).as(Error::Kind::not_found);
 }
 
 bool RuleList::has(const std::string& source, std::string_view target) const {

@@ -25,8 +25,6 @@ struct RuleCommand {
 Result<RuleCommand> parse_rule_command(std::string_view text);
 
 Error cannot_rebind();
-// Android 6 adds an errno text to that.
-bool is_cannot_rebind(const Error& failure);
 Error listener_not_found(std::string_view source);
 
 // A device's reply to list-forward. Two of its sockets can have the same name.

@@ -154,7 +154,7 @@ Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service
     review(stream);
   } else {
     // The client learns no reason, so the log has to tell it.
-    if (!peer.error().verbatim) core_.gate.refuse(Refusal::policy, owner_->name, peer.error());
+    if (!peer.error().is_answer()) core_.gate.refuse(Refusal::policy, owner_->name, peer.error());
     admission->end("not opened: " + peer.error().text);
     send({Command::clse, 0, remote_id});
   }

@@ -8,8 +8,6 @@
 namespace adbproxy {
 namespace {
 
-constexpr std::string_view kLoop = "leads back to this adbproxy";
-
 // Every host has the same emulators, and may reach another device at the same address.
 bool is_local_to_its_host(std::string_view serial) {
   if (consume(serial, "emulator-")) return parse_number<uint16_t>(serial).has_value();
@@ -149,8 +147,8 @@ Status Fleet::check(const Client& client, const Device& device) const {
   if (!has_leases_) return {};
   const Hold* hold = holds.find(key_of(device));
   if (holds.allows(client, hold, holds.is_confined(client))) return {};
-  if (hold == nullptr) return adb_error("device '{}' not found", device.serial);
-  return error("device '{}' is {}", device.serial, hold->state());
+  if (hold == nullptr) return none_found({Selector::By::serial, device.serial});
+  return error("{}{}' is {}", kHeldDevice, device.serial, hold->state()).as(Error::Kind::held);
 }
 
 Status Fleet::use(const Client& client, const DevicePtr& device) const {
@@ -190,7 +188,7 @@ Task<Status> Fleet::probe(std::string path) {
   Deadline deadline = after(kLabTime);
   for (auto& task : probing) {
     if (bool done = co_await FirstOf(deadline, task); !done) continue;
-    if (auto clear = task.result(); !clear && contains(clear.error().text, kLoop))
+    if (auto clear = task.result(); !clear && clear.error().kind == Error::Kind::loop)
       co_return clear.error();
   }
   co_return outage() ? *outage() : Status{};

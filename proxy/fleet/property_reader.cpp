@@ -38,7 +38,7 @@ Task<Result<std::string>> PropertyReader::getprop(DevicePtr device) {
   if (auto sent = co_await call->send("shell:getprop"); !sent) co_return sent.error();
   // A device that refuses has no shell, and so no properties.
   if (auto status = co_await call->read_status(deadline); !status) {
-    co_return status.error().verbatim && device->here() ? Result<std::string>() : status.error();
+    co_return status.error().is_answer() && device->here() ? Result<std::string>() : status.error();
   }
   BufferedSocket& shell = call->peer();
   while (!shell.ended && shell.unread.size() < kMaxProperties) {

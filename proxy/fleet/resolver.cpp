@@ -56,7 +56,7 @@ Result<DevicePtr> DeviceResolver::select(const Selector& selector) const {
                                           : fleet_.with_unique_serial(selector.serial);
   if (found) {
     auto allowed = fleet_.check(client_, *found);
-    if (allowed || !allowed.error().verbatim)
+    if (allowed || allowed.error().kind == Error::Kind::held)
       return allowed ? Result<DevicePtr>(found) : allowed.error();
     found = nullptr;
   }
@@ -80,7 +80,8 @@ Result<DevicePtr> DeviceResolver::blame_holder(const Selector& selector) const {
     DevicePtr device = key.first->devices().with_serial(key.second);
     DeviceInfo absent{0, key.second, "offline", "", "", ""};
     if (device ? means(selector, *device) : matches(absent, without_prefix(selector, *key.first))) {
-      return error("device '{}' is {}", fleet_.serial_of(key), hold.state());
+      return error("{}{}' is {}", kHeldDevice, fleet_.serial_of(key), hold.state())
+          .as(Error::Kind::held);
     }
   }
   return DevicePtr();
@@ -125,7 +126,7 @@ Task<Result<DevicePtr>> DeviceResolver::ask_around(Selector selector) {
     if (bool done = co_await FirstOf(deadline, task); !done) continue;
     auto found = task.result();
     if (found ? static_cast<bool>(fleet_.check(client_, **found))
-              : found.error().text.starts_with(kOurPrefix))
+              : found.error().from == Error::From::proxy)
       co_return found;
   }
   co_return none_found(selector);
@@ -134,8 +135,7 @@ Task<Result<DevicePtr>> DeviceResolver::ask_around(Selector selector) {
 Task<std::optional<Error>> DeviceResolver::find_holder(Selector selector) {
   auto found = select(selector);
   if (found && !*found && selector.by == By::serial) found = co_await ask_around(selector);
-  bool is_held = !found && (!found.error().verbatim ||
-                            found.error().text.starts_with(std::string(kOurPrefix) + "device '"));
+  bool is_held = !found && found.error().kind == Error::Kind::held;
   co_return is_held ? std::optional(found.error()) : std::nullopt;
 }
 

@@ -1,5 +1,7 @@
 #include "proxy/gate/client.h"
 
+#include "protocol/frame.h"
+
 namespace adbproxy {
 
 Quota::Quota(std::string what, std::string advice, size_t total, size_t most_for_one)
@@ -14,11 +16,11 @@ void Quota::resize(size_t total, std::string advice) {
 }
 
 Result<Quota::Slot> Quota::take(const Ip& client) {
-  if (used_ >= total_) return error("too many {}: the limit is {}; {}", what_, total_, advice_);
+  if (used_ >= total_) return error("{}{}: the limit is {}; {}", kTooMany, what_, total_, advice_);
   Account& account = accounts_.try_emplace(client, Account{this, client}).first->second;
   size_t share = std::min(total_ - total_ / 4, most_for_one_);
   if (account.used >= share) {
-    return error("too many {} from {}: the limit for one client is {}; {}", what_, client.text(),
+    return error("{}{} from {}: the limit for one client is {}; {}", kTooMany, what_, client.text(),
                  share, advice_);
   }
   account.used++;

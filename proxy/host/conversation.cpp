@@ -209,7 +209,7 @@ Conversation::Step Conversation::pass_on(const std::string& text, const Request&
   }
   if (for_device) {
     auto fits = co_await router_.check_service(text);
-    if (!fits && fits.error().verbatim) co_return fits.error();
+    if (!fits && fits.error().is_answer()) co_return fits.error();
     if (!fits) co_return co_await refuse(Refusal::policy, fits.error());
   }
   Patience patience = for_device ? while_connected(client_.socket) : Patience(kServerTime);

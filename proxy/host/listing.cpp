@@ -83,7 +83,7 @@ Listing::Answer Listing::wait(const Request& request) {
   DevicePtr before;
   for (bool open = static_cast<bool>(written); open; open = co_await next_change()) {
     auto found = resolver.select(wait->selector);
-    if (!found && found.error().verbatim) co_return found.error();
+    if (!found && found.error().is_answer()) co_return found.error();
     DevicePtr device = found && *found && (*found)->online() ? *found : nullptr;
     bool went = before && before->gone();  // and may be back already
     if (wait->is_over(device.get()) || (went && wait->is_over(nullptr)))

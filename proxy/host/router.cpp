@@ -152,7 +152,7 @@ Task<Status> Router::send_to(Upstream& upstream, std::string text) {
 Task<Status> Router::disconnect(std::string_view target) {
   Selector selector{Selector::By::serial, std::string(target)};
   auto found = co_await resolver_.find_in_any_state(selector);
-  if (!found && found.error().text != none_found(selector).text) co_return found.error();
+  if (!found && found.error().kind != Error::Kind::not_found) co_return found.error();
   // The server reads an address more loosely than we do, and might find a leased device by it.
   if (!found)
     co_return adb_error("no such device '{}{}'", target, contains(target, ":") ? "" : ":5555");

@@ -7,8 +7,6 @@
 namespace adbproxy {
 namespace {
 
-constexpr const char* kNoCache = "this device's lab has no cache";
-
 // Each key has its own chunks, also behind a hub. The salt keeps anyone from naming another's.
 std::string scope_for(const Client& who, const std::string& claimed) {
   static const std::string salt = random_token();
@@ -44,7 +42,7 @@ Task<Result<std::unique_ptr<Layer>>> Upload::send(Router& router, const Request&
     auto sent = co_await router.send(service_.text(), request, patience);
     if (!sent) co_return sent.error();
     const std::string& reply = router.upstream().unread;
-    if (reply != fail_reply({kNoCache})) {
+    if (reply != fail_reply(error("{}", kNoCache))) {
       if (is_encoded_ || reply.starts_with('F')) co_return std::move(layer);
       co_return make_sending_layer(
           [device = device_, text = CachedService{service_.token, service_.scope, {}}.text()] {
@@ -55,7 +53,7 @@ Task<Result<std::unique_ptr<Layer>>> Upload::send(Router& router, const Request&
     router.pin(device_);
   }
   if (is_encoded_ && (core_.cache == nullptr || service_.service.empty()))
-    co_return Error{kNoCache};
+    co_return error("{}", kNoCache);
   if (auto sent = co_await router.send(service_.service, request, patience); !sent)
     co_return sent.error();
   if (!is_encoded_ || router.upstream().unread.starts_with('F')) co_return std::move(layer);

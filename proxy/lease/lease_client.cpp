@@ -10,18 +10,19 @@ constexpr Duration kLineSilence = 15s;
 
 using State = LeaseStatus::State;
 
-LeaseStatus refusal_news(const Upstream& lab, std::string_view reason) {
-  if (!consume(reason, kOurPrefix)) {
+LeaseStatus refusal_news(const Upstream& lab, const Error& refusal) {
+  if (refusal.from == Error::From::adb) {
     return {State::ended,
             "it is a stock adb server, which has no leases; run `adbproxy --leases FILE` on its "
             "host, and give that as the lab"};
   }
-  if (reason == "unknown link request") {
+  if (refusal.kind == Error::Kind::unknown_request) {
     return {State::ended,
             "its adbproxy is too old for leases; upgrade it, and start it with --leases FILE"};
   }
   // A limit can pass.
-  return {reason.starts_with("too many") ? State::down : State::ended, lab.with_remedy(reason)};
+  return {refusal.kind == Error::Kind::busy ? State::down : State::ended,
+          lab.with_remedy(refusal).text};
 }
 
 }  // namespace
@@ -72,7 +73,7 @@ Task<LeaseStatus> LeaseClient::open() {
   if (!word) co_return LeaseStatus{State::down, unreachable(upstream_.name(), word.error()).text};
   if (*word == "OKAY") co_return co_await listen();
   auto reason = co_await channel_->read(kServerTime);
-  if (*word == "FAIL" && reason) co_return refusal_news(upstream_, *reason);
+  if (*word == "FAIL" && reason) co_return refusal_news(upstream_, parse_failure(*reason));
   co_return LeaseStatus{State::ended, "it does not speak adb"};
 }
 

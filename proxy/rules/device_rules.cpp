@@ -33,7 +33,7 @@ Task<DeviceRules::Answer> DeviceRules::send(RuleCommand command) {
   // Only a list comes without OKAY. adb writes its length in lower case.
   if (command.verb != Verb::list || peer.unread.starts_with("F")) {
     auto status = co_await call->read_status(deadline);
-    if (!status && status.error().verbatim) co_return Result<std::string>(status.error());
+    if (!status && status.error().is_answer()) co_return Result<std::string>(status.error());
     if (!status) co_return status.error();
   }
   auto text = co_await call->read_text(deadline);
@@ -100,7 +100,7 @@ Task<Result<std::string>> DeviceRules::add(
     co_await release(occupant.mapped());
   } else if (!*answer) {
     // A refused request stays in the server's table too.
-    bool taken = occupant || is_cannot_rebind(answer->error());
+    bool taken = occupant || answer->error().kind == Error::Kind::cannot_rebind;
     if (!taken) std::ignore = co_await remove_source(command.source);
     co_await release(command.target);
   }

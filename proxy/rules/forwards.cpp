@@ -155,7 +155,7 @@ Task<> Forwards::connect(BufferedSocket client, Admission admission, OwnerPtr ow
   auto stream = co_await fleet_.open(*owner, device, target, while_connected(client.socket));
   if (stream) co_return relays_.start(std::move(client), std::move(*stream), std::move(admission));
   // Tools poll a forward until its target listens, so the device's own "closed" is no news.
-  if (!stream.error().verbatim) {
+  if (!stream.error().is_answer()) {
     log::warn("{} on {}: cannot open {}: {}", admission.client().text(), device->serial, target,
               stream.error().text);
   }

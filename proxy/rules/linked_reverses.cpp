@@ -65,7 +65,7 @@ Task<> LinkedReverses::restore(ReversePtr rule) {
     co_return;
   }
   // If it was the link that broke again, we hear so in a moment, and the next one restores it.
-  if (!is_cannot_rebind(restored.error())) co_await sleep_for(1s);
+  if (restored.error().kind != Error::Kind::cannot_rebind) co_await sleep_for(1s);
   if (current()) co_await table_.displace(rule, nullptr, "not restored: " + restored.error().text);
 }
 

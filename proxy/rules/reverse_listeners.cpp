@@ -97,7 +97,7 @@ Task<Result<bool>> ReverseListeners::shares_network(DevicePtr device) {
   if (!adding) co_return adding.error();
   auto added = co_await adding->ask("host:forward:" + address.spec() + ";tcp:1");
   // A server that is not on Linux has no abstract sockets.
-  if (!added && !added.error().text.starts_with("cannot bind")) co_return added.error();
+  if (!added && added.error().kind != Error::Kind::cannot_bind) co_return added.error();
   bool shares = try_bind(address) == EADDRINUSE;
   if (auto removing = co_await call_device(device)) {
     std::ignore = co_await removing->ask("host:killforward:" + address.spec());
@@ -116,7 +116,7 @@ Task<> ReverseListeners::have_server_dial(Address address, Event& given_up) {
     auto call = co_await upstream_.call();
     if (!call) break;
     auto outcome = co_await call->query(command + address.text(), kDialBackTime);
-    if (outcome || !outcome.error().verbatim) break;
+    if (outcome || !outcome.error().is_answer()) break;
   }
   given_up.notify();
 }

@@ -64,7 +64,7 @@ Task<Result<std::string>> Reverses::execute(const RuleCommand& command, OwnerPtr
   if (own.empty() && !all) co_return listener_not_found(command.source);
   for (const ReversePtr& rule : own) {
     auto removed = co_await remove(rule, "as asked", patience);
-    if (removed || (all && removed.error().text == listener_not_found(rule->source).text)) continue;
+    if (removed || (all && removed.error().kind == Error::Kind::not_found)) continue;
     co_return removed.error();
   }
   co_return std::string("OKAY");

@@ -6,7 +6,7 @@
 namespace adbproxy {
 
 Error unreachable(std::string_view upstream_name, const Error& cause) {
-  return error("cannot reach the adb server at {}: {}", upstream_name, cause.text);
+  return cause.within(fmt::format("cannot reach the adb server at {}", upstream_name));
 }
 
 Patience while_connected(const Socket& socket) {
@@ -92,7 +92,7 @@ Task<Status> UpstreamConnection::read_status(Deadline deadline) {
   if (*word == "OKAY") co_return Status{};
   if (*word != "FAIL") co_return trouble(error("it answers '{}', which is not adb", *word));
   auto reason = co_await read_text(deadline);
-  co_return reason ? adb_error("{}", *reason) : reason.error();
+  co_return reason ? parse_failure(*reason) : reason.error();
 }
 
 Task<Result<std::string>> UpstreamConnection::read_text(Deadline deadline) {

@@ -14,7 +14,7 @@ namespace adbproxy {
 constexpr Duration kServerTime = 10s;  // for the server to answer by itself
 constexpr Duration kDeviceTime = 30s;  // for a device, unless a client waits longer
 
-// A FAIL becomes a verbatim Error. Every other Error names the upstream and the cause.
+// A FAIL becomes an Error that is_answer(). Every other Error names the upstream and the cause.
 class UpstreamConnection {
  public:
   // A stock server must get one request at a time. Another adbproxy takes them `pipelined`.

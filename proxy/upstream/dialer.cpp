@@ -27,7 +27,8 @@ Task<Status> shake_hands(BufferedSocket& peer, TlsContext::Pointer context, Dead
       co_return error("no answer to the TLS handshake");
     // Nobody vouches for plain words, so they only choose among our own.
     std::string words = is_first ? peer.socket.preview() : "";
-    if (contains(words, kTooManyHandshakes)) co_return error("{}", kTooManyHandshakes);
+    if (contains(words, kTooManyHandshakes))
+      co_return error("{}", kTooManyHandshakes).as(Error::Kind::busy);
     if (!words.empty() && words[0] >= ' ') {
       co_return error(
           "that port does not speak TLS; give the lab's --listen-tls port, or leave out the "
@@ -116,7 +117,7 @@ Task<Result<BufferedSocket>> Dialer::connect(Address address) {
     Status shaken;
     if (tls_) shaken = co_await shake_hands(peer, tls_, deadline);
     if (shaken) co_return std::move(peer);
-    if (shaken.error().text != kTooManyHandshakes || passed(deadline)) co_return shaken.error();
+    if (shaken.error().kind != Error::Kind::busy || passed(deadline)) co_return shaken.error();
     co_await sleep_for(pause);
   }
 }

@@ -56,10 +56,10 @@ Task<Result<BufferedSocket>> Upstream::connect_alone() {
   co_return unreachable(name(), found.error());
 }
 
-std::string Upstream::with_remedy(std::string_view reason) const {
-  if (reason != kUnlistedKey) return std::string(reason);
+Error Upstream::with_remedy(const Error& refusal) const {
+  if (refusal.kind != Error::Kind::unlisted_key) return refusal;
   // A hub passes this on, so "your key" would blame the wrong one.
-  return fmt::format(
+  return error(
       "the key of {} is not listed. Send this line to the lab's owner, for its --keys file: {}",
       user_at_host(), destination_.own_key_line);
 }
@@ -130,9 +130,8 @@ Task<Result<Upstream::Abilities>> Upstream::probe(std::string path) {
   if (versions && list_has(*versions, kLinkVersion)) co_return Abilities(*versions);
   if (versions) co_return error("the adbproxy at {} lacks link version {}", name(), kLinkVersion);
   const Error& failure = versions.error();
-  std::string_view reason = failure.text;
-  if (!failure.verbatim) co_return failure;
-  if (consume(reason, kOurPrefix)) co_return error("via {}: {}", name(), with_remedy(reason));
+  if (!failure.is_answer()) co_return failure;
+  if (failure.from == Error::From::proxy) co_return with_remedy(failure).within("via " + name());
   co_return Abilities();
 }
 
@@ -177,7 +176,7 @@ Task<Result<UpstreamConnection>> Upstream::connect() {
     if (auto clear = co_await probe(instance()); !clear) co_return clear.error();
   }
   auto list = co_await listing;
-  if (!list && !list.error().verbatim) co_return list.error();
+  if (!list && !list.error().is_answer()) co_return list.error();
   auto version = co_await asking;
   if (int number = version ? parse_number<int>(*version, 16).value_or(0) : kServerVersion;
       number < kServerVersion) {

@@ -78,7 +78,7 @@ class Upstream {
   const std::string& link_token() const { return link_token_; }
 
   // Adds what to do about it to a refusal of the other adbproxy.
-  std::string with_remedy(std::string_view reason) const;
+  Error with_remedy(const Error& refusal) const;
 
   // Lets the server say which device `selector` means.
   Task<Result<DevicePtr>> resolve(Selector selector);

@@ -1,6 +1,9 @@
 // The protocol between a client and its server. The byte strings are those of adb 34.0.5.
 #include <doctest/doctest.h>
 
+#include <array>
+
+#include "protocol/frame.h"
 #include "proxy/upstream/devices.h"
 #include "tests/unit/properties.h"
 
@@ -9,6 +12,32 @@ namespace {
 
 using namespace std::string_view_literals;
 using Kind = Request::Kind;
+
+TEST_CASE("failures keep the words by which released proxies know them") {
+  using enum Error::Kind;
+  auto sent = [](std::string_view words) { return fail_reply(error("{}", words)).substr(8); };
+  CHECK(sent(kTooMany) == "adbproxy: too many ");
+  CHECK(sent(kTooManyHandshakes) == "adbproxy: too many handshakes");
+  CHECK(sent(kUnlistedKey) == "adbproxy: your key is not listed");
+  CHECK(sent(kUnknownLinkRequest) == "adbproxy: unknown link request");
+  CHECK(sent(kNoCache) == "adbproxy: this device's lab has no cache");
+  CHECK(sent(kLoop) == "adbproxy: leads back to this adbproxy");
+  CHECK(sent(kHeldDevice) == "adbproxy: device '");
+  for (auto [text, kind] : std::to_array<std::pair<std::string, Error::Kind>>(
+           {{sent(kTooManyHandshakes), busy},
+            {sent(kUnlistedKey), unlisted_key},
+            {sent(kUnknownLinkRequest), unknown_request},
+            {sent(kNoCache), no_cache},
+            {"adbproxy: via a: the upstream b leads back to this adbproxy; check -u", loop},
+            {"adbproxy: device 'a' is leased to b", held},
+            {"device 'a' not found", not_found},
+            {"listener 'tcp:1' not found", not_found},
+            {"cannot rebind existing socket: Success", Error::Kind::cannot_rebind},
+            {"too many cooks", other}})) {
+    CHECK(parse_failure(text).kind == kind);
+    CHECK(fail_reply(parse_failure(text)) == "FAIL" + frame(text));
+  }
+}
 
 TEST_CASE("frames come whole, byte by byte and with trailing bytes") {
   for (size_t step : {1, 5, 100}) {
