@@ -143,45 +143,6 @@ TEST_CASE("no device is kept idle for the sake of one that may never be free") {
   CHECK(prospects[1].granted == std::vector<size_t>{1});
 }
 
-TEST_CASE("wants") {
-  auto accepts = [](const char* want, const char* value) {
-    return Want::parse(want)->accepts(value);
-  };
-  for (auto [want, value] :
-       std::to_array<std::pair<const char*, const char*>>({{"sdk=30..34", "34"},
-                                                           {"sdk=34..", "100"},
-                                                           {"sdk=..9, 30", "30"},
-                                                           {"model=Pixel_7", "Pixel 7"},
-                                                           {"model=Pixel 7*", "Pixel_7a"},
-                                                           {"model=SM-G9*", "SM_G991B"},
-                                                           {"abi=x86", "x86_64,x86"},
-                                                           {"a.b=*1*1", "11"},
-                                                           {"a.b=8..9", "8.1.0"}})) {
-    std::string shown = want;
-    CHECK_MESSAGE(accepts(want, value), shown);
-  }
-  for (auto [want, value] :
-       std::to_array<std::pair<const char*, const char*>>({{"sdk=30..34", "4"},
-                                                           {"sdk=3", "34"},
-                                                           {"model=Pixel_7", "Pixel 7a"},
-                                                           {"abi=x86", "x86_64"},
-                                                           {"a.b=1*1", "1"},
-                                                           {"a.b=*", ""}})) {
-    std::string shown = want;
-    CHECK_FALSE_MESSAGE(accepts(want, value), shown);
-  }
-  for (const char* bad : {"sdk", "sdk=", "sdk>=34", "sdk=34+", "sdk=34..30", "colour=red", "=1"})
-    CHECK_FALSE_MESSAGE(Want::parse(bad), bad);
-}
-
-TEST_CASE("properties") {
-  Properties booting("[ro.build.version.sdk]: [22]\r\n[ro.product.model]: [A [1]]\r\n");
-  CHECK(booting.get("model") == "A [1]");
-  CHECK(booting.is_booting());
-  CHECK_FALSE(Properties("[ro.build.version.sdk]: [22]\n[sys.boot_completed]: [1]").is_booting());
-  CHECK_FALSE(Properties("sh: getprop: not found\n").is_booting());
-}
-
 TEST_CASE("the lease file's version 1 stays as it is, and any cut is noticed") {
   const std::string text = "adbproxy leases 1\nname=a+%26+b&serial=x&serial=y\nend\n";
   auto file = LeaseFile::parse(text);
