@@ -10,12 +10,12 @@ from typing import Callable
 
 from testlab import Lab
 
-from . import cache, labs, leases, measure, real, relay, tls
+from . import cache, far, labs, leases, measure, real, relay, tls
 from .network import UnpacedLab
 
 Group = Callable[[Lab], None]
-GROUPS: list[Group] = [relay.relay, relay.scaling, real.slow_link, real.device_port, real.tunnels,
-                       tls.tls, tls.tls_far, cache.cache, labs.labs, leases.leases]
+GROUPS: list[Group] = [relay.relay, relay.scaling, tls.tls, far.job, far.slow_link, cache.cache,
+                       real.device_port, real.tunnels, labs.labs, leases.leases]
 
 
 def run(group: Group, folder: Path) -> bool:

@@ -2,8 +2,11 @@
 //
 //   load pull PORT SERVICE BYTES    with a SERVICE of "-", the port is already the stream
 //   load echo PORT COUNT [STREAMS]  prints the 99th percentile, beside bulk streams
+//   load stall PORT LINK SERIAL     echoes as that link until its input ends; prints the longest
 //   load connect PORT COUNT
 //   load track PORT TRACKERS SERVER_PORT  prints the median time and the bytes of one change
+#include <poll.h>
+
 #include <algorithm>
 #include <chrono>
 #include <cstring>
@@ -70,6 +73,23 @@ void echo(int port, int count, int bulk_streams) {
   std::printf("%f\n", percentile(times, 99));
 }
 
+// The first line of output says that the echoes have begun. They are a millisecond apart.
+void stall(int port, const std::string& link, const std::string& serial) {
+  int fd = open_socket(port, connect);
+  ask(fd, "host:adbproxy:1:as:" + link);
+  ask(fd, "host:transport:" + serial);
+  ask(fd, "echo:");
+  require(write(STDOUT_FILENO, "\n", 1) == 1, "stdout");
+  const std::string message(kEchoSize, 'x');
+  double longest = 0;
+  for (pollfd input{STDIN_FILENO, POLLIN, 0}; poll(&input, 1, 1) == 0;) {
+    auto start = Clock::now();
+    require(put(fd, message) && get(fd, message.size()) == message, "echo");
+    longest = std::max(longest, microseconds_since(start));
+  }
+  std::printf("%f\n", longest);
+}
+
 void connect_often(int port, int count) {
   for (int i = 0; i < count; i++) {
     int fd = open_service(port, "hello:");
@@ -121,6 +141,8 @@ int main(int argc, char** argv) {
     pull(open_service(port, words[3]), std::stoll(words[4]));
   } else if (mode == "echo") {
     echo(port, std::stoi(words[3]), std::stoi(words[4]));
+  } else if (mode == "stall") {
+    stall(port, words[3], words[4]);
   } else if (mode == "connect") {
     connect_often(port, std::stoi(words[3]));
   } else if (mode == "track") {

@@ -1,5 +1,6 @@
 """Interleaved rounds, and the table that they make."""
 import ctypes
+import itertools
 import os
 import statistics
 import time
@@ -79,11 +80,12 @@ def print_row(cells: list[str], goals: Goals, reached: Callable[[float], bool]) 
 def row(figure: str, unit: str, results: Mapping[str, Values], goals: Goals = ()) -> None:
     """Ours against the best of the others. Less is better.
 
-    The ratio is taken within each round, because a machine's speed drifts between rounds.
+    The ratio is taken within each round, because a machine's speed drifts between rounds. A slow
+    peer may have had fewer of them.
     """
     medians = {name: statistics.median(values) for name, values in results.items()}
     best = min((name for name in medians if name != OURS), key=medians.__getitem__)
-    ratio = statistics.median(a / b for a, b in zip(results[OURS], results[best], strict=True))
+    ratio = statistics.median(a / b for a, b in zip(results[OURS], itertools.cycle(results[best])))
     print_row([figure, summary(results[OURS], unit), summary(results[best], unit), best,
                f"{ratio:.2f}"], goals, lambda goal: ratio <= goal)
 

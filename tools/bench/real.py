@@ -1,15 +1,21 @@
-"""The real adb and adbd, nearby and at a round trip of 40 ms."""
+"""The real adb and adbd nearby, and the trials that they share with the far rows."""
 import os
-import statistics
 import subprocess
 from functools import partial
+from pathlib import Path
 
-from testlab import TOOLS, Adb, AdbServer, Host, Lab, wait_for
+from testlab import TOOLS, Adb, AdbServer, Host, Lab, Proxy, wait_for
 from testlab.hosts import PATIENCE
 
-from .measure import (FEW_ROUNDS, HALF_ROUNDS, OURS, PROGRAMS, ROUNDS, Trial, column, compare,
-                      cpu_seconds, in_turns, only, row, row_alone, timed)
-from .network import FAR_LAB, ROUND_TRIP_MS, add_far_host
+from .measure import (HALF_ROUNDS, OURS, PROGRAMS, RELEASE, RELEASED, Trial, column, compare,
+                      cpu_seconds, in_turns, only, row, row_against_release, timed)
+
+
+def start(lab: Lab, binary: Path, *flags: object) -> Proxy:
+    """As Lab.start_proxy, for any build."""
+    lab.proxies.append(Proxy(lab.host, binary, flags))
+    lab.proxies[-1].wait_for_log("upstream .* is up")
+    return lab.proxies[-1]
 
 
 def shells(adb: Adb, count: int = 1) -> Trial:
@@ -26,10 +32,11 @@ def shells(adb: Adb, count: int = 1) -> Trial:
 
 def transfer(lab: Lab, adb: Adb, verb: str, mebibytes: int) -> Trial:
     source, copy = lab.folder / f"random-{mebibytes}", lab.folder / "copy"
-    if not source.exists():
-        source.write_bytes(os.urandom(mebibytes << 20))
 
     def trial() -> float:
+        # A cache would have an earlier push's bytes. Only the large transfers never pass one.
+        if mebibytes < 256 or not source.exists():
+            source.write_bytes(os.urandom(mebibytes << 20))
         seconds = timed(partial(adb, verb, "-Z", source, copy))
         assert copy.read_bytes() == source.read_bytes()
         copy.unlink()
@@ -45,54 +52,35 @@ def start_adbkit(lab: Lab) -> int:
     return process.pid
 
 
-def connect_both(host: Host, ip: str) -> tuple[Adb, Adb]:
-    """The client's own server, connected to our device port and to adbkit's."""
-    server = AdbServer(host, port=5039)
-    for port in (6100, 6200):
+def device_ports(lab: Lab, client: Host, ip: str) -> dict[str, tuple[int, Adb]]:
+    """Starts each contender. Gives its process id, and the client's own adb connected to it."""
+    ours = lab.start_proxy("-l", 6000, "--device-ports", "0.0.0.0:6100-6100")
+    release = start(lab, RELEASED, "-l", 6001, "--device-ports", "0.0.0.0:6101-6101")
+    server, found = AdbServer(client, port=5039), {}
+    for name, pid, port in ((OURS, ours.process.pid, 6100), (RELEASE, release.process.pid, 6101),
+                            ("adbkit", start_adbkit(lab), 6200)):
+        wait_for(partial(lab.host.listens_on, port))
+        # With adbkit, adb reports a failure and is then let in.
         server.adb("connect", f"{ip}:{port}")
         wait_for(lambda: server.adb.states().get(f"{ip}:{port}") == "device")
-    return server.adb.on(f"{ip}:6100"), server.adb.on(f"{ip}:6200")
-
-
-def slow_link(lab: Lab) -> None:
-    lab.start_server(public=True)
-    lab.start_proxy("--device-ports", "6100-6100")
-    far = add_far_host(lab)
-    lab.start_client_proxy(far, to=f"{FAR_LAB}:5038")
-    linked, direct = Adb(far), Adb(far, "-H", FAR_LAB)
-    results = in_turns({OURS: shells(linked), "direct": shells(direct)})
-    row("`adb shell true`, linked, 40 ms", "ms", results, [0.22])
-    # The aim is one round trip. Starting adb and a shell takes time at any distance.
-    nearby = statistics.median(shells(lab.server.adb)() for _ in range(ROUNDS))
-    row_alone("The same, less what it takes on the lab host", "round trips",
-              [(each - nearby) / ROUND_TRIP_MS for each in results[OURS]])
-    burst = in_turns({OURS: shells(linked, 20), "direct": shells(direct, 20),
-                      "on the lab host": shells(lab.server.adb, 20)})
-    row("20 of those at once", "ms", only(burst, "direct"), (0.5, 0.3))
-    row("The same, against no network and no proxy", "ms", only(burst, "on the lab host"))
-    for verb, goals in (("push", (0.2, 0.1)), ("pull", (0.75, 0.5))):
-        compare(f"16 MiB {verb}, linked, 40 ms", "s", transfer(lab, linked, verb, 16),
-                {"direct": transfer(lab, direct, verb, 16)}, goals, FEW_ROUNDS)
-    start_adbkit(lab)
-    ours, adbkit = connect_both(far, FAR_LAB)
-    compare("16 MiB pull, device port, 40 ms", "s", transfer(lab, ours, "pull", 16),
-            {"adbkit": transfer(lab, adbkit, "pull", 16)}, (0.2, 0.1), FEW_ROUNDS)
+        found[name] = pid, server.adb.on(f"{ip}:{port}")
+    return found
 
 
 def device_port(lab: Lab) -> None:
     lab.start_server()
-    proxy, bridge = lab.start_proxy("--device-ports", "6100-6100").process.pid, start_adbkit(lab)
-    ours, adbkit = connect_both(lab.add_host("client"), lab.host.ip)
+    ports = device_ports(lab, lab.add_host("client"), lab.host.ip)
 
     def with_cpu(pid: int, trial: Trial) -> tuple[float, float]:
         before = cpu_seconds(pid)
         return trial(), (cpu_seconds(pid) - before) * 1e3
     for verb, goals in (("push", (0.7, 0.5)), ("pull", (0.5, 0.35))):
-        results = in_turns({OURS: partial(with_cpu, proxy, transfer(lab, ours, verb, 256)),
-                            "adbkit": partial(with_cpu, bridge, transfer(lab, adbkit, verb, 256))},
-                           HALF_ROUNDS)
-        row(f"256 MiB {verb}, device port", "s", column(results, 0), goals)
-        row("CPU for it", "ms", column(results, 1))
+        results = in_turns({name: partial(with_cpu, pid, transfer(lab, adb, verb, 256))
+                            for name, (pid, adb) in ports.items()}, HALF_ROUNDS)
+        row(f"256 MiB {verb}, device port", "s", only(column(results, 0), "adbkit"), goals)
+        row_against_release("s", column(results, 0))
+        row("CPU for it", "ms", only(column(results, 1), "adbkit"))
+        row_against_release("ms", column(results, 1))
 
 
 def tunnels(lab: Lab) -> None:
