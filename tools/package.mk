@@ -64,14 +64,15 @@ test-arm64:
 	tools/isolate $(APART) -p emulated --builds arm64 -k '[linked-arm64]' tests/lab/test_everyday.py
 	tools/isolate $(APART) tests/install/check_arm64.py
 
-# The released package, as its own Makefile builds it.
-build/release/adbproxy.deb:
+# The last release's package, as its own Makefile packs it.
+build/release/%/adbproxy.deb: build/release/%/adbproxy
 	@rm -rf $(@D)/package && mkdir -p $(@D)/package
-	git -c 'safe.directory=*' archive $(COMMIT_0.1.0) | tar -x -C $(@D)/package
-	DEB_CXXFLAGS_STRIP=-g $(MAKE) --no-print-directory -s -C $(@D)/package BUILD=build deb
+	git -c 'safe.directory=*' archive $(COMMIT_$*) | tar -x -C $(@D)/package
+	$(MAKE) --no-print-directory -s -C $(@D)/package BUILD=build PROGRAM=$(abspath $<) deb
 	mv $(@D)/package/build/adbproxy_*.deb $@
 
 test-install:
 	@tools/install-deps build lab test package systems
-	@$(MAKE) --no-print-directory deb portable build/release/adbproxy.deb
+	@$(SUBMAKE) build/release/0.2.0/adbproxy
+	@$(MAKE) --no-print-directory deb portable build/release/0.2.0/adbproxy.deb
 	tools/isolate-root $(APART) tests/install/check_service.py

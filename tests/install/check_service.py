@@ -2,20 +2,40 @@
 import contextlib
 import json
 import re
-import textwrap
+import resource
 
 import pytest
 
+from jobs import android, job_environment
 from packets import Key
 from system import System
 from test_package import ARCH, VERSION, offered_options
-from testlab import ROOT, TOOLS, AdbServer, Lab, wait_for
+from testlab import ROOT, AdbServer, Lab, wait_for
+from testlab.adb import program
 from wire import Echo, check_echo, read_all
 
 PACKAGE = f"adbproxy_{VERSION}_{ARCH}"
 DEB = ROOT / f"build/{PACKAGE}.deb"
 DEFAULTS, KEYS, STATE = "/etc/default/adbproxy", "/etc/adbproxy.keys", "/var/lib/adbproxy"
 OFFERED = offered_options(ROOT / "tools/debian/adbproxy.default")
+RELEASED = ROOT / "build/release/0.2.0/adbproxy.deb"
+WITH_PORTS = f"-l 0.0.0.0:5038 --lock --device-ports 6100-6199 --port-map {STATE}/ports"
+ADB_KEY, OWN_UNIT = "/var/lib/adb/.android/adbkey", "/etc/systemd/system/adb-server.service"
+# What the manual of 0.2.0 had operators paste.
+PASTED_USER = "adduser --system --home /var/lib/adb --ingroup plugdev adb"
+PASTED_UNIT = """[Unit]
+Description=adb server
+
+[Service]
+User=adb
+ExecStart=/usr/bin/adb server nodaemon
+Restart=always
+LimitNOFILE=262144
+
+[Install]
+WantedBy=multi-user.target
+"""
+ADB_PROCESSES = "grep -slx adb /proc/[0-9]*/comm | cut -d/ -f3"
 
 
 class LabHost(System):
@@ -27,13 +47,28 @@ class LabHost(System):
         self(f"apt install -y {options} adb {self.bring(deb)}")
 
     def start_adb_server(self):
-        """With the manual's own command and unit."""
-        manual = (ROOT / "man/adbproxy-setups.7.md").read_text()
-        self(re.search(r"adduser --system[^`\n]*", manual)[0])
-        unit, = (text for text in re.findall(r"^ *\[Unit\]$.*?WantedBy=\S+\n", manual, re.M | re.S)
-                 if "server nodaemon" in text)
-        self.write("/etc/systemd/system/adb-server.service", textwrap.dedent(unit))
         self("systemctl enable --now adb-server")
+        self.wait_until_healthy()
+
+    def install_the_release(self):
+        self.install(RELEASED)
+        self(PASTED_USER)
+        self.write(OWN_UNIT, PASTED_UNIT)
+        self.start_adb_server()
+        wait_for(lambda: self.exists(f"{ADB_KEY}.pub"), "the server's key")
+
+    def adb_server(self):
+        """All that an operator's own server consists of."""
+        return self(f"""systemctl show -p MainPID,FragmentPath,UnitFileState,ActiveState adb-server
+                        getent passwd adb; id adb; cat {OWN_UNIT}; sha256sum {ADB_KEY}
+                        {ADB_PROCESSES}""")
+
+    def wait_until_the_unit_serves(self):
+        """Its process is then the only adb, and listens."""
+        def serves():
+            return (self.host.listens_on(5037)
+                    and self(ADB_PROCESSES) == self.service("MainPID", "adb-server"))
+        wait_for(serves, "the unit's server")
         self.wait_until_healthy()
 
     def attach(self, device):
@@ -49,12 +84,16 @@ class LabHost(System):
         self.write(DEFAULTS, "\n".join(lines) + "\n")
         self.restart()
 
+    def set_options(self, options):
+        self.write(DEFAULTS, f'ADBPROXY_OPTIONS="{options}"\n')
+        self.restart()
+
     def restart(self):
         assert self.run("systemctl restart adbproxy", check=False).returncode == 0, self.journal()
         self.wait_until_healthy()
 
-    def service(self, name):
-        return self(f"systemctl show --value -p {name} adbproxy")
+    def service(self, name, unit="adbproxy"):
+        return self(f"systemctl show --value -p {name} {unit}")
 
     def journal(self):
         """What the service has logged since it last started."""
@@ -112,7 +151,58 @@ def empty_lab(tmp_path_factory, suite):
         yield made
 
 
-def test_the_manuals_lab_host(system):
+def test_five_commands_lead_to_a_remote_job(bare):
+    lab = bare.lab
+    client, device = lab.add_host("client"), lab.add_device(android())
+    bare(f"apt install -y adb {bare.bring(DEB)}")
+    assert bare.service("UnitFileState", "adb-server") == "disabled" and not bare(ADB_PROCESSES)
+    bare("systemctl enable --now adb-server")
+    bare("""echo 'ADBPROXY_OPTIONS="-l 0.0.0.0:5038 --lock --leases /var/lib/adbproxy/leases"' \\
+            >>/etc/default/adbproxy""")
+    bare("systemctl restart adbproxy")
+    bare.wait_until_the_unit_serves()
+    bare.attach(device)  # in place of a USB cable
+    ran = client.run(bare.root / "usr/bin/adbproxy", "run", "--lab", lab.host.ip, "--",
+                     program(34), "shell", "echo hello", env=job_environment())
+    assert ran.stdout == b"hello\n"
+
+    process = f"/proc/{bare.service('MainPID', 'adb-server')}"
+    assert bare(f"stat -c %U {process}") == "adb" and "plugdev" in bare("id -Gn adb")
+    # A container cannot have more than the machine gives it.
+    limit = min(262144, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
+    assert int(re.search(r"open files +(\d+)", bare(f"cat {process}/limits"))[1]) >= limit
+    assert bare.exists(ADB_KEY)
+
+
+def test_the_adb_server_takes_its_port_back(system):
+    system.wait_until_the_unit_serves()
+    key = system(f"cat {ADB_KEY}")
+    # More often than systemd would restart a unit by default.
+    for _ in range(6):
+        before = system.service("MainPID", "adb-server")
+        system.run("adb kill-server; adb start-server", check=False)
+        wait_for(lambda: system.service("MainPID", "adb-server") not in (before, "0"), "a restart")
+        system.wait_until_the_unit_serves()
+    # Here the stray server is sure to have the port first.
+    system("systemctl stop adb-server; adb start-server; systemctl start adb-server")
+    system.wait_until_the_unit_serves()
+    assert system(f"cat {ADB_KEY}") == key
+
+
+@pytest.mark.parametrize("line", ['export ADBPROXY_OPTIONS="{}"', " export\tADBPROXY_OPTIONS='{}'",
+                                  'ADBPROXY_OPTIONS="{}"\nexport ADBPROXY_OPTIONS',
+                                  "ADBPROXY_OPTIONS={}"], ids=range(4))
+def test_options_count_as_a_shell_or_systemd_would_have_them(empty_lab, line):
+    shipped = empty_lab(f"cat {DEFAULTS}") + "\n"
+    empty_lab.write(DEFAULTS, shipped + line.format("-l 0.0.0.0:5038 --lock") + "\n")
+    empty_lab(f"chmod 600 {DEFAULTS}")
+    empty_lab.restart()
+    empty_lab.write(DEFAULTS, shipped)
+    assert empty_lab(f"cat /proc/{empty_lab.service('MainPID')}/cmdline").split("\0")[1:-1] == [
+        "-l", "0.0.0.0:5038", "--lock"]
+
+
+def test_a_lab_host_after_a_reboot(system):
     lab = system.lab
     client, device = lab.add_host("client"), lab.add_device()
     with pytest.raises(ConnectionRefusedError):
@@ -143,7 +233,7 @@ def test_reload_reads_the_keys_and_keeps_streams(system):
     alice, bob, device = lab.add_host("alice"), lab.add_host("bob"), lab.add_device()
     first, second = Key(alice).line, Key(bob).line
     system.write(KEYS, first)
-    system.choose("--tls")
+    system.set_options(f"--lock --device-ports 0.0.0.0:6100-6199 --keys {KEYS} --tls")
     system.attach(device)
     target, echo = f"{lab.host.ip}:{system.device_port(device)}", Echo(device.host)
     server = AdbServer(alice)
@@ -161,10 +251,7 @@ def test_reload_reads_the_keys_and_keeps_streams(system):
 
 
 def test_upgrade_keeps_the_options_and_the_port_map(bare):
-    # A host that came to Debian 13 from 12 still has the library that the release needs.
-    bare(f"dpkg -i {bare.bring(TOOLS / 'systems/libfmt9.deb')}")
-    bare.install(ROOT / "build/release/adbproxy.deb")
-    bare.start_adb_server()
+    bare.install_the_release()
     bare.choose("--port-map")
     devices = [bare.lab.add_device() for _ in range(2)]
     ports = []
@@ -174,11 +261,13 @@ def test_upgrade_keeps_the_options_and_the_port_map(bare):
     # Without the map, the second device would now get the first port.
     bare(f"adb disconnect {devices[0].serial}")
     options, process = bare(f"cat {DEFAULTS}"), bare.service("MainPID")
-    assert VERSION not in bare(f"/proc/{process}/exe --version")
 
-    bare.install(DEB, options="-o Dpkg::Options::=--force-confold")
+    asked = bare.run(f"dpkg -i {bare.bring(DEB)}", input="N\n").stdout
+    assert "adbproxy (Y/I/N/O/D/Z) [default=N]" in asked
     bare.wait_until_healthy()
-    assert VERSION in bare(f"/proc/{bare.service('MainPID')}/exe --version")
+    assert bare.service("MainPID") != process
+    bare(f"test /proc/{bare.service('MainPID')}/exe -ef /usr/bin/adbproxy")
+    assert bare("dpkg-query -W -f '${Version}' adbproxy") == VERSION
     assert bare(f"cat {DEFAULTS}") == options
     assert bare.device_port(devices[1]) == ports[1]
     bare.attach(devices[0])
@@ -188,16 +277,47 @@ def test_upgrade_keeps_the_options_and_the_port_map(bare):
     assert server.adb("shell", "echo hello") == "hello"
 
 
-def test_remove_keeps_the_state_and_purge_leaves_nothing(system):
-    system.choose("--port-map")
+def test_the_package_leaves_a_pasted_adb_server_alone(bare):
+    bare.install_the_release()
+    bare.choose("--port-map")
+    theirs = bare.adb_server()
+    bare.install(DEB, options="-o Dpkg::Options::=--force-confold")
+    assert bare.adb_server() == theirs
+    for command in ("systemctl enable --now adb-server", "apt remove -y adbproxy",
+                    "apt purge -y adbproxy"):
+        bare(command)
+        assert bare.adb_server() == theirs, command
+
+
+def test_from_a_pasted_adb_server_to_the_packages(bare):
+    bare.install_the_release()
+    key = bare(f"cat {ADB_KEY}")
+    bare.install(DEB)
+    assert bare(f"cat {DEFAULTS}") == (ROOT / "tools/debian/adbproxy.default").read_text().strip()
+    bare(f"rm {OWN_UNIT}; systemctl reenable adb-server; systemctl restart adb-server")
+    bare.wait_until_the_unit_serves()
+    assert bare.service("FragmentPath", "adb-server").endswith("/lib/systemd/system/"
+                                                               "adb-server.service")
+    assert bare(f"cat {ADB_KEY}") == key
+    # The next upgrade neither restarts nor disables it.
+    process = bare.service("MainPID", "adb-server")
+    bare(f"dpkg -i {bare.bring(DEB)}")
+    assert bare.service("MainPID", "adb-server") == process
+    assert bare.service("UnitFileState", "adb-server") == "enabled"
+
+
+def test_remove_keeps_the_state_and_purge_leaves_only_the_devices_key(system):
+    system.set_options(WITH_PORTS)
     device = system.lab.add_device()
     system.attach(device)
     system.device_port(device)
     system("apt remove -y adbproxy")
-    assert not system.host.listens_on(5038)
+    assert not system.host.listens_on(5038) and not system.host.listens_on(5037)
     assert device.serial in system(f"cat {STATE}/ports") and system.exists(DEFAULTS)
     system("apt purge -y adbproxy")
     assert system("find / -xdev -name '*adbproxy*' -not -path '/srv/*'") == ""
+    assert system("find /etc /usr/lib/systemd /var/lib/systemd -name 'adb-server*'") == ""
+    assert system.exists(ADB_KEY)
 
 
 def test_the_address_may_appear_long_after_boot(system):

@@ -1,4 +1,4 @@
-"""The .deb, its unit, the portable archive and `make install`.
+"""The .deb, its units, the portable archive and `make install`.
 
 They are made of the objects that `make test` has built. tests/install tries them in real systems.
 """
@@ -14,7 +14,7 @@ from packets import Key
 from routes import device_port
 from secure import start_tls_lab
 from testlab import ROOT, TOOLS, AdbServer, Lab
-from testlab.adb import MULTIARCH
+from testlab.adb import MULTIARCH, program
 from wire import Echo
 
 pytestmark = [pytest.mark.slow, pytest.mark.plain_only, pytest.mark.xdist_group("package")]
@@ -52,9 +52,9 @@ def at_most(version, limit):
     return subprocess.run(["dpkg", "--compare-versions", version, "le", limit]).returncode == 0
 
 
-def libraries_of(program):
+def libraries_of(binary):
     """Those beside the C library, of which it may ask no more than Ubuntu 22.04 has."""
-    text = output("readelf", "--dynamic", "--version-info", "--wide", program)
+    text = output("readelf", "--dynamic", "--version-info", "--wide", binary)
     versions = set(re.findall(r"Name: GLIBC_(\S+)", text))
     assert versions and all(at_most(version, UBUNTU["libc6"]) for version in versions), versions
     return {name for name in re.findall(r"\(NEEDED\).*\[(.*)\]", text)
@@ -65,8 +65,9 @@ def unpacked_deb(arch, folder):
     """Makes the .deb, checks what it asks for, unpacks it into `folder` and gives its path."""
     output("make", "-C", ROOT, "deb", f"ARCH={arch}")
     deb = ROOT / f"build/adbproxy_{VERSION}_{arch}.deb"
-    depends = dict(re.fullmatch(r"(\S+) \(>= (\S+)\)", entry.strip()).groups()
-                   for entry in output("dpkg-deb", "-f", deb, "Depends").split(","))
+    entries = output("dpkg-deb", "-f", deb, "Depends").strip().split(", ")
+    entries.remove("adduser")
+    depends = dict(re.fullmatch(r"(\S+) \(>= (\S+)\)", entry).groups() for entry in entries)
     assert depends.keys() == UBUNTU.keys()
     assert all(at_most(version, UBUNTU[name]) for name, version in depends.items()), depends
     output("dpkg-deb", "-x", deb, folder)
@@ -104,11 +105,13 @@ def test_the_deb(tmp_path):
     pages = {f"usr/share/man/man{page.stem[-1]}/{page.stem}.gz" for page in ROOT.glob("man/*.md")}
     assert files_in(root) >= pages | {
         "usr/bin/adbproxy", "usr/bin/adbproxy-ssh", "etc/default/adbproxy",
-        "lib/systemd/system/adbproxy.service", "usr/share/bash-completion/completions/adbproxy"}
+        "lib/systemd/system/adbproxy.service", "lib/systemd/system/adb-server.service",
+        "usr/share/bash-completion/completions/adbproxy"}
     defaults = root / "etc/default/adbproxy"
     assert re.findall("^[^#\n].*", defaults.read_text(), re.M) == [
         'ADBPROXY_OPTIONS="-l 127.0.0.1:5038 -u 127.0.0.1:5037"']
     offered = offered_options(defaults)
+    assert len(offered) == 3
     for flags in offered:
         output(root / "usr/bin/adbproxy", *flags.split(), "--version")
         assert "--lock" in flags.split() or "0.0.0.0" not in flags
@@ -116,7 +119,7 @@ def test_the_deb(tmp_path):
     (tmp_path / "lab").mkdir()
     with Lab(tmp_path / "lab", root / "usr/bin/adbproxy") as lab:
         lab.start_server()
-        lab.start_proxy(*offered[1].split())
+        lab.start_proxy(*offered[1].replace("/var/lib/adbproxy", str(lab.folder)).split())
         check_forward_and_reverse(lab, lab.remote_adb(lab.add_host("client")), lab.host.ip)
 
 
@@ -133,8 +136,10 @@ def test_the_portable_archive(tmp_path):
 
 def test_the_manuals_ci_jobs(tmp_path):
     root = unpacked_tar(ARCH, tmp_path)
-    manual = (ROOT / "man/adbproxy-setups.7.md").read_text()
-    scripts = re.findall(r"(?:run:|-) \|\n(.*?connectedCheck)", manual, re.S)
+    scripts = [script for page in ROOT.glob("man/*.md") for script in
+               re.findall(r"(?:run:|-) \|\n((?: +\S.*\n)*? +\S.*connectedCheck)", page.read_text())]
+    github, = (script for script in scripts if "GITHUB_" in script)
+    gitlab, = (script for script in scripts if script != github)
     (tmp_path / "lab").mkdir()
     with Lab(tmp_path / "lab") as lab:
         lab.start_server(properties=android())
@@ -143,7 +148,7 @@ def test_the_manuals_ci_jobs(tmp_path):
         key, gradle = far.keys[lab.switch].path, runner.home / "gradlew"
         gradle.write_text('#!/bin/sh\nexec "$ADB" shell echo "$@"\n')
         gradle.chmod(0o755)
-        for script, secret in zip(scripts, (key.read_text(), str(key)), strict=True):
+        for script, secret in ((github, key.read_text()), (gitlab, str(key))):
             ran = runner.run("bash", "-ec", f"cd; {script}", env=job_environment(
                 ADB_KEY=secret, ADBPROXY_LABS=far.pinned, RUNNER_TEMP=str(runner.home),
                 ADBPROXY_URL=f"file://{ROOT}/build/{root.name}.tar.gz", CI_JOB_URL="job 1"))
@@ -164,6 +169,13 @@ def test_systemd_accepts_the_unit(tmp_path, binary):
     assert systemd_analyze("verify", "--man=no", unit) == ""
     assert "Overall exposure level" in systemd_analyze("security", "--offline=true",
                                                        "--threshold=15", unit)
+
+
+def test_systemd_accepts_the_adb_servers_unit(tmp_path):
+    unit = tmp_path / "adb-server.service"
+    text = UNIT.with_name(unit.name).read_text()
+    unit.write_text(re.sub(r"^(Exec\w+=-?)adb", rf"\g<1>{program(34)}", text, flags=re.M))
+    assert systemd_analyze("verify", "--man=no", unit) == ""
 
 
 def calls_in(name):
