@@ -9,7 +9,7 @@ WORKERS ?= 8
 FUZZ_SECONDS ?= 120
 SOAK_SECONDS ?= 600
 
-.PHONY: run demo check test soak fuzz bench lint-deps lint format sanitized release
+.PHONY: run demo check test test-tools soak fuzz bench lint-deps lint format sanitized release
 
 run:
 	@tools/install-deps build adb
@@ -53,6 +53,13 @@ test:
 	@$(SUBMAKE) all man release sanitized
 	build/sanitized/unit-tests
 	$(PYTEST) -n $(WORKERS) tests
+
+# The files in tests/tools are not named test_*, so only this target collects them.
+test-tools:
+	@tools/install-deps build lab test tools
+	@$(SUBMAKE) all
+	PYTHONPATH=tools:tests/lab:tests/tools PYTHONDONTWRITEBYTECODE=1 tools/isolate \
+		/usr/bin/python3 -m pytest -c tests/pytest.ini -p runner_host -n 3 tests/tools/check_*.py
 
 soak:
 	@tools/install-deps build lab test

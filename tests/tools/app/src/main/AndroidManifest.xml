@@ -1,0 +1,3 @@
+<manifest package="org.example">
+  <application/>
+</manifest>

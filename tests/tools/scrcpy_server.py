@@ -1,0 +1,30 @@
+"""Stands in for scrcpy 1.17's server. It sends the file /data/screen as video, and ends."""
+import socket
+import struct
+import subprocess
+from pathlib import Path
+
+NO_TIME = 2**64 - 1  # marks the codec's configuration
+# The parameter sets of a 16x16 H.264 baseline stream, and the start of a frame of raw samples.
+CONFIGURATION = bytes.fromhex("00000001 6742000af841a2 00000001 68ce3880")
+FRAME = bytes.fromhex("00000001 65888421a0")
+
+
+def connect():
+    made = socket.socket(socket.AF_UNIX)
+    made.connect("\0scrcpy")
+    return made
+
+
+def packet(time, data):
+    return struct.pack(">QI", time, len(data)) + data
+
+
+video, control = connect(), connect()
+model = subprocess.check_output(["getprop", "ro.product.model"]).strip()
+video.sendall(struct.pack(">64sHH", model, 16, 16) + packet(NO_TIME, CONFIGURATION))
+samples = Path("/data/screen").read_bytes()
+for number in range(30):
+    video.sendall(packet(number * 33_000, FRAME + samples + b"\x80"))
+video.close()
+control.recv(1)
