@@ -35,8 +35,7 @@ def test_gradle_tests_each_jobs_own_device(runner):
     app = shutil.copytree(HERE / "app", runner.home / "app")
     for model, phone in phones.items():
         assert calls(phone, "am ") == []
-        runner.run(model, "gradle", "connectedCheck", cwd=app,
-                   env={"GRADLE_OPTS": "-Xmx2g"})  # enough to run dx in the same process
+        runner.run(model, "gradle", "connectedCheck", cwd=app)
         tests = [case.get("name") for report in app.glob("build/outputs/**/TEST-*.xml")
                  for case in ElementTree.parse(report).iter("testcase")]
         assert tests == [f"on{model}"]
