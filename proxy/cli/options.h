@@ -7,7 +7,7 @@
 #include "proxy/lease/leases.h"
 #include "proxy/loop/log.h"
 #include "proxy/net/address.h"
-#include "proxy/rules/forward_ports.h"
+#include "proxy/rules/forwards.h"
 #include "proxy/upstream/dialer.h"
 
 namespace adbproxy {

@@ -51,6 +51,7 @@ Proxy::Proxy(const Options& options, std::optional<Identity> identity)
       core_{gate_,
             relays_,
             fleet_,
+            registry_,
             forwards_,
             reverses_,
             properties_,
@@ -197,8 +198,7 @@ Task<> Proxy::stop() {
   server_.stop();
   tls_port_.reset();
   if (ports_) ports_->stop();
-  forwards_.sweep();
-  reverses_.sweep();
+  registry_.sweep();
   if (leases_) co_await leases_->stop();
   Deadline deadline = after(kGraceTime);
   do co_await sleep_for(10ms);

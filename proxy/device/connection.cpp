@@ -58,7 +58,7 @@ Task<std::string> Connection::run(std::string_view features) {
 
   for (auto& [id, stream] : streams_) stream.release(core_.relays);
   streams_.clear();
-  core_.reverses.sweep();
+  core_.rules.sweep();
   co_await transport_.finish();
   co_await tasks_.wait_until_idle();  // a change to the device's rules must not stop halfway
   co_return *closed_;

@@ -4,7 +4,7 @@
 #include <functional>
 
 #include "protocol/port_map.h"
-#include "proxy/rules/forward_ports.h"
+#include "proxy/rules/forwards.h"
 
 namespace adbproxy {
 

@@ -277,7 +277,7 @@ Conversation::Step Conversation::kill() {
   auto removed = co_await core_.forwards.run(remove_all, owner, peer_, nullptr,
                                              while_connected(client_.socket));
   if (!removed) co_return removed.error();
-  co_await core_.reverses.drop(owner->name);
+  co_await core_.rules.drop_reverses(owner->name);
   co_return co_await finish("OKAY");
 }
 

@@ -79,7 +79,7 @@ void Links::close(const std::string& token, std::string_view why) {
   log::info("{} disconnected: {}", link.name, why);
   link.ended = true;
   link.control.hang_up();
-  core_.reverses.sweep();
+  core_.rules.sweep();
 }
 
 void Links::evict(const Eviction& eviction) {

@@ -12,6 +12,7 @@ struct Core {
   Gate& gate;
   Relays& relays;
   Fleet& fleet;
+  RuleRegistry& rules;
   Forwards& forwards;
   Reverses& reverses;
   PropertyReader& properties;

@@ -4,7 +4,6 @@
 #include "protocol/text.h"
 
 namespace adbproxy {
-namespace {
 
 using Verb = RuleCommand::Verb;
 
@@ -14,9 +13,8 @@ constexpr std::string_view kHoldPrefix = "adbproxy-hold-";
 // Leaves room for one more line in a reply that can still be framed.
 constexpr size_t kMaxListSize = kMaxFrameText - 3 * kMaxSpec;
 
-}  // namespace
-
-// It means the same to the device, but spares the table's entry for a `tcp:0` made without us.
+// `tcp:00` means the same to the device as `tcp:0`, but is another key in the server's table. So it
+// spares the entry of a `tcp:0` that was made without us.
 std::string DeviceRules::spelling_of(const DevicePtr& device, const std::string& source) {
   return source == "tcp:0" && !device->upstream->link() ? "tcp:00" : source;
 }
@@ -42,15 +40,11 @@ Task<DeviceRules::Answer> DeviceRules::send(RuleCommand command) {
   co_return text.error();
 }
 
-Task<DeviceRules::Answer> DeviceRules::remove_source(std::string source) {
-  return send({Verb::remove, std::move(source)});
-}
-
 Task<Result<RuleList>> DeviceRules::list() {
   if (!device_->upstream->link()) {
     auto features = co_await features_of(device_);
     if (!features) co_return features.error();
-    if (!list_has(*features, "shell_v2")) co_return books_;
+    if (!list_has(*features, "shell_v2")) co_return ours_;
   }
   RuleCommand command{Verb::list};
   auto answer = co_await send(command);
@@ -96,10 +90,11 @@ Task<Result<std::string>> DeviceRules::add(
   if (!answer) co_return answer.error();
 
   if (*answer && occupant) {
-    books_.rules.erase(command.source);
+    ours_.rules.erase(command.source);
     co_await release(occupant.mapped());
   } else if (!*answer) {
-    // A refused request stays in the server's table too.
+    // A refused request stays in the server's table too. Removing it must not close another's
+    // socket.
     bool taken = occupant || answer->error().kind == Error::Kind::cannot_rebind;
     if (!taken) std::ignore = co_await remove_source(command.source);
     co_await release(command.target);
@@ -111,15 +106,15 @@ Task<Status> DeviceRules::remove(std::string source, std::string target) {
   source = spelling_of(device_, source);
   auto before = co_await list();
   if (!before) co_return before.error();
-  bool ours = before->has(source, target);
-  if (ours) {
+  bool is_ours = before->has(source, target);
+  if (is_ours) {
     auto answer = co_await remove_source(source);
     if (!answer) co_return answer.error();
     if (!*answer) co_return answer->error();
-    books_.rules.erase(source);
+    ours_.rules.erase(source);
   }
   if (!device_->upstream->link()) co_await release(target);
-  co_return ours ? Status{} : listener_not_found(source == "tcp:00" ? "tcp:0" : source);
+  co_return is_ours ? Status{} : listener_not_found(source == "tcp:00" ? "tcp:0" : source);
 }
 
 }  // namespace adbproxy

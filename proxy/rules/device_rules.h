@@ -5,7 +5,7 @@
 // the request yet, dials the old target. So every target is also held under a key of its own, from
 // before the device learns of it until the device has confirmed its removal.
 //
-// Calls for one device must take turns.
+// Its caller must hold the device's lock.
 #pragma once
 
 #include "protocol/rule_command.h"
@@ -15,10 +15,10 @@ namespace adbproxy {
 
 class DeviceRules {
  public:
-  // `books` are the rules that we made. They stand in for the list of a device before Android 7,
+  // `ours` are the rules that we made. They stand in for the list of a device before Android 7,
   // since Android 5's adbd crashes when it is asked for one.
-  DeviceRules(DevicePtr device, Patience patience, RuleList books = {})
-      : device_(std::move(device)), patience_(std::move(patience)), books_(std::move(books)) {}
+  DeviceRules(DevicePtr device, Patience patience, RuleList ours = {})
+      : device_(std::move(device)), patience_(std::move(patience)), ours_(std::move(ours)) {}
 
   // What a device calls the socket that was asked for as `source`, if it names no port.
   static std::string spelling_of(const DevicePtr& device, const std::string& source);
@@ -27,7 +27,7 @@ class DeviceRules {
   // Gives the port that the device opened, if it names one. Even without `rebind` it replaces a
   // rule whose target `is_abandoned`.
   Task<Result<std::string>> add(RuleCommand command,
-                                const std::function<bool(std::string_view)>& is_abandoned);
+                                const std::function<bool(std::string_view)>& is_abandoned = {});
   // Spares a socket that has since been pointed at another target.
   Task<Status> remove(std::string source, std::string target);
 
@@ -36,13 +36,16 @@ class DeviceRules {
   using Answer = Result<Result<std::string>>;
 
   Task<Answer> send(RuleCommand command);
-  Task<Answer> remove_source(std::string source);
+  Task<Answer> remove_source(std::string source) {
+    return send({RuleCommand::Verb::remove, std::move(source)});
+  }
+  // Keeps `target` in the server's table, until a release finds that nothing leads to it.
   Task<Status> hold(std::string target);
   Task<> release(std::string target);
 
   DevicePtr device_;
   Patience patience_;
-  RuleList books_;
+  RuleList ours_;
 };
 
 }  // namespace adbproxy

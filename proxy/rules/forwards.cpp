@@ -6,153 +6,158 @@
 #include "proxy/loop/log.h"
 
 namespace adbproxy {
-
 namespace {
 
-using Verb = RuleCommand::Verb;
+constexpr int kFreePortAttempts = 8;
+
+// The address that the client dialled. A client on this host may call either loopback "localhost".
+std::vector<Ip> hosts_for(const Ip& client, const Ip& dialled) {
+  if (!client.is_loopback()) return {dialled};
+  std::vector hosts = {Ip::loopback4()};
+  int ipv6 = try_bind(Address(Ip::loopback6(), 0));
+  if (ipv6 != EADDRNOTAVAIL && ipv6 != EAFNOSUPPORT) hosts.push_back(Ip::loopback6());
+  if (dialled.client() != Ip::loopback4()) hosts.insert(hosts.begin(), dialled);
+  return hosts;
+}
+
+// As adb lists a forward's socket.
+std::string source_of(const Address& address) {
+  return address.is_tcp() ? fmt::format("tcp:{}", address.port()) : address.spec();
+}
 
 }  // namespace
 
-Forwards::Forwards(Fleet& fleet, Gate& gate, Relays& relays, RuleRegistry& registry,
-                   PortRange reserved)
-    : fleet_(fleet),
-      gate_(gate),
-      relays_(relays),
-      registry_(registry),
-      ports_(reserved, [this](const auto& arrival, Socket s) { accept(arrival, std::move(s)); }) {
-  fleet.observe(this);
-  fleet.on_eviction([this](const Eviction& eviction) {
-    for (auto& [key, rule] : table_) {
-      if (eviction.hits(*rule.owner, rule.device->serial)) rule.evicted = eviction.why;
-    }
-    sweep();
-  });
-}
-
 Task<Result<std::string>> Forwards::run(RuleCommand command, OwnerPtr owner, Ip dialled,
                                         DevicePtr device, Patience patience) {
-  Ip client = owner->address;
-  if (command.verb == Verb::list) co_return okay_reply(list(client));
-  auto turn = co_await registry_.client_turn(client.text(), patience);
-  if (!turn) co_return turn.error();
-  if (command.verb == Verb::add) co_return co_await add(command, owner, dialled, device);
-
-  // Without a source, this is the client's first rule.
-  Key key(client, command.source);
-  if (command.verb == Verb::remove && !table_.contains(key)) {
-    co_return listener_not_found(command.source);
+  RuleRegistry::Filter is_own = [&](const Rule& rule) { return rule.owner->name == owner->name; };
+  if (command.verb == RuleCommand::Verb::list) {
+    std::string lines;
+    for (const RulePtr& rule : registry_.select(Rule::Kind::forward, is_own)) {
+      auto line = fmt::format("{} {} {}\n", rule->device->serial, rule->source, rule->target);
+      if (rule->active() && lines.size() + line.size() <= kMaxFrameText) lines += line;
+    }
+    co_return okay_reply(lines);
   }
-  for (auto place = table_.lower_bound(key); place != table_.end() && place->first.first == client;
-       place = table_.lower_bound(key)) {
-    co_await remove(place, "as asked");
-    if (command.verb == Verb::remove) break;
+  auto lock = co_await registry_.lock(owner->name, patience);
+  if (!lock) co_return lock.error();
+  if (command.verb != RuleCommand::Verb::add) {
+    auto own = registry_.select(Rule::Kind::forward, is_own);
+    auto removed = co_await registry_.remove_as_asked(command, own, patience);
+    co_return removed ? Result<std::string>("OKAYOKAY") : removed.error();
   }
-  co_return std::string("OKAYOKAY");
-}
-
-Task<Result<std::string>> Forwards::add(const RuleCommand& command, OwnerPtr owner, Ip dialled,
-                                        DevicePtr device) {
   if (!is_device_service(command.target)) {
     co_return gate_.refuse(Refusal::policy, owner->name,
                            error("the target '{}' is not on the device", command.target));
   }
   auto rule = registry_.draft(Rule::Kind::forward, owner, device, command);
   if (!rule) co_return rule.error();
-  auto binding = ports_.bind(command.source, owner->address, dialled);
-  if (!binding) co_return binding.error();
-  Forward forward{std::move(*rule), std::move(*binding)};
-  forward.source = forward.binding.source;
-  forward.listener = forward.binding.listeners.front()->address().text();
+  auto reply = co_await add(*rule, command.rebind, dialled);
+  if (!reply) registry_.erase(**rule);
+  co_return reply;
+}
 
-  Key key(owner->address, forward.source);
-  const Forward* old = table_.contains(key) ? &table_.at(key) : nullptr;
-  if (old != nullptr && !command.rebind) co_return cannot_rebind();
-  if (auto hooked = co_await swap_hooks(old, forward); !hooked) co_return hooked.error();
-  if (old != nullptr) {
-    RuleRegistry::log_removed(*old, "rebound");
-    forward.place_in_list = old->place_in_list;
+Task<Result<std::string>> Forwards::add(RulePtr rule, bool rebind, Ip dialled) {
+  if (auto bound = bind(*rule, dialled); !bound)
+    co_return adb_error("cannot bind listener: {}", bound.error().text);
+  Address address = rule->listeners.front()->address();
+  rule->listener_address = address.text();
+  auto rivals = registry_.select(Rule::Kind::forward, [&](const Rule& other) {
+    return &other != &*rule && other.owner->name == rule->owner->name &&
+           other.source == rule->source;
+  });
+  RulePtr old = rivals.empty() ? nullptr : rivals.front();
+  if (old && !rebind) co_return cannot_rebind();
+
+  // Both rules have the same listener, so a hook must hear of the old one's end first.
+  if (old) co_await registry_.hook_remove(*old);
+  if (auto added = co_await registry_.hook_add(*rule); !added) {
+    if (old) std::ignore = co_await registry_.hook_add(*old);
+    co_return added.error();
   }
-  RuleRegistry::log_added(forward);
-  uint16_t port = forward.binding.listeners.front()->address().port();
-  auto place = table_.insert_or_assign(key, std::move(forward)).first;
-
-  // The hook may have taken a while.
-  if (std::string_view why = registry_.reason_to_end(place->second); !why.empty()) {
-    co_await remove(place, why);
-    co_return error("{}", why);
+  if (old) {
+    RuleRegistry::log_change(*old, "removed", "rebound");
+    rule->place_in_list = old->place_in_list;
+    registry_.erase(*old);
   }
-  co_return old != nullptr || port == 0 ? "OKAYOKAY" : "OKAY" + okay_reply(std::to_string(port));
+  if (auto active = co_await registry_.activate(rule); !active) co_return active.error();
+  // adb names the port of a new TCP listener, and of no other.
+  if (old || !address.is_tcp()) co_return std::string("OKAYOKAY");
+  co_return "OKAY" + okay_reply(std::to_string(address.port()));
 }
 
-// Both rules have the same listener, so a hook must hear of the old one's end first.
-Task<Status> Forwards::swap_hooks(const Forward* old, const Forward& forward) {
-  if (old != nullptr) co_await registry_.hook_remove(*old);
-  auto added = co_await registry_.hook_add(forward);
-  if (added) co_return Status{};
-  if (old != nullptr) std::ignore = co_await registry_.hook_add(*old);
-  co_return added.error();
-}
-
-Task<> Forwards::remove(Table::iterator place, std::string_view why) {
-  Rule rule = std::move(place->second);
-  table_.erase(place);
-  RuleRegistry::log_removed(rule, why);
-  co_await registry_.hook_remove(rule);
-}
-
-void Forwards::sweep() {
-  std::vector<Key> ended;
-  for (const auto& [key, forward] : table_) {
-    if (!registry_.reason_to_end(forward).empty()) ended.push_back(key);
+// Gives the rule its listeners.
+Status Forwards::bind(Rule& rule, const Ip& dialled) {
+  auto spec = parse_socket_spec(rule.source);
+  if (!spec) return spec.error();
+  if (spec->kind != SocketSpec::Kind::tcp) {
+    if (!rule.owner->address.is_loopback())
+      return error("a unix socket would be on adbproxy's host, not on yours; forward a tcp: port");
+    auto address = Address::unix_socket(*spec);
+    return address ? listen(rule, *address) : address.error();
   }
-  for (const Key& key : ended) tasks_.add(remove_ended(key));
-}
-
-Task<> Forwards::remove_ended(Key key) {
-  auto turn = co_await registry_.own_turn(key.first.text());
-  auto place = table_.find(key);
-  if (place == table_.end()) co_return;
-  std::string_view why = registry_.reason_to_end(place->second);
-  if (!why.empty()) co_await remove(place, why);
-}
-
-std::vector<const Rule*> Forwards::rules() const {
-  std::vector<const Rule*> rules;
-  for (const auto& [key, forward] : table_) {
-    if (registry_.reason_to_end(forward).empty()) rules.push_back(&forward);
+  if (!spec->is_own_port()) return error("listening on specified hostname currently unsupported");
+  // The port that the kernel picks on the first host may be taken on the next.
+  for (int attempt = 1;; attempt++) {
+    auto bound = bind_port(rule, hosts_for(rule.owner->address, dialled), spec->port);
+    if (bound || spec->port != 0 || attempt == kFreePortAttempts) return bound;
   }
-  std::ranges::sort(rules, {}, &Rule::place_in_list);
-  return rules;
 }
 
-std::string Forwards::list(const Ip& client) const {
-  std::string lines;
-  for (const Rule* rule : rules()) {
-    if (rule->owner->address != client) continue;
-    std::string line = fmt::format("{} {} {}\n", rule->device->serial, rule->source, rule->target);
-    if (lines.size() + line.size() <= kMaxFrameText) lines += line;
+Status Forwards::bind_port(Rule& rule, const std::vector<Ip>& hosts, uint16_t port) {
+  rule.listeners.clear();
+  for (const Ip& host : hosts) {
+    rule.source = fmt::format("tcp:{}", port);
+    if (auto listening = listen(rule, Address(host, port)); !listening) return listening;
+    port = rule.listeners.back()->address().port();
   }
-  return lines;
+  rule.source = fmt::format("tcp:{}", port);
+  return reserved_.contains(port) ? error("port {} is kept for --device-ports", port) : Status{};
 }
 
-void Forwards::accept(const ForwardPorts::Arrival& arrival, Socket socket) {
-  auto admission = gate_.admit(arrival.peer);
+// A unix socket tells nothing of who connects, so it has one client, who gets all its connections.
+Status Forwards::listen(Rule& rule, const Address& address) {
+  auto can_share = [&](const Rule& other) {
+    return other.source == rule.source &&
+           (address.is_tcp() || other.owner->name == rule.owner->name);
+  };
+  for (const RulePtr& other : registry_.select(Rule::Kind::forward, can_share)) {
+    for (const auto& listener : other->listeners) {
+      if (listener->address().ip() != address.ip()) continue;
+      rule.listeners.push_back(listener);
+      return {};
+    }
+  }
+  auto opened = Listener::open(address, {});
+  if (!opened) return opened.error();
+  Listener& listener = *rule.listeners.emplace_back(std::move(*opened));
+  listener.on_accept = [this, &listener, client = rule.owner->address](Socket socket,
+                                                                       const Ip& peer) {
+    accept(listener, listener.address().is_tcp() ? peer : client, std::move(socket));
+  };
+  return {};
+}
+
+void Forwards::accept(const Listener& listener, const Ip& peer, Socket socket) {
+  auto admission = gate_.admit(peer);
   if (!admission) return;
-  auto place = table_.find({admission->client(), arrival.source});
-  if (place == table_.end() || !place->second.binding.covers(arrival)) {
-    gate_.refuse(Refusal::policy, arrival.peer.text(),
-                 error("the forward {} belongs to another client", arrival.source));
+  auto rules = registry_.select(Rule::Kind::forward, [&](const Rule& rule) {
+    return rule.owner->address == admission->client() && rule.state != Rule::State::adding &&
+           std::ranges::any_of(rule.listeners, [&](auto& own) { return own.get() == &listener; });
+  });
+  if (rules.empty()) {
+    gate_.refuse(Refusal::policy, peer.text(),
+                 error("the forward {} belongs to another client", source_of(listener.address())));
     return;
   }
-  const Forward& forward = place->second;
-  admission->open(*forward.owner, forward.device->serial, forward.text());
-  tasks_.add(connect(BufferedSocket(std::move(socket)), std::move(*admission), forward.owner,
-                     forward.device, forward.target));
+  tasks_.add(connect(*rules.front(), BufferedSocket(std::move(socket)), std::move(*admission)));
 }
 
-Task<> Forwards::connect(BufferedSocket client, Admission admission, OwnerPtr owner,
-                         DevicePtr device, std::string target) {
-  auto stream = co_await fleet_.open(*owner, device, target, while_connected(client.socket));
+// The connection can outlive its rule.
+Task<> Forwards::connect(const Rule& rule, BufferedSocket client, Admission admission) {
+  DevicePtr device = rule.device;
+  std::string target = rule.target;
+  admission.open(*rule.owner, device->serial, rule.text());
+  auto stream = co_await fleet_.open(*rule.owner, device, target, while_connected(client.socket));
   if (stream) co_return relays_.start(std::move(client), std::move(*stream), std::move(admission));
   // Tools poll a forward until its target listens, so the device's own "closed" is no news.
   if (!stream.error().is_answer()) {

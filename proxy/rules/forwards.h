@@ -1,53 +1,45 @@
-// Forwards. Each is a listener of ours, whose connections open its target on the device.
+// Forwards. Each is a listener of ours, whose connections open its target on the device. The adb
+// server's own forwards would listen on its host's loopback, where no remote client can reach them.
 #pragma once
 
-#include "proxy/fleet/fleet.h"
 #include "proxy/relay/relay.h"
-#include "proxy/rules/forward_ports.h"
 #include "proxy/rules/registry.h"
 
 namespace adbproxy {
 
-class Forwards final : Fleet::Observer {
+// Empty unless it is given.
+struct PortRange {
+  uint16_t first = 1;
+  uint16_t last = 0;
+  bool contains(uint16_t port) const { return port >= first && port <= last; }
+};
+
+// Every client has all ports to itself, as it would with a server of its own. Those who forward the
+// same port share its listener, and a connection's address tells whose rule it follows.
+class Forwards {
  public:
   // No forward may take a `reserved` port.
-  Forwards(Fleet& fleet, Gate& gate, Relays& relays, RuleRegistry& registry, PortRange reserved);
+  Forwards(Fleet& fleet, Gate& gate, Relays& relays, RuleRegistry& registry, PortRange reserved)
+      : fleet_(fleet), gate_(gate), relays_(relays), registry_(registry), reserved_(reserved) {}
 
   // Gives the server's reply. `dialled` is our address as the client knows it, and `device` is
   // needed only to add.
   Task<Result<std::string>> run(RuleCommand command, OwnerPtr owner, Ip dialled, DevicePtr device,
                                 Patience patience);
 
-  // Removes the rules that have a reason to end.
-  void sweep();
-  std::vector<const Rule*> rules() const;
-
  private:
-  struct Forward : Rule {
-    ForwardPorts::Binding binding;
-  };
-  using Key = std::pair<Ip, std::string>;  // client and source
-  using Table = std::map<Key, Forward>;
-
-  Task<Result<std::string>> add(const RuleCommand& command, OwnerPtr owner, Ip dialled,
-                                DevicePtr device);
-  Task<Status> swap_hooks(const Forward* old, const Forward& forward);
-  Task<> remove(Table::iterator place, std::string_view why);
-  Task<> remove_ended(Key key);
-  std::string list(const Ip& client) const;
-
-  void accept(const ForwardPorts::Arrival& arrival, Socket socket);
-  Task<> connect(BufferedSocket client, Admission admission, OwnerPtr owner, DevicePtr device,
-                 std::string target);
-
-  void devices_changed() override { sweep(); }
+  Task<Result<std::string>> add(RulePtr rule, bool rebind, Ip dialled);
+  Status bind(Rule& rule, const Ip& dialled);
+  Status bind_port(Rule& rule, const std::vector<Ip>& hosts, uint16_t port);
+  Status listen(Rule& rule, const Address& address);
+  void accept(const Listener& listener, const Ip& peer, Socket socket);
+  Task<> connect(const Rule& rule, BufferedSocket client, Admission admission);
 
   Fleet& fleet_;
   Gate& gate_;
   Relays& relays_;
   RuleRegistry& registry_;
-  ForwardPorts ports_;
-  Table table_;
+  PortRange reserved_;
   TaskSet tasks_;
 };
 

@@ -13,8 +13,8 @@ Address random_abstract_address() {
       {SocketSpec::Kind::abstract, std::string(kNamePrefix) + random_token()});
 }
 
-// The address in `target`, if it has the form of an entrance.
-std::optional<Address> entrance_address(std::string_view target) {
+// The address in `target`, if it has the form of one of our listeners.
+std::optional<Address> listener_address(std::string_view target) {
   auto spec = parse_socket_spec(target);
   if (!spec) return std::nullopt;
   if (spec->kind == SocketSpec::Kind::abstract && spec->name.starts_with(kNamePrefix)) {
@@ -28,8 +28,9 @@ std::optional<Address> entrance_address(std::string_view target) {
 }  // namespace
 
 bool ReverseListeners::is_abandoned(std::string_view target) {
-  auto address = entrance_address(target);
+  auto address = listener_address(target);
   if (!address) return false;
+  // The server's loopback is ours to test only if we share its network.
   bool is_servers_own = address->ip().is_loopback();
   return (!is_servers_own || known().shares_network == true) && try_bind(*address) == 0;
 }
@@ -39,29 +40,25 @@ ReverseListeners::Knowledge& ReverseListeners::known() {
   return known_;
 }
 
-Task<Result<std::unique_ptr<Listener>>> ReverseListeners::open(
-    DevicePtr device, bool for_hook, std::function<void(Socket)> on_accept) {
+Task<Result<std::unique_ptr<Listener>>> ReverseListeners::open(DevicePtr device, bool for_hook,
+                                                               Listener::OnAccept on_accept) {
   auto beside = co_await shares_network(device);
   if (!beside) co_return beside.error();
-  if (*beside && !for_hook) {
-    co_return Listener::open(random_abstract_address(), [on_accept](Socket socket, const Ip&) {
-      on_accept(std::move(socket));
-    });
-  }
+  if (*beside && !for_hook) co_return Listener::open(random_abstract_address(), on_accept);
   co_await scan_for_stale_ports();
   co_return open_port(on_accept);
 }
 
-Result<std::unique_ptr<Listener>> ReverseListeners::open_port(
-    const std::function<void(Socket)>& on_accept) {
+Result<std::unique_ptr<Listener>> ReverseListeners::open_port(const Listener::OnAccept& on_accept) {
   auto guarded = [this, on_accept](Socket socket, const Ip& peer) {
     // A hook's plumbing arrives from this host.
-    if (upstream_.dialer().has(peer) || peer == socket.local_address().ip()) {
-      return on_accept(std::move(socket));
-    }
+    if (upstream_.dialer().has(peer) || peer == socket.local_address().ip())
+      return on_accept(std::move(socket), peer);
     gate_.refuse(Refusal::policy, peer.text(),
                  error("a reverse's port is for the adb server alone"));
   };
+  // A port that an old reverse still leads to would get that one's connections. Those that we pass
+  // over stay open meanwhile, so that the kernel picks another.
   std::vector<std::unique_ptr<Listener>> passed_over;
   for (;;) {
     auto listener = Listener::open(Address(upstream_.own_ip(), 0), guarded);
@@ -82,7 +79,7 @@ Task<> ReverseListeners::scan_for_stale_ports() {
     auto list = co_await on_device.list();
     if (!list) continue;
     for (const auto& rule : list->rules) {
-      if (auto address = entrance_address(rule.second)) known().stale_ports.insert(address->port());
+      if (auto address = listener_address(rule.second)) known().stale_ports.insert(address->port());
     }
   }
   std::erase_if(known().scanned_devices, [&](uint64_t id) { return !present.contains(id); });
@@ -128,7 +125,7 @@ Task<Status> ReverseListeners::check_reachable(DevicePtr device) {
 
   BufferedSocket caller;
   Event arrived;
-  auto listener = open_port([&](Socket socket) {
+  auto listener = open_port([&](Socket socket, const Ip& /*peer*/) {
     if (!caller.socket) caller.socket = std::move(socket);
     arrived.notify();
   });
@@ -140,9 +137,8 @@ Task<Status> ReverseListeners::check_reachable(DevicePtr device) {
     known().reaches_us = true;
     // Once the server has spoken, it knows the connection and can be told to forget it.
     std::ignore = co_await caller.fill(after(kDialBackTime));
-    if (auto call = co_await upstream_.call()) {
+    if (auto call = co_await upstream_.call())
       std::ignore = co_await call->query("host:disconnect:" + address.text());
-    }
   }
   if (known().reaches_us) co_return Status{};
   co_return error(

@@ -7,44 +7,17 @@
 #include "proxy/loop/log.h"
 
 namespace adbproxy {
-namespace {
-
-using Verb = RuleCommand::Verb;
-
-Status check_printed_target(const std::string& target) {
-  if (target.size() <= kMaxSpec && target.find_first_of(std::string_view("; \n\0", 4)) == npos &&
-      parse_socket_spec(target)) {
-    return {};
-  }
-  return error("the hook printed '{}', which is not a target such as tcp:7000", target);
-}
-
-}  // namespace
-
-Reverses::Reverses(Fleet& fleet, Gate& gate, RuleRegistry& registry)
-    : gate_(gate), registry_(registry), table_(gate, registry), linked_(table_, registry) {
-  fleet.observe(this);
-  fleet.observe(&linked_);
-  fleet.on_eviction([this](const Eviction& eviction) {
-    for (const ReversePtr& rule : table_.select(
-             [&](const Reverse& r) { return eviction.hits(*r.owner, r.device->serial); })) {
-      rule->evicted = eviction.why;
-      rule->owner->lost(*rule);
-    }
-    sweep();
-  });
-}
 
 Task<std::string> Reverses::run(std::string command, OwnerPtr owner, DevicePtr device,
                                 Patience patience) {
   auto parsed = parse_rule_command(command);
   if (!parsed) co_return fail_reply(gate_.refuse(Refusal::malformed, owner->name, parsed.error()));
   // A client queues behind itself first, so that it has only one place in the device's queue.
-  auto place = co_await registry_.client_turn(
-      ReverseTable::turn_key(device) + ' ' + owner->address.text(), patience);
-  if (!place) co_return fail_reply(place.error());
-  auto turn = co_await registry_.client_turn(ReverseTable::turn_key(device), patience);
-  if (!turn) co_return fail_reply(turn.error());
+  std::string name = RuleRegistry::lock_name(device);
+  auto own_lock = co_await registry_.lock(name + ' ' + owner->address.text(), patience);
+  if (!own_lock) co_return fail_reply(own_lock.error());
+  auto lock = co_await registry_.lock(name, patience);
+  if (!lock) co_return fail_reply(lock.error());
   auto reply = co_await execute(*parsed, owner, device, patience);
   if (reply) co_return *reply;
   log::warn("{} on {}: reverse:{} failed: {}", owner->name, device->serial, command,
@@ -54,85 +27,65 @@ Task<std::string> Reverses::run(std::string command, OwnerPtr owner, DevicePtr d
 
 Task<Result<std::string>> Reverses::execute(const RuleCommand& command, OwnerPtr owner,
                                             DevicePtr device, Patience patience) {
-  if (command.verb == Verb::list) co_return co_await list(*owner, device, patience);
-  if (command.verb == Verb::add) co_return co_await add(command, owner, device, patience);
-  bool all = command.verb == Verb::remove_all;
-  auto own = table_.select([&](const Reverse& rule) {
-    return rule.device == device && rule.owner->name == owner->name &&
-           (all || rule.source == command.source);
-  });
-  if (own.empty() && !all) co_return listener_not_found(command.source);
-  for (const ReversePtr& rule : own) {
-    auto removed = co_await remove(rule, "as asked", patience);
-    if (removed || (all && removed.error().kind == Error::Kind::not_found)) continue;
-    co_return removed.error();
+  if (command.verb == RuleCommand::Verb::add) {
+    if (auto allowed = owner->check_target(command.target); !allowed)
+      co_return gate_.refuse(Refusal::policy, owner->name, allowed.error());
+    auto rule = registry_.draft(Rule::Kind::reverse, owner, device, command);
+    if (!rule) co_return rule.error();
+    co_return co_await add(*rule, command.rebind, patience);
   }
-  co_return std::string("OKAY");
-}
-
-// The device has the last word, since its sockets can also be changed without us.
-Task<Result<std::string>> Reverses::list(const Owner& owner, DevicePtr device, Patience patience) {
-  DeviceRules on_device = rules_on(device, patience);
+  auto own = registry_.select(Rule::Kind::reverse, [&](const Rule& rule) {
+    return rule.device == device && rule.owner->name == owner->name;
+  });
+  if (command.verb != RuleCommand::Verb::list) {
+    auto removed = co_await registry_.remove_as_asked(command, own, patience);
+    co_return removed ? Result<std::string>("OKAY") : removed.error();
+  }
+  // The device has the last word on the list, since its sockets can also be changed without us.
+  DeviceRules on_device = registry_.reverses_on(device, patience);
   auto actual = co_await on_device.list();
   if (!actual) co_return actual.error();
   std::string lines;
-  for (const ReversePtr& rule :
-       table_.select([&](const Reverse& r) { return r.device == device; })) {
+  for (const RulePtr& rule : own) {
     std::string line = fmt::format("{} {} {}\n", actual->transport, rule->source, rule->target);
-    std::string source = DeviceRules::spelling_of(device, rule->source);
-    if (rule->owner->name == owner.name && actual->has(source, rule->device_target) &&
-        lines.size() + line.size() <= kMaxFrameText) {
-      lines += line;
-    }
+    bool stands = actual->has(DeviceRules::spelling_of(device, rule->source), rule->device_target);
+    if (stands && lines.size() + line.size() <= kMaxFrameText) lines += line;
   }
   co_return frame(lines);
 }
 
-Task<Result<std::string>> Reverses::add(const RuleCommand& command, OwnerPtr owner,
-                                        DevicePtr device, Patience patience) {
-  if (auto allowed = owner->check_target(command.target); !allowed) {
-    co_return gate_.refuse(Refusal::policy, owner->name, allowed.error());
-  }
-  auto draft = registry_.draft(Rule::Kind::reverse, owner, device, command);
-  if (!draft) co_return draft.error();
-  // In the table from the start: the first connection can overtake the device's answer.
-  auto rule = std::make_shared<Reverse>(std::move(*draft));
-  table_.insert(rule);
-  auto port = co_await install(*rule, command.rebind, patience);
+Task<Result<std::string>> Reverses::add(RulePtr rule, bool rebind, Patience patience) {
+  auto port = co_await install(*rule, rebind, patience);
   if (!port) {
-    table_.erase(*rule);
+    registry_.erase(*rule);
     co_return port.error();
   }
   if (!port->empty()) rule->source = "tcp:" + *port;
-
-  for (const ReversePtr& old : table_.select([&](const Reverse& other) {
-         return other.device == device && other.source == rule->source && &other != rule.get();
-       })) {
+  auto rivals = registry_.select(Rule::Kind::reverse, [&](const Rule& other) {
+    return &other != &*rule && other.device == rule->device && other.source == rule->source;
+  });
+  for (const RulePtr& old : rivals) {
     rule->place_in_list = old->place_in_list;
-    co_await table_.displace(old, owner.get(), "rebound by " + owner->name);
+    co_await displace(old, "rebound by " + rule->owner->name, rule->owner.get());
   }
-  rule->state = Reverse::State::active;
-  RuleRegistry::log_added(*rule);
-  if (std::string_view why = registry_.reason_to_end(*rule); !why.empty()) {
-    std::ignore = co_await remove(rule, why);
-    co_return error("{}", why);
-  }
+  if (auto active = co_await registry_.activate(rule); !active) co_return active.error();
   co_return port->empty() ? "OKAY" : okay_reply(*port);
 }
 
-Task<Result<std::string>> Reverses::install(Reverse& rule, bool rebind, Patience patience) {
+// Opens our listener, runs the hook and tells the device. Gives the port that the device opened, if
+// it names one.
+Task<Result<std::string>> Reverses::install(Rule& rule, bool rebind, Patience patience) {
   Upstream& upstream = *rule.device->upstream;
   if (auto up = co_await upstream.wait_until_up(); !up) co_return up.error();
   rule.epoch = upstream.epoch();
   if (!upstream.link()) {
-    std::function on_accept = [this, &rule](Socket socket) {
-      if (auto admission = table_.admit(rule))
+    Listener::OnAccept deliver = [this, &rule](Socket socket, const Ip& /*peer*/) {
+      if (auto admission = admit(rule))
         rule.owner->deliver(rule, BufferedSocket(std::move(socket)), std::move(*admission));
     };
-    auto entrance = co_await listeners_of(rule).open(rule.device, registry_.has_hook(), on_accept);
-    if (!entrance) co_return entrance.error();
-    rule.entrance = std::move(*entrance);
-    rule.listener = rule.entrance->address().text();
+    auto listener = co_await listeners_of(rule).open(rule.device, registry_.has_hook(), deliver);
+    if (!listener) co_return listener.error();
+    rule.listener_address = rule.listeners.emplace_back(std::move(*listener))->address().text();
   }
   auto printed = co_await registry_.hook_add(rule);
   if (!printed) co_return printed.error();
@@ -142,79 +95,102 @@ Task<Result<std::string>> Reverses::install(Reverse& rule, bool rebind, Patience
   co_return port;
 }
 
-Task<Result<std::string>> Reverses::point_device(Reverse& rule, std::string printed, bool rebind,
+// `printed` is the hook's output: a target that it has made to lead to our listener, or nothing.
+Task<Result<std::string>> Reverses::point_device(Rule& rule, std::string printed, bool rebind,
                                                  Patience patience) {
-  if (!rule.entrance) {
-    rule.device_target = LinkedReverses::target_for(rule);
+  if (rule.listeners.empty()) {
+    // The other proxy hands this back with each connection. Only the number counts, and the rest is
+    // for those who read that proxy's page.
+    rule.device_target = fmt::format("{}#{}", rule.target.substr(0, 200), rule.number);
+    std::ranges::replace(rule.device_target, ' ', '_');
   } else if (!printed.empty()) {
-    if (auto valid = check_printed_target(printed); !valid) co_return valid.error();
+    bool splits_request = printed.find_first_of("; \n") != npos || printed.find('\0') != npos;
+    if (printed.size() > kMaxSpec || splits_request || !parse_socket_spec(printed))
+      co_return error("the hook printed '{}', which is not a target such as tcp:7000", printed);
     rule.device_target = printed;
   } else {
     auto reachable = co_await listeners_of(rule).check_reachable(rule.device);
     if (!reachable) co_return reachable.error();
-    rule.device_target = rule.entrance->address().spec();
+    rule.device_target = rule.listeners.front()->address().spec();
   }
-  RuleCommand command{Verb::add, rule.source, rule.device_target, rebind};
-  DeviceRules on_device = rules_on(rule.device, patience);
+  RuleCommand command{RuleCommand::Verb::add, rule.source, rule.device_target, rebind};
+  DeviceRules on_device = registry_.reverses_on(rule.device, patience);
   std::function is_abandoned = [&](std::string_view old) {
     return listeners_of(rule).is_abandoned(old);
   };
   co_return co_await on_device.add(command, is_abandoned);
 }
 
-DeviceRules Reverses::rules_on(const DevicePtr& device, Patience patience) const {
-  RuleList books{"(reverse)", {}};
-  for (const ReversePtr& rule : table_.select([&](const Reverse& r) {
-         return r.device == device && r.state != Reverse::State::adding;
-       })) {
-    books.rules.emplace(DeviceRules::spelling_of(device, rule->source), rule->device_target);
-  }
-  return {device, std::move(patience), std::move(books)};
+// Ends a rule whose socket on the device now leads elsewhere. Its owner is told, unless it was `by`
+// its own doing.
+Task<> Reverses::displace(RulePtr rule, std::string why, const Owner* by) {
+  if (rule->owner.get() != by) rule->owner->lost(*rule);
+  return registry_.forget(rule, std::move(why));
+}
+
+// A connection that the device made counts against its rule's owner.
+Result<Admission> Reverses::admit(const Rule& rule) {
+  if (rule.owner->ended || !rule.evicted.empty()) return error("its owner went");
+  auto admission = gate_.admit_for(rule.owner->address);
+  if (admission) admission->open(*rule.owner, rule.device->serial, rule.text());
+  return admission;
 }
 
 ReverseListeners& Reverses::listeners_of(const Rule& rule) {
   return listeners_.try_emplace(rule.device->upstream, *rule.device->upstream, gate_).first->second;
 }
 
-// The rule ends here even if the device cannot be told: its socket then leads nowhere.
-Task<Status> Reverses::remove(ReversePtr rule, std::string_view why, Patience patience) {
-  rule->state = Reverse::State::removing;
-  Status removed;
-  if (rule->device->here()) {
-    DeviceRules on_device = rules_on(rule->device, patience);
-    removed = co_await on_device.remove(rule->source, rule->device_target);
-  }
-  co_await table_.forget(rule, why);
-  co_return removed;
+// A lab can name only a target that we gave to that very lab.
+void Reverses::link_message(const Upstream& from, const LinkMessage& message) {
+  auto number = parse_number<uint64_t>(message.target.substr(message.target.rfind('#') + 1));
+  RulePtr rule = registry_.find(number.value_or(0));
+  if (!rule || rule->device->upstream != &from || rule->device_target != message.target) return;
+  tasks_.add(message.verb == LinkMessage::Verb::open ? claim(rule, message.token) : give_up(rule));
 }
 
-Task<> Reverses::remove_later(ReversePtr rule, std::string_view why) {
-  rule->state = Reverse::State::removing;
-  auto turn = co_await registry_.own_turn(ReverseTable::turn_key(rule->device));
-  if (table_.find(rule->number)) std::ignore = co_await remove(rule, why);
+Task<> Reverses::claim(RulePtr rule, std::string token) {
+  auto admission = admit(*rule);
+  if (!admission) co_return;
+  auto call = co_await rule->device->upstream->call();
+  if (!call) co_return;
+  LinkRequest request{LinkRequest::Verb::claim, token};
+  auto claimed = co_await call->ask(request.text());
+  if (!rule->evicted.empty()) co_return;
+  if (claimed)
+    co_return rule->owner->deliver(*rule, std::move(call->peer()), std::move(*admission));
+  log::warn("lost a connection to {}: {}", rule->text(), claimed.error().text);
 }
 
-void Reverses::sweep() {
-  for (const ReversePtr& rule : table_.select(&Reverse::active)) {
-    std::string_view why = registry_.reason_to_end(*rule);
-    if (!why.empty()) tasks_.add(remove_later(rule, why));
+Task<> Reverses::give_up(RulePtr rule) {
+  auto lock = co_await registry_.lock(*rule);
+  if (registry_.find(rule->number)) co_await displace(rule, "rebound by another client");
+}
+
+// Only a device behind a link outlasts its upstream's epoch.
+void Reverses::devices_changed() {
+  for (const RulePtr& rule : registry_.select(Rule::Kind::reverse)) {
+    uint64_t epoch = rule->device->upstream->epoch();
+    if (!rule->device->here() || rule->epoch == epoch) continue;
+    rule->epoch = epoch;
+    tasks_.add(restore(rule));
   }
 }
 
-Task<> Reverses::drop(std::string owner_name) {
-  auto own = [&](const Reverse& rule) { return rule.owner->name == owner_name; };
-  for (const ReversePtr& rule : table_.select(own)) {
-    if (rule->active()) tasks_.add(remove_later(rule, "kill-server"));
-  }
-  for (Deadline deadline = after(2s); !table_.select(own).empty() && !passed(deadline);) {
-    co_await table_.erased.wait(deadline);
-  }
-}
-
-std::vector<const Rule*> Reverses::rules() const {
-  std::vector<const Rule*> rules;
-  for (const ReversePtr& rule : table_.select(&Reverse::active)) rules.push_back(rule.get());
-  return rules;
+// A lab drops a link's reverses with the link, so after an outage each is added again.
+Task<> Reverses::restore(RulePtr rule) {
+  auto is_current = [&, epoch = rule->epoch] {
+    return rule->active() && rule->device->here() && rule->epoch == epoch;
+  };
+  auto lock = co_await registry_.lock(*rule);
+  if (!is_current()) co_return;
+  RuleCommand command{RuleCommand::Verb::add, rule->source, rule->device_target};
+  command.rebind = false;  // whoever took the socket while we were away keeps it
+  DeviceRules on_device(rule->device, kDeviceTime);
+  auto restored = co_await on_device.add(command);
+  if (restored) co_return RuleRegistry::log_change(*rule, "restored");
+  // If it was the link that broke again, we hear so in a moment, and the next one restores it.
+  if (restored.error().kind != Error::Kind::cannot_rebind) co_await sleep_for(1s);
+  if (is_current()) co_await displace(rule, "not restored: " + restored.error().text);
 }
 
 }  // namespace adbproxy

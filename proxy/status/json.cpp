@@ -41,7 +41,7 @@ std::string upstream_json(const Upstream& upstream) {
                      upstream_fields(upstream));
 }
 
-std::string rule_json(const Rule* rule) {
+std::string rule_json(const RulePtr& rule) {
   return fmt::format(R"({{"serial": {}, "client": {}, "user": {}, "local": {}, "remote": {}}})",
                      json_string(rule->device->serial), json_string(rule->owner->address.text()),
                      string_or_null(rule->owner->user), json_string(rule->local()),

@@ -109,7 +109,7 @@ std::vector<Table> detail_tables(const Report& report) {
               "There are none.",
               {"Kind", "Client", "Device", "Client's socket", "Device's socket"}};
   for (const auto* list : {&report.forwards, &report.reverses}) {
-    for (const Rule* rule : *list) {
+    for (const RulePtr& rule : *list) {
       // Each proxy on the way adds its rule's number.
       std::string local(rule->owner->link.empty() ? rule->local() : cut(rule->local(), '#').first);
       rules.rows.push_back({std::string(rule->kind_name()),

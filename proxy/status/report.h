@@ -22,8 +22,8 @@ struct Report {
   Leases* leases;
   const Cache* cache;
   std::vector<std::pair<DevicePtr, PortState>> devices;
-  std::vector<const Rule*> forwards;
-  std::vector<const Rule*> reverses;
+  std::vector<RulePtr> forwards;
+  std::vector<RulePtr> reverses;
   PortLookup port_of;
   uint64_t started;  // in now_ms()
 };

@@ -160,8 +160,8 @@ Report Web::report() const {
                 core_.leases,
                 core_.cache,
                 {},
-                core_.forwards.rules(),
-                core_.reverses.rules(),
+                core_.rules.select(Rule::Kind::forward),
+                core_.rules.select(Rule::Kind::reverse),
                 port_of_,
                 started_};
   for (const DevicePtr& device : core_.fleet.list()) {
