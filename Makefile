@@ -58,6 +58,9 @@ $(BUILD)/obj/%.o: $$(wildcard $$*/*.cpp) $(BUILD)/obj/flags
 	@printf '#include "%s"\n' $(sort $(wildcard $*/*.cpp)) > $(@:.o=.cpp)
 	$(COMPILE) $(AS_ONE_UNIT) -MMD -MP -c -o $@ $(@:.o=.cpp)
 
+# The assembler reads these, so the compiler's list of dependencies lacks them.
+$(BUILD)/obj/proxy/status.o: proxy/status/page.css proxy/status/page.js
+
 $(BUILD)/obj/%.d: ;
 -include $(wildcard $(BUILD)/obj/*.d $(BUILD)/obj/*/*.d)
 

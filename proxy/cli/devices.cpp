@@ -13,7 +13,7 @@ Exit show_devices(Proxy& proxy, const Options& options) {
     if (upstream.outage()) log::say("{} is down: {}", upstream.name(), upstream.outage()->text);
   }
   if (fleet.outage()) co_return 1;
-  std::string text = options.json ? to_json(survey, fleet) : to_plain_text(survey);
+  std::string text = options.json ? devices_json(survey, fleet) : devices_text(survey);
   if (std::fputs(text.c_str(), stdout) < 0 || std::fflush(stdout) != 0)
     co_return system_error(errno);
   co_return 0;

@@ -56,8 +56,9 @@ Proxy::Proxy(const Options& options, std::optional<Identity> identity)
             reverses_,
             properties_,
             fleet_.holds.one_job ? nullptr : leases_.get(),
-            options.cache == 0 ? nullptr : &cache_},
-      web_(core_, options.origins, std::bind_front(&Proxy::port_of, this)),
+            options.cache == 0 ? nullptr : &cache_,
+            std::bind_front(&Proxy::port_of, this)},
+      web_(core_, options.origins),
       server_(core_, {options.admin, options.lock},
               {std::bind_front(&Web::respond, &web_), std::bind_front(&Web::monitor, &web_)}) {
   fleet_.observe(this);

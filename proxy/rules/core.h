@@ -8,6 +8,12 @@
 
 namespace adbproxy {
 
+// A device's own port, on which we speak as that device.
+struct PortState {
+  std::optional<Address> address;  // nothing if the device is not offered
+  std::string problem;
+};
+
 struct Core {
   Gate& gate;
   Relays& relays;
@@ -18,6 +24,10 @@ struct Core {
   PropertyReader& properties;
   Leases* leases;  // null unless we grant any
   Cache* cache;    // may be null
+  // The front doors do not include each other, so this is how the status page asks the device
+  // ports.
+  std::function<PortState(const DevicePtr&)> port_of;
+  uint64_t started = now_ms();
 };
 
 }  // namespace adbproxy

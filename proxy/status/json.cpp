@@ -1,4 +1,4 @@
-// /status
+// The JSON of /status, /leases and `adbproxy devices --json`. Released fields must stay.
 #include <ctime>
 
 #include "protocol/escape.h"
@@ -18,8 +18,8 @@ std::string string_or_null(std::string_view text) {
   return text.empty() ? "null" : json_string(text);
 }
 
-std::string device_json(const std::pair<DevicePtr, PortState>& entry) {
-  const auto& [device, port] = entry;
+std::string device_json(const Core& core, const DevicePtr& device) {
+  PortState port = core.port_of(device);
   return fmt::format(
       R"({{"serial": {}, "state": {}, "port": {}, "port_problem": {}, "transport_id": {}, )"
       R"("product": {}, "model": {}, "lab": {}}})",
@@ -92,12 +92,12 @@ std::string row_json(const Form& row, std::initializer_list<std::string_view> ke
 
 }  // namespace
 
-std::string lease_json(const Lease& lease, const Fleet& fleet, const PortLookup& port_of) {
+std::string lease_json(const Core& core, const Lease& lease) {
   std::string serials;
   std::string ports;
   for (const DeviceKey& key : lease.keys()) {
-    auto address = port_of(key.first->devices().with_serial(key.second)).address;
-    append_item(serials, ", ", json_string(fleet.serial_of(key)));
+    auto address = core.port_of(key.first->devices().with_serial(key.second)).address;
+    append_item(serials, ", ", json_string(core.fleet.serial_of(key)));
     append_item(ports, ", ", address ? std::to_string(address->port()) : "null");
   }
   return fmt::format(
@@ -106,7 +106,7 @@ std::string lease_json(const Lease& lease, const Fleet& fleet, const PortLookup&
       asker_fields(lease));
 }
 
-std::string to_json(const Survey& survey, const Fleet& fleet) {
+std::string devices_json(const Survey& survey, const Fleet& fleet) {
   auto device = [](const Form& row) {
     return row_json(row, {"serial", "lab", "state", "model", "android", "sdk", "abi", "status",
                           "holder", "problem", "since", "last_user", "last_used"});
@@ -119,21 +119,19 @@ std::string to_json(const Survey& survey, const Fleet& fleet) {
                      array_of(survey.waiters, waiter));
 }
 
-std::string to_json(const Report& report) {
+std::string status_json(const Core& core) {
   auto in_state = [&](Lease::State state) {
-    return report.leases == nullptr ? std::vector<Lease*>() : report.leases->in_state(state);
+    return core.leases == nullptr ? std::vector<Lease*>() : core.leases->in_state(state);
   };
-  auto held_json = [&](const Lease* lease) {
-    return lease_json(*lease, report.fleet, report.port_of);
-  };
+  auto held_json = [&](const Lease* lease) { return lease_json(core, *lease); };
   std::string aside;
-  for (const auto& [key, hold] : report.fleet.holds.all()) {
+  for (const auto& [key, hold] : core.fleet.holds.all()) {
     if (hold.kind != Hold::Kind::set_aside) continue;
     append_item(aside, ", ",
                 fmt::format(R"({{"serial": {}, "reason": {}}})",
-                            json_string(report.fleet.serial_of(key)), json_string(hold.text)));
+                            json_string(core.fleet.serial_of(key)), json_string(hold.text)));
   }
-  const Traffic& traffic = report.gate.traffic();
+  const Traffic& traffic = core.gate.traffic();
   return fmt::format(
       R"({{
   "version": {},
@@ -149,13 +147,14 @@ std::string to_json(const Report& report) {
   "traffic": {{"connections": {}, "streams": {}, "bytes_in": {}, "bytes_out": {}}}
 }}
 )",
-      json_string(kProgramVersion), upstream_fields(report.fleet.upstreams().front()),
-      array_of(report.fleet.upstreams(), upstream_json), array_of(report.devices, device_json),
-      array_of(report.forwards, rule_json), array_of(report.reverses, rule_json),
-      array_of(report.gate.uses(), client_json), array_of(in_state(Lease::State::held), held_json),
-      array_of(in_state(Lease::State::waiting), waiter_json), aside,
-      report.gate.connections().used(), traffic.streams, traffic.bytes[kFromClient],
-      traffic.bytes[kToClient]);
+      json_string(kProgramVersion), upstream_fields(core.fleet.upstreams().front()),
+      array_of(core.fleet.upstreams(), upstream_json),
+      array_of(core.fleet.list(), std::bind_front(device_json, std::cref(core))),
+      array_of(core.rules.select(Rule::Kind::forward), rule_json),
+      array_of(core.rules.select(Rule::Kind::reverse), rule_json),
+      array_of(core.gate.uses(), client_json), array_of(in_state(Lease::State::held), held_json),
+      array_of(in_state(Lease::State::waiting), waiter_json), aside, core.gate.connections().used(),
+      traffic.streams, traffic.bytes[kFromClient], traffic.bytes[kToClient]);
 }
 
 }  // namespace adbproxy

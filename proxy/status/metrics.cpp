@@ -59,8 +59,8 @@ std::string cache_metrics(const Cache& cache) {
 
 }  // namespace
 
-std::string to_metrics(const Report& report) {
-  const Gate& gate = report.gate;
+std::string metrics_text(const Core& core) {
+  const Gate& gate = core.gate;
   Samples states = {{"device", 0}, {"offline", 0}, {"unauthorized", 0}};
   uint64_t ports = 0;
   uint64_t port_problems = 0;
@@ -69,11 +69,12 @@ std::string to_metrics(const Report& report) {
   };
   Samples labs_up;
   Samples lab_devices;
-  for (const Upstream& upstream : report.fleet.upstreams()) {
+  for (const Upstream& upstream : core.fleet.upstreams()) {
     labs_up[label(upstream)] = upstream.outage() ? 0 : 1;
     lab_devices[label(upstream)] = 0;
   }
-  for (const auto& [device, port] : report.devices) {
+  for (const DevicePtr& device : core.fleet.list()) {
+    PortState port = core.port_of(device);
     lab_devices[label(*device->upstream)] += device->online() ? 1 : 0;
     states[device->state]++;
     ports += port.address ? 1 : 0;
@@ -84,7 +85,7 @@ std::string to_metrics(const Report& report) {
   const auto& bytes = gate.traffic().bytes;
 
   return metric("build_info", "Always 1.", "version", {{kProgramVersion, 1}}) +
-         metric("upstream_up", "Whether any adb server answers.", report.fleet.outage() ? 0 : 1) +
+         metric("upstream_up", "Whether any adb server answers.", core.fleet.outage() ? 0 : 1) +
          metric("lab_up", "Whether a lab's adb server answers.", "lab", labs_up) +
          metric("lab_devices", "A lab's devices that are online.", "lab", lab_devices) +
          metric("devices", "Devices by state.", "state", states) +
@@ -96,13 +97,14 @@ std::string to_metrics(const Report& report) {
          metric("connections_total", "Connections admitted.", gate.admitted()) +
          metric("streams", "Open streams.", gate.traffic().streams) +
          metric("rules", "Forwards and reverses.", "kind",
-                {{"forward", report.forwards.size()}, {"reverse", report.reverses.size()}}) +
+                {{"forward", core.rules.select(Rule::Kind::forward).size()},
+                 {"reverse", core.rules.select(Rule::Kind::reverse).size()}}) +
          metric("stream_bytes_total", "Bytes from clients (in) and to them (out).", "direction",
                 {{"in", bytes[kFromClient]}, {"out", bytes[kToClient]}}) +
          metric("refusals_total", "Refused connections and requests.", "reason", refusals) +
          metric("log_lines_lost_total", "Log lines lost to a stalled reader.", log::lost_lines()) +
-         (report.leases == nullptr ? "" : lease_metrics(*report.leases, report.fleet.holds)) +
-         (report.cache == nullptr ? "" : cache_metrics(*report.cache));
+         (core.leases == nullptr ? "" : lease_metrics(*core.leases, core.fleet.holds)) +
+         (core.cache == nullptr ? "" : cache_metrics(*core.cache));
 }
 
 }  // namespace adbproxy

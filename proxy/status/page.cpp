@@ -2,12 +2,87 @@
 #include <algorithm>
 
 #include "protocol/escape.h"
-#include "proxy/status/page_assets.h"
 #include "proxy/status/report.h"
-#include "proxy/status/table.h"
+
+// The assembler builds these files in, each as a C string, so that no step has to generate source.
+asm(R"(.pushsection .rodata
+.globl adbproxy_page_css, adbproxy_page_js
+adbproxy_page_css: .incbin "proxy/status/page.css"; .byte 0
+adbproxy_page_js: .incbin "proxy/status/page.js"; .byte 0
+.popsection)");
+extern "C" const char adbproxy_page_css[];
 
 namespace adbproxy {
 namespace {
+
+constexpr size_t kWidestColumn = 48;
+constexpr size_t kWaitersShown = 10;  // on the page, where the devices come after them
+
+// Its words come from clients and devices, and stay text whatever is in them.
+struct Cell {
+  Cell(std::string_view words = {}, std::string_view css_class = {})
+      : text(printable(words)), html(html_text(words)), look(css_class) {}
+  Cell(const std::string& words) : Cell(words, {}) {}
+
+  std::string text;
+  std::string html;
+  std::string_view look;
+};
+
+// Each table is described once, for HTML and for plain text.
+struct Table {
+  std::string_view title;
+  std::string_view when_empty;
+  std::vector<std::string_view> heading;
+  std::vector<std::vector<Cell>> rows{};
+
+  std::string html() const;
+  std::string plain_text() const;
+  std::vector<size_t> columns_in_use(std::string Cell::*content) const;
+};
+
+// A column that is empty in all rows is left out, such as the lab's name where there is only one.
+std::vector<size_t> Table::columns_in_use(std::string Cell::*content) const {
+  std::vector<size_t> columns;
+  for (size_t i = 0; i < heading.size(); i++) {
+    auto is_filled = [&](const std::vector<Cell>& row) { return !(row[i].*content).empty(); };
+    if (std::ranges::any_of(rows, is_filled)) columns.push_back(i);
+  }
+  return columns;
+}
+
+std::string Table::html() const {
+  if (rows.empty()) return fmt::format("<p>{}</p>", when_empty);
+  std::vector<size_t> columns = columns_in_use(&Cell::html);
+  std::string html = "<table><thead><tr>";
+  for (size_t i : columns) html += fmt::format("<th>{}</th>", heading[i]);
+  html += "</tr></thead><tbody>\n";
+  for (const auto& row : rows) {
+    html += "<tr>";
+    for (size_t i : columns) {
+      html += fmt::format(R"(<td data-label="{}" class="{}">{}</td>)", heading[i], row[i].look,
+                          row[i].html);
+    }
+    html += "</tr>\n";
+  }
+  return html + "</tbody></table>";
+}
+
+std::string Table::plain_text() const {
+  if (rows.empty()) return fmt::format("  {}\n", when_empty);
+  std::vector<std::string> lines(rows.size() + 1);
+  for (size_t i : columns_in_use(&Cell::text)) {
+    size_t width = heading[i].size();
+    for (const auto& row : rows) width = std::clamp(row[i].text.size(), width, kWidestColumn);
+    lines[0] += fmt::format("  {:{}}", heading[i], width);
+    for (size_t n = 0; n < rows.size(); n++)
+      lines[n + 1] += fmt::format("  {:{}}", rows[n][i].text, width);
+  }
+  std::string text;
+  for (const std::string& line : lines)
+    text += line.substr(0, line.find_last_not_of(' ') + 1) + '\n';
+  return text;
+}
 
 std::string size_text(uint64_t bytes) {
   constexpr std::array units = {"KiB", "MiB", "GiB", "TiB"};
@@ -34,7 +109,7 @@ Cell holder_cell(const Form& row) {
   if (!row.get("problem").empty()) return {row.get("problem"), "bad"};
   if (!row.get("holder").empty())
     return {fmt::format("{} for {}", row.get("holder"), age_of(row, "since")), "busy"};
-  if (row.get("last_user").empty()) return {""};
+  if (row.get("last_user").empty()) return {};
   return {fmt::format("last used by {}, {} ago", row.get("last_user"), age_of(row, "last_used")),
           "dim"};
 }
@@ -48,10 +123,10 @@ Cell port_cell(const PortState& port, std::string_view host) {
   return {fmt::format("{} ({})", line, port.problem), "bad"};
 }
 
-Cell button_cell(const Form& row, const Report& report, const Reader& reader) {
+Cell button_cell(const Form& row, const Core& core, const Reader& reader) {
   Cell cell("", "action");
-  if (report.leases == nullptr) return cell;
-  const Lease* lease = report.leases->find(row.get("lease"));
+  if (core.leases == nullptr) return cell;
+  const Lease* lease = core.leases->find(row.get("lease"));
   if (row.get("status") == "free") {
     cell.html =
         fmt::format(R"(<button data-hold="{}">Hold 1 h</button>)", html_text(row.get("serial")));
@@ -61,13 +136,14 @@ Cell button_cell(const Form& row, const Report& report, const Reader& reader) {
   return cell;
 }
 
-Table devices_table(const Report& report, const Survey& survey, const Reader& reader) {
+Table devices_table(const Core& core, const Survey& survey, const Reader& reader) {
   Table table{"Devices",
-              report.fleet.outage() ? "No device can be seen while the upstream is down."
-                                    : "No device is attached.",
+              core.fleet.outage() ? "No device can be seen while the upstream is down."
+                                  : "No device is attached.",
               {"Device", "Lab", "Model", "Android", "State", "Who", "Device port", ""}};
-  std::multimap<std::string, PortState> ports;
-  for (const auto& [device, port] : report.devices) ports.emplace(device->serial, port);
+  std::multimap<std::string, PortState> ports;  // two devices can have one serial
+  for (const DevicePtr& device : core.fleet.list())
+    ports.emplace(device->serial, core.port_of(device));
   for (const Form& row : survey.devices) {
     auto port = ports.extract(row.get("serial"));
     std::string android = row.get("android");
@@ -79,7 +155,7 @@ Table devices_table(const Report& report, const Survey& survey, const Reader& re
                           state_cell(row),
                           holder_cell(row),
                           port_cell(port ? port.mapped() : PortState{}, reader.host),
-                          button_cell(row, report, reader)});
+                          button_cell(row, core, reader)});
   }
   return table;
 }
@@ -93,8 +169,8 @@ Table queue_table(const Survey& survey) {
   return table;
 }
 
-std::vector<Table> detail_tables(const Report& report) {
-  const Gate& gate = report.gate;
+std::vector<Table> detail_tables(const Core& core) {
+  const Gate& gate = core.gate;
   Table streams{
       "Open streams", "There are none right now.", {"Client", "Device", "Streams", "In", "Out"}};
   for (const auto& [use, traffic] : gate.uses()) {
@@ -108,11 +184,11 @@ std::vector<Table> detail_tables(const Report& report) {
   Table rules{"Forwards and reverses",
               "There are none.",
               {"Kind", "Client", "Device", "Client's socket", "Device's socket"}};
-  for (const auto* list : {&report.forwards, &report.reverses}) {
-    for (const RulePtr& rule : *list) {
+  for (Rule::Kind kind : {Rule::Kind::forward, Rule::Kind::reverse}) {
+    for (const RulePtr& rule : core.rules.select(kind)) {
       // Each proxy on the way adds its rule's number.
       std::string local(rule->owner->link.empty() ? rule->local() : cut(rule->local(), '#').first);
-      rules.rows.push_back({std::string(rule->kind_name()),
+      rules.rows.push_back({{rule->kind_name(), ""},
                             rule->owner->text(),
                             {rule->device->serial, "name"},
                             {local, "name"},
@@ -127,7 +203,7 @@ std::vector<Table> detail_tables(const Report& report) {
   Table totals{
       "Since the start", "", {"Uptime", "Open now", "Connections", "In", "Out", "Refusals"}};
   totals.rows.push_back(
-      {"up " + duration_text(static_cast<int64_t>(now_ms() - report.started)),
+      {"up " + duration_text(static_cast<int64_t>(now_ms() - core.started)),
        fmt::format("{} of {}", gate.connections().used(), gate.connections().total()),
        std::to_string(gate.admitted()), size_text(gate.traffic().bytes[kFromClient]),
        size_text(gate.traffic().bytes[kToClient]), refusals.empty() ? "none" : refusals});
@@ -146,22 +222,18 @@ std::string section(const Table& table) {
 
 }  // namespace
 
-std::string to_html(const Report& report, const Survey& survey, const Reader& reader) {
-  constexpr size_t kWaitersShown = 10;
+std::string page_html(const Core& core, const Survey& survey, const Reader& reader) {
   std::string top = "<ul>";
-  for (const Upstream& upstream : report.fleet.upstreams()) {
+  for (const Upstream& upstream : core.fleet.upstreams()) {
     top += fmt::format(R"(<li class="{}">{}</li>)", upstream.outage() ? "bad" : "good",
                        html_text(health_of(upstream)));
   }
   top += "</ul>";
   if (Table queue = queue_table(survey); !queue.rows.empty()) {
     if (queue.rows.size() > kWaitersShown + 1) {
-      queue.rows.resize(kWaitersShown, {});
-      queue.rows.push_back({fmt::format("and {} more", survey.waiters.size() - kWaitersShown),
-                            {""},
-                            {""},
-                            {""},
-                            {""}});
+      queue.rows.resize(kWaitersShown);
+      queue.rows.emplace_back(queue.heading.size()).front() =
+          fmt::format("and {} more", survey.waiters.size() - kWaitersShown);
     }
     top += section(queue);
   }
@@ -171,7 +243,7 @@ std::string to_html(const Report& report, const Survey& survey, const Reader& re
              ? "<h2>Devices</h2>"
              : fmt::format("<h2>Devices: {} of {} free</h2>", free, survey.devices.size());
   std::string rest;
-  for (const Table& table : detail_tables(report)) rest += section(table);
+  for (const Table& table : detail_tables(core)) rest += section(table);
   return fmt::format(R"(<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>adbproxy on {0}</title><link rel="icon" href="data:,"><style>{1}</style>
@@ -183,24 +255,24 @@ std::string to_html(const Report& report, const Survey& survey, const Reader& re
 <footer><a href="status">JSON</a><a href="metrics">Metrics</a><a href="healthz">Health</a></footer>
 <script type="module" src="page.js"></script></html>
 )",
-                     html_text(reader.host), kPageStyle, kProgramVersion, top,
-                     report.leases == nullptr ? " hidden" : "",
-                     devices_table(report, survey, reader).html(), rest);
+                     html_text(reader.host), adbproxy_page_css, kProgramVersion, top,
+                     core.leases == nullptr ? " hidden" : "",
+                     devices_table(core, survey, reader).html(), rest);
 }
 
-std::string to_plain_text(const Report& report, const Survey& survey, const Reader& reader) {
+std::string page_text(const Core& core, const Survey& survey, const Reader& reader) {
   std::string text = fmt::format("adbproxy {}\n", kProgramVersion);
-  for (const Upstream& upstream : report.fleet.upstreams())
+  for (const Upstream& upstream : core.fleet.upstreams())
     text += printable(health_of(upstream)) + '\n';
-  std::vector<Table> tables = detail_tables(report);
-  tables.insert(tables.begin(), devices_table(report, survey, reader));
+  std::vector<Table> tables = detail_tables(core);
+  tables.insert(tables.begin(), devices_table(core, survey, reader));
   if (!survey.waiters.empty()) tables.insert(tables.begin(), queue_table(survey));
   for (const Table& table : tables)
     text += fmt::format("\n{}\n{}", table.title, table.plain_text());
   return text;
 }
 
-std::string to_plain_text(const Survey& survey) {
+std::string devices_text(const Survey& survey) {
   Table devices{
       "", "There are no devices.", {"Serial", "Lab", "Model", "SDK", "ABI", "State", "Who"}};
   for (const Form& row : survey.devices) {

@@ -1,7 +1,5 @@
-// What the proxy is doing at one moment.
+// What the proxy is doing, as people and programs read it. These only read the live tables.
 #pragma once
-
-#include <functional>
 
 #include "protocol/version.h"
 #include "proxy/lease/survey.h"
@@ -9,25 +7,7 @@
 
 namespace adbproxy {
 
-struct PortState {
-  std::optional<Address> address;  // nothing if the device is not offered
-  std::string problem;
-};
-using PortLookup = std::function<PortState(const DevicePtr&)>;
-
-// It points into the live tables, so it must be used before the loop turns.
-struct Report {
-  const Fleet& fleet;
-  const Gate& gate;
-  Leases* leases;
-  const Cache* cache;
-  std::vector<std::pair<DevicePtr, PortState>> devices;
-  std::vector<RulePtr> forwards;
-  std::vector<RulePtr> reverses;
-  PortLookup port_of;
-  uint64_t started;  // in now_ms()
-};
-
+// The page offers each reader only what that reader may do.
 struct Reader {
   std::string host;  // our name, as the reader knows it
   Ip address;
@@ -35,12 +15,15 @@ struct Reader {
 };
 
 // What a lease's holder is told over HTTP, and what /status shows of it.
-std::string lease_json(const Lease& lease, const Fleet& fleet, const PortLookup& port_of);
-std::string to_json(const Survey& survey, const Fleet& fleet);
-std::string to_json(const Report& report);
-std::string to_plain_text(const Survey& survey);
-std::string to_metrics(const Report& report);
-std::string to_html(const Report& report, const Survey& survey, const Reader& reader);
-std::string to_plain_text(const Report& report, const Survey& survey, const Reader& reader);
+std::string lease_json(const Core& core, const Lease& lease);
+std::string status_json(const Core& core);
+std::string metrics_text(const Core& core);
+std::string page_html(const Core& core, const Survey& survey, const Reader& reader);
+std::string page_text(const Core& core, const Survey& survey, const Reader& reader);
+extern "C" const char adbproxy_page_js[];
+
+// For `adbproxy devices`.
+std::string devices_json(const Survey& survey, const Fleet& fleet);
+std::string devices_text(const Survey& survey);
 
 }  // namespace adbproxy

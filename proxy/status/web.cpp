@@ -3,7 +3,6 @@
 #include <algorithm>
 
 #include "protocol/text.h"
-#include "proxy/status/page_assets.h"
 
 namespace adbproxy {
 namespace {
@@ -33,18 +32,22 @@ std::string host_of(const HttpRequest& request) {
   return tame && !host.empty() ? host : "localhost";
 }
 
+HttpResponse wrong_method(std::string_view allowed, std::string advice) {
+  HttpResponse response = http_error(405, Error{std::move(advice)});
+  response.headers = fmt::format("Allow: {}\r\n", allowed);
+  return response;
+}
+
 }  // namespace
 
-Task<HttpResponse> LeaseRoutes::respond(const HttpRequest& request, Ip caller, bool is_admin) {
+Task<HttpResponse> Web::change_lease(const HttpRequest& request, Ip caller, bool is_admin) {
   if (core_.leases == nullptr)
     co_return http_error(404, error("this adbproxy grants no leases; start it with --leases FILE"));
   std::string_view id = request.path;
   bool has_id = consume(id, "/leases/");
   if (request.method != "POST" && (request.method != "DELETE" || !has_id)) {
-    HttpResponse response =
-        http_error(405, error("use POST /leases, POST /leases/ID or DELETE /leases/ID"));
-    response.headers = has_id ? "Allow: POST, DELETE\r\n" : "Allow: POST\r\n";
-    co_return response;
+    co_return wrong_method(has_id ? "POST, DELETE" : "POST",
+                           "use POST /leases, POST /leases/ID or DELETE /leases/ID");
   }
   auto form = form_in(request);
   if (!form) co_return http_error(400, form.error());
@@ -52,7 +55,7 @@ Task<HttpResponse> LeaseRoutes::respond(const HttpRequest& request, Ip caller, b
   if (seconds.value_or(0) == 0)
     co_return http_error(400, error("'for' is a time such as 90s, 30m or 2h"));
   Duration term = *seconds * 1s;
-  if (!has_id) co_return co_await create(*form, caller, term);
+  if (!has_id) co_return co_await create_lease(*form, caller, term);
 
   Lease* lease = core_.leases->find(std::string(id));
   if (lease == nullptr || lease->state != Lease::State::held)
@@ -72,7 +75,7 @@ Task<HttpResponse> LeaseRoutes::respond(const HttpRequest& request, Ip caller, b
   co_return HttpResponse{200, "ended\n"};
 }
 
-Task<HttpResponse> LeaseRoutes::create(Form form, Ip caller, Duration term) {
+Task<HttpResponse> Web::create_lease(Form form, Ip caller, Duration term) {
   Leases& leases = *core_.leases;
   auto ask = LeaseRequest::parse(form.add("token", random_token()).add_flag("take", true));
   if (!ask) co_return http_error(400, ask.error());
@@ -103,8 +106,8 @@ Task<HttpResponse> LeaseRoutes::create(Form form, Ip caller, Duration term) {
   co_return http_error(409, error("no device is free: {}", why));
 }
 
-HttpResponse LeaseRoutes::describe(int status, const Lease& lease) const {
-  return {status, lease_json(lease, core_.fleet, port_of_) + '\n', "application/json",
+HttpResponse Web::describe(int status, const Lease& lease) const {
+  return {status, lease_json(core_, lease) + '\n', "application/json",
           status == 201 ? fmt::format("Location: /leases/{}\r\n", lease.id) : ""};
 }
 
@@ -112,25 +115,27 @@ Task<HttpResponse> Web::respond(const HttpRequest& request, Ip peer, bool is_adm
   if (request.path == "/leases" || request.path.starts_with("/leases/")) {
     if (auto own = check_origin(request); !own)
       co_return http_error(403, core_.gate.refuse(Refusal::origin, peer.text(), own.error()));
-    co_return co_await lease_routes_.respond(request, peer.client(), is_admin);
+    co_return co_await change_lease(request, peer.client(), is_admin);
   }
-  if (request.method != "GET" && request.method != "HEAD") {
-    HttpResponse response = http_error(405, error("only GET and HEAD are served here"));
-    response.headers = "Allow: GET, HEAD\r\n";
-    co_return response;
-  }
+  if (request.method != "GET" && request.method != "HEAD")
+    co_return wrong_method("GET, HEAD", "only GET and HEAD are served here");
   Reader reader{host_of(request), peer.client(), is_admin};
   if (request.path == "/") co_return co_await page(request, reader);
-  if (request.path == "/page.js")
-    co_return HttpResponse{200, std::string(kPageScript), "text/javascript"};
-  if (request.path == "/status") co_return status(request);
+  if (request.path == "/page.js") co_return HttpResponse{200, adbproxy_page_js, "text/javascript"};
+  if (request.path == "/status") {
+    HttpResponse response{200, status_json(core_), "application/json", "Vary: Origin\r\n"};
+    if (std::string_view origin = request.header("origin");
+        std::ranges::count(origins_, origin) > 0)
+      response.headers += fmt::format("Access-Control-Allow-Origin: {}\r\n", origin);
+    co_return response;
+  }
   co_return monitor(request).value_or(
       http_error(404, error("try /, /status, /metrics or /healthz")));
 }
 
 std::optional<HttpResponse> Web::monitor(const HttpRequest& request) const {
   if (request.path == "/metrics")
-    return HttpResponse{200, to_metrics(report()), "text/plain; version=0.0.4; charset=utf-8"};
+    return HttpResponse{200, metrics_text(core_), "text/plain; version=0.0.4; charset=utf-8"};
   if (request.path != "/healthz") return std::nullopt;
   auto outage = core_.fleet.outage();
   return outage ? http_error(503, *outage) : HttpResponse{200, "ok\n"};
@@ -154,40 +159,15 @@ Status Web::check_origin(const HttpRequest& request) const {
                origin);
 }
 
-Report Web::report() const {
-  Report report{core_.fleet,
-                core_.gate,
-                core_.leases,
-                core_.cache,
-                {},
-                core_.rules.select(Rule::Kind::forward),
-                core_.rules.select(Rule::Kind::reverse),
-                port_of_,
-                started_};
-  for (const DevicePtr& device : core_.fleet.list()) {
-    report.devices.emplace_back(device, port_of_(device));
-  }
-  return report;
-}
-
 Task<HttpResponse> Web::page(const HttpRequest& request, Reader reader) const {
   Survey survey = co_await take_survey(core_.fleet, core_.leases, core_.properties, kLabTime);
   if (!contains(request.header("accept"), "text/html"))
-    co_return HttpResponse{200, to_plain_text(report(), survey, reader)};
+    co_return HttpResponse{200, page_text(core_, survey, reader)};
   // In another site's frame, its buttons could be clicked by a trick.
   co_return HttpResponse{
-      200, to_html(report(), survey, reader), "text/html; charset=utf-8",
+      200, page_html(core_, survey, reader), "text/html; charset=utf-8",
       "Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'; img-src data:; "
       "script-src 'self'; connect-src 'self'; frame-ancestors 'none'\r\n"};
-}
-
-HttpResponse Web::status(const HttpRequest& request) const {
-  HttpResponse response{200, to_json(report()), "application/json", "Vary: Origin\r\n"};
-  if (std::string_view origin = request.header("origin");
-      std::ranges::count(origins_, origin) > 0) {
-    response.headers += fmt::format("Access-Control-Allow-Origin: {}\r\n", origin);
-  }
-  return response;
 }
 
 }  // namespace adbproxy
