@@ -1,10 +1,7 @@
 // Bytes in other forms: adb's little-endian numbers, and OpenSSL's hashes and base64.
 #pragma once
 
-#include <cstdint>
-#include <optional>
-#include <string>
-#include <string_view>
+#include "protocol/text.h"
 
 namespace adbproxy {
 

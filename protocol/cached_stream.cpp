@@ -1,11 +1,7 @@
 #include "protocol/cached_stream.h"
 
-#include <algorithm>
-#include <array>
-
 #include "protocol/bytes.h"
 #include "protocol/link.h"
-#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {
@@ -46,8 +42,8 @@ void add_record(std::string& output, RecordKind kind, std::string_view body) {
 std::optional<std::string_view> record_body(std::string_view input) {
   if (input.size() < kRecordHead) return std::nullopt;
   size_t size = load_le<uint16_t>(input.substr(1));
-  return input.size() < kRecordHead + size ? std::nullopt
-                                           : std::optional(input.substr(kRecordHead, size));
+  if (input.size() < kRecordHead + size) return std::nullopt;
+  return input.substr(kRecordHead, size);
 }
 
 }  // namespace
@@ -58,6 +54,7 @@ std::optional<size_t> Chunker::find_end(std::string_view bytes) {
   size_t at = size_ < kMinChunk ? kMinChunk - size_ : 0;
   bool found = false;
   while (at < bytes.size() && !found) {
+    // Each doubling pushes the oldest of 64 bytes out of the hash.
     hash = hash * 2 + kByteHashes[static_cast<uint8_t>(bytes[at++])];
     found = hash < kEndBelow;
   }
@@ -71,10 +68,10 @@ std::optional<size_t> Chunker::find_end(std::string_view bytes) {
 }
 
 bool is_upload(std::string_view service) {
-  if (consume(service, "exec:cmd package "))
-    consume(service, "'");
-  else if (!consume(service, "abb_exec:package\0"sv))
+  if (!consume(service, "exec:cmd package '") && !consume(service, "exec:cmd package ") &&
+      !consume(service, "abb_exec:package\0"sv))
     return service == "sync:";
+  // install-create and install-commit carry no file.
   return consume(service, "install") &&
          (!service.starts_with('-') || service.starts_with("-write"));
 }
@@ -100,8 +97,8 @@ void UploadEncoder::write(std::string_view bytes) {
     add_record(output_, kOffer,
                sha256(chunk_) + store_le<uint16_t>(chunk_.size()) + store_le<uint16_t>(sent_));
     size_t size = chunk_.size();
-    offers_.push_back(
-        {std::exchange(chunk_, ""), size - std::exchange(sent_, 0), size + kPieceWeight});
+    offers_.push_back({std::exchange(chunk_, ""), size - sent_, size + kPieceWeight});
+    sent_ = 0;
     ahead_ += offers_.back().weight;
   }
   chunk_ += bytes;
@@ -114,6 +111,7 @@ void UploadEncoder::flush(std::string_view bytes) {
     bytes.remove_prefix(end.value_or(bytes.size()));
     if (std::string_view fresh = std::string_view(chunk_).substr(sent_); !fresh.empty()) {
       add_record(output_, kPlain, fresh);
+      // The lab holds plain bytes only while they stand behind an offer.
       size_t weight = offers_.empty() ? 0 : fresh.size() + kPieceWeight;
       if (weight > 0) offers_.back().weight += weight;
       ahead_ += weight;

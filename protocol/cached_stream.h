@@ -2,23 +2,19 @@
 // form.
 #pragma once
 
-#include <cstdint>
 #include <deque>
 #include <functional>
 #include <memory>
-#include <optional>
-#include <string>
-#include <string_view>
 
-#include "protocol/result.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 
-// Finds the ends of chunks by their content, so that the same bytes make the same chunks wherever
-// they stand in a stream. Both ends of a link depend on these very cuts only for their savings.
 constexpr size_t kMinChunk = 2 << 10;
 constexpr size_t kMaxChunk = 32 << 10;
 
+// Finds the ends of chunks by their content, so that the same bytes make the same chunks wherever
+// they stand in a stream. Both ends of a link depend on these very cuts only for their savings.
 class Chunker {
  public:
   // How many of `bytes` complete the chunk under way, or nothing if it goes on after them all.
@@ -48,6 +44,8 @@ struct CachedService {
   std::string text() const;
 };
 
+// The sender's end. It offers each chunk by its digest, and keeps it until the lab has answered.
+// It goes on offering meanwhile, so that a round trip is paid once and not for each chunk.
 class UploadEncoder {
  public:
   // A chunk is offered when it is complete. What is left waits for more, or for flush().
@@ -89,6 +87,8 @@ class UploadEncoder {
 
 using Chunk = std::shared_ptr<const std::string>;
 
+// The lab's end. It hands the pieces on in their order, whether they come from the store or from
+// the sender, and trusts no chunk that it has not hashed.
 class UploadDecoder {
  public:
   // By SHA-256. `keep` is only ever given a chunk with its true digest.

@@ -1,20 +1,20 @@
 #include "protocol/device_list.h"
 
-#include <algorithm>
-#include <array>
-
 #include "protocol/frame.h"
 #include "protocol/socket_spec.h"
-#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {
+
+using By = Selector::By;
 
 constexpr size_t kSerialColumns = 22;
 constexpr auto kOnlineStates = std::to_array<std::string_view>(
     {"device", "recovery", "sideload", "rescue", "bootloader", "host"});
 constexpr auto kOtherStates = std::to_array<std::string_view>(
     {"offline", "unauthorized", "authorizing", "connecting", "detached", "no permissions"});
+constexpr auto kAwaitedStates = std::to_array<std::string_view>(
+    {"device", "recovery", "rescue", "sideload", "bootloader", "any", "disconnect"});
 
 // Removes " KEY:VALUE" from the end of `line`, and gives the value.
 std::string take_last(std::string_view& line, std::string_view key) {
@@ -67,13 +67,10 @@ std::string short_line(const DeviceInfo& info) {
   return info.serial + '\t' + info.state_text + '\n';
 }
 
-constexpr auto kAwaitedStates = std::to_array<std::string_view>(
-    {"device", "recovery", "rescue", "sideload", "bootloader", "any", "disconnect"});
-
 // The host and the port, which may be missing.
 std::pair<std::string, std::optional<uint16_t>> host_and_port(std::string_view text) {
-  if (auto spec = parse_host_port(text); spec && contains(text, ":"))
-    return {spec->name, spec->port};
+  auto spec = parse_host_port(text);
+  if (spec && contains(text, ":")) return {spec->name, spec->port};
   return {std::string(text), std::nullopt};
 }
 
@@ -93,16 +90,6 @@ bool is_named(const DeviceInfo& device, std::string_view target) {
   return !value.empty() &&
          ((key == "product" && value == device.product) ||
           (key == "model" && value == device.model) || (key == "device" && value == device.device));
-}
-
-Error none_text(const Selector& selector) {
-  switch (selector.by) {
-    case Selector::By::id: return adb_error("no device with transport id '{}'", selector.id);
-    case Selector::By::serial: return adb_error("device '{}' not found", selector.serial);
-    case Selector::By::usb: return adb_error("no devices found");
-    case Selector::By::local: return adb_error("no emulators found");
-    default: return adb_error("no devices/emulators found");
-  }
 }
 
 }  // namespace
@@ -165,24 +152,29 @@ std::set<std::string> parse_away_lines(std::string_view text) {
 
 bool matches(const DeviceInfo& device, const Selector& selector) {
   switch (selector.by) {
-    case Selector::By::id: return device.id == selector.id;
-    case Selector::By::serial: return is_named(device, selector.serial);
-    case Selector::By::usb: return !device.is_socket();
-    case Selector::By::local: return device.is_socket();
+    case By::id: return device.id == selector.id;
+    case By::serial: return is_named(device, selector.serial);
+    case By::usb: return !device.is_socket();
+    case By::local: return device.is_socket();
     default: return true;
   }
 }
 
 Error none_found(const Selector& selector) {
-  return none_text(selector).as(Error::Kind::not_found);
+  Error none = adb_error("no devices/emulators found").as(Error::Kind::not_found);
+  if (selector.by == By::id)
+    none.text = fmt::format("no device with transport id '{}'", selector.id);
+  if (selector.by == By::serial) none.text = fmt::format("device '{}' not found", selector.serial);
+  if (selector.by == By::usb) none.text = "no devices found";
+  if (selector.by == By::local) none.text = "no emulators found";
+  return none;
 }
 
 Error several_found(const Selector& selector) {
   switch (selector.by) {
-    case Selector::By::serial:
-      return adb_error("more than one device with serial {}", selector.serial);
-    case Selector::By::usb: return adb_error("more than one USB device");
-    case Selector::By::local: return adb_error("more than one emulator");
+    case By::serial: return adb_error("more than one device with serial {}", selector.serial);
+    case By::usb: return adb_error("more than one USB device");
+    case By::local: return adb_error("more than one emulator");
     default: return adb_error("more than one device/emulator");
   }
 }
@@ -201,15 +193,16 @@ Result<Wait> parse_wait(const Request& request) {
   if (type != "usb" && type != "local" && type != "any")
     return adb_error("bad wait-for- transport: {}", text);
   Wait wait{request.selector, {}};
-  if (wait.selector.by != Selector::By::id && wait.selector.by != Selector::By::serial) {
-    wait.selector.by = Selector::By::any;
-    if (type != "any") wait.selector.by = type == "usb" ? Selector::By::usb : Selector::By::local;
+  if (wait.selector.by != By::id && wait.selector.by != By::serial) {
+    wait.selector.by = By::any;
+    if (type != "any") wait.selector.by = type == "usb" ? By::usb : By::local;
   }
+  // An empty state between or after dashes is refused too, as adb does, so split() will not do.
   for (bool more = true; more; states = cut(states, '-').second) {
     more = contains(states, "-");
-    if (std::ranges::count(kAwaitedStates, wait.states.emplace_back(cut(states, '-').first)) == 0) {
+    wait.states.emplace_back(cut(states, '-').first);
+    if (std::ranges::count(kAwaitedStates, wait.states.back()) == 0)
       return adb_error("bad wait-for- state: {}", text);
-    }
   }
   return wait;
 }

@@ -2,17 +2,13 @@
 // selector means, and the server's words when that is not exactly one.
 #pragma once
 
-#include <cstdint>
 #include <set>
-#include <string>
-#include <string_view>
-#include <vector>
 
 #include "protocol/request.h"
-#include "protocol/result.h"
 
 namespace adbproxy {
 
+// One line of the long list.
 struct DeviceInfo {
   uint64_t id = 0;
   std::string serial;

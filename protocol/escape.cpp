@@ -1,38 +1,30 @@
 #include "protocol/escape.h"
 
-#include <fmt/core.h>
+#include <openssl/asn1.h>
 
-#include <array>
-#include <bit>
+#include "protocol/bytes.h"
 
 namespace adbproxy {
 namespace {
 
 struct Character {
-  size_t size = 1;
-  char32_t code = 0xfffd;
-  bool valid = false;
+  std::string_view bytes;
+  unsigned long code;
+  bool is_visible;
 };
 
-Character first_character(std::string_view text) {
-  auto lead = static_cast<unsigned char>(text[0]);
-  if (lead < 0x80) return {1, lead, true};
-  size_t size = std::countl_one(lead);
-  if (size < 2 || size > 4 || size > text.size()) return {};
-  char32_t code = lead & (0x7f >> size);
-  for (unsigned char byte : text.substr(1, size - 1)) {
-    if (byte >> 6 != 2) return {};
-    code = code << 6 | (byte & 0x3f);
-  }
-  constexpr std::array<char32_t, 5> smallest = {0, 0, 0x80, 0x800, 0x10000};
-  if (code < smallest[size] || code > 0x10ffff || (code >= 0xd800 && code < 0xe000)) return {};
-  return {size, code, true};
-}
-
-bool is_visible(const Character& c) {
-  bool control = c.code < 0x20 || (c.code >= 0x7f && c.code < 0xa0);
-  bool layout = (c.code >= 0x2028 && c.code <= 0x202e) || (c.code >= 0x2066 && c.code <= 0x2069);
-  return c.valid && !control && !layout;
+// A byte that begins no valid UTF-8 is taken alone, as U+FFFD.
+Character take_character(std::string_view& text) {
+  unsigned long code = 0;
+  int size = UTF8_getc(octets(text), std::min<size_t>(text.size(), 4), &code);
+  bool valid = size > 0 && code <= 0x10ffff && (code < 0xd800 || code >= 0xe000);
+  bool control = code < 0x20 || (code >= 0x7f && code < 0xa0);
+  // Line separators, and the overrides that make a terminal show text in another order.
+  bool layout = (code >= 0x2028 && code <= 0x202e) || (code >= 0x2066 && code <= 0x2069);
+  Character taken{text.substr(0, valid ? size : 1), valid ? code : 0xfffd,
+                  valid && !control && !layout};
+  text.remove_prefix(taken.bytes.size());
+  return taken;
 }
 
 }  // namespace
@@ -40,13 +32,9 @@ bool is_visible(const Character& c) {
 std::string printable(std::string_view text) {
   std::string out;
   while (!text.empty()) {
-    Character c = first_character(text);
-    if (is_visible(c)) {
-      out += text.substr(0, c.size);
-    } else {
-      for (unsigned char byte : text.substr(0, c.size)) out += fmt::format("\\x{:02x}", byte);
-    }
-    text.remove_prefix(c.size);
+    Character c = take_character(text);
+    for (char byte : c.bytes)
+      out += c.is_visible ? std::string(1, byte) : "\\x" + to_hex({&byte, 1});
   }
   return out;
 }
@@ -54,14 +42,10 @@ std::string printable(std::string_view text) {
 std::string json_string(std::string_view text) {
   std::string out = "\"";
   while (!text.empty()) {
-    Character c = first_character(text);
+    Character c = take_character(text);
     if (c.code == '"' || c.code == '\\') out += '\\';
-    if (is_visible(c) && c.code != '<') {
-      out += text.substr(0, c.size);
-    } else {
-      out += fmt::format("\\u{:04x}", static_cast<unsigned>(c.code));
-    }
-    text.remove_prefix(c.size);
+    // Without its <, no text can end the script element that it stands in.
+    out += c.is_visible && c.code != '<' ? std::string(c.bytes) : fmt::format("\\u{:04x}", c.code);
   }
   return out + '"';
 }

@@ -1,8 +1,7 @@
 // Keeps text from clients and devices text, wherever it is shown. All results are valid UTF-8.
 #pragma once
 
-#include <string>
-#include <string_view>
+#include "protocol/text.h"
 
 namespace adbproxy {
 

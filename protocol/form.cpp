@@ -1,32 +1,21 @@
 #include "protocol/form.h"
 
-#include <fmt/core.h>
-
-#include <algorithm>
-
 namespace adbproxy {
 namespace {
 
 std::string percent_decoded(std::string_view text) {
-  std::string plain;
-  while (!text.empty()) {
-    auto byte = text[0] == '%' && text.size() >= 3 ? parse_number<uint8_t>(text.substr(1, 2), 16)
-                                                   : std::nullopt;
-    plain += byte ? static_cast<char>(*byte) : text[0] == '+' ? ' ' : text[0];
-    text.remove_prefix(byte ? 3 : 1);
-  }
-  return plain;
+  std::string spaced(text);
+  std::ranges::replace(spaced, '+', ' ');
+  return from_hex_escapes(spaced, "%");
 }
 
 std::string percent_encoded(std::string_view plain) {
   std::string text;
   for (unsigned char byte : plain) {
-    if (byte > ' ' && byte < 0x7f && byte != '%' && byte != '&' && byte != '+' && byte != '=') {
-      text += static_cast<char>(byte);
-    } else {
-      text += byte == ' ' ? "+" : fmt::format("%{:02X}", byte);
-    }
+    bool is_safe = byte >= ' ' && byte < 0x7f && std::string_view("%&+=").find(byte) == npos;
+    text += is_safe ? std::string(1, static_cast<char>(byte)) : fmt::format("%{:02X}", byte);
   }
+  std::ranges::replace(text, ' ', '+');
   return text;
 }
 
@@ -43,10 +32,8 @@ Form Form::parse(std::string_view text) {
 
 std::string Form::text() const {
   std::string text;
-  for (const auto& [key, value] : fields) {
-    text += fmt::format("{}{}={}", text.empty() ? "" : "&", percent_encoded(key),
-                        percent_encoded(value));
-  }
+  for (const auto& [key, value] : fields)
+    append_item(text, "&", percent_encoded(key) + '=' + percent_encoded(value));
   return text;
 }
 

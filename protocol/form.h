@@ -1,14 +1,12 @@
 // URL-encoded forms: what HTTP clients post, and the form of lease messages and the lease file.
 #pragma once
 
-#include <string>
-#include <string_view>
-#include <vector>
-
 #include "protocol/text.h"
 
 namespace adbproxy {
 
+// Fields keep their order, and a key may repeat. A reader passes over keys that it does not know,
+// which lets a later release add some.
 class Form {
  public:
   // Any text is a form. A % that begins no escape stands for itself.

@@ -1,11 +1,7 @@
 #include "protocol/http.h"
 
-#include <algorithm>
-#include <array>
-
 #include "protocol/escape.h"
 #include "protocol/frame.h"
-#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {
@@ -29,8 +25,8 @@ Result<HttpRequest> parse_head(std::string_view head) {
   auto [first_line, rest] = cut(head, '\n');
   auto words = split(trim(first_line), ' ');
   if (words.size() != 3 || !words[2].starts_with("HTTP/1.")) return error("bad HTTP request line");
-  HttpRequest request{std::string(words[0]), std::string(cut(words[1], '?').first), {}};
-  request.query = cut(words[1], '?').second;
+  auto [path, query] = cut(words[1], '?');
+  HttpRequest request{std::string(words[0]), std::string(path), {}, std::string(query)};
   for (std::string_view line : split(rest, '\n')) {
     auto [name, value] = cut(line, ':');
     if (!contains(line, ":") || name.empty() || name != trim(name)) return error("bad HTTP header");

@@ -2,11 +2,8 @@
 #pragma once
 
 #include <map>
-#include <optional>
-#include <string>
-#include <string_view>
 
-#include "protocol/result.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 

@@ -2,17 +2,12 @@
 
 #include <openssl/core_names.h>
 #include <openssl/err.h>
-#include <openssl/evp.h>
 #include <openssl/pem.h>
 #include <openssl/rsa.h>
-#include <openssl/x509.h>
 
-#include <algorithm>
-#include <array>
 #include <bit>
 
 #include "protocol/bytes.h"
-#include "protocol/text.h"
 #include "protocol/text_file.h"
 
 namespace adbproxy {
@@ -20,6 +15,7 @@ namespace {
 
 // A key is a word count, n0inv, the modulus, R squared and the exponent.
 constexpr size_t kModulusSize = 256;
+constexpr int kModulusBits = 2048;
 constexpr size_t kKeySize = 4 + 4 + kModulusSize + kModulusSize + 4;
 
 using Context = std::unique_ptr<EVP_PKEY_CTX, decltype(&EVP_PKEY_CTX_free)>;
@@ -83,35 +79,27 @@ Result<PrivateKey> parse_private_key(std::string_view bytes) {
   size_t last = text->find("-----END");
   std::string encoded;
   for (size_t i = first + begin.size(); first < last && last != npos && i < last; i++) {
-    if ((*text)[i] == '\\') {
-      i++;
-    } else if (std::isspace(static_cast<unsigned char>((*text)[i])) == 0) {
-      encoded += (*text)[i];
-    }
+    bool is_escape = (*text)[i] == '\\' || (*text)[i - 1] == '\\';
+    if (!is_escape && std::isspace(octets(*text)[i]) == 0) encoded += (*text)[i];
   }
   std::string der = from_base64(encoded).value_or("");
   const unsigned char* start = octets(der);
   PrivateKey key(d2i_PrivateKey(EVP_PKEY_RSA, nullptr, &start, static_cast<long>(der.size())),
                  EVP_PKEY_free);
   ERR_clear_error();
-  if (!key || EVP_PKEY_get_base_id(key.get()) != EVP_PKEY_RSA ||
-      EVP_PKEY_get_bits(key.get()) != kModulusSize * 8) {
-    return error("{}; make one with `adb keygen FILE`",
-                 trim(*text).empty() ? "it is empty"
-                                     : "not an adb private key, which is RSA of 2,048 bits in PEM");
-  }
-  return key;
+  if (key && EVP_PKEY_is_a(key.get(), "RSA") == 1 && EVP_PKEY_get_bits(key.get()) == kModulusBits)
+    return key;
+  const char* wrong = "not an adb private key, which is RSA of 2,048 bits in PEM";
+  return error("{}; make one with `adb keygen FILE`", trim(*text).empty() ? "it is empty" : wrong);
 }
 
 Result<std::string> generate_private_key() {
-  PrivateKey key(EVP_RSA_gen(kModulusSize * 8), EVP_PKEY_free);
-  std::unique_ptr<BIO, decltype(&BIO_free)> output(BIO_new(BIO_s_mem()), BIO_free);
-  if (!key || PEM_write_bio_PrivateKey(output.get(), key.get(), nullptr, nullptr, 0, nullptr,
-                                       nullptr) != 1) {
+  PrivateKey key(EVP_RSA_gen(kModulusBits), EVP_PKEY_free);
+  std::shared_ptr<BIO> out(BIO_new(BIO_s_mem()), BIO_free);
+  if (!key || PEM_write_bio_PrivateKey(out.get(), key.get(), {}, {}, 0, {}, {}) != 1)
     return error("OpenSSL cannot make a key");
-  }
-  std::string pem(BIO_ctrl_pending(output.get()), 0);
-  BIO_read(output.get(), pem.data(), static_cast<int>(pem.size()));
+  std::string pem(BIO_ctrl_pending(out.get()), 0);
+  BIO_read(out.get(), pem.data(), static_cast<int>(pem.size()));
   return pem;
 }
 
@@ -130,7 +118,7 @@ std::string public_key_text(const EVP_PKEY* key) {
   Number modulus = parameter(OSSL_PKEY_PARAM_RSA_N);
   Number r_squared(BN_new(), BN_free);
   std::unique_ptr<BN_CTX, decltype(&BN_CTX_free)> scratch(BN_CTX_new(), BN_CTX_free);
-  BN_set_bit(r_squared.get(), 2 * kModulusSize * 8);
+  BN_set_bit(r_squared.get(), 2 * kModulusBits);
   BN_mod(r_squared.get(), r_squared.get(), modulus.get(), scratch.get());
   std::string modulus_bytes = little_endian(modulus, kModulusSize);
   // Each step of Newton's method doubles the right bits of the inverse.
@@ -147,9 +135,8 @@ Result<PublicKey> parse_public_key(std::string_view line) {
   std::string_view encoded = line.substr(0, line.find_first_of(" \t"));
   if (encoded.starts_with("-----")) return error("this is a PEM key; use the line in adbkey.pub");
   auto key = from_base64(encoded);
-  if (!key || key->size() != kKeySize) {
+  if (!key || key->size() != kKeySize)
     return error("not an adb public key, which is 700 characters of base64");
-  }
   std::string_view comment = trim(line.substr(encoded.size()));
   // adbkey.pub ends without a newline, so `cat` runs two of them together.
   if (comment.size() >= encoded.size())

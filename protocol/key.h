@@ -4,11 +4,8 @@
 #include <openssl/types.h>
 
 #include <memory>
-#include <string>
-#include <string_view>
-#include <vector>
 
-#include "protocol/result.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 
@@ -17,6 +14,7 @@ constexpr size_t kAuthTokenSize = 20;
 // A login tries every key, so their number bounds how long it holds up the loop.
 constexpr size_t kMaxKeys = 1024;
 
+// One line of a keys file.
 struct PublicKey {
   std::shared_ptr<EVP_PKEY> rsa;
   std::string fingerprint;

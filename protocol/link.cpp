@@ -1,16 +1,13 @@
 #include "protocol/link.h"
 
-#include <algorithm>
-#include <array>
-
 #include "protocol/frame.h"
-#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {
 
 constexpr size_t kMaxHops = 16;
 
+// In the order of LinkRequest::Verb. A probe has no version, so that any two releases can meet.
 constexpr auto kLinkVerbs =
     std::to_array<std::string_view>({"probe", "link", "as", "claim", "leases", "survey"});
 
@@ -30,19 +27,17 @@ Result<LinkRequest> parse_link_request(std::string_view command) {
   using Verb = LinkRequest::Verb;
   consume(command, "adbproxy:");
   if (consume(command, "probe:")) {
-    if (command.size() > kMaxHops * (kTokenSize + 1)) {
+    if (command.size() > kMaxHops * (kTokenSize + 1))
       return error("more than {} proxies in a row", kMaxHops);
-    }
     return LinkRequest{Verb::probe, std::string(command)};
   }
   auto [version, rest] = cut(command, ':');
   if (version != kLinkVersion) return error("this adbproxy speaks link version {}", kLinkVersion);
   auto [name, token] = cut(rest, ':');
   if (!is_token(token)) return error("a link token is {} hex digits", kTokenSize);
-  const auto* verb = std::find(kLinkVerbs.begin() + 1, kLinkVerbs.end(), name);
-  if (verb != kLinkVerbs.end())
-    return LinkRequest{static_cast<Verb>(verb - kLinkVerbs.begin()), std::string(token)};
-  return error("{}", kUnknownLinkRequest);
+  const auto* verb = std::ranges::find(kLinkVerbs, name);
+  if (verb == kLinkVerbs.end() || name == "probe") return error("{}", kUnknownLinkRequest);
+  return LinkRequest{static_cast<Verb>(verb - kLinkVerbs.begin()), std::string(token)};
 }
 
 std::string LinkMessage::text() const {

@@ -1,10 +1,7 @@
 // What one adbproxy says to another. adbproxy-internals(7) describes the exchange.
 #pragma once
 
-#include <string>
-#include <string_view>
-
-#include "protocol/result.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 
@@ -12,9 +9,8 @@ constexpr std::string_view kLinkVersion = "1";
 constexpr size_t kTokenSize = 32;
 
 // What a proxy can do beyond version 1. It lists these with the versions, in its reply to a probe.
-constexpr std::string_view kOwnListAbility =
-    "list";  // its list depends on who asks, and it tells why a device is missing
-
+// With the first, its list depends on who asks, and it tells why a device is missing.
+constexpr std::string_view kOwnListAbility = "list";
 constexpr std::string_view kLeaseAbility = "leases";
 constexpr std::string_view kCacheAbility = "cache";
 

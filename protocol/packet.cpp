@@ -1,13 +1,11 @@
 #include "protocol/packet.h"
 
-#include <algorithm>
-
 #include "protocol/bytes.h"
-#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {
 
+// A banner is TYPE:SERIAL:KEY=VALUE;KEY=VALUE...
 std::string_view features_in(std::string_view banner) {
   std::string_view properties = cut(cut(cut(banner, '\0').first, ':').second, ':').second;
   for (std::string_view property : split(properties, ';')) {
@@ -16,6 +14,7 @@ std::string_view features_in(std::string_view banner) {
   return {};
 }
 
+// A device's own text must not add a field to the banner.
 std::string banner_value(std::string_view text) {
   std::string value(text.substr(0, 255));
   std::ranges::replace_if(
@@ -34,9 +33,8 @@ std::string packet_header(const Packet& packet, bool with_checksum) {
   auto length = static_cast<uint32_t>(packet.size());
   std::string header;
   header.reserve(kHeaderSize);
-  for (uint32_t word : {command, packet.arg0, packet.arg1, length, checksum, ~command}) {
+  for (uint32_t word : {command, packet.arg0, packet.arg1, length, checksum, ~command})
     header += store_le(word);
-  }
   return header;
 }
 
@@ -65,6 +63,7 @@ Status PacketReader::start_packet() {
 
 Result<std::optional<Packet>> PacketReader::next(std::string_view& input) {
   std::optional<Packet> packet;
+  // The swap gives the memory back, which clear() would keep.
   if (std::exchange(delivered_, false)) std::string().swap(collected_);
   if (!current_) {
     if (!collect(input, kHeaderSize)) return packet;

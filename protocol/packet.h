@@ -1,13 +1,7 @@
 // The packets between an adb server and a device.
 #pragma once
 
-#include <cstdint>
-#include <optional>
-#include <string>
-#include <string_view>
-
 #include "protocol/device_list.h"
-#include "protocol/result.h"
 
 namespace adbproxy {
 
@@ -30,6 +24,7 @@ constexpr uint32_t kStlsVersion = 0x01000000;
 constexpr uint32_t kAuthToken = 1;
 constexpr uint32_t kAuthPublicKey = 3;
 
+// Its payload is a view of the bytes that were read.
 struct Packet {
   Command command{};
   uint32_t arg0 = 0;

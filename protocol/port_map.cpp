@@ -1,13 +1,11 @@
 #include "protocol/port_map.h"
 
-#include <algorithm>
-
-#include "protocol/text.h"
 #include "protocol/text_file.h"
 
 namespace adbproxy {
 namespace {
 
+// A serial is any bytes, and must not turn into a comment or a second line.
 std::string escape_serial(std::string_view serial) {
   std::string text;
   for (size_t i = 0; i < serial.size(); i++) {
@@ -19,19 +17,9 @@ std::string escape_serial(std::string_view serial) {
   return text;
 }
 
-std::string unescape_serial(std::string_view text) {
-  std::string serial;
-  while (!text.empty()) {
-    bool escape = text.starts_with("\\x") && text.size() >= 4;
-    auto byte = escape ? parse_number<uint8_t>(text.substr(2, 2), 16) : std::nullopt;
-    serial += byte ? static_cast<char>(*byte) : text[0];
-    text.remove_prefix(byte ? 4 : 1);
-  }
-  return serial;
-}
-
 constexpr uint16_t kLowestUsualPort = 1024;
 
+// `A 6150 Pixel 7` would give port 7 to the serial `A 6150 Pixel`, which nobody means.
 bool has_inner_port(std::string_view text) {
   std::string spaced(text);
   std::ranges::replace(spaced, '\t', ' ');
@@ -63,14 +51,12 @@ Result<PortsBySerial> parse_port_map(std::string_view bytes) {
     }
     if (port == 0) return error("{}: '{}' is not a port", line.number, entry.substr(gap + 1));
 
-    auto [known, is_new] = ports.emplace(unescape_serial(trim(entry.substr(0, gap))), port);
-    if (known->second != port) {
+    auto [known, is_new] = ports.emplace(from_hex_escapes(trim(entry.substr(0, gap)), "\\x"), port);
+    if (known->second != port)
       return error("{}: {} already has port {}", line.number, known->first, known->second);
-    }
-    if (is_new && !line_of_port.emplace(port, line.number).second) {
-      return error("{}: port {} is already given on line {}", line.number, port,
-                   line_of_port[port]);
-    }
+    size_t first = line_of_port.emplace(port, line.number).first->second;
+    if (is_new && first != line.number)
+      return error("{}: port {} is already given on line {}", line.number, port, first);
   }
   return ports;
 }

@@ -1,12 +1,9 @@
 // The port map file: lines of SERIAL PORT.
 #pragma once
 
-#include <cstdint>
 #include <map>
-#include <string>
-#include <string_view>
 
-#include "protocol/result.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 

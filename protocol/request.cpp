@@ -1,11 +1,5 @@
 #include "protocol/request.h"
 
-#include <algorithm>
-#include <array>
-#include <optional>
-
-#include "protocol/text.h"
-
 namespace adbproxy {
 namespace {
 

@@ -1,11 +1,7 @@
 // Reads a request exactly as the adb server will.
 #pragma once
 
-#include <cstdint>
-#include <string>
-#include <string_view>
-
-#include "protocol/result.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 
@@ -22,6 +18,7 @@ struct Selector {
   std::string request() const;
 };
 
+// What a request is, as far as we must treat it differently. It points into the request's text.
 struct Request {
   enum class Kind {
     service,   // goes to the picked device

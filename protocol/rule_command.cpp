@@ -1,9 +1,5 @@
 #include "protocol/rule_command.h"
 
-#include <algorithm>
-
-#include "protocol/text.h"
-
 namespace adbproxy {
 namespace {
 

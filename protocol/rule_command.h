@@ -2,16 +2,15 @@
 #pragma once
 
 #include <map>
-#include <string>
-#include <string_view>
 
-#include "protocol/result.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 
 // Keeps every reverse request that we make well inside the smallest device's packet.
 constexpr size_t kMaxSpec = 1024;
 
+// What follows the host prefix for a forward, or "reverse:" for a reverse.
 struct RuleCommand {
   enum class Verb { add, remove, remove_all, list };
   Verb verb = Verb::list;

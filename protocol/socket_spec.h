@@ -1,11 +1,7 @@
 // adb's names for sockets on a host: tcp:PORT, tcp:HOST:PORT, localabstract:NAME and so on.
 #pragma once
 
-#include <cstdint>
-#include <string>
-#include <string_view>
-
-#include "protocol/result.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 

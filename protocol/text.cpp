@@ -1,9 +1,5 @@
 #include "protocol/text.h"
 
-#include <fmt/core.h>
-
-#include <algorithm>
-
 namespace adbproxy {
 
 bool consume(std::string_view& text, std::string_view prefix) {
@@ -37,24 +33,29 @@ std::string_view trim(std::string_view text) {
 
 std::string lowercase(std::string_view text) {
   std::string lower(text);
-  for (char& c : lower) {
-    if (c >= 'A' && c <= 'Z') c += 'a' - 'A';
-  }
+  for (char& c : lower) c = static_cast<char>(std::tolower(static_cast<unsigned char>(c)));
   return lower;
 }
 
 std::string to_hex(std::string_view bytes) {
-  constexpr std::string_view digits = "0123456789abcdef";
   std::string hex;
-  for (unsigned char byte : bytes) hex += {digits[byte >> 4], digits[byte & 15]};
+  for (unsigned char byte : bytes) hex += fmt::format("{:02x}", byte);
   return hex;
 }
 
-bool contains(std::string_view text, std::string_view part) { return text.find(part) != npos; }
+std::string from_hex_escapes(std::string_view text, std::string_view mark) {
+  std::string plain;
+  while (!text.empty()) {
+    bool is_marked = text.starts_with(mark) && text.size() >= mark.size() + 2;
+    auto byte = is_marked ? parse_number<uint8_t>(text.substr(mark.size(), 2), 16) : std::nullopt;
+    plain += byte ? static_cast<char>(*byte) : text[0];
+    text.remove_prefix(byte ? mark.size() + 2 : 1);
+  }
+  return plain;
+}
 
 bool list_has(std::string_view comma_separated, std::string_view item) {
-  return std::ranges::any_of(split(comma_separated, ','),
-                             [&](std::string_view each) { return trim(each) == item; });
+  return any_item(comma_separated, [&](std::string_view each) { return each == item; });
 }
 
 void append_item(std::string& list, std::string_view separator, std::string_view item) {
@@ -79,9 +80,9 @@ std::optional<size_t> parse_size(std::string_view text) {
 }
 
 std::string duration_text(int64_t milliseconds) {
-  int64_t seconds = std::max<int64_t>(milliseconds, 0) / 1000;
-  if (seconds < 10)
-    return fmt::format("{}.{} s", seconds, std::max<int64_t>(milliseconds, 0) / 100 % 10);
+  int64_t tenths = std::max<int64_t>(milliseconds, 0) / 100;
+  int64_t seconds = tenths / 10;
+  if (seconds < 10) return fmt::format("{}.{} s", seconds, tenths % 10);
   if (seconds < 120) return fmt::format("{} s", seconds);
   if (seconds < 7200) return fmt::format("{} min", seconds / 60);
   if (seconds < 172800) return fmt::format("{} h {} min", seconds / 3600, seconds / 60 % 60);

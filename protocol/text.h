@@ -1,13 +1,15 @@
-// Small string tools that the parsers share.
+// Small string tools, and the few standard headers, that all the parsers share.
 #pragma once
 
+#include <algorithm>
+#include <array>
 #include <charconv>
 #include <cstdint>
 #include <optional>
-#include <string>
 #include <string_view>
-#include <utility>
 #include <vector>
+
+#include "protocol/result.h"
 
 namespace adbproxy {
 
@@ -25,7 +27,19 @@ std::vector<std::string_view> split(std::string_view text, char separator);
 std::string_view trim(std::string_view text);
 std::string lowercase(std::string_view text);
 std::string to_hex(std::string_view bytes);
-bool contains(std::string_view text, std::string_view part);
+// Turns each `mark` that two hex digits follow into their byte. Any other stands for itself.
+std::string from_hex_escapes(std::string_view text, std::string_view mark);
+inline bool contains(std::string_view text, std::string_view part) {
+  return text.find(part) != npos;
+}
+
+// Whether `test` holds for an item between commas. Items are trimmed, and empty ones do not count.
+bool any_item(std::string_view list, auto test) {
+  for (; !list.empty(); list = cut(list, ',').second) {
+    if (auto item = trim(cut(list, ',').first); !item.empty() && test(item)) return true;
+  }
+  return false;
+}
 bool list_has(std::string_view comma_separated, std::string_view item);
 
 // Puts `separator` first, unless `list` is empty.

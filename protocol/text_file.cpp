@@ -1,49 +1,50 @@
 #include "protocol/text_file.h"
 
-#include <algorithm>
+#include <openssl/asn1.h>
 
-#include "protocol/text.h"
+#include <bit>
+
+#include "protocol/bytes.h"
 
 namespace adbproxy {
 namespace {
 
 constexpr std::string_view kUtf8Mark = "\xef\xbb\xbf";
-
-void append_utf8(std::string& text, char32_t code) {
-  int following = code < 0x80 ? 0 : code < 0x800 ? 1 : code < 0x10000 ? 2 : 3;
-  unsigned lead = following == 0 ? 0 : 0xff80 >> following;
-  text += static_cast<char>(lead | code >> 6 * following);
-  while (following-- > 0) text += static_cast<char>(0x80 | (code >> 6 * following & 0x3f));
-}
+constexpr char32_t kHighSurrogate = 0xd800;
+constexpr char32_t kLowSurrogate = 0xdc00;
 
 Error error_after(std::string_view text, std::string_view what) {
   return error("{}: {}; save the file as UTF-8", std::ranges::count(text, '\n') + 1, what);
 }
 
-Result<std::string> from_utf16(std::string_view bytes, bool big_endian) {
+// A character beyond 16 bits is a high surrogate and then a low one, with ten of its bits in each.
+Result<std::string> from_utf16(std::string_view bytes, std::endian order) {
+  size_t high = order == std::endian::big ? 0 : 1;
   auto unit = [&](size_t at) -> char32_t {
-    if (at + 2 > bytes.size()) return 0xdc00;  // half a unit is as bad as a lone low surrogate
-    auto first = static_cast<unsigned char>(bytes[at]);
-    auto second = static_cast<unsigned char>(bytes[at + 1]);
-    return big_endian ? first << 8 | second : second << 8 | first;
+    if (at + 2 > bytes.size()) return kLowSurrogate;  // half a unit is as bad as a lone one
+    return octets(bytes)[at + high] << 8 | octets(bytes)[at + 1 - high];
   };
   std::string text;
   for (size_t at = 0; at < bytes.size(); at += 2) {
     char32_t code = unit(at);
-    if (code >> 10 == 0x36 && at + 4 <= bytes.size() && unit(at + 2) >> 10 == 0x37) {
+    if ((code & ~0x3ffU) == kHighSurrogate && at + 4 <= bytes.size() &&
+        (unit(at + 2) & ~0x3ffU) == kLowSurrogate) {
       at += 2;
-      code = 0x10000 + ((code & 0x3ff) << 10 | (unit(at) & 0x3ff));
+      code = 0x10000 + ((code - kHighSurrogate) << 10) + (unit(at) - kLowSurrogate);
     }
-    if (code >> 11 == 0x1b) return error_after(text, "broken UTF-16");
-    append_utf8(text, code);
+    if ((code & ~0x7ffU) == kHighSurrogate) return error_after(text, "broken UTF-16");
+    std::string utf8(4, 0);
+    text.append(utf8, 0, UTF8_putc(writable_octets(utf8), 4, code));
   }
   return text;
 }
 
+// Without a mark, UTF-16 shows in the zero half of its first character, which is ASCII here.
 Result<std::string> to_utf8(std::string_view bytes) {
-  if (consume(bytes, "\xff\xfe")) return from_utf16(bytes, false);
-  if (consume(bytes, "\xfe\xff")) return from_utf16(bytes, true);
-  if (size_t nul = bytes.substr(0, 2).find('\0'); nul < 2) return from_utf16(bytes, nul == 0);
+  if (consume(bytes, "\xfe\xff") || bytes.starts_with('\0'))
+    return from_utf16(bytes, std::endian::big);
+  if (consume(bytes, "\xff\xfe") || bytes.find('\0') == 1)
+    return from_utf16(bytes, std::endian::little);
   consume(bytes, kUtf8Mark);
   return std::string(bytes);
 }
@@ -52,10 +53,8 @@ Result<std::string> to_utf8(std::string_view bytes) {
 
 Result<std::string> decode_text(std::string_view bytes) {
   auto text = to_utf8(bytes);
-  if (!text) return text;
-  size_t nul = text->find('\0');
-  if (nul != npos) return error_after(text->substr(0, nul), "a NUL byte");
-  return text;
+  size_t nul = text ? text->find('\0') : npos;
+  return nul == npos ? text : error_after(text->substr(0, nul), "a NUL byte");
 }
 
 std::vector<Line> content_lines(std::string_view text) {

@@ -1,11 +1,7 @@
 // Reads the files that people edit, however their editor saved them.
 #pragma once
 
-#include <string>
-#include <string_view>
-#include <vector>
-
-#include "protocol/result.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 

@@ -1,35 +1,43 @@
 // What a job asks of a device, and the properties that answer it.
 #pragma once
 
-#include <string>
-#include <string_view>
-
-#include "protocol/result.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 
-// The output of getprop. It is empty for a device that has none.
+// The output of getprop, which is empty for a device that has none. A queue looks into these
+// millions of times, so the text is indexed once. The index costs 12 bytes a line.
 class Properties {
  public:
   explicit Properties(std::string_view output);
 
-  // Takes a property's full name, or model, sdk or abi.
-  std::string get(std::string_view key) const;
+  // Takes a property's full name, or model, sdk or abi. The view lasts as long as we do.
+  std::string_view get(std::string_view key) const;
   bool is_booting() const { return booting_; }
 
  private:
-  std::string_view find(std::string_view name) const;
+  // A line's name, and right after it its value, in `text_`. Offsets stay right in a copy.
+  struct Entry {
+    uint32_t start = 0;
+    uint32_t name_size = 0;
+    uint32_t value_size = 0;
+  };
+  std::string_view name_of(const Entry& e) const { return {&text_[e.start], e.name_size}; }
+  Entry find(std::string_view name) const;
 
   std::string text_;
-  bool booting_;
+  std::vector<Entry> entries_;  // sorted by name
+  Entry model_, sdk_, abi_;     // nearly every want is for one of these
+  bool booting_ = false;
 };
 
 struct Want {
   std::string key;
-  std::string pattern;  // alternatives, each a range or a text with *
+  std::string pattern;  // alternatives between commas, each a range or a text with *
 
   static Result<Want> parse(std::string_view text);
   std::string text() const { return key + '=' + pattern; }
+  // For abi and label, `value` is a list between commas, of which any will do. It never allocates.
   bool accepts(std::string_view value) const;
 };
 

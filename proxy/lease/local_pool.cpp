@@ -30,7 +30,7 @@ bool is_ready(const Device& device) {
 std::string value_of(const Device& device, std::string_view key) {
   if (key == "serial") return device.serial;
   if (key == "lab") return device.upstream->lab();
-  std::string value = device.properties ? device.properties->get(key) : "";
+  std::string value(device.properties ? device.properties->get(key) : "");
   return value.empty() && key == "model" ? device.model : value;
 }
 

@@ -205,7 +205,8 @@ inline bool want(Input input) {
   auto parsed = Want::parse(text);
   if (!parsed) return !parsed.error().text.empty();
   std::ignore = parsed->accepts(Properties(output).get(parsed->key));
-  return !parsed->accepts("") && (parsed->key == "abi" || parsed->accepts(parsed->pattern));
+  return !parsed->accepts("") &&
+         (list_has("abi,label", parsed->key) || parsed->accepts(parsed->pattern));
 }
 
 // Both ends of a cached upload, with nothing between them.

@@ -1,8 +1,6 @@
 // What a job asks for, and the properties that answer it.
 #include <doctest/doctest.h>
 
-#include <array>
-
 #include "protocol/want.h"
 
 namespace adbproxy {
@@ -20,6 +18,9 @@ TEST_CASE("wants") {
                                                            {"model=Pixel 7*", "Pixel_7a"},
                                                            {"model=SM-G9*", "SM_G991B"},
                                                            {"abi=x86", "x86_64,x86"},
+                                                           {"label=sim,nfc", "rooted, nfc"},
+                                                           {"a.b=x,y", "x,y"},
+                                                           {"a.b=a**b*c", "abbc"},
                                                            {"a.b=*1*1", "11"},
                                                            {"a.b=8..9", "8.1.0"}})) {
     std::string shown = want;
@@ -30,6 +31,9 @@ TEST_CASE("wants") {
                                                            {"sdk=3", "34"},
                                                            {"model=Pixel_7", "Pixel 7a"},
                                                            {"abi=x86", "x86_64"},
+                                                           {"label=nfc", "no-nfc,sim"},
+                                                           {"label=*", ""},
+                                                           {"a.b=*b*a*", "ab"},
                                                            {"a.b=1*1", "1"},
                                                            {"a.b=*", ""}})) {
     std::string shown = want;
@@ -43,6 +47,12 @@ TEST_CASE("properties") {
   Properties booting("[ro.build.version.sdk]: [22]\r\n[ro.product.model]: [A [1]]\r\n");
   CHECK(booting.get("model") == "A [1]");
   CHECK(booting.is_booting());
+  Properties copy =
+      Properties("[z.z]: [last]\n[a.b]: [1]\n[a.b]: [2]\n[ro.product.cpu.abi]: [x86]");
+  CHECK(Properties(copy).get("z.z") == "last");
+  CHECK(copy.get("a.b") == "1");
+  CHECK(copy.get("abi") == "x86");
+  CHECK(copy.get("a").empty());
   CHECK_FALSE(Properties("[ro.build.version.sdk]: [22]\n[sys.boot_completed]: [1]").is_booting());
   CHECK_FALSE(Properties("sh: getprop: not found\n").is_booting());
 }
