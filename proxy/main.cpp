@@ -1,10 +1,77 @@
 // Reads the command line, and runs the loop until the command is done.
+#include <sys/resource.h>
+
+#include <csignal>
+
 #include "protocol/version.h"
 #include "proxy/cli/commands.h"
-#include "proxy/cli/flags.h"
+#include "proxy/cli/job.h"
 
 namespace adbproxy {
 namespace {
+
+// Does nothing unless systemd asked for it.
+void notify_systemd(std::string_view state) {
+  std::string_view name = from_environment("NOTIFY_SOCKET");
+  auto kind = consume(name, "@") ? SocketSpec::Kind::abstract : SocketSpec::Kind::file;
+  auto address = Address::unix_socket({kind, std::string(name)});
+  if (!address) return;
+  Fd fd(socket(AF_UNIX, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+  sendto(fd.get(), state.data(), state.size(), 0, address->raw(), address->size());
+}
+
+// With no command: serves until a signal. A second one cuts the grace time short.
+Exit serve(Proxy& proxy) {
+  Event signalled;
+  int signals = 0;
+  auto on_stop = [&] {
+    signals++;
+    signalled.notify();
+  };
+  SignalHandler hang_up(SIGHUP, [&] { proxy.reload(); });
+  SignalHandler interrupt(SIGINT, on_stop);
+  SignalHandler terminate(SIGTERM, on_stop);
+  if (auto opened = proxy.open(); !opened) co_return opened.error();
+  proxy.fleet().start();
+  notify_systemd("READY=1");
+
+  co_await signalled.wait();
+  notify_systemd("STOPPING=1");
+  Task<> stopping = proxy.stop();
+  Task<bool> second_signal = until(signalled);
+  if (signals == 1) co_await FirstOf(Deadline::never, stopping, second_signal);
+  // Our handlers are about to go, and a further signal would then spoil the exit status.
+  sigset_t all;
+  sigfillset(&all);
+  sigprocmask(SIG_BLOCK, &all, nullptr);
+  co_return 0;
+}
+
+// adbproxy devices: every lab's devices, holders and queue.
+Exit show_devices(Proxy& proxy, const Options& options) {
+  Fleet& fleet = proxy.fleet();
+  fleet.start();
+  for (Deadline deadline = after(5s); !fleet.all_tried() && !passed(deadline);)
+    co_await fleet.changed.wait(deadline);
+  Survey survey = co_await take_survey(fleet, nullptr, proxy.properties(), kServerTime);
+  for (const Upstream& upstream : fleet.upstreams()) {
+    if (upstream.outage()) log::say("{} is down: {}", upstream.name(), upstream.outage()->text);
+  }
+  if (fleet.outage()) co_return 1;
+  std::string text = options.json ? devices_json(survey, fleet) : devices_text(survey);
+  if (std::fputs(text.c_str(), stdout) < 0 || std::fflush(stdout) != 0)
+    co_return system_error(errno);
+  co_return 0;
+}
+
+// Leaves no core, which would be ours and not the command's. Gives a shell's status if we live.
+int die_of(int signal) {
+  rlimit no_core{};
+  setrlimit(RLIMIT_CORE, &no_core);
+  std::signal(signal, SIG_DFL);
+  raise(signal);
+  return 128 + signal;
+}
 
 Task<> stop_loop_after(Exit& command, Result<int>& outcome) {
   outcome = co_await command;
@@ -32,10 +99,8 @@ int run(const std::vector<std::string_view>& arguments) {
     log::say("{} (see adbproxy --help)", options.error().text);
     return 2;
   }
-  if (options->help || options->version) {
-    std::string text = options->help ? usage() : fmt::format("adbproxy {}\n", kProgramVersion);
-    return std::fputs(text.c_str(), stdout) < 0 ? 1 : 0;
-  }
+  if (options->help) return std::fputs(usage().c_str(), stdout) < 0 ? 1 : 0;
+  if (options->version) return std::printf("adbproxy %s\n", kProgramVersion.data()) < 0 ? 1 : 0;
   log::set_level(options->log_level);
   for (const std::string& warning : options->warnings) log::warn("{}", warning);
   Result<int> status = perform(*options);

@@ -1,17 +1,20 @@
-#include "proxy/cli/flags.h"
-
+// Each flag: its name, its help and how its value is read. Then what the flags mean together.
 #include <unistd.h>
 
-#include <algorithm>
 #include <bit>
 #include <filesystem>
 
-#include "protocol/text.h"
+#include "proxy/cli/options.h"
 
 namespace adbproxy {
 namespace {
 
 using Value = std::string_view;
+
+// Who may connect without --allow. The last is where VPNs such as Tailscale put their hosts.
+constexpr std::array kPrivateNetworks = {
+    "127.0.0.0/8",    "::1",       "10.0.0.0/8",   "172.16.0.0/12", "192.168.0.0/16", "fc00::/7",
+    "169.254.0.0/16", "fe80::/10", "100.64.0.0/10"};
 
 Result<SocketSpec> parse_address(Value text) {
   consume(text, "tcp:");
@@ -39,10 +42,9 @@ bool can_run(const std::string& program) {
     return access(path.c_str(), X_OK) == 0 && std::filesystem::is_regular_file(path, unreadable);
   };
   if (contains(program, "/")) return is_program(program);
-  const char* folders = std::getenv("PATH");
-  return std::ranges::any_of(
-      split(folders == nullptr ? "/usr/bin:/bin" : folders, ':'),
-      [&](Value folder) { return is_program(fmt::format("{}/{}", folder, program)); });
+  Value folders = from_environment("PATH");
+  auto has_it = [&](Value folder) { return is_program(fmt::format("{}/{}", folder, program)); };
+  return std::ranges::any_of(split(folders.empty() ? "/usr/bin:/bin" : folders, ':'), has_it);
 }
 
 template <class T>
@@ -56,6 +58,15 @@ template <class T, class From>
 Status set(T& option, const From& value) {
   option = value;
   return {};
+}
+
+// For a flag that needs no check: it turns its option on, or gives it the text as typed.
+template <auto option>
+Status keep(Options& options, Value text) {
+  if constexpr (std::is_same_v<decltype(option), bool Options::*>)
+    return set(options.*option, true);
+  else
+    return set(options.*option, text);
 }
 
 Status add_listen(Options& options, Value text) {
@@ -100,17 +111,14 @@ Status set_upstream(Options& options, Value text) {
   }
   auto fingerprint = take_fingerprint(text);
   if (!fingerprint) return fingerprint.error();
+  consume(text, "tcp:");
   std::string address = fingerprint->empty() ? std::string(text) : with_port(text, "5039");
-  auto spec = parse_address_or_file(text = address);
+  auto spec = parse_address_or_file(address);
   if (!spec) return spec.error();
   if (spec->kind == SocketSpec::Kind::tcp && spec->port == 0)
     return error("port 0 cannot be dialled");
-  consume(text, "tcp:");
-  options.own = {spec->name.empty() ? fmt::format("127.0.0.1:{}", spec->port) : std::string(text),
-                 *spec,
-                 {},
-                 *fingerprint};
-  return {};
+  if (spec->name.empty()) address = fmt::format("127.0.0.1:{}", spec->port);
+  return set(options.own, Destination{address, *spec, {}, *fingerprint});
 }
 
 // It begins serials, which clients' parsers and adb's own selectors must still be able to read.
@@ -216,27 +224,24 @@ constexpr auto kFlags = std::to_array<Flag>({
     {kAll, "-u", "--upstream", "ADDR[#FINGERPRINT]", "an adb server, or another adbproxy (127.0.0.1:5037)",
      set_upstream},
     {kAll, "", "--identity", "FILE", "our private key for TLS links (~/.android/adbkey)",
-     [](Options& o, Value v) { return set(o.identity, v); }},
+     keep<&Options::identity>},
     {kAll, "-v", "--verbose", "", "log a line for each connection",
      [](Options& o, Value) { return set(o.log_level, log::Level::detail); }},
     {kAll, "-q", "--quiet", "", "log only warnings and errors",
      [](Options& o, Value) { return o.quiet = true, set(o.log_level, log::Level::warn); }},
-    {kAll, "-h", "--help", "", "print this text",
-     [](Options& o, Value) { return set(o.help, true); }},
-    {kAll, "", "--version", "", "print the version",
-     [](Options& o, Value) { return set(o.version, true); }},
+    {kAll, "-h", "--help", "", "print this text", keep<&Options::help>},
+    {kAll, "", "--version", "", "print the version", keep<&Options::version>},
 
     {kServe | kRun, "-l", "--listen", "ADDR",
      "where to serve adb clients; repeatable (127.0.0.1:5038; for run, a free port)", add_listen},
     {kServe | kRun, "", "--allow", "CIDR", "who may connect; repeatable (loopback and private networks)",
      [](Options& o, Value v) { return append(o.allow, Network::parse(v)); }},
-    {kServe | kRun, "", "--trace", "", "print each conversation, decoded",
-     [](Options& o, Value) { return set(o.trace, true); }},
+    {kServe | kRun, "", "--trace", "", "print each conversation, decoded", keep<&Options::trace>},
 
     {kServe, "", "--admin", "CIDR", "who may stop the adb server, drop devices or end leases; repeatable",
      [](Options& o, Value v) { return append(o.admin, Network::parse(v)); }},
     {kServe, "", "--lock", "", "connect, disconnect, pair and the like need --admin too",
-     [](Options& o, Value) { return set(o.lock, true); }},
+     keep<&Options::lock>},
     {kServe, "", "--listen-tls", "ADDR", "serve adbproxies that hold a key in --keys, encrypted",
      [](Options& o, Value v) { return append(o.listen_tls, parse_address(v)); }},
     {kServe, "", "--leases", "FILE", "grant leases, and keep them in FILE across restarts",
@@ -254,11 +259,10 @@ constexpr auto kFlags = std::to_array<Flag>({
     {kServe, "", "--device-ports", "[HOST:]FIRST-LAST", "one `adb connect` port for each device",
      set_device_ports},
     {kServe, "", "--port-map", "FILE", "keeps each serial's port across restarts",
-     [](Options& o, Value v) { return set(o.port_map, v); }},
+     keep<&Options::port_map>},
     {kServe, "", "--keys", "FILE", "adb public keys that may use the device ports and the TLS port",
-     [](Options& o, Value v) { return set(o.keys, v); }},
-    {kServe, "", "--tls", "", "encrypt the device ports; needs --keys",
-     [](Options& o, Value) { return set(o.tls, true); }},
+     keep<&Options::keys>},
+    {kServe, "", "--tls", "", "encrypt the device ports; needs --keys", keep<&Options::tls>},
     {kServe, "", "--origin", "ORIGIN", "web origin that may use WebSockets and /status; repeatable",
      [](Options& o, Value v) { return append(o.origins, parse_origin(v)); }},
 
@@ -270,13 +274,11 @@ constexpr auto kFlags = std::to_array<Flag>({
     {kRun, "", "--name", "TEXT", "the job's label (USER@HOST)",
      [](Options& o, Value v) { return set(o.ask.name, v.substr(0, kMaxLeaseName)); }},
 
-    {kDevices, "", "--json", "", "print JSON in place of a table",
-     [](Options& o, Value) { return set(o.json, true); }},
+    {kDevices, "", "--json", "", "print JSON in place of a table", keep<&Options::json>},
 });
 // clang-format on
 
-}  // namespace
-
+// Takes one flag and its value off the front of `arguments`.
 Status take_flag(Options& options, std::span<const Value>& arguments) {
   Value argument = arguments.front();
   arguments = arguments.subspan(1);
@@ -300,8 +302,91 @@ Status take_flag(Options& options, std::span<const Value>& arguments) {
   return applied ? applied : error("{} {}: {}", name, value, applied.error().text);
 }
 
-Status apply_flag(Options& options, std::string_view name, std::string_view value) {
-  return std::ranges::find(kFlags, name, &Flag::name)->apply(options, value);
+// For run and devices.
+Status fill_in_for_client(Options& options) {
+  if (!options.own && options.upstreams.empty()) {
+    std::string labs(from_environment("ADBPROXY_LABS"));
+    std::ranges::replace_if(
+        labs, [](char c) { return c == ',' || c == '\t' || c == '\r' || c == '\n'; }, ' ');
+    for (std::string_view lab : split(labs, ' ')) {
+      if (auto added = add_lab(options, lab); !added)
+        return error("ADBPROXY_LABS: {}: {}", lab, added.error().text);
+    }
+    if (options.upstreams.empty()) return error("name a lab with --lab, or in ADBPROXY_LABS");
+  }
+  if (options.listen.empty()) options.listen = {{SocketSpec::Kind::tcp, "127.0.0.1", 0}};
+  if (options.listen.front().kind != SocketSpec::Kind::tcp)
+    return error("a job's first -l must be a TCP port");
+  if (options.ask.wants.size() > kMaxWants) return error("more than {} --want", kMaxWants);
+  if (options.ask.name.empty()) options.ask.name = user_at_host().substr(0, kMaxLeaseName);
+  options.ask.token = random_token();
+  if (options.log_level != log::Level::detail) options.log_level = log::Level::error;
+  return {};
+}
+
+Status check_companions(const Options& options) {
+  if (options.leases.file.empty() && (options.leases.longest || !options.leases.reset.empty()))
+    return error("--max-lease and --reset need --leases");
+  if (options.leases.longest == 0s) return error("--max-lease must be above 0");
+  if (options.tls && options.keys.empty()) return error("--tls needs --keys");
+  if (!options.listen_tls.empty() && options.keys.empty())
+    return error("--listen-tls needs --keys");
+  if (!options.device_ports && options.listen_tls.empty() && !options.keys.empty())
+    return error("--keys needs --device-ports or --listen-tls");
+  if (!options.device_ports && options.tls)
+    return error("--tls is for --device-ports; --listen-tls needs no such flag");
+  if (!options.device_ports && !options.port_map.empty())
+    return error("--port-map needs --device-ports");
+  return {};
+}
+
+Status fill_in_defaults(Options& options) {
+  if (options.listen.empty()) options.listen = {{SocketSpec::Kind::tcp, "127.0.0.1", 5038}};
+  if (!options.own && options.upstreams.empty())
+    std::ignore = set_upstream(options, "127.0.0.1:5037");
+  if (options.own) {
+    if (std::ranges::count(options.upstreams, kOwnLab, &Destination::lab) > 0)
+      return error("the name {} is taken by -u", kOwnLab);
+    options.upstreams.insert(options.upstreams.begin(), *options.own);
+  }
+  if (options.device_host.name.empty() && options.listen.front().kind == SocketSpec::Kind::tcp) {
+    options.device_host = options.listen.front();
+  }
+  if (options.allow.empty()) {
+    for (std::string_view network : kPrivateNetworks)
+      options.allow.push_back(*Network::parse(network));
+  }
+  return {};
+}
+
+}  // namespace
+
+std::string_view from_environment(const char* name) {
+  const char* value = std::getenv(name);
+  return value == nullptr ? "" : value;
+}
+
+Result<Options> parse_options(std::span<const std::string_view> arguments) {
+  Options options;
+  if (!arguments.empty() && (arguments.front() == "run" || arguments.front() == "devices")) {
+    options.action = arguments.front() == "run" ? Options::Action::run : Options::Action::devices;
+    arguments = arguments.subspan(1);
+  }
+  while (!arguments.empty()) {
+    if (options.action == Options::Action::run &&
+        (arguments.front() == "--" || !arguments.front().starts_with('-'))) {
+      options.command.assign(arguments.begin() + (arguments.front() == "--" ? 1 : 0),
+                             arguments.end());
+      break;
+    }
+    if (auto taken = take_flag(options, arguments); !taken) return taken.error();
+  }
+  if (options.action != Options::Action::serve && !options.help && !options.version) {
+    if (auto filled = fill_in_for_client(options); !filled) return filled.error();
+  }
+  if (auto sound = check_companions(options); !sound) return sound.error();
+  if (auto filled = fill_in_defaults(options); !filled) return filled.error();
+  return options;
 }
 
 std::string usage() {
@@ -315,17 +400,14 @@ Examples:
   adbproxy -l 5037 --lab east --lab west         on a client, for plain adb to see both labs
   adbproxy run --lab east --want sdk=34.. -- ./gradlew connectedCheck
 )";
-  constexpr std::array kGroups = {"",
-                                  "Without a command",
-                                  "For run",
-                                  "For run, and without a command",
-                                  "For devices",
-                                  "",
-                                  "",
-                                  "Options"};
+  const std::map<int, Value> groups = {{kAll, "Options"},
+                                       {kServe | kRun, "For run, and without a command"},
+                                       {kServe, "Without a command"},
+                                       {kRun, "For run"},
+                                       {kDevices, "For devices"}};
   std::string_view heading;
   for (const Flag& flag : kFlags) {
-    std::string_view group = kGroups[flag.actions];
+    std::string_view group = groups.at(flag.actions);
     if (std::exchange(heading, group) != group) text += fmt::format("\n{}:\n", group);
     std::string form = fmt::format("{:2}{} {} {}", flag.letter, flag.letter.empty() ? ' ' : ',',
                                    flag.name, flag.value);

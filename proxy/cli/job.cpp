@@ -1,17 +1,16 @@
 #include "proxy/cli/job.h"
 
+#include <fcntl.h>
 #include <sys/prctl.h>
+#include <sys/resource.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include <algorithm>
 #include <csignal>
 #include <cstring>
 #include <filesystem>
 
 #include "protocol/escape.h"
-#include "protocol/text.h"
-#include "proxy/cli/process.h"
 #include "proxy/loop/system.h"
 
 namespace adbproxy {
@@ -20,6 +19,8 @@ namespace {
 constexpr Duration kEndTime = 10s;
 constexpr std::array kPassedSignals = {SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 
+sighandler_t inherited_on_sigpipe;
+rlimit inherited_files;
 volatile sig_atomic_t running_job = 0;
 
 // The terminal's signals reach the whole group, and must not come twice. Its hang-up reaches only
@@ -53,6 +54,16 @@ std::vector<pid_t> descendants() {
 
 }  // namespace
 
+void prepare_process() {
+  inherited_on_sigpipe = std::signal(SIGPIPE, SIG_IGN);
+  getrlimit(RLIMIT_NOFILE, &inherited_files);
+  for (int fd = 0; fd <= 2; fd++) {
+    if (fcntl(fd, F_GETFD) < 0) open("/dev/null", O_RDWR);
+  }
+}
+
+// libuv would reset the signals that we inherited as ignored, and knows no PDEATHSIG, so this
+// forks.
 Job::Job(std::vector<std::string> command, const Variables& variables)
     : on_child_(SIGCHLD, [this] { reap(); }) {
   std::vector<std::string> environment = environment_with(variables);
@@ -67,7 +78,8 @@ Job::Job(std::vector<std::string> command, const Variables& variables)
   pid_ = fork();
   if (pid_ == 0) {
     prctl(PR_SET_PDEATHSIG, SIGTERM);  // its devices go with us
-    restore_process();
+    std::signal(SIGPIPE, inherited_on_sigpipe);
+    setrlimit(RLIMIT_NOFILE, &inherited_files);
     sigprocmask(SIG_SETMASK, &usual, nullptr);
     execvpe(argv[0], argv.data(), envp.data());
   }

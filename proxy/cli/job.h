@@ -5,6 +5,10 @@
 
 namespace adbproxy {
 
+// Ignores SIGPIPE, and makes sure that no socket can become a standard stream. It notes what we
+// were started with, which a Job gets back, so it comes first of all.
+void prepare_process();
+
 class Job {
  public:
   Job(std::vector<std::string> command, const Variables& variables);

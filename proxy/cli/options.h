@@ -1,17 +1,16 @@
 // The command line as a whole: its defaults, and the flags that need each other.
 #pragma once
 
-#include <optional>
 #include <span>
 
 #include "proxy/lease/leases.h"
 #include "proxy/loop/log.h"
-#include "proxy/net/address.h"
 #include "proxy/rules/forwards.h"
 #include "proxy/upstream/dialer.h"
 
 namespace adbproxy {
 
+// All that the command line says.
 struct Options {
   enum class Action { serve, run, devices };
   Action action = Action::serve;
@@ -53,5 +52,9 @@ struct Options {
 
 // Fills in the defaults too.
 Result<Options> parse_options(std::span<const std::string_view> arguments);
+std::string usage();
+
+// Empty if it is not set.
+std::string_view from_environment(const char* name);
 
 }  // namespace adbproxy

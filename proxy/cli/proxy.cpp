@@ -1,15 +1,33 @@
 #include "proxy/cli/proxy.h"
 
 #include <malloc.h>
-
-#include <algorithm>
-
-#include "proxy/net/socket.h"
+#include <sys/resource.h>
 
 namespace adbproxy {
 namespace {
 
 constexpr Duration kGraceTime = 5s;
+
+// Raises the soft file limit, and shares it out.
+Limits derive_limits(std::optional<size_t> max_connections) {
+  rlimit limit{};
+  getrlimit(RLIMIT_NOFILE, &limit);
+  limit.rlim_cur = limit.rlim_max;
+  if (setrlimit(RLIMIT_NOFILE, &limit) != 0) getrlimit(RLIMIT_NOFILE, &limit);
+  size_t files = std::clamp<rlim_t>(limit.rlim_cur, 64, 1 << 17);
+
+  // Each of these can take two descriptors. The spare ones are for listeners and our own requests.
+  Limits limits{0, files / 16, std::min<size_t>(files / 64, 64),
+                std::clamp<size_t>(files / 64, 4, 256)};
+  size_t spare = files / 32 + 40;
+  size_t room = (files - spare) / 2 - limits.rules - limits.pipes;
+  limits.connections = max_connections.value_or(room);
+  if (limits.connections > room && limits.connections > limit.rlim_cur * 2 / 5) {
+    log::warn("the file limit of {} is too low for --max-connections {}", limit.rlim_cur,
+              limits.connections);
+  }
+  return limits;
+}
 
 std::unique_ptr<Leases> make_leases(const Options& options, Fleet& fleet, Gate& gate,
                                     PropertyReader& properties) {

@@ -2,7 +2,6 @@
 #pragma once
 
 #include "proxy/cli/options.h"
-#include "proxy/cli/process.h"
 #include "proxy/device/ports.h"
 #include "proxy/gate/keys.h"
 #include "proxy/host/server.h"
@@ -11,6 +10,15 @@
 
 namespace adbproxy {
 
+// Our shares of the file limit.
+struct Limits {
+  size_t connections;
+  size_t rules;
+  size_t pipes;
+  size_t handshakes;
+};
+
+// Owns every part, and ties together those that must not know each other.
 class Proxy final : Fleet::Observer {
  public:
   // Loads our key if any link needs it, and gives it to the upstreams that do.

@@ -64,7 +64,7 @@ def test_every_form_of_address(lab):
 
 @pytest.mark.plain_only
 def test_every_flag_is_documented(lab):
-    flags = set(re.findall(r'"(--?[a-z][a-z-]*)",', (ROOT / "proxy/flags.cpp").read_text()))
+    flags = set(re.findall(r'"(--?[a-z][a-z-]*)",', (ROOT / "proxy/cli/flags.cpp").read_text()))
     assert {"-l", "--listen", "--tls", "--version"} <= flags
     texts = {"--help": lab.host.run(lab.binary, "--help").stdout.decode(),
              "the manual": "".join((ROOT / f"man/{page}.1.md").read_text().split("# OPTIONS")[1]
