@@ -47,24 +47,19 @@ size_t serial_width(std::string_view line) {
   return line.find(' ');
 }
 
-std::string long_line(const DeviceInfo& info) {
-  std::string line = fmt::format("{:{}} {}", info.serial, kSerialColumns, info.state_text);
-  auto add = [&](std::string_view key, const std::string& value) {
-    if (!value.empty()) line.append(key).append(value);
+// How much a line tells. The bare one is for a long list that would not fit a frame.
+enum class Detail { brief, bare, full };
+
+std::string line_of(const DeviceInfo& info, Detail detail) {
+  if (detail == Detail::brief) return info.serial + '\t' + info.state_text + '\n';
+  auto field = [](const char* key, const std::string& text) {
+    return text.empty() ? "" : key + text;
   };
-  add(" ", info.path);
-  add(" product:", info.product);
-  add(" model:", info.model);
-  add(" device:", info.device);
-  return fmt::format("{} transport_id:{}\n", line, info.id);
-}
-
-std::string bare_line(const DeviceInfo& info) {
-  return fmt::format("{} {} transport_id:{}\n", info.serial, info.state, info.id);
-}
-
-std::string short_line(const DeviceInfo& info) {
-  return info.serial + '\t' + info.state_text + '\n';
+  if (detail == Detail::bare)
+    return fmt::format("{} {} transport_id:{}\n", info.serial, info.state, info.id);
+  return fmt::format("{:{}} {}{}{}{}{} transport_id:{}\n", info.serial, kSerialColumns,
+                     info.state_text, field(" ", info.path), field(" product:", info.product),
+                     field(" model:", info.model), field(" device:", info.device), info.id);
 }
 
 // The host and the port, which may be missing.
@@ -128,14 +123,12 @@ std::vector<DeviceInfo> parse_device_list(std::string_view text) {
 
 Result<std::string> format_device_list(const std::vector<const DeviceInfo*>& devices,
                                        bool is_long) {
-  auto lines = [&](auto line_of) {
+  for (Detail detail :
+       is_long ? std::vector{Detail::full, Detail::bare} : std::vector{Detail::brief}) {
     std::string text;
-    for (const DeviceInfo* info : devices) text += line_of(*info);
-    return text;
-  };
-  std::string text = is_long ? lines(long_line) : lines(short_line);
-  if (is_long && text.size() > kMaxFrameText) text = lines(bare_line);
-  if (text.size() <= kMaxFrameText) return text;
+    for (const DeviceInfo* info : devices) text += line_of(*info, detail);
+    if (text.size() <= kMaxFrameText) return text;
+  }
   return error("the list of {} devices is over adb's limit of {} bytes; use fewer labs here",
                devices.size(), kMaxFrameText);
 }

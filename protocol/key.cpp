@@ -8,7 +8,6 @@
 #include <bit>
 
 #include "protocol/bytes.h"
-#include "protocol/text_file.h"
 
 namespace adbproxy {
 namespace {
@@ -105,29 +104,27 @@ Result<std::string> generate_private_key() {
 
 std::string public_key_text(const EVP_PKEY* key) {
   using Number = std::unique_ptr<BIGNUM, decltype(&BN_free)>;
-  auto parameter = [&](const char* name) {
-    BIGNUM* value = nullptr;
-    EVP_PKEY_get_bn_param(key, name, &value);
-    return Number(value, BN_free);
-  };
-  auto little_endian = [](const Number& number, size_t size) {
-    std::string bytes(size, 0);
-    BN_bn2lebinpad(number.get(), writable_octets(bytes), static_cast<int>(size));
+  auto little_endian = [](const Number& number) {
+    std::string bytes(kModulusSize, 0);
+    BN_bn2lebinpad(number.get(), writable_octets(bytes), kModulusSize);
     return bytes;
   };
-  Number modulus = parameter(OSSL_PKEY_PARAM_RSA_N);
+  Number modulus(BN_new(), BN_free);
+  BIGNUM* place = modulus.get();
+  size_t exponent = 0;
+  EVP_PKEY_get_bn_param(key, OSSL_PKEY_PARAM_RSA_N, &place);
+  EVP_PKEY_get_size_t_param(key, OSSL_PKEY_PARAM_RSA_E, &exponent);
   Number r_squared(BN_new(), BN_free);
   std::unique_ptr<BN_CTX, decltype(&BN_CTX_free)> scratch(BN_CTX_new(), BN_CTX_free);
   BN_set_bit(r_squared.get(), 2 * kModulusBits);
   BN_mod(r_squared.get(), r_squared.get(), modulus.get(), scratch.get());
-  std::string modulus_bytes = little_endian(modulus, kModulusSize);
   // Each step of Newton's method doubles the right bits of the inverse.
-  auto low_word = load_le<uint32_t>(modulus_bytes);
+  auto low_word = load_le<uint32_t>(little_endian(modulus));
   uint32_t inverse = low_word;
   for (int step = 0; step < 4; step++) inverse *= 2 - low_word * inverse;
   return to_base64(store_le<uint32_t>(kModulusSize / 4) + store_le<uint32_t>(-inverse) +
-                   modulus_bytes + little_endian(r_squared, kModulusSize) +
-                   little_endian(parameter(OSSL_PKEY_PARAM_RSA_E), 4));
+                   little_endian(modulus) + little_endian(r_squared) +
+                   store_le<uint32_t>(exponent));
 }
 
 Result<PublicKey> parse_public_key(std::string_view line) {

@@ -1,7 +1,5 @@
 #include "protocol/port_map.h"
 
-#include "protocol/text_file.h"
-
 namespace adbproxy {
 namespace {
 

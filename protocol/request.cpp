@@ -31,8 +31,7 @@ constexpr auto kHostCommands = std::to_array<std::pair<std::string_view, Kind>>(
 
 Kind kind_of(std::string_view command) {
   for (auto [name, kind] : kHostCommands) {
-    bool prefix = name.ends_with('*');
-    if (prefix ? command.starts_with(name.substr(0, name.size() - 1)) : command == name)
+    if (name.ends_with('*') ? command.starts_with(cut(name, '*').first) : command == name)
       return kind;
   }
   return Kind::host;
@@ -80,10 +79,7 @@ Result<Request> split_serial(std::string_view text) {
   return Request{Kind::host, {By::serial, std::string(text.substr(0, end))}, text.substr(end + 1)};
 }
 
-Selector by_id(uint64_t id, const Selector& otherwise) {
-  return id == 0 ? otherwise : Selector::of_id(id);
-}
-
+// To the server, a transport id of 0 is none.
 Result<Request> split_prefix(std::string_view text) {
   if (consume(text, "host:")) return Request{Kind::host, {}, text};
   if (consume(text, "host-usb:")) return Request{Kind::host, {By::usb}, text};
@@ -93,7 +89,7 @@ Result<Request> split_prefix(std::string_view text) {
     auto [digits, command] = cut(text, ':');
     auto id = parse_number<uint64_t>(digits);
     if (!id) return error("host-transport-id: needs NUMBER:COMMAND");
-    return Request{Kind::host, by_id(*id, {}), command};
+    return Request{Kind::host, *id == 0 ? Selector{} : Selector::of_id(*id), command};
   }
   if (consume(text, "reverse:")) return Request{Kind::reverse, {}, text};
   return Request{Kind::service, {}, text};
@@ -105,7 +101,8 @@ Result<Selector> picked_by(std::string_view command, const Selector& prefix) {
   if (consume(command, "transport-id:")) {
     auto id = parse_number<uint64_t>(command);
     if (!id) return adb_error("invalid transport id");
-    return by_id(*id, selector.by == By::id ? Selector{} : selector);
+    if (*id != 0) return Selector::of_id(*id);
+    return selector.by == By::id ? Selector{} : selector;
   }
   if (selector.by == By::id) return selector;
   if (consume(command, "transport:") || consume(command, "tport:serial:")) {

@@ -5,6 +5,7 @@ namespace {
 
 using Verb = RuleCommand::Verb;
 
+// A line break would forge a line in the list of rules.
 Result<RuleCommand> checked(RuleCommand command) {
   for (const std::string& spec : {command.source, command.target}) {
     if (spec.size() > kMaxSpec) return error("a socket name is over {} bytes long", kMaxSpec);

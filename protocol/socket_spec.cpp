@@ -3,8 +3,7 @@
 namespace adbproxy {
 
 bool SocketSpec::is_own_port() const {
-  return kind == Kind::tcp &&
-         (name.empty() || name == "localhost" || name == "127.0.0.1" || name == "::1");
+  return kind == Kind::tcp && (name.empty() || list_has("localhost,127.0.0.1,::1", name));
 }
 
 Result<SocketSpec> parse_host_port(std::string_view text) {
@@ -24,16 +23,13 @@ Result<SocketSpec> parse_host_port(std::string_view text) {
 }
 
 Result<SocketSpec> parse_socket_spec(std::string_view text) {
+  using Kind = SocketSpec::Kind;
   if (consume(text, "tcp:")) return parse_host_port(text);
-  if (consume(text, "localabstract:")) {
-    return SocketSpec{SocketSpec::Kind::abstract, std::string(text)};
-  }
-  if (consume(text, "localfilesystem:") || consume(text, "local:")) {
-    return SocketSpec{SocketSpec::Kind::file, std::string(text)};
-  }
-  if (text.starts_with("localreserved:")) {
+  if (consume(text, "localabstract:")) return SocketSpec{Kind::abstract, std::string(text)};
+  if (consume(text, "localfilesystem:") || consume(text, "local:"))
+    return SocketSpec{Kind::file, std::string(text)};
+  if (text.starts_with("localreserved:"))
     return adb_error("attempted to listen on unavailable socket type: {}", text);
-  }
   return adb_error("unknown socket specification:{}", text);
 }
 

@@ -1,4 +1,5 @@
-// Small string tools, and the few standard headers, that all the parsers share.
+// Reading text, as people type it and as their editors save it. Every parser starts from this, and
+// from the standard headers that it names.
 #pragma once
 
 #include <algorithm>
@@ -61,5 +62,16 @@ std::optional<T> parse_number(std::string_view text, int base = 10) {
   if (parsed.ec != std::errc{} || parsed.ptr != end) return std::nullopt;
   return value;
 }
+
+// UTF-8 or UTF-16, with or without a byte-order mark, to UTF-8. Errors begin with a line number.
+Result<std::string> decode_text(std::string_view bytes);
+
+struct Line {
+  size_t number;
+  std::string_view text;  // trimmed
+};
+
+// The lines that are neither blank nor # comments. They may end in LF, CRLF or CR.
+std::vector<Line> content_lines(std::string_view text);
 
 }  // namespace adbproxy

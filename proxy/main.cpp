@@ -23,7 +23,7 @@ void notify_systemd(std::string_view state) {
 // With no command: serves until a signal. A second one cuts the grace time short.
 Exit serve(Proxy& proxy) {
   Event signalled;
-  int signals = 0;
+  int signals = 0;  // two can come before we wake
   auto on_stop = [&] {
     signals++;
     signalled.notify();
@@ -85,10 +85,9 @@ Result<int> perform(Options& options) {
   Exit command = options.action == Options::Action::run       ? run_job(proxy, options)
                  : options.action == Options::Action::devices ? show_devices(proxy, options)
                                                               : serve(proxy);
-  if (command.done()) return command.result();
   Result<int> outcome;
   Task<> watching = stop_loop_after(command, outcome);
-  uv_run(loop(), UV_RUN_DEFAULT);
+  uv_run(loop(), UV_RUN_DEFAULT);  // returns at once if the command is done already
   return outcome;
 }
 

@@ -16,14 +16,17 @@ constexpr std::array kPrivateNetworks = {
     "127.0.0.0/8",    "::1",       "10.0.0.0/8",   "172.16.0.0/12", "192.168.0.0/16", "fc00::/7",
     "169.254.0.0/16", "fe80::/10", "100.64.0.0/10"};
 
+// Digits alone are a port.
+bool has_port(Value address) {
+  return contains(address, ":") ? !address.ends_with(']')
+                                : address.find_first_not_of("0123456789") == npos;
+}
+
 Result<SocketSpec> parse_address(Value text) {
   consume(text, "tcp:");
   auto spec = parse_host_port(text);
   if (spec) return spec;
-  if (text.ends_with(']') ||
-      (!contains(text, ":") && text.find_first_not_of("0123456789") != npos)) {
-    return error("the port is missing, as in {}:5038", text);
-  }
+  if (!has_port(text)) return error("the port is missing, as in {}:5038", text);
   if (contains(text, "://")) return error("this is a URL; give only HOST:PORT");
   return error("{}; expected HOST:PORT, [IPv6]:PORT or PORT", spec.error().text);
 }
@@ -99,9 +102,7 @@ Result<std::string> take_fingerprint(Value& text) {
 
 std::string with_port(Value address, Value port) {
   consume(address, "tcp:");
-  bool has_port = contains(address, ":") && !address.ends_with(']');
-  return has_port || parse_number<int>(address) ? std::string(address)
-                                                : fmt::format("{}:{}", address, port);
+  return has_port(address) ? std::string(address) : fmt::format("{}:{}", address, port);
 }
 
 Status set_upstream(Options& options, Value text) {

@@ -21,7 +21,6 @@
 #include "protocol/rule_command.h"
 #include "protocol/socket_spec.h"
 #include "protocol/text.h"
-#include "protocol/text_file.h"
 #include "protocol/websocket.h"
 
 namespace adbproxy::properties {
