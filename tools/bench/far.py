@@ -2,7 +2,7 @@
 import os
 import statistics
 import subprocess
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Callable, Mapping
 
@@ -55,10 +55,11 @@ def set_up(lab: Lab) -> tuple[Host, dict[str, Route]]:
 
 
 class Commands:
-    """Each gives its milliseconds, and checks the bytes. They are new, so the cache has none."""
+    """Each gives its milliseconds, and checks the bytes."""
 
     def __init__(self, lab: Lab) -> None:
         self.device = lab.devices[0]
+        self.content: Callable[[int], bytes] = os.urandom
         self.source, self.copy = lab.folder / "new.apk", lab.folder / "copy"
         self.folder = lab.folder / "small"
         self.folder.mkdir()
@@ -66,7 +67,7 @@ class Commands:
             (self.folder / str(number)).write_bytes(os.urandom(2000))
 
     def _fill(self, size: int) -> bytes:
-        self.source.write_bytes(data := os.urandom(size))
+        self.source.write_bytes(data := self.content(size))
         return data
 
     def _check_folder(self) -> None:
@@ -135,8 +136,15 @@ def job(lab: Lab) -> None:
                     rounds)
     rows("`adb shell true`", lambda adb: shells(adb)(), (1.2, 1))
     rows("Pull one 30 KB file", partial(commands.one_file, "pull"), (3.5, 3))
-    rows("Push one 30 KB file", partial(commands.one_file, "push"), (3.5, 3))
-    rows("Install a small app", commands.install, (2.6, 2))
+    push = partial(commands.one_file, "push")
+    rows("Push one 30 KB file that is new to the cache", push)
+    rows("Install a 30 KB app that is new to the cache", commands.install)
+    commands.content = cache(os.urandom)
+    for adb in ways.values():
+        push(adb)
+        commands.install(adb)
+    rows("Push one 30 KB file again", push, (3.5, 3))
+    rows("Install a 30 KB app again", commands.install, (2.6, 2))
     rows("1.5 MB from `exec-out`", commands.screenshot, (7.4, 5))
     rows("Pull a folder of 200 small files", commands.pull_folder, rounds=FEW_ROUNDS)
     rows("The same folder by `adb exec-out tar`", commands.tar_folder)

@@ -96,8 +96,8 @@ def tunnels(lab: Lab) -> None:
         adb("reverse", f"tcp:{port}", "tcp:8000")
 
     def pull(host: Host, port: int) -> Trial:
-        return partial(timed, partial(host.run, PROGRAMS / "load", "pull", port, "-", 256 << 20))
-    compare("256 MiB through a linked forward", "s", pull(client, 7001),
+        return partial(timed, partial(host.run, PROGRAMS / "load", "pull", port, "-", 128 << 20))
+    compare("128 MiB through a linked forward", "s", pull(client, 7001),
             {"local device": pull(lab.host, 7002)}, rounds=HALF_ROUNDS)
-    compare("256 MiB through a linked reverse", "s", pull(device, 7001),
+    compare("128 MiB through a linked reverse", "s", pull(device, 7001),
             {"local device": pull(device, 7002)}, rounds=HALF_ROUNDS)

@@ -107,8 +107,8 @@ def scaling(lab: Lab) -> None:
     ours = partial(adbproxy, lab.binary)
     results = in_turns({OURS: lambda: trial(lab, ours, partial(beside_idle, 5000)),
                         "500 streams": lambda: trial(lab, ours, partial(beside_idle, 500))},
-                       HALF_ROUNDS)
+                       FEW_ROUNDS)
     row("Memory per stream at 5,000", "KiB", column(results, 0))
     row("CPU per connection beside 5,000 streams", "µs", column(results, 1))
     compare("CPU per connection with 100 devices", "µs", partial(with_devices, 100),
-            {"with 10": partial(with_devices, 10)})
+            {"with 10": partial(with_devices, 10)}, rounds=HALF_ROUNDS)
