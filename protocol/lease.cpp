@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 
+#include "protocol/bytes.h"
 #include "protocol/link.h"
 
 namespace adbproxy {
@@ -15,16 +16,23 @@ constexpr size_t kMaxNewsText = 4000;
 
 }  // namespace
 
-Result<LeaseRequest> LeaseRequest::parse(const Form& form) {
-  LeaseRequest ask{form.get("token"),
-                   {},
-                   1,
-                   form.get("name"),
-                   form.get("user").substr(0, kMaxLeaseName),
-                   form.flag("take"),
-                   form.flag("alone"),
-                   form.flag("held")};
-  ask.waited_ms = std::clamp<int64_t>(form.number("waited"), 0, INT32_MAX);
+std::string derive_token(std::string_view first, std::string_view second) {
+  return to_hex(sha256(fmt::format("{} {}", first, second))).substr(0, kTokenSize);
+}
+
+std::string holder_text_of(const std::string& job_name, const std::string& who) {
+  return job_name.empty() ? who : fmt::format("{} ({})", job_name, who);
+}
+
+Result<LeaseRequest> LeaseRequest::parse(const Form& form, Millis now) {
+  LeaseRequest ask{.token = form.get("token"),
+                   .name = form.get("name"),
+                   .user = form.get("user").substr(0, kMaxLeaseName),
+                   .take = form.flag("take"),
+                   .alone = form.flag("alone"),
+                   .held = form.flag("held"),
+                   .once = form.flag("once"),
+                   .since = now - std::clamp<Millis>(form.number("waited"), 0, INT32_MAX)};
   if (!is_token(ask.token)) return error("a lease's token is {} hex digits", kTokenSize);
   if (ask.name.size() > kMaxLeaseName)
     return error("the name is over {} bytes long", kMaxLeaseName);
@@ -47,7 +55,7 @@ Form LeaseRequest::form() const {
   return form.add_flag("take", take)
       .add_flag("alone", alone)
       .add_flag("held", held)
-      .add_number("waited", waited_ms);
+      .add_flag("once", once);
 }
 
 std::string LeaseRequest::wants_text() const {
@@ -85,9 +93,9 @@ Result<LeaseFile> LeaseFile::parse(std::string_view text) {
   return file;
 }
 
-std::string LeaseFile::text() const {
+std::string LeaseFile::text(const std::map<std::string, std::string>& lines) {
   std::string text(kLeaseFileHeader);
-  for (const Form& record : records) text += record.text() + '\n';
+  for (const auto& [name, line] : lines) text.append(line).append("\n");
   return text + "end\n";
 }
 

@@ -1,6 +1,8 @@
 // What a holder and a lab say about a lease. adbproxy-internals(7) describes the exchange.
 #pragma once
 
+#include <map>
+
 #include "protocol/form.h"
 #include "protocol/want.h"
 
@@ -9,6 +11,18 @@ namespace adbproxy {
 constexpr size_t kMaxLeaseDevices = 64;
 constexpr size_t kMaxWants = 16;
 constexpr size_t kMaxLeaseName = 200;
+constexpr std::string_view kLeaseLost =
+    "the lab has ended it, or has given its device to someone else meanwhile";
+
+// Moments on a steady clock, and spans, in milliseconds.
+using Millis = int64_t;
+constexpr Millis kNever = INT64_MAX;
+inline Millis later(Millis moment, Millis span) { return span == kNever ? kNever : moment + span; }
+
+// A token that only those can make who know both parts.
+std::string derive_token(std::string_view first, std::string_view second);
+// Who has or wants a lease, for others to read.
+std::string holder_text_of(const std::string& job_name, const std::string& who);
 
 // All that the holder wants now. It is sent again whenever that changes, and after a reconnect.
 struct LeaseRequest {
@@ -20,10 +34,11 @@ struct LeaseRequest {
   bool take = true;    // otherwise devices are only offered, which disturbs nobody
   bool alone = false;  // its link is to see no other devices
   bool held = false;   // it was granted before, and no other devices will do
+  bool once = false;   // its holder will not queue, and so is not told a place
+  Millis since = 0;    // keeps its place in the queue through a reconnect
 
-  int64_t waited_ms = 0;  // keeps its place in the queue through a reconnect
-
-  static Result<LeaseRequest> parse(const Form& form);
+  static Result<LeaseRequest> parse(const Form& form, Millis now);
+  // Without `since`, which the sender adds as a span.
   Form form() const;
   std::string wants_text() const;
 };
@@ -55,7 +70,7 @@ struct LeaseFile {
 
   // Fails only for a later version, which must not be overwritten.
   static Result<LeaseFile> parse(std::string_view text);
-  std::string text() const;
+  static std::string text(const std::map<std::string, std::string>& lines);
 };
 
 }  // namespace adbproxy

@@ -34,7 +34,7 @@ struct Options {
   std::vector<std::string> origins;
 
   size_t cache = 0;
-  Leases::Settings leases;
+  LeaseSettings leases;
   bool has_leases() const { return action == Action::run || !leases.file.empty(); }
 
   LeaseRequest ask;

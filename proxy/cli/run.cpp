@@ -30,12 +30,14 @@ class Run {
 
   Task<int> perform(Address address) {
     // Linking at once saves round trips in the usual case, that a device is free.
-    fleet_.start(true);
-    auto asked = leases_.ask({Ip::loopback4()}, options_.ask, 0, [this](const LeaseStatus& news) {
+    fleet_.start(Upstream::Expect::proxy);
+    uint64_t connection = leases_.connect([this](const std::string&, const LeaseStatus& news) {
       news_ = news;
       told_.notify();
     });
-    std::string id = (*asked)->id;
+    LeaseRequest request = options_.ask;
+    request.since = leases_.now();
+    std::string id = (*leases_.ask(connection, {Ip::loopback4()}, request))->id;
     int status = kTryAgain;
     auto granted = co_await queue();
     if (granted) granted = co_await connect(id);
@@ -45,7 +47,7 @@ class Run {
       say(granted.error().text);
     }
     if (Lease* lease = leases_.find(id)) {
-      Upstream* lab = lease->state == Lease::State::held ? lease->upstream : nullptr;
+      Upstream* lab = lease->state == Lease::State::held ? lease->source->upstream : nullptr;
       leases_.end(*lease, "released");
       if (lab != nullptr) co_await leases_.flush(*lab, after(2s));
     }
@@ -99,10 +101,10 @@ class Run {
   }
 
   Task<Status> connect(std::string id) {
-    Upstream& lab = *leases_.find(id)->upstream;
+    Upstream& lab = *leases_.find(id)->source->upstream;
     std::vector<DeviceKey> keys = leases_.find(id)->keys();
     stop_links_but(&lab);
-    lab.start(true);
+    lab.start(Upstream::Expect::proxy);
     auto is_listed = [&](const DeviceKey& key) {
       return lab.devices().with_serial(key.second) != nullptr;
     };

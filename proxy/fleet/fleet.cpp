@@ -41,9 +41,9 @@ Upstream& Fleet::first() {
   return running == upstreams_.end() ? upstreams_.front() : *running;
 }
 
-void Fleet::start(bool hurry) {
+void Fleet::start(Upstream::Expect expect) {
   start_end_ = after(kLabTime);
-  for (Upstream& upstream : upstreams_) upstream.start(hurry);
+  for (Upstream& upstream : upstreams_) upstream.start(expect);
 }
 
 std::string Fleet::name_for(const Upstream& upstream, const std::string& serial) const {
@@ -84,12 +84,6 @@ void Fleet::devices_changed() {
     if (device->has_serial()) by_serial_.emplace(device->serial, device);
     by_id_[device->id] = device;
   }
-  holds_changed();
-}
-
-void Fleet::holds_changed() {
-  list_holds_.clear();
-  for (const DevicePtr& device : list_) list_holds_.push_back(holds.find(key_of(*device)));
   listings_.clear();
   changed.notify();
 }
@@ -123,12 +117,12 @@ Task<Status> Fleet::wait_until_ready() {
 }
 
 Fleet::Listing Fleet::listing(const Client& client, Style style) {
+  if (std::exchange(listed_holds_, holds.version()) != holds.version()) listings_.clear();
   Listing& known = listings_[{style, holds.view_of(client)}];
   if (known) return known;
   std::vector<const DeviceInfo*> shown;
-  bool confined = holds.is_confined(client);
-  for (size_t i = 0; i < list_.size(); i++) {
-    if (holds.allows(client, list_holds_[i], confined)) shown.push_back(list_[i].get());
+  for (const DevicePtr& device : list_) {
+    if (holds.allows(client, holds.find(key_of(*device)))) shown.push_back(device.get());
   }
   auto text = format_device_list(shown, style != Style::brief);
   for (const Upstream& upstream : upstreams_) {
@@ -146,9 +140,9 @@ Fleet::Listing Fleet::listing(const Client& client, Style style) {
 Status Fleet::check(const Client& client, const Device& device) const {
   if (!has_leases_) return {};
   const Hold* hold = holds.find(key_of(device));
-  if (holds.allows(client, hold, holds.is_confined(client))) return {};
-  if (hold == nullptr) return none_found({Selector::By::serial, device.serial});
-  return error("{}{}' is {}", kHeldDevice, device.serial, hold->state()).as(Error::Kind::held);
+  if (holds.allows(client, hold)) return {};
+  return hold == nullptr ? none_found({Selector::By::serial, device.serial})
+                         : hold->refusal(device.serial);
 }
 
 Status Fleet::use(const Client& client, const DevicePtr& device) const {
@@ -185,11 +179,9 @@ Task<Status> Fleet::probe(std::string path) {
     bool frozen = upstream.outage() && upstream.is_connected();
     if (!path.empty() && upstream.is_proxy() && !frozen) probing.push_back(upstream.probe(path));
   }
-  Deadline deadline = after(kLabTime);
-  for (auto& task : probing) {
-    if (bool done = co_await FirstOf(deadline, task); !done) continue;
-    if (auto clear = task.result(); !clear && clear.error().kind == Error::Kind::loop)
-      co_return clear.error();
+  auto answers = co_await gather(std::move(probing), after(kLabTime));
+  for (const auto& clear : answers) {
+    if (!clear && clear.error().kind == Error::Kind::loop) co_return clear.error();
   }
   co_return outage() ? *outage() : Status{};
 }

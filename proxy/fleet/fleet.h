@@ -12,6 +12,17 @@ namespace adbproxy {
 // For what we ask all labs. One that is slower is left out.
 constexpr Duration kLabTime = 1s;
 
+// Gives each task's result, or an Error for one that is not done at the deadline.
+template <class T>
+Task<std::vector<Result<T>>> gather(std::vector<Task<Result<T>>> tasks, Deadline deadline) {
+  std::vector<Result<T>> results;
+  for (auto& task : tasks) {
+    bool is_done = co_await FirstOf(deadline, task);
+    results.push_back(is_done ? task.result() : error("no answer in time"));
+  }
+  co_return results;
+}
+
 class Fleet final : Upstream::Observer {
  public:
   using Observer = Upstream::Observer;
@@ -19,7 +30,7 @@ class Fleet final : Upstream::Observer {
   Fleet(const std::vector<Destination>& destinations, bool has_leases);
 
   void observe(Observer* observer);
-  void start(bool hurry = false);
+  void start(Upstream::Expect expect = Upstream::Expect::anything);
 
   std::deque<Upstream>& upstreams() { return upstreams_; }
   const std::deque<Upstream>& upstreams() const { return upstreams_; }
@@ -66,9 +77,7 @@ class Fleet final : Upstream::Observer {
                                     Patience patience) const;
   std::function<void(const Client&, const Device&)> on_use;
 
-  // Whoever changes the holds calls holds_changed().
-  Holds holds;
-  void holds_changed();
+  Holds holds{changed};
   // As we list it, or would.
   std::string serial_of(const DeviceKey& key) const;
   void on_eviction(std::function<void(const Eviction&)> action) {
@@ -92,7 +101,7 @@ class Fleet final : Upstream::Observer {
   std::multimap<std::string, DevicePtr> by_serial_;
   std::map<uint64_t, DevicePtr> by_id_;
   std::map<const Upstream*, std::vector<DevicePtr>> last_seen_;  // while each was up
-  std::vector<const Hold*> list_holds_;                          // for each of `list_`
+  uint64_t listed_holds_ = 0;                                    // their version in `listings_`
   std::map<std::pair<Style, std::string>, Listing> listings_;    // by view
   std::vector<std::function<void(const Eviction&)>> evictors_;
 };

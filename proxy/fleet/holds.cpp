@@ -1,5 +1,7 @@
 #include "proxy/fleet/holds.h"
 
+#include "protocol/frame.h"
+
 namespace adbproxy {
 namespace {
 
@@ -14,6 +16,10 @@ std::string Hold::state() const {
   return kind == Kind::resetting ? "being reset" : "set aside: " + text;
 }
 
+Error Hold::refusal(std::string_view name) const {
+  return error("{}{}' is {}", kHeldDevice, name, state()).as(Error::Kind::held);
+}
+
 const Hold* Holds::find(const DeviceKey& key) const {
   auto place = holds_.find(key);
   return place == holds_.end() ? nullptr : &place->second;
@@ -23,18 +29,40 @@ void Holds::place(const DeviceKey& key, Hold hold) {
   lift(key);
   holders_.insert(holder_name(hold.holder));
   holds_.emplace(key, std::move(hold));
+  announce();
 }
 
 void Holds::lift(const DeviceKey& key) {
-  if (auto entry = holds_.extract(key))
-    holders_.erase(holders_.find(holder_name(entry.mapped().holder)));
+  auto entry = holds_.extract(key);
+  if (!entry) return;
+  holders_.erase(holders_.find(holder_name(entry.mapped().holder)));
+  announce();
 }
 
-bool Holds::allows(const Client& client, const Hold* hold, bool confined) const {
-  if (hold == nullptr) return !confined;
+std::shared_ptr<void> Holds::confine(const std::string& link) {
+  announce();
+  return {nullptr, [this, place = confined_.insert(link)](void* /*nothing*/) {
+            confined_.erase(place);
+            announce();
+          }};
+}
+
+void Holds::announce() {
+  version_++;
+  changed_.notify();
+}
+
+bool Holds::is_confined(const Client& client) const {
+  return one_job || confined_.contains(client.link);
+}
+
+bool Holds::allows(const Client& client, const Hold* hold) const {
+  if (hold == nullptr) return !is_confined(client);
   if (hold->kind != Hold::Kind::leased) return false;
   if (!hold->holder.link.empty()) return hold->holder.link == client.link;
-  return one_job || (!confined && client.key.empty() && hold->holder.address == client.address);
+  // A key holder may come through a tunnel, so its address earns it nothing.
+  return one_job ||
+         (!is_confined(client) && client.key.empty() && hold->holder.address == client.address);
 }
 
 std::string Holds::view_of(const Client& client) const {

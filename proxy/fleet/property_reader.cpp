@@ -20,9 +20,10 @@ void PropertyReader::read(const std::vector<DevicePtr>& devices) {
 Task<> PropertyReader::follow(DevicePtr device) {
   for (Duration pause = 500ms; device->here(); pause = std::min<Duration>(pause * 2, 4s)) {
     auto output = co_await getprop(device);
-    if (output) device->properties.emplace(*output);
+    if (output) device->properties = std::make_shared<Properties>(*output);
     pending_.erase(device);
     progress.notify();
+    on_read();
     if (output && !device->properties->is_booting()) break;
     co_await sleep_for(pause);
   }
@@ -31,6 +32,7 @@ Task<> PropertyReader::follow(DevicePtr device) {
 }
 
 Task<Result<std::string>> PropertyReader::getprop(DevicePtr device) {
+  // The attempts take turns in that many lanes.
   auto turn = co_await turns_.take(std::to_string(attempts_++ % kReadsAtOnce));
   auto call = co_await call_device(device);
   if (!call) co_return call.error();

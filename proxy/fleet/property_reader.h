@@ -12,7 +12,9 @@ class PropertyReader {
   // Whether a device's first attempt has yet to end.
   bool has_pending() const { return !pending_.empty(); }
 
+  // Both hear when an attempt has ended.
   Event progress;
+  std::function<void()> on_read = [] {};
 
  private:
   Task<> follow(DevicePtr device);

@@ -2,7 +2,6 @@
 
 #include <algorithm>
 
-#include "protocol/frame.h"
 #include "protocol/text.h"
 
 namespace adbproxy {
@@ -76,12 +75,11 @@ Result<DevicePtr> DeviceResolver::select(const Selector& selector) const {
 // A lease outlasts its device's stay, so the device need not be here.
 Result<DevicePtr> DeviceResolver::blame_holder(const Selector& selector) const {
   for (const auto& [key, hold] : fleet_.holds.all()) {
-    if (fleet_.holds.allows(client_, &hold, false)) continue;
+    if (fleet_.holds.allows(client_, &hold)) continue;
     DevicePtr device = key.first->devices().with_serial(key.second);
     DeviceInfo absent{0, key.second, "offline", "", "", ""};
     if (device ? means(selector, *device) : matches(absent, without_prefix(selector, *key.first))) {
-      return error("{}{}' is {}", kHeldDevice, fleet_.serial_of(key), hold.state())
-          .as(Error::Kind::held);
+      return hold.refusal(fleet_.serial_of(key));
     }
   }
   return DevicePtr();
@@ -121,10 +119,8 @@ Task<Result<DevicePtr>> DeviceResolver::ask_around(Selector selector) {
     if (upstream.outage() || !upstream.can(kOwnListAbility)) continue;
     asking.push_back(upstream.resolve(without_prefix(selector, upstream)));
   }
-  Deadline deadline = after(kLabTime);
-  for (auto& task : asking) {
-    if (bool done = co_await FirstOf(deadline, task); !done) continue;
-    auto found = task.result();
+  auto answers = co_await gather(std::move(asking), after(kLabTime));
+  for (const auto& found : answers) {
     if (found ? static_cast<bool>(fleet_.check(client_, **found))
               : found.error().from == Error::From::proxy)
       co_return found;

@@ -4,9 +4,9 @@
 #include "protocol/frame.h"
 #include "protocol/text.h"
 #include "proxy/host/address_owner.h"
-#include "proxy/host/lease_desk.h"
 #include "proxy/host/listing.h"
 #include "proxy/host/uploads.h"
+#include "proxy/lease/survey.h"
 #include "proxy/loop/log.h"
 
 namespace adbproxy {
@@ -302,9 +302,11 @@ Conversation::Step Conversation::link(const Request& request) {
   if (parsed->verb == Verb::leases || parsed->verb == Verb::survey) {
     if (core_.leases == nullptr)
       co_return error("it grants no leases; start its adbproxy with --leases FILE");
-    if (parsed->verb == Verb::survey) co_return co_await finish(co_await survey_reply(core_));
+    if (parsed->verb == Verb::survey)
+      co_return co_await finish(
+          co_await survey_reply(core_.fleet, *core_.leases, core_.properties));
     who_.link = token;
-    co_await serve_leases(*core_.leases, who_, std::move(client_));
+    co_await core_.leases->serve(who_, std::move(client_));
     co_return Then::done;
   }
   Status taken;

@@ -102,10 +102,9 @@ Listing::Answer Listing::host_features() {
     if (!upstream.outage()) asking.push_back(host_features_of(upstream));
   }
   std::vector<std::string> lists;
-  Deadline deadline = after(1s);
-  for (Answer& task : asking) {
-    if (bool done = co_await FirstOf(deadline, task); !done) continue;
-    if (auto list = task.result()) lists.push_back(*list);
+  auto answers = co_await gather(std::move(asking), after(kLabTime));
+  for (const auto& list : answers) {
+    if (list) lists.push_back(*list);
   }
   if (lists.empty()) co_return fleet_.outage().value_or(error("no upstream answers in time"));
   std::string common;

@@ -17,34 +17,26 @@ constexpr auto kDeviceCommands = std::to_array<std::string_view>(
 
 }  // namespace
 
-// A pick that our list can answer costs no round trip. It is sent later, in front of the next
-// request, which fails with the server's error if the list was behind.
+// A pick that our list can answer is answered at once, and the upstream confirms it later: if the
+// list was behind, the next request fails with the server's error. Any other pick is the server's.
 Task<Result<uint64_t>> Router::pick(const std::string& text, const Request& request) {
+  call_.reset();
   picked_ = request.selector;
-  promised_ = nullptr;
+  Upstream& first = fleet_.first();
   if (fleet_.keeps_list()) {
     auto found = co_await resolver_.find(*picked_);
     if (!found) co_return found.error();
     pin(*found);
-  } else if (Upstream& only = fleet_.first(); only.link() && !only.outage()) {
-    promised_ = only.devices().find(*picked_);
+  } else {
+    promised_ = first.outage() ? nullptr : first.devices().find(*picked_);
   }
-  if (promised_) {
-    call_.reset();
-    co_return promised_->id;
-  }
-  bool is_first = !call_;
+  // A link takes the pick in one packet with the next request.
+  if (promised_ && promised_->upstream->is_proxy()) co_return promised_->id;
   if (auto connected = co_await connect(); !connected) co_return connected.error();
   // A server works on the pick while its client works on our answer, which saves us a wake-up.
-  if (DevicePtr listed = is_first && !fleet_.first().is_proxy()
-                             ? fleet_.first().devices().find(*picked_)
-                             : nullptr) {
-    std::optional<uint64_t> id;
-    if (request.kind == Request::Kind::tport) picked_ = Selector::of_id(id.emplace(listed->id));
-    if (auto sent = co_await call_->begin_pick(text, id); !sent) co_return sent.error();
-    co_return listed->id;
-  }
-  if (auto picked = co_await call_->ask(text); !picked) co_return picked.error();
+  auto picking = promised_ ? call_->send_ahead() : call_->ask(text);
+  if (auto picked = co_await picking; !picked) co_return picked.error();
+  if (promised_) co_return promised_->id;
   if (request.kind == Request::Kind::pick) co_return uint64_t{};
   auto id = co_await call_->read_transport_id();
   if (id) picked_ = Selector::of_id(*id);
@@ -65,10 +57,9 @@ DevicePtr Router::linked_device(const Request& request) const {
 
 Task<Status> Router::connect() {
   if (call_) co_return Status{};
-  auto opening = promised_ ? call_device(promised_) : fleet_.first().call();
+  auto opening = promised_ ? call_device(promised_, *picked_) : fleet_.first().call();
   auto call = co_await opening;
   if (!call) co_return call.error();
-  if (promised_ && picked_->by != Selector::By::id) call->first_pick(*picked_);
   call_.emplace(std::move(*call));
   co_return Status{};
 }

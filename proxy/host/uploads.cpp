@@ -1,6 +1,5 @@
 #include "proxy/host/uploads.h"
 
-#include "protocol/bytes.h"
 #include "protocol/frame.h"
 #include "protocol/packet.h"
 
@@ -11,7 +10,7 @@ namespace {
 std::string scope_for(const Client& who, const std::string& claimed) {
   static const std::string salt = random_token();
   if (who.key.empty() && claimed.empty()) return {};
-  return to_hex(sha256(fmt::format("{} {} {}", salt, who.key, claimed))).substr(0, kTokenSize);
+  return derive_token(salt + who.key, claimed);
 }
 
 }  // namespace

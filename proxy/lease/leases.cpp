@@ -2,409 +2,141 @@
 
 #include <algorithm>
 
-#include "protocol/bytes.h"
+#include "protocol/frame.h"
 #include "proxy/loop/log.h"
 
 namespace adbproxy {
 namespace {
 
-using News = LeaseStatus::State;
-using Stage = Lease::State;
-
 constexpr size_t kMaxLeases = 8192;
 constexpr size_t kMaxLeasesForOne = 4096;
-constexpr Duration kOfferTime = 10s;
-// A holder hears of its grant once that is on the disk, unless the disk is slow.
-constexpr Duration kSaveTime = 20ms;
 
-std::string digest_of(std::string_view a, std::string_view b) {
-  return to_hex(sha256(fmt::format("{} {}", a, b))).substr(0, kTokenSize);
+// The caller finds its source.
+Result<Lease> lease_in(const Form& record) {
+  auto request = LeaseRequest::parse(record, 0);
+  if (!request) return request.error();
+  std::string address = record.get("address");
+  auto ip = Ip::parse(std::string(cut(address, '%').first));
+  if (!ip || record.get("id").empty() || record.get("serial").empty())
+    return error("a field is missing");
+  ip->scope = parse_number<uint32_t>(cut(address, '%').second).value_or(0);
+  Client holder{*ip, record.get("holder"), record.get("link"), record.get("key")};
+  Lease lease{.id = record.get("id"), .request = *request, .holder = holder};
+  lease.serials = record.all("serial");
+  auto moment = [&](std::string_view key) { return record.number(key) - calendar_offset(); };
+  lease.request.since = moment("asked");
+  lease.granted = moment("granted");
+  if (record.number("expires") != 0) lease.expires = moment("expires");
+  return lease;
 }
 
-// A lab knows neither our name for it nor the prefix that we give its serials.
-std::vector<Want> wants_for(const Upstream& lab, std::vector<Want> wants) {
-  std::erase_if(wants,
-                [&](const Want& want) { return want.key == "lab" && want.accepts(lab.lab()); });
-  for (Want& want : wants) {
-    if (want.key != "serial" && want.key != "lab") continue;
-    std::string pattern;
-    for (std::string_view choice : split(want.pattern, ',')) {
-      consume(choice = trim(choice), lab.lab() + (want.key == "lab" ? '/' : '.'));
-      append_item(pattern, ",", choice);
-    }
-    if (!pattern.empty()) want.pattern = pattern;
-  }
-  return wants;
+// The caller adds its source.
+Form record_of(const Lease& lease) {
+  const Client& holder = lease.holder;
+  Form record = lease.request.form();
+  record.add("id", lease.id).add("address", holder.address.text()).add("holder", holder.user);
+  record.add("link", holder.link).add("key", holder.key);
+  for (const std::string& serial : lease.serials) record.add("serial", serial);
+  return record.add_number("asked", on_calendar(lease.request.since))
+      .add_number("granted", on_calendar(*lease.granted))
+      .add_number("expires", on_calendar(lease.expires));
 }
 
 }  // namespace
 
-Leases::Leases(Fleet& fleet, const Gate& gate, PropertyReader& reader, Settings settings)
-    : fleet_(fleet),
-      settings_(std::move(settings)),
-      pool_(fleet, gate, reader),
-      resets_(fleet, settings_.reset, [this] { holds_changed(); }),
-      store_(settings_.file, [this] { return content(); }),
+Leases::Leases(Fleet& fleet, const Gate& gate, PropertyReader& reader,
+               const LeaseSettings& settings)
+    : LeaseMachine(settings.longest ? settings.longest->count() : kNever),
+      parts_{settings, *this, fleet, gate, reader},
+      fleet_(fleet),
       quota_("leases and waiters", "end some", kMaxLeases, kMaxLeasesForOne) {
-  fleet.observe(this);
-  fleet.on_use = [this](const Client& client, const Device& device) {
-    std::erase_if(lapsed_, [&](const auto& entry) {
-      const Lease& lease = entry.second;
-      return lease.holder.link != client.link && lease.upstream == device.upstream &&
-             std::ranges::count(lease.serials, device.origin.serial) > 0;
-    });
-  };
   for (Upstream& upstream : fleet.upstreams()) {
-    lines_.try_emplace(&upstream, upstream,
-                       [this, &upstream](const std::string& id, LeaseStatus news) {
-                         if (Lease* lease = find(id)) lease->verdicts[&upstream] = std::move(news);
-                         review_soon(id);
-                       });
+    if (!fleet.holds.one_job) pools_.try_emplace(&upstream, parts_, upstream);
+    labs_.try_emplace(&upstream, parts_, upstream);
   }
-  tasks_.add(follow_properties(reader));
+  fleet.observe(this);
+  fleet.on_use = std::bind_front(&Leases::used, this);
+  reader.on_read = [this] { devices_changed(); };
+  devices_changed();
   tasks_.add(keep_time());
 }
 
+Leases::~Leases() { leases_.clear(); }  // their admissions point into our quota
+
 Status Leases::start() {
-  auto records = store_.load();
+  auto records = parts_.store.load();
   if (!records) return records.error();
   for (const Form& record : *records) {
-    auto upstream = std::ranges::find(fleet_.upstreams(), record.get("lab"), &Upstream::lab);
-    auto stored = Lease::from_record(record);
-    if (upstream == fleet_.upstreams().end()) stored = error("its lab is no longer one of ours");
-    if (record.flag("reset") && upstream != fleet_.upstreams().end()) {
-      if (resets_.enabled()) resets_.start({&*upstream, record.get("serial")});
-      continue;
-    }
-    auto lease = stored ? admit(std::move(*stored)) : stored.error();
-    if (!lease) {
-      log::warn("dropping a lease in {}: {}", settings_.file, lease.error().text);
-      continue;
-    }
-    (*lease)->upstream = &*upstream;
-    if (!(*lease)->holder.link.empty()) (*lease)->lapses = after(kLeaseSilence);
-    (*lease)->lapse_cause = "its holder did not return after our restart";
-    place_holds(**lease);
-    ask_labs(**lease);
+    if (auto taken = take_up(record); !taken)
+      log::warn("dropping a lease in {}: {}", parts_.settings.file, taken.error().text);
   }
-  fleet_.holds_changed();
-  return store_.save_now();
+  has_started_ = true;
+  return parts_.store.save_now();
 }
 
-LeaseFile Leases::content() {
-  LeaseFile file;
-  for (const Lease* lease : in_state(Stage::held)) file.records.push_back(lease->record());
-  for (const auto& [key, hold] : fleet_.holds.all()) {
-    if (hold.kind == Hold::Kind::leased) continue;
-    file.records.emplace_back()
-        .add_flag("reset", true)
-        .add("lab", key.first->lab())
-        .add("serial", key.second);
+Status Leases::take_up(const Form& record) {
+  auto upstream = std::ranges::find(fleet_.upstreams(), record.get("lab"), &Upstream::lab);
+  if (upstream == fleet_.upstreams().end()) return error("its lab is no longer one of ours");
+  ServerPool& pool = pools_.at(&*upstream);
+  if (record.flag("reset")) {
+    pool.restore(record.get("serial"), {});
+    return {};
   }
-  return file;
+  auto lease = lease_in(record);
+  if (!lease) return lease.error();
+  lease->source = &labs_.at(&*upstream);
+  if (!record.flag("remote")) {
+    lease->source = &pool;
+    for (const std::string& serial : lease->serials) pool.restore(serial, lease->id);
+  }
+  return restore(std::move(*lease));
 }
 
 Task<> Leases::stop() {
-  stopping_ = true;
-  return store_.flush(after(2s));
+  parts_.is_stopping = true;
+  return parts_.store.flush();
 }
 
-std::string Leases::id_of(const Client& holder, const std::string& token) {
-  return digest_of(holder.key, token);
-}
-
-Lease* Leases::find(const std::string& id) {
-  auto place = leases_.find(id);
-  return place == leases_.end() ? nullptr : &place->second;
-}
-
-std::vector<Lease*> Leases::in_state(Stage state) {
-  std::vector<Lease*> found;
-  for (auto& [id, lease] : leases_) {
-    if (lease.state == state) found.push_back(&lease);
-  }
-  std::ranges::sort(found, {}, &Lease::place);
-  return found;
-}
-
-Result<Lease*> Leases::admit(Lease lease) {
-  auto slot = quota_.take(lease.holder.address);
-  if (!slot) return slot.error();
-  if (leases_.contains(lease.id)) return error("it is there twice");
-  lease.slot = std::move(*slot);
-  lease.place = {lease.asked, ++last_number_};
-  if (lease.ask.alone) fleet_.holds.confine(lease.holder.link);
-  std::string id = lease.id;
-  return &leases_.emplace(id, std::move(lease)).first->second;
-}
-
-Result<Lease*> Leases::ask(const Client& holder, LeaseRequest ask, uint64_t connection, Tell tell) {
-  std::string id = id_of(holder, ask.token);
-  Lease* lease = find(id);
-  if (lease == nullptr) {
-    auto lapsed = lapsed_.extract(id);
-    if (ask.held && !lapsed)
-      return error("the lab has ended it, or has given its device to someone else meanwhile");
-    Lease fresh{id, ask, holder};
-    fresh.asked -= ask.waited_ms;
-    if (ask.held) {
-      fresh = std::move(lapsed.mapped());
-      fresh.state = Stage::offered;
+// To a job every upstream is a lab, so that a stock server gets a clear refusal.
+void Leases::devices_changed() {
+  std::vector<LeaseSource*> sources;
+  for (const Upstream& upstream : fleet_.upstreams()) {
+    if (fleet_.holds.one_job || upstream.was_proxy()) {
+      sources.push_back(&labs_.at(&upstream));
+    } else {
+      sources.push_back(&pools_.at(&upstream));
+      pools_.at(&upstream).restock();
     }
-    auto admitted = admit(std::move(fresh));
-    if (!admitted) return admitted;
-    lease = *admitted;
   }
-  // Bytes that a partition had held up on an old connection can come after the new one's.
-  if (connection < lease->connection) return lease;
-  // A hub that was restarted comes back with another link.
-  if (lease->holder != holder) {
-    if (lease->ask.alone) fleet_.holds.set_free(lease->holder.link);
-    lease->holder = holder;
-    if (lease->ask.alone) fleet_.holds.confine(holder.link);
-    if (lease->state == Stage::held) place_holds(*lease);
-    holds_changed();
-  }
-  if (lease->connection != connection) lease->told.reset();
-  lease->ask.take = ask.take;
-  lease->ask.held = ask.held;
-  lease->connection = connection;
-  lease->tell = std::move(tell);
-  if (lease->state != Stage::offered || ask.take) lease->lapses = Deadline::never;
-  ask_labs(*lease);
-  review_soon(id);
-  return lease;
+  set_sources(sources);
 }
 
-// With several places to wait at, we ask only for offers, so that the losers evict and reset
-// nobody.
-void Leases::ask_labs(Lease& lease) {
-  for (auto& [upstream, line] : lines_) {
-    bool waits = lease.state == Stage::waiting;
-    if (waits ? !is_lab(*upstream) : !lease.is_remote || upstream != lease.upstream) {
-      line.drop(lease.id);
-      lease.verdicts.erase(upstream);
-      continue;
+Task<> Leases::keep_time() {
+  for (; !parts_.is_stopping; co_await sleep_for(250ms)) {
+    tick();
+    for (auto& [upstream, pool] : pools_) {
+      if (has_started_ && !upstream->was_proxy()) pool.review();
     }
-    LeaseRequest ask = lease.ask;
-    ask.token = digest_of(lease.id + ask.token, upstream->lab());
-    ask.wants = wants_for(*upstream, ask.wants);
-    if (!fleet_.holds.one_job) ask.user = lease.who();
-    ask.take = ask.take && (!waits || lines_.size() == 1);
-    ask.waited_ms = 0;
-    ask.alone = fleet_.holds.one_job;
-    ask.held = ask.held || lease.state == Stage::held;
-    line.ask(lease.id, ask, lease.asked);
   }
 }
 
-void Leases::connected(Upstream& /*upstream*/) {
-  for (Lease* lease : in_state(Stage::waiting)) ask_labs(*lease);
-}
-
-void Leases::restock() {
-  stale_stock_ = true;
-  review_soon();
-}
-
-Task<> Leases::follow_properties(PropertyReader& reader) {
-  for (;; restock()) co_await reader.progress.wait();
-}
-
-void Leases::review_soon(const std::string& id) {
-  if (!id.empty()) changed_.insert(id);
-  changes_++;
-  if (!review_.running()) review_.start(after(0ms));
-}
-
-void Leases::review() {
-  if (stopping_) return;
-  if (!fleet_.holds.one_job && pool_.exists()) {
-    if (std::exchange(stale_stock_, false)) pool_.restock();
-    std::set<DeviceKey> offered;
-    for (const Lease* lease : in_state(Stage::offered))
-      std::ranges::copy(lease->keys(), std::inserter(offered, offered.end()));
-    for (const Lease* lease : pool_.serve(in_state(Stage::waiting), offered, changes_))
-      changed_.insert(lease->id);
-  }
-  for (const std::string& id : std::exchange(changed_, {})) {
-    if (Lease* lease = find(id)) advance(*lease);
-  }
-}
-
-// If there is none, it tells the holder how things stand, which may end the lease.
-bool Leases::take_first_offer(Lease& lease) {
-  auto offer = std::ranges::find_if(
-      lease.verdicts, [](const auto& entry) { return entry.second.state >= News::offered; });
-  if (offer == lease.verdicts.end()) {
-    auto verdict = best_verdict(lease);
-    if (verdict) verdict->state == News::ended ? end(lease, verdict->text) : tell(lease, *verdict);
-    return false;
-  }
-  lease.state = Stage::offered;
-  lease.is_remote = offer->first != nullptr;
-  if (lease.is_remote) lease.upstream = offer->first;
-  lease.serials = offer->second.serials;
-  lease.verdicts.erase(nullptr);
-  if (!lease.ask.take && !lease.is_remote) lease.lapses = after(kOfferTime);
-  forget_lapsed_on(lease);
-  ask_labs(lease);
-  return true;
-}
-
-void Leases::advance(Lease& lease) {
-  if (lease.state == Stage::waiting && !take_first_offer(lease)) return;
-  if (lease.is_remote) {
-    auto known = lease.verdicts.find(lease.upstream);
-    News there = known == lease.verdicts.end() ? News::down : known->second.state;
-    bool is_ours = lease.state == Stage::held || lease.ask.held;
-    if (there == News::ended && is_ours) return end(lease, known->second.text);
-    if (there < News::offered && !is_ours) return requeue(lease);  // the offer is gone
-    if (lease.state == Stage::offered && there >= News::offered)
-      lease.serials = known->second.serials;
-    if (lease.state == Stage::offered && lease.ask.take && there != News::held) return;
-  }
-  if (lease.state == Stage::offered && !lease.ask.take) return tell(lease, {News::offered});
-  if (lease.state == Stage::offered) grant(lease);
-  tasks_.add(announce_grant(lease.id));
-}
-
-void Leases::requeue(Lease& lease) {
-  lease.state = Stage::waiting;
-  lease.lapses = Deadline::never;
-  tell(lease, {News::waiting, "an offer was not taken in time"});
-  ask_labs(lease);
-  review_soon(lease.id);
-}
-
-// Nothing until all have answered.
-std::optional<LeaseStatus> Leases::best_verdict(const Lease& lease) const {
-  bool has_shelf = !fleet_.holds.one_job && pool_.exists();
-  if (has_shelf && !lease.verdicts.contains(nullptr)) return std::nullopt;
-  LeaseStatus best;
-  std::string troubles;
-  for (const auto& [upstream, line] : lines_) {
-    if (is_lab(*upstream) && !lease.verdicts.contains(upstream)) return std::nullopt;
-  }
-  for (const auto& [upstream, news] : lease.verdicts) {
-    if (upstream == nullptr && !has_shelf) continue;
-    std::string text =
-        upstream == nullptr
-            ? news.text
-            : fmt::format("{}: {}", upstream->lab().empty() ? upstream->name() : upstream->lab(),
-                          news.text);
-    append_item(news.state == News::waiting ? best.text : troubles, "\n", text);
-    best.state = std::max(best.state, news.state);
-  }
-  if (best.state != News::waiting) best.text = troubles;
-  return best;
-}
-
-void Leases::forget_lapsed_on(const Lease& lease) {
-  std::erase_if(lapsed_, [&](const auto& entry) {
-    const std::vector<std::string>& serials = entry.second.serials;
-    return entry.second.upstream == lease.upstream &&
-           std::ranges::find_first_of(serials, lease.serials) != serials.end();
+Task<> Leases::serve(Client holder, BufferedSocket socket) {
+  Channel channel(std::move(socket));
+  channel.send("OKAY");
+  uint64_t connection = connect([&](const std::string& token, const LeaseStatus& status) {
+    channel.send(frame(status.form(token).text()));
   });
-}
-
-void Leases::grant(Lease& lease) {
-  for (const DeviceKey& key : lease.keys()) {
-    // A lab behind us has taken it from one of our holders, and its word of that is still to come.
-    const Hold* earlier = fleet_.holds.find(key);
-    if (Lease* loser = earlier == nullptr ? nullptr : find(earlier->lease))
-      end(*loser, "the lab gave its device to someone else");
+  for (;;) {
+    auto text = co_await channel.read(Duration(kLeaseSilence));
+    if (!text) break;
+    Form message = Form::parse(*text);
+    if (list_has("ask,release,lapse", message.get("do"))) {
+      receive(connection, holder, message);
+    } else if (!channel.backed_up()) {
+      channel.send(frame("state=ping"));
+    }
   }
-  lease.state = Stage::held;
-  if (lease.granted == 0) {
-    lease.granted = wall_ms();
-    set_term(lease, lease.term);
-    totals_.granted++;
-    totals_.waited_ms += lease.granted - lease.asked;
-  }
-  place_holds(lease);
-  holds_changed();
-  evict(lease, false, "the device was leased");
-  ask_labs(lease);
-  log::info("lease {} granted to {}: {}", lease.id, lease.holder_text(), devices_text(lease));
-}
-
-std::string Leases::devices_text(const Lease& lease) const {
-  std::string text;
-  for (const DeviceKey& key : lease.keys()) append_item(text, ", ", fleet_.serial_of(key));
-  return text;
-}
-
-void Leases::place_holds(const Lease& lease) {
-  for (const DeviceKey& key : lease.keys()) {
-    fleet_.holds.place(key, {Hold::Kind::leased, lease.holder_text(), lease.holder, lease.id,
-                             lease.granted, fleet_.serial_of(key)});
-  }
-}
-
-void Leases::holds_changed() {
-  fleet_.holds_changed();
-  store_.save();
-  review_soon();
-}
-
-void Leases::evict(const Lease& lease, bool holder_too, std::string_view why) {
-  std::set<std::string, std::less<>> serials;
-  for (const DeviceKey& key : lease.keys()) serials.insert(fleet_.serial_of(key));
-  Hold own{Hold::Kind::leased, {}, lease.holder};
-  fleet_.evict({[&](const Client& client, std::string_view serial) {
-                  return serials.contains(serial) &&
-                         (holder_too || !fleet_.holds.allows(client, &own, false));
-                },
-                why});
-}
-
-Task<> Leases::announce_grant(std::string id) {
-  co_await store_.flush(after(kSaveTime));
-  if (Lease* lease = find(id); lease != nullptr && lease->state == Stage::held)
-    tell(*lease, {News::held});
-}
-
-void Leases::tell(Lease& lease, LeaseStatus news) {
-  if (news.state >= News::offered) {
-    for (const DeviceKey& key : lease.keys()) news.serials.push_back(fleet_.serial_of(key));
-  }
-  if (!lease.tell || lease.told == news) return;
-  lease.told = news;
-  lease.tell(news);
-}
-
-void Leases::set_term(Lease& lease, std::optional<Duration> term) {
-  int64_t end = term ? wall_ms() + term->count() : INT64_MAX;
-  if (settings_.longest) end = std::min(end, lease.granted + settings_.longest->count());
-  lease.expires = end == INT64_MAX ? 0 : end;
-  store_.save();
-}
-
-void Leases::end(Lease& ending, std::string why, bool lapsed) {
-  Lease lease = std::move(leases_.extract(std::string(ending.id)).mapped());
-  for (auto& [upstream, line] : lines_) line.drop(lease.id, lapsed);
-  if (lease.ask.alone) fleet_.holds.set_free(lease.holder.link);
-  tell(lease, {News::ended, why});
-  if (lease.state != Stage::held) return review_soon();
-
-  int64_t held = wall_ms() - lease.granted;
-  totals_.ended++;
-  totals_.held_ms += held;
-  log::info("lease {} ended: holder {}, job '{}', devices {}, waited {}, held {}: {}", lease.id,
-            lease.who(), lease.ask.name, devices_text(lease),
-            duration_text(lease.granted - lease.asked), duration_text(held), why);
-  bool resets = resets_.enabled() && !lease.is_remote;
-  for (const DeviceKey& key : lease.keys()) resets ? resets_.start(key) : fleet_.holds.lift(key);
-  holds_changed();
-  evict(lease, true, "the lease ended");
-  if (!lapsed || resets) return;
-  if (lapsed_.size() >= kMaxLeases) lapsed_.erase(lapsed_.begin());
-  lease.slot.reset();
-  lease.verdicts.clear();
-  lease.connection = 0;
-  std::string id = lease.id;
-  lapsed_.emplace(id, std::move(lease));
+  disconnect(connection, channel.peer().ended ? Parting::closed : Parting::fell_silent);
 }
 
 void Leases::end_all(const Eviction& eviction) {
@@ -414,44 +146,73 @@ void Leases::end_all(const Eviction& eviction) {
   }
 }
 
-// A hub has the long grace, to be restarted in. It gives its own holders the short one.
-void Leases::disconnect(uint64_t connection, bool fell_silent) {
-  for (auto next = leases_.begin(); next != leases_.end();) {
-    Lease& lease = next++->second;
-    if (lease.connection != connection) continue;
-    lease.tell = nullptr;
-    lease.lapses = after(fell_silent ? 0s : lease.ask.alone ? kLeaseGrace : kLeaseSilence);
-    lease.lapse_cause = fell_silent ? "its holder fell silent" : "its holder's connection closed";
-    if (lease.state != Stage::held) end(lease, {});
+Result<std::shared_ptr<void>> Leases::admit(const Lease& lease) {
+  auto slot = quota_.take(lease.holder.address);
+  if (!slot) return slot.error();
+  auto confinement = lease.request.alone ? fleet_.holds.confine(lease.holder.link) : nullptr;
+  return std::shared_ptr<void>(std::make_shared<std::pair<Quota::Slot, std::shared_ptr<void>>>(
+      std::move(*slot), confinement));
+}
+
+void Leases::hold(const Lease& lease) {
+  const Hold* before = fleet_.holds.find(lease.keys().front());
+  if (has_started_ && (before == nullptr || before->lease != lease.id)) {
+    totals_.granted++;
+    totals_.waited_ms += *lease.granted - lease.request.since;
+    log::info("lease {} granted to {}: {}", lease.id, lease.holder_text(), devices_text(lease));
+  }
+  for (const DeviceKey& key : lease.keys()) {
+    std::string serial = fleet_.serial_of(key);
+    Hold hold{Hold::Kind::leased, lease.holder_text(), lease.holder,
+              lease.id,           *lease.granted,      serial};
+    fleet_.holds.place(key, hold);
+    fleet_.evict({[&](const Client& client, std::string_view used_serial) {
+                    return used_serial == serial && !fleet_.holds.allows(client, &hold);
+                  },
+                  "the device was leased"});
   }
 }
 
-Task<> Leases::keep_time() {
-  for (; !stopping_; co_await sleep_for(250ms)) {
-    int64_t now = wall_ms();
-    for (auto next = leases_.begin(); next != leases_.end();) {
-      Lease& lease = next++->second;
-      if (lease.expires != 0 && now >= lease.expires) {
-        end(lease,
-            lease.holder.link.empty() ? "its time was up" : "it reached the lab's --max-lease");
-      } else if (passed(lease.lapses) && lease.state == Stage::offered) {
-        lease.place = {now, ++last_number_};  // or it would be offered the same again
-        requeue(lease);
-      } else if (passed(lease.lapses)) {
-        end(lease, std::string(lease.lapse_cause), true);
-      }
-    }
-    if (std::ranges::any_of(leases_, [&](const auto& entry) {
-          return entry.second.verdicts.contains(nullptr) &&
-                 entry.second.verdict_changes != changes_;
-        }))
-      review();
+void Leases::lift(const Lease& lease, const std::string& why) {
+  Millis held = now() - *lease.granted;
+  totals_.ended++;
+  totals_.held_ms += held;
+  log::info("lease {} ended: holder {}, job '{}', devices {}, waited {}, held {}: {}", lease.id,
+            lease.who(), lease.request.name, devices_text(lease),
+            duration_text(*lease.granted - lease.request.since), duration_text(held), why);
+  for (const DeviceKey& key : lease.keys()) {
+    std::string serial = fleet_.serial_of(key);
+    fleet_.holds.lift(key);
+    fleet_.evict(
+        {[&](const Client&, std::string_view used_serial) { return used_serial == serial; },
+         "the lease ended"});
   }
 }
 
-Task<> Leases::flush(Upstream& lab, Deadline deadline) {
-  LeaseClient& line = lines_.at(&lab);
-  while (!line.is_settled() && !passed(deadline)) co_await line.settled.wait(deadline);
+void Leases::save(const Lease& lease) {
+  Form record;
+  if (lease.state == Lease::State::held) {
+    bool is_remote = lease.source == &labs_.at(lease.source->upstream);
+    record = record_of(lease).add("lab", lease.source->lab).add_flag("remote", is_remote);
+  }
+  parts_.store.put(lease.id, record);
+  tasks_.add(confirm_save());
+}
+
+Task<> Leases::confirm_save() {
+  uint64_t count = changes();
+  co_await parts_.store.flush();
+  saved(count);
+}
+
+std::string Leases::name_of(const Lease& lease, const std::string& serial) const {
+  return fleet_.serial_of({lease.source->upstream, serial});
+}
+
+std::string Leases::devices_text(const Lease& lease) const {
+  std::string text;
+  for (const std::string& serial : lease.serials) append_item(text, ", ", name_of(lease, serial));
+  return text;
 }
 
 }  // namespace adbproxy

@@ -1,102 +1,56 @@
-// The life of leases. Each waits at our own shelf and at every lab behind us, and the first to
-// offer devices wins.
+// Performs the effects of LeaseMachine in the real world: holds, evictions, the file and the log.
 #pragma once
 
-#include "proxy/lease/lease_client.h"
-#include "proxy/lease/local_pool.h"
-#include "proxy/lease/resets.h"
-#include "proxy/lease/store.h"
+#include "proxy/lease/sources.h"
 
 namespace adbproxy {
 
-// How long a lease outlasts its holder's connection, and its silence.
-constexpr Duration kLeaseGrace = 5s;
-constexpr Duration kLeaseSilence = 60s;
-
-class Leases final : Fleet::Observer {
+class Leases final : public LeaseMachine, Fleet::Observer {
  public:
-  struct Settings {
-    std::string file;
-    std::optional<Duration> longest;
-    std::string reset;
-  };
   struct Totals {
     uint64_t granted = 0;
     uint64_t ended = 0;
-    int64_t waited_ms = 0;
-    int64_t held_ms = 0;
+    Millis waited_ms = 0;
+    Millis held_ms = 0;
   };
-  using Tell = std::function<void(const LeaseStatus&)>;
 
-  Leases(Fleet& fleet, const Gate& gate, PropertyReader& reader, Settings settings);
+  Leases(Fleet& fleet, const Gate& gate, PropertyReader& reader, const LeaseSettings& settings);
+  ~Leases() override;
+  // Takes up what the file has.
   Status start();
   // From now on nothing is granted and nothing lapses.
   Task<> stop();
 
-  // Queues, or takes up the lease with the same token. `tell` is called from the loop, until the
-  // lease ends or its `connection` does.
-  Result<Lease*> ask(const Client& holder, LeaseRequest ask, uint64_t connection, Tell tell);
-  uint64_t new_connection() { return ++last_number_; }
-  static std::string id_of(const Client& holder, const std::string& token);
-  // Null if there is none.
-  Lease* find(const std::string& id);
-  // It ends that long from now, or at --max-lease.
-  void set_term(Lease& lease, std::optional<Duration> term);
-  // A holder can still get a lease back that has `lapsed`.
-  void end(Lease& ending, std::string why, bool lapsed = false);
+  // The lab's end of a lease connection, for as long as it lasts.
+  Task<> serve(Client holder, BufferedSocket socket);
   void end_all(const Eviction& eviction);
-  void disconnect(uint64_t connection, bool fell_silent);
   // Waits until a lab behind us has confirmed the ends.
-  Task<> flush(Upstream& lab, Deadline deadline);
+  Task<> flush(const Upstream& lab, Deadline deadline) { return labs_.at(&lab).flush(deadline); }
 
-  // Oldest first.
-  std::vector<Lease*> in_state(Lease::State state);
   const Totals& totals() const { return totals_; }
+  Millis now() const override { return static_cast<Millis>(now_ms()); }
 
  private:
-  void connected(Upstream& upstream) override;
-  void devices_changed() override { restock(); }
-  void restock();
-  Task<> follow_properties(PropertyReader& reader);
+  Result<std::shared_ptr<void>> admit(const Lease& lease) override;
+  void hold(const Lease& lease) override;
+  void lift(const Lease& lease, const std::string& why) override;
+  void save(const Lease& lease) override;
+  std::string name_of(const Lease& lease, const std::string& serial) const override;
+
+  void devices_changed() override;
+  Status take_up(const Form& record);
+  std::string devices_text(const Lease& lease) const;
+  Task<> confirm_save();
   Task<> keep_time();
 
-  Result<Lease*> admit(Lease lease);
-  bool is_lab(const Upstream& upstream) const {
-    return fleet_.holds.one_job || upstream.was_proxy();
-  }
-  void ask_labs(Lease& lease);
-  void review_soon(const std::string& id = {});
-  void review();
-  void advance(Lease& lease);
-  bool take_first_offer(Lease& lease);
-  std::optional<LeaseStatus> best_verdict(const Lease& lease) const;
-  void requeue(Lease& lease);
-  void forget_lapsed_on(const Lease& lease);
-  void grant(Lease& lease);
-  std::string devices_text(const Lease& lease) const;
-  void place_holds(const Lease& lease);
-  void holds_changed();
-  void evict(const Lease& lease, bool holder_too, std::string_view why);
-  Task<> announce_grant(std::string id);
-  void tell(Lease& lease, LeaseStatus news);
-  LeaseFile content();
-
+  LeaseParts parts_;
   Fleet& fleet_;
-  Settings settings_;
-  LocalPool pool_;
-  Resets resets_;
-  LeaseStore store_;
   Quota quota_;
-  std::map<std::string, Lease> leases_;  // by id
-  std::map<std::string, Lease> lapsed_;  // while nothing has happened to their devices
-  std::map<Upstream*, LeaseClient> lines_;
-  std::set<std::string> changed_;
-  uint64_t last_number_ = 0;
-  bool stale_stock_ = true;
-  uint64_t changes_ = 0;
-  bool stopping_ = false;
+  // An upstream has one of each. Which one counts depends on what answers at its address.
+  std::map<const Upstream*, ServerPool> pools_;
+  std::map<const Upstream*, LabConnection> labs_;
+  bool has_started_ = false;
   Totals totals_;
-  Timer review_{[this] { review(); }};
   TaskSet tasks_;
 };
 

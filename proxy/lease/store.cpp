@@ -29,32 +29,40 @@ Result<std::vector<Form>> LeaseStore::load() {
 }
 
 Status LeaseStore::save_now() const {
-  return path_.empty() ? Status{} : write_leases(path_, content_().text());
+  return path_.empty() ? Status{} : write_leases(path_, LeaseFile::text(lines_));
 }
 
-void LeaseStore::save() {
-  is_stale_ = !path_.empty();
-  if (is_stale_ && writing_.done()) writing_ = write();
+void LeaseStore::put(const std::string& name, const Form& record) {
+  if (path_.empty()) return;
+  if (record.fields.empty()) {
+    if (lines_.erase(name) == 0) return;
+  } else {
+    lines_[name] = record.text();
+  }
+  changes_++;
+  if (writing_.done()) writing_ = write();
 }
 
 Task<> LeaseStore::write() {
   co_await sleep_for(0ms);  // for the other changes of this turn
-  while (std::exchange(is_stale_, false)) {
-    std::function work = [path = path_, text = content_().text()] {
+  while (written_ < changes_) {
+    uint64_t changes = changes_;
+    std::function work = [path = path_, text = LeaseFile::text(lines_)] {
       return write_leases(path, text);
     };
-    if (auto written = co_await result_in_background(work); !written) {
-      log::warn("leases will not survive a restart: {}", written.error().text);
-      written_.notify();
-      co_await sleep_for(5s);
-      is_stale_ = true;
-    }
+    auto written = co_await result_in_background(work);
+    if (written) written_ = changes;
+    progress_.notify();
+    if (written) continue;
+    log::warn("leases will not survive a restart: {}", written.error().text);
+    co_await sleep_for(5s);
   }
-  written_.notify();
 }
 
-Task<> LeaseStore::flush(Deadline deadline) {
-  if (!writing_.done()) co_await written_.wait(deadline);
+Task<> LeaseStore::flush() {
+  uint64_t wanted = changes_;
+  for (Deadline deadline = after(20ms); written_ < wanted && !passed(deadline);)
+    co_await progress_.wait(deadline);
 }
 
 }  // namespace adbproxy

@@ -2,12 +2,15 @@
 
 #include <algorithm>
 
+#include "protocol/frame.h"
+
 namespace adbproxy {
 namespace {
 
 constexpr size_t kMaxSurveyRows = 20000;
 
 Task<Result<std::vector<Form>>> ask_for_survey(Upstream& upstream) {
+  if (upstream.outage() || !upstream.can(kLeaseAbility)) co_return error("it has no survey");
   auto call = co_await upstream.call();
   if (!call) co_return call.error();
   LinkRequest request{LinkRequest::Verb::survey, upstream.link_token()};
@@ -26,7 +29,8 @@ Task<Result<std::vector<Form>>> ask_for_survey(Upstream& upstream) {
 Form hold_fields(const Hold& hold) {
   constexpr std::array kStatuses = {"leased", "resetting", "set aside"};
   Form row;
-  row.add("status", kStatuses[static_cast<size_t>(hold.kind)]).add_number("since", hold.since);
+  row.add("status", kStatuses[static_cast<size_t>(hold.kind)])
+      .add_number("since", on_calendar(hold.since));
   return row.add(hold.kind == Hold::Kind::leased ? "holder" : "problem", hold.text)
       .add("lease", hold.lease);
 }
@@ -84,38 +88,41 @@ void add_own_rows(Survey& survey, const Fleet& fleet, Upstream& upstream) {
 
 }  // namespace
 
+Task<std::string> survey_reply(Fleet& fleet, Leases& leases, PropertyReader& reader) {
+  Survey survey = co_await take_survey(fleet, &leases, reader, kLabTime);
+  std::string reply = "OKAY";
+  for (const auto* rows : {&survey.devices, &survey.waiters}) {
+    for (const Form& row : *rows) reply += frame(row.text());
+  }
+  co_return reply + frame("");
+}
+
 Task<Survey> take_survey(Fleet& fleet, Leases* leases, PropertyReader& reader, Duration patience) {
   Deadline deadline = after(patience);
-  std::map<Upstream*, Task<Result<std::vector<Form>>>> asking;
+  std::vector<Task<Result<std::vector<Form>>>> asking;
   for (Upstream& upstream : fleet.upstreams()) {
-    if (upstream.outage()) continue;
-    if (upstream.can(kLeaseAbility)) {
-      asking[&upstream] = ask_for_survey(upstream);
-    } else {
-      reader.read(upstream.devices().list());
-    }
+    asking.push_back(ask_for_survey(upstream));
+    if (!upstream.outage() && !upstream.can(kLeaseAbility)) reader.read(upstream.devices().list());
   }
   for (Deadline soon = after(patience / 2); reader.has_pending() && !passed(soon);)
     co_await reader.progress.wait(soon);
-  for (auto& entry : asking) {
-    auto& task = entry.second;
-    co_await FirstOf(deadline, task);
-  }
+  auto answers = co_await gather(std::move(asking), deadline);
 
   Survey survey;
-  for (Upstream& upstream : fleet.upstreams()) {
-    auto task = asking.find(&upstream);
-    auto rows = task != asking.end() && task->second.done() ? task->second.result() : error("none");
-    rows ? add_rows_of(survey, fleet, upstream, *rows) : add_own_rows(survey, fleet, upstream);
+  for (size_t i = 0; i < answers.size(); i++) {
+    Upstream& upstream = fleet.upstreams()[i];
+    answers[i] ? add_rows_of(survey, fleet, upstream, *answers[i])
+               : add_own_rows(survey, fleet, upstream);
   }
-  for (const Lease* lease :
-       leases == nullptr ? std::vector<Lease*>() : leases->in_state(Lease::State::waiting)) {
-    if (!lease->verdicts.contains(nullptr)) continue;  // the labs have named it
+  // If there are only labs behind us, those have named our waiters.
+  if (leases == nullptr || std::ranges::all_of(fleet.upstreams(), &Upstream::was_proxy))
+    co_return survey;
+  for (const Lease* lease : leases->in_state(Lease::State::waiting)) {
     survey.waiters.emplace_back()
         .add("holder", lease->holder_text())
-        .add("want", lease->ask.wants_text())
-        .add("n", std::to_string(lease->ask.count))
-        .add_number("since", lease->asked);
+        .add("want", lease->request.wants_text())
+        .add("n", std::to_string(lease->request.count))
+        .add_number("since", on_calendar(lease->request.since));
   }
   co_return survey;
 }

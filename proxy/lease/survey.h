@@ -16,5 +16,7 @@ struct Survey {
 
 // `leases` may be null. What takes longer than `patience` is left out.
 Task<Survey> take_survey(Fleet& fleet, Leases* leases, PropertyReader& reader, Duration patience);
+// The lab's end of that.
+Task<std::string> survey_reply(Fleet& fleet, Leases& leases, PropertyReader& reader);
 
 }  // namespace adbproxy

@@ -67,15 +67,16 @@ std::string time_json(int64_t milliseconds) {
 
 std::string asker_fields(const Lease& lease) {
   std::string wants;
-  for (const Want& want : lease.ask.wants) append_item(wants, ", ", json_string(want.text()));
+  for (const Want& want : lease.request.wants) append_item(wants, ", ", json_string(want.text()));
   return fmt::format(R"("name": {}, "holder": {}, "client": {}, "user": {}, "want": [{}], "n": {})",
-                     string_or_null(lease.ask.name), json_string(lease.who()),
+                     string_or_null(lease.request.name), json_string(lease.who()),
                      json_string(lease.holder.address.text()), string_or_null(lease.holder.user),
-                     wants, lease.ask.count);
+                     wants, lease.request.count);
 }
 
 std::string waiter_json(const Lease* lease) {
-  return fmt::format(R"({{{}, "since": {}}})", asker_fields(*lease), time_json(lease->asked));
+  return fmt::format(R"({{{}, "since": {}}})", asker_fields(*lease),
+                     time_json(on_calendar(lease->request.since)));
 }
 
 std::string row_json(const Form& row, std::initializer_list<std::string_view> keys) {
@@ -102,8 +103,8 @@ std::string lease_json(const Core& core, const Lease& lease) {
   }
   return fmt::format(
       R"({{"id": {}, "serials": [{}], "ports": [{}], "expires": {}, "since": {}, {}}})",
-      json_string(lease.id), serials, ports, time_json(lease.expires), time_json(lease.granted),
-      asker_fields(lease));
+      json_string(lease.id), serials, ports, time_json(on_calendar(lease.expires)),
+      time_json(on_calendar(*lease.granted)), asker_fields(lease));
 }
 
 std::string devices_json(const Survey& survey, const Fleet& fleet) {

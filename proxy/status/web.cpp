@@ -68,7 +68,7 @@ Task<HttpResponse> Web::change_lease(const HttpRequest& request, Ip caller, bool
                                      lease->holder_text())));
   }
   if (request.method == "POST") {
-    core_.leases->set_term(*lease, term);
+    core_.leases->set_term(*lease, term.count());
     co_return describe(200, *lease);
   }
   core_.leases->end(*lease, is_own ? "released" : "the admin at " + caller.text() + " ended it");
@@ -77,7 +77,8 @@ Task<HttpResponse> Web::change_lease(const HttpRequest& request, Ip caller, bool
 
 Task<HttpResponse> Web::create_lease(Form form, Ip caller, Duration term) {
   Leases& leases = *core_.leases;
-  auto ask = LeaseRequest::parse(form.add("token", random_token()).add_flag("take", true));
+  auto ask = LeaseRequest::parse(
+      form.add("token", random_token()).add("take", "1").add("once", "1"), leases.now());
   if (!ask) co_return http_error(400, ask.error());
   Client holder{caller};
   if (std::ranges::count(leases.in_state(Lease::State::held), holder, &Lease::holder) >=
@@ -86,23 +87,21 @@ Task<HttpResponse> Web::create_lease(Form form, Ip caller, Duration term) {
   }
   LeaseStatus news{LeaseStatus::State::down, "a lab does not answer"};
   Event told;
-  auto asked = leases.ask(holder, *ask, 0, [&](const LeaseStatus& latest) {
+  uint64_t connection = leases.connect([&](const std::string&, const LeaseStatus& latest) {
     news = latest;
     told.notify();
   });
-  if (!asked) co_return http_error(409, asked.error());
-  (*asked)->term = term;
-  std::string id = (*asked)->id;
-  co_await told.wait(after(2 * kServerTime));
-  Lease* lease = leases.find(id);
-  if (lease != nullptr) {
-    lease->tell = nullptr;
-    if (lease->state == Lease::State::held) co_return describe(201, *lease);
-    leases.end(*lease, {});
+  auto asked = leases.ask(connection, holder, *ask);
+  std::string id = asked ? (*asked)->id : "";
+  if (asked) {
+    (*asked)->term = term.count();
+    co_await told.wait(after(2 * kServerTime));
   }
+  leases.disconnect(connection, Leases::Parting::closed);  // which ends it unless it is held
+  if (!asked) co_return http_error(409, asked.error());
+  if (Lease* lease = leases.find(id)) co_return describe(201, *lease);
   std::string why;
-  for (std::string_view line : split(news.text, '\n'))
-    append_item(why, " ", trim(contains(line, " in the queue;") ? cut(line, ';').second : line));
+  for (std::string_view line : split(news.text, '\n')) append_item(why, " ", trim(line));
   co_return http_error(409, error("no device is free: {}", why));
 }
 

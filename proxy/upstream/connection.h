@@ -2,31 +2,31 @@
 #pragma once
 
 #include <optional>
-#include <string>
-#include <string_view>
 #include <vector>
 
-#include "protocol/request.h"
 #include "proxy/net/buffered_socket.h"
 
 namespace adbproxy {
 
+class Upstream;
+
 constexpr Duration kServerTime = 10s;  // for the server to answer by itself
 constexpr Duration kDeviceTime = 30s;  // for a device, unless a client waits longer
+
+// Reads OKAY, or a FAIL and its text.
+Task<Status> read_status(BufferedSocket& socket, Deadline deadline);
 
 // A FAIL becomes an Error that is_answer(). Every other Error names the upstream and the cause.
 class UpstreamConnection {
  public:
-  // A stock server must get one request at a time. Another adbproxy takes them `pipelined`.
-  UpstreamConnection(BufferedSocket peer, const std::string& upstream_name, bool pipelined)
-      : peer_(std::move(peer)), name_(&upstream_name), pipelined_(pipelined) {}
+  UpstreamConnection(BufferedSocket peer, const Upstream& upstream)
+      : peer_(std::move(peer)), upstream_(&upstream) {}
 
-  // Puts a step before the next request: one that is answered by OKAY, and lets another follow.
-  void first(std::string request);
-  void first_pick(const Selector& selector);
-  // Sends such a step now, and leaves its reply to the next request. That fails unless the reply
-  // has the `id`, if one is given.
-  Task<Status> begin_pick(std::string_view request, std::optional<uint64_t> id);
+  // Puts a step before the next request: one that is answered by OKAY, and lets another follow. If
+  // the OKAY comes with a transport id, that must be `id`.
+  void first(std::string request, std::optional<uint64_t> id = {});
+  // Sends what the upstream can take of the steps now, and leaves the replies to the next request.
+  Task<Status> send_ahead();
 
   // Sends `request`, and waits until its reply begins. The reply stays unread.
   Task<Status> send(std::string_view request, Patience patience = kServerTime);
@@ -38,29 +38,23 @@ class UpstreamConnection {
   Task<Status> read_status(Deadline deadline);
   Task<Result<std::string>> read_text(Deadline deadline);
   Task<Result<uint64_t>> read_transport_id();
-  Task<Status> write_frame(std::string_view text);
 
   BufferedSocket& peer() { return peer_; }
 
  private:
   struct Step {
-    std::string request;  // empty once it was sent
-    bool gives_id;
-    std::optional<uint64_t> promised_id{};
+    std::string request;
+    std::optional<uint64_t> id;
   };
-  Task<Status> write(std::string bytes);
-  Task<Status> finish_step(const Step& step);
-  Error trouble(const Error& cause) const;
+  Task<Status> finish_step();
 
   BufferedSocket peer_;
-  const std::string* name_;
-  bool pipelined_;
+  const Upstream* upstream_;
   std::vector<Step> steps_;
+  size_t sent_ = 0;  // of those
 };
 
 // For a device's answer to the client on `socket`, which must outlive the wait.
 Patience while_connected(const Socket& socket);
-
-Error unreachable(std::string_view upstream_name, const Error& cause);
 
 }  // namespace adbproxy

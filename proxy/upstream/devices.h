@@ -28,7 +28,7 @@ struct Device : DeviceInfo {
   DeviceInfo origin{};  // as its upstream lists it
   Presence presence = Presence::here;
   mutable std::optional<std::string> features{};  // once they were read
-  mutable std::optional<Properties> properties{};
+  mutable std::shared_ptr<const Properties> properties{};
   mutable bool has_no_cache = false;  // although its upstream, a hub, has one for others
   mutable Client last_user{};
   mutable int64_t last_used = 0;  // in wall_ms()
@@ -38,6 +38,11 @@ struct Device : DeviceInfo {
 };
 using DevicePtr = std::shared_ptr<const Device>;
 
+// A device across its stays: its upstream, and its serial there.
+using DeviceKey = std::pair<const Upstream*, std::string>;
+inline DeviceKey key_of(const Device& device) { return {device.upstream, device.origin.serial}; }
+
+// Follows one upstream's list, and keeps each Device for as long as its stay lasts.
 class Devices {
  public:
   // Where several upstreams share a list, these give a newcomer its serial and its id.

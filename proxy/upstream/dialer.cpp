@@ -3,15 +3,11 @@
 #include <algorithm>
 
 #include "protocol/frame.h"
-#include "protocol/link.h"
 #include "protocol/text.h"
-#include "proxy/loop/sync.h"
 
 namespace adbproxy {
 namespace {
 
-constexpr size_t kFewWarm = 4;
-constexpr size_t kMostWarm = 32;
 // About how long a new connection takes to be ready, and how long a burst is remembered.
 constexpr Duration kBurstTime = 250ms;
 constexpr Duration kDemandTime = 20s;
@@ -131,8 +127,8 @@ void Dialer::note_demand() {
   if (burst_ > demand_ / 2) demand_end_ = after(kDemandTime);
 }
 
-void Dialer::keep_warm(bool crowded) {
-  most_warm_ = crowded ? kFewWarm : kMostWarm;
+void Dialer::keep_warm(size_t most) {
+  most_warm_ = most;
   if (passed(demand_end_)) demand_ = 0;
   if (!warm_.empty() && passed(warm_.front().expiry)) warm_.pop_front();
   top_up();

@@ -2,8 +2,6 @@
 #pragma once
 
 #include <deque>
-#include <string>
-#include <vector>
 
 #include "proxy/loop/sync.h"
 #include "proxy/net/buffered_socket.h"
@@ -22,6 +20,10 @@ struct Destination {
   TlsContext::Pointer tls{};  // with a fingerprint, once our key is loaded
   std::string own_key_line{};
 };
+
+// How many connections are kept ready.
+constexpr size_t kFewWarm = 4;
+constexpr size_t kMostWarm = 32;
 
 class Dialer {
  public:
@@ -42,9 +44,9 @@ class Dialer {
   // A new connection that has been accepted.
   Task<Result<BufferedSocket>> connect(Address address);
 
-  // From now on it keeps as many connections ready as the last burst took, or only a few for a
-  // `crowded` lab. Each call also drops those that are old or no longer needed.
-  void keep_warm(bool crowded);
+  // From now on it keeps as many connections ready as the last burst took, up to `most`. Each call
+  // also drops those that are old or no longer needed.
+  void keep_warm(size_t most);
   void drop_warm();
 
  private:

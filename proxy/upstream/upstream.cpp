@@ -31,8 +31,8 @@ bool Upstream::can(std::string_view ability) const {
   return abilities_ && list_has(*abilities_, ability);
 }
 
-void Upstream::start(bool hurry) {
-  hurry_ = hurry;
+void Upstream::start(Expect expect) {
+  expect_ = expect;
   if (is_stopped()) task_ = keep_connected();
 }
 
@@ -53,7 +53,14 @@ Task<Result<BufferedSocket>> Upstream::connect_alone() {
     if (found) found = peer.error();
     dialer_.try_next_address(address.ip());
   }
-  co_return unreachable(name(), found.error());
+  co_return unreachable(found.error());
+}
+
+Error Upstream::unreachable(const Error& cause) const {
+  if (cause.is_answer()) return cause;
+  bool is_lab = was_proxy_ || !lab().empty();
+  return cause.within((is_lab ? "cannot reach the lab " : "cannot reach the adb server at ") +
+                      name());
 }
 
 Error Upstream::with_remedy(const Error& refusal) const {
@@ -66,8 +73,8 @@ Error Upstream::with_remedy(const Error& refusal) const {
 
 Task<Result<UpstreamConnection>> Upstream::dial() {
   auto peer = co_await dialer_.dial();
-  if (!peer) co_return unreachable(name(), peer.error());
-  co_return UpstreamConnection(std::move(*peer), name(), is_proxy());
+  if (!peer) co_return unreachable(peer.error());
+  co_return UpstreamConnection(std::move(*peer), *this);
 }
 
 Task<Status> Upstream::wait_until_up() {
@@ -85,7 +92,7 @@ Task<Result<UpstreamConnection>> Upstream::call() {
 
 Task<Result<UpstreamConnection>> Upstream::own_call() {
   auto opened = co_await call();
-  if (opened && link_) link_->introduce(*opened);
+  if (opened && link_) introduce(*opened);
   co_return std::move(opened);
 }
 
@@ -154,25 +161,26 @@ Task<> Upstream::keep_connected() {
 // which is replaced in between ends it.
 Task<Result<UpstreamConnection>> Upstream::connect() {
   route_.reset();
-  if (auto found = co_await dialer_.look_up(); !found) co_return unreachable(name(), found.error());
-  if (hurry_) dialer_.keep_warm(true);
+  if (auto found = co_await dialer_.look_up(); !found) co_return unreachable(found.error());
+  bool hurries = expect_ == Expect::proxy;
+  if (hurries) dialer_.keep_warm(kFewWarm);
   auto finding = find_working_address();
-  auto opening = hurry_ ? open_link() : Task<Result<Link>>();
+  auto opening = hurries ? open_link() : Task<Result<UpstreamConnection>>();
   if (auto found = co_await finding; !found) co_return found.error();
   was_proxy_ = is_proxy();
   if (is_proxy()) {
-    if (!hurry_) opening = open_link();
+    if (!hurries) opening = open_link();
     auto opened = co_await opening;
     if (!opened) co_return opened.error();
     link_.emplace(std::move(*opened));
   }
   auto tracker = co_await dial();
   if (!tracker) co_return tracker.error();
-  if (can(kOwnListAbility)) link_->introduce(*tracker);
+  if (can(kOwnListAbility)) introduce(*tracker);
   auto listing = tracker->query("host:track-devices-l");
   auto asking = query("host:version");
   // Two hubs that dial each other at the same moment both pass the first probe.
-  if (is_proxy() && shares_list_ && !hurry_) {
+  if (is_proxy() && shares_list_ && !hurries) {
     if (auto clear = co_await probe(instance()); !clear) co_return clear.error();
   }
   auto list = co_await listing;
@@ -207,10 +215,18 @@ Task<Status> Upstream::find_working_address() {
   co_return *first_failure;
 }
 
-Task<Result<Link>> Upstream::open_link() {
+Task<Result<UpstreamConnection>> Upstream::open_link() {
   auto control = co_await dial();
   if (!control) co_return control.error();
-  co_return co_await Link::open(std::move(*control), link_token_);
+  LinkRequest request{LinkRequest::Verb::link, link_token_};
+  if (auto asked = co_await control->ask(request.text()); !asked) co_return asked.error();
+  co_return std::move(control);
+}
+
+// Makes the requests of `call` the link's own. That also proves that the link stands, and so that a
+// transport id still means the same device.
+void Upstream::introduce(UpstreamConnection& call) const {
+  call.first(LinkRequest{LinkRequest::Verb::as, link_token_}.text());
 }
 
 void Upstream::take_list(std::string text) {
@@ -228,15 +244,18 @@ Task<Error> Upstream::stay_connected(UpstreamConnection& tracker) {
   set_health(std::nullopt);
   Task<Error> listing = follow_devices(tracker);
   Task<Error> checking = check_health();
-  if (link_) {
-    Task<Error> linking = link_->follow([this](const LinkMessage& message) {
-      for (Observer* observer : observers_) observer->link_message(*this, message);
-    });
-    co_await FirstOf(Deadline::never, listing, checking, linking);
-    if (linking.done()) co_return linking.result();
+  Task<Error> linking = follow_link();
+  co_await FirstOf(Deadline::never, listing, checking, linking);
+  co_return (linking.done() ? linking : listing.done() ? listing : checking).result();
+}
+
+Task<Error> Upstream::follow_link() {
+  if (!link_) co_await sleep_until(Deadline::never);
+  for (;;) {
+    auto text = co_await link_->read_text(after(kLinkSilence));
+    if (!text) co_return text.error();
+    for (Observer* observer : observers_) observer->link_message(*this, parse_link_message(*text));
   }
-  co_await FirstOf(Deadline::never, listing, checking);
-  co_return (listing.done() ? listing : checking).result();
 }
 
 Task<Error> Upstream::follow_devices(UpstreamConnection& tracker) {
@@ -252,7 +271,7 @@ Task<Error> Upstream::check_health() {
   Ip dialled = dialer_.address().ip();
   Task<> beating;
   for (Deadline next_beat = after(kHeartbeat);;) {
-    if (link_) dialer_.keep_warm(can(kCrowded));
+    if (link_) dialer_.keep_warm(can(kCrowded) ? kFewWarm : kMostWarm);
     Deadline next_look = route_ ? after(1s) : next_beat;
     bool asked = co_await wanted_.wait(next_look);
     if (has_moved()) co_return error("our own address has changed");
@@ -260,7 +279,8 @@ Task<Error> Upstream::check_health() {
     if (!asked && !passed(next_beat)) continue;
     next_beat = after(kHeartbeat);
     if (link_) {
-      if (auto sent = co_await link_->ping(); !sent) co_return sent.error();
+      auto sent = co_await link_->peer().write(frame("ping"), after(kServerTime));
+      if (!sent) co_return unreachable(sent.error());
     }
     if (beating.done()) beating = beat();
   }
@@ -327,10 +347,19 @@ void Upstream::announce_devices() {
 }
 
 Task<Result<UpstreamConnection>> call_device(DevicePtr device) {
+  return call_device(device, Selector::of_id(device->id));
+}
+
+Task<Result<UpstreamConnection>> call_device(DevicePtr device, Selector selector) {
   auto opened = co_await device->upstream->own_call();
   if (!opened) co_return opened.error();
   if (!device->here()) co_return adb_error("device '{}' not found", device->serial);
-  opened->first_pick(Selector::of_id(device->origin.id));
+  uint64_t id = device->origin.id;
+  if (selector.by == Selector::By::id) {
+    opened->first(Selector::of_id(id).request());
+  } else {
+    opened->first(selector.request(), id);
+  }
   co_return std::move(opened);
 }
 

@@ -1,17 +1,17 @@
 // Stays connected to an adb server, or to the next adbproxy on the way to one.
 #pragma once
 
-#include <optional>
-
-#include "proxy/loop/sync.h"
+#include "protocol/link.h"
+#include "proxy/upstream/connection.h"
 #include "proxy/upstream/devices.h"
 #include "proxy/upstream/dialer.h"
-#include "proxy/upstream/link.h"
 
 namespace adbproxy {
 
 // The oldest version of the adb server that we work with, and the one that we speak.
 constexpr int kServerVersion = 41;
+// Both ends of a link give it up after this long without a ping.
+constexpr Duration kLinkSilence = 30s;
 
 class Upstream {
  public:
@@ -29,9 +29,10 @@ class Upstream {
 
   // Observers must outlive the loop's last turn.
   void observe(Observer* observer) { observers_.push_back(observer); }
-  // Connects, and reconnects until stop(). A `hurry` saves round trips, by taking it for an
-  // adbproxy.
-  void start(bool hurry = false);
+  // Taking it for an adbproxy saves the round trips of finding that out first.
+  enum class Expect { anything, proxy };
+  // Connects, and reconnects until stop().
+  void start(Expect expect = Expect::anything);
   void stop();
   bool is_stopped() const { return task_.done(); }
 
@@ -46,8 +47,8 @@ class Upstream {
   const Devices& devices() const { return devices_; }
   // Why it is down, or nothing while it is up.
   const std::optional<Error>& outage() const { return outage_; }
-  // Set while it is another adbproxy, and our link to it is open.
-  const std::optional<Link>& link() const { return link_; }
+  // The link's control connection, while it is another adbproxy and our link to it is open.
+  const std::optional<UpstreamConnection>& link() const { return link_; }
   // Whether it is an adbproxy that we are linked to, or about to be.
   bool is_proxy() const { return abilities_.has_value(); }
   // The same, when we last reached it.
@@ -77,6 +78,8 @@ class Upstream {
   Task<Result<BufferedSocket>> connect_alone();
   const std::string& link_token() const { return link_token_; }
 
+  // Names the upstream in a failure to reach it. An answer of its own stays as it is.
+  Error unreachable(const Error& cause) const;
   // Adds what to do about it to a refusal of the other adbproxy.
   Error with_remedy(const Error& refusal) const;
 
@@ -100,7 +103,9 @@ class Upstream {
   Task<> keep_connected();
   Task<Result<UpstreamConnection>> connect();
   Task<Status> find_working_address();
-  Task<Result<Link>> open_link();
+  Task<Result<UpstreamConnection>> open_link();
+  void introduce(UpstreamConnection& call) const;
+  Task<Error> follow_link();
   void take_list(std::string text);
   Task<Error> stay_connected(UpstreamConnection& tracker);
   Task<Error> follow_devices(UpstreamConnection& tracker);
@@ -122,9 +127,9 @@ class Upstream {
 
   std::optional<Error> outage_ = error("not connected yet");
   Abilities abilities_;
-  std::optional<Link> link_;
+  std::optional<UpstreamConnection> link_;
   std::optional<std::string> version_;
-  bool hurry_ = false;
+  Expect expect_ = Expect::anything;
   bool was_proxy_ = false;
   bool connected_ = false;
   bool reported_ = false;
@@ -140,7 +145,9 @@ class Upstream {
   Task<> task_;
 };
 
-// A call whose next request goes to `device`.
+// A connection whose next request goes to `device`. With a `selector` that is no id, that fails
+// unless the upstream agrees that it means this device.
+Task<Result<UpstreamConnection>> call_device(DevicePtr device, Selector selector);
 Task<Result<UpstreamConnection>> call_device(DevicePtr device);
 
 Task<Result<std::string>> features_of(DevicePtr device);

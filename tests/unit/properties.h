@@ -193,10 +193,11 @@ inline bool lease(Input input) {
   if (auto news = LeaseStatus::parse(form);
       news && LeaseStatus::parse(news->form("t"))->serials != news->serials)
     return false;
-  if (auto file = LeaseFile::parse(input); file && !LeaseFile::parse(file->text())->whole)
-    return false;
-  auto ask = LeaseRequest::parse(form);
-  return !ask || LeaseRequest::parse(ask->form())->form().text() == ask->form().text();
+  auto file = LeaseFile::parse(LeaseFile::text({{"only", "a=b&" + form.text()}}));
+  if (!file->whole || file->records.size() != 1) return false;
+  std::ignore = LeaseFile::parse(input);
+  auto ask = LeaseRequest::parse(form, 0);
+  return !ask || LeaseRequest::parse(ask->form(), 0)->form().text() == ask->form().text();
 }
 
 inline bool want(Input input) {

@@ -1,146 +1,72 @@
-#include <doctest/doctest.h>
+#include "tests/unit/lease_world.h"
 
-#include <algorithm>
-#include <array>
-#include <list>
-#include <random>
-#include <set>
-
-#include "protocol/lease.h"
-#include "proxy/lease/queue.h"
-
-namespace adbproxy {
+namespace adbproxy::simulation {
 namespace {
 
-// Jobs of random sizes and tastes come and go at random, in two labs.
-class QueueModel {
+// One lab, and holders that speak to its machine directly.
+class Bench {
  public:
-  explicit QueueModel(unsigned seed) : random_(seed) {
-    for (size_t i = 2 + random_() % 10; i > 0; i--)
-      devices_.push_back(
-          {QueuedDevice::State::free, random_() % 2, static_cast<int64_t>(random_() % 5)});
+  explicit Bench(std::vector<Phone> phones, LocalPool::AfterLease after_lease = {}) {
+    host.phones = std::move(phones);
+    host.resets = after_lease == LocalPool::AfterLease::reset;
+    host.process = std::make_shared<Process>(host);
   }
 
-  void arrive(size_t count) {
-    Job& job = waiting_.emplace_back(Job{count, step_});
-    for (size_t i = 0; i < devices_.size(); i++) {
-      if (random_() % 3 != 0) job.fits.push_back(i);
-    }
+  void ask(const std::string& name, LeaseRequest request = {}) {
+    request.token = request.name = name;
+    request.since = ++world.now;
+    request.alone = true;
+    Client holder{.address = Ip::loopback4(), .link = name};
+    connections[name] = host.process->connect(
+        [this](const std::string& token, const LeaseStatus& status) { news[token] = status; });
+    ids[name] = (*host.process->ask(connections[name], holder, request))->id;
+  }
+  void release(const std::string& name) { host.process->end(*host.process->find(ids[name]), {}); }
+
+  // Its serials, or else its news, after a while.
+  std::string outcome(const std::string& name, Millis wait = 20'000) {
+    for (Millis end = world.now + wait; world.now < end; world.now += 500) host.process->step();
+    std::string serials;
+    for (const std::string& serial : news[name].serials) append_item(serials, " ", serial);
+    return news[name].state == LeaseStatus::State::held ? serials : news[name].text;
   }
 
-  void step() {
-    step_++;
-    std::erase_if(running_, [&](const Job& job) {
-      for (size_t i : job.since <= step_ ? job.fits : std::vector<size_t>())
-        devices_[i].state = QueuedDevice::State::free;
-      return job.since <= step_;
-    });
-    std::vector<Waiter> waiters;
-    for (const Job& job : waiting_) waiters.push_back({job.count, &job.fits});
-    std::vector<Prospect> prospects = serve_queue(devices_, waiters);
-    std::set<size_t> claimed;
-    auto job = waiting_.begin();
-    for (const Prospect& prospect : prospects) {
-      if (!prospect.granted.empty()) {
-        start(*job, prospect.granted, claimed);
-      } else {
-        keep_waiting(*job, prospect, claimed);
-      }
-      job = prospect.place == 0 ? waiting_.erase(job) : std::next(job);
-    }
-    head_steps_ = waiting_.empty() ||
-                          std::exchange(head_, &waiting_.front()) != &waiting_.front() ||
-                          head_since_ != waiting_.front().since
-                      ? 0
-                      : head_steps_ + 1;
-    head_since_ = waiting_.empty() ? -1 : waiting_.front().since;
-    CHECK(head_steps_ <= kLongestJob);  // no starvation: the oldest waits only for running jobs
-  }
-
-  bool all_came_back() const {
-    return waiting_.empty() && running_.empty() &&
-           std::ranges::count(devices_, QueuedDevice::State::taken, &QueuedDevice::state) == 0;
-  }
-  std::mt19937& random() { return random_; }
-
-  static constexpr int kLongestJob = 5;
-
- private:
-  struct Job {
-    size_t count;
-    int since;  // or, once it runs, until
-    std::vector<size_t> fits{};
-  };
-
-  void start(const Job& job, const std::vector<size_t>& granted, const std::set<size_t>& claimed) {
-    CHECK(granted.size() == job.count);
-    for (size_t i : granted) {
-      CHECK(devices_[i].state == QueuedDevice::State::free);  // never two holders
-      CHECK(devices_[i].lab == devices_[granted.front()].lab);
-      CHECK(std::ranges::count(job.fits, i) == 1);
-      CHECK_FALSE(claimed.contains(i));
-      devices_[i].state = QueuedDevice::State::taken;
-    }
-    running_.push_back({job.count, step_ + 1 + static_cast<int>(random_() % kLongestJob), granted});
-  }
-
-  // It waits only for devices that are taken, or that an older job wants.
-  void keep_waiting(const Job& job, const Prospect& prospect, std::set<size_t>& claimed) const {
-    bool possible = false;
-    for (size_t lab : {0, 1}) {
-      std::vector<size_t> there;
-      std::ranges::copy_if(job.fits, std::back_inserter(there),
-                           [&](size_t i) { return devices_[i].lab == lab; });
-      size_t free = std::ranges::count_if(there, [&](size_t i) {
-        return devices_[i].state == QueuedDevice::State::free && !claimed.contains(i);
-      });
-      CHECK(free < job.count);
-      if (there.size() >= job.count) claimed.insert(there.begin(), there.end());
-      possible = possible || there.size() >= job.count;
-    }
-    CHECK(possible == (prospect.place > 0));
-  }
-
-  std::mt19937 random_;
-  std::vector<QueuedDevice> devices_;
-  std::list<Job> waiting_;
-  std::vector<Job> running_;
-  int step_ = 0;
-  const Job* head_ = nullptr;
-  int head_since_ = -1;
-  int head_steps_ = 0;
+  World world{1};
+  Host host{world, "lab"};
+  std::map<std::string, std::string> ids;
+  std::map<std::string, uint64_t> connections;
+  std::map<std::string, LeaseStatus> news;
 };
 
-TEST_CASE("the queue has never two holders, starves nobody and loses no device") {
-  for (unsigned seed = 0; seed < 100; seed++) {
-    CAPTURE(seed);
-    QueueModel model(seed);
-    for (int i = 0; i < 60; i++) {
-      model.arrive(model.random()() % 4 == 0 ? 3 : 1);
-      model.step();
-    }
-    for (int i = 0; i < 60 * QueueModel::kLongestJob && !model.all_came_back(); i++) model.step();
-    CHECK(model.all_came_back());
-  }
-}
-
-TEST_CASE("the device with the lowest rank goes first, and an absent one does not count") {
-  using enum QueuedDevice::State;
-  std::vector<size_t> all = {0, 1, 2};
-  auto prospects = serve_queue({{free, 0, 9}, {free, 0, 1}, {absent, 0}},
-                               {{3, &all}, {1, &all}, {2, &all}, {1, &all}});
-  CHECK(prospects[0].place == 0);
-  CHECK(prospects[1].granted == std::vector<size_t>{1});
-  CHECK(prospects[2].place == 1);
-  CHECK(prospects[3].place == 2);
+TEST_CASE("an older job keeps the free devices that it needs, and jobs for others pass it") {
+  Bench lab({{{"a"}}, {{"b"}}, {{"old"}, 30}});
+  std::vector recent = {*Want::parse("sdk=34")};
+  lab.ask("first", {.wants = recent});
+  lab.ask("pair", {.wants = recent, .count = 2});
+  lab.ask("small", {.wants = recent});
+  lab.ask("any");
+  lab.ask("greedy", {.count = 4});
+  CHECK(lab.outcome("first") == "a");
+  CHECK(lab.outcome("pair") ==
+        "number 1 in the queue; a is leased to first (127.0.0.1); b is free");
+  CHECK(lab.outcome("small").starts_with("number 2"));
+  CHECK(lab.outcome("any") == "old");
+  CHECK(lab.outcome("greedy").starts_with("fewer than 4 devices match"));
+  lab.release("first");
+  CHECK(lab.outcome("pair") == "a b");
+  CHECK(lab.outcome("small").starts_with("number 1"));
 }
 
 TEST_CASE("no device is kept idle for the sake of one that may never be free") {
-  using enum QueuedDevice::State;
-  std::vector<size_t> all = {0, 1};
-  auto prospects = serve_queue({{doubtful, 0}, {free, 0}}, {{2, &all}, {1, &all}});
-  CHECK(prospects[0].place == 1);
-  CHECK(prospects[1].granted == std::vector<size_t>{1});
+  Bench lab({{{"a"}}, {{"b"}}}, LocalPool::AfterLease::reset);
+  lab.ask("first");
+  CHECK(lab.outcome("first") == "a");
+  lab.host.phones[0].broken_until = kNever;
+  lab.release("first");
+  lab.ask("pair", {.count = 2});
+  lab.ask("small");
+  CHECK(lab.outcome("pair").starts_with("number 1 in the queue; a is set aside: it is broken"));
+  CHECK(lab.outcome("small") == "b");
 }
 
 TEST_CASE("the lease file's version 1 stays as it is, and any cut is noticed") {
@@ -148,7 +74,7 @@ TEST_CASE("the lease file's version 1 stays as it is, and any cut is noticed") {
   auto file = LeaseFile::parse(text);
   CHECK(file->whole);
   CHECK(file->records.at(0).get("name") == "a & b");
-  CHECK(file->text() == text);
+  CHECK(LeaseFile::text({{"only", file->records.at(0).text()}}) == text);
   for (size_t size = 0; size < text.size(); size++) {
     auto torn = LeaseFile::parse(text.substr(0, size));
     CHECK_FALSE(torn->whole);
@@ -158,4 +84,4 @@ TEST_CASE("the lease file's version 1 stays as it is, and any cut is noticed") {
 
 }  // namespace
 
-}  // namespace adbproxy
+}  // namespace adbproxy::simulation

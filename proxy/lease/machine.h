@@ -1,0 +1,148 @@
+// The life of leases, the same in a job, a hub and a lab. It has no I/O and no clock: events are
+// its public methods, and effects its virtual ones.
+//
+//   State     Event                                 Next
+//   -         its holder asks                       waiting, at every source
+//   waiting   a source offers devices               offered; the other sources are dropped
+//   waiting   no source will ever serve it          ended
+//   offered   its holder takes, its source grants   held
+//   offered   its source takes the offer back       waiting
+//   held      release, time up, its source ends it  ended
+//   held      its holder stays away                 lapsed
+//   lapsed    its holder returns                    offered, if its source still agrees
+//   lapsed    someone else uses its device          ended
+#pragma once
+
+#include <deque>
+#include <functional>
+
+#include "protocol/lease.h"
+#include "proxy/upstream/devices.h"
+
+namespace adbproxy {
+
+// How long a lease outlasts its holder's connection, and its silence.
+constexpr Millis kLeaseGrace = 5'000;
+constexpr Millis kLeaseSilence = 60'000;
+
+// A holder can still get a lease back that has only `lapsed`.
+enum class Ending { over, lapsed };
+
+// Where devices come from: the pool of an adb server, or a lab behind us. It answers by
+// LeaseMachine::hear(), but never from inside these calls.
+class LeaseSource {
+ public:
+  explicit LeaseSource(std::string lab_name) : lab(std::move(lab_name)) {}
+  virtual ~LeaseSource() = default;
+
+  // `request` is all that the lease wants now, and replaces what it wanted before.
+  virtual void ask(const std::string& id, const LeaseRequest& request) = 0;
+  virtual void drop(const std::string& id, Ending ending) = 0;
+
+  const std::string lab;  // empty for the upstream of -u
+  Upstream* upstream = nullptr;
+};
+
+struct Lease {
+  enum class State { waiting, offered, held };
+
+  std::string id;  // public, unlike the token in `request`
+  LeaseRequest request;
+  Client holder;  // a link, or else an address
+  State state = State::waiting;
+  LeaseSource* source = nullptr;       // once it has an offer
+  std::vector<std::string> serials{};  // as the source lists them
+
+  std::optional<Millis> granted{};
+  Millis term = kNever;  // from the grant on
+  Millis expires = kNever;
+  Millis lapses = kNever;  // unless its holder returns
+  std::string_view lapse_cause{};
+
+  uint64_t connection = 0;  // that reaches the holder; a later one has a higher number
+  std::optional<LeaseStatus> told{};
+  std::vector<LeaseSource*> asked{};
+  std::map<LeaseSource*, LeaseStatus> answers{};
+  std::shared_ptr<void> admission{};  // see LeaseMachine::admit
+
+  std::vector<DeviceKey> keys() const;
+  std::string who() const;
+  std::string holder_text() const { return holder_text_of(request.name, who()); }
+};
+
+class LeaseMachine {
+ public:
+  using Tell = std::function<void(const std::string& token, const LeaseStatus&)>;
+  enum class Parting { closed, fell_silent };
+
+  // `longest` is --max-lease.
+  explicit LeaseMachine(Millis longest) : longest_(longest) {}
+  virtual ~LeaseMachine() = default;
+
+  // Where new leases wait, in the order of the command line.
+  void set_sources(std::vector<LeaseSource*> sources);
+  // A holder's connection, by its number. Its leases hear their news through `tell`.
+  uint64_t connect(Tell tell);
+  void disconnect(uint64_t connection, Parting parting);
+  // A message of the lease protocol.
+  void receive(uint64_t connection, const Client& holder, const Form& message);
+  // Queues, or takes up the lease with the same token.
+  Result<Lease*> ask(uint64_t connection, const Client& holder, const LeaseRequest& request);
+  void hear(LeaseSource& source, const std::string& id, LeaseStatus status);
+  // It ends that long from now, or at --max-lease.
+  void set_term(Lease& lease, Millis term);
+  void end(Lease& ending, const std::string& why, Ending how = Ending::over);
+  // Takes up a lease from the file, and gives its holder a while to return.
+  Status restore(Lease stored);
+  // Someone has opened a stream to a device.
+  void used(const Client& client, const Device& device);
+  // The file now has the first `count` of changes().
+  void saved(uint64_t count);
+  // Call it a few times a second.
+  void tick();
+
+  // Null if there is none.
+  Lease* find(const std::string& id);
+  // Oldest first.
+  std::vector<Lease*> in_state(Lease::State state);
+  uint64_t changes() const { return changes_; }
+  virtual Millis now() const = 0;
+
+ protected:
+  // What it gives counts against the limits for as long as it lives.
+  virtual Result<std::shared_ptr<void>> admit(const Lease& lease) = 0;
+  // Keeps its devices from everyone else. It is called again when the holder changes.
+  virtual void hold(const Lease& lease) = 0;
+  virtual void lift(const Lease& lease, const std::string& why) = 0;
+  // Puts a held lease in the file, or takes any other out, and later calls saved().
+  virtual void save(const Lease& lease) = 0;
+  // What we call one of its devices.
+  virtual std::string name_of(const Lease& lease, const std::string& serial) const = 0;
+
+  std::map<std::string, Lease> leases_;  // by id
+
+ private:
+  struct Message {
+    uint64_t after;  // this many changes are saved
+    uint64_t connection;
+    std::string token;
+    LeaseStatus status;
+  };
+  void ask_sources(Lease& lease);
+  void advance(Lease& lease);
+  void tell_prospects(Lease& lease);
+  void grant(Lease& lease);
+  void tell(Lease& lease, LeaseStatus status);
+  void send(uint64_t connection, const std::string& token, LeaseStatus status);
+
+  Millis longest_;
+  std::vector<LeaseSource*> sources_;
+  std::map<std::string, Lease> lapsed_;
+  std::map<uint64_t, Tell> connections_;
+  uint64_t last_connection_ = 0;
+  uint64_t changes_ = 0;
+  uint64_t saved_ = 0;
+  std::deque<Message> outbox_;
+};
+
+}  // namespace adbproxy

@@ -1,0 +1,90 @@
+#include "proxy/lease/remote_lab.h"
+
+#include <algorithm>
+
+namespace adbproxy {
+namespace {
+
+// A lab knows neither our name for it nor the prefix that we give its serials.
+std::vector<Want> wants_for(const std::string& lab, const std::vector<Want>& wants) {
+  std::vector<Want> theirs;
+  for (const Want& want : wants) {
+    if (want.key == "lab" && want.accepts(lab)) continue;
+    std::string pattern;
+    for (std::string_view choice : split(want.pattern, ',')) {
+      consume(choice = trim(choice), lab + (want.key == "lab" ? '/' : '.'));
+      append_item(pattern, ",", choice);
+    }
+    auto bare = Want::parse(want.key + '=' + pattern);
+    theirs.push_back(bare && (want.key == "serial" || want.key == "lab") ? *bare : want);
+  }
+  return theirs;
+}
+
+}  // namespace
+
+void RemoteLab::ask(const std::string& id, const LeaseRequest& request) {
+  // Each lab gets a token of its own, with which it can do nothing here or at another lab.
+  std::string token = derive_token(id + request.token, lab);
+  LeaseRequest theirs = request;
+  theirs.token = token;
+  theirs.wants = wants_for(lab, request.wants);
+  theirs.alone = role_ == Role::job;
+  if (role_ == Role::job) theirs.user.clear();
+  Ask& entry = asks_[token];
+  if (entry.request.form().fields == theirs.form().fields) return;
+  entry = {.id = id, .request = theirs, .is_known = entry.is_known || request.held};
+  wake();
+}
+
+void RemoteLab::drop(const std::string& id, Ending ending) {
+  auto entry = std::ranges::find(asks_, id, [](const auto& each) { return each.second.id; });
+  if (entry == asks_.end()) return;
+  if (entry->second.is_known) drops_[entry->first] = {ending, machine_.now() + kLeaseSilence};
+  asks_.erase(entry);
+  wake();
+}
+
+// A lease is asked for again only once its drop is confirmed, so that no news can be taken amiss.
+std::vector<Form> RemoteLab::take_messages() {
+  std::vector<Form> messages;
+  for (auto& [token, drop] : drops_) {
+    if (std::exchange(drop.is_sent, true)) continue;
+    messages.emplace_back().add("do", drop.ending == Ending::lapsed ? "lapse" : "release");
+    messages.back().add("token", token);
+  }
+  for (auto& [token, ask] : asks_) {
+    if (ask.is_sent || drops_.contains(token)) continue;
+    ask.is_sent = ask.is_known = true;
+    messages.push_back(ask.request.form());
+    messages.back().add("do", "ask").add_number("waited", machine_.now() - ask.request.since);
+  }
+  return messages;
+}
+
+void RemoteLab::receive(const Form& message) {
+  auto status = LeaseStatus::parse(message);
+  std::string token = message.get("token");
+  if (!status) return;
+  if (drops_.contains(token)) {
+    if (status->state == LeaseStatus::State::ended) drops_.erase(token);
+    wake();
+  } else if (asks_.contains(token)) {
+    machine_.hear(*this, std::string(asks_.at(token).id), *status);
+  }
+}
+
+void RemoteLab::lose_connection(const LeaseStatus& trouble) {
+  std::vector<std::string> ids;
+  for (auto& [token, ask] : asks_) {
+    ask.is_sent = false;
+    ids.push_back(ask.id);
+  }
+  for (const std::string& id : ids) machine_.hear(*this, id, trouble);
+  for (auto& [token, drop] : drops_) drop.is_sent = false;
+  std::erase_if(drops_, [&](const auto& entry) {
+    return trouble.state == LeaseStatus::State::ended || machine_.now() >= entry.second.needless;
+  });
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,53 @@
+// A lab behind us as a source of devices: the holder's end of the lease protocol, without I/O.
+#pragma once
+
+#include "proxy/lease/machine.h"
+
+namespace adbproxy {
+
+class RemoteLab : public LeaseSource {
+ public:
+  // A job's link is to see only its own devices. A hub's serves many users.
+  enum class Role { job, hub };
+
+  RemoteLab(LeaseMachine& machine, std::string lab_name, Role role)
+      : LeaseSource(std::move(lab_name)), machine_(machine), role_(role) {}
+
+  void ask(const std::string& id, const LeaseRequest& request) override;
+  void drop(const std::string& id, Ending ending) override;
+
+  // What the present connection has yet to carry.
+  std::vector<Form> take_messages();
+  void receive(const Form& message);
+  // The connection has ended or could not be made. The next one gets everything again.
+  void lose_connection(const LeaseStatus& trouble);
+
+  bool needs_connection() const { return !asks_.empty() || !drops_.empty(); }
+  // Whether the lab has confirmed each end.
+  bool is_settled() const { return drops_.empty(); }
+
+ protected:
+  // There is something for take_messages().
+  virtual void wake() = 0;
+
+ private:
+  struct Ask {
+    std::string id;
+    LeaseRequest request;
+    bool is_sent = false;   // on this connection
+    bool is_known = false;  // the lab may have heard of it
+  };
+  struct Drop {
+    Ending ending;
+    Millis needless;  // when the lab has let it lapse by itself
+    bool is_sent = false;
+  };
+
+  LeaseMachine& machine_;
+  Role role_;
+  // By the token under which the lab knows the lease.
+  std::map<std::string, Ask> asks_;
+  std::map<std::string, Drop> drops_;
+};
+
+}  // namespace adbproxy
