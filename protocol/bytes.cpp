@@ -1,21 +1,20 @@
 #include "protocol/bytes.h"
 
 #include <openssl/evp.h>
-#include <openssl/sha.h>
 
 namespace adbproxy {
 
-std::string sha1(std::string_view bytes) {
-  std::string digest(SHA_DIGEST_LENGTH, 0);
-  SHA1(octets(bytes), bytes.size(), writable_octets(digest));
+static std::string digest_of(std::string_view bytes, const EVP_MD* algorithm) {
+  std::string digest(EVP_MD_get_size(algorithm), 0);
+  EVP_Digest(bytes.data(), bytes.size(), writable_octets(digest), nullptr, algorithm, nullptr);
   return digest;
 }
 
+std::string sha1(std::string_view bytes) { return digest_of(bytes, EVP_sha1()); }
+
 std::string sha256(std::string_view bytes) {
-  std::string digest(SHA256_DIGEST_LENGTH, 0);
   static EVP_MD* const algorithm = EVP_MD_fetch(nullptr, "SHA256", nullptr);  // dear for each chunk
-  EVP_Digest(bytes.data(), bytes.size(), writable_octets(digest), nullptr, algorithm, nullptr);
-  return digest;
+  return digest_of(bytes, algorithm);
 }
 
 std::string to_base64(std::string_view bytes) {

@@ -62,18 +62,14 @@ std::string line_of(const DeviceInfo& info, Detail detail) {
                      field(" model:", info.model), field(" device:", info.device), info.id);
 }
 
-// The host and the port, which may be missing.
-std::pair<std::string, std::optional<uint16_t>> host_and_port(std::string_view text) {
-  auto spec = parse_host_port(text);
-  if (spec && contains(text, ":")) return {spec->name, spec->port};
-  return {std::string(text), std::nullopt};
-}
-
+// A target without a port means any port of that host.
 bool is_address_of(std::string_view serial, std::string_view target) {
   if (!consume(target, "tcp:")) consume(target, "udp:");
-  auto [host, port] = host_and_port(serial);
-  auto [wanted_host, wanted_port] = host_and_port(target);
-  return host == wanted_host && (!wanted_port || wanted_port == port);
+  auto own = parse_host_port(serial);
+  auto wanted = parse_host_port(target);
+  if (!own || !contains(serial, ":")) return serial == target;
+  if (!wanted || !contains(target, ":")) return own->name == target;
+  return own->name == wanted->name && own->port == wanted->port;
 }
 
 bool is_named(const DeviceInfo& device, std::string_view target) {

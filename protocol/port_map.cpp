@@ -21,9 +21,8 @@ constexpr uint16_t kLowestUsualPort = 1024;
 bool has_inner_port(std::string_view text) {
   std::string spaced(text);
   std::ranges::replace(spaced, '\t', ' ');
-  return std::ranges::any_of(split(cut(spaced, ' ').second, ' '), [](std::string_view word) {
-    return parse_number<uint16_t>(word) >= kLowestUsualPort;
-  });
+  auto is_port = [](auto word) { return parse_number<uint16_t>(word) >= kLowestUsualPort; };
+  return std::ranges::any_of(split(cut(spaced, ' ').second, ' '), is_port);
 }
 
 }  // namespace

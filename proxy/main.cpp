@@ -79,9 +79,8 @@ Task<> stop_loop_after(Exit& command, Result<int>& outcome) {
 }
 
 Result<int> perform(Options& options) {
-  auto identity = Proxy::prepare_tls(options);
-  if (!identity) return identity.error();
-  Proxy proxy(options, *identity);
+  if (Status prepared = prepare_tls(options); !prepared) return prepared.error();
+  Proxy proxy(options);
   Exit command = options.action == Options::Action::run       ? run_job(proxy, options)
                  : options.action == Options::Action::devices ? show_devices(proxy, options)
                                                               : serve(proxy);
@@ -101,7 +100,7 @@ int run(const std::vector<std::string_view>& arguments) {
   if (options->help) return std::fputs(usage().c_str(), stdout) < 0 ? 1 : 0;
   if (options->version) return std::printf("adbproxy %s\n", kProgramVersion.data()) < 0 ? 1 : 0;
   log::set_level(options->log_level);
-  for (const std::string& warning : options->warnings) log::warn("{}", warning);
+  for (const Error& warning : options->warnings) log::warn("{}", warning.text);
   Result<int> status = perform(*options);
   if (!status) log::say("{}", status.error().text);
   poller::close();

@@ -40,14 +40,14 @@ Result<SocketSpec> parse_address_or_file(Value text) {
 }
 
 bool can_run(const std::string& program) {
-  auto is_program = [](const std::string& path) {
-    std::error_code unreadable;
-    return access(path.c_str(), X_OK) == 0 && std::filesystem::is_regular_file(path, unreadable);
-  };
-  if (contains(program, "/")) return is_program(program);
-  Value folders = from_environment("PATH");
-  auto has_it = [&](Value folder) { return is_program(fmt::format("{}/{}", folder, program)); };
-  return std::ranges::any_of(split(folders.empty() ? "/usr/bin:/bin" : folders, ':'), has_it);
+  Value folders = contains(program, "/") ? "." : from_environment("PATH");
+  return std::ranges::any_of(
+      split(folders.empty() ? "/usr/bin:/bin" : folders, ':'), [&](Value in) {
+        auto path = std::filesystem::path(in) / program;  // an absolute one stays as it is
+        std::error_code unreadable;
+        return access(path.c_str(), X_OK) == 0 &&
+               std::filesystem::is_regular_file(path, unreadable);
+      });
 }
 
 template <class T>
@@ -73,54 +73,52 @@ Status keep(Options& options, Value text) {
 }
 
 Status add_listen(Options& options, Value text) {
-  if (text.starts_with(':')) {
+  if (text.starts_with(':'))
     options.warnings.push_back(
-        fmt::format("-l {0} means this host only; for all, use -l 0.0.0.0{0}", text));
-  }
+        error("-l {0} means this host only; for all, use -l 0.0.0.0{0}", text));
   return append(options.listen, parse_address_or_file(text));
 }
 
+// Only a warning, since the program may be put there later.
 Status set_program(Options& options, std::string& program, Value text) {
   program = text;
-  if (!can_run(program)) {
-    options.warnings.push_back(fmt::format(
-        "cannot run '{}': it must be the path of one executable file, with no arguments", text));
-  }
+  const char* rule = "it must be the path of one executable file, with no arguments";
+  if (!can_run(program)) options.warnings.push_back(error("cannot run '{}': {}", text, rule));
   return {};
 }
 
-// Takes #FINGERPRINT off the end of `text`.
-Result<std::string> take_fingerprint(Value& text) {
-  if (!contains(text, "#") || text.starts_with("localfilesystem:")) return std::string();
-  std::string digits = lowercase(cut(text, '#').second);
-  text = cut(text, '#').first;
-  if (digits.size() >= 32 && digits.size() <= 64 &&
-      digits.find_first_not_of("0123456789abcdef") == npos)
-    return digits;
-  return error("a fingerprint is 32 to 64 hex digits; the lab logs its own when it starts");
-}
-
-std::string with_port(Value address, Value port) {
-  consume(address, "tcp:");
-  return has_port(address) ? std::string(address) : fmt::format("{}:{}", address, port);
+// ADDR[#FINGERPRINT]. A missing port is 5039 with a fingerprint, and otherwise `plain_port`, if
+// any.
+Result<Destination> parse_destination(Value text, Value plain_port) {
+  bool is_pinned = contains(text, "#") && !text.starts_with("localfilesystem:");
+  std::string digits = is_pinned ? lowercase(cut(text, '#').second) : "";
+  bool is_hex = digits.find_first_not_of("0123456789abcdef") == npos;
+  if (is_pinned && (digits.size() < 32 || digits.size() > 64 || !is_hex))
+    return error("a fingerprint is 32 to 64 hex digits; the lab logs its own when it starts");
+  consume(text, "tcp:");
+  std::string address(is_pinned ? cut(text, '#').first : text);
+  Value port = is_pinned ? "5039" : plain_port;
+  if (!has_port(address) && !port.empty()) append_item(address, ":", port);
+  auto spec = parse_address_or_file(address);
+  if (!spec) return spec.error();
+  return Destination{address, *spec, {}, digits};
 }
 
 Status set_upstream(Options& options, Value text) {
-  if (options.own) {
+  if (options.own)
     options.warnings.push_back(
-        fmt::format("-u {} replaces -u {}; for several, use --lab", text, options.own->address));
-  }
-  auto fingerprint = take_fingerprint(text);
-  if (!fingerprint) return fingerprint.error();
-  consume(text, "tcp:");
-  std::string address = fingerprint->empty() ? std::string(text) : with_port(text, "5039");
-  auto spec = parse_address_or_file(address);
-  if (!spec) return spec.error();
-  if (spec->kind == SocketSpec::Kind::tcp && spec->port == 0)
+        error("-u {} replaces -u {}; for several, use --lab", text, options.own->address));
+  auto own = parse_destination(text, {});
+  if (!own) return own.error();
+  if (own->spec.kind == SocketSpec::Kind::tcp && own->spec.port == 0)
     return error("port 0 cannot be dialled");
-  if (spec->name.empty()) address = fmt::format("127.0.0.1:{}", spec->port);
-  return set(options.own, Destination{address, *spec, {}, *fingerprint});
+  if (own->spec.name.empty()) own->address = fmt::format("127.0.0.1:{}", own->spec.port);
+  return set(options.own, *own);
 }
+
+constexpr Value kLabNameRule =
+    "up to 63 letters, digits, dots, - and _, and begins with a letter or digit but not with "
+    "emulator-";
 
 // It begins serials, which clients' parsers and adb's own selectors must still be able to read.
 bool is_lab_name(Value name) {
@@ -130,29 +128,19 @@ bool is_lab_name(Value name) {
 }
 
 Status add_lab(Options& options, Value text) {
-  auto fingerprint = take_fingerprint(text);
-  if (!fingerprint) return fingerprint.error();
-  auto [name, host] = contains(text, "=") ? cut(text, '=') : std::pair(Value(), text);
-  std::string address = with_port(host, fingerprint->empty() ? "5038" : "5039");
-  auto spec = parse_address(address);
-  if (!spec) return spec.error();
-  if (spec->name.empty() || spec->port == 0)
+  auto [name, place] = contains(text, "=") ? cut(text, '=') : std::pair(Value(), text);
+  auto lab = parse_destination(place, "5038");
+  if (!lab) return lab.error();
+  const std::string& host = lab->spec.name;
+  if (host.empty() || lab->spec.port == 0)
     return error("expected [NAME=]HOST[:PORT][#FINGERPRINT]");
-  Destination lab{address, *spec, std::string(name), *fingerprint};
-  if (!contains(text, "=")) {
-    lab.lab = spec->name.starts_with(':') ? '0' + spec->name : spec->name;
-    std::ranges::replace(lab.lab, ':', '-');
-  }
-  if (!is_lab_name(lab.lab)) {
-    return error(
-        "a lab's NAME has up to 63 letters, digits, dots, - and _, and begins with a letter or "
-        "digit but not with emulator-");
-  }
-  if (std::ranges::count(options.upstreams, lab.lab, &Destination::lab) > 0) {
-    return error("two labs are called {}; give each its own name, as in --lab NAME=HOST", lab.lab);
-  }
-  options.upstreams.push_back(lab);
-  return {};
+  // Without a name it goes by its host, and ::1 by 0--1.
+  lab->lab = place != text ? std::string(name) : (host.starts_with(':') ? "0" : "") + host;
+  if (place == text) std::ranges::replace(lab->lab, ':', '-');
+  if (!is_lab_name(lab->lab)) return error("a lab's NAME has {}", kLabNameRule);
+  if (std::ranges::count(options.upstreams, lab->lab, &Destination::lab) > 0)
+    return error("two labs are called {}; give each its own name, as in --lab NAME=HOST", lab->lab);
+  return append(options.upstreams, lab);
 }
 
 Status set_max_connections(Options& options, Value text) {
@@ -225,7 +213,7 @@ constexpr auto kFlags = std::to_array<Flag>({
     {kAll, "-u", "--upstream", "ADDR[#FINGERPRINT]", "an adb server, or another adbproxy (127.0.0.1:5037)",
      set_upstream},
     {kAll, "", "--identity", "FILE", "our private key for TLS links (~/.android/adbkey)",
-     keep<&Options::identity>},
+     keep<&Options::identity_file>},
     {kAll, "-v", "--verbose", "", "log a line for each connection",
      [](Options& o, Value) { return set(o.log_level, log::Level::detail); }},
     {kAll, "-q", "--quiet", "", "log only warnings and errors",
@@ -350,9 +338,8 @@ Status fill_in_defaults(Options& options) {
       return error("the name {} is taken by -u", kOwnLab);
     options.upstreams.insert(options.upstreams.begin(), *options.own);
   }
-  if (options.device_host.name.empty() && options.listen.front().kind == SocketSpec::Kind::tcp) {
+  if (options.device_host.name.empty() && options.listen.front().kind == SocketSpec::Kind::tcp)
     options.device_host = options.listen.front();
-  }
   if (options.allow.empty()) {
     for (std::string_view network : kPrivateNetworks)
       options.allow.push_back(*Network::parse(network));

@@ -3,6 +3,7 @@
 
 #include <span>
 
+#include "proxy/gate/keys.h"
 #include "proxy/lease/leases.h"
 #include "proxy/loop/log.h"
 #include "proxy/rules/forwards.h"
@@ -19,7 +20,8 @@ struct Options {
   std::optional<Destination> own;      // that of -u
   std::vector<Destination> upstreams;  // it first, and then the labs
   std::vector<SocketSpec> listen_tls;
-  std::string identity;
+  std::string identity_file;
+  Identity identity;  // see prepare_tls
   std::vector<Network> allow;
   std::vector<Network> admin;
   bool lock = false;
@@ -47,7 +49,8 @@ struct Options {
   log::Level log_level = log::Level::info;
   bool help = false;
   bool version = false;
-  std::vector<std::string> warnings;  // about flags that may not do what was meant
+  // About flags that may not do what was meant. They wait until all are known to be sound.
+  std::vector<Error> warnings;
 };
 
 // Fills in the defaults too.

@@ -38,11 +38,10 @@ std::unique_ptr<Leases> make_leases(const Options& options, Fleet& fleet, Gate& 
 
 }  // namespace
 
-Result<std::optional<Identity>> Proxy::prepare_tls(Options& options) {
+Status prepare_tls(Options& options) {
   auto is_pinned = [](const Destination& upstream) { return !upstream.fingerprint.empty(); };
-  if (options.listen_tls.empty() && std::ranges::none_of(options.upstreams, is_pinned))
-    return std::optional<Identity>();
-  auto identity = Identity::load(options.identity);
+  if (options.listen_tls.empty() && std::ranges::none_of(options.upstreams, is_pinned)) return {};
+  auto identity = Identity::load(options.identity_file);
   if (!identity) return identity.error();
   for (Destination& upstream : options.upstreams) {
     if (!is_pinned(upstream)) continue;
@@ -51,12 +50,12 @@ Result<std::optional<Identity>> Proxy::prepare_tls(Options& options) {
     upstream.tls = *context;
     upstream.own_key_line = identity->line;
   }
-  return std::optional(*identity);
+  options.identity = *identity;
+  return {};
 }
 
-Proxy::Proxy(const Options& options, std::optional<Identity> identity)
+Proxy::Proxy(const Options& options)
     : options_(options),
-      identity_(std::move(identity)),
       limits_(derive_limits(options.max_connections)),
       gate_(options.allow, limits_.connections, options.trace),
       cache_(options.cache),
@@ -136,7 +135,7 @@ Status Proxy::open_device_ports() {
 
 Status Proxy::open_tls_port() {
   if (options_.listen_tls.empty()) return {};
-  auto context = TlsContext::for_lab(identity_->key);
+  auto context = TlsContext::for_lab(options_.identity.key);
   if (!context) return context.error();
   tls_port_.emplace(gate_, *keyring_, *context, limits_.handshakes,
                     std::bind_front(&Server::welcome, &server_));
@@ -147,7 +146,7 @@ Status Proxy::open_tls_port() {
     std::string place = bound->ip().is_wildcard() ? fmt::format("{}:{}", host_name(), bound->port())
                                                   : bound->text();
     log::info("TLS on {}: key holders use --lab {}#{}", bound->text(), place,
-              identity_->fingerprint);
+              options_.identity.fingerprint);
   }
   return {};
 }

@@ -3,7 +3,6 @@
 
 #include "proxy/cli/options.h"
 #include "proxy/device/ports.h"
-#include "proxy/gate/keys.h"
 #include "proxy/host/server.h"
 #include "proxy/host/tls_port.h"
 #include "proxy/status/web.h"
@@ -18,12 +17,13 @@ struct Limits {
   size_t handshakes;
 };
 
+// Loads our key if any link needs it, and gives it to the upstreams that do.
+Status prepare_tls(Options& options);
+
 // Owns every part, and ties together those that must not know each other.
 class Proxy final : Fleet::Observer {
  public:
-  // Loads our key if any link needs it, and gives it to the upstreams that do.
-  static Result<std::optional<Identity>> prepare_tls(Options& options);
-  Proxy(const Options& options, std::optional<Identity> identity);
+  explicit Proxy(const Options& options);
 
   // Opens the front doors, and gives the addresses of -l.
   Result<std::vector<Address>> open();
@@ -47,7 +47,6 @@ class Proxy final : Fleet::Observer {
 
   // Later members use earlier ones.
   const Options& options_;
-  std::optional<Identity> identity_;
   std::optional<Keyring> keyring_;
   Limits limits_;
   Gate gate_;
