@@ -4,8 +4,8 @@
 #include <csignal>
 
 #include "protocol/version.h"
-#include "proxy/cli/commands.h"
 #include "proxy/cli/job.h"
+#include "proxy/cli/run.h"
 
 namespace adbproxy {
 namespace {

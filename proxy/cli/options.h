@@ -7,7 +7,6 @@
 #include "proxy/lease/leases.h"
 #include "proxy/loop/log.h"
 #include "proxy/rules/forwards.h"
-#include "proxy/upstream/dialer.h"
 
 namespace adbproxy {
 

@@ -1,10 +1,7 @@
-// adbproxy run: leases devices for as long as a command runs.
-#include <unistd.h>
+#include "proxy/cli/run.h"
 
-#include <algorithm>
 #include <csignal>
 
-#include "proxy/cli/commands.h"
 #include "proxy/cli/job.h"
 
 namespace adbproxy {
@@ -23,6 +20,7 @@ void say(std::string_view text) {
   for (std::string_view line : split(text, '\n')) log::say("{}", line);
 }
 
+// One job, from the queue to the release. It is a proxy with a single holder, which is itself.
 class Run {
  public:
   Run(Proxy& proxy, const Options& options)
@@ -77,6 +75,7 @@ class Run {
     co_return Status{};
   }
 
+  // Without --wait: for ever while it has a place, and a while longer once it has lost that.
   Deadline end_of_patience() {
     if (options_.wait) return Deadline{start_ + options_.wait->count()};
     if (news_->state == State::waiting) return last_hope_.emplace(Deadline::never);
@@ -134,8 +133,8 @@ class Run {
     unsetenv("ANDROID_ADB_SERVER_ADDRESS");
     if (serials_.size() == 1) variables["ANDROID_SERIAL"] = serials_.front();
     std::vector<std::string> command = options_.command;
-    const char* shell = std::getenv("SHELL");
-    if (command.empty()) command = {shell == nullptr || *shell == 0 ? "/bin/sh" : shell};
+    std::string shell(from_environment("SHELL"));
+    if (command.empty()) command = {shell.empty() ? "/bin/sh" : shell};
     log::set_level(std::max(options_.log_level, log::Level::warn));
 
     Job job(command, variables);
