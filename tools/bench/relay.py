@@ -64,6 +64,9 @@ def relay(lab: Lab) -> None:
     everyone: dict[str, Contender] = {OURS: partial(adbproxy, lab.binary), **PEERS,
                                       RELEASE: partial(adbproxy, RELEASED), **builds}
 
+    def beside(*peers: str) -> dict[str, Contender]:
+        return only(everyone, *peers, RELEASE, *builds)
+
     def rows(figure: str, unit: str, results: Mapping[str, Values], goals: Goals,
              peers: Iterable[str] = PEERS) -> None:
         row(figure, unit, only(results, *peers), goals)
@@ -71,24 +74,23 @@ def relay(lab: Lab) -> None:
         for name in builds:
             row(f"The same, against {name}", unit, only(results, name))
 
-    costs = contest(lab, everyone | {LEASING: with_leases}, per_connection)
+    costs = contest(lab, beside("nginx") | {LEASING: with_leases}, per_connection)
     rows("CPU per connection with two requests", "µs", costs, (None, 1.0), ["nginx"])
     leasing = {OURS: costs[LEASING], "nginx": costs["nginx"], "without": costs[OURS]}
     row("CPU per connection with `--leases`", "µs", only(leasing, "nginx"), (None, 1.0))
     row("The same, against no `--leases`", "µs", only(leasing, "without"), [1.1])
     rows("CPU per 64-byte echo", "µs",
          contest(lab, everyone, lambda rig: rig.microseconds_per("echo", 2000)), (1.0, 0.93))
-    bulk = contest(lab, everyone, lambda rig: rig.per_gib(1024))
+    bulk = contest(lab, beside(*HAPROXIES), lambda rig: rig.per_gib(1024))
     rows("CPU per GiB", "ms", column(bulk, 0), (1.05, 0.9), HAPROXIES)
     rows("Time per GiB", "s", column(bulk, 1), [1.05], HAPROXIES)
-    # nginx and a copying HAProxy are far behind in bulk, and would only take time from here on.
-    splicers = only(everyone, SPLICING, RELEASE, *builds)
     for streams in (1, 8):
         rows(f"CPU per GiB beside 60 echoes a second, in {streams} at once", "ms",
-             contest(lab, splicers, partial(beside_touches, streams), HALF_ROUNDS), [1.05],
+             contest(lab, beside(SPLICING), partial(beside_touches, streams), HALF_ROUNDS), [1.05],
              [SPLICING])
-    tail = contest(lab, everyone, lambda rig: float(rig.load("echo", 300, 8)) / 1e3, HALF_ROUNDS)
-    rows("99th-percentile echo beside 8 bulk streams", "ms", tail, (None, 1.0))
+    tail = contest(lab, beside(*HAPROXIES), lambda rig: float(rig.load("echo", 300, 8)) / 1e3,
+                   HALF_ROUNDS)
+    rows("99th-percentile echo beside 8 bulk streams", "ms", tail, (None, 1.0), HAPROXIES)
     memory = contest(lab, everyone,
                      lambda rig: (rig.memory_kib() / 1024, rig.kib_per_stream(2000)), FEW_ROUNDS)
     rows("Memory per idle stream", "KiB", column(memory, 1), (0.2, 0.1))
