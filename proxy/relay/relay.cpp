@@ -12,11 +12,6 @@ namespace {
 std::array<char, (128 << 10) + Tls::kSlack> buffer;
 constexpr size_t kLarge = 16 << 10;
 constexpr size_t kSmall = 4 << 10;
-// After a client's short message, such as a touch or a debugger's step, bulk streams take short
-// turns for a while. One alone makes no queue, and keeps its long turn.
-constexpr size_t kChatSize = 512;
-constexpr Duration kChatTime = 100ms;
-constexpr size_t kShortTurn = 32 << 10;
 
 // One direction. Bytes that the sink did not take wait in `pipe` or `copied`, and the source is not
 // read while they do.
@@ -54,9 +49,6 @@ class Relays::Relay final : Watcher {
         admission_(std::move(admission)) {}
 
   Relay(const Relay&) = delete;
-  ~Relay() {
-    if (owner_.last_to_splice_ == this) owner_.last_to_splice_ = nullptr;
-  }
 
   void start(std::list<Relay>::iterator self, std::string_view from_client,
              std::string_view to_client, std::unique_ptr<Layer> layer) {
@@ -115,8 +107,6 @@ class Relays::Relay final : Watcher {
       return;
     }
     if (io.ended()) return source_ended(d, io.error);
-    if (d == kFromClient && !flow.bulk && io.size > 0 && io.size <= kChatSize)
-      owner_.chat_end_ = after(kChatTime);
     flow.bulk = io.size == kLarge;
     if (io.size > 0 && flow.state == Flow::State::open) pass(d, {buffer.data(), io.size});
   }
@@ -145,10 +135,7 @@ class Relays::Relay final : Watcher {
   bool read_by_splice(Direction d) {
     Pipes::Loan pipe = owner_.pipes_.borrow();
     if (!pipe) return false;
-    const Relay* last = std::exchange(owner_.last_to_splice_, this);
-    if (last != nullptr && last != this) owner_.crowd_end_ = after(kChatTime);
-    bool gives_way = !passed(std::min(owner_.crowd_end_, owner_.chat_end_));
-    Io io = pipe->fill(source(d), gives_way ? kShortTurn : Pipes::kCapacity);
+    Io io = pipe->fill(source(d), Pipes::kCapacity);
     if (io.size == 0) return false;
     admission_.count(d, io.size);
     flows_[d].pipe = std::move(pipe);

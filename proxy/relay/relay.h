@@ -55,9 +55,6 @@ class Relays {
   class Relay;
 
   Pipes pipes_;
-  const Relay* last_to_splice_ = nullptr;
-  Deadline crowd_end_{};  // until then there are several bulk streams
-  Deadline chat_end_{};
   std::list<Relay> relays_;
   TaskSet closing_;
 };
