@@ -99,13 +99,6 @@ void poller::watch(int fd, Watcher* watcher, int events) {
     poll_for(fd, slot, slot.is_added ? EPOLL_CTL_MOD : EPOLL_CTL_ADD);
 }
 
-void poller::expect_no_reads(int fd) {
-  if (!poll_set || static_cast<size_t>(fd) >= poll_set->slots.size()) return;
-  Slot& slot = poll_set->slots[fd];
-  slot.wanted &= ~kReadable;
-  if (slot.is_added && slot.polled != slot.wanted) poll_for(fd, slot, EPOLL_CTL_MOD);
-}
-
 // Closing takes it out of the set, as soon as no child that is yet to exec has a copy.
 void poller::forget(int fd) {
   if (!poll_set || static_cast<size_t>(fd) >= poll_set->slots.size()) return;

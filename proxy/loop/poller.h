@@ -27,8 +27,6 @@ namespace poller {
 
 // Reports `events` to `watcher` for as long as they hold. Null stops the reports.
 void watch(int fd, Watcher* watcher, int events);
-// For one whose end has been read, and which would at once be reported again.
-void expect_no_reads(int fd);
 // Call it before the descriptor is closed.
 void forget(int fd);
 void for_each(const std::function<void(int fd)>& visit);

@@ -186,7 +186,6 @@ class Relays::Relay final : Watcher {
     if (code != 0) discard(opposite(d));
     // If this was the last direction, closing the sink says the same.
     if (flows_[opposite(d)].delivers() || sink(d).tls() != nullptr) sink(d).send_eof();
-    if (flows_[opposite(d)].delivers()) poller::expect_no_reads(source(d).fd());
   }
 
   void sink_failed(Direction d, int code) {
