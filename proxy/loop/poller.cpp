@@ -9,9 +9,7 @@
 namespace adbproxy {
 namespace {
 
-// The set costs a second system call for each wake-up. So a descriptor that is only ever read, and
-// this many times, gets a handle of its own until anything else happens to it.
-constexpr uint8_t kBusyReads = 16;
+constexpr uint64_t kLibuvsEvent = UINT64_MAX;
 
 struct Slot {
   Watcher* watcher = nullptr;
@@ -19,20 +17,18 @@ struct Slot {
   uint8_t wanted = 0;       // by the watcher
   uint8_t polled = 0;       // by the kernel
   bool is_added = false;
-  uint8_t reads = 0;  // since `polled` changed
-  Handle<uv_poll_t> own{};
 };
 
 struct PollSet {
+  PollSet();
   Fd epoll{epoll_create1(EPOLL_CLOEXEC)};
-  Handle<uv_poll_t> handle{new uv_poll_t};
-  std::vector<Slot> slots;  // by descriptor
+  Handle<uv_check_t> each_turn{new uv_check_t};
+  Handle<uv_idle_t> no_sleep{new uv_idle_t};  // while it is active, libuv's own poll never sleeps
+  std::vector<Slot> slots;                    // by descriptor
 };
 std::unique_ptr<PollSet> poll_set;
 
 void poll_for(int fd, Slot& slot, int operation) {
-  slot.own.reset();
-  slot.reads = 0;
   epoll_event event{slot.wanted,
                     {.u64 = uint64_t{slot.generation} << 32 | static_cast<uint32_t>(fd)}};
   // This fails only when the kernel is out of memory, as `new` would.
@@ -41,28 +37,14 @@ void poll_for(int fd, Slot& slot, int operation) {
   slot.is_added = operation != EPOLL_CTL_DEL;
 }
 
-void on_own_poll(uv_poll_t* handle, int status, int /*events*/) {
-  int fd = -1;
-  uv_fileno(reinterpret_cast<uv_handle_t*>(handle), &fd);
-  Slot& slot = poll_set->slots[fd];
-  if (status < 0 || slot.wanted != kReadable) return poll_for(fd, slot, EPOLL_CTL_ADD);
-  slot.watcher->ready(fd, kReadable);
-}
-
-void give_own_handle(int fd, Slot& slot) {
-  poll_for(fd, slot, EPOLL_CTL_DEL);
-  slot.own.reset(new uv_poll_t);
-  if (uv_poll_init(loop(), slot.own.get(), fd) != 0) std::abort();
-  uv_poll_start(slot.own.get(), UV_READABLE, on_own_poll);
-}
-
 // Changing what the kernel polls for costs a system call, and a watcher that pauses mostly wants
 // the same events again soon. So events are added at once, but dropped only when one arrives
 // unwanted.
 void report(const epoll_event& event) {
   auto fd = static_cast<int>(event.data.u64);
+  if (fd < 0) return;  // libuv's
   Slot& slot = poll_set->slots[fd];
-  if (slot.generation != event.data.u64 >> 32 || slot.own) return;
+  if (slot.generation != event.data.u64 >> 32) return;
   bool is_over = (event.events & (EPOLLERR | EPOLLHUP)) != 0;
   if (is_over && slot.wanted == 0) {
     poll_for(fd, slot, EPOLL_CTL_DEL);  // these two cannot be turned off
@@ -71,26 +53,41 @@ void report(const epoll_event& event) {
   }
   if (!is_over && (event.events & ~slot.wanted) != 0) poll_for(fd, slot, EPOLL_CTL_MOD);
   int events = is_over ? slot.wanted : static_cast<int>(event.events & slot.wanted);
-  if (slot.polled == kReadable && events == kReadable && ++slot.reads == kBusyReads)
-    give_own_handle(fd, slot);
   if (events != 0) slot.watcher->ready(fd, events);
 }
 
-void on_poll(uv_poll_t* /*handle*/, int /*status*/, int /*events*/) {
+// The loop sleeps here, on a set that has libuv's own among its members, and serves sockets until
+// libuv has a timer, a signal or anything else to attend to. So a wake-up is one system call.
+void serve_sockets(uv_check_t* /*handle*/) {
   std::array<epoll_event, 256> events;
-  int count = epoll_wait(poll_set->epoll.get(), events.data(), events.size(), 0);
-  for (int i = 0; i < count; i++) report(events[i]);
+  bool libuv_has_work = false;
+  uv_idle_stop(poll_set->no_sleep.get());  // or libuv would always say that it has
+  do {
+    int count =
+        epoll_wait(poll_set->epoll.get(), events.data(), events.size(), uv_backend_timeout(loop()));
+    uv_update_time(loop());
+    for (int i = 0; i < count; i++) {
+      if (events[i].data.u64 == kLibuvsEvent) libuv_has_work = true;
+      report(events[i]);
+    }
+  } while (!libuv_has_work && uv_backend_timeout(loop()) != 0);
+  uv_idle_start(poll_set->no_sleep.get(), [](uv_idle_t*) {});
+}
+
+PollSet::PollSet() {
+  epoll_event event{EPOLLIN, {.u64 = kLibuvsEvent}};
+  if (epoll_ctl(epoll.get(), EPOLL_CTL_ADD, uv_backend_fd(loop()), &event) != 0) std::abort();
+  uv_check_init(loop(), each_turn.get());
+  uv_check_start(each_turn.get(), serve_sockets);
+  uv_idle_init(loop(), no_sleep.get());
+  uv_idle_start(no_sleep.get(), [](uv_idle_t*) {});
 }
 
 }  // namespace
 
 void poller::watch(int fd, Watcher* watcher, int events) {
   if (fd < 0) return;
-  if (!poll_set) {
-    poll_set = std::make_unique<PollSet>();
-    if (uv_poll_init(loop(), poll_set->handle.get(), poll_set->epoll.get()) != 0) std::abort();
-    uv_poll_start(poll_set->handle.get(), UV_READABLE, on_poll);
-  }
+  if (!poll_set) poll_set = std::make_unique<PollSet>();
   if (static_cast<size_t>(fd) >= poll_set->slots.size()) poll_set->slots.resize(fd + 1);
   Slot& slot = poll_set->slots[fd];
   slot.watcher = watcher;
@@ -105,9 +102,9 @@ void poller::forget(int fd) {
   poll_set->slots[fd] = {nullptr, poll_set->slots[fd].generation + 1};
 }
 
-void poller::for_each(const std::function<void(int fd)>& visit) {
+void poller::for_each(const std::function<void(int fd)>& action) {
   for (size_t fd = 0; poll_set && fd < poll_set->slots.size(); fd++) {
-    if (poll_set->slots[fd].is_added || poll_set->slots[fd].own) visit(static_cast<int>(fd));
+    if (poll_set->slots[fd].is_added) action(static_cast<int>(fd));
   }
 }
 

@@ -29,7 +29,7 @@ namespace poller {
 void watch(int fd, Watcher* watcher, int events);
 // Call it before the descriptor is closed.
 void forget(int fd);
-void for_each(const std::function<void(int fd)>& visit);
+void for_each(const std::function<void(int fd)>& action);
 // Lets the loop end, once all are forgotten.
 void close();
 

@@ -9,7 +9,12 @@
 int main(int argc, char** argv) {
   std::signal(SIGPIPE, SIG_IGN);
   adbproxy::log::set_level(adbproxy::log::Level::error);
+  // Tests turn the loop by hand between their own reads and writes, so it must never sleep.
+  adbproxy::Handle<uv_idle_t> no_sleep(new uv_idle_t);
+  uv_idle_init(adbproxy::loop(), no_sleep.get());
+  uv_idle_start(no_sleep.get(), [](uv_idle_t*) {});
   int status = doctest::Context(argc, argv).run();
+  no_sleep.reset();
   adbproxy::poller::close();
   uv_run(adbproxy::loop(), UV_RUN_DEFAULT);
   return uv_loop_close(adbproxy::loop()) == 0 ? status : 1;
