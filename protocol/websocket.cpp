@@ -120,7 +120,7 @@ void WebSocketReader::finish_frame(std::string& replies) {
     uint64_t code = control_.empty() ? 1000 : big_endian(control_.substr(0, 2));
     if (!is_close_code(code)) return fail(kProtocolError, "a bad close code", replies);
     replies += websocket_close(code);
-    ended_ = Error{};
+    ended_ = error("the WebSocket was closed").as(Error::Kind::closed);
   }
   in_frame_ = false;
   header_.clear();

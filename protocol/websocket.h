@@ -28,7 +28,7 @@ class WebSocketReader {
   // and the closing frame are appended to `replies`. After `ended()` nothing more is read.
   std::string_view feed(std::span<char> bytes, std::string& replies);
 
-  // Set once the connection is over. The text is empty after an orderly close.
+  // Set once the connection is over. Its kind is `closed` after an orderly close.
   const std::optional<Error>& ended() const { return ended_; }
 
  private:

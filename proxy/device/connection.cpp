@@ -23,8 +23,8 @@ constexpr size_t kMaxAllowedTargets = 4096;
 // The rules can outlast the connection by the time that it takes to remove them.
 class Connection::RuleOwner final : public Owner {
  public:
-  RuleOwner(Connection& connection, const Ip& client, std::string unique_name)
-      : Owner({client, connection.guest_.user}, std::move(unique_name)), connection_(connection) {}
+  RuleOwner(Connection& connection, std::string unique_name)
+      : Owner(connection.client(), std::move(unique_name)), connection_(connection) {}
 
   void deliver(const Rule& rule, BufferedSocket stream, Admission admission) override {
     if (!ended) connection_.offer(rule, std::move(stream), std::move(admission));
@@ -34,29 +34,22 @@ class Connection::RuleOwner final : public Owner {
   Connection& connection_;
 };
 
-Connection::Connection(const Core& core, DevicePtr device, Guest guest, const Ip& client,
-                       std::string name)
+Connection::Connection(const Core& core, DevicePtr device, Session session, std::string name)
     : core_(core),
       device_(std::move(device)),
-      guest_(std::move(guest)),
-      reader_(terms().max_payload),
-      owner_(std::make_shared<RuleOwner>(*this, client, std::move(name))),
-      stall_([this] { abort_fullest_stream(); }),
-      wind_down_end_([this] { close(*winding_down_); }) {}
+      session_(std::move(session)),
+      owner_(std::make_shared<RuleOwner>(*this, std::move(name))) {}
 
 Connection::~Connection() { owner_->ended = true; }
 
-const Client& Connection::client() const { return *owner_; }
-
 Task<std::string> Connection::run(std::string_view features) {
-  transport_.send({Command::cnxn, terms().version, terms().max_payload,
-                   device_banner(*device_, features, terms())},
-                  true);
-  take_bytes(std::exchange(guest_.unread, {}));
+  transport_.send({Command::cnxn, transport_.terms.version, transport_.terms.max_payload,
+                   device_banner(*device_, features, transport_.terms)});
+  take_bytes(std::exchange(session_.unread, {}));
   settle();
   while (!closed_) co_await closing_.wait();
 
-  for (auto& [id, stream] : streams_) stream.release(core_.relays);
+  for (auto& [id, stream] : streams_) stream.release();
   streams_.clear();
   core_.rules.sweep();
   co_await transport_.finish();
@@ -68,7 +61,7 @@ void Connection::close(std::string why) {
   if (closed_) return;
   closed_ = std::move(why);
   owner_->ended = true;
-  transport_.socket().watch(nullptr, 0);
+  transport_.socket.watch(nullptr, 0);
   closing_.notify();
 }
 
@@ -96,7 +89,7 @@ void Connection::take_bytes(std::string_view bytes) {
 bool Connection::take_spliced() {
   if (!transport_.is_plain() || reader_.payload_due() < kBulkSize) return false;
   Pipes::Loan pipe = core_.relays.pipes().borrow();
-  if (!pipe || pipe->fill(transport_.socket(), reader_.payload_due()).size == 0) return false;
+  if (!pipe || pipe->fill(transport_.socket, reader_.payload_due()).size == 0) return false;
   std::ignore = take(reader_.skip(pipe->held), pipe.get());  // a WRTE cannot be malformed
   return true;
 }
@@ -105,14 +98,14 @@ Status Connection::take(const Packet& packet, Pipes::Pipe* unseen) {
   if (packet.command == Command::open) {
     if (packet.arg0 == 0) return error("an OPEN without a stream id");
     if (allowed_targets_.size() > kMaxAllowedTargets) return error("too many reverse commands");
-    checks_targets_ = is_googles_adb(terms(), packet);
+    checks_targets_ = is_googles_adb(transport_.terms, packet);
     std::string_view service = packet.payload.substr(0, packet.payload.find_last_not_of('\0') + 1);
     service = service.substr(0, kMaxFrameText + 1);  // too long already, and so refused
     tasks_.add(open(packet.arg0, packet.arg1, std::string(service)));
     return {};
   }
   // adb's answer to STLS can be overtaken by its own handshake.
-  if (packet.command == Command::stls && transport_.tls()) return {};
+  if (packet.command == Command::stls && transport_.socket.tls() != nullptr) return {};
   if (packet.command != Command::wrte && packet.command != Command::okay &&
       packet.command != Command::clse) {
     return error("an unexpected {} packet", command_name(packet.command));
@@ -120,7 +113,7 @@ Status Connection::take(const Packet& packet, Pipes::Pipe* unseen) {
   auto place = streams_.find(packet.arg1);
   if (place == streams_.end()) {  // it is only late
     bool accepted = given_up_.erase(packet.arg1) > 0 && packet.command == Command::okay;
-    if (accepted) send({Command::clse, packet.arg1, packet.arg0});
+    if (accepted) transport_.send({Command::clse, packet.arg1, packet.arg0});
     return {};
   }
   Status taken = place->second.take(packet, unseen);
@@ -130,22 +123,19 @@ Status Connection::take(const Packet& packet, Pipes::Pipe* unseen) {
 
 Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service) {
   std::string_view command = service;
-  bool is_reverse = consume(command, "reverse:");
-  if (is_reverse) allowed_targets_.apply(command, checks_targets_);
+  if (consume(command, "reverse:")) allowed_targets_.apply(command, checks_targets_);
   // Reading pauses at kMaxOpening, but one read can hold thousands of OPENs.
   auto admission = opening_ < 4 * kMaxOpening ? core_.gate.admit_for(owner_->address)
                                               : core_.gate.refuse(Refusal::limit, owner_->name,
                                                                   error("too many OPENs at once"));
-  if (!admission || winding_down_ || terms().delayed_ack != (window != 0)) {
-    co_return send({Command::clse, 0, remote_id});
+  if (!admission || winding_down_ || transport_.terms.delayed_ack != (window != 0)) {
+    co_return transport_.send({Command::clse, 0, remote_id});
   }
   admission->open(*owner_, device_->serial, service);
   if (Trace* trace = admission->trace()) trace->request(service);
 
   opening_++;
-  auto opening = is_reverse ? open_reverse_command(service)
-                            : core_.fleet.open(*owner_, device_, service, patience());
-  auto peer = co_await opening;
+  auto peer = co_await open_target(service);
   opening_--;
   if (closed_) co_return;
   if (peer) {
@@ -156,21 +146,21 @@ Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service
     // The client learns no reason, so the log has to tell it.
     if (!peer.error().is_answer()) core_.gate.refuse(Refusal::policy, owner_->name, peer.error());
     admission->end("not opened: " + peer.error().text);
-    send({Command::clse, 0, remote_id});
+    transport_.send({Command::clse, 0, remote_id});
   }
   settle();
 }
 
-Patience Connection::patience() {
-  return {kDeviceTime, [this] { return !closed_ && !transport_.socket().hung_up(); }};
-}
-
-Task<Result<BufferedSocket>> Connection::open_reverse_command(std::string service) {
+// A reverse command is ours to answer, and its stream has no socket.
+Task<Result<BufferedSocket>> Connection::open_target(std::string service) {
+  Patience patience(kDeviceTime, [this] { return !closed_ && !transport_.socket.hung_up(); });
+  if (!service.starts_with("reverse:"))
+    co_return co_await core_.fleet.open(*owner_, device_, service, patience);
   auto request = classify(service);
   if (!request) co_return request.error();
   BufferedSocket answer;
   answer.unread =
-      co_await core_.reverses.run(std::string(request->command), owner_, device_, patience());
+      co_await core_.reverses.run(std::string(request->command), owner_, device_, patience);
   co_return std::move(answer);
 }
 
@@ -192,22 +182,8 @@ void Connection::offer(const Rule& rule, BufferedSocket peer, Admission admissio
 Stream& Connection::add_stream(BufferedSocket peer, Admission admission) {
   do last_id_++;
   while (last_id_ == 0 || streams_.contains(last_id_));
-  Stream::Carrier& carrier = *this;
-  return streams_.try_emplace(last_id_, carrier, last_id_, std::move(peer), std::move(admission))
+  return streams_.try_emplace(last_id_, carrier_, last_id_, std::move(peer), std::move(admission))
       .first->second;
-}
-
-void Connection::send(const Packet& packet) {
-  if (!closed_) transport_.send(packet, terms().version == kVersionWithChecksums);
-}
-
-Pipes::Loan Connection::borrow_pipe() {
-  bool needs_bytes = transport_.tls() || terms().version == kVersionWithChecksums;
-  return needs_bytes ? nullptr : core_.relays.pipes().borrow();
-}
-
-void Connection::send(const Packet& packet, Pipes::Pipe& unseen) {
-  if (!closed_) transport_.send(packet, false, &unseen);
 }
 
 void Connection::changed(Stream& stream) {
@@ -229,14 +205,14 @@ void Connection::review(Stream& stream) {
   if (!lives) {
     if (stream.unanswered()) given_up_.insert(stream.id());
     if (given_up_.size() > kMaxOpening) given_up_.erase(given_up_.begin());
-    stream.release(core_.relays);
+    stream.release();
     streams_.erase(stream.id());
   } else if (stream.wants_turn() && !std::exchange(stream.queued, true)) {
     turns_.push_back(stream.id());
   }
 }
 
-// Lets streams send while the wire takes it, then polls for what we need next.
+// Lets streams send while the client's socket takes it, then polls for what we need next.
 void Connection::settle() {
   while (!closed_ && !turns_.empty() && transport_.backlog() == 0) {
     auto place = streams_.find(turns_.front());
@@ -247,12 +223,12 @@ void Connection::settle() {
     review(place->second);
   }
   if (const auto& ended = transport_.ended())
-    close(ended->text.empty() ? "closed by the client" : ended->text);
+    close(ended->kind == Error::Kind::closed ? "closed by the client" : ended->text);
   if (winding_down_ && streams_.empty() && opening_ == 0) close(*winding_down_);
   if (closed_) return;
 
   if (congested() && !stall_.running()) stall_.start(after(kStallTime));
-  transport_.socket().watch(
+  transport_.socket.watch(
       this, (has_room() ? kReadable : 0) | (transport_.backlog() > 0 ? kWritable : 0));
 }
 

@@ -10,10 +10,10 @@
 
 namespace adbproxy {
 
-class Connection final : Watcher, Stream::Carrier {
+class Connection final : Watcher {
  public:
   // `name` is unique among the owners of rules.
-  Connection(const Core& core, DevicePtr device, Guest guest, const Ip& client, std::string name);
+  Connection(const Core& core, DevicePtr device, Session session, std::string name);
   ~Connection();
 
   // Sends our CNXN, serves until the connection ends, and says why it did.
@@ -23,9 +23,8 @@ class Connection final : Watcher, Stream::Carrier {
   // Opens no more streams, and closes when the last has ended or at the deadline.
   void wind_down(std::string why, Deadline deadline);
 
-  const Client& client() const;
+  const Client& client() const { return session_.client; }
   const DevicePtr& device() const { return device_; }
-  const std::string& fingerprint() const { return guest_.fingerprint; }
 
  private:
   class RuleOwner;
@@ -35,16 +34,11 @@ class Connection final : Watcher, Stream::Carrier {
   bool take_spliced();
   Status take(const Packet& packet, Pipes::Pipe* unseen = nullptr);
   Task<> open(uint32_t remote_id, uint32_t window, std::string service);
-  Patience patience();
-  Task<Result<BufferedSocket>> open_reverse_command(std::string service);
+  Task<Result<BufferedSocket>> open_target(std::string service);
   void offer(const Rule& rule, BufferedSocket peer, Admission admission);
   Stream& add_stream(BufferedSocket peer, Admission admission);
 
-  const Terms& terms() const override { return guest_.terms; }
-  void send(const Packet& packet) override;
-  Pipes::Loan borrow_pipe() override;
-  void send(const Packet& packet, Pipes::Pipe& unseen) override;
-  void changed(Stream& stream) override;
+  void changed(Stream& stream);
   void review(Stream& stream);
   void settle();
   bool has_room() const;
@@ -53,9 +47,10 @@ class Connection final : Watcher, Stream::Carrier {
 
   Core core_;
   DevicePtr device_;
-  Guest guest_;
-  Transport& transport_ = guest_.transport;
-  PacketReader reader_;
+  Session session_;
+  Transport& transport_ = session_.transport;
+  Stream::Carrier carrier_{transport_, core_.relays, std::bind_front(&Connection::changed, this)};
+  PacketReader reader_{transport_.terms.max_payload};
   std::shared_ptr<RuleOwner> owner_;
   AllowedTargets allowed_targets_;
   bool checks_targets_ = false;
@@ -67,10 +62,10 @@ class Connection final : Watcher, Stream::Carrier {
   std::set<uint32_t> given_up_;  // our OPENs that the client may still accept
   size_t backlog_ = 0;           // of all streams
   size_t opening_ = 0;
-  Timer stall_;
+  Timer stall_{[this] { abort_fullest_stream(); }};
 
   std::optional<std::string> winding_down_;
-  Timer wind_down_end_;
+  Timer wind_down_end_{[this] { close(*winding_down_); }};
   std::optional<std::string> closed_;
   Event closing_;
   TaskSet tasks_;

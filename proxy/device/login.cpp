@@ -10,19 +10,19 @@ namespace {
 constexpr Duration kLoginTime = 20s;
 constexpr int kMaxAttempts = 16;
 
+// The packets before our CNXN: the client's own, and then its proof of a key.
 class Login {
  public:
-  Login(Guest& guest, const Access& access, Admission& admission)
-      : guest_(guest), transport_(guest.transport), access_(access), admission_(admission) {}
+  Login(Session& session, const Access& access, Admission& admission)
+      : session_(session), transport_(session.transport), access_(access), admission_(admission) {}
 
-  // An Error with no text is a client that left.
   Task<Status> run() {
     if (auto begun = co_await await_first_byte(); !begun) co_return begun;
     auto hello = co_await next_packet();
     if (!hello) co_return hello.error();
     auto terms = negotiate(*hello);
     if (!terms) co_return terms.error();
-    guest_.terms = *terms;
+    transport_.terms = *terms;
     if (access_.keyring == nullptr) co_return Status{};
     kind = Refusal::login;
     if (access_.tls) co_return co_await check_certificate();
@@ -31,7 +31,7 @@ class Login {
 
   // After a close, adb would redial four times a second. Left waiting, it shows "unauthorized".
   Task<> keep_waiting() {
-    for (Status open; open; guest_.unread.clear()) open = co_await fill();
+    for (Status open; open; session_.unread.clear()) open = co_await fill();
   }
 
   Refusal kind = Refusal::malformed;
@@ -62,22 +62,23 @@ class Login {
     if (bool agreed = co_await agree_to_tls(); !agreed) {
       co_return error("it did not start TLS, which --tls requires");
     }
-    Tls tls(access_.tls);
+    transport_.socket.start_tls(access_.tls);
+    Tls& tls = *transport_.socket.tls();
     tls.ask_for_one_of(access_.keyring->keys());
-    guest_.unread = transport_.start_tls(std::move(tls), guest_.unread);
-    while (!transport_.tls()->is_established()) {
+    tls.take_early(std::exchange(session_.unread, {}));
+    while (!tls.is_established()) {
+      if (tls.ended()) co_return *tls.ended();
       if (auto filled = co_await fill(); !filled) co_return filled;
     }
-    std::string fingerprint = transport_.tls()->peer_fingerprint();
+    std::string fingerprint = tls.peer_fingerprint();
     if (const PublicKey* key = access_.keyring->find(fingerprint)) co_return welcome(*key);
     co_return error("the key {} is not in {}", fingerprint, access_.keyring->path());
   }
 
   // adb answers STLS in one thread and starts the handshake in another, which can be the faster.
   Task<bool> agree_to_tls() {
-    constexpr char kHandshakeRecord = 0x16;
     if (auto begun = co_await await_first_byte(); !begun) co_return false;
-    if (guest_.unread.front() == kHandshakeRecord) co_return true;
+    if (session_.unread.front() == kHandshakeRecord) co_return true;
     auto answer = co_await next_packet();
     co_return answer && answer->command == Command::stls;
   }
@@ -85,7 +86,7 @@ class Login {
   // When adb redials, the closing alert of its last TLS connection can end up in the new one.
   Task<Status> await_first_byte() {
     constexpr std::string_view kAlert("\x17\x03\x03\x00\x13", 5);
-    std::string& unread = guest_.unread;
+    std::string& unread = session_.unread;
     for (;;) {
       if (unread.starts_with(kAlert) && unread.size() >= kAlert.size() + kAlert.back()) {
         unread.erase(0, kAlert.size() + kAlert.back());
@@ -98,8 +99,8 @@ class Login {
   }
 
   Status welcome(const PublicKey& key) {
-    guest_.user = key.user();
-    guest_.fingerprint = key.fingerprint;
+    session_.client.user = key.user();
+    session_.client.port_key = key.fingerprint;
     return {};
   }
 
@@ -115,14 +116,14 @@ class Login {
 
   void send(const Packet& packet) {
     if (Trace* trace = admission_.trace()) trace->note(kToClient, command_name(packet.command));
-    transport_.send(packet, true);
+    transport_.send(packet);
   }
 
   Task<Result<Packet>> next_packet() {
     for (;;) {
-      std::string_view rest = guest_.unread;
+      std::string_view rest = session_.unread;
       auto packet = reader_.next(rest);
-      guest_.unread.erase(0, guest_.unread.size() - rest.size());
+      session_.unread.erase(0, session_.unread.size() - rest.size());
       if (!packet) co_return packet.error();
       if (*packet) {
         if (Trace* trace = admission_.trace())
@@ -137,17 +138,17 @@ class Login {
     if (transport_.ended()) co_return *transport_.ended();
     bool flushing = transport_.backlog() > 0;
     int event = flushing ? kWritable : kReadable;
-    bool ready = co_await transport_.socket().wait(event, deadline_);
+    bool ready = co_await transport_.socket.wait(event, deadline_);
     if (!ready) co_return error("no login in {} s", kLoginTime / 1s);
     if (flushing) {
       transport_.flush();
     } else {
-      guest_.unread += transport_.receive();
+      session_.unread += transport_.receive();
     }
     co_return Status{};
   }
 
-  Guest& guest_;
+  Session& session_;
   Transport& transport_;
   const Access& access_;
   Admission& admission_;
@@ -155,12 +156,9 @@ class Login {
   PacketReader reader_{kMinPayload};
 };
 
-struct Upgrade {
-  int status;
-  Result<std::string> response;
-};
-
-Upgrade upgrade(const Result<HttpRequest>& request, const Access& access) {
+// The response that starts a WebSocket, or else why not, and the HTTP status for that.
+std::pair<int, Result<std::string>> upgrade(const Result<HttpRequest>& request,
+                                            const Access& access) {
   if (!request) return {400, request.error()};
   // Any web page can dial a private address. Programs other than browsers send no origin.
   std::string_view origin = request->header("origin");
@@ -173,45 +171,38 @@ Upgrade upgrade(const Result<HttpRequest>& request, const Access& access) {
 
 }  // namespace
 
-Task<std::optional<Guest>> log_in(Socket socket, const Access& access, Gate& gate,
-                                  Admission& admission) {
+Task<std::optional<Session>> log_in(Socket socket, const Access& access, Gate& gate,
+                                    Admission& admission) {
   BufferedSocket peer(std::move(socket));
   for (Deadline deadline = after(kRequestTime); peer.unread.size() < 4;) {
     if (auto filled = co_await peer.fill(deadline); !filled) co_return std::nullopt;
   }
   bool is_http = may_be_http(peer.unread);
   if (is_http) {
-    if (bool open = co_await accept_websocket(peer, access, gate, admission); !open)
+    auto request = co_await peer.read_http_head(after(kRequestTime));
+    auto [status, response] = upgrade(request, access);
+    if (!response) {
+      Refusal kind = status == 403 ? Refusal::origin : Refusal::malformed;
+      HttpResponse refusal =
+          http_error(status, gate.refuse(kind, admission.client().text(), response.error()));
+      if (status == 426) refusal.headers = "Upgrade: websocket\r\nSec-WebSocket-Version: 13\r\n";
+      co_await peer.finish(refusal.bytes(), 1s);
       co_return std::nullopt;
+    }
+    peer.socket.send(*response);  // a new connection has room for it
   }
-  Guest guest{Transport(std::move(peer.socket))};
-  guest.unread = is_http ? guest.transport.start_websocket(peer.unread) : peer.unread;
+  Session session{Transport(std::move(peer.socket)), {admission.client()}};
+  session.unread = is_http ? session.transport.start_websocket(peer.unread) : peer.unread;
 
-  Login login(guest, access, admission);
+  Login login(session, access, admission);
   auto done = co_await login.run();
-  if (done) co_return std::move(guest);
-  if (!done.error().text.empty()) gate.refuse(login.kind, admission.client().text(), done.error());
+  if (done) co_return std::move(session);
+  if (done.error().kind != Error::Kind::closed)
+    gate.refuse(login.kind, admission.client().text(), done.error());
   admission.end(done.error().text);
   if (login.offered_key && !is_http) co_await login.keep_waiting();
-  co_await guest.transport.finish();
+  co_await session.transport.finish();
   co_return std::nullopt;
-}
-
-Task<bool> accept_websocket(BufferedSocket& peer, const Access& access, Gate& gate,
-                            Admission& admission) {
-  auto request = co_await peer.read_http_head(after(kRequestTime));
-  Upgrade outcome = upgrade(request, access);
-  if (outcome.response) {
-    auto written = co_await peer.write(*outcome.response, after(kRequestTime));
-    co_return static_cast<bool>(written);
-  }
-  Refusal kind = outcome.status == 403 ? Refusal::origin : Refusal::malformed;
-  HttpResponse response = http_error(
-      outcome.status, gate.refuse(kind, admission.client().text(), outcome.response.error()));
-  if (outcome.status == 426)
-    response.headers = "Upgrade: websocket\r\nSec-WebSocket-Version: 13\r\n";
-  co_await peer.finish(response.bytes(), 1s);
-  co_return false;
 }
 
 }  // namespace adbproxy

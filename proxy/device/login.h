@@ -7,6 +7,7 @@
 
 namespace adbproxy {
 
+// What the device ports ask of a client.
 struct Access {
   Keyring* keyring;         // without one, no key is asked for
   TlsContext::Pointer tls;  // may be null
@@ -14,20 +15,14 @@ struct Access {
 };
 
 // A client that is in, and has not been sent our CNXN yet.
-struct Guest {
+struct Session {
   Transport transport;
+  Client client;
   std::string unread{};
-  Terms terms{};
-  std::string user{};
-  std::string fingerprint{};
 };
 
 // Logs a refusal. Gives nothing after one, or when the client went away.
-Task<std::optional<Guest>> log_in(Socket socket, const Access& access, Gate& gate,
-                                  Admission& admission);
-
-// True means that `peer` now speaks WebSocket. A refusal is sent and logged.
-Task<bool> accept_websocket(BufferedSocket& peer, const Access& access, Gate& gate,
-                            Admission& admission);
+Task<std::optional<Session>> log_in(Socket socket, const Access& access, Gate& gate,
+                                    Admission& admission);
 
 }  // namespace adbproxy

@@ -147,21 +147,21 @@ Task<> Ports::serve(std::string serial, Socket socket, Admission admission) {
   Address dialled = socket.local_address();
   if (Trace* trace = admission.trace()) trace->opened({}, serial, "device port");
   if (access_.keyring != nullptr) access_.keyring->refresh();
-  auto guest = co_await log_in(std::move(socket), access_, core_.gate, admission);
-  if (!guest) co_return;
-  std::string name = fmt::format("{} ({}{}login {})", admission.client().text(), guest->user,
-                                 guest->user.empty() ? "" : ", ", ++logins_);
-  Client client{admission.client(), guest->user};
-  DevicePtr device = co_await await_device(serial, client, guest->transport.socket());
+  auto session = co_await log_in(std::move(socket), access_, core_.gate, admission);
+  if (!session) co_return;
+  Client client = session->client;
+  std::string name = fmt::format("{} ({}{}login {})", admission.client().text(), client.user,
+                                 client.user.empty() ? "" : ", ", ++logins_);
+  DevicePtr device = co_await await_device(serial, client, session->transport.socket);
   if (!device) co_return;
-  if (access_.keyring != nullptr && access_.keyring->find(guest->fingerprint) == nullptr) co_return;
+  if (access_.keyring != nullptr && access_.keyring->find(client.port_key) == nullptr) co_return;
   auto features = co_await features_of(device);
   if (!features) co_return log::warn("{} on {}: {}", name, device->serial, features.error().text);
 
   if (!core_.fleet.check(client, *device)) co_return;
   log::info("{} on {}: connected to port {}", name, device->serial, dialled.port());
   admission.hold(client, device->serial);
-  Connection connection(core_, device, std::move(*guest), admission.client(), name);
+  Connection connection(core_, device, std::move(*session), name);
   auto place = callers_.insert(callers_.end(), {&connection, dialled, admission.client()});
   review(connection);
   std::string why = co_await connection.run(*features);
@@ -188,7 +188,7 @@ void Ports::reload() {
 void Ports::drop_strangers() {
   for (const Caller& caller : callers_) {
     if (access_.keyring != nullptr &&
-        access_.keyring->find(caller.connection->fingerprint()) == nullptr) {
+        access_.keyring->find(caller.connection->client().port_key) == nullptr) {
       caller.connection->close("its key was removed");
     }
   }

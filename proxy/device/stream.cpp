@@ -26,14 +26,14 @@ Stream::Stream(Carrier& carrier, uint32_t id, BufferedSocket peer, Admission adm
 
 void Stream::accept(uint32_t remote_id, uint32_t window) {
   remote_id_ = remote_id;
-  bool delayed = carrier_.terms().delayed_ack;
+  bool delayed = transport_.terms.delayed_ack;
   if (delayed) window_ = window;
-  carrier_.send({Command::okay, id_, remote_id_, delayed ? store_le(kWindow) : ""});
+  transport_.send({Command::okay, id_, remote_id_, delayed ? store_le(kWindow) : ""});
 }
 
 void Stream::offer(std::string_view target) {
-  uint32_t window = carrier_.terms().delayed_ack ? kWindow : 0;
-  carrier_.send({Command::open, id_, window, std::string(target) + '\0'});
+  uint32_t window = transport_.terms.delayed_ack ? kWindow : 0;
+  transport_.send({Command::open, id_, window, std::string(target) + '\0'});
   timer_.start(after(kPatience));
 }
 
@@ -52,7 +52,7 @@ Status Stream::take(const Packet& packet, Pipes::Pipe* unseen) {
 }
 
 Status Stream::take_okay(const Packet& packet) {
-  bool delayed = carrier_.terms().delayed_ack;
+  bool delayed = transport_.terms.delayed_ack;
   if (packet.payload.size() != (delayed ? 4 : 0)) {
     return error("an OKAY with {} bytes while delayed_ack is {}", packet.payload.size(),
                  delayed ? "on" : "off");
@@ -74,7 +74,7 @@ void Stream::take_data(const Packet& packet, Pipes::Pipe* unseen) {
     sink_gone_ = !(unseen == nullptr ? backlog_.send(peer_.socket, packet.payload)
                                      : backlog_.send(peer_.socket, {}, *unseen));
   }
-  if (carrier_.terms().delayed_ack) {
+  if (transport_.terms.delayed_ack) {
     unacknowledged_ += packet.size();
   } else if (packet.complete && unacknowledged_ < kMaxOwedOkays) {
     unacknowledged_++;
@@ -85,14 +85,14 @@ void Stream::take_data(const Packet& packet, Pipes::Pipe* unseen) {
 // The client may go on as far as the socket has taken its bytes.
 void Stream::acknowledge() {
   if (closed_) return;
-  if (carrier_.terms().delayed_ack) {
+  if (transport_.terms.delayed_ack) {
     auto credit = static_cast<uint32_t>(unacknowledged_ - backlog_.size());
     unacknowledged_ -= credit;
-    if (credit > 0) carrier_.send({Command::okay, id_, remote_id_, store_le(credit)});
+    if (credit > 0) transport_.send({Command::okay, id_, remote_id_, store_le(credit)});
     return;
   }
   for (; unacknowledged_ > 0 && backlog_.empty(); unacknowledged_--) {
-    carrier_.send({Command::okay, id_, remote_id_});
+    transport_.send({Command::okay, id_, remote_id_});
   }
 }
 
@@ -100,7 +100,7 @@ bool Stream::may_send() const { return remote_id_ != 0 && !closed_ && in_flight_
 
 // While we wait for an OKAY the kernel's buffers fill, so the next packet is as full as can be.
 void Stream::send_packet() {
-  const Terms& terms = carrier_.terms();
+  const Terms& terms = transport_.terms;
   size_t room = terms.max_payload;
   if (terms.delayed_ack) room = std::min<size_t>(room, window_ - in_flight_);
   size_t size =
@@ -112,13 +112,15 @@ void Stream::send_packet() {
 }
 
 size_t Stream::send_spliced(size_t room) {
-  Pipes::Loan pipe = carrier_.borrow_pipe();
+  Pipes::Loan pipe = transport_.needs_payloads() ? nullptr : carrier_.relays.pipes().borrow();
   if (!pipe) return 0;
   while (pipe->held < room && pipe->fill(peer_.socket, room - pipe->held).size > 0) {
   }
   size_t size = pipe->held;
   admission_.count(kToClient, size);
-  if (size > 0) carrier_.send({Command::wrte, id_, remote_id_, {}, true, size}, *pipe);
+  if (size > 0)
+    transport_.send({.command = Command::wrte, .arg0 = id_, .arg1 = remote_id_, .unseen = size},
+                    pipe.get());
   return size;
 }
 
@@ -137,7 +139,7 @@ size_t Stream::send_copied(size_t room) {
   }
   std::string_view payload(buffer.data(), size);
   admission_.count(kToClient, size, payload);
-  if (size > 0) carrier_.send({Command::wrte, id_, remote_id_, payload});
+  if (size > 0) transport_.send({Command::wrte, id_, remote_id_, payload});
   return size;
 }
 
@@ -165,7 +167,7 @@ void Stream::abort(std::string_view why) {
 
 void Stream::close() {
   if (!std::exchange(closed_, true) && remote_id_ != 0) {
-    carrier_.send({Command::clse, id_, remote_id_});
+    transport_.send({Command::clse, id_, remote_id_});
   }
 }
 
@@ -183,9 +185,10 @@ bool Stream::settle() {
   return true;
 }
 
-void Stream::release(Relays& relays) {
+void Stream::release() {
   peer_.socket.watch(nullptr, 0);
-  if (!peer_.ended) relays.close(std::move(peer_), std::move(admission_), backlog_.take_all());
+  if (!peer_.ended)
+    carrier_.relays.close(std::move(peer_), std::move(admission_), backlog_.take_all());
 }
 
 }  // namespace adbproxy

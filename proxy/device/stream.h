@@ -14,18 +14,12 @@ constexpr size_t kBulkSize = 16 << 10;
 
 class Stream final : Watcher {
  public:
-  class Carrier {
-   public:
-    virtual const Terms& terms() const = 0;
-    virtual void send(const Packet& packet) = 0;
-    // A pipe for a payload, or null where it has to be copied.
-    virtual Pipes::Loan borrow_pipe() = 0;
-    virtual void send(const Packet& packet, Pipes::Pipe& unseen) = 0;
+  // What the streams of one connection share.
+  struct Carrier {
+    Transport& transport;
+    Relays& relays;
     // The stream's socket or timer changed its state. This may destroy the stream.
-    virtual void changed(Stream& stream) = 0;
-
-   protected:
-    ~Carrier() = default;
+    std::function<void(Stream&)> changed;
   };
 
   // A `peer` without a socket makes a stream that says its unread bytes and closes.
@@ -47,7 +41,7 @@ class Stream final : Watcher {
 
   // Polls for what it needs next. False means that it is over: call release().
   bool settle();
-  void release(Relays& relays);
+  void release();
 
   uint32_t id() const { return id_; }
   bool unanswered() const { return remote_id_ == 0; }
@@ -68,6 +62,7 @@ class Stream final : Watcher {
   void close();
 
   Carrier& carrier_;
+  Transport& transport_ = carrier_.transport;
   uint32_t id_;
   uint32_t remote_id_ = 0;  // 0 until the client has accepted our OPEN
   BufferedSocket peer_;

@@ -1,7 +1,5 @@
 #include "proxy/device/transport.h"
 
-#include <array>
-
 #include "proxy/net/buffered_socket.h"
 
 namespace adbproxy {
@@ -63,61 +61,47 @@ std::string Transport::start_websocket(std::string early) {
   return std::string(decode(early));
 }
 
-std::string Transport::start_tls(Tls tls, std::string early) {
-  tls_.emplace(std::move(tls));
-  return std::string(decode(early));
-}
-
+// adb just drops a TLS connection, so there that too is an orderly end.
 std::string_view Transport::receive() {
   static std::array<char, 64 << 10> buffer;
-  Io io = socket_.receive(buffer);
-  if (io.ended()) ended_ = io.failed() ? system_error(io.error) : Error{};
-  return io.size == 0 ? std::string_view() : decode({buffer.data(), io.size});
+  Io io = socket.receive(buffer);
+  if (io.ended()) ended_ = io.failed() ? system_error(io.error) : connection_closed();
+  if (io.ended() && socket.tls() != nullptr)
+    ended_ = socket.tls()->ended().value_or(connection_closed());
+  return decode({buffer.data(), io.size});
 }
 
 std::string_view Transport::decode(std::span<char> received) {
-  std::string_view plain(received.data(), received.size());
-  if (websocket_) {
-    std::string replies;
-    plain = websocket_->feed(received, replies);
-    write(replies);
-    if (!ended_) ended_ = websocket_->ended();
-  } else if (tls_) {
-    static std::array<char, 256 << 10> decrypted;
-    plain = {decrypted.data(), tls_->decrypt(plain, decrypted)};
-    write(Tls::take_output());
-    if (!ended_) ended_ = tls_->ended();
-  }
+  if (!websocket_) return {received.data(), received.size()};
+  std::string replies;
+  std::string_view plain = websocket_->feed(received, replies);
+  write(replies);
+  if (!ended_) ended_ = websocket_->ended();
   return plain;
 }
 
-void Transport::send(const Packet& packet, bool with_checksum, Pipes::Pipe* unseen) {
+void Transport::send(const Packet& packet, Pipes::Pipe* unseen) {
+  // Until our CNXN the client cannot know that we have agreed to leave checksums out.
+  bool with_checksum = terms.version == kVersionWithChecksums || packet.command == Command::auth ||
+                       packet.command == Command::cnxn;
   std::string header = packet_header(packet, with_checksum);
   if (websocket_) header.insert(0, websocket_header(header.size() + packet.size()));
-  if (unseen != nullptr && !ended_) {
-    if (auto sent = unsent_.send(socket_, header, *unseen); !sent) ended_ = sent.error();
-    return;
-  }
-  if (!tls_) return write(header, packet.payload);
-  if (ended_) return;
-  tls_->encrypt(header);
-  tls_->encrypt(packet.payload);
-  write(Tls::take_output());
+  if (unseen == nullptr) return write(header, packet.payload);
+  if (!ended_) note(unsent_.send(socket, header, *unseen));
 }
 
 void Transport::write(std::string_view bytes, std::string_view more) {
-  if (ended_ || bytes.empty()) return;
-  if (auto sent = unsent_.send(socket_, bytes, more); !sent) ended_ = sent.error();
+  if (!ended_ && !bytes.empty()) note(unsent_.send(socket, bytes, more));
 }
 
-void Transport::flush() {
-  if (auto sent = unsent_.flush(socket_); !sent) ended_ = sent.error();
+void Transport::note(const Status& sent) {
+  if (!sent) ended_ = sent.error();
 }
 
 Task<> Transport::finish() {
   constexpr uint16_t kGoingAway = 1001;
   if (websocket_) write(websocket_close(kGoingAway));
-  BufferedSocket peer(std::move(socket_));
+  BufferedSocket peer(std::move(socket));
   co_await peer.finish(unsent_.take_all(), 5s);
 }
 

@@ -2,11 +2,9 @@
 #pragma once
 
 #include <list>
-#include <string>
 
 #include "protocol/packet.h"
 #include "protocol/websocket.h"
-#include "proxy/net/tls.h"
 #include "proxy/relay/pipes.h"
 
 namespace adbproxy {
@@ -31,38 +29,42 @@ class ByteQueue {
   size_t size_ = 0;
 };
 
+// The client's socket, and the framing that it has asked for.
 class Transport {
  public:
-  explicit Transport(Socket socket) : socket_(std::move(socket)) {}
+  explicit Transport(Socket connected) : socket(std::move(connected)) {}
 
-  // `early` are bytes that came before the switch was made. These give the plain bytes in them.
+  // `early` are bytes that came before the switch was made. This gives the plain bytes in them.
   std::string start_websocket(std::string early);
-  std::string start_tls(Tls tls, std::string early);
 
   // The plain bytes that have come, valid until the next call on any Transport.
   std::string_view receive();
-  // `unseen` holds the payload that the packet does not. That cannot be with TLS or a checksum.
-  void send(const Packet& packet, bool with_checksum, Pipes::Pipe* unseen = nullptr);
-  void flush();
+  // `unseen` holds the payload that the packet does not. That cannot be if needs_payloads().
+  void send(const Packet& packet, Pipes::Pipe* unseen = nullptr);
+  void flush() { note(unsent_.flush(socket)); }
   size_t backlog() const { return unsent_.size(); }
 
-  // Set once the connection is over. The text is empty after an orderly close.
+  // Set once the connection is over. Its kind is `closed` if the client just left.
   const std::optional<Error>& ended() const { return ended_; }
   // Sends what is left, and closes.
   Task<> finish();
 
-  Socket& socket() { return socket_; }
-  bool is_plain() const { return !tls_ && !websocket_; }
-  const std::optional<Tls>& tls() const { return tls_; }
+  // Whether what we receive can be spliced, and whether what we send cannot.
+  bool is_plain() const { return socket.tls() == nullptr && !websocket_; }
+  bool needs_payloads() const {
+    return socket.tls() != nullptr || terms.version == kVersionWithChecksums;
+  }
+
+  Socket socket;
+  Terms terms;
 
  private:
   std::string_view decode(std::span<char> received);
   void write(std::string_view bytes, std::string_view more = {});
+  void note(const Status& sent);
 
-  Socket socket_;
   ByteQueue unsent_;
   std::optional<WebSocketReader> websocket_;
-  std::optional<Tls> tls_;
   std::optional<Error> ended_;
 };
 

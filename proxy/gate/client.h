@@ -1,11 +1,9 @@
 // Who is asking, and the limits that all who ask share.
 #pragma once
 
-#include <cstdint>
 #include <functional>
 #include <map>
 #include <memory>
-#include <string>
 
 #include "proxy/net/address.h"
 
@@ -16,6 +14,8 @@ struct Client {
   std::string user{};  // a key's comment, or a link's number
   std::string link{};  // the secret name of the link that it acts for
   std::string key{};   // the fingerprint that it proved on the TLS port
+  // The one that it proved on a device port. Unlike a key holder, it still acts for its address.
+  std::string port_key{};
 
   std::string text() const {
     return user.empty() ? address.text() : fmt::format("{} ({})", address.text(), user);

@@ -11,7 +11,6 @@ namespace {
 constexpr Duration kHandshakeTime = 10s;
 constexpr Duration kSlowHandshake = 1s;
 constexpr uint64_t kHandshakeSliceNs = 1'000'000;
-constexpr char kHandshakeRecord = 0x16;
 
 // One IPv6 host has a whole /64.
 Ip network_of(Ip ip) {
@@ -47,7 +46,7 @@ void TlsPort::accept(Socket socket, const Ip& peer) {
 Task<> TlsPort::greet(BufferedSocket peer, Ip from) {
   Status proved = co_await shake_hands(peer);
   if (!proved) {
-    if (proved.error().text.empty()) co_return;
+    if (proved.error().kind == Error::Kind::closed) co_return;
     Error reason = gate_.refuse(Refusal::login, from.text(), proved.error());
     if (peer.socket.tls() == nullptr) co_await peer.finish(fail_reply(reason), 1s);
     co_return;
@@ -56,7 +55,6 @@ Task<> TlsPort::greet(BufferedSocket peer, Ip from) {
   std::string fingerprint = peer.socket.tls()->peer_fingerprint();
   if (const PublicKey* key = keyring_.find(fingerprint)) {
     peer.socket.tls()->grant_resumption();
-    peer.socket.send({});
     co_return welcome_(std::move(peer), {from.client(), key->user(), {}, fingerprint});
   }
   gate_.refuse(Refusal::login, from.text(),
@@ -64,33 +62,31 @@ Task<> TlsPort::greet(BufferedSocket peer, Ip from) {
   co_await peer.finish(fail_reply(error("{}", kUnlistedKey)), 1s);
 }
 
-// An Error with no text is a peer that left. Handshakes take turns, and after each millisecond of
+// Handshakes take turns, and after each millisecond of
 // their work the loop serves the streams.
 Task<Status> TlsPort::shake_hands(BufferedSocket& peer) {
   Deadline deadline = after(kHandshakeTime);
-  for (size_t steps = 0; peer.socket.tls() == nullptr || !peer.socket.tls()->is_established();
-       steps++) {
+  while (!peer.ended && (peer.socket.tls() == nullptr || !peer.socket.tls()->is_established())) {
     bool ready = co_await peer.socket.wait(kReadable, deadline);
     if (!ready) co_return error("no TLS handshake in {} s", kHandshakeTime / 1s);
-    std::string first = steps == 0 ? peer.socket.preview() : "";
-    if (steps == 0 && first.empty()) co_return Error{};
-    if (steps == 0 && first[0] != kHandshakeRecord) {
-      co_return error(
-          "this port speaks TLS to other adbproxies; use `adbproxy --lab HOST#FINGERPRINT`, with "
-          "the value that the lab logs");
-    }
     auto turn = co_await turns_.take(std::string());
     if (spent_ns_ >= kHandshakeSliceNs) {
       co_await sleep_for(1ms);
       spent_ns_ = 0;
     }
     uint64_t start = uv_hrtime();
-    if (steps == 0) peer.socket.start_tls(Tls(context_));
+    if (peer.socket.tls() == nullptr) peer.socket.start_tls(context_);
     peer.read_now();
     spent_ns_ += uv_hrtime() - start;
-    if (peer.ended) co_return peer.socket.tls()->ended().value_or(Error{});
   }
-  co_return Status{};
+  if (!peer.ended) co_return Status{};
+  Error cause = peer.socket.tls()->ended().value_or(connection_closed());
+  if (cause.kind != Error::Kind::wrong_peer) co_return cause;
+  peer.socket.stop_tls();
+  peer.ended = false;
+  co_return error(
+      "this port speaks TLS to other adbproxies; use `adbproxy --lab HOST#FINGERPRINT`, with "
+      "the value that the lab logs");
 }
 
 }  // namespace adbproxy

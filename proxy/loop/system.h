@@ -1,10 +1,6 @@
 // The few things we need from the system besides sockets.
 #pragma once
 
-#include <string>
-#include <string_view>
-#include <utility>
-
 #include "protocol/result.h"
 
 namespace adbproxy {
@@ -28,7 +24,20 @@ class Fd {
   int fd_ = -1;
 };
 
+// How one read or write went.
+struct Io {
+  size_t size = 0;
+  int error = 0;
+
+  static Io of(ssize_t result) { return result < 0 ? Io{0, errno} : Io{size_t(result), 0}; }
+  bool blocked() const { return error == EAGAIN; }
+  bool failed() const { return error != 0 && !blocked(); }
+  // For a read: no more will come.
+  bool ended() const { return size == 0 && !blocked(); }
+};
+
 Error system_error(int code);
+inline Error connection_closed() { return {"connection closed", Error::Kind::closed}; }
 
 std::string host_name();
 std::string user_at_host();

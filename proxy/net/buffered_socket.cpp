@@ -20,7 +20,7 @@ Task<Status> BufferedSocket::fill(Deadline deadline) {
     bool readable = co_await socket.wait(kReadable, deadline);
     if (!readable) co_return error("timed out");
     Io io = read_now();
-    if (ended) co_return io.failed() ? system_error(io.error) : error("connection closed");
+    if (ended) co_return io.failed() ? system_error(io.error) : connection_closed();
     if (io.size > 0) co_return Status{};
   }
 }

@@ -73,7 +73,7 @@ Io Socket::receive(std::span<char> buffer) const {
 }
 
 Io Socket::send(std::string_view bytes, std::string_view more) const {
-  if (tls_) return tls_->send(bytes.empty() ? more : bytes);
+  if (tls_) return tls_->send(bytes, more);
   if (more.empty()) return Io::of(::send(fd(), bytes.data(), bytes.size(), MSG_NOSIGNAL));
   std::array<iovec, 2> parts = {{{const_cast<char*>(bytes.data()), bytes.size()},
                                  {const_cast<char*>(more.data()), more.size()}}};
@@ -115,12 +115,6 @@ Io Socket::peek() const {
   char byte = 0;
   Io raw = Io::of(recv(fd(), &byte, 1, MSG_PEEK));
   return tls_ ? tls_->interpret(raw) : raw;
-}
-
-std::string Socket::preview() const {
-  std::string bytes(64, 0);
-  bytes.resize(Io::of(recv(fd(), bytes.data(), bytes.size(), MSG_PEEK)).size);
-  return bytes;
 }
 
 void Socket::watch(Watcher* watcher, int events) const {

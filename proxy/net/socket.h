@@ -1,14 +1,10 @@
 // A non-blocking stream socket, and perhaps TLS under its bytes.
 #pragma once
 
-#include <span>
-#include <string_view>
-
 #include "proxy/loop/loop.h"
-#include "proxy/loop/system.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/address.h"
-#include "proxy/net/tls_stream.h"
+#include "proxy/net/tls.h"
 
 namespace adbproxy {
 
@@ -32,9 +28,14 @@ class Socket {
   Address local_address() const { return local_address_of(fd()); }
 
   // From now on its bytes are encrypted, and receive() drives the handshake.
-  void start_tls(Tls tls) { tls_ = std::make_unique<TlsStream>(fd(), std::move(tls)); }
+  void start_tls(TlsContext::Pointer context) { tls_ = std::make_unique<Tls>(fd(), context); }
+  // To answer a peer that turned out not to speak it.
+  void stop_tls() {
+    tls_.reset();
+    watch(nullptr, 0);
+  }
   // Null for a plain socket, the only kind that can be spliced.
-  Tls* tls() const { return tls_ ? &tls_->tls : nullptr; }
+  Tls* tls() const { return tls_.get(); }
   // Whether bytes that send() has taken are still with us. They go out by themselves, and the
   // socket is not writable until then.
   bool has_backlog() const { return tls_ && tls_->has_backlog(); }
@@ -54,8 +55,6 @@ class Socket {
   bool hung_up() const;
   // What a read of one byte would give.
   Io peek() const;
-  // The first bytes that wait, as they are on the wire.
-  std::string preview() const;
 
   // Reports `events` to `watcher` for as long as they hold. Null stops the reports.
   void watch(Watcher* watcher, int events) const;
@@ -65,7 +64,7 @@ class Socket {
 
  private:
   Fd fd_;
-  std::unique_ptr<TlsStream> tls_;
+  std::unique_ptr<Tls> tls_;
 };
 
 class Socket::Wait final : Watcher {

@@ -2,8 +2,10 @@
 
 #include <openssl/err.h>
 #include <openssl/ssl.h>
+#include <sys/socket.h>
 
 #include "protocol/bytes.h"
+#include "protocol/frame.h"
 #include "protocol/text.h"
 
 namespace adbproxy {
@@ -15,11 +17,11 @@ constexpr long kMaxSessions = 4096;
 // Each stream has a key exchange, and P-384, which some systems put first, costs ten times as much.
 // Where a provider lacks these, the system's own list stays.
 constexpr const char* kLinkGroups = "X25519:P-256:P-384";
+constexpr size_t kMaxTlsTurn = 256 << 10;
 
 // All connections share these, so that an idle one holds no buffer.
 std::string_view tls_input;
 std::string tls_output;
-bool tls_output_taken = false;
 std::string unexpected_key;
 
 const BIO_METHOD* shared_buffers() {
@@ -33,7 +35,6 @@ const BIO_METHOD* shared_buffers() {
     return size == 0 ? -1 : static_cast<int>(size);
   });
   BIO_meth_set_write(method, [](BIO* /*bio*/, const char* bytes, int size) {
-    if (std::exchange(tls_output_taken, false)) tls_output.clear();
     tls_output.append(bytes, size);
     return size;
   });
@@ -48,11 +49,24 @@ Error openssl_error() {
   ERR_clear_error();
   if (!unexpected_key.empty()) {
     return error(
-        "its fingerprint is {}, and not the one after the #; ask the lab's owner for the --lab "
-        "value in its log",
-        std::exchange(unexpected_key, ""));
+               "its fingerprint is {}, and not the one after the #; ask the lab's owner for the "
+               "--lab "
+               "value in its log",
+               std::exchange(unexpected_key, ""))
+        .as(Error::Kind::wrong_peer);
   }
   return error("TLS: {}", reason == nullptr ? "failed" : reason);
+}
+
+// For a peer whose first bytes are not TLS. Nobody vouches for them, so they only choose among our
+// own words.
+Error plain_answer(std::string_view words) {
+  if (contains(words, kTooManyHandshakes))
+    return {std::string(kTooManyHandshakes), Error::Kind::busy};
+  return {
+      "that port does not speak TLS; give the lab's --listen-tls port, or leave out the "
+      "#FINGERPRINT",
+      Error::Kind::wrong_peer};
 }
 
 // The same as fingerprint_of() for its key, without encoding the key again.
@@ -145,15 +159,16 @@ Result<TlsContext::Pointer> TlsContext::for_client(const PrivateKey& key, std::s
   return made;
 }
 
-Tls::Tls(TlsContext::Pointer context)
-    : context_(std::move(context)),
-      ssl_(SSL_new(context_->context_.get()), free_keeping_session),
-      awaits_ticket_(!context_->pin_.empty()) {
+Tls::Tls(int fd, TlsContext::Pointer context)
+    : fd_(fd),
+      context_(std::move(context)),
+      ssl_(SSL_new(context_->context_.get()), free_keeping_session) {
   BIO* bio = BIO_new(shared_buffers());
   BIO_set_init(bio, 1);
   SSL_set_bio(ssl_.get(), bio, bio);
-  context_->pin_.empty() ? SSL_set_accept_state(ssl_.get()) : SSL_set_connect_state(ssl_.get());
+  is_client() ? SSL_set_connect_state(ssl_.get()) : SSL_set_accept_state(ssl_.get());
   if (context_->session_) SSL_set_session(ssl_.get(), context_->session_.get());
+  if (is_client()) take_early({});  // it speaks first
 }
 
 void Tls::ask_for_one_of(const std::vector<PublicKey>& keys) {
@@ -170,7 +185,38 @@ void Tls::ask_for_one_of(const std::vector<PublicKey>& keys) {
   SSL_set_client_CA_list(ssl_.get(), names);
 }
 
+// No plain bytes can come before we have answered.
+void Tls::take_early(std::string_view bytes) {
+  std::array<char, 1> nothing{};
+  decrypt(bytes, nothing);
+}
+
+// It reads no more than `buffer` can take, so nothing is left that would wake nobody.
+Io Tls::receive(std::span<char> buffer) {
+  static std::array<char, kMaxTlsTurn> received;
+  size_t most = std::min(received.size(), buffer.size() - kSlack);
+  Io raw = ended_ ? Io{} : Io::of(recv(fd_, received.data(), most, 0));
+  if (raw.size == 0) return interpret(raw);
+  size_t size = decrypt({received.data(), raw.size}, buffer);
+  // A peer that ignores our answers to its key updates must not make them pile up.
+  if (unsent_.size() > 3 * kMaxTlsTurn) return {0, ENOBUFS};
+  if (size == 0) return interpret({0, EAGAIN});
+  // The end has to wake the reader once more, even if the peer keeps the connection.
+  if (ended_) shutdown(fd_, SHUT_RD);
+  return {size, 0};
+}
+
+Io Tls::interpret(Io raw) const {
+  if (ended_) return {0, ended_->kind == Error::Kind::closed ? 0 : EPROTO};
+  return raw.ended() && !raw.failed() ? Io{0, ECONNRESET} : raw;
+}
+
+// Also drives the handshake. Gives the size of the result.
 size_t Tls::decrypt(std::string_view received, std::span<char> plain) {
+  // Plain words begin with a printable character, and a TLS record never does.
+  if (!received.empty() && !std::exchange(has_heard_, true) && received[0] >= ' ')
+    ended_ = is_client() ? plain_answer(received)
+                         : Error{"it does not speak TLS", Error::Kind::wrong_peer};
   if (ended_) return 0;
   SSL* ssl = ssl_.get();
   if (ERR_peek_error() != 0) ERR_clear_error();  // of someone else
@@ -181,7 +227,7 @@ size_t Tls::decrypt(std::string_view received, std::span<char> plain) {
     if (tls_input.empty() && SSL_pending(ssl) == 0) break;
   }
   if ((SSL_get_shutdown(ssl) & SSL_RECEIVED_SHUTDOWN) != 0 && ERR_peek_error() == 0) {
-    ended_ = Error{};
+    ended_ = connection_closed();
   } else if (!tls_input.empty() || ERR_peek_error() != 0) {
     ended_ = openssl_error();
   }
@@ -191,27 +237,73 @@ size_t Tls::decrypt(std::string_view received, std::span<char> plain) {
       context_->session_ = {SSL_get1_session(ssl), SSL_SESSION_free};
     awaits_ticket_ = false;
   }
+  send_output();
   return total;
 }
 
-void Tls::encrypt(std::string_view plain) {
-  if (!plain.empty() && SSL_write(ssl_.get(), plain.data(), static_cast<int>(plain.size())) <= 0)
+// Takes a turn's worth off the front of `plain`.
+size_t Tls::encrypt_some(std::string_view& plain) {
+  size_t size = std::min(plain.size(), kMaxTlsTurn);
+  if (size > 0 && SSL_write(ssl_.get(), plain.data(), static_cast<int>(size)) <= 0)
     ended_ = openssl_error();
+  plain.remove_prefix(size);
+  return size;
+}
+
+Io Tls::send(std::string_view bytes, std::string_view more) {
+  Io taken{0, has_backlog() ? EAGAIN : 0};
+  while (!has_backlog() && bytes.size() + more.size() > 0) {
+    taken.size += encrypt_some(bytes);
+    if (bytes.empty()) taken.size += encrypt_some(more);
+    Io io = send_output();
+    if (ended_ && ended_->kind != Error::Kind::closed) return {0, EPROTO};
+    if (io.failed()) return io;
+  }
+  return taken;
 }
 
 void Tls::grant_resumption() {
   if (SSL_session_reused(ssl_.get()) == 0 && SSL_new_session_ticket(ssl_.get()) == 1)
     SSL_do_handshake(ssl_.get());
   ERR_clear_error();
+  send_output();
 }
 
-void Tls::close() {
+void Tls::send_eof() {
   if ((SSL_get_shutdown(ssl_.get()) & SSL_SENT_SHUTDOWN) == 0) SSL_shutdown(ssl_.get());
   ERR_clear_error();
+  is_closing_ = true;
+  send_output();
 }
 
-std::string_view Tls::take_output() {
-  return std::exchange(tls_output_taken, true) ? std::string_view() : tls_output;
+// Every call into OpenSSL is followed by this, which frees the shared buffer for the next one.
+Io Tls::send_output() {
+  std::string_view output = has_backlog() ? unsent_.append(tls_output) : tls_output;
+  int more = is_closing_ ? MSG_MORE : 0;  // it shares a packet with the FIN
+  Io io = output.empty() ? Io{}
+                         : Io::of(::send(fd_, output.data(), output.size(), MSG_NOSIGNAL | more));
+  // A swap, unlike an assignment, gives the old memory back.
+  std::string(output.substr(io.failed() ? output.size() : io.size)).swap(unsent_);
+  tls_output.clear();
+  if (!has_backlog() && std::exchange(is_closing_, false)) shutdown(fd_, SHUT_WR);
+  watch(watcher_, wanted_);
+  return io;
+}
+
+void Tls::watch(Watcher* watcher, int events) {
+  watcher_ = watcher;
+  wanted_ = watcher == nullptr ? 0 : events;
+  poller::watch(fd_, this, wanted_ | (has_backlog() ? kWritable : 0));
+}
+
+void Tls::ready(int fd, int events) {
+  if (has_backlog() && (events & kWritable) != 0) send_output();
+  events &= has_backlog() ? wanted_ & ~kWritable : wanted_;
+  if (events != 0) watcher_->ready(fd, events);
+}
+
+void Tls::failed(int fd) {
+  if (watcher_ != nullptr) watcher_->failed(fd);
 }
 
 bool Tls::is_established() const {

@@ -16,22 +16,13 @@ constexpr Duration kWarmLife = 2min;
 constexpr Duration kDialTime = 10s;
 
 Task<Status> shake_hands(BufferedSocket& peer, TlsContext::Pointer context, Deadline deadline) {
-  peer.socket.start_tls(Tls(std::move(context)));
+  peer.socket.start_tls(std::move(context));
   const Tls& tls = *peer.socket.tls();
-  for (bool is_first = true; !tls.is_established(); is_first = false) {
+  while (!tls.is_established()) {
     if (bool ready = co_await peer.socket.wait(kReadable, deadline); !ready)
       co_return error("no answer to the TLS handshake");
-    // Nobody vouches for plain words, so they only choose among our own.
-    std::string words = is_first ? peer.socket.preview() : "";
-    if (contains(words, kTooManyHandshakes))
-      co_return error("{}", kTooManyHandshakes).as(Error::Kind::busy);
-    if (!words.empty() && words[0] >= ' ') {
-      co_return error(
-          "that port does not speak TLS; give the lab's --listen-tls port, or leave out the "
-          "#FINGERPRINT");
-    }
     if (!peer.read_now().ended()) continue;
-    if (tls.ended() && !tls.ended()->text.empty()) co_return *tls.ended();
+    if (tls.ended() && tls.ended()->kind != Error::Kind::closed) co_return *tls.ended();
     co_return error(
         "it hung up in the TLS handshake; check that this is the lab's --listen-tls port");
   }

@@ -107,7 +107,10 @@ inline std::string messages_in(Input input, size_t step) {
     std::string piece(input.substr(at, step));
     data += reader.feed(piece, replies);
   }
-  return data + '|' + replies + '|' + (reader.ended() ? "ended " + reader.ended()->text : "");
+  std::string all = data + '|' + replies + '|';
+  if (!reader.ended()) return all;
+  return all +
+         (reader.ended()->kind == Error::Kind::closed ? "closed" : "ended " + reader.ended()->text);
 }
 
 template <std::string (*read)(Input, size_t)>

@@ -79,7 +79,7 @@ TEST_CASE("WebSocket frames") {
     CHECK(properties::messages_in(masked_frame(0x02, "Hel") + masked_frame(0x89, "hi") +
                                       masked_frame(0x80, "lo") + masked_frame(0x82, large) +
                                       masked_frame(0x88, "\x03\xe9") + masked_frame(0x82, "late"),
-                                  step) == "Hello" + large + "|\x8a\x02hi\x88\x02\x03\xe9|ended ");
+                                  step) == "Hello" + large + "|\x8a\x02hi\x88\x02\x03\xe9|closed");
   }
   auto closes_with = [](const std::string& bytes, uint16_t code) {
     return contains(properties::messages_in(bytes, 1), '|' + websocket_close(code) + "|ended the");
