@@ -99,7 +99,7 @@ Result<std::vector<Address>> Proxy::open() {
     std::ignore = server_.listen({Address(Ip::loopback6(), bound->front().port())});
   }
   if (!options_.keys.empty()) {
-    if (auto loaded = keyring_.emplace(options_.keys).load(); !loaded) return loaded.error();
+    if (auto loaded = keyring_.emplace(options_.keys).file.load(); !loaded) return loaded.error();
   }
   if (auto opened = open_device_ports(); !opened) return opened.error();
   if (auto started = leases_ ? leases_->start() : Status{}; !started) return started.error();
@@ -124,13 +124,11 @@ Status Proxy::open_device_ports() {
   if (int code = try_bind(Address(ip, 0)); code != 0) {
     return error("cannot listen on {}: {}", ip.text(), system_error(code).text);
   }
-  PortAssignments book(*options_.device_ports, options_.port_map);
-  if (auto loaded = book.load(); !loaded) return loaded;
   auto tls = options_.tls ? TlsContext::for_device_ports() : TlsContext::Pointer();
   if (!tls) return tls.error();
-  ports_.emplace(core_, ip, std::move(book),
+  ports_.emplace(core_, ip, *options_.device_ports, options_.port_map,
                  Access{keyring_ ? &*keyring_ : nullptr, *tls, options_.origins});
-  return {};
+  return ports_->load();
 }
 
 Status Proxy::open_tls_port() {
@@ -153,14 +151,8 @@ Status Proxy::open_tls_port() {
 
 // A holder hears that its lease has ended before its connection does.
 void Proxy::drop_strangers() {
-  Eviction strangers{[this](const Client& client, std::string_view /*serial*/) {
-                       return !client.key.empty() && keyring_->find(client.key) == nullptr;
-                     },
-                     "its key was removed"};
-  if (leases_) leases_->end_all(strangers);
-  server_.evict(strangers);
-  fleet_.evict(strangers);
-  if (ports_) ports_->drop_strangers();
+  if (leases_) leases_->end_all(keyring_->strangers());
+  fleet_.evict(keyring_->strangers());
 }
 
 PortState Proxy::port_of(const DevicePtr& device) const {
@@ -204,8 +196,7 @@ void Proxy::reload() {
   log::info("reloading");
   for (Upstream& upstream : fleet_.upstreams()) upstream.reload();
   fit_to_servers();
-  if (auto loaded = keyring_ ? keyring_->load() : Status{}; !loaded)
-    log::warn("keeping the old keys: {}", loaded.error().text);
+  if (keyring_) keyring_->file.reload();
   if (keyring_) drop_strangers();
   if (ports_) ports_->reload();
 }

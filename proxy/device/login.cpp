@@ -54,7 +54,8 @@ class Login {
       }
       co_await sleep_for(10ms);  // trying all keys takes a while, so let others in between
     }
-    co_return error("none of its first {} keys is in {}", kMaxAttempts, access_.keyring->path());
+    co_return error("none of its first {} keys is in {}", kMaxAttempts,
+                    access_.keyring->file.path());
   }
 
   Task<Status> check_certificate() {
@@ -72,7 +73,7 @@ class Login {
     }
     std::string fingerprint = tls.peer_fingerprint();
     if (const PublicKey* key = access_.keyring->find(fingerprint)) co_return welcome(*key);
-    co_return error("the key {} is not in {}", fingerprint, access_.keyring->path());
+    co_return error("the key {} is not in {}", fingerprint, access_.keyring->file.path());
   }
 
   // adb answers STLS in one thread and starts the handshake in another, which can be the faster.
@@ -111,7 +112,7 @@ class Login {
       return error("it offered the listed key of '{}', but did not sign with it", key->user());
     }
     return error("the key {} of '{}' is not in {}", key->fingerprint, key->comment,
-                 access_.keyring->path());
+                 access_.keyring->file.path());
   }
 
   void send(const Packet& packet) {

@@ -21,17 +21,19 @@ void adopt_typed_entry(PortsBySerial& ports, const std::string& serial) {
 
 Status PortAssignments::load() {
   if (path_.empty()) return {};
-  auto bytes = is_missing(path_) ? std::string() : read_file(path_);
-  if (!bytes) return error("cannot read {}: {}", path_, bytes.error().text);
-  auto ports = parse_port_map(*bytes);
-  if (!ports) return error("{}:{}", path_, ports.error().text);
+  return is_missing(path_) ? take({}) : file_.load();
+}
+
+Status PortAssignments::take(std::string_view bytes) {
+  auto ports = parse_port_map(bytes);
+  if (!ports) return ports.error();
   for (const auto& [serial, port] : given_) {
     adopt_typed_entry(*ports, serial);
-    if (*bytes != file_ && ports->contains(serial) && ports->at(serial) != port) {
+    if (bytes != content_ && ports->contains(serial) && ports->at(serial) != port) {
       log::warn("{} keeps port {} until adbproxy restarts, whatever {} says", serial, port, path_);
     }
   }
-  file_ = *bytes;
+  content_ = bytes;
   stored_ = *ports;
   return {};
 }
@@ -78,13 +80,12 @@ Status PortAssignments::save(const std::string& serial) {
   if (path_.empty() || stored_.contains(serial)) return {};
   if (auto loaded = load(); !loaded) return loaded;
   if (stored_.contains(serial)) return {};
-  auto text = append_to_port_map(file_, serial, given_.at(serial));
+  auto text = append_to_port_map(content_, serial, given_.at(serial));
   if (!text) return error("{}:{}", path_, text.error().text);
   // An edit may have given the port to someone else, and the file must stay readable.
   if (auto ports = parse_port_map(*text); !ports) return error("{}:{}", path_, ports.error().text);
-  if (auto written = replace_file(path_, *text); !written) {
-    return error("cannot write {}: {}", path_, written.error().text);
-  }
+  if (auto written = replace_file(path_, *text); !written)
+    return written.error().within("cannot write " + path_);
   return load();
 }
 

@@ -1,9 +1,8 @@
 // Which serial has which port.
 #pragma once
 
-#include <functional>
-
 #include "protocol/port_map.h"
+#include "proxy/loop/watched_file.h"
 #include "proxy/rules/forwards.h"
 
 namespace adbproxy {
@@ -25,11 +24,13 @@ class PortAssignments {
   Status save(const std::string& serial);
 
  private:
+  Status take(std::string_view bytes);
   const std::string* holder_of(uint16_t port) const;
 
   PortRange range_;
   std::string path_;
-  std::string file_;  // as last read
+  WatchedFile file_{path_, std::bind_front(&PortAssignments::take, this)};
+  std::string content_;  // as last read
   PortsBySerial stored_;
   PortsBySerial given_;
 };

@@ -12,16 +12,16 @@ constexpr Duration kBootTime = 11min;
 
 }  // namespace
 
-Ports::Ports(const Core& core, const Ip& host, PortAssignments book, Access access)
-    : core_(core), host_(host), book_(std::move(book)), access_(std::move(access)), retry_([this] {
-        devices_changed();
-      }) {
+Ports::Ports(const Core& core, const Ip& host, PortRange range, std::string port_map, Access access)
+    : core_(core),
+      host_(host),
+      assignments_(range, std::move(port_map)),
+      access_(std::move(access)) {
   core.fleet.observe(this);
   core.fleet.on_eviction([this](const Eviction& eviction) {
     for (const Caller& caller : callers_) {
-      Connection& connection = *caller.connection;
-      if (eviction.hits(connection.client(), connection.device()->serial))
-        connection.close(std::string(eviction.why));
+      if (eviction.hits(caller.connection->client(), caller.connection->device()->serial))
+        caller.connection->close(std::string(eviction.why));
     }
   });
 }
@@ -76,17 +76,14 @@ std::string_view Ports::reason_to_bar(const DevicePtr& device) const {
 Status Ports::offer(const DevicePtr& device, Export& entry) {
   if (!entry.barred.empty()) return error("none, since {}", entry.barred);
   if (!ports_.contains(device->serial)) {
-    auto port = book_.port_for(device->serial, [this](uint16_t candidate) {
+    auto port = assignments_.port_for(device->serial, [this](uint16_t candidate) {
       if (try_bind(Address(host_, candidate)) != EADDRINUSE) return true;
       log::warn("passing over device port {}, which is in use", candidate);
       return false;
     });
     if (!port) return port.error();
     Address address(host_, *port);
-    auto listener =
-        Listener::open(address, [this, serial = device->serial](Socket socket, const Ip& peer) {
-          accept(serial, std::move(socket), peer);
-        });
+    auto listener = Listener::open(address, std::bind_front(&Ports::accept, this, device->serial));
     if (!listener) return error("cannot listen on {}: {}", address.text(), listener.error().text);
     ports_[device->serial].listener = std::move(*listener);
   }
@@ -96,7 +93,7 @@ Status Ports::offer(const DevicePtr& device, Export& entry) {
     entry.address = port.listener->address();
     log::info("device {} is on {}", device->serial, entry.address->text());
   }
-  return book_.save(device->serial);
+  return assignments_.save(device->serial);
 }
 
 // The server calls such a device by the HOST:PORT that it dialled, where HOST can be any name of
@@ -106,8 +103,9 @@ bool Ports::is_own_port(const Device& device) const {
   if (!spec || spec->name.empty()) return false;
   auto ip = Ip::parse(spec->name);
   return std::ranges::any_of(callers_, [&](const Caller& client) {
-    bool from_server = client.peer.is_loopback() || client.peer == client.dialled.ip() ||
-                       device.upstream->dialer().has(client.peer);
+    const Ip& peer = client.connection->client().address;
+    bool from_server =
+        peer.is_loopback() || peer == client.dialled.ip() || device.upstream->dialer().has(peer);
     return from_server && client.dialled.port() == spec->port &&
            (!ip || ip->is_wildcard() || ip == client.dialled.ip());
   });
@@ -146,7 +144,7 @@ Task<DevicePtr> Ports::await_device(const std::string& serial, const Client& cli
 Task<> Ports::serve(std::string serial, Socket socket, Admission admission) {
   Address dialled = socket.local_address();
   if (Trace* trace = admission.trace()) trace->opened({}, serial, "device port");
-  if (access_.keyring != nullptr) access_.keyring->refresh();
+  if (access_.keyring != nullptr) access_.keyring->file.refresh();
   auto session = co_await log_in(std::move(socket), access_, core_.gate, admission);
   if (!session) co_return;
   Client client = session->client;
@@ -154,15 +152,16 @@ Task<> Ports::serve(std::string serial, Socket socket, Admission admission) {
                                  client.user.empty() ? "" : ", ", ++logins_);
   DevicePtr device = co_await await_device(serial, client, session->transport.socket);
   if (!device) co_return;
-  if (access_.keyring != nullptr && access_.keyring->find(client.port_key) == nullptr) co_return;
   auto features = co_await features_of(device);
   if (!features) co_return log::warn("{} on {}: {}", name, device->serial, features.error().text);
 
+  // No eviction could reach it while it waited.
+  if (access_.keyring != nullptr && access_.keyring->find(client.port_key) == nullptr) co_return;
   if (!core_.fleet.check(client, *device)) co_return;
   log::info("{} on {}: connected to port {}", name, device->serial, dialled.port());
   admission.hold(client, device->serial);
   Connection connection(core_, device, std::move(*session), name);
-  auto place = callers_.insert(callers_.end(), {&connection, dialled, admission.client()});
+  auto place = callers_.insert(callers_.end(), {&connection, dialled});
   review(connection);
   std::string why = co_await connection.run(*features);
   callers_.erase(place);
@@ -180,18 +179,9 @@ void Ports::review(Connection& connection) const {
 }
 
 void Ports::reload() {
-  if (auto loaded = book_.load(); !loaded)
+  if (auto loaded = assignments_.load(); !loaded)
     log::warn("keeping the old ports: {}", loaded.error().text);
   devices_changed();
-}
-
-void Ports::drop_strangers() {
-  for (const Caller& caller : callers_) {
-    if (access_.keyring != nullptr &&
-        access_.keyring->find(caller.connection->client().port_key) == nullptr) {
-      caller.connection->close("its key was removed");
-    }
-  }
 }
 
 void Ports::stop() {

@@ -14,12 +14,11 @@ class Ports final : Fleet::Observer {
     std::string_view barred;  // why it is not offered for as long as it stays
   };
 
-  Ports(const Core& core, const Ip& host, PortAssignments book, Access access);
+  Ports(const Core& core, const Ip& host, PortRange range, std::string port_map, Access access);
 
-  // Rereads the port map.
+  // Reads the port map: at the start, and again.
+  Status load() { return assignments_.load(); }
   void reload();
-  // Closes the connections whose key is gone.
-  void drop_strangers();
   // Stops listening. Connections end with their last stream.
   void stop();
 
@@ -35,7 +34,6 @@ class Ports final : Fleet::Observer {
   struct Caller {
     Connection* connection;
     Address dialled;
-    Ip peer;
   };
 
   void devices_changed() override;
@@ -51,14 +49,14 @@ class Ports final : Fleet::Observer {
 
   Core core_;
   Ip host_;
-  PortAssignments book_;
+  PortAssignments assignments_;
   Access access_;
   bool stopping_ = false;
   uint64_t logins_ = 0;
   std::map<DevicePtr, Export> exports_;
   std::map<std::string, Port> ports_;  // by serial
   std::list<Caller> callers_;
-  Timer retry_;
+  Timer retry_{[this] { devices_changed(); }};
   TaskSet tasks_;
 };
 

@@ -14,14 +14,6 @@
 namespace adbproxy {
 namespace {
 
-// It changes with the file's content. A pipe can be read only once, and never changes.
-std::string stamp_of(const std::string& path) {
-  struct stat file {};
-  if (stat(path.c_str(), &file) != 0 || !S_ISREG(file.st_mode)) return {};
-  return fmt::format("{} {} {}.{}", file.st_ino, file.st_size, file.st_ctim.tv_sec,
-                     file.st_ctim.tv_nsec);
-}
-
 std::string home_folder() {
   const char* home = std::getenv("HOME");
   const passwd* user = home == nullptr ? getpwuid(getuid()) : nullptr;
@@ -45,26 +37,28 @@ Status make_identity(const std::string& path) {
 
 }  // namespace
 
-void Keyring::refresh() {
-  if (stamp_of(path_) == read_stamp_) return;
-  if (auto loaded = load(); !loaded) log::warn("keeping the old keys: {}", loaded.error().text);
-}
-
 bool Keyring::has_settled() {
-  refresh();
-  bool rested = std::exchange(seen_stamp_, read_stamp_) == read_stamp_;
-  return rested && std::exchange(settled_stamp_, read_stamp_) != read_stamp_;
+  file.refresh();
+  if (!passed(settled_)) return false;
+  settled_ = Deadline::never;
+  return true;
 }
 
-Status Keyring::load() {
-  read_stamp_ = stamp_of(path_);
-  auto bytes = read_file(path_);
-  if (!bytes) return error("cannot read {}: {}", path_, bytes.error().text);
-  auto keys = parse_keys_file(*bytes);
-  if (!keys) return error("{}:{}", path_, keys.error().text);
+Status Keyring::take(std::string_view bytes) {
+  auto keys = parse_keys_file(bytes);
+  if (!keys) return keys.error();
   keys_ = std::move(*keys);
-  log::info("read {} key{} from {}", keys_.size(), keys_.size() == 1 ? "" : "s", path_);
+  settled_ = after(900ms);
+  log::info("read {} key{} from {}", keys_.size(), keys_.size() == 1 ? "" : "s", file.path());
   return {};
+}
+
+Eviction Keyring::strangers() const {
+  auto is_stranger = [this](const Client& client, std::string_view /*serial*/) {
+    const std::string& key = client.key.empty() ? client.port_key : client.key;
+    return !key.empty() && find(key) == nullptr;
+  };
+  return {is_stranger, "its key was removed"};
 }
 
 const PublicKey* Keyring::find(std::string_view fingerprint) const {

@@ -2,35 +2,38 @@
 #pragma once
 
 #include "protocol/key.h"
+#include "proxy/gate/client.h"
+#include "proxy/loop/watched_file.h"
 
 namespace adbproxy {
 
+// The keys file, as it last made sense.
 class Keyring {
  public:
-  explicit Keyring(std::string path) : path_(std::move(path)) {}
+  explicit Keyring(std::string path)
+      : file(std::move(path), std::bind_front(&Keyring::take, this), "keys") {}
 
-  // Reads the file. On failure the keys stay as they were.
-  Status load();
-  // Reads it again if it has changed. A failure is logged.
-  void refresh();
-  // Call it every second. True once for each change, when the file has then rested: an editor may
-  // leave it empty for a moment, and that must not throw everyone out.
+  // Call it every second. True once for each change, when the file has then rested: one that is
+  // only half written must not throw anyone out.
   bool has_settled();
 
-  const std::string& path() const { return path_; }
   const std::vector<PublicKey>& keys() const { return keys_; }
   // These give null for a stranger.
   const PublicKey* find(std::string_view fingerprint) const;
   const PublicKey* signer_of(std::string_view token, std::string_view signature) const;
+  // Hits each client that got in with a key which is no longer listed.
+  Eviction strangers() const;
+
+  WatchedFile file;
 
  private:
-  std::string path_;
+  Status take(std::string_view bytes);
+
   std::vector<PublicKey> keys_;
-  std::string read_stamp_;
-  std::string seen_stamp_;
-  std::string settled_stamp_;
+  Deadline settled_ = Deadline::never;
 };
 
+// Our own key, for the TLS port and for links to such ports.
 struct Identity {
   PrivateKey key;
   std::string fingerprint;

@@ -1,10 +1,9 @@
-#include "proxy/host/conversation.h"
-
+// One client's connection, from its first byte until it is answered or becomes a stream.
 #include "protocol/bytes.h"
 #include "protocol/frame.h"
 #include "protocol/text.h"
-#include "proxy/host/address_owner.h"
 #include "proxy/host/listing.h"
+#include "proxy/host/server.h"
 #include "proxy/host/uploads.h"
 #include "proxy/lease/survey.h"
 #include "proxy/loop/log.h"
@@ -19,324 +18,336 @@ constexpr Duration kSilenceTime = 10min;
 
 }  // namespace
 
-Conversation::Conversation(Server& server, BufferedSocket connection, const Ip& peer, Client who,
-                           Admission admission)
-    : server_(server),
-      core_(server.core_),
-      client_(std::move(connection)),
-      fd_(client_.socket.fd()),
-      peer_(peer),
-      admission_(std::move(admission)),
-      who_(std::move(who)),
-      router_(core_.fleet, who_) {
-  if (!who_.key.empty()) server_.key_holders_[fd_] = &who_;
-}
+class Server::Conversation {
+ public:
+  Conversation(Server& server, BufferedSocket connection, const Ip& peer, Client& who,
+               Admission admission)
+      : server_(server),
+        client_(std::move(connection)),
+        peer_(peer),
+        admission_(std::move(admission)),
+        who_(who) {}
 
-Conversation::~Conversation() {
-  auto place = server_.key_holders_.find(fd_);
-  if (place != server_.key_holders_.end() && place->second == &who_)
-    server_.key_holders_.erase(place);
-}
-
-Task<> Conversation::run() {
-  for (;; first_request_ = false) {
-    auto then = co_await next_request();
-    if (!then && !passed(earliest_failure_)) co_await sleep_until(earliest_failure_);
-    if (!then) then = co_await finish(fail_reply(then.error()));
-    if (*then == Then::done) co_return;
-  }
-}
-
-Conversation::Step Conversation::next_request() {
-  if (first_request_) client_.read_now();  // it has often come with the connection
-  if (client_.unread.empty()) {
-    auto spoke = co_await client_.fill(after(kSilenceTime));
-    if (client_.ended) co_return Then::done;
-    if (!spoke) co_return error("no request in {} minutes", kSilenceTime / 1min);
-  }
-  Deadline deadline = after(kRequestTime);
-  while (first_request_ && who_.key.empty() && may_be_http(client_.unread)) {
-    if (client_.unread.size() >= 4) co_return co_await serve_http();
-    if (auto more = co_await client_.fill(deadline); !more) break;
-  }
-  auto text = co_await client_.read_frame(deadline);
-  if (!text)
-    co_return co_await refuse(Refusal::malformed, error("bad request: {}", text.error().text));
-  if (Trace* trace = admission_.trace()) trace->request(*text);
-  auto request = classify(*text);
-  if (!request) co_return co_await refuse(Refusal::malformed, request.error());
-  if (request->tracks()) earliest_failure_ = after(kTrackerPause);
-  co_return co_await dispatch(*text, *request);
-}
-
-Conversation::Step Conversation::dispatch(const std::string& text, const Request& request) {
-  // A key holder may come from anywhere, a tunnel included, so it has no rules of an address.
-  bool needs_address = request.kind == Kind::forward || (request.kind == Kind::reverse && !link_);
-  if (needs_address && !who_.key.empty())
-    return refuse(Refusal::policy, error("on the TLS port, only a link has rules"));
-  switch (request.kind) {
-    case Kind::pick:
-    case Kind::tport: return pick(text, request);
-    case Kind::forward: return forward(request);
-    case Kind::reverse: return reverse(request);
-    case Kind::link: return link(request);
-    case Kind::version:
-      // It can be remembered on a link, which ends when the server does.
-      if (Upstream& only = core_.fleet.first();
-          !core_.fleet.has_labs() && (!only.link() || only.outage()))
-        break;
-      return finish(okay_reply(core_.fleet.version()));
-    case Kind::kill:
-      if (!is_admin()) return kill();
-      log::info("{} is stopping the adb server", peer_.text());
-      break;
-    case Kind::drop_all:
-      if (is_admin()) break;
-      return spare_devices(request.command);
-    case Kind::manage:
-      if (auto allowed = is_admin() ? Status{} : may_manage(request.command); !allowed) {
-        return refuse(Refusal::policy, allowed.error());
-      }
-      if (request.command.starts_with("emulator:") && !is_beside_server()) return ignore_emulator();
-      break;
-    case Kind::host:
-      if (DevicePtr device =
-              request.command == "features" ? router_.linked_device(request) : nullptr)
-        return features(device);
-      if (core_.fleet.keeps_list() && Listing::answers(request)) return list(text, request);
-      break;
-    case Kind::service: break;
-  }
-  return pass_on(text, request);
-}
-
-Conversation::Step Conversation::spare_devices(std::string_view command) {
-  // Appium's next resort is kill-server, which would cost its other sessions their rules.
-  if (command == "reconnect-offline") {
-    return finish(
-        okay_reply("adbproxy: did nothing, since reconnecting everyone's devices needs --admin\n"));
-  }
-  return refuse(Refusal::policy, error("'{}' affects everyone's devices, and needs --admin",
-                                       cut(command, ':').first));
-}
-
-bool Conversation::is_admin() const {
-  return who_.key.empty() && any_contains(server_.policy_.admins, peer_);
-}
-
-Status Conversation::may_manage(std::string_view command) const {
-  if (server_.policy_.lock) {
-    return error("this lab runs with --lock, so '{}' needs --admin", cut(command, ':').first);
-  }
-  if (!consume(command, "disconnect:")) return {};
-  Selector target{Selector::By::serial, std::string(command)};
-  for (const DevicePtr& device : core_.fleet.list()) {
-    bool stays_away = !device->origin.is_socket() || contains(device->serial, "emulator-");
-    if (stays_away && (matches(*device, target) || matches(device->origin, target))) {
-      return error("`adb connect` cannot bring {} back, so disconnecting it needs --admin",
-                   device->serial);
+  Task<> run() {
+    for (;; first_request_ = false) {
+      auto then = co_await next_request();
+      if (!then && !passed(earliest_failure_)) co_await sleep_until(earliest_failure_);
+      if (!then) then = co_await finish(fail_reply(then.error()));
+      if (*then == Then::done) co_return;
     }
   }
-  return {};
-}
 
-bool Conversation::is_beside_server() const {
-  return who_.key.empty() && peer_.is_loopback() && core_.fleet.first().server_files();
-}
+ private:
+  // Each step either fails, which the client is told, or says whether another request follows.
+  enum class Then { next_request, done };
+  using Step = Task<Result<Then>>;
 
-// The server would dial that port on its own loopback. An emulator expects no reply.
-Conversation::Step Conversation::ignore_emulator() {
-  if (!std::exchange(server_.told_of_emulators_, true)) {
-    log::warn(
-        "an emulator on {} announced itself, but the adb server at {} is not on that host. To use "
-        "both, start a local server with `adb -P 5040 start-server`, and run `adbproxy -l 5037 -u "
-        "5040 --lab HOST` beside the emulator",
-        peer_.text(), core_.fleet.first().name());
+  Step next_request() {
+    if (first_request_) client_.read_now();  // it has often come with the connection
+    if (client_.unread.empty()) {
+      auto spoke = co_await client_.fill(after(kSilenceTime));
+      if (client_.ended) co_return Then::done;
+      if (!spoke) co_return error("no request in {} minutes", kSilenceTime / 1min);
+    }
+    Deadline deadline = after(kRequestTime);
+    while (first_request_ && who_.key.empty() && may_be_http(client_.unread)) {
+      if (client_.unread.size() >= 4) co_return co_await serve_http();
+      if (auto more = co_await client_.fill(deadline); !more) break;
+    }
+    auto text = co_await client_.read_frame(deadline);
+    if (!text)
+      co_return co_await refuse(Refusal::malformed, error("bad request: {}", text.error().text));
+    if (Trace* trace = admission_.trace()) trace->request(*text);
+    auto request = classify(*text);
+    if (!request) co_return co_await refuse(Refusal::malformed, request.error());
+    if (request->tracks()) earliest_failure_ = after(kTrackerPause);
+    co_return co_await dispatch(*text, *request);
   }
-  return finish({});
-}
 
-Conversation::Step Conversation::serve_http() {
-  auto request = co_await client_.read_http_request(after(kRequestTime));
-  if (!request) {
-    int status = client_.unread.size() >= kMaxHttpHead ? 431 : 400;
-    Error reason = core_.gate.refuse(Refusal::malformed, peer_.text(), request.error());
-    co_await client_.finish(http_error(status, reason).bytes());
+  Step dispatch(const std::string& text, const Request& request) {
+    // A key holder may come from anywhere, a tunnel included, so it has no rules of an address.
+    bool needs_address = request.kind == Kind::forward || (request.kind == Kind::reverse && !link_);
+    if (needs_address && !who_.key.empty())
+      return refuse(Refusal::policy, error("on the TLS port, only a link has rules"));
+    switch (request.kind) {
+      case Kind::pick:
+      case Kind::tport: return pick(text, request);
+      case Kind::forward: return forward(request);
+      case Kind::reverse: return reverse(request);
+      case Kind::link: return link(request);
+      case Kind::version:
+        // It can be remembered on a link, which ends when the server does.
+        if (Upstream& only = core_.fleet.first();
+            !core_.fleet.has_labs() && (!only.link() || only.outage()))
+          break;
+        return finish(okay_reply(core_.fleet.version()));
+      case Kind::kill:
+        if (!is_admin()) return kill();
+        log::info("{} is stopping the adb server", peer_.text());
+        break;
+      case Kind::drop_all:
+        if (is_admin()) break;
+        return spare_devices(request.command);
+      case Kind::manage:
+        if (auto allowed = is_admin() ? Status{} : may_manage(request.command); !allowed) {
+          return refuse(Refusal::policy, allowed.error());
+        }
+        if (request.command.starts_with("emulator:") && !is_beside_server())
+          return ignore_emulator();
+        break;
+      case Kind::host:
+        if (DevicePtr device =
+                request.command == "features" ? router_.linked_device(request) : nullptr)
+          return features(device);
+        if (core_.fleet.keeps_list() && Listing::answers(request)) return list(text, request);
+        break;
+      case Kind::service: break;
+    }
+    return pass_on(text, request);
+  }
+
+  Step spare_devices(std::string_view command) {
+    // Appium's next resort is kill-server, which would cost its other sessions their rules.
+    if (command == "reconnect-offline") {
+      return finish(okay_reply(
+          "adbproxy: did nothing, since reconnecting everyone's devices needs --admin\n"));
+    }
+    return refuse(Refusal::policy, error("'{}' affects everyone's devices, and needs --admin",
+                                         cut(command, ':').first));
+  }
+
+  bool is_admin() const { return who_.key.empty() && any_contains(server_.policy_.admins, peer_); }
+
+  Status may_manage(std::string_view command) const {
+    if (server_.policy_.lock) {
+      return error("this lab runs with --lock, so '{}' needs --admin", cut(command, ':').first);
+    }
+    if (!consume(command, "disconnect:")) return {};
+    Selector target{Selector::By::serial, std::string(command)};
+    for (const DevicePtr& device : core_.fleet.list()) {
+      bool stays_away = !device->origin.is_socket() || contains(device->serial, "emulator-");
+      if (stays_away && (matches(*device, target) || matches(device->origin, target))) {
+        return error("`adb connect` cannot bring {} back, so disconnecting it needs --admin",
+                     device->serial);
+      }
+    }
+    return {};
+  }
+
+  bool is_beside_server() const {
+    return who_.key.empty() && peer_.is_loopback() && core_.fleet.first().server_files();
+  }
+
+  // The server would dial that port on its own loopback. An emulator expects no reply.
+  Step ignore_emulator() {
+    if (!std::exchange(server_.told_of_emulators_, true)) {
+      log::warn(
+          "an emulator on {} announced itself, but the adb server at {} is not on that host. To "
+          "use "
+          "both, start a local server with `adb -P 5040 start-server`, and run `adbproxy -l 5037 "
+          "-u "
+          "5040 --lab HOST` beside the emulator",
+          peer_.text(), core_.fleet.first().name());
+    }
+    return finish({});
+  }
+
+  Step serve_http() {
+    auto request = co_await client_.read_http_request(after(kRequestTime));
+    if (!request) {
+      int status = client_.unread.size() >= kMaxHttpHead ? 431 : 400;
+      Error reason = core_.gate.refuse(Refusal::malformed, peer_.text(), request.error());
+      co_await client_.finish(http_error(status, reason).bytes());
+      co_return Then::done;
+    }
+    HttpResponse response = co_await server_.web_.respond(*request, peer_, is_admin());
+    std::string bytes = response.bytes(request->method != "HEAD");
+    if (Trace* trace = admission_.trace()) {
+      trace->request(request->method + ' ' + request->path);
+      trace->ended(fmt::format("HTTP {}", response.status));
+    }
+    co_await client_.finish(std::move(bytes));
     co_return Then::done;
   }
-  HttpResponse response = co_await server_.web_.respond(*request, peer_, is_admin());
-  std::string bytes = response.bytes(request->method != "HEAD");
-  if (Trace* trace = admission_.trace()) {
-    trace->request(request->method + ' ' + request->path);
-    trace->ended(fmt::format("HTTP {}", response.status));
-  }
-  co_await client_.finish(std::move(bytes));
-  co_return Then::done;
-}
 
-Conversation::Step Conversation::pick(const std::string& text, const Request& request) {
-  auto id = co_await router_.pick(text, request);
-  if (!id) co_return id.error();
-  if (Trace* trace = admission_.trace()) {
-    trace->note(kToClient,
-                request.kind == Kind::pick ? "OKAY" : fmt::format("OKAY transport id {}", *id));
+  Step pick(const std::string& text, const Request& request) {
+    auto id = co_await router_.pick(text, request);
+    if (!id) co_return id.error();
+    if (Trace* trace = admission_.trace()) {
+      trace->note(kToClient,
+                  request.kind == Kind::pick ? "OKAY" : fmt::format("OKAY transport id {}", *id));
+    }
+    std::string okay = request.kind == Kind::pick ? "OKAY" : "OKAY" + store_le(*id);
+    co_return co_await reply(std::move(okay));
   }
-  std::string okay = request.kind == Kind::pick ? "OKAY" : "OKAY" + store_le(*id);
-  co_return co_await reply(std::move(okay));
-}
 
-Conversation::Step Conversation::features(DevicePtr device) {
-  auto known = co_await features_of(device);
-  if (!known) co_return known.error();
-  co_return co_await finish(okay_reply(*known));
-}
+  Step features(DevicePtr device) {
+    auto known = co_await features_of(device);
+    if (!known) co_return known.error();
+    co_return co_await finish(okay_reply(*known));
+  }
 
-Conversation::Step Conversation::list(const std::string& text, const Request& request) {
-  admission_.open(who_, {}, text);
-  Listing listing(core_.fleet, who_, client_);
-  auto last_words = co_await listing.answer(request);
-  if (!last_words) co_return last_words.error();
-  co_return co_await finish(std::move(*last_words));
-}
+  Step list(const std::string& text, const Request& request) {
+    admission_.open(who_, {}, text);
+    Listing listing(core_.fleet, who_, client_);
+    auto last_words = co_await listing.answer(request);
+    if (!last_words) co_return last_words.error();
+    co_return co_await finish(std::move(*last_words));
+  }
 
-// The client's further bytes wait until the reply begins: the server would take any that came with
-// the request for a part of it.
-Conversation::Step Conversation::pass_on(const std::string& text, const Request& request) {
-  bool for_device = request.kind == Kind::service;
-  if (request.waits() || request.dials()) {
-    auto admitted = core_.gate.admit_wait(admission_);
-    if (!admitted) co_return co_await refuse(Refusal::limit, admitted.error());
-  }
-  if (for_device) {
-    auto fits = co_await router_.check_service(text);
-    if (!fits && fits.error().is_answer()) co_return fits.error();
-    if (!fits) co_return co_await refuse(Refusal::policy, fits.error());
-  }
-  Patience patience = for_device ? while_connected(client_.socket) : Patience(kServerTime);
-  auto upload =
-      for_device ? Upload::of(core_, who_, text, router_.device_of(request)) : std::nullopt;
-  if (auto token = upload ? upload->wants_our_answers() : std::nullopt) {
-    auto taken = core_.cache->answer_on(*token, client_, admission_);
-    co_return taken ? Result<Then>(Then::done) : taken.error();
-  }
-  Result<std::unique_ptr<Layer>> layer;
-  if (upload) {
-    layer = co_await upload->send(router_, request, patience);
-  } else if (auto sent = co_await router_.send(text, request, patience); !sent) {
-    layer = sent.error();
-  }
-  if (!layer) co_return layer.error();
-  if (request.dials() && router_.upstream().unread.starts_with("OKAY")) {
-    // It keeps its place under the limits until the server has dialled, whatever the client does.
-    auto written = co_await client_.write("OKAY", after(kRequestTime));
-    auto dialled = co_await router_.await_dial(request);
-    if (!written || !dialled) co_return Then::done;
-  }
-  admission_.open(who_, router_.serial_of(request), text);
-  if (Trace* trace = admission_.trace()) trace->expect_reply(!for_device);
-  core_.relays.start(std::move(client_), std::move(router_.upstream()), std::move(admission_),
-                     std::move(*layer));
-  co_return Then::done;
-}
-
-Conversation::Step Conversation::forward(const Request& request) {
-  router_.close();
-  auto command = parse_rule_command(request.command);
-  DevicePtr device;
-  if (request.command != "list-forward" && request.command != "killforward-all") {
-    auto found = co_await router_.device_for(request);
-    if (!found) co_return found.error();
-    device = *found;
-  }
-  if (!command) co_return co_await refuse(Refusal::malformed, command.error());
-  Ip dialled = client_.socket.local_address().ip();
-  auto answer = co_await core_.forwards.run(*command, address_owner(), dialled, device,
-                                            while_connected(client_.socket));
-  if (answer) co_return co_await finish(*answer);
-  log::warn("{} on {}: {} failed: {}", peer_.text(), router_.serial_of(request), request.command,
-            answer.error().text);
-  co_return answer.error();
-}
-
-Conversation::Step Conversation::reverse(const Request& request) {
-  if (!router_.has_picked()) co_return adb_error("device offline (no transport)");
-  auto device = co_await router_.device_for(request);
-  if (!device) co_return device.error();
-  OwnerPtr owner = link_ ? link_ : address_owner();
-  auto answer = co_await core_.reverses.run(std::string(request.command), owner, *device,
-                                            while_connected(client_.socket));
-  co_return co_await finish("OKAY" + answer);
-}
-
-// To the caller the server is gone with all its rules. For everyone else nothing happens.
-Conversation::Step Conversation::kill() {
-  if (!who_.key.empty()) co_return co_await finish("OKAY");
-  log::info("{} asked to stop the adb server; dropping only its own rules", peer_.text());
-  OwnerPtr owner = address_owner();
-  RuleCommand remove_all{RuleCommand::Verb::remove_all};
-  auto removed = co_await core_.forwards.run(remove_all, owner, peer_, nullptr,
-                                             while_connected(client_.socket));
-  if (!removed) co_return removed.error();
-  co_await core_.rules.drop_reverses(owner->name);
-  co_return co_await finish("OKAY");
-}
-
-Conversation::Step Conversation::link(const Request& request) {
-  using Verb = LinkRequest::Verb;
-  auto parsed = parse_link_request(request.command);
-  if (!parsed) co_return co_await refuse(Refusal::malformed, parsed.error());
-  std::string token = who_.key + parsed->argument;  // so it works only with the key that made it
-  if (parsed->verb == Verb::as) {
-    auto owner = server_.links_.find(token);
-    if (!owner) co_return owner.error();
-    link_ = *owner;
-    who_ = *link_;
-    co_return co_await reply("OKAY");
-  }
-  if (parsed->verb == Verb::probe) {
-    if (Trace* trace = admission_.trace()) trace->keep_quiet();
-    auto clear = co_await core_.fleet.probe(parsed->argument);
-    if (!clear) co_return clear.error();
-    co_return co_await finish(okay_reply(server_.abilities()));
-  }
-  if (parsed->verb == Verb::leases || parsed->verb == Verb::survey) {
-    if (core_.leases == nullptr)
-      co_return error("it grants no leases; start its adbproxy with --leases FILE");
-    if (parsed->verb == Verb::survey)
-      co_return co_await finish(
-          co_await survey_reply(core_.fleet, *core_.leases, core_.properties));
-    who_.link = token;
-    co_await core_.leases->serve(who_, std::move(client_));
+  // The client's further bytes wait until the reply begins: the server would take any that came
+  // with the request for a part of it.
+  Step pass_on(const std::string& text, const Request& request) {
+    bool for_device = request.kind == Kind::service;
+    if (request.waits() || request.dials()) {
+      auto admitted = core_.gate.admit_wait(admission_);
+      if (!admitted) co_return co_await refuse(Refusal::limit, admitted.error());
+    }
+    if (for_device) {
+      auto fits = co_await router_.check_service(text);
+      if (!fits && fits.error().is_answer()) co_return fits.error();
+      if (!fits) co_return co_await refuse(Refusal::policy, fits.error());
+    }
+    Patience patience = for_device ? while_connected(client_.socket) : Patience(kServerTime);
+    auto upload =
+        for_device ? Upload::of(core_, who_, text, router_.device_of(request)) : std::nullopt;
+    if (auto token = upload ? upload->wants_our_answers() : std::nullopt) {
+      auto taken = core_.cache->answer_on(*token, client_, admission_);
+      co_return taken ? Result<Then>(Then::done) : taken.error();
+    }
+    Result<std::unique_ptr<Layer>> layer;
+    if (upload) {
+      layer = co_await upload->send(router_, request, patience);
+    } else if (auto sent = co_await router_.send(text, request, patience); !sent) {
+      layer = sent.error();
+    }
+    if (!layer) co_return layer.error();
+    if (request.dials() && router_.upstream().unread.starts_with("OKAY")) {
+      // It keeps its place under the limits until the server has dialled, whatever the client does.
+      auto written = co_await client_.write("OKAY", after(kRequestTime));
+      auto dialled = co_await router_.await_dial(request);
+      if (!written || !dialled) co_return Then::done;
+    }
+    admission_.open(who_, router_.serial_of(request), text);
+    if (Trace* trace = admission_.trace()) trace->expect_reply(!for_device);
+    core_.relays.start(std::move(client_), std::move(router_.upstream()), std::move(admission_),
+                       std::move(*layer));
     co_return Then::done;
   }
-  Status taken;
-  if (parsed->verb == Verb::link) {
-    taken = co_await server_.links_.open(token, who_, client_, admission_);
-  } else {
-    taken = server_.links_.claim(token, client_);
+
+  Step forward(const Request& request) {
+    router_.close();
+    auto command = parse_rule_command(request.command);
+    DevicePtr device;
+    if (request.command != "list-forward" && request.command != "killforward-all") {
+      auto found = co_await router_.device_for(request);
+      if (!found) co_return found.error();
+      device = *found;
+    }
+    if (!command) co_return co_await refuse(Refusal::malformed, command.error());
+    Ip dialled = client_.socket.local_address().ip();
+    auto answer = co_await core_.forwards.run(*command, server_.address_owner(peer_.client()),
+                                              dialled, device, while_connected(client_.socket));
+    if (answer) co_return co_await finish(*answer);
+    log::warn("{} on {}: {} failed: {}", peer_.text(), router_.serial_of(request), request.command,
+              answer.error().text);
+    co_return answer.error();
   }
-  if (!taken) co_return taken.error();
-  co_return Then::done;
-}
 
-Conversation::Step Conversation::reply(std::string bytes) {
-  auto written = co_await client_.write(bytes, after(kRequestTime));
-  co_return written ? Then::next_request : Then::done;
-}
+  Step reverse(const Request& request) {
+    if (!router_.has_picked()) co_return adb_error("device offline (no transport)");
+    auto device = co_await router_.device_for(request);
+    if (!device) co_return device.error();
+    OwnerPtr owner = link_ ? link_ : server_.address_owner(peer_.client());
+    auto answer = co_await core_.reverses.run(std::string(request.command), owner, *device,
+                                              while_connected(client_.socket));
+    co_return co_await finish("OKAY" + answer);
+  }
 
-Conversation::Step Conversation::finish(std::string last_words) {
-  router_.close();
-  if (Trace* trace = admission_.trace()) trace->reply(last_words);
-  co_await client_.finish(std::move(last_words));
-  co_return Then::done;
-}
+  // To the caller the server is gone with all its rules. For everyone else nothing happens.
+  Step kill() {
+    if (!who_.key.empty()) co_return co_await finish("OKAY");
+    log::info("{} asked to stop the adb server; dropping only its own rules", peer_.text());
+    OwnerPtr owner = server_.address_owner(peer_.client());
+    RuleCommand remove_all{RuleCommand::Verb::remove_all};
+    auto removed = co_await core_.forwards.run(remove_all, owner, peer_, nullptr,
+                                               while_connected(client_.socket));
+    if (!removed) co_return removed.error();
+    co_await core_.rules.drop_reverses(owner->name);
+    co_return co_await finish("OKAY");
+  }
 
-Conversation::Step Conversation::refuse(Refusal kind, Error reason) {
-  return finish(fail_reply(core_.gate.refuse(kind, who_.text(), std::move(reason))));
-}
+  Step link(const Request& request) {
+    using Verb = LinkRequest::Verb;
+    auto parsed = parse_link_request(request.command);
+    if (!parsed) co_return co_await refuse(Refusal::malformed, parsed.error());
+    std::string token = who_.key + parsed->argument;  // so it works only with the key that made it
+    if (parsed->verb == Verb::as) {
+      auto owner = server_.links_.find(token);
+      if (!owner) co_return owner.error();
+      link_ = *owner;
+      who_ = *link_;
+      co_return co_await reply("OKAY");
+    }
+    if (parsed->verb == Verb::probe) {
+      if (Trace* trace = admission_.trace()) trace->keep_quiet();
+      auto clear = co_await core_.fleet.probe(parsed->argument);
+      if (!clear) co_return clear.error();
+      co_return co_await finish(okay_reply(server_.abilities()));
+    }
+    if (parsed->verb == Verb::leases || parsed->verb == Verb::survey) {
+      if (core_.leases == nullptr)
+        co_return error("it grants no leases; start its adbproxy with --leases FILE");
+      if (parsed->verb == Verb::survey)
+        co_return co_await finish(
+            co_await survey_reply(core_.fleet, *core_.leases, core_.properties));
+      who_.link = token;
+      co_await core_.leases->serve(who_, std::move(client_));
+      co_return Then::done;
+    }
+    Status taken;
+    if (parsed->verb == Verb::link) {
+      taken = co_await server_.links_.open(token, who_, client_, admission_);
+    } else {
+      taken = server_.links_.claim(token, client_);
+    }
+    if (!taken) co_return taken.error();
+    co_return Then::done;
+  }
 
-OwnerPtr Conversation::address_owner() {
-  return std::make_shared<AddressOwner>(peer_.client(), core_.relays, server_.tasks_);
+  Step reply(std::string bytes) {
+    auto written = co_await client_.write(bytes, after(kRequestTime));
+    co_return written ? Then::next_request : Then::done;
+  }
+
+  Step finish(std::string last_words) {
+    router_.close();
+    if (Trace* trace = admission_.trace()) trace->reply(last_words);
+    co_await client_.finish(std::move(last_words));
+    co_return Then::done;
+  }
+
+  Step refuse(Refusal kind, Error reason) {
+    return finish(fail_reply(core_.gate.refuse(kind, who_.text(), std::move(reason))));
+  }
+
+  Server& server_;
+  const Core& core_ = server_.core_;
+  BufferedSocket client_;
+  Ip peer_;
+  Admission admission_;
+  Client& who_;
+  Router router_{core_.fleet, who_};
+  bool first_request_ = true;
+  Deadline earliest_failure_{};
+  OwnerPtr link_;  // the link that this connection acts for
+};
+
+Task<> Server::converse(BufferedSocket connection, Ip peer, Client who, Admission admission) {
+  if (!who.key.empty()) key_holders_[&who] = connection.socket.fd();
+  Conversation conversation(*this, std::move(connection), peer, who, std::move(admission));
+  co_await conversation.run();
+  key_holders_.erase(&who);
 }
 
 }  // namespace adbproxy

@@ -83,13 +83,10 @@ void Links::close(const std::string& token, std::string_view why) {
 }
 
 void Links::evict(const Eviction& eviction) {
-  for (const auto& [token, link] : decltype(links_)(links_)) {
+  auto all = links_;  // closing one takes it out
+  for (const auto& [token, link] : all) {
     if (eviction.hits(*link, {})) close(token, eviction.why);
   }
-}
-
-void Links::close_all() {
-  while (!links_.empty()) close(std::string(links_.begin()->first), "shutting down");
 }
 
 // A link from before our upstream's restart knows its devices by ids that now mean others.

@@ -17,7 +17,6 @@ class Links {
   // Makes `claimant` the client's side of a waiting stream.
   Status claim(const std::string& token, BufferedSocket& claimant);
   void evict(const Eviction& eviction);
-  void close_all();
 
  private:
   class Link;

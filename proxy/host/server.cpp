@@ -2,8 +2,6 @@
 
 #include <algorithm>
 
-#include "proxy/host/conversation.h"
-
 namespace adbproxy {
 namespace {
 
@@ -17,24 +15,28 @@ std::string_view hint_for(const Address& refused) {
                                 : "";
 }
 
-Task<> converse(Server& server, BufferedSocket connection, Ip peer, Client who,
-                Admission admission) {
-  Conversation conversation(server, std::move(connection), peer, std::move(who),
-                            std::move(admission));
-  co_await conversation.run();
-}
-
 }  // namespace
 
+Server::Server(const Core& core, Policy policy, Web web)
+    : core_(core), policy_(std::move(policy)), web_(std::move(web)), links_(core) {
+  core.fleet.on_eviction([this](const Eviction& eviction) {
+    links_.evict(eviction);
+    for (const auto& [client, fd] : key_holders_) {
+      if (eviction.hits(*client, {})) shutdown(fd, SHUT_RDWR);
+    }
+  });
+}
+
 Result<std::vector<Address>> Server::listen(const std::vector<Address>& addresses) {
+  auto accept = [this](Socket socket, const Ip& peer) {
+    welcome(BufferedSocket(std::move(socket)), {peer});
+  };
   std::vector<Address> bound;
   for (const Address& address : addresses) {
     bool v4_has_own = std::ranges::any_of(addresses, [&](const Address& other) {
       return other.ip().is_v4() && other.port() == address.port();
     });
-    auto listener = Listener::open(
-        address, [this](Socket socket, const Ip& peer) { accept(std::move(socket), peer); },
-        v4_has_own);
+    auto listener = Listener::open(address, accept, v4_has_own);
     if (!listener) {
       return error("cannot listen on {}: {}{}", address.text(), listener.error().text,
                    hint_for(address));
@@ -47,29 +49,15 @@ Result<std::vector<Address>> Server::listen(const std::vector<Address>& addresse
 
 void Server::stop() {
   listeners_.clear();
-  links_.close_all();
+  links_.evict({[](const Client&, std::string_view) { return true; }, "shutting down"});
 }
 
-void Server::welcome(BufferedSocket peer, const Client& client) {
-  auto admission = core_.gate.admit_for(client.address);
-  if (!admission) return core_.gate.turn_away(std::move(peer), client.address, admission.error());
-  tasks_.add(converse(*this, std::move(peer), client.address, client, std::move(*admission)));
-}
-
-void Server::evict(const Eviction& eviction) {
-  links_.evict(eviction);
-  for (const auto& [fd, client] : key_holders_) {
-    if (eviction.hits(*client, {})) shutdown(fd, SHUT_RDWR);
-  }
-}
-
-void Server::accept(Socket socket, const Ip& peer) {
-  auto admission = core_.gate.admit(peer);
+void Server::welcome(BufferedSocket peer, Client client) {
+  Ip from = std::exchange(client.address, client.address.client());
+  auto admission = client.key.empty() ? core_.gate.admit(from) : core_.gate.admit_for(from);
   if (!admission)
-    return core_.gate.turn_away(BufferedSocket(std::move(socket)), peer, admission.error(),
-                                web_.monitor);
-  tasks_.add(converse(*this, BufferedSocket(std::move(socket)), peer, {peer.client()},
-                      std::move(*admission)));
+    return core_.gate.turn_away(std::move(peer), from, admission.error(), web_.monitor);
+  tasks_.add(converse(std::move(peer), from, std::move(client), std::move(*admission)));
 }
 
 std::string Server::abilities() const {

@@ -5,6 +5,7 @@
 
 namespace adbproxy {
 
+// Who may do what affects everyone.
 struct Policy {
   std::vector<Network> admins;
   bool lock = false;  // connecting and dropping single devices needs an admin too
@@ -18,22 +19,20 @@ class Server {
   };
 
   // `web` answers the HTTP requests that arrive on the same ports.
-  Server(const Core& core, Policy policy, Web web)
-      : core_(core), policy_(std::move(policy)), web_(std::move(web)), links_(core) {}
+  Server(const Core& core, Policy policy, Web web);
 
   // Gives the addresses, with their ports filled in.
   Result<std::vector<Address>> listen(const std::vector<Address>& addresses);
-  // For a connection that the TLS door has let in.
-  void welcome(BufferedSocket peer, const Client& client);
-  // Ends the links and conversations of key holders.
-  void evict(const Eviction& eviction);
+  // For a new connection, also one that the TLS port has let in.
+  void welcome(BufferedSocket peer, Client client);
   // Open streams go on.
   void stop();
 
  private:
-  friend class Conversation;
-  void accept(Socket socket, const Ip& peer);
-
+  class Conversation;
+  Task<> converse(BufferedSocket connection, Ip peer, Client who, Admission admission);
+  // The owner of rules that is just a client's address.
+  OwnerPtr address_owner(const Ip& client);
   std::string abilities() const;
 
   Core core_;
@@ -42,7 +41,7 @@ class Server {
   Links links_;
   bool told_of_emulators_ = false;
   std::vector<std::unique_ptr<Listener>> listeners_;
-  std::map<int, const Client*> key_holders_;  // in conversation, by descriptor
+  std::map<const Client*, int> key_holders_;  // in conversation, with their descriptors
   TaskSet tasks_;
 };
 

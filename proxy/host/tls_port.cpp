@@ -51,14 +51,14 @@ Task<> TlsPort::greet(BufferedSocket peer, Ip from) {
     if (peer.socket.tls() == nullptr) co_await peer.finish(fail_reply(reason), 1s);
     co_return;
   }
-  keyring_.refresh();
+  keyring_.file.refresh();
   std::string fingerprint = peer.socket.tls()->peer_fingerprint();
   if (const PublicKey* key = keyring_.find(fingerprint)) {
     peer.socket.tls()->grant_resumption();
     co_return welcome_(std::move(peer), {from.client(), key->user(), {}, fingerprint});
   }
   gate_.refuse(Refusal::login, from.text(),
-               error("the key {} is not in {}", fingerprint, keyring_.path()));
+               error("the key {} is not in {}", fingerprint, keyring_.file.path()));
   co_await peer.finish(fail_reply(error("{}", kUnlistedKey)), 1s);
 }
 
