@@ -17,7 +17,7 @@ void notify_systemd(std::string_view state) {
   auto address = Address::unix_socket({kind, std::string(name)});
   if (!address) return;
   Fd fd(socket(AF_UNIX, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
-  sendto(fd.get(), state.data(), state.size(), 0, address->raw(), address->size());
+  sendto(fd.get(), state.data(), state.size(), 0, &address->raw.any, address->size);
 }
 
 // With no command: serves until a signal. A second one cuts the grace time short.

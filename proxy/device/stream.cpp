@@ -147,7 +147,7 @@ void Stream::ready(int /*fd*/, int events) {
   if ((events & kReadable) != 0) has_input_ = true;
   if ((events & kWritable) != 0) {
     sink_gone_ = !backlog_.flush(peer_.socket);
-    if (sink_gone_) backlog_ = {};
+    if (sink_gone_) backlog_.take_all();
     if (closed_) timer_.stop();  // it is still draining, so settle() grants more time
     acknowledge();
   }
@@ -161,7 +161,7 @@ void Stream::time_out() {
 
 void Stream::abort(std::string_view why) {
   admission_.end(why);
-  backlog_ = {};
+  backlog_.take_all();
   close();
 }
 

@@ -1,8 +1,6 @@
 // Carries a device connection's packets: over plain TCP, TLS or a WebSocket.
 #pragma once
 
-#include <list>
-
 #include "protocol/packet.h"
 #include "protocol/websocket.h"
 #include "proxy/relay/pipes.h"
@@ -12,21 +10,18 @@ namespace adbproxy {
 // Bytes that a socket has not taken yet. It holds no memory while it is empty.
 class ByteQueue {
  public:
-  size_t size() const { return size_; }
-  bool empty() const { return size_ == 0; }
+  size_t size() const { return bytes_.size() - sent_; }
+  bool empty() const { return bytes_.empty(); }
 
   // Sends `bytes` and `more` after what is queued, and queues what the socket does not take.
   Status send(const Socket& socket, std::string_view bytes, std::string_view more = {});
   Status send(const Socket& socket, std::string_view bytes, Pipes::Pipe& more);
   Status flush(const Socket& socket);
-  std::string take_all();
+  std::string take_all() { return std::exchange(bytes_, {}).erase(0, std::exchange(sent_, 0)); }
 
  private:
-  void push(std::string_view bytes);
-
-  std::list<std::string> chunks_;
-  size_t sent_ = 0;  // of the first chunk
-  size_t size_ = 0;
+  std::string bytes_;
+  size_t sent_ = 0;  // at their front
 };
 
 // The client's socket, and the framing that it has asked for.

@@ -4,12 +4,6 @@
 
 namespace adbproxy {
 
-Quota::Quota(std::string what, std::string advice, size_t total, size_t most_for_one)
-    : what_(std::move(what)),
-      advice_(std::move(advice)),
-      total_(total),
-      most_for_one_(most_for_one) {}
-
 void Quota::resize(size_t total, std::string advice) {
   total_ = total;
   advice_ = std::move(advice);

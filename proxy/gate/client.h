@@ -9,6 +9,7 @@
 
 namespace adbproxy {
 
+// Whom a connection, a rule or a lease belongs to.
 struct Client {
   Ip address;
   std::string user{};  // a key's comment, or a link's number
@@ -29,6 +30,7 @@ struct Eviction {
   std::string_view why;  // a literal
 };
 
+// A limit on something, of which one address gets three quarters at most.
 class Quota {
   struct Account {
     Quota* quota;
@@ -44,7 +46,10 @@ class Quota {
   using Slot = std::unique_ptr<Account, Release>;
 
   // `what` names the things counted, and `advice` says how to get more.
-  Quota(std::string what, std::string advice, size_t total, size_t most_for_one = SIZE_MAX);
+  Quota(std::string what, std::string advice, size_t total, size_t most_for_one = SIZE_MAX)
+      : what_(std::move(what)), most_for_one_(most_for_one) {
+    resize(total, std::move(advice));
+  }
   Quota(const Quota&) = delete;
 
   // Slots that are taken stay so.
@@ -57,7 +62,7 @@ class Quota {
  private:
   std::string what_;
   std::string advice_;
-  size_t total_;
+  size_t total_ = 0;
   size_t most_for_one_;
   size_t used_ = 0;
   std::map<Ip, Account> accounts_;

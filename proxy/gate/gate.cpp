@@ -7,7 +7,7 @@
 namespace adbproxy {
 namespace {
 
-constexpr size_t kMaxFarewells = 16;
+constexpr size_t kMaxTurnedAway = 16;
 constexpr auto kRaiseOurs = "see --max-connections";
 constexpr auto kRaiseServers = "raise the adb server's file limit";
 
@@ -20,8 +20,7 @@ struct TurnedAway {
   std::string words;
 };
 
-Task<> say_farewell(BufferedSocket connection, Error reason, bool forbidden,
-                    Gate::Monitor monitor) {
+Task<> tell_why(BufferedSocket connection, Error reason, bool forbidden, Gate::Monitor monitor) {
   TurnedAway last{std::move(connection), fail_reply(reason)};
   BufferedSocket& peer = last.peer;
   Deadline deadline = after(500ms);
@@ -81,24 +80,25 @@ void Gate::fit_to_server(std::optional<size_t> files) {
 }
 
 void Gate::evict(const Eviction& eviction) {
-  for (auto& [use, traffic] : uses_)
-    traffic.evictions += eviction.hits(use.client, use.serial) ? 1 : 0;
+  for (auto& [use, traffic] : uses_) {
+    if (eviction.hits(use.client, use.serial)) traffic.evictions++;
+  }
 }
 
 Error Gate::refuse(Refusal kind, std::string_view client, Error reason) {
   refusals_[static_cast<size_t>(kind)]++;
-  // The log rations lines by their format's address. One kind must not crowd out the others.
-  static const std::vector<std::string> formats(kRefusalNames.size(), "refused {}: {}");
-  log::warn(fmt::runtime(formats[static_cast<size_t>(kind)]), client, reason.text);
+  // Each kind is a topic of its own, so that none crowds the others out of the log.
+  log::write(log::Level::warn, kRefusalNames[static_cast<size_t>(kind)],
+             fmt::format("refused {}: {}", client, reason.text));
   return reason;
 }
 
 // The oldest makes room, so that silent peers cannot keep a health check out.
 void Gate::turn_away(BufferedSocket connection, const Ip& peer, Error reason, Monitor monitor) {
-  farewells_.remove_if([](const Task<>& farewell) { return farewell.done(); });
-  if (farewells_.size() == kMaxFarewells) farewells_.pop_front();
-  farewells_.push_back(
-      say_farewell(std::move(connection), std::move(reason), !allows(peer), std::move(monitor)));
+  turning_away_.remove_if([](const Task<>& task) { return task.done(); });
+  if (turning_away_.size() == kMaxTurnedAway) turning_away_.pop_front();
+  turning_away_.push_back(
+      tell_why(std::move(connection), std::move(reason), !allows(peer), std::move(monitor)));
 }
 
 Admission::Admission(Gate& gate, Quota::Slot slot) : gate_(&gate), slot_(std::move(slot)) {

@@ -79,7 +79,7 @@ class Gate {
   std::array<uint64_t, kRefusalNames.size()> refusals_{};
   Traffic traffic_;
   std::map<Use, Traffic> uses_;  // only while they have holders
-  std::list<Task<>> farewells_;
+  std::list<Task<>> turning_away_;
 };
 
 // One admitted connection or device-port stream. It is small, since every idle stream holds one.

@@ -33,65 +33,59 @@ struct Output {
   std::string text;
 };
 
-class Process {
- public:
-  Process() = default;
-  Process(const Process&) = delete;
+// A program in a process group of its own, which ends with this unless the program has exited.
+struct Process {
   ~Process() { kill_group(); }
 
   Status start(std::vector<std::string> arguments, std::vector<std::string> environment) {
     if (!out.ours || !err.ours) return system_error(EMFILE);
     auto argv = c_strings(arguments);
     auto envp = c_strings(environment);
-    std::array<uv_stdio_container_t, 3> stdio{};
-    stdio[1].flags = stdio[2].flags = UV_INHERIT_FD;
-    stdio[1].data.fd = out.theirs.get();
-    stdio[2].data.fd = err.theirs.get();
-    uv_process_options_t options{};
-    options.exit_cb = on_exit;
-    options.file = argv[0];
-    options.args = argv.data();
-    options.env = envp.data();
-    options.flags = UV_PROCESS_DETACHED;  // a group of its own, to be killed as one
-    options.stdio_count = stdio.size();
-    options.stdio = stdio.data();
-    handle_.reset(new uv_process_t{});
-    int code = uv_spawn(loop(), handle_.get(), &options);
-    handle_->data = this;
-    running_ = code == 0;
-    return running_ ? Status{} : system_error(-code);
+    std::array<uv_stdio_container_t, 3> stdio{
+        {{}, {UV_INHERIT_FD, {.fd = out.theirs.get()}}, {UV_INHERIT_FD, {.fd = err.theirs.get()}}}};
+    uv_process_options_t options{on_exit,
+                                 argv[0],
+                                 argv.data(),
+                                 envp.data(),
+                                 nullptr,
+                                 UV_PROCESS_DETACHED,
+                                 stdio.size(),
+                                 stdio.data(),
+                                 0,
+                                 0};
+    handle.reset(new uv_process_t{});
+    int code = uv_spawn(loop(), handle.get(), &options);
+    handle->data = this;
+    running = code == 0;
+    return running ? Status{} : system_error(-code);
   }
 
-  // False at the deadline.
-  Task<bool> wait(Deadline deadline) {
-    while (running_ && !passed(deadline)) {
-      co_await exited_.wait(after(20ms));
+  Task<> wait(Deadline deadline) {
+    while (running && !passed(deadline)) {
+      co_await exited.wait(after(20ms));
       out.drain();
       err.drain();
     }
-    co_return !running_;
   }
 
   void kill_group() const {
-    if (running_) kill(-handle_->pid, SIGKILL);
+    if (running) kill(-handle->pid, SIGKILL);
+  }
+
+  static void on_exit(uv_process_t* ended, int64_t status, int signal) {
+    auto* self = static_cast<Process*>(ended->data);
+    self->running = false;
+    if (status != 0) self->failure = fmt::format("exit status {}", status);
+    if (signal != 0) self->failure = fmt::format("signal {}", signal);
+    self->exited.notify();
   }
 
   Output out;
   Output err;
   std::string failure;  // how it ended, unless that was well
-
- private:
-  static void on_exit(uv_process_t* handle, int64_t status, int signal) {
-    auto* self = static_cast<Process*>(handle->data);
-    self->running_ = false;
-    if (status != 0) self->failure = fmt::format("exit status {}", status);
-    if (signal != 0) self->failure = fmt::format("signal {}", signal);
-    self->exited_.notify();
-  }
-
-  Handle<uv_process_t> handle_;
-  bool running_ = false;
-  Event exited_;
+  Handle<uv_process_t> handle;
+  bool running = false;
+  Event exited;
 };
 
 }  // namespace
@@ -119,7 +113,8 @@ Task<Result<std::string>> run_program(std::string role, std::vector<std::string>
   if (auto started = process.start(arguments, environment_with(variables)); !started) {
     co_return error("cannot run the {} {}: {}", role, arguments.front(), started.error().text);
   }
-  if (bool ended = co_await process.wait(after(time)); !ended) {
+  co_await process.wait(after(time));
+  if (process.running) {
     process.kill_group();
     co_await process.wait(after(1s));
     co_return error("the {} did not finish in {} s", role, time / 1s);

@@ -20,9 +20,9 @@ namespace {
 constexpr size_t kMaxText = 1500;  // has room for a public key
 constexpr size_t kMaxBacklog = 256 << 10;
 constexpr Duration kWindow = 10s;
-constexpr size_t kLinesPerFormat = 20;
+constexpr size_t kLinesPerTopic = 20;
 
-// The warnings with one format in the current window.
+// The warnings on one topic in the current window.
 struct Repeats {
   Deadline window_end{};
   std::set<std::string> written;
@@ -84,11 +84,11 @@ void close_window(Repeats& seen) {
   seen = {};
 }
 
-bool suppress(const char* format, const std::string& text) {
-  Repeats& seen = repeats[format];
+bool suppress(const char* topic, const std::string& text) {
+  Repeats& seen = repeats[topic];
   close_window(seen);
   if (seen.written.empty()) seen.window_end = after(kWindow);
-  if (seen.written.size() < kLinesPerFormat && seen.written.insert(text).second) return false;
+  if (seen.written.size() < kLinesPerTopic && seen.written.insert(text).second) return false;
   seen.suppressed++;
   seen.last_suppressed = text;
   return true;
@@ -100,15 +100,15 @@ void set_level(Level level) { threshold = level; }
 bool enabled(Level level) { return level <= threshold || level == Level::trace; }
 uint64_t lost_lines() { return lost; }
 
-void write(Level level, fmt::string_view format, fmt::format_args args) {
-  std::string text = fmt::vformat(format, args);
+void write(Level level, const char* topic, std::string text) {
+  if (!enabled(level)) return;
   if (text.size() > kMaxText) text.replace(kMaxText / 2, text.size() - kMaxText, "[...]");
-  if (level != Level::warn || !suppress(format.data(), text)) emit(level, text);
+  if (level != Level::warn || !suppress(topic, text)) emit(level, text);
 }
 
 void flush() {
   write_backlog();
-  for (auto& [format, seen] : repeats) close_window(seen);
+  for (auto& [topic, seen] : repeats) close_window(seen);
   if (lost > lost_and_told && backlog.empty()) {
     uint64_t count = lost - std::exchange(lost_and_told, lost);
     emit(Level::warn, fmt::format("{} log lines were lost to a stalled reader", count));

@@ -4,7 +4,7 @@
 #include <fmt/core.h>
 
 #include <cstdint>
-#include <string_view>
+#include <string>
 
 namespace adbproxy::log {
 
@@ -14,8 +14,8 @@ enum class Level { error, warn, info, detail, trace };
 void set_level(Level level);
 bool enabled(Level level);
 
-// Warnings are rate-limited: by their text, and more loosely by their format.
-void write(Level level, fmt::string_view format, fmt::format_args args);
+// Warnings are rate-limited: by their text, and more loosely by their `topic`, a literal.
+void write(Level level, const char* topic, std::string text);
 
 // Writes what a slow reader held up, and the counts of suppressed lines. Call it now and then.
 void flush();
@@ -27,7 +27,9 @@ template <Level level>
 struct Writer {
   template <class... Args>
   void operator()(fmt::format_string<Args...> format, Args&&... args) const {
-    if (enabled(level)) write(level, format, fmt::make_format_args(args...));
+    if (enabled(level))
+      write(level, fmt::string_view(format).data(),
+            fmt::vformat(format, fmt::make_format_args(args...)));
   }
 };
 

@@ -1,28 +1,13 @@
 #include "proxy/loop/sync.h"
 
 #include <algorithm>
-#include <mutex>
+#include <atomic>
 #include <thread>
 
 namespace adbproxy {
-namespace {
-
-// The thread rings it, unless the task has taken it away.
-struct Bell {
-  std::mutex mutex;
-  uv_async_t* handle = nullptr;
-};
-
-}  // namespace
 
 Event::Wait::~Wait() {
-  if (event_ != nullptr && timer_) event_->waiting_.erase(place_);
-}
-
-void Event::Wait::await_suspend(std::coroutine_handle<> task) {
-  place_ = event_->waiting_.insert(event_->waiting_.end(), this);
-  timer_.emplace([task] { task.resume(); });
-  timer_->start(deadline_);
+  if (event_ != nullptr) event_->waiting_.erase(place_);
 }
 
 Event::~Event() {
@@ -32,44 +17,34 @@ Event::~Event() {
 void Event::notify() {
   for (Wait* wait : std::exchange(waiting_, {})) {
     wait->event_ = nullptr;
-    wait->notified_ = true;
-    wait->timer_->start(after(0ms));
+    wait->happened_ = true;
+    wait->timer_.start(after(0ms));
   }
-}
-
-Task<> sleep_until(Deadline deadline) {
-  Event never;
-  co_await never.wait(deadline);
 }
 
 void FirstOf::await_suspend(std::coroutine_handle<> task) {
   for (auto* caller : callers_) *caller = task;
-  ready_ = true;
-  timer_.emplace([this, task] {
-    ready_ = false;
-    task.resume();
-  });
-  timer_->start(deadline_);
+  TimedWait::await_suspend(task);
 }
 
 bool FirstOf::await_resume() {
   detach();
-  return ready_;
+  return std::ranges::any_of(frames_, [](auto frame) { return !frame || frame.done(); });
 }
 
 void FirstOf::detach() {
   for (auto* caller : std::exchange(callers_, {})) *caller = std::noop_coroutine();
-  timer_.reset();
+  timer_.stop();
 }
 
-// A coroutine may be destroyed only while it is suspended, so a job frees itself by awaiting this.
+// A coroutine may be destroyed only while it is suspended, so a task frees itself by awaiting this.
 struct TaskSet::Erase : std::suspend_always {
-  Erase(TaskSet& owner, Place at) : jobs(owner), place(at) {}
-  void await_suspend(std::coroutine_handle<> /*job*/) const {
-    if (jobs.tasks_.size() == 1) jobs.idle_.notify();
-    jobs.tasks_.erase(place);
+  Erase(TaskSet& owner, Place at) : set(owner), place(at) {}
+  void await_suspend(std::coroutine_handle<> /*task*/) const {
+    if (set.tasks_.size() == 1) set.idle_.notify();
+    set.tasks_.erase(place);
   }
-  TaskSet& jobs;
+  TaskSet& set;
   Place place;
 };
 
@@ -89,16 +64,16 @@ Task<> TaskSet::wait_until_idle() {
   while (!tasks_.empty()) co_await idle_.wait();
 }
 
-KeyedMutex::Lock::Lock(KeyedMutex& turns, std::string key) : turns_(turns), key_(std::move(key)) {
-  turns_.queues_[key_].push_back(this);
+KeyedMutex::Lock::Lock(KeyedMutex& mutex, std::string key) : mutex_(mutex), key_(std::move(key)) {
+  mutex_.queues_[key_].push_back(this);
 }
 
 KeyedMutex::Lock::~Lock() {
-  auto& queue = turns_.queues_[key_];
+  auto& queue = mutex_.queues_[key_];
   bool was_first = queue.front() == this;
   queue.erase(std::find(queue.begin(), queue.end(), this));
   if (queue.empty()) {
-    turns_.queues_.erase(key_);
+    mutex_.queues_.erase(key_);
   } else if (was_first) {
     queue.front()->reached_.notify();
   }
@@ -106,39 +81,29 @@ KeyedMutex::Lock::~Lock() {
 
 Task<std::unique_ptr<KeyedMutex::Lock>> KeyedMutex::take(std::string key,
                                                          std::optional<Patience> patience) {
-  auto turn = std::make_unique<Lock>(*this, key);
+  auto lock = std::make_unique<Lock>(*this, key);
   Deadline deadline = patience ? after(patience->least) : Deadline::never;
-  while (queues_[key].front() != turn.get()) {
-    bool reached = co_await turn->reached_.wait(deadline);
+  while (queues_[key].front() != lock.get()) {
+    bool reached = co_await lock->reached_.wait(deadline);
     if (!reached && !patience->extend(deadline)) co_return nullptr;
   }
-  co_return std::move(turn);
+  co_return std::move(lock);
 }
 
+// The thread may outlive the loop, so it wakes nobody. We look, less often as time goes by.
 Task<> in_background(std::function<void()> work) {
-  Event done;
-  Handle<uv_async_t> handle(new uv_async_t);
-  uv_async_init(loop(), handle.get(),
-                [](uv_async_t* rung) { static_cast<Event*>(rung->data)->notify(); });
-  handle->data = &done;
-  auto bell = std::make_shared<Bell>();
-  bell->handle = handle.get();
-  auto take_away = [](Bell* taken) {
-    std::lock_guard lock(taken->mutex);
-    taken->handle = nullptr;
+  auto done = std::make_shared<std::atomic<bool>>();
+  auto whole = [work, done] {
+    work();
+    *done = true;
   };
-  std::unique_ptr<Bell, decltype(take_away)> guard(bell.get(), take_away);
   try {
-    std::thread([bell, work] {
-      work();
-      std::lock_guard lock(bell->mutex);
-      if (bell->handle != nullptr) uv_async_send(bell->handle);
-    }).detach();
+    std::thread(whole).detach();
   } catch (const std::system_error&) {
-    work();  // with no thread to be had, late is better than never
-    co_return;
+    whole();  // with no thread to be had, late is better than never
   }
-  co_await done.wait();
+  for (uint64_t start = now_ms(); !*done;)
+    co_await sleep_for(Duration(1 + (now_ms() - start) / 16));
 }
 
 }  // namespace adbproxy

@@ -2,10 +2,8 @@
 // from the loop, never inside the call that woke it.
 #pragma once
 
-#include <functional>
 #include <list>
 #include <map>
-#include <memory>
 #include <string>
 #include <vector>
 
@@ -14,25 +12,40 @@
 
 namespace adbproxy {
 
+// Awaits true once `happened_` is set and the task resumed, or false at the deadline.
+class TimedWait {
+ public:
+  explicit TimedWait(Deadline deadline) : deadline_(deadline) {}
+
+  static bool await_ready() { return false; }
+  void await_suspend(std::coroutine_handle<> task) {
+    task_ = task;
+    timer_.start(deadline_);
+  }
+  bool await_resume() const { return happened_; }
+
+ protected:
+  Deadline deadline_;
+  bool happened_ = false;
+  std::coroutine_handle<> task_;
+  Timer timer_{[this] { task_.resume(); }};
+};
+
+// Wakes all who wait for it now. It remembers nothing.
 class Event {
  public:
-  class Wait {
+  class Wait : public TimedWait {
    public:
-    Wait(Event& event, Deadline deadline) : event_(&event), deadline_(deadline) {}
-    Wait(const Wait&) = delete;
+    Wait(Event& event, Deadline deadline)
+        : TimedWait(deadline),
+          event_(&event),
+          place_(event.waiting_.insert(event.waiting_.end(), this)) {}
     ~Wait();
-
-    static bool await_ready() { return false; }
-    void await_suspend(std::coroutine_handle<> task);
-    bool await_resume() const { return notified_; }
 
    private:
     friend Event;
-    Event* event_;
-    Deadline deadline_;
-    bool notified_ = false;
+    Event* event_;  // null once it has no place there
     std::list<Wait*>::iterator place_;
-    std::optional<Timer> timer_;
   };
 
   Event() = default;
@@ -50,31 +63,28 @@ class Event {
 // A wait as a task, for FirstOf.
 inline Task<bool> until(Event& event) { co_return co_await event.wait(); }
 
-Task<> sleep_until(Deadline deadline);
+inline Task<> sleep_until(Deadline deadline) { co_await TimedWait(deadline); }
 inline Task<> sleep_for(Duration delay) { return sleep_until(after(delay)); }
 
 // Awaits true once one of the tasks is done, or false at the deadline. The others go on.
-class FirstOf {
+class FirstOf : public TimedWait {
  public:
   template <class... T>
   explicit FirstOf(Deadline deadline, Task<T>&... tasks)
-      : deadline_(deadline), ready_((tasks.done() || ...)) {
-    if (!ready_) callers_ = {&tasks.frame_.promise().caller...};
+      : TimedWait(deadline), frames_{tasks.frame_...} {
+    if (!(tasks.done() || ...)) callers_ = {&tasks.frame_.promise().caller...};
   }
-  FirstOf(const FirstOf&) = delete;
   ~FirstOf() { detach(); }
 
-  bool await_ready() const { return ready_; }
+  bool await_ready() const { return callers_.empty(); }
   void await_suspend(std::coroutine_handle<> task);
   bool await_resume();
 
  private:
   void detach();
 
-  Deadline deadline_;
-  bool ready_;
-  std::vector<std::coroutine_handle<>*> callers_;
-  std::optional<Timer> timer_;
+  std::vector<std::coroutine_handle<>> frames_;
+  std::vector<std::coroutine_handle<>*> callers_;  // whom each task resumes when it is done
 };
 
 // Owns tasks that nobody awaits. Each is freed when it ends, and cancelled when the set goes.
@@ -98,13 +108,13 @@ class KeyedMutex {
  public:
   class Lock {
    public:
-    Lock(KeyedMutex& turns, std::string key);
+    Lock(KeyedMutex& mutex, std::string key);
     Lock(const Lock&) = delete;
     ~Lock();
 
    private:
     friend KeyedMutex;
-    KeyedMutex& turns_;
+    KeyedMutex& mutex_;
     std::string key_;
     Event reached_;
   };

@@ -2,9 +2,9 @@
 
 #include <arpa/inet.h>
 #include <netdb.h>
-#include <sys/un.h>
 
 #include <algorithm>
+#include <bit>
 #include <cstring>
 
 #include "protocol/text.h"
@@ -21,18 +21,6 @@ Ip mapped(const void* v4) {
   ip.bytes[10] = ip.bytes[11] = 0xff;
   std::memcpy(&ip.bytes[kV4At], v4, 4);
   return ip;
-}
-
-template <class T>
-T view_as(const sockaddr_storage& raw) {
-  T typed{};
-  std::memcpy(&typed, &raw, sizeof typed);
-  return typed;
-}
-
-template <class T>
-Address address_of(const T& typed, size_t size = sizeof(T)) {
-  return {reinterpret_cast<const sockaddr*>(&typed), static_cast<socklen_t>(size)};
 }
 
 }  // namespace
@@ -80,57 +68,43 @@ bool any_contains(const std::vector<Network>& networks, const Ip& ip) {
   return std::ranges::any_of(networks, [&](const Network& each) { return each.contains(ip); });
 }
 
-Address::Address(const Ip& ip, uint16_t port) {
+Address::Address(const Ip& ip, uint16_t port) : size(ip.is_v4() ? sizeof raw.v4 : sizeof raw.v6) {
   if (ip.is_v4()) {
-    sockaddr_in v4{AF_INET, htons(port), {}, {}};
-    std::memcpy(&v4.sin_addr, &ip.bytes[kV4At], 4);
-    *this = address_of(v4);
+    raw.v4 = {AF_INET, htons(port), {}, {}};
+    std::memcpy(&raw.v4.sin_addr, &ip.bytes[kV4At], 4);
   } else {
-    sockaddr_in6 v6{AF_INET6, htons(port), 0, {}, ip.scope};
-    std::memcpy(&v6.sin6_addr, ip.bytes.data(), 16);
-    *this = address_of(v6);
+    raw.v6 = {AF_INET6, htons(port), 0, std::bit_cast<in6_addr>(ip.bytes), ip.scope};
   }
 }
 
-Address::Address(const sockaddr* raw, socklen_t size) : size_(size) {
-  std::memcpy(&raw_, raw, size);
-}
-
+// An abstract name follows a NUL, and a path is followed by one.
 Result<Address> Address::unix_socket(const SocketSpec& spec) {
-  sockaddr_un address{AF_UNIX, {}};
+  Address address;
   if (spec.name.empty()) return error("the socket has no name");
-  if (spec.name.size() >= sizeof address.sun_path) return error("File name too long");
-  spec.name.copy(&address.sun_path[spec.kind == SocketSpec::Kind::abstract ? 1 : 0],
+  if (spec.name.size() >= sizeof raw.un.sun_path) return error("File name too long");
+  address.raw.un.sun_family = AF_UNIX;
+  spec.name.copy(&address.raw.un.sun_path[spec.kind == SocketSpec::Kind::abstract ? 1 : 0],
                  spec.name.size());
-  return address_of(address, kPathAt + spec.name.size() + 1);
+  address.size = kPathAt + spec.name.size() + 1;
+  return address;
 }
 
 Ip Address::ip() const {
   if (!is_tcp()) return Ip::loopback4();
-  if (raw_.ss_family == AF_INET) {
-    in_addr v4 = view_as<sockaddr_in>(raw_).sin_addr;
-    return mapped(&v4);
-  }
-  auto v6 = view_as<sockaddr_in6>(raw_);
-  Ip ip{{}, v6.sin6_scope_id};
-  std::memcpy(ip.bytes.data(), &v6.sin6_addr, 16);
-  return ip;
+  if (raw.any.sa_family == AF_INET) return mapped(&raw.v4.sin_addr);
+  return {std::bit_cast<decltype(Ip::bytes)>(raw.v6.sin6_addr), raw.v6.sin6_scope_id};
 }
 
-uint16_t Address::port() const { return is_tcp() ? ntohs(view_as<sockaddr_in>(raw_).sin_port) : 0; }
+uint16_t Address::port() const { return is_tcp() ? ntohs(raw.v4.sin_port) : 0; }
 
-std::string Address::path() const { return is_tcp() ? "" : view_as<sockaddr_un>(raw_).sun_path; }
+std::string Address::path() const { return is_tcp() ? "" : raw.un.sun_path; }
 
 std::string Address::text() const {
-  if (!is_tcp()) {
-    if (!path().empty()) return "localfilesystem:" + path();
-    auto address = view_as<sockaddr_un>(raw_);
-    return "localabstract:" + std::string(&address.sun_path[1], size_ - kPathAt - 1);
-  }
-  return fmt::format("{}:{}", ip().is_v4() ? ip().text() : '[' + ip().text() + ']', port());
+  if (is_tcp())
+    return fmt::format("{}:{}", ip().is_v4() ? ip().text() : '[' + ip().text() + ']', port());
+  if (!path().empty()) return "localfilesystem:" + path();
+  return "localabstract:" + std::string(&raw.un.sun_path[1], size - kPathAt - 1);
 }
-
-std::string Address::spec() const { return is_tcp() ? "tcp:" + text() : text(); }
 
 Result<std::vector<Address>> resolve(const SocketSpec& spec) {
   if (spec.kind != SocketSpec::Kind::tcp) {
@@ -149,7 +123,9 @@ Result<std::vector<Address>> resolve(const SocketSpec& spec) {
   }
   std::vector<Address> addresses;
   for (addrinfo* each = found; each != nullptr; each = each->ai_next) {
-    addresses.emplace_back(Address(each->ai_addr, each->ai_addrlen).ip(), spec.port);
+    Address address;
+    std::memcpy(&address.raw, each->ai_addr, each->ai_addrlen);
+    addresses.emplace_back(address.ip(), spec.port);
   }
   freeaddrinfo(found);
   std::stable_partition(addresses.begin(), addresses.end(),
@@ -163,16 +139,15 @@ bool needs_lookup(const SocketSpec& spec) {
 
 // Connecting a datagram socket picks a route, and sends nothing.
 std::optional<Ip> source_for(const Address& address) {
-  Fd fd(socket(address.raw()->sa_family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
-  if (connect(fd.get(), address.raw(), address.size()) != 0) return std::nullopt;
+  Fd fd(socket(address.raw.any.sa_family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+  if (connect(fd.get(), &address.raw.any, address.size) != 0) return std::nullopt;
   return local_address_of(fd.get()).ip();
 }
 
 Address local_address_of(int fd) {
-  sockaddr_storage raw{};
-  socklen_t size = sizeof raw;
-  getsockname(fd, reinterpret_cast<sockaddr*>(&raw), &size);
-  return {reinterpret_cast<sockaddr*>(&raw), size};
+  Address address;
+  getsockname(fd, &address.raw.any, &address.size);
+  return address;
 }
 
 }  // namespace adbproxy

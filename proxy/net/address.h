@@ -1,16 +1,13 @@
 // IP addresses, networks and socket addresses.
 #pragma once
 
-#include <sys/socket.h>
+#include <netinet/in.h>
+#include <sys/un.h>
 
 #include <array>
-#include <compare>
 #include <optional>
-#include <string>
-#include <string_view>
 #include <vector>
 
-#include "protocol/result.h"
 #include "protocol/socket_spec.h"
 
 namespace adbproxy {
@@ -45,26 +42,26 @@ struct Network {
 bool any_contains(const std::vector<Network>& networks, const Ip& ip);
 
 // A TCP or unix socket address.
-class Address {
- public:
+struct Address {
   Address() = default;
   Address(const Ip& ip, uint16_t port);
-  Address(const sockaddr* raw, socklen_t size);
   static Result<Address> unix_socket(const SocketSpec& spec);
 
-  bool is_tcp() const { return raw_.ss_family != AF_UNIX; }
+  bool is_tcp() const { return raw.any.sa_family != AF_UNIX; }
   Ip ip() const;  // loopback for a unix socket
   uint16_t port() const;
   std::string path() const;  // empty unless it is a file
   std::string text() const;  // HOST:PORT, or as spec()
-  std::string spec() const;  // as adb spells it
+  std::string spec() const { return is_tcp() ? "tcp:" + text() : text(); }  // as adb spells it
 
-  const sockaddr* raw() const { return reinterpret_cast<const sockaddr*>(&raw_); }
-  socklen_t size() const { return size_; }
-
- private:
-  sockaddr_storage raw_{};
-  socklen_t size_ = 0;
+  // As the system's calls take it and fill it in.
+  union {
+    sockaddr_un un;  // the largest comes first, so that {} clears them all
+    sockaddr any;
+    sockaddr_in v4;
+    sockaddr_in6 v6;
+  } raw{};
+  socklen_t size = sizeof raw;
 };
 
 // Gives IPv4 first; no host means 127.0.0.1. It blocks if `needs_lookup`.

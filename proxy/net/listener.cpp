@@ -5,7 +5,6 @@
 #include <unistd.h>
 
 #include "proxy/loop/log.h"
-#include "proxy/net/socket.h"
 
 namespace adbproxy {
 namespace {
@@ -13,15 +12,13 @@ namespace {
 constexpr int kAcceptsPerWakeUp = 16;
 
 // Gives 0 or the errno.
-int bind_to(Fd& fd, const Address& address, bool v6_only) {
-  int family = address.raw()->sa_family;
+int bind_to(Fd& fd, const Address& address, bool v6_only = false) {
+  int family = address.raw.any.sa_family;
   fd = Fd(socket(family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
   if (!fd) return errno;
-  int on = 1;
-  int only = v6_only ? 1 : 0;
-  setsockopt(fd.get(), SOL_SOCKET, SO_REUSEADDR, &on, sizeof on);
-  if (family == AF_INET6) setsockopt(fd.get(), IPPROTO_IPV6, IPV6_V6ONLY, &only, sizeof only);
-  return bind(fd.get(), address.raw(), address.size()) == 0 ? 0 : errno;
+  set_option(fd.get(), SOL_SOCKET, SO_REUSEADDR, 1);
+  if (family == AF_INET6) set_option(fd.get(), IPPROTO_IPV6, IPV6_V6ONLY, v6_only ? 1 : 0);
+  return bind(fd.get(), &address.raw.any, address.size) == 0 ? 0 : errno;
 }
 
 // Only a socket that nobody listens on is fair game; adb would remove any file.
@@ -29,7 +26,7 @@ void remove_dead_socket_file(const Address& address) {
   struct stat file {};
   if (lstat(address.path().c_str(), &file) != 0 || !S_ISSOCK(file.st_mode)) return;
   Fd fd(socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
-  if (connect(fd.get(), address.raw(), address.size()) != 0 && errno == ECONNREFUSED) {
+  if (connect(fd.get(), &address.raw.any, address.size) != 0 && errno == ECONNREFUSED) {
     unlink(address.path().c_str());
   }
 }
@@ -38,7 +35,7 @@ void remove_dead_socket_file(const Address& address) {
 
 int try_bind(const Address& address) {
   Fd fd;
-  return bind_to(fd, address, false);
+  return bind_to(fd, address);
 }
 
 Result<std::unique_ptr<Listener>> Listener::open(const Address& address, OnAccept on_accept,
@@ -52,10 +49,7 @@ Result<std::unique_ptr<Listener>> Listener::open(const Address& address, OnAccep
 }
 
 Listener::Listener(Socket socket, OnAccept callback)
-    : on_accept(std::move(callback)),
-      socket_(std::move(socket)),
-      address_(socket_.local_address()),
-      resume_([this] { socket_.watch(this, kReadable); }) {
+    : on_accept(std::move(callback)), socket_(std::move(socket)) {
   socket_.watch(this, kReadable);
 }
 
@@ -67,12 +61,10 @@ void Listener::ready(int fd, int /*events*/) {
   // Asking costs a tenth of an accept that finds nothing.
   pollfd more{fd, POLLIN, 0};
   for (int i = 0; i < kAcceptsPerWakeUp && (i == 0 || poll(&more, 1, 0) == 1); i++) {
-    sockaddr_storage raw{};
-    socklen_t size = sizeof raw;
-    auto* peer = reinterpret_cast<sockaddr*>(&raw);
-    Fd accepted(accept4(fd, peer, &size, SOCK_NONBLOCK | SOCK_CLOEXEC));
+    Address peer;
+    Fd accepted(accept4(fd, &peer.raw.any, &peer.size, SOCK_NONBLOCK | SOCK_CLOEXEC));
     if (accepted) {
-      on_accept(Socket(std::move(accepted)), Address(peer, size).ip());
+      on_accept(Socket(std::move(accepted)), peer.ip());
     } else if (errno == EAGAIN) {
       return;
     } else if (errno != ECONNABORTED) {

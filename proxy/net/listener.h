@@ -1,9 +1,6 @@
 // A listening socket.
 #pragma once
 
-#include <functional>
-#include <memory>
-
 #include "proxy/net/socket.h"
 
 namespace adbproxy {
@@ -27,8 +24,8 @@ class Listener final : Watcher {
   void ready(int fd, int events) override;
 
   Socket socket_;
-  Address address_;
-  Timer resume_;
+  Address address_ = socket_.local_address();
+  Timer resume_{[this] { socket_.watch(this, kReadable); }};
 };
 
 // 0 if we could listen on `address` now, or else the errno.

@@ -5,11 +5,7 @@
 #include <poll.h>
 #include <sys/ioctl.h>
 
-#include <array>
-
 #include "proxy/loop/log.h"
-#include "proxy/loop/loop.h"
-#include "proxy/loop/poller.h"
 
 namespace adbproxy {
 namespace {
@@ -17,15 +13,13 @@ namespace {
 void reset_if_vanished(int fd) {
   tcp_info info{};
   socklen_t size = sizeof info;
-  if (getsockopt(fd, IPPROTO_TCP, TCP_INFO, &info, &size) != 0) {
-    return;
-  }
+  if (getsockopt(fd, IPPROTO_TCP, TCP_INFO, &info, &size) != 0) return;
   bool retrying = info.tcpi_retransmits >= 4 || info.tcpi_probes >= 4;
   if (info.tcpi_state == TCP_CLOSE || info.tcpi_state == TCP_SYN_SENT || !retrying ||
       Duration(info.tcpi_last_ack_recv) < 1min)
     return;
   log::warn("dropping a connection whose peer has not answered for a minute");
-  sockaddr nowhere{AF_UNSPEC, {}};
+  sockaddr nowhere{AF_UNSPEC, {}};  // connecting to it resets the connection, and tells its watcher
   std::ignore = connect(fd, &nowhere, sizeof nowhere);
 }
 
@@ -45,14 +39,12 @@ Socket& Socket::operator=(Socket other) noexcept {
 }
 
 Result<Socket> Socket::dial(const Address& address, bool speak_first) {
-  Fd fd(socket(address.raw()->sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+  Fd fd(socket(address.raw.any.sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
   if (!fd) return system_error(errno);
   tune_tcp(fd.get(), address);
-  int off = 0;
-  if (speak_first) setsockopt(fd.get(), IPPROTO_TCP, TCP_QUICKACK, &off, sizeof off);
-  if (::connect(fd.get(), address.raw(), address.size()) != 0 && errno != EINPROGRESS) {
+  if (speak_first) set_option(fd.get(), IPPROTO_TCP, TCP_QUICKACK, 0);
+  if (::connect(fd.get(), &address.raw.any, address.size) != 0 && errno != EINPROGRESS)
     return system_error(errno);
-  }
   return Socket(std::move(fd));
 }
 
@@ -96,10 +88,7 @@ void Socket::abort() {
   *this = {};
 }
 
-void Socket::acknowledge_now() const {
-  int on = 1;
-  setsockopt(fd(), IPPROTO_TCP, TCP_QUICKACK, &on, sizeof on);
-}
+void Socket::acknowledge_now() const { set_option(fd(), IPPROTO_TCP, TCP_QUICKACK, 1); }
 
 bool Socket::has_unsent_bytes() const {
   int size = 0;
@@ -123,23 +112,13 @@ void Socket::watch(Watcher* watcher, int events) const {
 
 Socket::Wait Socket::wait(int events, Deadline deadline) { return {*this, events, deadline}; }
 
-void Socket::Wait::await_suspend(std::coroutine_handle<> task) {
-  task_ = task;
-  socket_.watch(this, events_);
-  timer_.start(deadline_);
-}
-
-void Socket::Wait::ready(int /*fd*/, int /*events*/) {
-  ready_ = true;
-  task_.resume();
+void set_option(int fd, int level, int name, int value) {
+  setsockopt(fd, level, name, &value, sizeof value);
 }
 
 void tune_tcp(int fd, const Address& address) {
-  auto set = [fd](int level, int name, int value) {
-    setsockopt(fd, level, name, &value, sizeof value);
-  };
   if (!address.is_tcp()) return;
-  set(IPPROTO_TCP, TCP_NODELAY, 1);
+  set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
   if (address.ip().is_loopback()) {
     // Loopback has no congestion, and where the default is BBR its pacing nearly doubles our CPU.
     constexpr std::string_view kUnpaced = "reno";
@@ -148,10 +127,10 @@ void tune_tcp(int fd, const Address& address) {
     return;
   }
   // A vanished peer is found after a minute.
-  set(SOL_SOCKET, SO_KEEPALIVE, 1);
-  set(IPPROTO_TCP, TCP_KEEPIDLE, 30);
-  set(IPPROTO_TCP, TCP_KEEPINTVL, 10);
-  set(IPPROTO_TCP, TCP_KEEPCNT, 3);
+  set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
+  set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, 30);
+  set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, 10);
+  set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, 3);
 }
 
 void reset_vanished_peers() { poller::for_each(reset_if_vanished); }

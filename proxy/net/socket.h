@@ -1,8 +1,7 @@
 // A non-blocking stream socket, and perhaps TLS under its bytes.
 #pragma once
 
-#include "proxy/loop/loop.h"
-#include "proxy/loop/task.h"
+#include "proxy/loop/sync.h"
 #include "proxy/net/address.h"
 #include "proxy/net/tls.h"
 
@@ -67,27 +66,25 @@ class Socket {
   std::unique_ptr<Tls> tls_;
 };
 
-class Socket::Wait final : Watcher {
+class Socket::Wait final : public TimedWait, Watcher {
  public:
-  Wait(Socket& socket, int events, Deadline deadline)
-      : socket_(socket), events_(events), deadline_(deadline), timer_([this] { task_.resume(); }) {}
+  Wait(Socket& socket, int events, Deadline deadline) : TimedWait(deadline), socket_(socket) {
+    socket.watch(this, events);
+  }
   ~Wait() { socket_.watch(nullptr, 0); }
 
   bool await_ready() const { return passed(deadline_); }
-  void await_suspend(std::coroutine_handle<> task);
-  bool await_resume() const { return ready_; }
 
  private:
-  void ready(int fd, int events) override;
+  void ready(int /*fd*/, int /*events*/) override {
+    happened_ = true;
+    task_.resume();
+  }
 
   Socket& socket_;
-  int events_;
-  Deadline deadline_;
-  bool ready_ = false;
-  std::coroutine_handle<> task_;
-  Timer timer_;
 };
 
+void set_option(int fd, int level, int name, int value);
 // For a socket that will dial or listen on `address`. Accepted sockets inherit the options.
 void tune_tcp(int fd, const Address& address);
 
