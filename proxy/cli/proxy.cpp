@@ -74,7 +74,9 @@ Proxy::Proxy(const Options& options)
             properties_,
             fleet_.holds.one_job ? nullptr : leases_.get(),
             options.cache == 0 ? nullptr : &cache_,
-            std::bind_front(&Proxy::port_of, this)},
+            [this](const DevicePtr& device) {
+              return ports_ ? ports_->state_of(device) : PortState{};
+            }},
       web_(core_, options.origins),
       server_(core_, {options.admin, options.lock},
               {std::bind_front(&Web::respond, &web_), std::bind_front(&Web::monitor, &web_)}) {
@@ -153,12 +155,6 @@ Status Proxy::open_tls_port() {
 void Proxy::drop_strangers() {
   if (leases_) leases_->end_all(keyring_->strangers());
   fleet_.evict(keyring_->strangers());
-}
-
-PortState Proxy::port_of(const DevicePtr& device) const {
-  const Ports::Export* entry = ports_ ? ports_->find(device) : nullptr;
-  if (entry == nullptr) return {};
-  return {entry->address, entry->problem};
 }
 
 void Proxy::connected(Upstream& upstream) {

@@ -40,7 +40,6 @@ class Proxy final : Fleet::Observer {
   Status open_device_ports();
   Status open_tls_port();
   void drop_strangers();
-  PortState port_of(const DevicePtr& device) const;
   void connected(Upstream& upstream) override;
   void fit_to_servers();
   Task<> keep_house();

@@ -1,9 +1,6 @@
 #include "proxy/device/connection.h"
 
-#include <algorithm>
-
 #include "protocol/frame.h"
-#include "protocol/text.h"
 #include "proxy/loop/log.h"
 
 namespace adbproxy {

@@ -1,9 +1,6 @@
 // A client that is logged in to a device port. To it we are the device.
 #pragma once
 
-#include <deque>
-#include <set>
-
 #include "proxy/device/login.h"
 #include "proxy/device/stream.h"
 #include "proxy/rules/core.h"

@@ -1,7 +1,5 @@
 #include "proxy/device/login.h"
 
-#include <algorithm>
-
 #include "proxy/loop/log.h"
 
 namespace adbproxy {

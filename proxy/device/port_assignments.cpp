@@ -1,8 +1,5 @@
 #include "proxy/device/port_assignments.h"
 
-#include <algorithm>
-
-#include "protocol/text.h"
 #include "proxy/loop/log.h"
 
 namespace adbproxy {

@@ -1,7 +1,5 @@
 #include "proxy/device/ports.h"
 
-#include <algorithm>
-
 #include "proxy/loop/log.h"
 
 namespace adbproxy {
@@ -109,11 +107,6 @@ bool Ports::is_own_port(const Device& device) const {
     return from_server && client.dialled.port() == spec->port &&
            (!ip || ip->is_wildcard() || ip == client.dialled.ip());
   });
-}
-
-const Ports::Export* Ports::find(const DevicePtr& device) const {
-  auto place = exports_.find(device);
-  return place == exports_.end() ? nullptr : &place->second;
 }
 
 void Ports::accept(const std::string& serial, Socket socket, const Ip& peer) {

@@ -8,12 +8,6 @@ namespace adbproxy {
 
 class Ports final : Fleet::Observer {
  public:
-  struct Export {
-    std::optional<Address> address;  // nothing if the device is not offered
-    std::string problem;
-    std::string_view barred;  // why it is not offered for as long as it stays
-  };
-
   Ports(const Core& core, const Ip& host, PortRange range, std::string port_map, Access access);
 
   // Reads the port map: at the start, and again.
@@ -22,15 +16,21 @@ class Ports final : Fleet::Observer {
   // Stops listening. Connections end with their last stream.
   void stop();
 
-  // Null for a device that is not online.
-  const Export* find(const DevicePtr& device) const;
+  PortState state_of(const DevicePtr& device) const {
+    return exports_.contains(device) ? exports_.at(device) : Export{};
+  }
 
  private:
+  // A device that is online.
+  struct Export : PortState {
+    std::string_view barred;  // why it is not offered for as long as it stays
+  };
   struct Port {
     std::unique_ptr<Listener> listener;
     DevicePtr device;        // null while it is away
     Deadline awaited_until;  // by the clients that it had
   };
+  // A client that is connected.
   struct Caller {
     Connection* connection;
     Address dialled;

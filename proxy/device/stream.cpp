@@ -1,7 +1,5 @@
 #include "proxy/device/stream.h"
 
-#include <algorithm>
-
 #include "protocol/bytes.h"
 
 namespace adbproxy {

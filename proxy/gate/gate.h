@@ -1,15 +1,8 @@
 // Decides who gets in, and keeps count of what they do.
 #pragma once
 
-#include <array>
-#include <map>
-#include <optional>
-#include <string>
-#include <vector>
-
 #include "proxy/gate/client.h"
 #include "proxy/gate/trace.h"
-#include "proxy/loop/sync.h"
 #include "proxy/net/buffered_socket.h"
 
 namespace adbproxy {
@@ -17,11 +10,12 @@ namespace adbproxy {
 enum class Refusal { address, limit, policy, malformed, login, origin };
 constexpr std::array kRefusalNames = {"address", "limit", "policy", "malformed", "login", "origin"};
 
+// Of all clients, or of one Use.
 struct Traffic {
   size_t streams = 0;               // open now
   std::array<uint64_t, 2> bytes{};  // by Direction
   size_t holders = 0;               // streams and device-port connections
-  uint32_t evictions = 0;
+  uint32_t evictions = 0;           // an Admission that began at a lower count has been evicted
 };
 
 // Who uses which device. `serial` is empty for the server.

@@ -4,10 +4,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include <algorithm>
 #include <filesystem>
 
-#include "protocol/text.h"
 #include "proxy/loop/log.h"
 #include "proxy/loop/system.h"
 
@@ -26,7 +24,7 @@ Status make_identity(const std::string& path) {
   if (!pem) return pem.error();
   mkdir(std::filesystem::path(path).parent_path().c_str(), 0700);
   std::string draft = path + '.' + random_token();
-  if (auto written = replace_file(draft, *pem, true); !written) return written;
+  if (auto written = replace_file(draft, *pem, kPrivateFile); !written) return written;
   int code = link(draft.c_str(), path.c_str()) == 0 ? 0 : errno;
   unlink(draft.c_str());
   if (code != 0) return code == EEXIST ? Status{} : system_error(code);
@@ -78,7 +76,7 @@ Result<Identity> Identity::load(std::string path) {
     return error("cannot make the key {}: {}; give another place with --identity", path,
                  made.error().text);
   }
-  auto bytes = read_file(path, true);
+  auto bytes = read_file(path, kMayBePipe);
   if (!bytes)
     return error("cannot read the key {}: {}; check its owner, or give another with --identity",
                  path, bytes.error().text);

@@ -1,10 +1,7 @@
 #include "proxy/gate/trace.h"
 
-#include <utility>
-
 #include "protocol/cached_stream.h"
 #include "protocol/frame.h"
-#include "protocol/text.h"
 #include "proxy/loop/log.h"
 #include "proxy/loop/loop.h"
 

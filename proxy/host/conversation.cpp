@@ -1,7 +1,6 @@
 // One client's connection, from its first byte until it is answered or becomes a stream.
 #include "protocol/bytes.h"
 #include "protocol/frame.h"
-#include "protocol/text.h"
 #include "proxy/host/listing.h"
 #include "proxy/host/server.h"
 #include "proxy/host/uploads.h"

@@ -2,7 +2,6 @@
 
 #include "protocol/frame.h"
 #include "proxy/loop/log.h"
-#include "proxy/net/buffered_socket.h"
 
 namespace adbproxy {
 namespace {
@@ -11,6 +10,7 @@ constexpr Duration kClaimTime = 10s;
 
 }  // namespace
 
+// One proxy's control connection, and the owner of its reverses.
 class Links::Link final : public Owner {
  public:
   Link(Links& links, const Client& client, std::string unique_name, BufferedSocket connection,

@@ -1,7 +1,5 @@
 #include "proxy/host/server.h"
 
-#include <algorithm>
-
 namespace adbproxy {
 namespace {
 

@@ -1,7 +1,5 @@
 #include "proxy/host/tls_port.h"
 
-#include <algorithm>
-
 #include "protocol/frame.h"
 #include "protocol/link.h"
 

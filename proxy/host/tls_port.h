@@ -7,6 +7,7 @@
 
 namespace adbproxy {
 
+// Anyone can start a handshake, so those have limits of their own, and count against no client.
 class TlsPort {
  public:
   using Welcome = std::function<void(BufferedSocket, const Client&)>;

@@ -8,7 +8,7 @@ namespace adbproxy {
 namespace {
 
 Status write_leases(const std::string& path, std::string_view text) {
-  auto written = replace_file(path, text, true);
+  auto written = replace_file(path, text, kPrivateFile);
   return written ? written : error("cannot write {}: {}", path, written.error().text);
 }
 
@@ -21,7 +21,7 @@ Result<std::vector<Form>> LeaseStore::load() {
   if (!file) return error("cannot read {}: {}", path_, file.error().text);
   if (!file->whole) {
     std::string copy = path_ + ".damaged";
-    bool kept = !text->empty() && replace_file(copy, *text, true);
+    bool kept = !text->empty() && replace_file(copy, *text, kPrivateFile);
     log::warn("{} is {}, so leases may be lost{}", path_,
               text->empty() ? "empty" : "torn or damaged", kept ? "; it is kept as " + copy : "");
   }

@@ -3,11 +3,9 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include <array>
 #include <csignal>
 
 #include "protocol/escape.h"
-#include "protocol/text.h"
 #include "proxy/loop/system.h"
 
 namespace adbproxy {
@@ -18,10 +16,8 @@ constexpr size_t kMaxOutput = 2048;
 // One of the program's outputs. Its end does not matter, since a child of it may keep it.
 struct Output {
   Output() {
-    std::array<int, 2> ends{-1, -1};
-    if (pipe2(ends.data(), O_CLOEXEC) == 0) fcntl(ends[0], F_SETFL, O_NONBLOCK);
-    ours = Fd(ends[0]);
-    theirs = Fd(ends[1]);
+    std::tie(ours, theirs) = open_pipe();
+    fcntl(ours.get(), F_SETFL, O_NONBLOCK);
   }
   void drain() {
     static std::array<char, 64 << 10> buffer;

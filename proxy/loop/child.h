@@ -1,10 +1,6 @@
 // Runs a helper program, without a shell.
 #pragma once
 
-#include <map>
-#include <string>
-#include <vector>
-
 #include "protocol/result.h"
 #include "proxy/loop/sync.h"
 

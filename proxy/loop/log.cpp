@@ -4,12 +4,10 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include <array>
 #include <climits>
 #include <ctime>
 #include <map>
 #include <set>
-#include <utility>
 
 #include "protocol/escape.h"
 #include "proxy/loop/loop.h"

@@ -1,8 +1,5 @@
 #include "proxy/loop/poller.h"
 
-#include <array>
-#include <vector>
-
 #include "proxy/loop/loop.h"
 #include "proxy/loop/system.h"
 

@@ -5,11 +5,8 @@
 #include <unistd.h>
 #include <uv.h>
 
-#include <array>
 #include <cstring>
 #include <filesystem>
-
-#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {
@@ -22,14 +19,19 @@ Status write_and_sync(int fd, std::string_view content) {
     if (written < 0) return system_error(errno);
     content.remove_prefix(written);
   }
-  if (fsync(fd) != 0) return system_error(errno);
-  return {};
+  return fsync(fd) == 0 ? Status{} : system_error(errno);
 }
 
 }  // namespace
 
 Fd::~Fd() {
   if (fd_ >= 0) close(fd_);
+}
+
+std::pair<Fd, Fd> open_pipe(int flags) {
+  std::array ends{-1, -1};
+  std::ignore = pipe2(ends.data(), flags | O_CLOEXEC);
+  return {Fd(ends[0]), Fd(ends[1])};
 }
 
 Error system_error(int code) { return {std::strerror(code)}; }

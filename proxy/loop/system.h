@@ -1,7 +1,7 @@
 // The few things we need from the system besides sockets.
 #pragma once
 
-#include "protocol/result.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 
@@ -36,6 +36,9 @@ struct Io {
   bool ended() const { return size == 0 && !blocked(); }
 };
 
+// The end to read and the end to write. Both are empty after a failure.
+std::pair<Fd, Fd> open_pipe(int flags = 0);
+
 Error system_error(int code);
 inline Error connection_closed() { return {"connection closed", Error::Kind::closed}; }
 
@@ -47,6 +50,8 @@ std::string random_bytes(size_t size);
 // 128 unguessable bits, in hex.
 std::string random_token();
 
+constexpr bool kMayBePipe = true;
+constexpr bool kPrivateFile = true;
 // For small local files. These two wait for the disk.
 Result<std::string> read_file(const std::string& path, bool may_be_pipe = false);
 // Readers and crashes see the old content or the new, never a part.

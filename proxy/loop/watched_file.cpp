@@ -2,8 +2,6 @@
 
 #include <sys/stat.h>
 
-#include <algorithm>
-
 #include "proxy/loop/log.h"
 #include "proxy/loop/system.h"
 

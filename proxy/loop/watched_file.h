@@ -2,7 +2,6 @@
 #pragma once
 
 #include <optional>
-#include <string>
 
 #include "protocol/result.h"
 #include "proxy/loop/loop.h"

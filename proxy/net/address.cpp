@@ -3,11 +3,9 @@
 #include <arpa/inet.h>
 #include <netdb.h>
 
-#include <algorithm>
 #include <bit>
 #include <cstring>
 
-#include "protocol/text.h"
 #include "proxy/loop/system.h"
 
 namespace adbproxy {

@@ -4,10 +4,6 @@
 #include <netinet/in.h>
 #include <sys/un.h>
 
-#include <array>
-#include <optional>
-#include <vector>
-
 #include "protocol/socket_spec.h"
 
 namespace adbproxy {

@@ -1,7 +1,6 @@
 #include "proxy/net/buffered_socket.h"
 
 #include "protocol/frame.h"
-#include "protocol/text.h"
 
 namespace adbproxy {
 

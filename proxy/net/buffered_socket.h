@@ -1,9 +1,6 @@
 // A socket in conversation.
 #pragma once
 
-#include <string>
-#include <string_view>
-
 #include "protocol/http.h"
 #include "proxy/net/socket.h"
 
@@ -12,6 +9,7 @@ namespace adbproxy {
 // How long a client has to finish a request that it started, or to take a reply.
 constexpr Duration kRequestTime = 10s;
 
+// Reads and writes whole messages, each under a deadline.
 struct BufferedSocket {
   BufferedSocket() = default;
   explicit BufferedSocket(Socket connected) : socket(std::move(connected)) {}

@@ -6,7 +6,6 @@
 
 #include "protocol/bytes.h"
 #include "protocol/frame.h"
-#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {

@@ -2,7 +2,6 @@
 // never certificates.
 #pragma once
 
-#include <optional>
 #include <span>
 
 #include "protocol/key.h"

@@ -12,13 +12,15 @@ constexpr size_t kSmallWrite = 2 << 10;
 constexpr Duration kFlushTime = 10ms;
 constexpr size_t kMaxUnsentAnswers = 64 << 10;
 
+// Turns an upload into records, and offers chunks in place of sending them.
 class Sending final : public Layer {
  public:
   explicit Sending(std::function<Task<Result<BufferedSocket>>()> open_answers)
       : open_answers_(std::move(open_answers)) {}
 
   void take(std::string_view bytes) override {
-    if (bytes.empty()) return flush_.stop(), encoder_.finish();
+    if (bytes.empty()) flush_.stop();
+    if (bytes.empty()) return encoder_.finish();
     if (bytes.size() < kSmallWrite) return encoder_.flush(bytes);
     encoder_.write(bytes);
     flush_.start(after(kFlushTime));
@@ -70,6 +72,7 @@ std::unique_ptr<Layer> make_sending_layer(
   return std::make_unique<Sending>(std::move(open_answers));
 }
 
+// Turns records back into the upload, and answers their offers.
 class Cache::Receiving final : public Layer {
  public:
   Receiving(Cache& cache, std::string token, std::string scope)

@@ -1,12 +1,9 @@
 // The chunks that uploads have brought, and both ends' layers for such an upload.
 #pragma once
 
-#include <list>
 #include <unordered_map>
 
 #include "protocol/cached_stream.h"
-#include "proxy/gate/gate.h"
-#include "proxy/net/buffered_socket.h"
 #include "proxy/relay/relay.h"
 
 namespace adbproxy {
@@ -15,6 +12,7 @@ namespace adbproxy {
 std::unique_ptr<Layer> make_sending_layer(
     std::function<Task<Result<BufferedSocket>>()> open_answers);
 
+// A lab's chunks, of which those that were used longest ago make room.
 class Cache {
  public:
   explicit Cache(size_t limit) : limit_(limit) {}

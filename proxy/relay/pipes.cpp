@@ -3,22 +3,11 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include <array>
-
 namespace adbproxy {
 namespace {
 
 // A user who is over the kernel's pipe budget gets pipes of two pages, and those lose to copying.
 constexpr int kLeastUsefulCapacity = 64 << 10;
-
-std::unique_ptr<Pipes::Pipe> make_pipe(Pipes* pool) {
-  std::array<int, 2> ends{};
-  if (pipe2(ends.data(), O_NONBLOCK | O_CLOEXEC) != 0) return nullptr;
-  auto pipe = std::make_unique<Pipes::Pipe>(Pipes::Pipe{pool, Fd(ends[0]), Fd(ends[1])});
-  fcntl(ends[0], F_SETPIPE_SZ, Pipes::kCapacity);
-  if (fcntl(ends[0], F_GETPIPE_SZ) < kLeastUsefulCapacity) return nullptr;
-  return pipe;
-}
 
 Io splice_bytes(int from, int to, size_t size) {
   return Io::of(splice(from, nullptr, to, nullptr, size, SPLICE_F_NONBLOCK | SPLICE_F_MOVE));
@@ -47,12 +36,13 @@ std::string Pipes::Pipe::take_rest() {
 Pipes::Loan Pipes::borrow() {
   if (spare_.empty()) {
     if (lent_ >= most_ || !passed(next_attempt_)) return nullptr;
-    auto pipe = make_pipe(this);
-    if (!pipe) {
+    auto [out, in] = open_pipe(O_NONBLOCK);
+    fcntl(out.get(), F_SETPIPE_SZ, kCapacity);
+    if (fcntl(out.get(), F_GETPIPE_SZ) < kLeastUsefulCapacity) {
       next_attempt_ = after(1s);
       return nullptr;
     }
-    spare_.push_back(std::move(pipe));
+    spare_.emplace_back(new Pipe{this, std::move(out), std::move(in)});
   }
   Loan loan(spare_.back().release());
   spare_.pop_back();

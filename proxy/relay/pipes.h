@@ -1,9 +1,6 @@
 // The pipes that splice(2) needs, lent to streams only while bytes wait in them.
 #pragma once
 
-#include <memory>
-#include <vector>
-
 #include "proxy/net/socket.h"
 
 namespace adbproxy {
@@ -28,7 +25,7 @@ class Pipes {
   };
   using Loan = std::unique_ptr<Pipe, Return>;
 
-  explicit Pipes(size_t most) : most_(most), expiry_([this] { spare_.clear(); }) {}
+  explicit Pipes(size_t most) : most_(most) {}
 
   // An empty pipe, or null when there is none to be had.
   Loan borrow();
@@ -38,7 +35,7 @@ class Pipes {
   size_t lent_ = 0;
   std::vector<std::unique_ptr<Pipe>> spare_;
   Deadline next_attempt_{};
-  Timer expiry_;
+  Timer expiry_{[this] { spare_.clear(); }};  // a pipe counts against the user's budget
 };
 
 }  // namespace adbproxy

@@ -48,8 +48,6 @@ class Relays::Relay final : Watcher {
         sockets_{std::move(client), std::move(server)},
         admission_(std::move(admission)) {}
 
-  Relay(const Relay&) = delete;
-
   void start(std::list<Relay>::iterator self, std::string_view from_client,
              std::string_view to_client, std::unique_ptr<Layer> layer) {
     self_ = self;
@@ -96,10 +94,8 @@ class Relays::Relay final : Watcher {
     Flow& flow = flows_[d];
     bool is_plain = source(d).tls() == nullptr && sink(d).tls() == nullptr && !has_layer(d);
     if (is_plain && flow.bulk && flow.state == Flow::State::open && read_by_splice(d)) return;
-    Io io = source(d).receive({buffer.data(), is_plain ? kLarge
-                                              : source(d).tls() != nullptr
-                                                  ? buffer.size()
-                                                  : buffer.size() - Tls::kSlack});
+    size_t most = buffer.size() - (source(d).tls() == nullptr ? Tls::kSlack : 0);
+    Io io = source(d).receive({buffer.data(), is_plain ? kLarge : most});
     if (io.ended() && has_layer(d) && (io.error == 0 || source(d).tls() == nullptr)) {
       flow.state = Flow::State::ending;
       layer_->take({});

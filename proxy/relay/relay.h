@@ -1,13 +1,7 @@
 // Moves opaque bytes between pairs of sockets, with back-pressure and half-close.
 #pragma once
 
-#include <functional>
-#include <list>
-#include <string>
-
-#include "protocol/result.h"
 #include "proxy/gate/gate.h"
-#include "proxy/net/buffered_socket.h"
 #include "proxy/relay/pipes.h"
 
 namespace adbproxy {
@@ -34,6 +28,7 @@ class Layer {
   std::function<void()> wake;
 };
 
+// Owns all streams, and the sockets that are being closed.
 class Relays {
  public:
   explicit Relays(size_t max_pipes);
