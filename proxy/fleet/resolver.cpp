@@ -55,8 +55,8 @@ Result<DevicePtr> DeviceResolver::select(const Selector& selector) const {
                                           : fleet_.with_unique_serial(selector.serial);
   if (found) {
     auto allowed = fleet_.check(client_, *found);
-    if (allowed || allowed.error().kind == Error::Kind::held)
-      return allowed ? Result<DevicePtr>(found) : allowed.error();
+    if (allowed) return found;
+    if (allowed.error().kind == Error::Kind::held) return allowed.error();
     found = nullptr;
   }
   DevicePtr forbidden;

@@ -98,7 +98,7 @@ class Server::Conversation {
         if (DevicePtr device =
                 request.command == "features" ? router_.linked_device(request) : nullptr)
           return features(device);
-        if (core_.fleet.keeps_list() && Listing::answers(request)) return list(text, request);
+        if (core_.fleet.keeps_list() && is_about_all_devices(request)) return list(text, request);
         break;
       case Kind::service: break;
     }
@@ -188,8 +188,7 @@ class Server::Conversation {
 
   Step list(const std::string& text, const Request& request) {
     admission_.open(who_, {}, text);
-    Listing listing(core_.fleet, who_, client_);
-    auto last_words = co_await listing.answer(request);
+    auto last_words = co_await answer_from_list(core_.fleet, who_, client_, request);
     if (!last_words) co_return last_words.error();
     co_return co_await finish(std::move(*last_words));
   }

@@ -2,31 +2,14 @@
 #pragma once
 
 #include "proxy/fleet/resolver.h"
-#include "proxy/gate/gate.h"
 
 namespace adbproxy {
 
-// Each gives the last words for its client.
-class Listing {
- public:
-  using Answer = Task<Result<std::string>>;
+// Whether it asks for a list, a tracker, a wait or the host's features.
+bool is_about_all_devices(const Request& request);
 
-  Listing(Fleet& fleet, const Client& who, BufferedSocket& client)
-      : fleet_(fleet), client_(client), who_(who) {}
-
-  static bool answers(const Request& request);
-  Answer answer(const Request& request);
-
- private:
-  Answer track(Fleet::Style style);
-  Answer wait(const Request& request);
-  Answer host_features();
-  Task<bool> next_change();
-
-  Fleet& fleet_;
-  BufferedSocket& client_;
-  const Client& who_;
-  uint64_t epoch_ = 0;
-};
+// Gives the last words for the client on `socket`, once a tracker or a wait is over.
+Task<Result<std::string>> answer_from_list(Fleet& fleet, const Client& who, BufferedSocket& socket,
+                                           const Request& request);
 
 }  // namespace adbproxy

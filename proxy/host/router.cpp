@@ -22,13 +22,12 @@ constexpr auto kDeviceCommands = std::to_array<std::string_view>(
 Task<Result<uint64_t>> Router::pick(const std::string& text, const Request& request) {
   call_.reset();
   picked_ = request.selector;
-  Upstream& first = fleet_.first();
   if (fleet_.keeps_list()) {
     auto found = co_await resolver_.find(*picked_);
     if (!found) co_return found.error();
     pin(*found);
   } else {
-    promised_ = first.outage() ? nullptr : first.devices().find(*picked_);
+    promised_ = listed_device(*picked_);
   }
   // A link takes the pick in one packet with the next request.
   if (promised_ && promised_->upstream->is_proxy()) co_return promised_->id;
@@ -48,11 +47,14 @@ Task<Result<DevicePtr>> Router::device_for(const Request& request) {
   return resolver_.find(picked_.value_or(request.selector));
 }
 
+DevicePtr Router::listed_device(const Selector& selector) const {
+  auto found = resolver_.select(selector);
+  return found && *found && (*found)->online() && !(*found)->upstream->outage() ? *found : nullptr;
+}
+
 DevicePtr Router::linked_device(const Request& request) const {
-  auto found = resolver_.select(picked_.value_or(request.selector));
-  if (!found || !*found || !(*found)->online()) return nullptr;
-  const Upstream& upstream = *(*found)->upstream;
-  return upstream.link() && !upstream.outage() && fleet_.all_tried() ? *found : nullptr;
+  DevicePtr device = listed_device(picked_.value_or(request.selector));
+  return device && device->upstream->link() && fleet_.all_tried() ? device : nullptr;
 }
 
 Task<Status> Router::connect() {

@@ -37,6 +37,7 @@ class Router {
   std::string serial_of(const Request& request) const;
 
  private:
+  DevicePtr listed_device(const Selector& selector) const;
   Task<Status> connect();
   Task<Status> send_among_labs(const std::string& text, const Request& request);
   Task<Status> send_to(Upstream& upstream, std::string text);

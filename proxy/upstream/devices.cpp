@@ -74,12 +74,8 @@ void Devices::update(const std::vector<DeviceInfo>& list, const std::set<std::st
     return device->gone();
   });
   for (const DevicePtr& device : arrivals) {
-    if (device->online()) {
-      log::info("device {} came: state {}, transport id {}", device->serial, device->state,
-                device->id);
-    } else {
-      log::info("device {} is {}", device->serial, device->state);
-    }
+    auto came = fmt::format("came: state {}, transport id {}", device->state, device->id);
+    log::info("device {} {}", device->serial, device->online() ? came : "is " + device->state);
   }
 }
 
@@ -110,17 +106,9 @@ DevicePtr Devices::with_serial(const std::string& serial) const {
   return parked == parked_.end() ? nullptr : *parked;
 }
 
-DevicePtr Devices::find(const Selector& selector) const {
-  DevicePtr device;
-  if (selector.by == Selector::By::id && by_id_.contains(selector.id)) {
-    device = by_id_.at(selector.id);
-  } else if (selector.by == Selector::By::serial && by_serial_.count(selector.serial) == 1) {
-    device = by_serial_.find(selector.serial)->second;
-    if (!device->has_serial()) return nullptr;
-  } else if (selector.by == Selector::By::any && by_id_.size() == 1) {
-    device = by_id_.begin()->second;
-  }
-  return device && device->online() ? device : nullptr;
+DevicePtr Devices::with_id(uint64_t id) const {
+  auto place = by_id_.find(id);
+  return place != by_id_.end() && place->second->online() ? place->second : nullptr;
 }
 
 }  // namespace adbproxy

@@ -4,11 +4,8 @@
 #include <functional>
 #include <map>
 #include <memory>
-#include <optional>
-#include <vector>
 
 #include "protocol/device_list.h"
-#include "protocol/request.h"
 #include "protocol/want.h"
 #include "proxy/gate/client.h"
 
@@ -66,9 +63,8 @@ class Devices {
   size_t count(const std::string& serial) const { return by_serial_.count(serial); }
   std::vector<DevicePtr> parked() const { return {parked_.begin(), parked_.end()}; }
 
-  // The online device that the server would pick, or null where this list cannot tell. It goes by
-  // the upstream's own serials and ids.
-  DevicePtr find(const Selector& selector) const;
+  // The online device with the upstream's own transport id, or null.
+  DevicePtr with_id(uint64_t id) const;
 
  private:
   std::shared_ptr<Device> take_match(const DeviceInfo& info, bool serial_is_shared);

@@ -106,17 +106,15 @@ Task<Result<DevicePtr>> Upstream::resolve(Selector selector) {
   auto opened = co_await own_call();
   if (!opened) co_return opened.error();
   if (auto picked = co_await opened->ask(selector.request()); !picked) co_return picked.error();
-  if (selector.by != Selector::By::id) {
-    auto id = co_await opened->read_transport_id();
-    if (!id) co_return id.error();
-    selector = Selector::of_id(*id);
-  }
+  Result<uint64_t> id = selector.id;
+  if (selector.by != Selector::By::id) id = co_await opened->read_transport_id();
+  if (!id) co_return id.error();
   // The list comes on another connection, and may be a moment behind.
-  for (Deadline deadline = after(2s); !devices_.find(selector);) {
-    bool changed = co_await listed_.wait(deadline);
-    if (!changed) co_return adb_error("device offline");
+  for (Deadline deadline = after(2s); !devices_.with_id(*id);) {
+    if (bool changed = co_await listed_.wait(deadline); !changed)
+      co_return adb_error("device offline");
   }
-  co_return devices_.find(selector);
+  co_return devices_.with_id(*id);
 }
 
 Task<> Upstream::catch_up() {
@@ -344,10 +342,6 @@ void Upstream::set_health(std::optional<Error> outage) {
 void Upstream::announce_devices() {
   listed_.notify();
   for (Observer* observer : observers_) observer->devices_changed();
-}
-
-Task<Result<UpstreamConnection>> call_device(DevicePtr device) {
-  return call_device(device, Selector::of_id(device->id));
 }
 
 Task<Result<UpstreamConnection>> call_device(DevicePtr device, Selector selector) {

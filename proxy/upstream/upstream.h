@@ -147,8 +147,8 @@ class Upstream {
 
 // A connection whose next request goes to `device`. With a `selector` that is no id, that fails
 // unless the upstream agrees that it means this device.
-Task<Result<UpstreamConnection>> call_device(DevicePtr device, Selector selector);
-Task<Result<UpstreamConnection>> call_device(DevicePtr device);
+Task<Result<UpstreamConnection>> call_device(DevicePtr device,
+                                             Selector selector = Selector::of_id(0));
 
 Task<Result<std::string>> features_of(DevicePtr device);
 
