@@ -1,7 +1,5 @@
 #include "protocol/frame.h"
 
-#include <array>
-
 #include "protocol/text.h"
 
 namespace adbproxy {

@@ -1,8 +1,5 @@
 #include "protocol/lease.h"
 
-#include <algorithm>
-#include <array>
-
 #include "protocol/bytes.h"
 #include "protocol/link.h"
 

@@ -45,6 +45,9 @@ struct Request {
     return kind == Kind::manage &&
            (command.starts_with("connect:") || command.starts_with("pair:"));
   }
+  bool is_about_all_devices() const {
+    return waits() || tracks() || list_has("devices,devices-l,host-features", command);
+  }
 };
 
 // Fails for a request that is malformed, or that adb versions read in different ways.

@@ -1,13 +1,9 @@
 // The server's side of RFC 6455, for binary data.
 #pragma once
 
-#include <cstdint>
 #include <span>
-#include <string>
-#include <string_view>
 
 #include "protocol/http.h"
-#include "protocol/result.h"
 
 namespace adbproxy {
 

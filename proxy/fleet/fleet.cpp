@@ -1,9 +1,6 @@
 #include "proxy/fleet/fleet.h"
 
-#include <algorithm>
-
 #include "protocol/frame.h"
-#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {
@@ -51,10 +48,9 @@ std::string Fleet::name_for(const Upstream& upstream, const std::string& serial)
   if (hold != nullptr && !hold->serial.empty()) return hold->serial;
   bool taken = std::ranges::any_of(upstreams_, [&](const Upstream& other) {
     const Hold* others_hold = holds.find({&other, serial});
-    DevicePtr namesake =
-        other.devices().count(serial) == 0 ? nullptr : other.devices().with_serial(serial);
+    DevicePtr same = other.devices().with_serial(serial);
     return &other != &upstream &&
-           ((namesake && namesake->has_serial() && namesake->serial == serial) ||
+           ((same && same->here() && same->has_serial() && same->serial == serial) ||
             (others_hold != nullptr && others_hold->serial == serial));
   });
   if (upstream.lab().empty()) return taken ? fmt::format("{}.{}", kOwnLab, serial) : serial;
@@ -163,11 +159,11 @@ Task<Result<BufferedSocket>> Fleet::open(Client client, DevicePtr device, std::s
 }
 
 Task<Status> Fleet::probe(std::string path) {
-  if (list_has(path, Upstream::instance())) {
+  if (list_has(path, kInstance)) {
     co_return error("the upstream {}{}; check -u and --lab", has_labs_ ? "" : first().name() + ' ',
                     kLoop);
   }
-  if (!path.empty()) path += ',' + Upstream::instance();
+  if (!path.empty()) path += ',' + kInstance;
   if (!has_labs_) {
     auto clear = co_await first().probe(path);
     co_return clear ? Status{} : clear.error();

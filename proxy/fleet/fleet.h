@@ -1,9 +1,6 @@
 // All upstreams' devices as one list, and the one way to open a stream to one.
 #pragma once
 
-#include <deque>
-
-#include "protocol/device_list.h"
 #include "proxy/fleet/holds.h"
 #include "proxy/upstream/upstream.h"
 

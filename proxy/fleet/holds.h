@@ -1,9 +1,6 @@
 // Who may see and use which device. The fleet knows that a device is held, and not why.
 #pragma once
 
-#include <map>
-#include <set>
-
 #include "proxy/loop/sync.h"
 #include "proxy/upstream/devices.h"
 

@@ -1,9 +1,5 @@
 #include "proxy/fleet/resolver.h"
 
-#include <algorithm>
-
-#include "protocol/text.h"
-
 namespace adbproxy {
 namespace {
 

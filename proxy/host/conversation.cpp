@@ -1,7 +1,6 @@
 // One client's connection, from its first byte until it is answered or becomes a stream.
 #include "protocol/bytes.h"
 #include "protocol/frame.h"
-#include "proxy/host/listing.h"
 #include "proxy/host/server.h"
 #include "proxy/host/uploads.h"
 #include "proxy/lease/survey.h"
@@ -98,7 +97,7 @@ class Server::Conversation {
         if (DevicePtr device =
                 request.command == "features" ? router_.linked_device(request) : nullptr)
           return features(device);
-        if (core_.fleet.keeps_list() && is_about_all_devices(request)) return list(text, request);
+        if (core_.fleet.keeps_list() && request.is_about_all_devices()) return list(text, request);
         break;
       case Kind::service: break;
     }

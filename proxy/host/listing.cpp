@@ -1,8 +1,7 @@
-#include "proxy/host/listing.h"
-
-#include <algorithm>
+// Requests about all devices, where the list is ours and not one server's.
 
 #include "protocol/frame.h"
+#include "proxy/host/router.h"
 #include "proxy/loop/log.h"
 
 namespace adbproxy {
@@ -10,17 +9,11 @@ namespace {
 
 using LastWords = Task<Result<std::string>>;
 
-LastWords host_features_of(Upstream& upstream) {
-  auto call = co_await upstream.call();
-  if (!call) co_return call.error();
-  co_return co_await call->query("host:host-features");
-}
-
 // Those that every upstream has. Our trackers have no proto form.
 LastWords host_features(Fleet& fleet) {
   std::vector<LastWords> asking;
   for (Upstream& upstream : fleet.upstreams()) {
-    if (!upstream.outage()) asking.push_back(host_features_of(upstream));
+    if (!upstream.outage()) asking.push_back(upstream.query("host:host-features"));
   }
   auto lists = co_await gather(std::move(asking), after(kLabTime));
   std::erase_if(lists, [](const auto& list) { return !list; });
@@ -94,11 +87,6 @@ struct Follower {
 };
 
 }  // namespace
-
-bool is_about_all_devices(const Request& request) {
-  return request.waits() || request.tracks() ||
-         list_has("devices,devices-l,host-features", request.command);
-}
 
 LastWords answer_from_list(Fleet& fleet, const Client& who, BufferedSocket& socket,
                            const Request& request) {

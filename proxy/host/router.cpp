@@ -1,10 +1,7 @@
 #include "proxy/host/router.h"
 
-#include <algorithm>
-
 #include "protocol/frame.h"
 #include "protocol/packet.h"
-#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {

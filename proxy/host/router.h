@@ -53,4 +53,9 @@ class Router {
   std::optional<UpstreamConnection> call_;
 };
 
+// For a request that is_about_all_devices(), where the list is ours. Gives the last words for the
+// client on `socket`, once a tracker or a wait is over.
+Task<Result<std::string>> answer_from_list(Fleet& fleet, const Client& who, BufferedSocket& socket,
+                                           const Request& request);
+
 }  // namespace adbproxy

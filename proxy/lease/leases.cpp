@@ -1,6 +1,6 @@
 #include "proxy/lease/leases.h"
 
-#include <algorithm>
+#include <fmt/format.h>
 
 #include "protocol/frame.h"
 #include "proxy/loop/log.h"
@@ -159,7 +159,8 @@ void Leases::hold(const Lease& lease) {
   if (has_started_ && (before == nullptr || before->lease != lease.id)) {
     totals_.granted++;
     totals_.waited_ms += *lease.granted - lease.request.since;
-    log::info("lease {} granted to {}: {}", lease.id, lease.holder_text(), devices_text(lease));
+    log::info("lease {} granted to {}: {}", lease.id, lease.holder_text(),
+              fmt::join(names_of(lease), ", "));
   }
   for (const DeviceKey& key : lease.keys()) {
     std::string serial = fleet_.serial_of(key);
@@ -178,7 +179,7 @@ void Leases::lift(const Lease& lease, const std::string& why) {
   totals_.ended++;
   totals_.held_ms += held;
   log::info("lease {} ended: holder {}, job '{}', devices {}, waited {}, held {}: {}", lease.id,
-            lease.who(), lease.request.name, devices_text(lease),
+            lease.who(), lease.request.name, fmt::join(names_of(lease), ", "),
             duration_text(*lease.granted - lease.request.since), duration_text(held), why);
   for (const DeviceKey& key : lease.keys()) {
     std::string serial = fleet_.serial_of(key);
@@ -205,14 +206,10 @@ Task<> Leases::confirm_save() {
   saved(count);
 }
 
-std::string Leases::name_of(const Lease& lease, const std::string& serial) const {
-  return fleet_.serial_of({lease.source->upstream, serial});
-}
-
-std::string Leases::devices_text(const Lease& lease) const {
-  std::string text;
-  for (const std::string& serial : lease.serials) append_item(text, ", ", name_of(lease, serial));
-  return text;
+std::vector<std::string> Leases::names_of(const Lease& lease) const {
+  std::vector<std::string> names;
+  for (const DeviceKey& key : lease.keys()) names.push_back(fleet_.serial_of(key));
+  return names;
 }
 
 }  // namespace adbproxy

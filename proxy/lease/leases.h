@@ -35,11 +35,10 @@ class Leases final : public LeaseMachine, Fleet::Observer {
   void hold(const Lease& lease) override;
   void lift(const Lease& lease, const std::string& why) override;
   void save(const Lease& lease) override;
-  std::string name_of(const Lease& lease, const std::string& serial) const override;
+  std::vector<std::string> names_of(const Lease& lease) const override;
 
   void devices_changed() override;
   Status take_up(const Form& record);
-  std::string devices_text(const Lease& lease) const;
   Task<> confirm_save();
   Task<> keep_time();
 

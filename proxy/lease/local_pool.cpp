@@ -1,7 +1,5 @@
 #include "proxy/lease/local_pool.h"
 
-#include <algorithm>
-
 namespace adbproxy {
 namespace {
 

@@ -1,7 +1,5 @@
 #include "proxy/lease/machine.h"
 
-#include <algorithm>
-
 #include "protocol/link.h"
 
 namespace adbproxy {
@@ -252,7 +250,8 @@ void LeaseMachine::tick() {
   for (auto next = leases_.begin(); next != leases_.end();) {
     Lease& lease = next++->second;
     if (time >= lease.expires) {
-      end(lease, lease.holder.link.empty() ? "its time was up" : "it reached the lab's --max-lease");
+      end(lease,
+          lease.holder.link.empty() ? "its time was up" : "it reached the lab's --max-lease");
     } else if (time >= lease.lapses) {
       end(lease, std::string(lease.lapse_cause), Ending::lapsed);
     }
@@ -260,9 +259,7 @@ void LeaseMachine::tick() {
 }
 
 void LeaseMachine::tell(Lease& lease, LeaseStatus status) {
-  if (status.state >= News::offered) {
-    for (const std::string& serial : lease.serials) status.serials.push_back(name_of(lease, serial));
-  }
+  if (status.state >= News::offered) status.serials = names_of(lease);
   if (std::exchange(lease.told, status) != status)
     send(lease.connection, lease.request.token, std::move(status));
 }

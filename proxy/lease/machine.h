@@ -14,7 +14,6 @@
 #pragma once
 
 #include <deque>
-#include <functional>
 
 #include "protocol/lease.h"
 #include "proxy/upstream/devices.h"
@@ -116,8 +115,8 @@ class LeaseMachine {
   virtual void lift(const Lease& lease, const std::string& why) = 0;
   // Puts a held lease in the file, or takes any other out, and later calls saved().
   virtual void save(const Lease& lease) = 0;
-  // What we call one of its devices.
-  virtual std::string name_of(const Lease& lease, const std::string& serial) const = 0;
+  // What we call its devices.
+  virtual std::vector<std::string> names_of(const Lease& lease) const = 0;
 
   std::map<std::string, Lease> leases_;  // by id
 

@@ -1,7 +1,5 @@
 #include "proxy/lease/remote_lab.h"
 
-#include <algorithm>
-
 namespace adbproxy {
 namespace {
 

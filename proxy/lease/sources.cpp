@@ -1,7 +1,5 @@
 #include "proxy/lease/sources.h"
 
-#include <algorithm>
-
 #include "protocol/frame.h"
 #include "proxy/loop/child.h"
 #include "proxy/loop/log.h"

@@ -1,7 +1,6 @@
 #include "proxy/lease/store.h"
 
 #include "proxy/loop/log.h"
-#include "proxy/loop/sync.h"
 #include "proxy/loop/system.h"
 
 namespace adbproxy {

@@ -1,7 +1,5 @@
 #include "proxy/lease/survey.h"
 
-#include <algorithm>
-
 #include "protocol/frame.h"
 
 namespace adbproxy {

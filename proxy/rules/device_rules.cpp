@@ -1,7 +1,6 @@
 #include "proxy/rules/device_rules.h"
 
 #include "protocol/frame.h"
-#include "protocol/text.h"
 
 namespace adbproxy {
 

@@ -1,7 +1,5 @@
 #include "proxy/rules/forwards.h"
 
-#include <algorithm>
-
 #include "protocol/frame.h"
 #include "proxy/loop/log.h"
 

@@ -1,7 +1,5 @@
 #include "proxy/rules/registry.h"
 
-#include <algorithm>
-
 #include "proxy/loop/child.h"
 #include "proxy/loop/log.h"
 

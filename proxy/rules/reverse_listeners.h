@@ -1,8 +1,6 @@
 // The private listeners to which an adb server brings the connections of reverses.
 #pragma once
 
-#include <set>
-
 #include "proxy/gate/gate.h"
 #include "proxy/net/listener.h"
 #include "proxy/upstream/upstream.h"

@@ -1,9 +1,6 @@
 #include "proxy/rules/reverses.h"
 
-#include <algorithm>
-
 #include "protocol/frame.h"
-#include "protocol/text.h"
 #include "proxy/loop/log.h"
 
 namespace adbproxy {

@@ -1,6 +1,5 @@
 // /metrics. Every label value comes from a fixed set or the command line, and none from a client or
 // a device.
-#include <algorithm>
 
 #include "proxy/loop/log.h"
 #include "proxy/status/report.h"

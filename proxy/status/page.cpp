@@ -1,5 +1,4 @@
 // What people read: the page at /, as HTML and as plain text, and the table of `adbproxy devices`.
-#include <algorithm>
 
 #include "protocol/escape.h"
 #include "proxy/status/report.h"

@@ -1,9 +1,5 @@
 #include "proxy/status/web.h"
 
-#include <algorithm>
-
-#include "protocol/text.h"
-
 namespace adbproxy {
 namespace {
 

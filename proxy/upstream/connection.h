@@ -1,9 +1,6 @@
 // One connection to the upstream, while it is still a conversation.
 #pragma once
 
-#include <optional>
-#include <vector>
-
 #include "proxy/net/buffered_socket.h"
 
 namespace adbproxy {

@@ -1,8 +1,5 @@
 #include "proxy/upstream/devices.h"
 
-#include <algorithm>
-#include <utility>
-
 #include "proxy/loop/log.h"
 
 namespace adbproxy {

@@ -1,10 +1,6 @@
 // The devices that the upstream has now.
 #pragma once
 
-#include <functional>
-#include <map>
-#include <memory>
-
 #include "protocol/device_list.h"
 #include "protocol/want.h"
 #include "proxy/gate/client.h"
@@ -60,7 +56,6 @@ class Devices {
   std::vector<DevicePtr> list() const;
   // One that its upstream calls `serial`, in any state and even parked. Null if there is none.
   DevicePtr with_serial(const std::string& serial) const;
-  size_t count(const std::string& serial) const { return by_serial_.count(serial); }
   std::vector<DevicePtr> parked() const { return {parked_.begin(), parked_.end()}; }
 
   // The online device with the upstream's own transport id, or null.

@@ -1,9 +1,6 @@
 #include "proxy/upstream/dialer.h"
 
-#include <algorithm>
-
 #include "protocol/frame.h"
-#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {

@@ -3,7 +3,6 @@
 
 #include <deque>
 
-#include "proxy/loop/sync.h"
 #include "proxy/net/buffered_socket.h"
 
 namespace adbproxy {
@@ -24,6 +23,9 @@ struct Destination {
 // How many connections are kept ready.
 constexpr size_t kFewWarm = 4;
 constexpr size_t kMostWarm = 32;
+
+// Nothing unless `server` is on loopback and /proc shows its process.
+std::optional<size_t> server_file_limit(const Address& server);
 
 class Dialer {
  public:

@@ -1,11 +1,10 @@
+// Finds out how many files an adb server on this host may open.
+//
 // The server does not tell, and the sockets of another user's process are hidden from us. So it is
 // recognised by its name, its network and its command line.
-#include "proxy/upstream/server_files.h"
-
 #include <filesystem>
 
-#include "protocol/text.h"
-#include "proxy/loop/system.h"
+#include "proxy/upstream/dialer.h"
 
 namespace adbproxy {
 namespace {

@@ -2,9 +2,7 @@
 
 #include "protocol/frame.h"
 #include "protocol/packet.h"
-#include "protocol/text.h"
 #include "proxy/loop/log.h"
-#include "proxy/upstream/server_files.h"
 
 namespace adbproxy {
 namespace {
@@ -21,15 +19,6 @@ Upstream::Upstream(Destination destination, std::optional<Devices::Naming> namin
       shares_list_(naming),
       dialer_(destination_),
       devices_(this, std::move(naming)) {}
-
-const std::string& Upstream::instance() {
-  static const std::string token = random_token();
-  return token;
-}
-
-bool Upstream::can(std::string_view ability) const {
-  return abilities_ && list_has(*abilities_, ability);
-}
 
 void Upstream::start(Expect expect) {
   expect_ = expect;
@@ -179,7 +168,7 @@ Task<Result<UpstreamConnection>> Upstream::connect() {
   auto asking = query("host:version");
   // Two hubs that dial each other at the same moment both pass the first probe.
   if (is_proxy() && shares_list_ && !hurries) {
-    if (auto clear = co_await probe(instance()); !clear) co_return clear.error();
+    if (auto clear = co_await probe(kInstance); !clear) co_return clear.error();
   }
   auto list = co_await listing;
   if (!list && !list.error().is_answer()) co_return list.error();
@@ -202,7 +191,7 @@ Task<Status> Upstream::find_working_address() {
   std::optional<Error> first_failure;
   for (size_t left = dialer_.address_count(); left > 0; left--) {
     Ip dialled = dialer_.address().ip();
-    auto found = co_await probe(instance());
+    auto found = co_await probe(kInstance);
     if (found) {
       abilities_ = *found;
       co_return Status{};

@@ -12,6 +12,8 @@ namespace adbproxy {
 constexpr int kServerVersion = 41;
 // Both ends of a link give it up after this long without a ping.
 constexpr Duration kLinkSilence = 30s;
+// This process's name in the path of a probe.
+inline const std::string kInstance = random_token();
 
 class Upstream {
  public:
@@ -53,7 +55,7 @@ class Upstream {
   bool is_proxy() const { return abilities_.has_value(); }
   // The same, when we last reached it.
   bool was_proxy() const { return was_proxy_; }
-  bool can(std::string_view ability) const;
+  bool can(std::string_view ability) const { return abilities_ && list_has(*abilities_, ability); }
   // It may be so and yet be down, since a frozen one keeps its connections.
   bool is_connected() const { return connected_; }
   // Whether the first attempt to connect has ended.
@@ -74,6 +76,9 @@ class Upstream {
   // On a link, its requests are the link's own.
   Task<Result<UpstreamConnection>> own_call();
 
+  // Sends `request` on a connection of its own, and reads its OKAY and the text after that.
+  Task<Result<std::string>> query(std::string request);
+
   // A connection that does not depend on the link, and lasts through its outages.
   Task<Result<BufferedSocket>> connect_alone();
   const std::string& link_token() const { return link_token_; }
@@ -93,12 +98,9 @@ class Upstream {
   // a loop. An adbproxy gives its abilities, and a server nothing.
   using Abilities = std::optional<std::string>;
   Task<Result<Abilities>> probe(std::string path);
-  // This process's name in paths.
-  static const std::string& instance();
 
  private:
   Task<Result<UpstreamConnection>> dial();
-  Task<Result<std::string>> query(std::string request);
 
   Task<> keep_connected();
   Task<Result<UpstreamConnection>> connect();

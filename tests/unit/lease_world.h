@@ -250,9 +250,7 @@ class Process final : public LeaseMachine {
     size_t source = std::ranges::find(sources_, lease.source) - sources_.begin();
     wanted_.leases.emplace(lease.id, std::pair(record, source));
   }
-  std::string name_of(const Lease& /*lease*/, const std::string& serial) const override {
-    return serial;
-  }
+  std::vector<std::string> names_of(const Lease& lease) const override { return lease.serials; }
 
   struct Write {
     Millis done;
