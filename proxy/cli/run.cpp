@@ -129,6 +129,9 @@ class Run {
       address = Address(Ip::loopback4(), address.port());
     Variables variables = {{"ADB_SERVER_SOCKET", address.spec()},
                            {"ANDROID_ADB_SERVER_PORT", std::to_string(address.port())}};
+    // A Gradle daemon keeps the first adb port that it saw, which is soon another job's.
+    variables["GRADLE_OPTS"] = from_environment("GRADLE_OPTS");
+    append_item(variables["GRADLE_OPTS"], " ", "-Dorg.gradle.daemon=false");
     unsetenv("ANDROID_SERIAL");
     unsetenv("ANDROID_ADB_SERVER_ADDRESS");
     if (serials_.size() == 1) variables["ANDROID_SERIAL"] = serials_.front();

@@ -67,6 +67,12 @@ def test_status_signals_and_output_are_the_commands(lab, east):
     assert (waiter.status(), job.status()) == (-signal.SIGTERM, 7)
 
 
+def test_gradle_is_kept_from_starting_a_daemon(east):
+    assert east.run("printenv", "GRADLE_OPTS")[1] == "-Dorg.gradle.daemon=false\n"
+    assert east.run("printenv", "GRADLE_OPTS", env={"GRADLE_OPTS": "-Xmx1g"})[1] == (
+        "-Xmx1g -Dorg.gradle.daemon=false\n")
+
+
 def test_ctrl_c_reaches_the_command_once(lab, east):
     ours, theirs = pty.openpty()
     script = "trap 'echo caught; c=1' INT; echo up; until [ $c ]; do :; done; read x; exit 3"
