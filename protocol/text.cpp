@@ -13,6 +13,37 @@ constexpr std::string_view kUtf8Mark = "\xef\xbb\xbf";
 constexpr char32_t kHighSurrogate = 0xd800;
 constexpr char32_t kLowSurrogate = 0xdc00;
 
+// Far beyond any real time or size, and still safe as milliseconds on a clock.
+constexpr int64_t kMaxAmount = 100'000'000'000'000;
+
+// Each unit's names, and its worth.
+using Units = std::initializer_list<std::pair<std::string_view, int64_t>>;
+
+// The sum of numbers with units, rounded up. Only a lone whole number may lack one: 1h30 could be
+// 30 minutes or 30 seconds.
+std::optional<int64_t> parse_amount(std::string_view typed, Units units) {
+  std::string lower = lowercase(trim(typed));
+  if (auto plain = parse_number<uint64_t>(lower); plain && *plain < kMaxAmount) return *plain;
+  int64_t sum = 0;
+  std::string_view text = lower;
+  do {
+    std::string_view digits = text.substr(0, text.find_first_not_of("0123456789."));
+    text.remove_prefix(digits.size());
+    std::string_view name = text.substr(0, text.find_first_of("0123456789."));
+    text.remove_prefix(name.size());
+    auto [whole, decimals] = cut(digits, '.');
+    auto number = parse_number<uint32_t>(std::string(whole).append(decimals));
+    const auto* unit =
+        std::ranges::find_if(units, [&](auto each) { return list_has(each.first, trim(name)); });
+    if (!number || unit == units.end()) return std::nullopt;
+    int64_t amount = *number * unit->second;
+    for (size_t i = 0; i < decimals.size(); i++) amount = (amount + 9) / 10;
+    sum += amount;
+    if (sum >= kMaxAmount) return std::nullopt;
+  } while (!text.empty());
+  return sum;
+}
+
 Error error_after(std::string_view text, std::string_view what) {
   return error("{}: {}; save the file as UTF-8", std::ranges::count(text, '\n') + 1, what);
 }
@@ -64,11 +95,14 @@ std::pair<std::string_view, std::string_view> cut(std::string_view text, char se
 }
 
 std::vector<std::string_view> split(std::string_view text, char separator) {
+  return split_at_any(text, {&separator, 1});
+}
+
+std::vector<std::string_view> split_at_any(std::string_view text, std::string_view separators) {
   std::vector<std::string_view> pieces;
-  while (!text.empty()) {
-    auto [piece, rest] = cut(text, separator);
-    if (!piece.empty()) pieces.push_back(piece);
-    text = rest;
+  for (size_t at = 0, end = 0; at < text.size(); at = end + 1) {
+    end = std::min(text.find_first_of(separators, at), text.size());
+    if (end > at) pieces.push_back(text.substr(at, end - at));
   }
   return pieces;
 }
@@ -112,20 +146,16 @@ void append_item(std::string& list, std::string_view separator, std::string_view
 }
 
 std::optional<int64_t> parse_seconds(std::string_view text) {
-  int64_t unit = text.ends_with('h') ? 3600 : text.ends_with('m') ? 60 : 1;
-  if (unit > 1 || text.ends_with('s')) text.remove_suffix(1);
-  auto number = parse_number<uint32_t>(text);
-  return number ? std::optional(*number * unit) : std::nullopt;
+  return parse_amount(text, {{"s,sec,secs,second,seconds", 1},
+                             {"m,min,mins,minute,minutes", 60},
+                             {"h,hr,hrs,hour,hours", 3600},
+                             {"d,day,days", 86400}});
 }
 
 std::optional<size_t> parse_size(std::string_view text) {
-  size_t digits = std::min(text.find_first_not_of("0123456789"), text.size());
-  auto number = parse_number<uint32_t>(text.substr(0, digits));
-  std::string unit = lowercase(trim(text.substr(digits)));
-  size_t power = unit.empty() ? 0 : std::string_view(" kmg").find(unit[0]);
-  bool known = unit.size() <= 1 || unit.substr(1) == "b" || unit.substr(1) == "ib";
-  return number && power != npos && known ? std::optional(size_t{*number} << 10 * power)
-                                          : std::nullopt;
+  return parse_amount(
+      text,
+      {{"b", 1}, {"k,kb,ki,kib", 1 << 10}, {"m,mb,mi,mib", 1 << 20}, {"g,gb,gi,gib", 1 << 30}});
 }
 
 std::string duration_text(int64_t milliseconds) {

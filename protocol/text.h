@@ -25,6 +25,9 @@ std::pair<std::string_view, std::string_view> cut(std::string_view text, char se
 // The non-empty pieces between separators.
 std::vector<std::string_view> split(std::string_view text, char separator);
 
+// The non-empty pieces between any of `separators`.
+std::vector<std::string_view> split_at_any(std::string_view text, std::string_view separators);
+
 std::string_view trim(std::string_view text);
 std::string lowercase(std::string_view text);
 std::string to_hex(std::string_view bytes);
@@ -46,9 +49,9 @@ bool list_has(std::string_view comma_separated, std::string_view item);
 // Puts `separator` first, unless `list` is empty.
 void append_item(std::string& list, std::string_view separator, std::string_view item);
 
-// 90s, 30m, 2h or a number of seconds.
+// 90s, 30m, 1h30m, 1.5 hours, 1d, or a number of seconds.
 std::optional<int64_t> parse_seconds(std::string_view text);
-// 256M, 2G, 512K or a number of bytes.
+// 256M, 1.5G, 512 KiB or a number of bytes.
 std::optional<size_t> parse_size(std::string_view text);
 // For people: 0.4 s, 12 s, 5 min, 2 h 5 min.
 std::string duration_text(int64_t milliseconds);
