@@ -5,7 +5,12 @@ namespace {
 
 std::string percent_decoded(std::string_view text) {
   std::string spaced(text);
-  std::ranges::replace(spaced, '+', ' ');
+  // A bare = shows that nobody encoded the value, as in `curl -d want=sdk=34+`. A + then stands for
+  // itself, unless a word follows.
+  bool is_encoded = !contains(text, "=");
+  for (size_t i = text.find('+'); i != npos; i = text.find('+', i + 1)) {
+    if (is_encoded || std::isalnum(static_cast<unsigned char>(spaced[i + 1])) != 0) spaced[i] = ' ';
+  }
   return from_hex_escapes(spaced, "%");
 }
 

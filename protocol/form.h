@@ -9,7 +9,7 @@ namespace adbproxy {
 // which lets a later release add some.
 class Form {
  public:
-  // Any text is a form. A % that begins no escape stands for itself.
+  // Any text is a form. A % that begins no escape stands for itself, as does the + of sdk=34+.
   static Form parse(std::string_view text);
   // It is printable ASCII without spaces.
   std::string text() const;

@@ -37,11 +37,9 @@ Result<LeaseRequest> LeaseRequest::parse(const Form& form, Millis now) {
   if (ask.count < 1 || ask.count > kMaxLeaseDevices)
     return error("n must be 1 to {}", kMaxLeaseDevices);
   for (const std::string& text : form.all("want")) {
-    auto want = Want::parse(text);
-    if (!want) return error("want {}: {}", text.substr(0, kMaxLeaseName), want.error().text);
-    ask.wants.push_back(*want);
+    if (Status added = add_wants(ask.wants, text); !added)
+      return added.error().within("want " + text.substr(0, kMaxLeaseName));
   }
-  if (ask.wants.size() > kMaxWants) return error("more than {} wants", kMaxWants);
   return ask;
 }
 

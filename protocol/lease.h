@@ -9,7 +9,6 @@
 namespace adbproxy {
 
 constexpr size_t kMaxLeaseDevices = 64;
-constexpr size_t kMaxWants = 16;
 constexpr size_t kMaxLeaseName = 200;
 constexpr std::string_view kLeaseLost =
     "the lab has ended it, or has given its device to someone else meanwhile";

@@ -5,10 +5,16 @@ namespace {
 
 constexpr size_t kMaxWant = 512;
 constexpr std::string_view kShortKeys = "serial, lab, model, sdk, abi, label";
+constexpr std::string_view kSigns = "=<>!";
+constexpr std::string_view kBetweenWants = ",;& \t\r\n";
+
+bool same_in_any_case(unsigned char a, unsigned char b) {
+  return std::tolower(a) == std::tolower(b);
+}
 
 // adb lists a model with _ for all but letters and digits, and people copy it from there.
 bool same_in_model(unsigned char a, unsigned char b) {
-  return a == b || (std::isalnum(a) == 0 && std::isalnum(b) == 0);
+  return same_in_any_case(a, b) || (std::isalnum(a) == 0 && std::isalnum(b) == 0);
 }
 
 // The text before the first star must begin the value, and that after the last must end it. The
@@ -44,8 +50,54 @@ bool fits_choice(std::string_view key, std::string_view choice, std::string_view
     auto number = parse_number<int64_t>(cut(value, '.').first);  // Android 8.1.0 is 8
     return number && *number >= range->first && *number <= range->second;
   }
-  return key == "model" ? matches_stars(choice, value, same_in_model)
-                        : matches_stars(choice, value, std::equal_to());
+  if (key == "model") return matches_stars(choice, value, same_in_model);
+  if (key == "serial" || contains(key, ".")) return matches_stars(choice, value, std::equal_to());
+  return matches_stars(choice, value, same_in_any_case);
+}
+
+// What follows a key as a range: >=34, <34 and the like. It takes one number only, since choices
+// are alternatives, and sdk>=30,<=34 would so match anything.
+Result<std::string> range_for(std::string_view comparison) {
+  bool is_least = consume(comparison, ">");
+  bool is_most = !is_least && consume(comparison, "<");
+  int64_t beyond = consume(comparison, "=") ? 0 : 1;
+  auto number = parse_number<int>(trim(comparison));
+  if (is_least && number) return fmt::format("{}..", *number + beyond);
+  if (is_most && number) return fmt::format("..{}", *number - beyond);
+  return error("expected one number after < or >, or a list such as sdk=..29,31..; there is no !=");
+}
+
+// Writes 34+ and 30-33 as ranges. Only versions are read so: other values have such signs for real.
+Result<std::string> version_pattern(std::string_view key, std::string_view typed) {
+  std::string pattern;
+  for (std::string_view item : split(typed, ',')) {
+    std::string_view choice = trim(item);
+    size_t sign = choice.ends_with('+') ? choice.size() - 1 : choice.find('-');
+    std::string range =
+        fmt::format("{}..{}", trim(choice.substr(0, sign)), trim(choice.substr(sign + 1)));
+    if (sign != npos && sign > 0 && parse_range(range)) choice = range;
+    if (key == "sdk" && !contains(choice, "*") && !parse_number<unsigned>(choice) &&
+        !parse_range(choice))
+      return error("'{}' is not a number, or a range such as 30-33 or 34+", choice);
+    append_item(pattern, ",", choice);
+  }
+  return pattern;
+}
+
+// Where the next want's key begins, or else the end. A colon counts as a sign after a short key, so
+// that `abi=x86,sdk:35` is refused and not read as two ABIs.
+size_t end_of_want(std::string_view text) {
+  for (size_t gap = text.find_first_of(kBetweenWants, text.find_first_of(kSigns)); gap != npos;
+       gap = text.find_first_of(kBetweenWants, gap + 1)) {
+    std::string_view rest = text.substr(gap + 1);
+    std::string_view word = rest.substr(0, rest.find_first_of("=<>!:,;& \t\r\n"));
+    if (word.empty() || std::isalpha(static_cast<unsigned char>(word[0])) == 0) continue;
+    rest = trim(rest.substr(word.size()));
+    if (rest.find_first_of(kSigns) == 0 ||
+        (rest.starts_with(':') && list_has("sdk,abi,model,label", lowercase(word))))
+      return gap + 1;
+  }
+  return text.size();
 }
 
 }  // namespace
@@ -58,7 +110,7 @@ Properties::Properties(std::string_view output) {
     value = value.substr(0, value.rfind(']'));
     entries_.push_back({static_cast<uint32_t>(text_.size()), static_cast<uint32_t>(middle - 1),
                         static_cast<uint32_t>(value.size())});
-    text_.append(line.substr(1, middle - 1)).append(value);
+    text_.append(lowercase(line.substr(1, middle - 1))).append(value);
   }
   text_.shrink_to_fit();
   std::ranges::stable_sort(entries_, {}, [this](const Entry& entry) { return name_of(entry); });
@@ -71,7 +123,8 @@ Properties::Properties(std::string_view output) {
   booting_ = flag != "1" && (!flag.empty() || sdk_.value_size > 0);
 }
 
-Properties::Entry Properties::find(std::string_view name) const {
+Properties::Entry Properties::find(std::string_view typed) const {
+  std::string name = lowercase(typed);
   auto found = std::ranges::lower_bound(entries_, name, {},
                                         [this](const Entry& entry) { return name_of(entry); });
   return found != entries_.end() && name_of(*found) == name ? *found : Entry{};
@@ -83,22 +136,36 @@ std::string_view Properties::get(std::string_view key) const {
 }
 
 Result<Want> Want::parse(std::string_view text) {
-  auto [key, pattern] = cut(text, '=');
-  Want want{std::string(trim(key)), std::string(trim(pattern))};
-  if (text.size() > kMaxWant) return error("a want is over {} bytes long", kMaxWant);
-  if (want.key.empty() || split(want.pattern, ',').empty() || key.ends_with('>') ||
-      key.ends_with('<')) {
-    return error("expected KEY=VALUE, such as sdk=34, sdk=30..34 or sdk=34..");
-  }
-  if (!contains(want.key, ".") && !list_has(kShortKeys, want.key))
-    return error("'{}' is not {} or a property's full name", want.key, kShortKeys);
-  for (std::string_view choice : split(want.pattern, ',')) {
-    bool numeric =
-        contains(choice, "*") || parse_number<int>(trim(choice)) || parse_range(trim(choice));
-    if (want.key == "sdk" && !numeric)
-      return error("'{}' is not a number, or a range such as 30..34 or 34..", choice);
-  }
-  return want;
+  std::string_view test = text.substr(std::min(text.find_first_of(kSigns), text.size()));
+  std::string key(trim(text.substr(0, text.size() - test.size())));
+  if (!contains(key, ".")) key = lowercase(key);
+  std::string_view value =
+      trim(test.substr(std::min(test.find_first_not_of("= \t\r\n"), test.size())));
+  if (key.empty() || split_at_any(value, kBetweenWants).empty())
+    return error("expected KEY=VALUE, such as sdk=34, sdk=30-33, sdk=34+ or, in quotes, 'sdk>=34'");
+  if (key.find_first_of(kBetweenWants) != npos ||
+      (!contains(key, ".") && !list_has(kShortKeys, key)))
+    return error("'{}' is not {} or a property's full name", key, kShortKeys);
+  Result<std::string> pattern = key == "abi" ? lowercase(value) : std::string(value);
+  if (key == "sdk" || lowercase(key).starts_with("ro.build.version."))
+    pattern = version_pattern(key, value);
+  if (!test.starts_with('=')) pattern = range_for(value);
+  if (!pattern) return pattern.error();
+  if (key.size() + pattern->size() >= kMaxWant)
+    return error("a want is over {} bytes long", kMaxWant);
+  return Want{key, *pattern};
+}
+
+Status add_wants(std::vector<Want>& wants, std::string_view text) {
+  do {
+    size_t end = end_of_want(text = trim(text));
+    std::string_view one = text.substr(0, end);
+    auto want = Want::parse(one.substr(0, one.find_last_not_of(kBetweenWants) + 1));
+    if (!want) return want.error();
+    wants.push_back(*want);
+    text.remove_prefix(end);
+  } while (!text.empty() && wants.size() <= kMaxWants);
+  return wants.size() > kMaxWants ? error("more than {} wants", kMaxWants) : Status{};
 }
 
 bool Want::accepts(std::string_view value) const {

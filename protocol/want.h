@@ -5,13 +5,15 @@
 
 namespace adbproxy {
 
+constexpr size_t kMaxWants = 16;
+
 // The output of getprop, which is empty for a device that has none. A queue looks into these
 // millions of times, so the text is indexed once. The index costs 12 bytes a line.
 class Properties {
  public:
   explicit Properties(std::string_view output);
 
-  // Takes a property's full name, or model, sdk or abi. The view lasts as long as we do.
+  // Takes a full name in any case, or model, sdk or abi. The view lasts as long as we do.
   std::string_view get(std::string_view key) const;
   bool is_booting() const { return booting_; }
 
@@ -23,7 +25,7 @@ class Properties {
     uint32_t value_size = 0;
   };
   std::string_view name_of(const Entry& e) const { return {&text_[e.start], e.name_size}; }
-  Entry find(std::string_view name) const;
+  Entry find(std::string_view typed) const;
 
   std::string text_;
   std::vector<Entry> entries_;  // sorted by name
@@ -35,10 +37,16 @@ struct Want {
   std::string key;
   std::string pattern;  // alternatives between commas, each a range or a text with *
 
+  // One want as people type it. The result is in the forms that every release reads: sdk>=34 and
+  // SDK=34+ both become sdk=34..
   static Result<Want> parse(std::string_view text);
   std::string text() const { return key + '=' + pattern; }
   // For abi and label, `value` is a list between commas, of which any will do. It never allocates.
   bool accepts(std::string_view value) const;
 };
+
+// Adds the one or more wants in `text`. A word with =, < or > after it begins the next, so
+// `abi=x86,sdk=35` is two wants, and not a choice of two ABIs.
+Status add_wants(std::vector<Want>& wants, std::string_view text);
 
 }  // namespace adbproxy

@@ -256,7 +256,7 @@ constexpr auto kFlags = std::to_array<Flag>({
      [](Options& o, Value v) { return append(o.origins, parse_origin(v)); }},
 
     {kRun, "", "--want", "KEY=VALUE", "serial, lab, model, sdk, abi or a property; repeatable",
-     [](Options& o, Value v) { return append(o.ask.wants, Want::parse(v)); }},
+     [](Options& o, Value v) { return add_wants(o.ask.wants, v); }},
     {kRun, "-n", "--count", "N", "how many devices, all from one lab (1)", set_count},
     {kRun, "", "--wait", "TIME", "how long to queue (as long as matching devices exist)",
      [](Options& o, Value v) { return set_time(o.wait, v); }},

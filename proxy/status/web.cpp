@@ -11,12 +11,13 @@ Result<Form> form_in(const HttpRequest& request) {
   if (!request.body.empty() && (contains(type, "json") || contains(type, "multipart"))) {
     return error("send a URL-encoded form, as `curl -d` does");
   }
-  Form form = Form::parse(request.query + '&' + request.body);
-  for (const auto& [key, value] : form.fields) {
-    if (key != "want" && key != "n" && key != "name" && key != "for")
-      return error("the fields are want, n, name and for, and not '{}'", key);
+  // A Form would drop what has no =, such as JSON under curl's usual type.
+  std::string text = fmt::format("{}&{}", request.query, trim(request.body));
+  for (std::string_view field : split(text, '&')) {
+    if (std::string_view key = cut(field, '=').first; !list_has("want,n,name,for", key))
+      return error("the fields are want, n, name and for, as in want=sdk=34, and not '{}'", key);
   }
-  return form;
+  return Form::parse(text);
 }
 
 // The Host header without its port. It goes into a command for people to paste, so it must be tame.
@@ -49,7 +50,7 @@ Task<HttpResponse> Web::change_lease(const HttpRequest& request, Ip caller, bool
   if (!form) co_return http_error(400, form.error());
   auto seconds = form->get("for").empty() ? 3600 : parse_seconds(form->get("for"));
   if (seconds.value_or(0) == 0)
-    co_return http_error(400, error("'for' is a time such as 90s, 30m or 2h"));
+    co_return http_error(400, error("'for' is a time such as 90s, 30m, 1h30m or 1d"));
   Duration term = *seconds * 1s;
   if (!has_id) co_return co_await create_lease(*form, caller, term);
 

@@ -24,7 +24,7 @@ from testlab import ROOT, Adb, Host
     ("--lab 5038", 2, "expected [NAME=]HOST"),
     ("--lab local=h -u 1", 2, "taken by -u"),
     ("run true", 2, "name a lab with --lab, or in ADBPROXY_LABS"),
-    ("run --lab h --want sdk>=34", 2, "sdk=34.."),
+    ("run --lab h --want sdk", 2, "in quotes, 'sdk>=34'"),
     ("run --lab h --wait 1h30", 2, "90s, 30m or 2h"),
     ("run --lab h -n 0", 2, "from 1 to 64"),
     ("run --lab h --lock", 2, "--lock is an option of `adbproxy`"),

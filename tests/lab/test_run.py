@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from jobs import Job, android, job_environment
+from jobs import Job, android, http, job_environment
 from testlab import ROOT, Proxy, wait_for
 from wire import Echo
 
@@ -91,13 +91,25 @@ def test_ctrl_c_reaches_the_command_once(lab, east):
 
 
 @pytest.mark.parametrize("want, fits", [
-    ("sdk=30..34 model=Pixel_7 abi=armeabi lab=east", True), ("model=pixel*", False),
+    ("sdk=30..34 model=Pixel_7 abi=armeabi lab=east", True), ("model=pixel*", True),
+    ("SDK>=34 sdk=34+ sdk=30-34,abi=ARMEABI", True), ("abi=arm64-v8a,sdk=35..", False),
+    ("model=pixel", False), ("RO.Build.Version.Release=14+", True),
     ("model=Nexus,Pix*7 ro.build.version.release=14", True), ("serial=east.10.8.1.*", True),
     ("serial=10.8.1.2:5555", True), ("sdk=35..", False), ("lab=west", False), ("a.b=*", False)])
 def test_wants(east, want, fits):
     status, _, said = east.run(*(f"--want={each}" for each in want.split()), "true")
     assert status == (0 if fits else 75)
     assert fits or f"{east.serial}: free, " in said and "model=Pixel 7, sdk=34" in said
+
+
+def test_form_fields_as_people_type_them(lab, east):
+    def post(form):
+        return http(east.alice, "POST", f"{lab.host.ip}:5038/leases", "--data-binary", form)
+    for misread in ("sdk>35", '{"want": "sdk"}', "want=sdk!=34", "for=1h30"):
+        assert post(misread)[0] == 400
+    assert post("want=abi=armeabi,sdk=35+")[0] == 409
+    status, lease = post("want=sdk=33+&want=Model=pixel+7&for=1h30m&n=1\n")
+    assert status == 201 and lease["serials"] == [east.serial]
 
 
 def test_only_a_device_that_is_ready_is_granted(lab, east):

@@ -203,13 +203,26 @@ inline bool lease(Input input) {
   return !ask || LeaseRequest::parse(ask->form(), 0)->form().text() == ask->form().text();
 }
 
+// Each want that is read means the same to the lab that it is sent to.
 inline bool want(Input input) {
   auto [text, output] = cut(input, '\n');
-  auto parsed = Want::parse(text);
-  if (!parsed) return !parsed.error().text.empty();
-  std::ignore = parsed->accepts(Properties(output).get(parsed->key));
-  return !parsed->accepts("") &&
-         (list_has("abi,label", parsed->key) || parsed->accepts(parsed->pattern));
+  std::vector<Want> wants;
+  if (Status added = add_wants(wants, text); !added) return !added.error().text.empty();
+  Properties properties(output);
+  return std::ranges::all_of(wants, [&](const Want& one) {
+    std::ignore = one.accepts(properties.get(one.key));
+    std::vector<Want> again;
+    return add_wants(again, one.text()) && again.size() == 1 && again[0].text() == one.text() &&
+           !one.accepts("") && (list_has("abi,label", one.key) || one.accepts(one.pattern));
+  });
+}
+
+// No time or size is so large that a clock overflows, and blanks around one change nothing.
+inline bool amount(Input input) {
+  std::ignore = parse_size(input);
+  auto seconds = parse_seconds(input);
+  return seconds == parse_seconds(fmt::format(" {}\n", input)) &&
+         (!seconds || (*seconds >= 0 && *seconds < INT64_MAX / 2000));
 }
 
 // Both ends of a cached upload, with nothing between them.
@@ -338,13 +351,14 @@ inline std::vector<Parser> parsers() {
        {"# lab\nA B 6100 # x\r\n\\x23c\t6101", "\xff\xfe"s + "A\0 \0\x31\0\x3d\xd8\x00\xde"s}},
       {"lease",
        lease,
-       {"token=" + token + "&n=2&name=a+%26&want=sdk%3D34..&take=1", "state=held&serial=a&serial=b",
-        "adbproxy leases 1\na=b\nend\n"}},
+       {"token=" + token + "&n=2&name=a+%26&want=sdk%3D34..&want=sdk=34+&take=1",
+        "state=held&serial=a&serial=b", "adbproxy leases 1\na=b\nend\n"}},
       {"want",
        want,
        {"sdk=..9,30..34\n[ro.build.version.sdk]: [34]",
         "model=P*l 7*\n[ro.product.model]: [Pixel 7]\r\n",
-        "abi=x86\n[ro.product.cpu.abilist]: [a,x86]"}},
+        "abi=x86\n[ro.product.cpu.abilist]: [a,x86]", "SDK>=30, sdk=31-33,35+;label=a b,c"}},
+      {"amount", amount, {"1d 2.5h30m", "4294967295 days", "1.5GiB", "90"}},
       {"cached_stream",
        cached_stream,
        {"P\2\0hiO\x24\0"s + sha256("chunk") + "\5\0\1\0D\5\0chunkO\x24\0"s + sha256("chunk") +

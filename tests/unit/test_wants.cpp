@@ -1,7 +1,9 @@
 // What a job asks for, and the properties that answer it.
 #include <doctest/doctest.h>
 
-#include "protocol/want.h"
+#include <random>
+
+#include "protocol/lease.h"
 
 namespace adbproxy {
 namespace {
@@ -17,6 +19,8 @@ TEST_CASE("wants") {
                                                            {"model=Pixel_7", "Pixel 7"},
                                                            {"model=Pixel 7*", "Pixel_7a"},
                                                            {"model=SM-G9*", "SM_G991B"},
+                                                           {"MODEL=pixel 7", "Pixel_7"},
+                                                           {"label=NFC", "sim,nfc"},
                                                            {"abi=x86", "x86_64,x86"},
                                                            {"label=sim,nfc", "rooted, nfc"},
                                                            {"a.b=x,y", "x,y"},
@@ -31,6 +35,8 @@ TEST_CASE("wants") {
                                                            {"sdk=3", "34"},
                                                            {"model=Pixel_7", "Pixel 7a"},
                                                            {"abi=x86", "x86_64"},
+                                                           {"serial=abc", "ABC"},
+                                                           {"model=Tab FE+", "Tab FE"},
                                                            {"label=nfc", "no-nfc,sim"},
                                                            {"label=*", ""},
                                                            {"a.b=*b*a*", "ab"},
@@ -39,8 +45,53 @@ TEST_CASE("wants") {
     std::string shown = want;
     CHECK_FALSE_MESSAGE(accepts(want, value), shown);
   }
-  for (const char* bad : {"sdk", "sdk=", "sdk>=34", "sdk=34+", "sdk=34..30", "colour=red", "=1"})
-    CHECK_FALSE_MESSAGE(Want::parse(bad), bad);
+}
+
+// The wants in `text`, as they go to a lab.
+std::string read_wants(std::string_view text) {
+  LeaseRequest request;
+  return add_wants(request.wants, text) ? request.wants_text() : "refused";
+}
+
+TEST_CASE("wants as people type them become the forms that every release reads") {
+  for (const char* text : {"sdk>=34", "sdk > 33", "SDK=34+", "sdk = 34..", "sdk=34-", "sdk=34+,"})
+    CHECK_MESSAGE(read_wants(text) == "sdk=34..", text);
+  CHECK(read_wants("sdk<34") == "sdk=..33");
+  CHECK(read_wants("sdk==30-33, 35") == "sdk=30..33,35");
+  CHECK(read_wants("ro.build.version.release=13+") == "ro.build.version.release=13..");
+  CHECK(read_wants("a.b=1-2,3+") == "a.b=1-2,3+");
+  CHECK(read_wants("ABI=ARM64-v8a,sdk=35..") == "abi=arm64-v8a sdk=35..");
+  CHECK(read_wants("Label=sim,nfc,label=rooted") == "label=sim,nfc label=rooted");
+  for (const char* bad : {"", "sdk", "sdk=", "sdk=,", "sdk=34..30", "sdk=33-30", "colour=red", "=1",
+                          "sdk!=34", "sdk=>34", "sdk>=30,<=34", "sdk=30 34", "abi=x86,sdk:35",
+                          "abi=x86,colour=red", "abi=x86,sdk=", "label!=sim"})
+    CHECK_MESSAGE(read_wants(bad) == "refused", bad);
+}
+
+TEST_CASE("wants that are typed in one value mean what they do one by one") {
+  auto wants = std::to_array({"sdk>=34", "sdk = 30-33,35", "model=Pixel 7, Tab S9+", "lab=a,b",
+                              "abi=x86,arm64-v8a", "serial=10.0.0.5:5555", "a.b=*", "LABEL=nfc"});
+  auto gaps = std::to_array({",", ", ", " ", ";", " && ", "\n"});
+  std::mt19937 random(5038);
+  for (int round = 0; round < 1000; round++) {
+    std::string typed;
+    std::string meant;
+    size_t count = 1 + random() % (kMaxWants + 1);
+    for (size_t i = 0; i < count; i++) {
+      const char* want = wants.at(random() % wants.size());
+      append_item(typed, gaps.at(random() % gaps.size()), want);
+      append_item(meant, " ", Want::parse(want)->text());
+    }
+    REQUIRE_MESSAGE(read_wants(typed) == (count > kMaxWants ? "refused" : meant), typed);
+  }
+}
+
+TEST_CASE("a plus in a form that nobody encoded") {
+  auto value = [](const char* text) { return Form::parse(text).get("want"); };
+  CHECK(value("want=sdk=34+&n=1") == "sdk=34+");
+  CHECK(value("want=sdk=34+,abi=x86") == "sdk=34+,abi=x86");
+  CHECK(value("want=model=Tab+S9+FE+") == "model=Tab S9 FE+");
+  CHECK(value("want=model%3DTab+%2B+") == "model=Tab + ");
 }
 
 TEST_CASE("properties") {
@@ -51,6 +102,7 @@ TEST_CASE("properties") {
       Properties("[z.z]: [last]\n[a.b]: [1]\n[a.b]: [2]\n[ro.product.cpu.abi]: [x86]");
   CHECK(Properties(copy).get("z.z") == "last");
   CHECK(copy.get("a.b") == "1");
+  CHECK(Properties("[a.B]: [1]").get("A.b") == "1");
   CHECK(copy.get("abi") == "x86");
   CHECK(copy.get("a").empty());
   CHECK_FALSE(Properties("[ro.build.version.sdk]: [22]\n[sys.boot_completed]: [1]").is_booting());
