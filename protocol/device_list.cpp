@@ -25,17 +25,6 @@ std::string take_last(std::string_view& line, std::string_view key) {
   return value;
 }
 
-// The known state that `text` starts with, or nothing.
-std::string_view state_at(std::string_view text) {
-  for (const auto& states : {kOnlineStates, kOtherStates}) {
-    for (std::string_view state : states) {
-      std::string_view rest = text;
-      if (consume(rest, state) && (rest.empty() || rest.starts_with(' '))) return state;
-    }
-  }
-  return {};
-}
-
 // Serials and states can both hold spaces, so look for a state. The padding of short serials says
 // where to begin.
 size_t serial_width(std::string_view line) {
@@ -84,6 +73,16 @@ bool is_named(const DeviceInfo& device, std::string_view target) {
 }
 
 }  // namespace
+
+std::string_view state_at(std::string_view text) {
+  for (const auto& states : {kOnlineStates, kOtherStates}) {
+    for (std::string_view state : states) {
+      std::string_view rest = text;
+      if (consume(rest, state) && (rest.empty() || rest.starts_with(' '))) return state;
+    }
+  }
+  return {};
+}
 
 bool DeviceInfo::online() const { return std::ranges::count(kOnlineStates, state) > 0; }
 

@@ -26,6 +26,9 @@ struct DeviceInfo {
   bool is_socket() const;
 };
 
+// The known state that `text` starts with, or nothing.
+std::string_view state_at(std::string_view text);
+
 // Skips lines that name no transport id.
 std::vector<DeviceInfo> parse_device_list(std::string_view text);
 

@@ -1,5 +1,7 @@
 #include "protocol/port_map.h"
 
+#include "protocol/device_list.h"
+
 namespace adbproxy {
 namespace {
 
@@ -19,17 +21,18 @@ constexpr uint16_t kLowestUsualPort = 1024;
 
 // `A 6150 Pixel 7` would give port 7 to the serial `A 6150 Pixel`, which nobody means.
 bool has_inner_port(std::string_view text) {
-  std::string spaced(text);
-  std::ranges::replace(spaced, '\t', ' ');
   auto is_port = [](auto word) { return parse_number<uint16_t>(word) >= kLowestUsualPort; };
-  return std::ranges::any_of(split(cut(spaced, ' ').second, ' '), is_port);
+  auto words = split_at_any(text, " \t");
+  return std::any_of(words.begin() + 1, words.end(), is_port);
 }
 
 }  // namespace
 
 bool is_typed_form(std::string_view entry, std::string_view serial) {
   entry = entry.substr(0, entry.find_last_not_of(" \t,;:=|->\"'") + 1);
-  return entry.substr(std::min(entry.find_first_not_of("\"'"), entry.size())) == serial;
+  entry.remove_prefix(std::min(entry.find_first_not_of("\"'"), entry.size()));
+  if (!consume(entry, serial)) return false;
+  return entry.empty() || (entry != trim(entry) && !state_at(trim(entry)).empty());
 }
 
 Result<PortsBySerial> parse_port_map(std::string_view bytes) {
@@ -40,6 +43,7 @@ Result<PortsBySerial> parse_port_map(std::string_view bytes) {
   for (const Line& line : content_lines(*text)) {
     size_t comment = std::min(line.text.find(" #"), line.text.find("\t#"));
     std::string_view entry = trim(line.text.substr(0, comment));
+    if (entry == "List of devices attached") continue;  // pasted from `adb devices`
     size_t gap = entry.find_last_of(" \t");
     if (gap == npos) return error("{}: expected SERIAL PORT, with a space between", line.number);
     uint16_t port = parse_number<uint16_t>(entry.substr(gap + 1)).value_or(0);

@@ -199,7 +199,9 @@ def test_a_changed_keys_file_needs_no_reload(guarded):
     guarded.proxy.wait_for_log("bob@ci.*disconnected: its key was removed")
 
 
-@pytest.mark.parametrize("form", ["{}, 6150", "{} = 6150", '"{}"; 6150', "{}: 6150", "{} -> 6150"])
+@pytest.mark.parametrize("form", [
+    "{}, 6150", "{} = 6150", '"{}"; 6150', "{}: 6150", "{} -> 6150",
+    "List of devices attached\n{}\tdevice 6150\n", "{}    device model:A transport_id:1 6150"])
 def test_a_port_map_as_people_type_it(lab, site, form):
     file = lab.folder / "ports"
     file.write_text(form.format(site.serial))

@@ -59,6 +59,17 @@ TEST_CASE("a bad port map line is named") {
                 "A") == "1: broken UTF-16; save the file as UTF-8");
 }
 
+TEST_CASE("a port map line may be pasted from adb devices") {
+  auto ports = parse_port_map("List of devices attached\nA1\tdevice 6100\n");
+  REQUIRE(ports);
+  CHECK(is_typed_form(ports->begin()->first, "A1"));
+  for (const char* entry : {"A1 offline", "A1   device usb:1-4 model:Pixel_7 transport_id:3",
+                            "A1\tno permissions (why); see [it]", "A1\tunauthorized,"})
+    CHECK_MESSAGE(is_typed_form(entry, "A1"), entry);
+  for (const char* entry : {"A12\tdevice", "A1device", "A1 B2", "A1 devices"})
+    CHECK_FALSE_MESSAGE(is_typed_form(entry, "A1"), entry);
+}
+
 TEST_CASE("a keys file reads the same however it was saved") {
   std::string key = properties::sample_key();
   for (const std::string& file : saved_forms(fmt::format("# ci\n{0} ci@runner\n{0}\n", key))) {
