@@ -50,6 +50,7 @@ Exit serve(Proxy& proxy) {
 // adbproxy devices: every lab's devices, holders and queue.
 Exit show_devices(Proxy& proxy, const Options& options) {
   Fleet& fleet = proxy.fleet();
+  log::mute_warnings();
   fleet.start();
   for (Deadline deadline = after(5s); !fleet.all_tried() && !passed(deadline);)
     co_await fleet.changed.wait(deadline);
@@ -57,6 +58,8 @@ Exit show_devices(Proxy& proxy, const Options& options) {
   for (const Upstream& upstream : fleet.upstreams()) {
     if (upstream.outage()) log::say("{} is down: {}", upstream.name(), upstream.outage()->text);
   }
+  if (fleet.outage() && fleet.first().name() == kThisHost)
+    log::say("for a lab on another host, name it with --lab, or in ADBPROXY_LABS");
   if (fleet.outage()) co_return 1;
   std::string text = options.json ? devices_json(survey, fleet) : devices_text(survey);
   if (std::fputs(text.c_str(), stdout) < 0 || std::fflush(stdout) != 0)
@@ -94,12 +97,16 @@ int run(const std::vector<std::string_view>& arguments) {
   prepare_process();
   auto options = parse_options(arguments);
   if (!options) {
-    log::say("{} (see adbproxy --help)", options.error().text);
+    std::string_view first = arguments.empty() ? "" : arguments.front();
+    log::say("{} (see adbproxy {}--help)", options.error().text,
+             list_has("run,devices", first) ? std::string(first) + ' ' : "");
     return 2;
   }
-  if (options->help) return std::fputs(usage().c_str(), stdout) < 0 ? 1 : 0;
+  if (options->help) return std::fputs(usage(options->action).c_str(), stdout) < 0 ? 1 : 0;
   if (options->version) return std::printf("adbproxy %s\n", kProgramVersion.data()) < 0 ? 1 : 0;
   log::set_level(options->log_level);
+  if (options->action != Options::Action::serve && options->log_level != log::Level::detail)
+    log::speak_as_command();
   for (const Error& warning : options->warnings) log::warn("{}", warning.text);
   Result<int> status = perform(*options);
   if (!status) log::say("{}", status.error().text);

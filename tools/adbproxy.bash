@@ -2,19 +2,15 @@
 # bash completion for adbproxy. The flags come from its --help.
 
 _adbproxy() {
-  local program=$1 word=$2 previous=$3 group='Without a command' words at
+  local program=$1 word=$2 previous=$3 command=() words at
   for ((at = 2; at < COMP_CWORD; at++)); do
     [[ ${COMP_WORDS[at]} == -- ]] || continue
     compopt -o filenames 2>/dev/null
     mapfile -t COMPREPLY < <(compgen "-$( ((COMP_CWORD == at + 1)) && echo c || echo f)" -- "$word")
     return
   done
-  case ${COMP_WORDS[1]} in
-    run) group='For run|For run, and without a command' ;;
-    devices) group='For devices' ;;
-    *) group="$group|For run, and without a command" ;;
-  esac
-  words=$("$program" --help | sed -nE "/^(Options|$group):/,/^$/s/^  .{4}(--[a-z-]+.*)/\1/p")
+  [[ ${COMP_WORDS[1]} == run || ${COMP_WORDS[1]} == devices ]] && command=("${COMP_WORDS[1]}")
+  words=$("$program" "${command[@]}" --help | sed -nE 's/^  .{4}(--[a-z-]+( [^ ]+)?).*/\1/p')
 
   case $previous in
     --hook | --keys | --port-map | --identity | --leases | --reset)
@@ -24,7 +20,7 @@ _adbproxy() {
       ;;
     --want)
       compopt -o nospace 2>/dev/null
-      words='serial= lab= model= sdk= abi='
+      words='serial= lab= model= sdk= abi= label='
       ;;
     -l | -u | -n) words= ;;
     *)
@@ -32,7 +28,7 @@ _adbproxy() {
         words=  # it takes a value
       else
         words=$(cut -d' ' -f1 <<<"$words")
-        ((COMP_CWORD > 1)) || words+=' run devices'
+        ((COMP_CWORD > 1)) || words+=' run devices help'
       fi
       ;;
   esac

@@ -1,4 +1,4 @@
-// The command line as a whole: its defaults, and the flags that need each other.
+// The command line as a whole: its defaults, the flags that need each other, and its help.
 #pragma once
 
 #include <span>
@@ -9,6 +9,9 @@
 #include "proxy/rules/forwards.h"
 
 namespace adbproxy {
+
+// Where `adbproxy devices` asks when no lab is named.
+constexpr std::string_view kThisHost = "127.0.0.1:5038";
 
 // All that the command line says.
 struct Options {
@@ -50,11 +53,24 @@ struct Options {
   bool version = false;
   // About flags that may not do what was meant. They wait until all are known to be sound.
   std::vector<Error> warnings;
+  std::set<std::string_view> paths_given;  // the flags, so that a second use can be told
 };
+
+struct Flag {
+  int actions;  // that take it, as bits
+  std::string_view letter;
+  std::string_view name;
+  std::string_view value;  // empty if it takes none. A FILE or a PROGRAM may begin with ~/
+  std::string_view help;   // 52 columns at most
+  Status (*apply)(Options&, std::string_view);
+
+  bool is_for(Options::Action act) const { return (actions & 1 << static_cast<int>(act)) != 0; }
+};
+extern const std::span<const Flag> kFlags;
 
 // Fills in the defaults too.
 Result<Options> parse_options(std::span<const std::string_view> arguments);
-std::string usage();
+std::string usage(Options::Action action);
 
 // Empty if it is not set.
 std::string_view from_environment(const char* name);

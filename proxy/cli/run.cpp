@@ -27,6 +27,7 @@ class Run {
       : fleet_(proxy.fleet()), leases_(proxy.leases()), options_(options) {}
 
   Task<int> perform(Address address) {
+    log::mute_warnings();  // the news of the queue says all that there is to say of the labs
     // Linking at once saves round trips in the usual case, that a device is free.
     fleet_.start(Upstream::Expect::proxy);
     uint64_t connection = leases_.connect([this](const std::string&, const LeaseStatus& news) {
@@ -138,7 +139,7 @@ class Run {
     std::vector<std::string> command = options_.command;
     std::string shell(from_environment("SHELL"));
     if (command.empty()) command = {shell.empty() ? "/bin/sh" : shell};
-    log::set_level(std::max(options_.log_level, log::Level::warn));
+    log::set_level(options_.log_level);
 
     Job job(command, variables);
     Task<int> running = job.wait();

@@ -28,7 +28,6 @@ Status make_identity(const std::string& path) {
   int code = link(draft.c_str(), path.c_str()) == 0 ? 0 : errno;
   unlink(draft.c_str());
   if (code != 0) return code == EEXIST ? Status{} : system_error(code);
-  log::info("made a new key in {}", path);
   return replace_file(
       path + ".pub", public_key_text(parse_private_key(*pem)->get()) + ' ' + user_at_host() + '\n');
 }
@@ -71,11 +70,17 @@ const PublicKey* Keyring::signer_of(std::string_view token, std::string_view sig
 }
 
 Result<Identity> Identity::load(std::string path) {
-  if (path.empty()) path = home_folder() + "/.android/adbkey";
-  if (auto made = is_missing(path) ? make_identity(path) : Status{}; !made) {
+  bool is_named = !path.empty();
+  if (!is_named) path = home_folder() + "/.android/adbkey";
+  bool is_new = is_missing(path);
+  if (auto made = is_new ? make_identity(path) : Status{}; !made) {
     return error("cannot make the key {}: {}; give another place with --identity", path,
                  made.error().text);
   }
+  // A name may be mistyped, and the other end's refusal would not show that.
+  if (is_new && is_named)
+    log::warn("--identity {} did not exist, so it is now a new key, which nobody knows yet", path);
+  if (is_new && !is_named) log::info("made a new key in {}", path);
   auto bytes = read_file(path, kMayBePipe);
   if (!bytes)
     return error("cannot read the key {}: {}; check its owner, or give another with --identity",

@@ -28,7 +28,8 @@ struct Repeats {
   std::string last_suppressed;
 };
 
-Level threshold = Level::info;
+volatile Level threshold = Level::info;
+bool is_command = false;
 std::string backlog;
 uint64_t lost = 0;
 uint64_t lost_and_told = 0;
@@ -46,7 +47,7 @@ std::string prefix(Level level) {
   static const bool journal = writes_to_journal();
   constexpr std::array priorities = {"<3>", "<4>", "<6>", "<6>", "<7>"};
   if (journal) return priorities[static_cast<size_t>(level)];
-  if (level == Level::error) return "adbproxy: ";
+  if (level == Level::error || (is_command && level != Level::trace)) return "adbproxy: ";
   std::array<char, 32> stamp{};
   time_t now = time(nullptr);
   tm local{};
@@ -75,7 +76,7 @@ void emit(Level level, std::string_view text) {
 }
 
 void close_window(Repeats& seen) {
-  if (!passed(seen.window_end)) return;
+  if (is_command || !passed(seen.window_end)) return;
   if (seen.suppressed > 0) {
     emit(Level::warn, fmt::format("{} more like: {}", seen.suppressed, seen.last_suppressed));
   }
@@ -95,6 +96,8 @@ bool suppress(const char* topic, const std::string& text) {
 }  // namespace
 
 void set_level(Level level) { threshold = level; }
+void mute_warnings() { threshold = threshold == Level::detail ? Level::detail : Level::error; }
+void speak_as_command() { is_command = true; }
 bool enabled(Level level) { return level <= threshold || level == Level::trace; }
 uint64_t lost_lines() { return lost; }
 

@@ -12,6 +12,11 @@ enum class Level { error, warn, info, detail, trace };
 
 // The most talkative level that is written. Trace lines are their writer's choice.
 void set_level(Level level);
+// Leaves only errors until the next set_level, unless all is wanted. A signal handler may call it.
+void mute_warnings();
+// For a command, whose lines a person reads among other output. From now on each but a trace line
+// begins with our name and not the time, and a warning is written only once.
+void speak_as_command();
 bool enabled(Level level);
 
 // Warnings are rate-limited: by their text, and more loosely by their `topic`, a literal.

@@ -1,9 +1,12 @@
+import base64
 import re
 import socket
 
 import pytest
 
+from jobs import job_environment
 from testlab import ROOT, Adb, Host
+from testlab.adb import environment, program
 
 
 @pytest.mark.parametrize("arguments, status, cause", [
@@ -25,7 +28,16 @@ from testlab import ROOT, Adb, Host
     ("--lab local=h -u 1", 2, "taken by -u"),
     ("run true", 2, "name a lab with --lab, or in ADBPROXY_LABS"),
     ("run --lab h --want sdk", 2, "in quotes, 'sdk>=34'"),
-    ("run --lab h --wait 1h30", 2, "90s, 30m or 2h"),
+    ("run --lab h --want abi=x86,sdk:35", 2, "expected KEY=VALUE"),
+    ("run --lab h --wait 1h30", 2, "90s, 30m, 1h30m or 1d"),
+    ("run --lab h --name --wait 1h", 2, "--name needs TEXT"),
+    ("run --lab h#3a3f...", 2, "with no dots"),
+    ("run --lab h --identity ~alice/key", 2, "no shell has expanded this"),
+    ("--lab h run", 2, "`run` must come first"),
+    ("--lab ,", 2, "the list is empty"),
+    ("-l *:5038", 2, "such as 0.0.0.0:5038"),
+    ("--cache 256", 2, "such as 256M or 1.5G"),
+    ("--admin localhost", 2, "the like of 10.0.0.0/8"),
     ("run --lab h -n 0", 2, "from 1 to 64"),
     ("run --lab h --lock", 2, "--lock is an option of `adbproxy`"),
     ("--want sdk=34", 2, "--want is an option of `adbproxy run`"),
@@ -39,7 +51,7 @@ from testlab import ROOT, Adb, Host
     ("--device-ports 6199-6100", 2, "FIRST-LAST"),
     ("--device-ports 6100-6199 --tls", 2, "--tls needs --keys"),
     ("--keys file", 2, "--keys needs --device-ports"),
-    ("--origin http://a/", 2, "no path"),
+    ("--origin http://a/b", 2, "no path"),
     ("-l 5000", 1, "cannot listen on 127.0.0.1:5000: Address already in use"),
     ("-l 10.1.1.1:5038", 1, "Cannot assign requested address"),
     ("--device-ports 6100-6199 --keys /missing", 1, "cannot read /missing"),
@@ -62,11 +74,83 @@ def test_every_form_of_address(lab):
     assert proxy.status()["upstream"]["address"] == "127.0.0.1:5037"
 
 
+def test_values_as_people_type_them(lab, site):
+    proxy = lab.start_proxy(
+        "-l", "tcp://0.0.0.0:5038/", "-u=tcp://127.0.0.1:5037", "--cache", "1.5G", "--allow",
+        f"127.0.0.1, {site.alice.ip}\n", "--leases=~/leases", "--max-lease", "1d", "--origin",
+        "http://a.test/,https://B.test")
+    assert (lab.host.home / "leases").exists()
+    for origin in ("http://a.test", "https://b.test"):
+        assert proxy.get("/status", Origin=origin)[0].headers["Access-Control-Allow-Origin"]
+    labs = ("--lab", f"east=tcp://{lab.host.ip},west={lab.host.ip}")
+    shown = site.alice.run(lab.binary, "devices", *labs).stdout.decode()
+    assert f"east.{site.serial}" in shown and f"west.{site.serial}" in shown
+    assert site.bob.run(lab.binary, "devices", *labs, check=False).returncode == 1
+    site.alice.run(lab.binary, "run", *labs, "--wait", "1h30m", "true", env=job_environment())
+
+
+def test_a_fingerprint_as_people_paste_it(lab, site):
+    keys, key = lab.folder / "keys", lab.folder / "key"
+    keys.touch()
+    proxy = lab.start_proxy("--listen-tls", "5039", "--keys", keys, "--identity", key)
+    assert f"--identity {key} did not exist, so it is now a new key" in proxy.log
+    keys.write_text((lab.folder / "key.pub").read_text())
+    digits = proxy.wait_for_log(r"(?s)--lab \S+#(\w+).*read 1 key")[1]
+    for pasted in (digits + "\n", ":".join(re.findall("..", digits.upper())), f"SHA256:{digits}"):
+        done = lab.host.run(lab.binary, "devices", "--identity", key, f"--lab=localhost#{pasted}")
+        assert site.serial.encode() in done.stdout and done.stderr == b""
+    mistyped = lab.host.run(lab.binary, "run", "-q", "--identity=~/kye", "--wait=0",
+                            f"--lab=localhost#{digits}", "true", check=False)
+    assert mistyped.stderr.decode().startswith(
+        f"adbproxy: --identity {lab.host.home}/kye did not exist")
+
+
+def test_no_message_shows_a_private_key_or_a_password(lab):
+    lab.host.run(program(34), "keygen", lab.folder / "key", env=environment(34))
+    pem = (lab.folder / "key").read_text()
+    body = pem.splitlines()[1:-1]
+    attempts = [(["--lab", "alice:hunter2@h"], {}), (["-u", "tcp://alice:hunter2@h:1"], {}),
+                (["--password=hunter2"], {}), (["run", "--lab=h", "--identity", *pem.split()], {})]
+    for key in (pem, "".join(body), base64.b64encode(pem.encode()).decode()):
+        attempts += [([key], {}), (["run", "--lab=h", "--", key], {}),
+                     (["run", "--lab=h"], {"SHELL": key}), (["devices"], {"ADBPROXY_LABS": key})]
+        for command in ([], ["run"]):
+            text = lab.host.run(lab.binary, *command, "--help").stdout.decode()
+            attempts += [([*command, flag, key], {})
+                         for flag in re.findall(r"^  .{4}(--\S+) [A-Z\[]", text, re.M)]
+    assert (["run", "--identity", pem], {}) in attempts
+    for arguments, env in attempts:
+        done = lab.host.run(lab.binary, *arguments, env=env, check=False)
+        assert done.returncode == 2 and done.stdout == b"", arguments
+        assert not re.search(rb"hunter2|[\w+/]{30}", done.stderr), done.stderr
+
+
+def test_each_command_has_its_own_help(lab):
+    def text(*words):
+        return lab.host.run(lab.binary, *words).stdout.decode()
+    assert text("help") == text("--help") and "--leases" in text("help")
+    assert max(map(len, text("help").splitlines())) <= 80
+    for command, own, foreign in (("run", "--want", "--json"), ("devices", "--json", "--want")):
+        shown = text(command, "--help")
+        assert shown == text("help", command) and f"\n  adbproxy {command} --lab" in shown
+        assert own in shown and foreign not in shown and "--leases" not in shown
+        assert len(shown.splitlines()) < 24 and max(map(len, shown.splitlines())) <= 80
+
+
+def test_devices_on_a_lab_host_needs_no_lab(lab, site):
+    done = lab.host.run(lab.binary, "devices", check=False)
+    assert done.returncode == 1 and re.fullmatch(
+        "adbproxy: .*Connection refused\nadbproxy: .*name it with --lab.*\n", done.stderr.decode())
+    lab.start_proxy()
+    assert f" {site.serial} " in lab.host.run(lab.binary, "devices").stdout.decode()
+
+
 @pytest.mark.plain_only
 def test_every_flag_is_documented(lab):
     flags = set(re.findall(r'"(--?[a-z][a-z-]*)",', (ROOT / "proxy/cli/flags.cpp").read_text()))
     assert {"-l", "--listen", "--tls", "--version"} <= flags
-    texts = {"--help": lab.host.run(lab.binary, "--help").stdout.decode(),
+    texts = {"--help": "".join(lab.host.run(lab.binary, *command, "--help").stdout.decode()
+                               for command in ([], ["run"], ["devices"])),
              "the manual": "".join((ROOT / f"man/{page}.1.md").read_text().split("# OPTIONS")[1]
                                    for page in ("adbproxy", "adbproxy-run"))}
     for where, text in texts.items():
@@ -98,9 +182,12 @@ def test_systemd_hears_of_readiness(lab):
 
 
 def test_flags_that_may_not_do_what_was_meant_get_a_warning(lab):
-    proxy = lab.start_proxy("-l", ":5038", "-u", "1", "-u", "2", "--hook", "hook --now", wait=False)
+    proxy = lab.start_proxy("-l", ":5038", "-u", "1", "-u", "2", "--hook", "true",
+                            "--hook", "hook --now", "--admin", "0.0.0.0", wait=False,
+                            env={"ADBPROXY_LABS": "east"})
     for warning in ("for all, use -l 0.0.0.0:5038", "-u 2 replaces -u 127.0.0.1:1",
-                    "cannot run 'hook --now'"):
+                    "cannot run 'hook --now'", "only the last --hook counts",
+                    "for everyone, write 0.0.0.0/0", "only run and devices read ADBPROXY_LABS"):
         assert warning in proxy.log
     assert proxy.ip == "127.0.0.1" and proxy.status()["upstream"]["address"] == "127.0.0.1:2"
 
