@@ -5,6 +5,7 @@
 #include <sys/resource.h>
 #include <sys/wait.h>
 
+#include <atomic>
 #include <csignal>
 #include <cstring>
 #include <filesystem>
@@ -16,11 +17,12 @@ namespace adbproxy {
 namespace {
 
 constexpr Duration kEndTime = 10s;
-constexpr std::array kPassedSignals = {SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
+constexpr std::array kCancels = {SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
 sighandler_t inherited_on_sigpipe;
 rlimit inherited_files;
 volatile sig_atomic_t running_job = 0;
+std::atomic<uint64_t> last_cancel_ms = 0;
 
 // The terminal's signals reach the whole group, and must not come twice. Its hang-up reaches only
 // the session's leader, which we may be.
@@ -28,11 +30,12 @@ void pass_signal(int number, siginfo_t* info, void* /*context*/) {
   int saved = errno;
   if (running_job > 0 && (info->si_code != SI_KERNEL || number == SIGHUP))
     kill(running_job, number);
+  if (number != SIGUSR1 && number != SIGUSR2) last_cancel_ms = uv_hrtime() / 1'000'000;
   errno = saved;
 }
 
-// Those that are still alive. Orphans are among them, since we adopt those.
-std::vector<pid_t> descendants() {
+// All living processes, by their parents.
+std::multimap<pid_t, pid_t> process_tree() {
   std::multimap<pid_t, pid_t> children;
   std::error_code failure;
   for (std::filesystem::directory_iterator entry("/proc", failure), end; entry != end;
@@ -43,12 +46,7 @@ std::vector<pid_t> descendants() {
     if (fields.size() > 1 && fields[0] != "Z")
       children.emplace(parse_number<pid_t>(fields[1]).value_or(0), *pid);
   }
-  std::vector<pid_t> found = {getpid()};
-  for (size_t i = 0; i < found.size(); i++) {
-    while (auto child = children.extract(found[i])) found.push_back(child.mapped());
-  }
-  found.erase(found.begin());
-  return found;
+  return children;
 }
 
 }  // namespace
@@ -59,12 +57,22 @@ void prepare_process() {
   for (int fd = 0; fd <= 2; fd++) {
     if (fcntl(fd, F_GETFD) < 0) open("/dev/null", O_RDWR);
   }
+  // The kernel drops the signals for which a container's first process has no handler.
+  for (int number : kCancels) {
+    if (getpid() == 1 && std::signal(number, [](int got) { _exit(128 + got); }) == SIG_IGN)
+      std::signal(number, SIG_IGN);
+  }
 }
 
 // libuv would reset the signals that we inherited as ignored, and knows no PDEATHSIG, so this
 // forks.
 Job::Job(std::vector<std::string> command, const Variables& variables)
-    : on_child_(SIGCHLD, [this] { reap(); }) {
+    : on_child_(SIGCHLD, [this] { reap(); }),
+      mark_(fmt::format("{}={}", kLeaseVariable, variables.at(kLeaseVariable)) + '\0') {
+  // After `helper & exec adbproxy run` we have a child already, and PID 1 gets everyone's orphans.
+  reap();
+  siginfo_t child{};
+  has_strangers_ = getpid() == 1 || waitid(P_ALL, 0, &child, WEXITED | WNOHANG | WNOWAIT) == 0;
   std::vector<std::string> environment = environment_with(variables);
   auto argv = c_strings(command);
   auto envp = c_strings(environment);
@@ -91,12 +99,13 @@ Job::Job(std::vector<std::string> command, const Variables& variables)
   struct sigaction passing {};
   passing.sa_sigaction = pass_signal;
   passing.sa_flags = SA_SIGINFO | SA_RESTART;
-  for (int number : kPassedSignals) sigaction(number, &passing, nullptr);
+  for (int number : kCancels) sigaction(number, &passing, nullptr);
+  for (int number : {SIGUSR1, SIGUSR2}) sigaction(number, &passing, nullptr);
   std::signal(SIGTTOU, SIG_IGN);  // a shell takes the terminal, and we may still have to speak
   sigprocmask(SIG_SETMASK, &usual, nullptr);
 }
 
-// All our children are the job's, since `run` takes no hook.
+// Nothing else waits for a child of ours, since `run` takes no hook.
 void Job::reap() {
   int status = 0;
   for (pid_t pid = 0; (pid = waitpid(-1, &status, WNOHANG)) > 0;) {
@@ -112,10 +121,37 @@ Task<int> Job::wait() {
   co_return *status_;
 }
 
-Task<> Job::end(int signal) {
+// We adopt its orphans, so all of them are below us. Where a child of ours may be a stranger or a
+// stranger's orphan, only its environment can tell.
+std::vector<pid_t> Job::processes() const {
+  auto tree = process_tree();
+  std::vector<pid_t> found;
+  while (auto child = tree.extract(getpid())) {
+    auto environment = read_file(fmt::format("/proc/{}/environ", child.mapped()));
+    if (!has_strangers_ || child.mapped() == pid_ || (environment && contains(*environment, mark_)))
+      found.push_back(child.mapped());
+  }
+  for (size_t i = 0; i < found.size(); i++) {
+    while (auto child = tree.extract(found[i])) found.push_back(child.mapped());
+  }
+  return found;
+}
+
+Task<> Job::wait_for_clean_up() const {
+  // A daemon has left our session, got no signal, and is not ending.
+  auto is_ending = [](pid_t pid) { return getsid(pid) == getsid(0); };
+  uint64_t cancel = last_cancel_ms;
+  // timeout(1) and a closing terminal signal twice in a row, which is still one cancel.
+  while (cancel != 0 && last_cancel_ms < cancel + 1000 &&
+         !passed(Deadline{cancel + kEndTime.count()}) &&
+         std::ranges::any_of(processes(), is_ending))
+    co_await sleep_for(50ms);
+}
+
+Task<> Job::end(int signal) const {
   for (int number : {signal, SIGKILL}) {
-    for (pid_t pid : descendants()) kill(pid, number);
-    for (Deadline deadline = after(kEndTime); !descendants().empty() && !passed(deadline);)
+    for (pid_t pid : processes()) kill(pid, number);
+    for (Deadline deadline = after(kEndTime); !processes().empty() && !passed(deadline);)
       co_await sleep_for(50ms);
   }
 }

@@ -15,6 +15,9 @@ constexpr int kTryAgain = 75;  // EX_TEMPFAIL
 constexpr Duration kReplugTime = 30s;
 constexpr Duration kOutageTime = 60s;
 constexpr Duration kNewsInterval = 10s;
+constexpr std::string_view kNestedAdvice =
+    "\nthat device is held by the job that this runs in, and would never come free; drop the inner "
+    "`adbproxy run`";
 
 void say(std::string_view text) {
   for (std::string_view line : split(text, '\n')) log::say("{}", line);
@@ -78,6 +81,7 @@ class Run {
 
   // Without --wait: for ever while it has a place, and a while longer once it has lost that.
   Deadline end_of_patience() {
+    if (awaits_outer_job()) return {};
     if (options_.wait) return Deadline{start_ + options_.wait->count()};
     if (news_->state == State::waiting) return last_hope_.emplace(Deadline::never);
     if (!last_hope_) return {};
@@ -89,8 +93,19 @@ class Run {
   Error lack() const {
     std::string wanted = options_.ask.wants_text();
     bool has_waited = options_.wait > 0s && news_->state != State::ended;
-    return error("no device{}{}:\n{}", wanted.empty() ? "" : " for " + wanted,
-                 has_waited ? " in " + duration_text(now_ms() - start_) : "", news_->text);
+    return error("no device{}{}:\n{}{}", wanted.empty() ? "" : " for " + wanted,
+                 has_waited ? " in " + duration_text(now_ms() - start_) : "", news_->text,
+                 awaits_outer_job() ? kNestedAdvice : "");
+  }
+
+  // Whether we queue for a device of the job that we run in, which will not end before we do. The
+  // lab names the devices in our way by its own serials, before which each hop puts a name.
+  bool awaits_outer_job() const {
+    for (std::string_view serial : split(from_environment(kLeaseVariable), ' ')) {
+      for (; !serial.empty(); serial = cut(serial, '.').second)
+        if (contains(news_->text, fmt::format("; {} is leased to ", serial))) return true;
+    }
+    return false;
   }
 
   // A waiting job costs a lab only its lease connection.
@@ -135,6 +150,7 @@ class Run {
     append_item(variables["GRADLE_OPTS"], " ", "-Dorg.gradle.daemon=false");
     unsetenv("ANDROID_SERIAL");
     unsetenv("ANDROID_ADB_SERVER_ADDRESS");
+    for (const std::string& serial : serials_) append_item(variables[kLeaseVariable], " ", serial);
     if (serials_.size() == 1) variables["ANDROID_SERIAL"] = serials_.front();
     std::vector<std::string> command = options_.command;
     std::string shell(from_environment("SHELL"));
@@ -145,10 +161,13 @@ class Run {
     Task<int> running = job.wait();
     Task<> losing = lose_lease();
     co_await FirstOf(Deadline::never, running, losing);
-    if (running.done()) co_return running.result();
+    if (running.done()) {
+      co_await job.wait_for_clean_up();
+      co_return running.result();
+    }
     say("the lease has ended, and so does the command: " + news_->text);
     int signal = options_.command.empty() ? SIGHUP : SIGTERM;  // a shell ignores the second
-    co_await Job::end(signal);
+    co_await job.end(signal);
     co_return kTryAgain;
   }
 

@@ -1,0 +1,97 @@
+"""`adbproxy run` towards its command's processes, and what it tells the person who watches."""
+import os
+import re
+import signal
+from pathlib import Path
+
+import pytest
+
+from jobs import Job, android, http
+from testlab import wait_for
+
+pytestmark = pytest.mark.both_builds
+AS_PID_1 = ("unshare", "--pid", "--fork", "--mount-proc")
+
+
+@pytest.fixture
+def east(lab, site):
+    site.device.set_properties(android())
+    site.proxy = lab.start_proxy("--leases", lab.folder / "leases", "--admin", "127.0.0.1")
+    site.flag, site.name = f"--lab=east={lab.host.ip}", f"east.{site.serial}"
+    return site
+
+
+def child_of(pid):
+    return int(wait_for(Path(f"/proc/{pid}/task/{pid}/children").read_text))
+
+
+def is_alive(pid):
+    try:
+        return "\nState:\tZ" not in Path(f"/proc/{pid}/status").read_text()
+    except OSError:
+        return False
+
+
+def take_away(lab, east):
+    [lease] = east.proxy.status()["leases"]
+    assert http(lab.host, "DELETE", f"127.0.0.1:5038/leases/{lease['id']}")[0] == 200
+
+
+def test_as_pid_1_it_can_be_cancelled_in_the_queue_and_at_work(lab, east):
+    worker = Job(lab, east.alice, east.flag, wrapper=AS_PID_1,
+                 command=("sh", "-c", "echo up >&2; exec sleep 600")).says("up\n")
+    waiter = Job(lab, east.bob, east.flag, wrapper=AS_PID_1).says("number 1")
+    for job in (waiter, worker):
+        os.kill(child_of(job.process.pid), signal.SIGTERM)
+        assert job.status() == 128 + signal.SIGTERM
+    wait_for(lambda: not east.proxy.status()["waiters"] and not east.proxy.status()["leases"])
+
+
+def wrapped(lab, east, script):
+    """A job whose command dies of a signal at once, and leaves `script` behind."""
+    command = ("sh", "-c", 'sh -c "$0"; exit', script + "; echo up >&2; while :; do sleep .1; done")
+    return Job(lab, east.alice, east.flag, command=command).says("up\n")
+
+
+def test_the_clean_up_of_a_cancelled_job_still_has_adb(lab, east):
+    job = wrapped(lab, east, "trap 'sleep 1; $ADB shell echo cleaned >&2; exit' TERM")
+    os.killpg(job.process.pid, signal.SIGTERM)
+    assert job.status() == -signal.SIGTERM and "cleaned\n" in job.log
+
+
+@pytest.mark.slow
+def test_a_clean_up_that_never_ends_is_not_waited_for(lab, east):
+    job = wrapped(lab, east, "trap '' TERM")
+    os.killpg(job.process.pid, signal.SIGTERM)
+    assert job.status() == -signal.SIGTERM
+    os.killpg(job.process.pid, signal.SIGKILL)
+
+
+@pytest.mark.parametrize("start", ["", "sleep 600 & echo stranger $! >&2;"])
+def test_a_lost_lease_ends_what_the_command_started_and_no_more(lab, east, start):
+    job = Job(lab, east.alice, east.flag, wrapper=("sh", "-c", start + 'exec "$@"', "sh"))
+    # Only while there are no strangers can an orphan with no environment be known as the job's.
+    starters = ["", "setsid"] + ([] if start else ["env -i"])
+    own = [int(job(f"{starter} sleep 600 >/dev/null 2>&1 & echo $!")) for starter in starters]
+    assert all(map(is_alive, own))
+    take_away(lab, east)
+    assert job.status() == 75 and not any(map(is_alive, own))
+    if start:
+        stranger = int(re.search(r"stranger (\d+)", job.log)[1])
+        assert is_alive(stranger)
+        os.kill(stranger, signal.SIGKILL)
+
+
+def test_a_run_inside_a_job_does_not_wait_for_that_jobs_device(lab, east):
+    job = Job(lab, east.alice, east.flag)
+    assert job("echo $ADBPROXY_LEASE") == east.name
+    for flags in ("", "--wait 1h"):
+        said = job(f"{lab.binary} run {east.flag} {flags} true; echo status $?")
+        assert said.endswith("drop the inner `adbproxy run` status 75")
+
+    lab.plug(lab.add_device(android(30)))
+    other = Job(lab, east.bob, east.flag, "--wait=1h").says("got")
+    job.process.stdin.write(f"{lab.binary} run {east.flag} --want sdk=30 true; exit\n".encode())
+    job.says("number 1")
+    other.finish()
+    job.finish()
