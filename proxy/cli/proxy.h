@@ -32,6 +32,7 @@ class Proxy final : Fleet::Observer {
   Task<> stop();
 
   Fleet& fleet() { return fleet_; }
+  const Gate& gate() const { return gate_; }
   PropertyReader& properties() { return properties_; }
   // For a command or a lab that has any.
   Leases& leases() { return *leases_; }

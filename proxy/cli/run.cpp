@@ -15,6 +15,10 @@ constexpr int kTryAgain = 75;  // EX_TEMPFAIL
 constexpr Duration kReplugTime = 30s;
 constexpr Duration kOutageTime = 60s;
 constexpr Duration kNewsInterval = 10s;
+// A command that is quicker may well have needed no device, such as `true`.
+constexpr Duration kUnusedTime = 2s;
+// A lab does not notice a shorter pause of ours.
+constexpr Duration kLongPause = 20s;
 constexpr std::string_view kNestedAdvice =
     "\nthat device is held by the job that this runs in, and would never come free; drop the inner "
     "`adbproxy run`";
@@ -27,7 +31,7 @@ void say(std::string_view text) {
 class Run {
  public:
   Run(Proxy& proxy, const Options& options)
-      : fleet_(proxy.fleet()), leases_(proxy.leases()), options_(options) {}
+      : fleet_(proxy.fleet()), leases_(proxy.leases()), gate_(proxy.gate()), options_(options) {}
 
   Task<int> perform(Address address) {
     log::mute_warnings();  // the news of the queue says all that there is to say of the labs
@@ -156,13 +160,20 @@ class Run {
     std::string shell(from_environment("SHELL"));
     if (command.empty()) command = {shell.empty() ? "/bin/sh" : shell};
     log::set_level(options_.log_level);
+    if (options_.command.empty())
+      inform("this is the lease's shell; leave it with `exit` to end the lease");
 
+    Deadline needs_device = after(kUnusedTime);
     Job job(command, variables);
     Task<int> running = job.wait();
-    Task<> losing = lose_lease();
+    Task<> losing = watch_lease();
     co_await FirstOf(Deadline::never, running, losing);
     if (running.done()) {
       co_await job.wait_for_clean_up();
+      if (gate_.admitted() == 0 && passed(needs_device))
+        say("nothing connected to this job's adb port, so the command did not use its device. "
+            "Appium, Maestro and Marathon ignore the port's variables, and may have used another: "
+            "their recipes are in `man adbproxy-ci`");
       co_return running.result();
     }
     say("the lease has ended, and so does the command: " + news_->text);
@@ -171,8 +182,20 @@ class Run {
     co_return kTryAgain;
   }
 
-  Task<> lose_lease() {
-    while (news_->state != State::ended) co_await told_.wait();
+  // Returns when the lease has ended. After Ctrl-Z or a laptop's sleep our connections are dead,
+  // which is no fault of the lab's. The calendar shows both, and the signal comes before any I/O.
+  Task<> watch_lease() {
+    std::signal(SIGCONT, [](int) { log::mute_warnings(); });
+    for (Deadline excused{}; news_->state != State::ended;) {
+      if (passed(excused)) log::set_level(options_.log_level);
+      int64_t before = wall_ms();
+      co_await told_.wait(after(1s));
+      if (Duration(wall_ms() - before) < kLongPause) continue;
+      log::say("this job was suspended for {}; a lab waits only a minute for a silent job",
+               duration_text(wall_ms() - before));
+      log::mute_warnings();
+      excused = after(kNewsInterval);
+    }
   }
 
   void inform(std::string_view text) const {
@@ -181,6 +204,7 @@ class Run {
 
   Fleet& fleet_;
   Leases& leases_;
+  const Gate& gate_;
   const Options& options_;
   uint64_t start_ = now_ms();
   std::optional<LeaseStatus> news_;

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from jobs import Job, android, http
+from jobs import Job, android, http, job_environment
 from testlab import wait_for
 
 pytestmark = pytest.mark.both_builds
@@ -95,3 +95,38 @@ def test_a_run_inside_a_job_does_not_wait_for_that_jobs_device(lab, east):
     job.says("number 1")
     other.finish()
     job.finish()
+
+
+def test_a_command_that_never_connects_is_pointed_to_the_recipes(lab, east):
+    def said(script):
+        return east.alice.run(lab.binary, "run", "-q", east.flag, "sh", "-c", script,
+                              env=job_environment()).stderr.decode()
+    assert re.fullmatch("adbproxy: nothing connected.*Appium, Maestro and Marathon.*"
+                        "man adbproxy-ci.*\n", said("sleep 2.1"))
+    assert said("sleep 2.1; $ADB devices") == ""
+
+
+def test_it_speaks_in_one_voice_and_says_a_thing_once(lab, east):
+    job = Job(lab, east.alice, east.flag, "--lab=west=127.0.0.1:1", "-l", ":0").says("got")
+    job("$ADB reverse tcp:7000 tcp:9")
+    for _ in range(3):
+        with east.device.host.connect("127.0.0.1", 7000) as refused:
+            assert refused.recv(1) == b""
+    job.says("cannot connect").finish()
+    lines = job.log.splitlines()
+    assert all(line.startswith("adbproxy: ") for line in lines), lines
+    assert len(set(lines)) == len(lines) == 3
+
+
+@pytest.mark.slow
+def test_a_long_suspension_is_not_blamed_on_the_lab(lab, east):
+    job = Job(lab, east.alice, east.flag)
+    assert job("$ADB shell echo hi") == "hi"
+    job.process.send_signal(signal.SIGSTOP)
+    other = Job(lab, east.bob, east.flag)
+    wait_for(lambda: "got" in other.log, "the lease to lapse", 180)
+    job.process.send_signal(signal.SIGCONT)
+    assert job.status() == 75
+    assert re.fullmatch(
+        ".* got .*\n.*this job was suspended for .*\n.*the lease has ended.*\n", job.log)
+    assert "cannot reach" not in job.log and "answer" not in job.log
