@@ -131,6 +131,7 @@ Status fill_in_for_client(Options& options) {
     return error("a job's first -l must be a TCP port");
   if (options.ask.name.empty()) options.ask.name = user_at_host().substr(0, kMaxLeaseName);
   options.ask.token = random_token();
+  options.consoles = options.action == Options::Action::run;
   if (options.log_level != log::Level::detail) options.log_level = log::Level::warn;
   return {};
 }
@@ -139,6 +140,8 @@ Status check_companions(const Options& options) {
   if (options.leases.file.empty() && (options.leases.longest || !options.leases.reset.empty()))
     return error("--max-lease and --reset need --leases");
   if (options.leases.longest == 0s) return error("--max-lease must be above 0");
+  if (options.consoles && (!options.leases.file.empty() || !options.port_map.empty()))
+    return error("--consoles is for a desk; with --leases or --port-map, names must not change");
   if (options.tls && options.keys.empty()) return error("--tls needs --keys");
   if (!options.listen_tls.empty() && options.keys.empty())
     return error("--listen-tls needs --keys");

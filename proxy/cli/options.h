@@ -37,6 +37,9 @@ struct Options {
   bool tls = false;
   std::vector<std::string> origins;
 
+  std::string console_token;
+  bool consoles = false;
+
   size_t cache = 0;
   LeaseSettings leases;
   bool has_leases() const { return action == Action::run || !leases.file.empty(); }

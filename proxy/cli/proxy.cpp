@@ -60,7 +60,7 @@ Proxy::Proxy(const Options& options)
       gate_(options.allow, limits_.connections, options.trace),
       cache_(options.cache),
       relays_(limits_.pipes),
-      fleet_(options.upstreams, options.has_leases()),
+      fleet_(options.upstreams, options.has_leases(), options.consoles),
       leases_(make_leases(options, fleet_, gate_, properties_)),
       registry_(gate_, fleet_, limits_.rules, options.hook),
       forwards_(fleet_, gate_, relays_, registry_, options.device_ports.value_or(PortRange{})),
@@ -81,6 +81,7 @@ Proxy::Proxy(const Options& options)
       server_(core_, {options.admin, options.lock},
               {std::bind_front(&Web::respond, &web_), std::bind_front(&Web::monitor, &web_)}) {
   fleet_.observe(this);
+  if (options.consoles) console_ports_.emplace(core_, server_.consoles);
   fleet_.on_eviction([this](const Eviction& eviction) {
     gate_.evict(eviction);
     relays_.sweep(eviction.why);
@@ -102,6 +103,10 @@ Result<std::vector<Address>> Proxy::open() {
   }
   if (!options_.keys.empty()) {
     if (auto loaded = keyring_.emplace(options_.keys).file.load(); !loaded) return loaded.error();
+  }
+  if (!options_.console_token.empty()) {
+    if (auto loaded = server_.consoles.use_token_file(options_.console_token); !loaded)
+      return loaded.error();
   }
   if (auto opened = open_device_ports(); !opened) return opened.error();
   if (auto started = leases_ ? leases_->start() : Status{}; !started) return started.error();
@@ -181,6 +186,7 @@ Task<> Proxy::keep_house() {
   for (int seconds = 1;; seconds = seconds % 10 + 1) {
     co_await sleep_for(1s);
     log::flush();
+    if (server_.consoles.token_file) server_.consoles.token_file->refresh();
     if (keyring_ && keyring_->has_settled()) drop_strangers();
     if (seconds < 10) continue;
     reset_vanished_peers();
@@ -195,6 +201,7 @@ void Proxy::reload() {
   if (keyring_) keyring_->file.reload();
   if (keyring_) drop_strangers();
   if (ports_) ports_->reload();
+  if (server_.consoles.token_file) server_.consoles.token_file->reload();
 }
 
 Task<> Proxy::stop() {

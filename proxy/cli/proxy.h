@@ -3,6 +3,7 @@
 
 #include "proxy/cli/options.h"
 #include "proxy/device/ports.h"
+#include "proxy/host/console_ports.h"
 #include "proxy/host/server.h"
 #include "proxy/host/tls_port.h"
 #include "proxy/status/web.h"
@@ -62,6 +63,7 @@ class Proxy final : Fleet::Observer {
   std::optional<Ports> ports_;
   Web web_;
   Server server_;
+  std::optional<ConsolePorts> console_ports_;
   std::optional<TlsPort> tls_port_;
   bool warned_of_files_ = false;
   Task<> housekeeping_;

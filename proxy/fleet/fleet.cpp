@@ -1,5 +1,6 @@
 #include "proxy/fleet/fleet.h"
 
+#include "protocol/console.h"
 #include "protocol/frame.h"
 
 namespace adbproxy {
@@ -7,14 +8,14 @@ namespace {
 
 // Every host has the same emulators, and may reach another device at the same address.
 bool is_local_to_its_host(std::string_view serial) {
-  if (consume(serial, "emulator-")) return parse_number<uint16_t>(serial).has_value();
+  if (console_port_of(serial)) return true;
   return contains(serial, ":") && parse_number<uint16_t>(serial.substr(serial.rfind(':') + 1));
 }
 
 }  // namespace
 
-Fleet::Fleet(const std::vector<Destination>& destinations, bool has_leases)
-    : has_labs_(!destinations.back().lab.empty()), has_leases_(has_leases) {
+Fleet::Fleet(const std::vector<Destination>& destinations, bool has_leases, bool renames)
+    : has_labs_(renames || !destinations.back().lab.empty()), has_leases_(has_leases) {
   for (const Destination& destination : destinations) {
     std::optional<Devices::Naming> naming;
     // Our ids are never used twice, so one lab's restart cannot redirect another's clients.
@@ -53,8 +54,11 @@ std::string Fleet::name_for(const Upstream& upstream, const std::string& serial)
            ((same && same->here() && same->has_serial() && same->serial == serial) ||
             (others_hold != nullptr && others_hold->serial == serial));
   });
-  if (upstream.lab().empty()) return taken ? fmt::format("{}.{}", kOwnLab, serial) : serial;
-  return taken || is_local_to_its_host(serial) ? upstream.lab() + '.' + serial : serial;
+  bool is_own = upstream.lab().empty();
+  std::string name = taken || (!is_own && is_local_to_its_host(serial))
+                         ? fmt::format("{}.{}", is_own ? kOwnLab : upstream.lab(), serial)
+                         : serial;
+  return rename ? rename({&upstream, serial}, name) : name;
 }
 
 std::string Fleet::serial_of(const DeviceKey& key) const {

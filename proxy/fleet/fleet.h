@@ -24,7 +24,8 @@ class Fleet final : Upstream::Observer {
  public:
   using Observer = Upstream::Observer;
 
-  Fleet(const std::vector<Destination>& destinations, bool has_leases);
+  // With `renames`, even a single upstream's devices get names and ids of ours, as labs' do.
+  Fleet(const std::vector<Destination>& destinations, bool has_leases, bool renames);
 
   void observe(Observer* observer);
   void start(Upstream::Expect expect = Upstream::Expect::anything);
@@ -77,6 +78,8 @@ class Fleet final : Upstream::Observer {
   Holds holds{changed};
   // As we list it, or would.
   std::string serial_of(const DeviceKey& key) const;
+  // If it is set, it has the last word on the name that a device would get.
+  std::function<std::string(const DeviceKey&, std::string)> rename;
   void on_eviction(std::function<void(const Eviction&)> action) {
     evictors_.push_back(std::move(action));
   }

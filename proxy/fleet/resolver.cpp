@@ -5,16 +5,19 @@ namespace {
 
 using By = Selector::By;
 
-bool means(const Selector& selector, const Device& device) {
-  return matches(device, selector) ||
-         (selector.by == By::serial && device.serial != device.origin.serial &&
-          matches(device.origin, selector));
-}
-
 Selector without_prefix(Selector selector, const Upstream& upstream) {
   if (selector.serial.starts_with(upstream.lab() + '.'))
     selector.serial.erase(0, upstream.lab().size() + 1);
   return selector;
+}
+
+// A device that we have renamed also answers to its upstream's name for it, with its lab's in front
+// or not.
+bool means(const Selector& selector, const Device& device) {
+  return matches(device, selector) ||
+         (selector.by == By::serial && device.serial != device.origin.serial &&
+          (matches(device.origin, selector) ||
+           matches(device.origin, without_prefix(selector, *device.upstream))));
 }
 
 // Where the server would dial, in one spelling. As it does, this ignores what follows the port.

@@ -1,5 +1,6 @@
 // One client's connection, from its first byte until it is answered or becomes a stream.
 #include "protocol/bytes.h"
+#include "protocol/console.h"
 #include "protocol/frame.h"
 #include "proxy/host/server.h"
 #include "proxy/host/uploads.h"
@@ -99,7 +100,8 @@ class Server::Conversation {
           return features(device);
         if (core_.fleet.keeps_list() && request.is_about_all_devices()) return list(text, request);
         break;
-      case Kind::service: break;
+      case Kind::service:
+        if (text == kConsoleService) return console(request);
     }
     return pass_on(text, request);
   }
@@ -229,6 +231,16 @@ class Server::Conversation {
     if (Trace* trace = admission_.trace()) trace->expect_reply(!for_device);
     core_.relays.start(std::move(client_), std::move(router_.upstream()), std::move(admission_),
                        std::move(*layer));
+    co_return Then::done;
+  }
+
+  Step console(const Request& request) {
+    auto device = co_await router_.device_for(request);
+    if (!device) co_return device.error();
+    auto stream = co_await server_.consoles.open(who_, *device, admission_);
+    if (!stream) co_return stream.error();
+    stream->unread.insert(0, "OKAY");
+    core_.relays.start(std::move(client_), std::move(*stream), std::move(admission_));
     co_return Then::done;
   }
 

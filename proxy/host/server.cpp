@@ -16,7 +16,7 @@ std::string_view hint_for(const Address& refused) {
 }  // namespace
 
 Server::Server(const Core& core, Policy policy, Web web)
-    : core_(core), policy_(std::move(policy)), web_(std::move(web)), links_(core) {
+    : consoles(core), core_(core), policy_(std::move(policy)), web_(std::move(web)), links_(core) {
   core.fleet.on_eviction([this](const Eviction& eviction) {
     links_.evict(eviction);
     for (const auto& [client, fd] : key_holders_) {

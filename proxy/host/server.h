@@ -1,6 +1,7 @@
 // The -l ports, where we speak as an adb server.
 #pragma once
 
+#include "proxy/host/consoles.h"
 #include "proxy/host/links.h"
 
 namespace adbproxy {
@@ -27,6 +28,8 @@ class Server {
   void welcome(BufferedSocket peer, Client client);
   // Open streams go on.
   void stop();
+
+  Consoles consoles;
 
  private:
   class Conversation;

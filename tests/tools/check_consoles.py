@@ -46,12 +46,13 @@ def test_appium_sets_location_sms_and_battery(runner, console):
         session.mobile("powerAc", state="off")
         # These go over a connection of Appium's own, and not through `adb emu`.
         assert session.mobile("execEmuConsoleCommand", command="avd name") == console.name
-        with pytest.raises(RuntimeError, match="KO"):
-            session.mobile("execEmuConsoleCommand", command="kill")
+        # It turns any KO into null, the emulator's own as well as ours.
+        for refused in ("power ac maybe", "kill"):
+            assert session.mobile("execEmuConsoleCommand", command=refused) is None
     # It sends each location twice, for emulators that want a decimal comma.
     assert console.executed == ["geo fix 8.5 47.5", "geo fix 8,5 47,5",
                                 "sms send 5551234 hello there", "power capacity 7",
-                                "power ac off", "avd name"]
+                                "power ac off", "avd name", "power ac maybe"]
 
 
 @pytest.mark.parametrize("tool", ["expo", "react-native"])

@@ -8,6 +8,7 @@
 
 #include "protocol/bytes.h"
 #include "protocol/cached_stream.h"
+#include "protocol/console.h"
 #include "protocol/device_list.h"
 #include "protocol/escape.h"
 #include "protocol/frame.h"
@@ -118,6 +119,49 @@ bool same_in_any_split(Input input) {
   std::string whole = read(input, input.size());
   return std::ranges::all_of(std::array<size_t, 2>{1, 11},
                              [&](size_t step) { return read(input, step) == whole; });
+}
+
+inline std::string console_lines_in(Input input, size_t step) {
+  ConsoleReader reader;
+  std::string seen;
+  for (size_t at = 0; at < input.size(); at += step) {
+    std::string unread(input.substr(at, step));
+    while (auto line = reader.take_line(unread)) seen += *line + '\n';
+  }
+  return seen;
+}
+
+// What the emulator would make of a line, by arithmetic in place of its buffer.
+inline std::string as_the_emulator_reads(std::string line) {
+  std::erase(line, '\r');
+  if (!line.empty()) line.erase(0, (line.size() - 1) / kLongestConsoleLine * kLongestConsoleLine);
+  return line.substr(0, line.find('\0'));
+}
+
+// We see the emulator's lines. It reads what we pass on as we did, and as nothing that it must not
+// do.
+inline bool console(Input input) {
+  std::string lines;
+  for (Input rest = input; contains(rest, "\n"); rest = cut(rest, '\n').second) {
+    std::string line = as_the_emulator_reads(std::string(cut(rest, '\n').first));
+    lines += line + '\n';
+    auto verb = check_console_line(line);
+    if (!verb) {
+      std::string refusal = console_failure(verb.error());
+      if (!ends_console_answer(refusal) || refusal.find('\n') != refusal.size() - 1) return false;
+      continue;
+    }
+    if (*verb != ConsoleVerb::pass_on) continue;
+    if (console_lines_in(line + '\n', 100) != line + '\n') return false;
+    std::string words;
+    for (Input word : split(line, ' ')) words += std::string(word) + ' ';
+    for (Input harmful :
+         {"kill ", "auth ", "redir ", "qemu ", "network capture ", "avd snapshot "}) {
+      if (words.starts_with(harmful)) return false;
+    }
+  }
+  return console_lines_in(input, input.size()) == lines &&
+         same_in_any_split<console_lines_in>(input);
 }
 
 inline bool request(Input input) {
@@ -364,6 +408,11 @@ inline std::vector<Parser> parsers() {
        {"P\2\0hiO\x24\0"s + sha256("chunk") + "\5\0\1\0D\5\0chunkO\x24\0"s + sha256("chunk") +
             "\5\0\0\0E\0\0"s,
         "adbproxy-cache:" + token + "::sync:"}},
+      {"console",
+       console,
+       {"auth a\r\ngeo fix 1 2\nki\rll\nnetwork  speed 1\nnetwork capture start a\nquit\n",
+        "avd name\navd snapshot load a\nsensor get %n\nping\0kill\n"s,
+        "sms send 1 " + std::string(kLongestConsoleLine - 11, 'x') + "kill\n"}},
       {"escape", escape, {"a\"<\x1b\xc2\x9b\xe2\x80\xa8\xf0\x9f\x98\x80\xed\xa0\x80"}},
   };
 }

@@ -11,6 +11,7 @@ from .hosts import Host
 from .stand_in import in_thread, shut
 
 LONGEST_LINE = 4095
+LONGEST_WRITE = 1023  # of one piece of an answer
 WELCOME = "Android Console: type 'help' for a list of commands\n"
 HTTP_REQUEST = re.compile(rb"(OPTIONS|GET|HEAD|POST|PUT|DELETE|TRACE|CONNECT) +\S+ +HTTP/")
 Commands = dict[str, Any]  # from names, as `quit|exit`, to sub-commands or to None
@@ -196,6 +197,8 @@ class Session:
             return listing("Android console commands:", self.commands) + "OK\n"
         if command.startswith("sensor "):
             return self.sensor(command, *arguments.split())
+        if command == "geo gnss":
+            return f"OK: sending {arguments}\n"[:LONGEST_WRITE] + "OK\n"
         return {
             "ping": "I am alive!\n",
             "kill": "OK: killing emulator, bye bye\n",
@@ -204,7 +207,6 @@ class Session:
             "avd id": f"{self.console.name}\n",
             "avd path": f"{self.console.path}\n",
             "avd status": "virtual device is running\n",
-            "geo gnss": f"OK: sending {arguments}\n",
             "gsm status": "gsm voice state: home\ngsm data state:  home\n",
         }.get(command, "") + "OK\n"
 

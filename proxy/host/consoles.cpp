@@ -1,0 +1,138 @@
+#include "proxy/host/consoles.h"
+
+#include <unistd.h>
+
+#include "protocol/console.h"
+
+namespace adbproxy {
+namespace {
+
+constexpr Duration kConsoleTime = 10s;
+constexpr size_t kLongestAnswer = 256 << 10;
+
+// Sends `lines`, and reads one answer. The emulator spins while it cannot write, so it gets no
+// command before we have taken all that it said to the last. A few commands, such as `fold`, say
+// nothing when they fail.
+Task<Result<std::string>> ask_emulator(BufferedSocket& emulator, std::string lines) {
+  Deadline deadline = after(kConsoleTime);
+  Status talking = co_await emulator.write(lines, deadline);
+  while (talking && !ends_console_answer(emulator.unread)) {
+    if (emulator.unread.size() > kLongestAnswer) co_return error("the console's answer has no end");
+    talking = co_await emulator.fill(deadline);
+  }
+  if (!talking) co_return talking.error().within("the emulator's console did not answer");
+  co_return std::exchange(emulator.unread, {});
+}
+
+// Stands between one client and an emulator's console, until either leaves.
+Task<> filter_console(Gate& gate, BufferedSocket client, BufferedSocket emulator,
+                      Admission admission) {
+  ConsoleReader reader;
+  std::string who = admission.client().text();
+  bool is_first = true;
+  Result<std::string> answer = std::string(kConsoleWelcome);
+  while (answer && !client.ended && !emulator.ended) {
+    auto written = co_await client.write(*answer, after(kRequestTime));
+    if (!written || admission.is_evicted()) co_return;
+    answer = std::string();
+    auto line = reader.take_line(client.unread);
+    if (!line) {
+      Task<Status> typing = client.fill(Deadline::never);
+      Task<Status> leaving = emulator.fill(Deadline::never);
+      co_await FirstOf(Deadline::never, typing, leaving);
+      emulator.unread.clear();  // nobody asked for it
+      continue;
+    }
+    auto verb = check_console_line(*line);
+    if (!verb) {
+      answer = console_failure(gate.refuse(Refusal::policy, who, verb.error()));
+    } else if (*verb == ConsoleVerb::quit) {
+      break;
+    } else if (*verb == ConsoleVerb::auth) {
+      answer = std::string(kConsoleWelcome);
+    } else {
+      answer = co_await ask_emulator(emulator, *line + '\n');
+      // `adb emu` prints only what follows the second OK, even if it had no token to log in with.
+      // It is known by the `quit` that comes with its command. Others must get no such extra OK.
+      if (answer && is_first && client.unread == "quit\n") answer->insert(0, "OK\r\n");
+    }
+    is_first = false;
+  }
+  std::string last_words = answer ? "" : console_failure(answer.error());
+  co_await client.finish(last_words);
+}
+
+}  // namespace
+
+bool is_own_server(const Upstream& upstream) {
+  const Dialer& dialer = upstream.dialer();
+  return !upstream.was_proxy() && dialer.address_count() > 0 && dialer.address().ip().is_loopback();
+}
+
+Status Consoles::use_token_file(std::string path) {
+  // The path is not shown, since it may be the token itself.
+  if (access(path.c_str(), F_OK) != 0)
+    return system_error(errno).within("--console-token takes the name of the token's file");
+  auto take = [this](std::string_view bytes) -> Status {
+    std::string_view token = trim(bytes);
+    if (token.size() > 1000 || contains(token, "\n"))
+      return error("1: expected only a token, as in ~/.emulator_console_auth_token");
+    token_ = token;
+    return {};
+  };
+  return token_file.emplace(std::move(path), take, "console token").load();
+}
+
+Task<Result<BufferedSocket>> Consoles::log_in(uint16_t port) const {
+  auto socket = co_await Socket::connect(Address(Ip::loopback4(), port), after(kConsoleTime));
+  if (!socket) co_return socket.error().within("cannot connect to the emulator's console");
+  BufferedSocket emulator(std::move(*socket));
+  auto greeting = co_await ask_emulator(emulator, "");
+  if (!greeting) co_return greeting.error();
+  if (!greeting->starts_with("Android Console")) co_return error("port {} is no console", port);
+  if (!contains(*greeting, "Authentication required")) co_return std::move(emulator);
+  auto answer = co_await ask_emulator(emulator, fmt::format("auth {}\n", token_));
+  if (!answer) co_return answer.error();
+  if (answer->ends_with("\nOK\r\n")) co_return std::move(emulator);
+  co_return error(
+      "the emulator refuses the lab's token; its --console-token file must be a copy of the "
+      "~/.emulator_console_auth_token of the user who runs the emulators");
+}
+
+Task<Result<BufferedSocket>> Consoles::open(Client client, DevicePtr device, Admission& admission) {
+  admission.open(client, device->serial, kConsoleService);
+  if (device->upstream->was_proxy()) {
+    auto stream =
+        co_await core_.fleet.open(client, device, std::string(kConsoleService), kDeviceTime);
+    if (stream || stream.error().from != Error::From::adb) co_return std::move(stream);
+    // An older lab hands the request to the device, which just closes it.
+    co_return error(
+        "no console ({}); it needs an emulator that is online, and on its host adbproxy 0.3.0 or "
+        "later with --console-token FILE",
+        stream.error().text);
+  }
+  if (auto allowed = core_.fleet.check(client, *device); !allowed) co_return allowed.error();
+  auto port = console_port_of(device->origin.serial);
+  if (!port) co_return error("{} is not an emulator", device->serial);
+  if (!token_file || !is_own_server(*device->upstream))
+    co_return error("no console; start adbproxy on the emulator's host with --console-token FILE");
+
+  // The filter has two more descriptors, and so counts as a connection of its own.
+  auto filters_own = core_.gate.admit_for(client.address);
+  if (!filters_own) co_return filters_own.error();
+  filters_own->hold(client, device->serial);
+  auto emulator = co_await log_in(*port);
+  if (!emulator) co_return emulator.error();
+  if (auto allowed = core_.fleet.use(client, device); !allowed) co_return allowed.error();
+
+  // Behind a socket pair, the filter is a stream like any other to the relay, which then does the
+  // counting, the tracing and the eviction.
+  std::array<int, 2> ends{};
+  if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0, ends.data()) != 0)
+    co_return system_error(errno);
+  filters_.add(filter_console(core_.gate, BufferedSocket(Socket(Fd(ends[0]))), std::move(*emulator),
+                              std::move(*filters_own)));
+  co_return BufferedSocket(Socket(Fd(ends[1])));
+}
+
+}  // namespace adbproxy
