@@ -112,6 +112,13 @@ Task<Survey> take_survey(Fleet& fleet, Leases* leases, PropertyReader& reader, D
     answers[i] ? add_rows_of(survey, fleet, upstream, *answers[i])
                : add_own_rows(survey, fleet, upstream);
   }
+  for (Form& row : survey.devices) {
+    // A lab behind us may end it sooner than we do.
+    const Lease* lease = leases == nullptr ? nullptr : leases->find(row.get("lease"));
+    int64_t ours = lease == nullptr ? 0 : on_calendar(lease->expires);
+    if (ours != 0 && (row.number("expires") == 0 || ours < row.number("expires")))
+      row.fields.emplace(row.fields.begin(), "expires", std::to_string(ours));
+  }
   // If there are only labs behind us, those have named our waiters.
   if (leases == nullptr || std::ranges::all_of(fleet.upstreams(), &Upstream::was_proxy))
     co_return survey;

@@ -1,5 +1,5 @@
 // The JSON of /status, /leases and `adbproxy devices --json`. Released fields must stay.
-#include <ctime>
+#include <fmt/chrono.h>
 
 #include "protocol/escape.h"
 #include "proxy/status/report.h"
@@ -58,11 +58,8 @@ std::string client_json(const std::pair<const Use, Traffic>& entry) {
 }
 
 std::string time_json(int64_t milliseconds) {
-  std::array<char, 32> text{};
-  time_t seconds = milliseconds / 1000;
-  tm utc{};
-  if (milliseconds == 0 || gmtime_r(&seconds, &utc) == nullptr) return "null";
-  return {text.data(), strftime(text.data(), text.size(), "\"%FT%TZ\"", &utc)};
+  if (milliseconds <= 0) return "null";
+  return fmt::format("\"{:%FT%TZ}\"", fmt::gmtime(time_t{milliseconds / 1000}));
 }
 
 std::string asker_fields(const Lease& lease) {
@@ -83,7 +80,7 @@ std::string row_json(const Form& row, std::initializer_list<std::string_view> ke
   std::string json;
   for (std::string_view key : keys) {
     std::string value = string_or_null(row.get(key));
-    if (key == "since" || key == "last_used") value = time_json(row.number(key));
+    if (list_has("since,expires,last_used", key)) value = time_json(row.number(key));
     if ((key == "sdk" || key == "n") && row.number(key) != 0)
       value = std::to_string(row.number(key));
     append_item(json, ", ", fmt::format(R"("{}": {})", key, value));
@@ -110,7 +107,7 @@ std::string lease_json(const Core& core, const Lease& lease) {
 std::string devices_json(const Survey& survey, const Fleet& fleet) {
   auto device = [](const Form& row) {
     return row_json(row, {"serial", "lab", "state", "model", "android", "sdk", "abi", "status",
-                          "holder", "problem", "since", "last_user", "last_used"});
+                          "holder", "problem", "since", "expires", "last_user", "last_used"});
   };
   auto waiter = [](const Form& row) {
     return row_json(row, {"lab", "holder", "want", "n", "since"});

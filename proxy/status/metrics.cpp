@@ -22,9 +22,8 @@ std::string metric(std::string_view name, std::string_view help, Number value) {
 std::string metric(std::string_view name, std::string_view help, std::string_view label,
                    const Samples& samples) {
   std::string text = heading(name, help);
-  for (auto [key, value] : samples) {
+  for (auto [key, value] : samples)
     text += fmt::format("adbproxy_{}{{{}=\"{}\"}} {}\n", name, label, key, value);
-  }
   return text;
 }
 
@@ -63,18 +62,17 @@ std::string metrics_text(const Core& core) {
   Samples states = {{"device", 0}, {"offline", 0}, {"unauthorized", 0}};
   uint64_t ports = 0;
   uint64_t port_problems = 0;
-  auto label = [](const Upstream& upstream) {
-    return upstream.lab().empty() ? kOwnLab : upstream.lab();
-  };
   Samples labs_up;
   Samples lab_devices;
   for (const Upstream& upstream : core.fleet.upstreams()) {
-    labs_up[label(upstream)] = upstream.outage() ? 0 : 1;
-    lab_devices[label(upstream)] = 0;
+    std::string_view lab = upstream.lab().empty() ? kOwnLab : upstream.lab();
+    labs_up[lab] = upstream.outage() ? 0 : 1;
+    lab_devices[lab] = std::ranges::count_if(core.fleet.list(), [&](const DevicePtr& device) {
+      return device->upstream == &upstream && device->online();
+    });
   }
   for (const DevicePtr& device : core.fleet.list()) {
     PortState port = core.port_of(device);
-    lab_devices[label(*device->upstream)] += device->online() ? 1 : 0;
     states[device->state]++;
     ports += port.address ? 1 : 0;
     port_problems += port.problem.empty() ? 0 : 1;

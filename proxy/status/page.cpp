@@ -22,6 +22,13 @@ struct Cell {
   Cell(std::string_view words = {}, std::string_view css_class = {})
       : text(printable(words)), html(html_text(words)), look(css_class) {}
   Cell(const std::string& words) : Cell(words, {}) {}
+  // On the page it gets a small line of its own.
+  Cell& note(std::string_view words) {
+    if (words.empty()) return *this;
+    append_item(text, ", ", printable(words));
+    html += fmt::format(" <small>{}</small>", html_text(words));
+    return *this;
+  }
 
   std::string text;
   std::string html;
@@ -34,66 +41,64 @@ struct Table {
   std::string_view when_empty;
   std::vector<std::string_view> heading;
   std::vector<std::vector<Cell>> rows{};
-
-  std::string html() const;
-  std::string plain_text() const;
-  std::vector<size_t> columns_in_use(std::string Cell::*content) const;
 };
 
 // A column that is empty in all rows is left out, such as the lab's name where there is only one.
-std::vector<size_t> Table::columns_in_use(std::string Cell::*content) const {
+std::vector<size_t> columns_in_use(const Table& table, std::string Cell::*content) {
   std::vector<size_t> columns;
-  for (size_t i = 0; i < heading.size(); i++) {
+  for (size_t i = 0; i < table.heading.size(); i++) {
     auto is_filled = [&](const std::vector<Cell>& row) { return !(row[i].*content).empty(); };
-    if (std::ranges::any_of(rows, is_filled)) columns.push_back(i);
+    if (std::ranges::any_of(table.rows, is_filled)) columns.push_back(i);
   }
   return columns;
 }
 
-std::string Table::html() const {
-  if (rows.empty()) return fmt::format("<p>{}</p>", when_empty);
-  std::vector<size_t> columns = columns_in_use(&Cell::html);
+std::string html_of(const Table& table) {
+  if (table.rows.empty()) return fmt::format("<p>{}</p>", table.when_empty);
+  std::vector<size_t> columns = columns_in_use(table, &Cell::html);
   std::string html = "<table><thead><tr>";
-  for (size_t i : columns) html += fmt::format("<th>{}</th>", heading[i]);
+  for (size_t i : columns) html += fmt::format("<th>{}</th>", table.heading[i]);
   html += "</tr></thead><tbody>\n";
-  for (const auto& row : rows) {
+  for (const auto& row : table.rows) {
     html += "<tr>";
     for (size_t i : columns) {
-      html += fmt::format(R"(<td data-label="{}" class="{}">{}</td>)", heading[i], row[i].look,
-                          row[i].html);
+      html += fmt::format(R"(<td data-label="{}" class="{}">{}</td>)", table.heading[i],
+                          row[i].look, row[i].html);
     }
     html += "</tr>\n";
   }
   return html + "</tbody></table>";
 }
 
-std::string Table::plain_text() const {
-  if (rows.empty()) return fmt::format("  {}\n", when_empty);
-  std::vector<std::string> lines(rows.size() + 1);
-  for (size_t i : columns_in_use(&Cell::text)) {
-    size_t width = heading[i].size();
-    for (const auto& row : rows) width = std::clamp(row[i].text.size(), width, kWidestColumn);
-    lines[0] += fmt::format("  {:{}}", heading[i], width);
-    for (size_t n = 0; n < rows.size(); n++)
-      lines[n + 1] += fmt::format("  {:{}}", rows[n][i].text, width);
+std::string text_of(const Table& table) {
+  if (table.rows.empty()) return fmt::format("  {}\n", table.when_empty);
+  std::vector<std::string> lines(table.rows.size() + 1);
+  for (size_t i : columns_in_use(table, &Cell::text)) {
+    size_t width = table.heading[i].size();
+    for (const auto& row : table.rows) width = std::clamp(row[i].text.size(), width, kWidestColumn);
+    lines[0] += fmt::format("  {:{}}", table.heading[i], width);
+    for (size_t n = 0; n < table.rows.size(); n++)
+      lines[n + 1] += fmt::format("  {:{}}", table.rows[n][i].text, width);
   }
   std::string text;
-  for (const std::string& line : lines)
-    text += line.substr(0, line.find_last_not_of(' ') + 1) + '\n';
+  for (const auto& line : lines) text += line.substr(0, line.find_last_not_of(' ') + 1) + '\n';
   return text;
 }
 
 std::string size_text(uint64_t bytes) {
-  constexpr std::array units = {"KiB", "MiB", "GiB", "TiB"};
   if (bytes < 1024) return fmt::format("{} B", bytes);
+  std::string_view units = "KMGT";
   double value = static_cast<double>(bytes) / 1024;
-  size_t unit = 0;
-  for (; value >= 1024 && unit + 1 < units.size(); unit++) value /= 1024;
-  return fmt::format("{:.1f} {}", value, units[unit]);
+  for (; value >= 1024 && units.size() > 1; units.remove_prefix(1)) value /= 1024;
+  return fmt::format("{:.1f} {}iB", value, units.front());
 }
 
 std::string age_of(const Form& row, std::string_view key) {
   return duration_text(wall_ms() - std::clamp<int64_t>(row.number(key), 0, wall_ms()));
+}
+
+int64_t time_left(const Form& row) {
+  return std::max(row.number("expires"), wall_ms()) - wall_ms();
 }
 
 Cell state_cell(const Form& row) {
@@ -106,8 +111,9 @@ Cell state_cell(const Form& row) {
 
 Cell holder_cell(const Form& row) {
   if (!row.get("problem").empty()) return {row.get("problem"), "bad"};
+  std::string end = row.number("expires") == 0 ? "" : "ends in " + duration_text(time_left(row));
   if (!row.get("holder").empty())
-    return {fmt::format("{} for {}", row.get("holder"), age_of(row, "since")), "busy"};
+    return Cell(row.get("holder") + " for " + age_of(row, "since"), "busy").note(end);
   if (row.get("last_user").empty()) return {};
   return {fmt::format("last used by {}, {} ago", row.get("last_user"), age_of(row, "last_used")),
           "dim"};
@@ -125,13 +131,15 @@ Cell port_cell(const PortState& port, std::string_view host) {
 Cell button_cell(const Form& row, const Core& core, const Reader& reader) {
   Cell cell("", "action");
   if (core.leases == nullptr) return cell;
+  auto add = [&](std::string_view label, std::string_view action, std::string_view subject) {
+    cell.html += fmt::format(R"(<button data-{}="{}" data-left="{}">{}</button>)", action,
+                             html_text(subject), time_left(row) / 1000, label);
+  };
   const Lease* lease = core.leases->find(row.get("lease"));
-  if (row.get("status") == "free") {
-    cell.html =
-        fmt::format(R"(<button data-hold="{}">Hold 1 h</button>)", html_text(row.get("serial")));
-  } else if (lease != nullptr && (reader.is_admin || lease->holder == Client{reader.address})) {
-    cell.html = fmt::format(R"(<button data-release="{}">Release</button>)", html_text(lease->id));
-  }
+  bool is_own = lease != nullptr && lease->holder == Client{reader.address};
+  if (row.get("status") == "free") add("Hold 1 h", "hold", row.get("serial"));
+  if (is_own) add("Add 1 h", "extend", lease->id);
+  if (is_own || (lease != nullptr && reader.is_admin)) add("Release", "release", lease->id);
   return cell;
 }
 
@@ -141,8 +149,10 @@ Table devices_table(const Core& core, const Survey& survey, const Reader& reader
                                   : "No device is attached.",
               {"Device", "Lab", "Model", "Android", "State", "Who", "Device port", ""}};
   std::multimap<std::string, PortState> ports;  // two devices can have one serial
-  for (const DevicePtr& device : core.fleet.list())
-    ports.emplace(device->serial, core.port_of(device));
+  for (const DevicePtr& device : core.fleet.list()) {
+    if (core.fleet.check({reader.address}, *device))
+      ports.emplace(device->serial, core.port_of(device));
+  }
   for (const Form& row : survey.devices) {
     auto port = ports.extract(row.get("serial"));
     std::string android = row.get("android");
@@ -209,24 +219,28 @@ std::vector<Table> detail_tables(const Core& core) {
   return {streams, rules, totals};
 }
 
-std::string health_of(const Upstream& upstream) {
-  std::string name = upstream.lab().empty() ? "The upstream " + upstream.name() : upstream.lab();
-  if (upstream.outage()) return fmt::format("{} is down: {}", name, upstream.outage()->text);
-  return name + " is up";
+// The lines under the title.
+std::vector<Cell> health_of(const Core& core) {
+  std::vector<Cell> lines;
+  for (const Upstream& upstream : core.fleet.upstreams()) {
+    std::string name = upstream.lab().empty() ? "The upstream " + upstream.name() : upstream.lab();
+    const auto& outage = upstream.outage();
+    lines.push_back(outage ? Cell(name + " is down: " + outage->text, "bad")
+                           : Cell(name + " is up", "good"));
+  }
+  return lines;
 }
 
 std::string section(const Table& table) {
-  return fmt::format("<h2>{}</h2><div class=\"card\">{}</div>\n", table.title, table.html());
+  return fmt::format("<h2>{}</h2><div class=\"card\">{}</div>\n", table.title, html_of(table));
 }
 
 }  // namespace
 
 std::string page_html(const Core& core, const Survey& survey, const Reader& reader) {
   std::string top = "<ul>";
-  for (const Upstream& upstream : core.fleet.upstreams()) {
-    top += fmt::format(R"(<li class="{}">{}</li>)", upstream.outage() ? "bad" : "good",
-                       html_text(health_of(upstream)));
-  }
+  for (const Cell& line : health_of(core))
+    top += fmt::format(R"(<li class="{}">{}</li>)", line.look, line.html);
   top += "</ul>";
   if (Table queue = queue_table(survey); !queue.rows.empty()) {
     if (queue.rows.size() > kWaitersShown + 1) {
@@ -238,9 +252,7 @@ std::string page_html(const Core& core, const Survey& survey, const Reader& read
   }
   auto free =
       std::ranges::count(survey.devices, "free", [](const Form& row) { return row.get("status"); });
-  top += survey.devices.empty()
-             ? "<h2>Devices</h2>"
-             : fmt::format("<h2>Devices: {} of {} free</h2>", free, survey.devices.size());
+  top += fmt::format("<h2>Devices: {} of {} free</h2>", free, survey.devices.size());
   std::string rest;
   for (const Table& table : detail_tables(core)) rest += section(table);
   return fmt::format(R"(<!doctype html>
@@ -256,18 +268,16 @@ std::string page_html(const Core& core, const Survey& survey, const Reader& read
 )",
                      html_text(reader.host), adbproxy_page_css, kProgramVersion, top,
                      core.leases == nullptr ? " hidden" : "",
-                     devices_table(core, survey, reader).html(), rest);
+                     html_of(devices_table(core, survey, reader)), rest);
 }
 
 std::string page_text(const Core& core, const Survey& survey, const Reader& reader) {
   std::string text = fmt::format("adbproxy {}\n", kProgramVersion);
-  for (const Upstream& upstream : core.fleet.upstreams())
-    text += printable(health_of(upstream)) + '\n';
+  for (const Cell& line : health_of(core)) text += line.text + '\n';
   std::vector<Table> tables = detail_tables(core);
   tables.insert(tables.begin(), devices_table(core, survey, reader));
   if (!survey.waiters.empty()) tables.insert(tables.begin(), queue_table(survey));
-  for (const Table& table : tables)
-    text += fmt::format("\n{}\n{}", table.title, table.plain_text());
+  for (const Table& table : tables) text += fmt::format("\n{}\n{}", table.title, text_of(table));
   return text;
 }
 
@@ -278,8 +288,8 @@ std::string devices_text(const Survey& survey) {
     devices.rows.push_back({row.get("serial"), row.get("lab"), row.get("model"), row.get("sdk"),
                             row.get("abi"), state_cell(row), holder_cell(row)});
   }
-  return devices.plain_text() +
-         (survey.waiters.empty() ? "" : "\nQueue\n" + queue_table(survey).plain_text());
+  return text_of(devices) +
+         (survey.waiters.empty() ? "" : "\nQueue\n" + text_of(queue_table(survey)));
 }
 
 }  // namespace adbproxy

@@ -28,14 +28,17 @@ async function refresh() {
 }
 
 document.onclick = async ({ target }) => {
-  const { hold, release } = target.dataset;
-  if (!hold && !release) return;
+  const { hold, extend, release, left } = target.dataset;
+  if (!left) return;
   target.disabled = true;
-  const body = new URLSearchParams({ want: `serial=${hold}`, name: byId("name").value });
-  const response = await (hold ? fetch("leases", { method: "POST", body })
-                               : fetch(`leases/${release}`, { method: "DELETE" })).catch(() => null);
+  const term = Number(left) + 3600;
+  const body = new URLSearchParams(hold ? { want: `serial=${hold}`, name: byId("name").value } : { for: term });
+  const response = await fetch(hold ? "leases" : `leases/${extend ?? release}`,
+                               { method: release ? "DELETE" : "POST", body }).catch(() => null);
   tell(response?.ok ? "" : await response?.text() ?? silence);
   await refresh();
+  const granted = document.querySelector(`[data-extend="${extend}"]`)?.dataset.left;
+  if (response?.ok && granted < term - 60) tell("This lease cannot last longer: --max-lease limits it.");
 };
 
 byId("controls").hidden = false;

@@ -21,9 +21,18 @@ async function main() {
   await rows.getByText("Hold").click();
   await rows.getByText("Release").waitFor();
   seen.held = await rows.innerText();
+  await rows.getByText("Add 1 h").click();
+  await rows.getByText(/ends in 11\d min/).waitFor();
+  seen.notices = [await page.locator("#notice").textContent()];
+  await rows.getByText("Add 1 h").click();
+  await rows.getByText(/ends in 2 h 2\d min/).waitFor();
+  seen.notices.push(await page.locator("#notice:visible").textContent());
+
+  await page.fill("#filter", "CI 42");
+  seen.anothers = await rows.innerText();
 
   await page.fill("#filter", "");
-  for (const width of [1280, 900, 390]) {
+  for (const width of [1280, 1060, 390]) {
     await page.setViewportSize({ width, height: 900 });
     seen.overflow.push(await page.evaluate(() => document.documentElement.scrollWidth - innerWidth));
     await page.screenshot({ path: `${folder}/${width}.png` });

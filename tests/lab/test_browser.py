@@ -109,7 +109,7 @@ def test_the_status_page(lab, site, tmp_path, count):
     FakeServer(lab.host, phones, 6001)
     lab.start_proxy("--lab", "east=127.0.0.1:5037", "--lab", "west=127.0.0.1:6001", "--lab",
                     "attic=127.0.0.1:1", "--leases", lab.folder / "leases", "--device-ports",
-                    "7000-7399")
+                    "7000-7399", "--max-lease", "150m")
     for words in ("got", "waiting"):
         Job(lab, site.bob, "--lab", lab.host.ip, "--want", "sdk=30", "--name", "CI 42").says(words)
     (tmp_path / "node_modules").symlink_to(TOOLS / "npm/node_modules")
@@ -121,7 +121,10 @@ def test_the_status_page(lab, site, tmp_path, count):
     assert re.search(r"east is up.*attic is down.*CI 42.*sdk=30.*of \d+ free",
                      seen.pop("top"), re.S)
     assert re.fullmatch(rf"east.{site.serial}\s+east\s+Pixel 7\s+14 \(SDK 34\)\s+leased\s+<b>Sam "
-                        rf"\({site.alice.ip}\) for \S+ s\s+adb connect {lab.host.ip}:7\d+\s+"
-                        "Release", seen.pop("held").strip())
+                        rf"\({site.alice.ip}\) for \S+ s\s+ends in (60|5\d) min\s+"
+                        rf"adb connect {lab.host.ip}:7\d+\s+Add 1 h\s*Release",
+                        seen.pop("held").strip())
+    assert re.search(r"CI 42 .*\s+ends in 2 h \d+ min$", seen.pop("anothers").strip())
+    assert seen.pop("notices") == ["", "This lease cannot last longer: --max-lease limits it."]
     assert seen == {"overflow": [0, 0, 0], "errors": [], "rows": count, "filtered": 1,
                     "stillFiltered": 1}

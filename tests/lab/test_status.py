@@ -1,11 +1,14 @@
 """Logs, traces and the HTTP pages."""
+import datetime
 import html.parser
+import json
 import os
 import re
 
 import pytest
 
 from deadlines import unless_late
+from jobs import android, http
 from packets import FakeDevice
 from testlab import TOOLS, Adb, wait_for
 from wire import Client, Echo, check_echo, read_all, unix_socket
@@ -189,3 +192,33 @@ def test_the_page_shows_last_use_and_outages_and_no_internals(lab, site):
     assert "adb server" not in text
     site.server.stop()
     wait_for(lambda: b"No device can be seen while the upstream is down" in far.get("/")[1])
+
+
+def test_a_lease_shows_its_end_and_its_device_port_only_to_its_holder(lab, site):
+    site.device.set_properties(android())
+    proxy = lab.start_proxy("--leases", lab.folder / "leases", "--device-ports", "6100-6199")
+    url = f"{lab.host.ip}:5038"
+    proxy.device_port(site.serial)
+    lease = http(site.alice, "POST", f"{url}/leases", "-d", "for=50m")[1]
+
+    def page(host):
+        return http(host, "GET", url, "-H", "Accept: text/html")[1]
+    own, other = page(site.alice), page(site.bob)
+    assert all(re.search(r"ends in (50|4\d) min", text) for text in (own, other))
+    for offer in ("adb connect", f'data-extend="{lease["id"]}"', "data-release"):
+        assert offer in own and offer not in other
+    listed = site.bob.run(lab.binary, "devices", "--json", "--lab", url).stdout
+    ends = [datetime.datetime.fromisoformat(each["expires"])
+            for each in (lease, *json.loads(listed)["devices"])]
+    assert abs(ends[0] - ends[1]).total_seconds() <= 1
+
+
+@pytest.mark.parametrize("term, shown", [("20m", r"(20|1\d)"), ("5h", r"(50|4\d)")])
+def test_a_hub_shows_the_sooner_of_its_own_end_and_its_labs(lab, site, term, shown):
+    site.device.set_properties(android())
+    lab.start_proxy("--leases", lab.folder / "leases", "--max-lease", "50m")
+    lab.start_proxy("-l", "0.0.0.0:5038", "--lab", f"west={lab.host.ip}", "--leases",
+                    lab.folder / "hub", host=site.bob).wait_for_log("west .*is up")
+    url = f"{site.bob.ip}:5038"
+    assert http(site.alice, "POST", f"{url}/leases", "-d", f"for={term}")[0] == 201
+    wait_for(lambda: re.search(f", ends in {shown} min", http(site.alice, "GET", url)[1]))
