@@ -27,9 +27,9 @@ bool matches_stars(std::string_view pattern, std::string_view value, Same same) 
   value.remove_prefix(head.size());
   for (; contains(rest, "*"); rest = cut(rest, '*').second) {
     std::string_view piece = cut(rest, '*').first;
-    auto found = std::ranges::search(value, piece, same);
-    if (found.size() != piece.size()) return false;
-    value = {found.end(), value.end()};
+    const auto* found = std::search(value.begin(), value.end(), piece.begin(), piece.end(), same);
+    if (found == value.end() && !piece.empty()) return false;
+    value = {found + piece.size(), value.end()};
   }
   return rest.size() <= value.size() &&
          std::ranges::equal(rest, value.substr(value.size() - rest.size()), same);

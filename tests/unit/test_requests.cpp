@@ -165,10 +165,10 @@ TEST_CASE("a device's list of reverses") {
 TEST_CASE("devices that share a serial keep their identity while a link is down") {
   Devices devices(nullptr);
   devices.update({{2, "twin", "device", "", "", ""}, {1, "twin", "device", "", "", ""}});
-  DevicePtr first = devices.find(Selector::of_id(1));
+  DevicePtr first = devices.with_id(1);
   devices.park();
   devices.update({{2, "twin", "device", "", "", ""}, {1, "twin", "device", "", "", ""}});
-  CHECK(devices.find(Selector::of_id(1)) == first);
+  CHECK(devices.with_id(1) == first);
   devices.park();
   devices.update({{2, "twin", "device", "", "", ""}});
   CHECK(first->gone());
