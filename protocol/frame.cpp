@@ -17,6 +17,7 @@ constexpr auto kWordings = std::to_array<Wording>({
     {Error::From::adb, "cannot bind", Error::Kind::cannot_bind},
     // Android 6 adds an errno text to this.
     {Error::From::adb, "cannot rebind existing socket", Error::Kind::cannot_rebind},
+    {Error::From::adb, kAllLeased, Error::Kind::held},
     {Error::From::proxy, kHeldDevice, Error::Kind::held},
     {Error::From::proxy, kTooMany, Error::Kind::busy},
     {Error::From::proxy, kUnlistedKey, Error::Kind::unlisted_key},

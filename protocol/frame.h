@@ -21,6 +21,7 @@ constexpr std::string_view kUnknownLinkRequest = "unknown link request";
 constexpr std::string_view kNoCache = "this device's lab has no cache";
 constexpr std::string_view kLoop = "leads back to this adbproxy";  // anywhere in the text
 constexpr std::string_view kHeldDevice = "device '";
+constexpr std::string_view kAllLeased = "no devices/emulators found: ";  // as if from adb
 
 // Text beyond kMaxFrameText is cut off.
 std::string frame(std::string_view text);

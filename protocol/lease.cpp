@@ -29,6 +29,7 @@ Result<LeaseRequest> LeaseRequest::parse(const Form& form, Millis now) {
                    .alone = form.flag("alone"),
                    .held = form.flag("held"),
                    .once = form.flag("once"),
+                   .yields = form.flag("yields"),
                    .since = now - std::clamp<Millis>(form.number("waited"), 0, INT32_MAX)};
   if (!is_token(ask.token)) return error("a lease's token is {} hex digits", kTokenSize);
   if (ask.name.size() > kMaxLeaseName)
@@ -50,7 +51,8 @@ Form LeaseRequest::form() const {
   return form.add_flag("take", take)
       .add_flag("alone", alone)
       .add_flag("held", held)
-      .add_flag("once", once);
+      .add_flag("once", once)
+      .add_flag("yields", yields);
 }
 
 std::string LeaseRequest::wants_text() const {
@@ -59,17 +61,20 @@ std::string LeaseRequest::wants_text() const {
   return text;
 }
 
-std::optional<LeaseStatus> LeaseStatus::parse(const Form& form) {
+std::optional<LeaseStatus> LeaseStatus::parse(const Form& form, Millis now) {
   const auto* state = std::ranges::find(kLeaseStates, form.get("state"));
   std::vector<std::string> serials = form.all("serial");
   if (state == kLeaseStates.end() || serials.size() > kMaxLeaseDevices) return std::nullopt;
-  return LeaseStatus{static_cast<State>(state - kLeaseStates.begin()), form.get("text"), serials};
+  Millis left = form.number("left");
+  return LeaseStatus{static_cast<State>(state - kLeaseStates.begin()), form.get("text"), serials,
+                     left > 0 && left < kNever - now ? now + left : kNever};
 }
 
-Form LeaseStatus::form(std::string_view token) const {
+Form LeaseStatus::form(std::string_view token, Millis now) const {
   Form form;
   form.add("state", kLeaseStates[static_cast<size_t>(state)]).add("token", token);
   for (const std::string& serial : serials) form.add("serial", serial);
+  if (ends != kNever) form.add_number("left", std::max<Millis>(ends - now, 1));
   return form.add("text", text.substr(0, kMaxNewsText));
 }
 

@@ -29,12 +29,13 @@ struct LeaseRequest {
   std::vector<Want> wants{};
   size_t count = 1;
   std::string name{};
-  std::string user{};  // for whom a hub asks
-  bool take = true;    // otherwise devices are only offered, which disturbs nobody
-  bool alone = false;  // its link is to see no other devices
-  bool held = false;   // it was granted before, and no other devices will do
-  bool once = false;   // its holder will not queue, and so is not told a place
-  Millis since = 0;    // keeps its place in the queue through a reconnect
+  std::string user{};   // for whom a hub asks
+  bool take = true;     // otherwise devices are only offered, which disturbs nobody
+  bool alone = false;   // its link is to see no other devices
+  bool held = false;    // it was granted before, and no other devices will do
+  bool once = false;    // its holder will not queue, and so is not told a place
+  bool yields = false;  // its holder's connection has closed, so a waiter may end it
+  Millis since = 0;     // keeps its place in the queue through a reconnect
 
   static Result<LeaseRequest> parse(const Form& form, Millis now);
   // Without `since`, which the sender adds as a span.
@@ -55,10 +56,11 @@ struct LeaseStatus {
   State state = State::ended;
   std::string text{};
   std::vector<std::string> serials{};
+  Millis ends = kNever;  // at the latest, by --max-lease
 
   // Nothing for a ping, or for news of a later version.
-  static std::optional<LeaseStatus> parse(const Form& form);
-  Form form(std::string_view token) const;
+  static std::optional<LeaseStatus> parse(const Form& form, Millis now);
+  Form form(std::string_view token, Millis now) const;
   bool operator==(const LeaseStatus&) const = default;
 };
 

@@ -146,7 +146,8 @@ Result<Want> Want::parse(std::string_view text) {
   if (key.find_first_of(kBetweenWants) != npos ||
       (!contains(key, ".") && !list_has(kShortKeys, key)))
     return error("'{}' is not {} or a property's full name", key, kShortKeys);
-  Result<std::string> pattern = key == "abi" ? lowercase(value) : std::string(value);
+  Result<std::string> pattern =
+      key == "abi" || key == "label" ? lowercase(value) : std::string(value);
   if (key == "sdk" || lowercase(key).starts_with("ro.build.version."))
     pattern = version_pattern(key, value);
   if (!test.starts_with('=')) pattern = range_for(value);

@@ -13,7 +13,8 @@ _adbproxy() {
   words=$("$program" "${command[@]}" --help | sed -nE 's/^  .{4}(--[a-z-]+( [^ ]+)?).*/\1/p')
 
   case $previous in
-    --hook | --keys | --port-map | --identity | --leases | --reset | --console-token)
+    --hook | --keys | --port-map | --identity | --leases | --reset | --check | --labels | \
+      --console-token)
       compopt -o filenames 2>/dev/null
       mapfile -t COMPREPLY < <(compgen -f -- "$word")
       return

@@ -137,8 +137,11 @@ Status fill_in_for_client(Options& options) {
 }
 
 Status check_companions(const Options& options) {
-  if (options.leases.file.empty() && (options.leases.longest || !options.leases.reset.empty()))
+  const LeaseSettings& leases = options.leases;
+  if (leases.file.empty() && (leases.longest || !leases.reset.empty()))
     return error("--max-lease and --reset need --leases");
+  if (leases.file.empty() && (!leases.check.empty() || !leases.labels.empty()))
+    return error("--check and --labels need --leases");
   if (options.leases.longest == 0s) return error("--max-lease must be above 0");
   if (options.consoles && (!options.leases.file.empty() || !options.port_map.empty()))
     return error("--consoles is for a desk; with --leases or --port-map, names must not change");

@@ -9,7 +9,7 @@ namespace {
 constexpr Duration kGraceTime = 5s;
 
 // Raises the soft file limit, and shares it out.
-Limits derive_limits(std::optional<size_t> max_connections) {
+Limits derive_limits(const Options& options) {
   rlimit limit{};
   getrlimit(RLIMIT_NOFILE, &limit);
   limit.rlim_cur = limit.rlim_max;
@@ -20,8 +20,9 @@ Limits derive_limits(std::optional<size_t> max_connections) {
   Limits limits{0, files / 16, std::min<size_t>(files / 64, 64),
                 std::clamp<size_t>(files / 64, 4, 256)};
   size_t spare = files / 32 + 40;
-  size_t room = (files - spare) / 2 - limits.rules - limits.pipes;
-  limits.connections = max_connections.value_or(room);
+  if (!options.leases.file.empty()) limits.jobs = std::min<size_t>(files / 4, 8192);
+  size_t room = (files - spare - limits.jobs) / 2 - limits.rules - limits.pipes;
+  limits.connections = options.max_connections.value_or(room);
   if (limits.connections > room && limits.connections > limit.rlim_cur * 2 / 5) {
     log::warn("the file limit of {} is too low for --max-connections {}", limit.rlim_cur,
               limits.connections);
@@ -56,8 +57,8 @@ Status prepare_tls(Options& options) {
 
 Proxy::Proxy(const Options& options)
     : options_(options),
-      limits_(derive_limits(options.max_connections)),
-      gate_(options.allow, limits_.connections, options.trace),
+      limits_(derive_limits(options)),
+      gate_(options.allow, limits_.connections, limits_.jobs, options.trace),
       cache_(options.cache),
       relays_(limits_.pipes),
       fleet_(options.upstreams, options.has_leases(), options.consoles),

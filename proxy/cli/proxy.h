@@ -16,6 +16,7 @@ struct Limits {
   size_t rules;
   size_t pipes;
   size_t handshakes;
+  size_t jobs = 0;
 };
 
 // Loads our key if any link needs it, and gives it to the upstreams that do.

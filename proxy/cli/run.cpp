@@ -10,10 +10,10 @@ namespace {
 using State = LeaseStatus::State;
 
 constexpr int kTryAgain = 75;  // EX_TEMPFAIL
-// A job that is in the queue stays there through a replug or a reboot, and through its lab's
-// restart.
+// A job that is in the queue stays there through a replug or a reboot.
 constexpr Duration kReplugTime = 30s;
-constexpr Duration kOutageTime = 60s;
+// Long enough for a lab or a tunnel to restart.
+constexpr Duration kReleaseTime = 10s;
 constexpr Duration kNewsInterval = 10s;
 // A command that is quicker may well have needed no device, such as `true`.
 constexpr Duration kUnusedTime = 2s;
@@ -52,10 +52,11 @@ class Run {
     } else {
       say(granted.error().text);
     }
+    watching_ = {};
     if (Lease* lease = leases_.find(id)) {
       Upstream* lab = lease->state == Lease::State::held ? lease->source->upstream : nullptr;
       leases_.end(*lease, "released");
-      if (lab != nullptr) co_await leases_.flush(*lab, after(2s));
+      if (lab != nullptr) co_await leases_.flush(*lab, after(kReleaseTime));
     }
     co_return status;
   }
@@ -70,6 +71,10 @@ class Run {
     Deadline next_word{};
     std::string said;
     while (news_->state != State::held) {
+      if (news_->state == State::offered) {
+        co_await told_.wait();  // the lab's checks have deadlines, and so has its silence
+        continue;
+      }
       Deadline deadline = end_of_patience();
       if (news_->state == State::ended || passed(deadline)) co_return lack();
       stop_links_but(nullptr);
@@ -127,11 +132,12 @@ class Run {
     auto is_listed = [&](const DeviceKey& key) {
       return lab.devices().with_serial(key.second) != nullptr;
     };
-    for (Deadline deadline = after(kServerTime);
+    for (Deadline deadline = after(kOutageTime);
          (lab.outage() || !std::ranges::all_of(keys, is_listed)) && !passed(deadline) &&
          news_->state == State::held;) {
       co_await fleet_.changed.wait(deadline);
     }
+    watching_ = watch_lab(lab, keys);
     if (news_->state == State::ended) co_return error("the lease has ended: {}", news_->text);
     if (lab.outage()) co_return *lab.outage();
     for (const DeviceKey& key : keys) {
@@ -198,6 +204,24 @@ class Run {
     }
   }
 
+  // Behind a hub the lab can be away while our link stands, which parks its devices.
+  Task<> watch_lab(const Upstream& lab, std::vector<DeviceKey> keys) {
+    auto is_parked = [&](const DeviceKey& key) {
+      DevicePtr device = lab.devices().with_serial(key.second);
+      return device && !device->here();
+    };
+    auto is_away = [&] { return lab.outage() || std::ranges::any_of(keys, is_parked); };
+    for (;;) {
+      while (!is_away() || !log::enabled(log::Level::warn)) co_await fleet_.changed.wait();
+      Millis since = leases_.now();
+      inform(fmt::format("the lab {} is away, and adb commands wait for it{}", lab.lab(),
+                         lab.outage() ? ": " + lab.outage()->text : ""));
+      while (is_away()) co_await fleet_.changed.wait();
+      inform(fmt::format("the lab {} is back after {}", lab.lab(),
+                         duration_text(leases_.now() - since)));
+    }
+  }
+
   void inform(std::string_view text) const {
     if (!options_.quiet) say(text);
   }
@@ -211,6 +235,7 @@ class Run {
   std::optional<Deadline> last_hope_;  // when it was last in a queue
   Event told_;
   std::vector<std::string> serials_;
+  Task<> watching_;
 };
 
 }  // namespace

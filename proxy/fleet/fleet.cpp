@@ -12,6 +12,17 @@ bool is_local_to_its_host(std::string_view serial) {
   return contains(serial, ":") && parse_number<uint16_t>(serial.substr(serial.rfind(':') + 1));
 }
 
+bool is_in_reach(const Device& device) { return device.here() && !device.upstream->outage(); }
+
+// As adb lists them.
+void sort_devices(std::vector<DevicePtr>& devices) {
+  auto sockets = std::stable_partition(devices.begin(), devices.end(), [](const DevicePtr& device) {
+    return !device->origin.is_socket();
+  });
+  std::ranges::stable_sort(devices.begin(), sockets, {}, &Device::serial);
+  std::ranges::stable_sort(sockets, devices.end(), {}, &Device::serial);
+}
+
 }  // namespace
 
 Fleet::Fleet(const std::vector<Destination>& destinations, bool has_leases, bool renames)
@@ -25,7 +36,10 @@ Fleet::Fleet(const std::vector<Destination>& destinations, bool has_leases, bool
                 },
                 [this] { return ++last_id_; }};
     }
-    upstreams_.emplace_back(destination, naming);
+    upstreams_.emplace_back(destination, naming).is_leased = [this](const Device& device) {
+      const Hold* hold = holds.find(key_of(device));
+      return hold != nullptr && hold->kind == Hold::Kind::leased;
+    };
   }
   observe(this);
 }
@@ -69,23 +83,39 @@ std::string Fleet::serial_of(const DeviceKey& key) const {
 void Fleet::devices_changed() {
   list_.clear();
   for (const Upstream& upstream : upstreams_) {
-    if (has_labs_ && upstream.outage()) continue;
-    const auto& devices = last_seen_[&upstream] = upstream.devices().list();
-    list_.insert(list_.end(), devices.begin(), devices.end());
+    bool is_down = has_labs_ && upstream.outage();
+    std::vector<DevicePtr> devices = upstream.devices().list();
+    if (!is_down) last_seen_[&upstream] = devices;
+    for (const DevicePtr& device : devices) {
+      if (!is_down || upstream.awaits(*device)) list_.push_back(device);
+    }
+    for (const DevicePtr& device : upstream.devices().parked()) {
+      if (!upstream.awaits(*device)) continue;
+      list_.push_back(device);
+      unlisting_.start(after(1s));
+    }
   }
-  auto sockets = std::stable_partition(list_.begin(), list_.end(), [](const DevicePtr& device) {
-    return !device->origin.is_socket();
-  });
-  std::ranges::stable_sort(list_.begin(), sockets, {}, &Device::serial);
-  std::ranges::stable_sort(sockets, list_.end(), {}, &Device::serial);
+  sort_devices(list_);
   by_serial_.clear();
   by_id_.clear();
   for (const DevicePtr& device : list_) {
     if (device->has_serial()) by_serial_.emplace(device->serial, device);
     by_id_[device->id] = device;
   }
-  listings_.clear();
-  changed.notify();
+  holds.announce_to_all();
+}
+
+void Fleet::hold(const DeviceKey& key, const Hold& hold) {
+  const Hold* old = holds.find(key);
+  if (old != nullptr && old->state() == hold.state() && old->lease == hold.lease &&
+      old->holder == hold.holder)
+    return;
+  holds.place(key, hold);
+  if (hold.kind != Hold::Kind::leased) return;
+  evict({[&, serial = serial_of(key)](const Client& client, std::string_view used_serial) {
+           return used_serial == serial && !holds.allows(client, &hold);
+         },
+         "the device was leased"});
 }
 
 void Fleet::evict(const Eviction& eviction) const {
@@ -121,20 +151,47 @@ Fleet::Listing Fleet::listing(const Client& client, Style style) {
   Listing& known = listings_[{style, holds.view_of(client)}];
   if (known) return known;
   std::vector<const DeviceInfo*> shown;
-  for (const DevicePtr& device : list_) {
-    if (holds.allows(client, holds.find(key_of(*device)))) shown.push_back(device.get());
+  for (const DevicePtr& device : visible_to(client)) {
+    if (style != Style::for_link || is_in_reach(*device)) shown.push_back(device.get());
   }
   auto text = format_device_list(shown, style != Style::brief);
+  std::string away = style == Style::for_link ? away_lines(client) : "";
+  if (text && text->size() < kMaxFrameText) {
+    *text += away.substr(0, away.rfind('\n', kMaxFrameText - text->size() - 1) + 1);
+  }
+  return known = std::make_shared<Result<std::string>>(std::move(text));
+}
+
+std::vector<DevicePtr> Fleet::visible_to(const Client& client) const {
+  std::vector<DevicePtr> devices;
+  if (holds.is_confined(client)) {
+    for (const DeviceKey& key : holds.held_by(client.link)) {
+      DevicePtr device = key.first->devices().with_serial(key.second);
+      if (device && with_id(device->id) == device) devices.push_back(device);
+    }
+    sort_devices(devices);
+  } else {
+    devices = list_;
+  }
+  std::erase_if(devices, [&](const DevicePtr& device) { return !check(client, *device); });
+  return devices;
+}
+
+// The devices that a link is not to give up, since only their lab is away. After our own restart,
+// those are also the link's leased ones that we have not seen yet.
+std::string Fleet::away_lines(const Client& client) const {
+  std::string lines;
   for (const Upstream& upstream : upstreams_) {
-    if (!text || style != Style::for_link) break;
     std::vector<DevicePtr> away = upstream.devices().parked();
     if (upstream.outage() && away.empty()) away = upstream.devices().list();
     for (const DevicePtr& device : away) {
-      std::string line = away_line(device->serial);
-      if (check(client, *device) && text->size() + line.size() <= kMaxFrameText) *text += line;
+      if (check(client, *device)) lines += away_line(device->serial);
     }
   }
-  return known = std::make_shared<Result<std::string>>(std::move(text));
+  for (const DeviceKey& key : holds.held_by(client.link)) {
+    if (key.first->epoch() == 0) lines += away_line(serial_of(key));
+  }
+  return lines;
 }
 
 Status Fleet::check(const Client& client, const Device& device) const {

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "proxy/fleet/holds.h"
-#include "proxy/upstream/upstream.h"
+#include "proxy/upstream/device_calls.h"
 
 namespace adbproxy {
 
@@ -34,6 +34,9 @@ class Fleet final : Upstream::Observer {
   const std::deque<Upstream>& upstreams() const { return upstreams_; }
   // Where requests go that name no device.
   Upstream& first();
+  Upstream& named(const std::string& lab) {
+    return *std::ranges::find(upstreams_, lab, &Upstream::lab);
+  }
   bool has_labs() const { return has_labs_; }
   // Whether lists and selectors are ours to answer. Otherwise the one upstream answers them.
   bool keeps_list() const { return has_labs_ || has_leases_; }
@@ -76,6 +79,8 @@ class Fleet final : Upstream::Observer {
   std::function<void(const Client&, const Device&)> on_use;
 
   Holds holds{changed};
+  // Places a hold. A lease's also ends what others have open on the device.
+  void hold(const DeviceKey& key, const Hold& hold);
   // As we list it, or would.
   std::string serial_of(const DeviceKey& key) const;
   // If it is set, it has the last word on the name that a device would get.
@@ -91,6 +96,9 @@ class Fleet final : Upstream::Observer {
  private:
   void devices_changed() override;
   std::string name_for(const Upstream& upstream, const std::string& serial) const;
+  std::vector<DevicePtr> visible_to(const Client& client) const;
+  std::string away_lines(const Client& client) const;
+
   bool has_labs_;
   bool has_leases_;
   std::deque<Upstream> upstreams_;
@@ -104,6 +112,7 @@ class Fleet final : Upstream::Observer {
   uint64_t listed_holds_ = 0;                                    // their version in `listings_`
   std::map<std::pair<Style, std::string>, Listing> listings_;    // by view
   std::vector<std::function<void(const Eviction&)>> evictors_;
+  Timer unlisting_{[this] { devices_changed(); }};  // for the parked devices in `list_`
 };
 
 }  // namespace adbproxy

@@ -27,29 +27,49 @@ const Hold* Holds::find(const DeviceKey& key) const {
 
 void Holds::place(const DeviceKey& key, Hold hold) {
   lift(key);
-  holders_.insert(holder_name(hold.holder));
+  holders_[holder_name(hold.holder)].insert(key);
+  announce(hold.holder.link);
   holds_.emplace(key, std::move(hold));
-  announce();
 }
 
 void Holds::lift(const DeviceKey& key) {
   auto entry = holds_.extract(key);
   if (!entry) return;
-  holders_.erase(holders_.find(holder_name(entry.mapped().holder)));
-  announce();
+  auto holder = holders_.find(holder_name(entry.mapped().holder));
+  holder->second.erase(key);
+  if (holder->second.empty()) holders_.erase(holder);
+  announce(entry.mapped().holder.link);
 }
 
 std::shared_ptr<void> Holds::confine(const std::string& link) {
-  announce();
-  return {nullptr, [this, place = confined_.insert(link)](void* /*nothing*/) {
-            confined_.erase(place);
-            announce();
+  confined_[link].count++;
+  announce(link);
+  return {nullptr, [this, link](void* /*nothing*/) {
+            announce(link);
+            if (--confined_[link].count == 0) confined_.erase(link);
           }};
 }
 
-void Holds::announce() {
+std::vector<DeviceKey> Holds::held_by(const std::string& link) const {
+  auto holder = one_job ? holders_.begin() : holders_.find(link);
+  if (holder == holders_.end()) return {};
+  return {holder->second.begin(), holder->second.end()};
+}
+
+Event& Holds::changes_for(const Client& client) {
+  auto confinement = confined_.find(client.link);
+  return confinement == confined_.end() ? changed_ : confinement->second.changed;
+}
+
+void Holds::announce(const std::string& link) {
   version_++;
   changed_.notify();
+  if (confined_.contains(link)) confined_[link].changed.notify();
+}
+
+void Holds::announce_to_all() {
+  announce({});
+  for (auto& [link, confinement] : confined_) confinement.changed.notify();
 }
 
 bool Holds::is_confined(const Client& client) const {
@@ -59,7 +79,8 @@ bool Holds::is_confined(const Client& client) const {
 bool Holds::allows(const Client& client, const Hold* hold) const {
   if (hold == nullptr) return !is_confined(client);
   if (hold->kind != Hold::Kind::leased) return false;
-  if (!hold->holder.link.empty()) return hold->holder.link == client.link;
+  // A job is to see its phone once, and a hub would take a twin for a free device.
+  if (!hold->holder.link.empty()) return hold->holder.link == client.link && !hold->is_twin;
   // A key holder may come through a tunnel, so its address earns it nothing.
   return one_job ||
          (!is_confined(client) && client.key.empty() && hold->holder.address == client.address);

@@ -15,6 +15,7 @@ struct Hold {
   std::string lease{};
   int64_t since = static_cast<int64_t>(now_ms());
   std::string serial{};  // as listed at the grant, which stays so
+  bool is_twin = false;  // it is the hold on the same phone under another serial
 
   // To follow "the device is".
   std::string state() const;
@@ -36,6 +37,13 @@ class Holds {
   std::shared_ptr<void> confine(const std::string& link);
 
   bool allows(const Client& client, const Hold* hold) const;
+  bool is_confined(const Client& client) const;
+  // The devices that a link holds.
+  std::vector<DeviceKey> held_by(const std::string& link) const;
+  // What a client's tracker waits for. A job's sleeps through the grants to hundreds of others.
+  Event& changes_for(const Client& client);
+  // The list of devices has changed.
+  void announce_to_all();
   // Clients with the same view see the same devices, until version() changes.
   std::string view_of(const Client& client) const;
   uint64_t version() const { return version_; }
@@ -43,14 +51,17 @@ class Holds {
   bool one_job = false;  // all clients are the one holder, and see nothing else
 
  private:
-  bool is_confined(const Client& client) const;
-  void announce();
+  struct Confinement {
+    size_t count = 0;
+    Event changed;
+  };
+  void announce(const std::string& link);
 
   Event& changed_;
   uint64_t version_ = 0;
   std::map<DeviceKey, Hold> holds_;
-  std::multiset<std::string> holders_;
-  std::multiset<std::string> confined_;
+  std::map<std::string, std::set<DeviceKey>> holders_;  // by link, or else by address
+  std::map<std::string, Confinement> confined_;         // by link
 };
 
 }  // namespace adbproxy

@@ -4,7 +4,27 @@ namespace adbproxy {
 namespace {
 
 constexpr size_t kMaxProperties = 256 << 10;
-constexpr size_t kReadsAtOnce = 32;  // each takes one of the server's files
+// The kernel's boot id comes last, as if it were a property.
+constexpr auto kCommand =
+    R"(shell:getprop; echo "[boot_id]: [$(cat /proc/sys/kernel/random/boot_id)]")";
+
+Task<Result<std::string>> getprop(DevicePtr device) {
+  auto call = co_await send_to_device(device, kCommand, kDeviceTime);
+  if (!call) co_return call.error();
+  // A device that refuses has no shell, and so no properties.
+  if (auto status = co_await call->read_status(Deadline::never); !status) {
+    co_return status.error().is_answer() && device->here() ? Result<std::string>() : status.error();
+  }
+  BufferedSocket& shell = call->peer();
+  while (!shell.ended && shell.unread.size() < kMaxProperties) {
+    if (auto filled = co_await shell.fill(Deadline::never); !filled && !shell.ended)
+      co_return filled.error();
+  }
+  // An output that was cut short by the device's end would pass for a device with few properties.
+  if (!contains(shell.unread, "[boot_id]")) co_await sleep_for(200ms);
+  if (!device->here()) co_return error("it went while it answered");
+  co_return std::move(shell.unread);
+}
 
 }  // namespace
 
@@ -19,37 +39,26 @@ void PropertyReader::read(const std::vector<DevicePtr>& devices) {
 
 Task<> PropertyReader::follow(DevicePtr device) {
   for (Duration pause = 500ms; device->here(); pause = std::min<Duration>(pause * 2, 4s)) {
-    auto output = co_await getprop(device);
-    if (output) device->properties = std::make_shared<Properties>(*output);
+    Status answered = co_await read_now(device, kServerTime);
     pending_.erase(device);
     progress.notify();
     on_read();
-    if (output && !device->properties->is_booting()) break;
+    if (answered && !device->properties->is_booting()) break;
     co_await sleep_for(pause);
   }
   pending_.erase(device);
   reading_.erase(device);
 }
 
-Task<Result<std::string>> PropertyReader::getprop(DevicePtr device) {
-  // The attempts take turns in that many lanes.
-  auto turn = co_await turns_.take(std::to_string(attempts_++ % kReadsAtOnce));
-  auto call = co_await call_device(device);
-  if (!call) co_return call.error();
-  Deadline deadline = after(kServerTime);
-  if (auto sent = co_await call->send("shell:getprop"); !sent) co_return sent.error();
-  // A device that refuses has no shell, and so no properties.
-  if (auto status = co_await call->read_status(deadline); !status) {
-    co_return status.error().is_answer() && device->here() ? Result<std::string>() : status.error();
-  }
-  BufferedSocket& shell = call->peer();
-  while (!shell.ended && shell.unread.size() < kMaxProperties) {
-    if (auto filled = co_await shell.fill(deadline); !filled && !shell.ended)
-      co_return filled.error();
-  }
-  // An output that was cut short by the device's end would pass for a device without getprop.
-  if (shell.unread.empty()) co_await sleep_for(200ms);
-  co_return std::move(shell.unread);
+Task<Status> PropertyReader::read_now(DevicePtr device, Duration time) {
+  auto turn = co_await turns_.take("getprop");
+  Task<Result<std::string>> asking = getprop(device);
+  if (bool answered = co_await FirstOf(after(time), asking); !answered)
+    co_return error("it does not answer in {} s", time / 1s);
+  auto output = asking.result();
+  if (!output) co_return output.error();
+  device->properties = std::make_shared<Properties>(*output);
+  co_return Status{};
 }
 
 }  // namespace adbproxy

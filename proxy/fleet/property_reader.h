@@ -1,4 +1,4 @@
-// Runs getprop once for each stay of a device, and again only while the device is booting.
+// Runs getprop once for each stay of a device, again while the device is booting, and on demand.
 #pragma once
 
 #include "proxy/fleet/fleet.h"
@@ -9,6 +9,8 @@ class PropertyReader {
  public:
   // Begins with those that nobody is reading yet.
   void read(const std::vector<DevicePtr>& devices);
+  // Fails unless the device answers within `time` of its turn.
+  Task<Status> read_now(DevicePtr device, Duration time);
   // Whether a device's first attempt has yet to end.
   bool has_pending() const { return !pending_.empty(); }
 
@@ -18,12 +20,11 @@ class PropertyReader {
 
  private:
   Task<> follow(DevicePtr device);
-  Task<Result<std::string>> getprop(DevicePtr device);
 
   std::set<DevicePtr> reading_;
   std::set<DevicePtr> pending_;
-  KeyedMutex turns_;
-  size_t attempts_ = 0;
+  static constexpr size_t kReadsAtOnce = 32;  // each takes one of the server's files
+  KeyedMutex turns_{kReadsAtOnce};
   TaskSet tasks_;
 };
 

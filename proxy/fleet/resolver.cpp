@@ -1,5 +1,7 @@
 #include "proxy/fleet/resolver.h"
 
+#include "protocol/frame.h"
+
 namespace adbproxy {
 namespace {
 
@@ -20,20 +22,6 @@ bool means(const Selector& selector, const Device& device) {
            matches(device.origin, without_prefix(selector, *device.upstream))));
 }
 
-// Where the server would dial, in one spelling. As it does, this ignores what follows the port.
-std::string endpoint_of(std::string_view serial) {
-  if (consume(serial, "emulator-"))
-    return Address(Ip::loopback4(), parse_number<uint16_t>(serial).value_or(0) + 1).text();
-  size_t colon = serial.ends_with(']') ? npos : serial.rfind(':');
-  auto host = parse_host_port(std::string(serial.substr(0, colon)) + ":0");
-  auto ip = !host ? std::nullopt : host->is_own_port() ? Ip::loopback4() : Ip::parse(host->name);
-  long port = colon == npos
-                  ? 5555
-                  : std::strtol(std::string(serial.substr(colon + 1)).c_str(), nullptr, 10);
-  return ip ? Address(ip->is_loopback() || ip->is_wildcard() ? Ip::loopback4() : *ip, port).text()
-            : "";
-}
-
 }  // namespace
 
 std::optional<Error> DeviceResolver::find_alias(std::string_view address) const {
@@ -46,6 +34,28 @@ std::optional<Error> DeviceResolver::find_alias(std::string_view address) const 
       return error("that is device '{}', which is {}", fleet_.serial_of(key), hold.state());
   }
   return std::nullopt;
+}
+
+std::optional<DeviceKey> DeviceResolver::find_own(std::string_view name) const {
+  if (!fleet_.holds.is_confined(client_)) return std::nullopt;
+  Selector selector{By::serial, std::string(name)};
+  for (const DeviceKey& key : fleet_.holds.held_by(client_.link)) {
+    DeviceInfo absent{0, key.second, "offline", "", "", ""};
+    if (name == fleet_.serial_of(key) || matches(absent, without_prefix(selector, *key.first)))
+      return key;
+  }
+  return std::nullopt;
+}
+
+// It begins with adb's own words, which tools look for.
+std::optional<Error> DeviceResolver::blame_leases() const {
+  auto leased = std::ranges::count_if(fleet_.holds.all(), [&](const auto& entry) {
+    const Hold& hold = entry.second;
+    return hold.kind == Hold::Kind::leased && !hold.is_twin && !fleet_.holds.allows(client_, &hold);
+  });
+  if (leased == 0) return std::nullopt;
+  return adb_error("{}{} {} leased to others. See `adbproxy devices`, or queue with `adbproxy run`",
+                   kAllLeased, leased, leased == 1 ? "is" : "are");
 }
 
 // A listed name beats a bare serial. As in adb, a device without permissions is the last resort.
@@ -94,7 +104,9 @@ Task<Result<DevicePtr>> DeviceResolver::find_in_any_state(Selector selector) {
     if (fleet_.all_tried() || passed(deadline)) break;
   }
   if (auto cause = blame_outage(selector)) co_return *cause;
-  if (selector.by != By::serial) co_return none_found(selector);
+  bool wants_any = selector.by == By::any && !fleet_.holds.is_confined(client_);
+  if (auto cause = wants_any ? blame_leases() : std::nullopt) co_return *cause;
+  if (selector.by != By::serial && !wants_any) co_return none_found(selector);
   co_return co_await ask_around(selector);
 }
 
@@ -121,7 +133,7 @@ Task<Result<DevicePtr>> DeviceResolver::ask_around(Selector selector) {
   auto answers = co_await gather(std::move(asking), after(kLabTime));
   for (const auto& found : answers) {
     if (found ? static_cast<bool>(fleet_.check(client_, **found))
-              : found.error().from == Error::From::proxy)
+              : found.error().from == Error::From::proxy || found.error().kind == Error::Kind::held)
       co_return found;
   }
   co_return none_found(selector);

@@ -19,11 +19,15 @@ class DeviceResolver {
   // The error that names the holder, if `selector` names a device that is held here or at a lab.
   Task<std::optional<Error>> find_holder(Selector selector);
 
-  // The same, if connecting to `address` would give a held device a second name. A host's name can
-  // still do that.
+  // The device of a job that goes by this name, whether it is listed or not.
+  std::optional<DeviceKey> find_own(std::string_view name) const;
+
+  // The error that names the holder, if connecting to `address` would give a held device a second
+  // name. A host's name can still do that.
   std::optional<Error> find_alias(std::string_view address) const;
 
  private:
+  std::optional<Error> blame_leases() const;
   Result<DevicePtr> blame_holder(const Selector& selector) const;
   std::optional<Error> blame_outage(const Selector& selector) const;
   Task<Result<DevicePtr>> ask_around(Selector selector);

@@ -60,11 +60,13 @@ void Quota::Release::operator()(Account* account) const {
   if (--account->used == 0) account->quota->accounts_.erase(Ip(account->client));
 }
 
-Gate::Gate(std::vector<Network> allowed, size_t max_connections, bool trace)
+Gate::Gate(std::vector<Network> allowed, size_t max_connections, size_t max_lease_connections,
+           bool trace)
     : allowed_(std::move(allowed)),
       max_connections_(max_connections),
       connections_("connections", kRaiseOurs, max_connections),
       waits_("waiting requests", kRaiseServers, SIZE_MAX),
+      lease_connections_("jobs", "raise adbproxy's file limit", max_lease_connections),
       trace_(trace) {}
 
 bool Gate::allows(const Ip& peer) const {
@@ -88,6 +90,13 @@ Status Gate::admit_wait(Admission& admission) {
   auto slot = waits_.take(admission.client());
   if (!slot) return slot.error();
   admission.wait_slot_ = std::move(*slot);
+  return {};
+}
+
+Status Gate::admit_lease_connection(Admission& admission) {
+  auto slot = lease_connections_.take(admission.client());
+  if (!slot) return slot.error();
+  admission.slot_ = std::move(*slot);
   return {};
 }
 

@@ -32,7 +32,8 @@ class Admission;
 
 class Gate {
  public:
-  Gate(std::vector<Network> allowed, size_t max_connections, bool trace);
+  Gate(std::vector<Network> allowed, size_t max_connections, size_t max_lease_connections,
+       bool trace);
 
   // For a connection to one of our ports. A refusal is logged.
   Result<Admission> admit(const Ip& peer);
@@ -40,6 +41,9 @@ class Gate {
   Result<Admission> admit_for(const Ip& client);
   // For a request that the adb server answers from a thread, at up to three more descriptors.
   Status admit_wait(Admission& admission);
+
+  // Moves it to a limit of its own: it uses none of the server's files, and thousands may wait.
+  Status admit_lease_connection(Admission& admission);
 
   // Keeps clients within the adb server's file limit, if that is known: it aborts when it runs out.
   void fit_to_server(std::optional<size_t> files);
@@ -68,6 +72,7 @@ class Gate {
   size_t max_connections_;
   Quota connections_;
   Quota waits_;
+  Quota lease_connections_;
   bool trace_;
   uint64_t admitted_ = 0;
   std::array<uint64_t, kRefusalNames.size()> refusals_{};

@@ -88,6 +88,7 @@ class Server::Conversation {
         if (is_admin()) break;
         return spare_devices(request.command);
       case Kind::manage:
+        if (auto answer = router_.harmless_answer(request)) return finish(okay_reply(*answer));
         if (auto allowed = is_admin() ? Status{} : may_manage(request.command); !allowed) {
           return refuse(Refusal::policy, allowed.error());
         }
@@ -214,11 +215,21 @@ class Server::Conversation {
       auto taken = core_.cache->answer_on(*token, client_, admission_);
       co_return taken ? Result<Then>(Then::done) : taken.error();
     }
+    auto early = co_await open_early(text, request);
     Result<std::unique_ptr<Layer>> layer;
     if (upload) {
-      layer = co_await upload->send(router_, request, patience);
-    } else if (auto sent = co_await router_.send(text, request, patience); !sent) {
+      layer = co_await upload->send(router_, request, patience, early.value_or(""));
+    } else if (auto sent = co_await router_.send(text, request, patience, early.value_or(""));
+               !sent) {
       layer = sent.error();
+    }
+    if (early && layer) {
+      auto opened = co_await read_status(router_.upstream(), after(kServerTime));
+      if (!opened) layer = opened.error();
+    }
+    if (early && !layer) {
+      log::warn("cannot open sync: on {}: {}", router_.serial_of(request), layer.error().text);
+      co_return co_await finish("");  // every sync request awaits a reply, so this fails it
     }
     if (!layer) co_return layer.error();
     if (request.dials() && router_.upstream().unread.starts_with("OKAY")) {
@@ -228,7 +239,8 @@ class Server::Conversation {
       if (!written || !dialled) co_return Then::done;
     }
     admission_.open(who_, router_.serial_of(request), text);
-    if (Trace* trace = admission_.trace()) trace->expect_reply(!for_device);
+    if (Trace* trace = early ? nullptr : admission_.trace()) trace->expect_reply(!for_device);
+    if (early) admission_.count(kFromClient, early->size(), *early);
     core_.relays.start(std::move(client_), std::move(router_.upstream()), std::move(admission_),
                        std::move(*layer));
     co_return Then::done;
@@ -242,6 +254,22 @@ class Server::Conversation {
     stream->unread.insert(0, "OKAY");
     core_.relays.start(std::move(client_), std::move(*stream), std::move(admission_));
     co_return Then::done;
+  }
+
+  // A push or a pull saves a round trip if its first request travels with `sync:`. So for a far
+  // device that is leased and online we say OKAY ourselves, and give the client's first bytes.
+  Task<std::optional<std::string>> open_early(const std::string& text, const Request& request) {
+    constexpr size_t kMaxFirstBytes = 1024;  // too few for the cache to offer any
+    DevicePtr device = text == "sync:" && router_.has_picked() && client_.unread.empty()
+                           ? router_.linked_device(request)
+                           : nullptr;
+    if (!device || device->state != "device" || !device->upstream->awaits(*device))
+      co_return std::nullopt;
+    if (auto written = co_await client_.write("OKAY", after(kRequestTime)); written)
+      std::ignore = co_await client_.fill(after(10ms));
+    std::string first_bytes = client_.unread.substr(0, kMaxFirstBytes);
+    client_.unread.erase(0, first_bytes.size());
+    co_return first_bytes;
   }
 
   Step forward(const Request& request) {
@@ -311,6 +339,10 @@ class Server::Conversation {
         co_return co_await finish(
             co_await survey_reply(core_.fleet, *core_.leases, core_.properties));
       who_.link = token;
+      // A holder that finds no room among the waiters stays under the limit on connections.
+      auto moved = core_.gate.admit_lease_connection(admission_);
+      if (!moved && core_.fleet.holds.held_by(token).empty())
+        co_return co_await refuse(Refusal::limit, moved.error());
       co_await core_.leases->serve(who_, std::move(client_));
       co_return Then::done;
     }

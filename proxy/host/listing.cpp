@@ -11,6 +11,8 @@ using LastWords = Task<Result<std::string>>;
 
 // Those that every upstream has. Our trackers have no proto form.
 LastWords host_features(Fleet& fleet) {
+  if (fleet.outage() && !fleet.list().empty())
+    std::ignore = co_await wait_for_lab(fleet.list().front());
   std::vector<LastWords> asking;
   for (Upstream& upstream : fleet.upstreams()) {
     if (!upstream.outage()) asking.push_back(upstream.query("host:host-features"));
@@ -30,7 +32,7 @@ LastWords host_features(Fleet& fleet) {
 // A client that follows the list until it leaves or speaks, or the one server behind us goes.
 struct Follower {
   Task<bool> next_change() const {
-    Task<bool> change = until(fleet.changed);
+    Task<bool> change = until(fleet.holds.changes_for(who));
     Task<Status> word = socket.fill(Deadline::never);
     co_await FirstOf(Deadline::never, change, word);
     co_return !word.done() && fleet.stands(epoch);

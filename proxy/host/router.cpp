@@ -27,7 +27,7 @@ Task<Result<uint64_t>> Router::pick(const std::string& text, const Request& requ
     promised_ = listed_device(*picked_);
   }
   // A link takes the pick in one packet with the next request.
-  if (promised_ && promised_->upstream->is_proxy()) co_return promised_->id;
+  if (promised_ && promised_->upstream->was_proxy()) co_return promised_->id;
   if (auto connected = co_await connect(); !connected) co_return connected.error();
   // A server works on the pick while its client works on our answer, which saves us a wake-up.
   auto picking = promised_ ? call_->send_ahead() : call_->ask(text);
@@ -57,10 +57,13 @@ DevicePtr Router::linked_device(const Request& request) const {
 Task<Status> Router::connect() {
   if (call_) co_return Status{};
   auto opening = promised_ ? call_device(promised_, *picked_) : fleet_.first().call();
-  auto call = co_await opening;
-  if (!call) co_return call.error();
+  co_return keep(co_await opening);
+}
+
+Status Router::keep(Result<UpstreamConnection> call) {
+  if (!call) return call.error();
   call_.emplace(std::move(*call));
-  co_return Status{};
+  return {};
 }
 
 Task<Status> Router::check_service(const std::string& text) {
@@ -77,19 +80,36 @@ void Router::pin(DevicePtr device) {
   picked_ = Selector::of_id(promised_->id);
 }
 
-Task<Status> Router::send(const std::string& text, const Request& request, Patience patience) {
+Task<Status> Router::send(const std::string& text, const Request& request, Patience patience,
+                          std::string first_bytes) {
   if (fleet_.keeps_list() && request.kind != Request::Kind::service) {
     co_return co_await send_among_labs(text, request);
   }
   if (fleet_.keeps_list() && !picked_) co_return adb_error("device offline (no transport)");
   if (auto allowed = promised_ ? fleet_.check(client_, *promised_) : Status{}; !allowed)
     co_return allowed;
-  if (auto connected = co_await connect(); !connected) co_return connected;
-  auto sent = co_await call_->send(text, patience);
+  Status sent;
+  if (fleet_.keeps_list() && promised_ && !call_) {
+    sent = keep(co_await send_to_device(promised_, text, patience, first_bytes));
+  } else if (sent = co_await connect(); sent) {
+    sent = co_await call_->send(text, patience);
+  }
   if (!sent || request.kind != Request::Kind::service) co_return sent;
   // The device can be leased to someone else while it answers.
   promised_ = device_of(request);
   co_return promised_ ? fleet_.use(client_, promised_) : Status{};
+}
+
+// Scripts for network devices begin with `adb connect` and end with `adb disconnect`, which would
+// take the device from the whole lab.
+std::optional<std::string> Router::harmless_answer(const Request& request) const {
+  auto [verb, name] = cut(request.command, ':');
+  auto own = resolver_.find_own(name);
+  if (!own) return std::nullopt;
+  if (verb == "disconnect") return fmt::format("disconnected {}", name);
+  DevicePtr device = own->first->devices().with_serial(own->second);
+  if (verb != "connect" || !device || !device->online()) return std::nullopt;
+  return fmt::format("already connected to {}", name);
 }
 
 Task<Status> Router::await_dial(const Request& request) {
@@ -115,8 +135,8 @@ Task<Status> Router::send_among_labs(const std::string& text, const Request& req
     if (!found) co_return found.error();
     promised_ = *found;
     const Device& device = *promised_;
-    auto sent = co_await send_to(*device.upstream,
-                                 fmt::format("host-transport-id:{}:{}", device.origin.id, command));
+    auto sent =
+        keep(co_await send_to_device(promised_, fmt::format("host:{}", command), kServerTime));
     bool holds_serial = command == "get-serialno" || request.kind == Request::Kind::manage;
     if (sent && holds_serial) sent = co_await finish_reply();
     if (sent && holds_serial) rename_in_reply(device);
@@ -125,17 +145,18 @@ Task<Status> Router::send_among_labs(const std::string& text, const Request& req
   if (request.kind == Request::Kind::manage && consume(command, "disconnect:"))
     co_return co_await disconnect(command);
 
-  if (auto held = consume(command, "connect:") ? resolver_.find_alias(command) : std::nullopt)
-    co_return *held;
+  if (request.dials() && consume(command, "connect:")) {
+    if (auto own = resolver_.find_own(command))
+      co_return co_await send_to(fleet_.named(own->first->lab()), "host:connect:" + own->second);
+    if (auto held = resolver_.find_alias(command)) co_return *held;
+  }
   auto sent = co_await send_to(fleet_.first(), text);
   if (sent && request.kind == Request::Kind::drop_all) co_await fleet_.first().catch_up();
   co_return sent;
 }
 
 Task<Status> Router::send_to(Upstream& upstream, std::string text) {
-  auto call = co_await upstream.own_call();
-  if (!call) co_return call.error();
-  call_.emplace(std::move(*call));
+  if (auto kept = keep(co_await upstream.own_call()); !kept) co_return kept;
   co_return co_await call_->send(text);
 }
 

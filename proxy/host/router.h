@@ -23,7 +23,10 @@ class Router {
   // Fails for a service that would abort the server.
   Task<Status> check_service(const std::string& text);
   // Sends the last request. The reply has then begun, and stands unread in upstream().
-  Task<Status> send(const std::string& text, const Request& request, Patience patience);
+  Task<Status> send(const std::string& text, const Request& request, Patience patience,
+                    std::string first_bytes = {});
+  // For a job's `connect` or `disconnect` of its own device, which is to change nothing.
+  std::optional<std::string> harmless_answer(const Request& request) const;
   // After the OKAY of `connect` or `pair`, which it takes off, waits for the outcome.
   Task<Status> await_dial(const Request& request);
   BufferedSocket& upstream() { return call_->peer(); }
@@ -39,6 +42,7 @@ class Router {
  private:
   DevicePtr listed_device(const Selector& selector) const;
   Task<Status> connect();
+  Status keep(Result<UpstreamConnection> call);
   Task<Status> send_among_labs(const std::string& text, const Request& request);
   Task<Status> send_to(Upstream& upstream, std::string text);
   Task<Status> disconnect(std::string_view target);

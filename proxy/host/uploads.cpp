@@ -34,26 +34,30 @@ std::optional<std::string> Upload::wants_our_answers() const {
 }
 
 Task<Result<std::unique_ptr<Layer>>> Upload::send(Router& router, const Request& request,
-                                                  Patience patience) {
+                                                  Patience patience, std::string first_bytes) {
   std::unique_ptr<Layer> layer;
   if (device_) {
     router.pin(device_);
-    auto sent = co_await router.send(service_.text(), request, patience);
-    if (!sent) co_return sent.error();
-    const std::string& reply = router.upstream().unread;
-    if (reply != fail_reply(error("{}", kNoCache))) {
-      if (is_encoded_ || reply.starts_with('F')) co_return std::move(layer);
-      co_return make_sending_layer(
+    std::string encoded;
+    if (!is_encoded_) {
+      layer = make_sending_layer(
           [device = device_, text = CachedService{service_.token, service_.scope, {}}.text()] {
             return open_service(device, text, kDeviceTime);
           });
+      if (!first_bytes.empty()) layer->take(first_bytes);
+      encoded = *layer->give();
     }
+    auto sent = co_await router.send(service_.text(), request, patience, encoded);
+    if (!sent) co_return sent.error();
+    const std::string& reply = router.upstream().unread;
+    if (reply.starts_with('F')) layer = nullptr;
+    if (reply != fail_reply(error("{}", kNoCache))) co_return std::move(layer);
     device_->has_no_cache = true;
     router.pin(device_);
   }
   if (is_encoded_ && (core_.cache == nullptr || service_.service.empty()))
     co_return error("{}", kNoCache);
-  if (auto sent = co_await router.send(service_.service, request, patience); !sent)
+  if (auto sent = co_await router.send(service_.service, request, patience, first_bytes); !sent)
     co_return sent.error();
   if (!is_encoded_ || router.upstream().unread.starts_with('F')) co_return std::move(layer);
   co_return core_.cache->make_receiving_layer(service_.scope + service_.token, service_.scope);

@@ -16,7 +16,7 @@ class Upload {
   std::optional<std::string> wants_our_answers() const;
   // In place of Router::send. Gives the layer for the stream, which may be null.
   Task<Result<std::unique_ptr<Layer>>> send(Router& router, const Request& request,
-                                            Patience patience);
+                                            Patience patience, std::string first_bytes);
 
  private:
   Upload(const Core& core, DevicePtr device, CachedService service, bool is_encoded)

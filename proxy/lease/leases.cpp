@@ -11,6 +11,13 @@ namespace {
 constexpr size_t kMaxLeases = 8192;
 constexpr size_t kMaxLeasesForOne = 4096;
 
+// The steady clock goes on until the host boots again.
+const std::string& host_boot_id() {
+  static const auto text = read_file("/proc/sys/kernel/random/boot_id");
+  static const std::string id(text ? trim(*text) : random_token());
+  return id;
+}
+
 // The caller finds its source.
 Result<Lease> lease_in(const Form& record) {
   auto request = LeaseRequest::parse(record, 0);
@@ -23,7 +30,10 @@ Result<Lease> lease_in(const Form& record) {
   Client holder{*ip, record.get("holder"), record.get("link"), record.get("key")};
   Lease lease{.id = record.get("id"), .request = *request, .holder = holder};
   lease.serials = record.all("serial");
-  auto moment = [&](std::string_view key) { return record.number(key) - calendar_offset(); };
+  // The calendar may have been set since the record was written.
+  Millis offset =
+      record.get("boot") == host_boot_id() ? record.number("offset") : calendar_offset();
+  auto moment = [&](std::string_view key) { return record.number(key) - offset; };
   lease.request.since = moment("asked");
   lease.granted = moment("granted");
   if (record.number("expires") != 0) lease.expires = moment("expires");
@@ -37,6 +47,7 @@ Form record_of(const Lease& lease) {
   record.add("id", lease.id).add("address", holder.address.text()).add("holder", holder.user);
   record.add("link", holder.link).add("key", holder.key);
   for (const std::string& serial : lease.serials) record.add("serial", serial);
+  record.add("boot", host_boot_id()).add_number("offset", calendar_offset());
   return record.add_number("asked", on_calendar(lease.request.since))
       .add_number("granted", on_calendar(*lease.granted))
       .add_number("expires", on_calendar(lease.expires));
@@ -54,6 +65,8 @@ Leases::Leases(Fleet& fleet, const Gate& gate, PropertyReader& reader,
     if (!fleet.holds.one_job) pools_.try_emplace(&upstream, parts_, upstream);
     labs_.try_emplace(&upstream, parts_, upstream);
   }
+  if (!settings.labels.empty())
+    parts_.labels.emplace(settings.labels, [this] { devices_changed(); });
   fleet.observe(this);
   fleet.on_use = std::bind_front(&Leases::used, this);
   reader.on_read = [this] { devices_changed(); };
@@ -64,6 +77,7 @@ Leases::Leases(Fleet& fleet, const Gate& gate, PropertyReader& reader,
 Leases::~Leases() { leases_.clear(); }  // their admissions point into our quota
 
 Status Leases::start() {
+  if (auto loaded = parts_.labels ? parts_.labels->file.load() : Status{}; !loaded) return loaded;
   auto records = parts_.store.load();
   if (!records) return records.error();
   for (const Form& record : *records) {
@@ -79,7 +93,7 @@ Status Leases::take_up(const Form& record) {
   if (upstream == fleet_.upstreams().end()) return error("its lab is no longer one of ours");
   ServerPool& pool = pools_.at(&*upstream);
   if (record.flag("reset")) {
-    pool.restore(record.get("serial"), {});
+    pool.restore(record.get("serial"), record.get("phone"), {});
     return {};
   }
   auto lease = lease_in(record);
@@ -87,14 +101,16 @@ Status Leases::take_up(const Form& record) {
   lease->source = &labs_.at(&*upstream);
   if (!record.flag("remote")) {
     lease->source = &pool;
-    for (const std::string& serial : lease->serials) pool.restore(serial, lease->id);
+    for (const std::string& serial : lease->serials)
+      pool.restore(serial, record.get("phone " + serial), lease->id);
   }
   return restore(std::move(*lease));
 }
 
 Task<> Leases::stop() {
   parts_.is_stopping = true;
-  return parts_.store.flush();
+  for (auto& [upstream, pool] : pools_) pool.stop();
+  return parts_.store.close();
 }
 
 // To a job every upstream is a lab, so that a stock server gets a clear refusal.
@@ -113,10 +129,14 @@ void Leases::devices_changed() {
 
 Task<> Leases::keep_time() {
   for (; !parts_.is_stopping; co_await sleep_for(250ms)) {
+    if (!has_started_) continue;
     tick();
+    if (parts_.labels) parts_.labels->file.refresh();
     for (auto& [upstream, pool] : pools_) {
-      if (has_started_ && !upstream->was_proxy()) pool.review();
+      if (!upstream->was_proxy()) pool.review();
     }
+    if (parts_.labels && fleet_.all_tried() && !fleet_.outage() && !parts_.reader.has_pending())
+      parts_.labels->warn_of_strangers();
   }
 }
 
@@ -124,11 +144,12 @@ Task<> Leases::serve(Client holder, BufferedSocket socket) {
   Channel channel(std::move(socket));
   channel.send("OKAY");
   uint64_t connection = connect([&](const std::string& token, const LeaseStatus& status) {
-    channel.send(frame(status.form(token).text()));
+    channel.send(frame(status.form(token, now()).text()));
   });
   for (;;) {
     auto text = co_await channel.read(Duration(kLeaseSilence));
-    if (!text) break;
+    if (parts_.is_stopping) channel.peer().ended = true;  // it must say that to our successor
+    if (!text || parts_.is_stopping) break;
     Form message = Form::parse(*text);
     if (list_has("ask,release,lapse", message.get("do"))) {
       receive(connection, holder, message);
@@ -148,10 +169,10 @@ void Leases::end_all(const Eviction& eviction) {
 
 Result<std::shared_ptr<void>> Leases::admit(const Lease& lease) {
   auto slot = quota_.take(lease.holder.address);
-  if (!slot) return slot.error();
+  if (!slot && !lease.granted) return slot.error();  // waiters never crowd a holder out
   auto confinement = lease.request.alone ? fleet_.holds.confine(lease.holder.link) : nullptr;
   return std::shared_ptr<void>(std::make_shared<std::pair<Quota::Slot, std::shared_ptr<void>>>(
-      std::move(*slot), confinement));
+      slot ? std::move(*slot) : nullptr, confinement));
 }
 
 void Leases::hold(const Lease& lease) {
@@ -163,14 +184,8 @@ void Leases::hold(const Lease& lease) {
               fmt::join(names_of(lease), ", "));
   }
   for (const DeviceKey& key : lease.keys()) {
-    std::string serial = fleet_.serial_of(key);
-    Hold hold{Hold::Kind::leased, lease.holder_text(), lease.holder,
-              lease.id,           *lease.granted,      serial};
-    fleet_.holds.place(key, hold);
-    fleet_.evict({[&](const Client& client, std::string_view used_serial) {
-                    return used_serial == serial && !fleet_.holds.allows(client, &hold);
-                  },
-                  "the device was leased"});
+    fleet_.hold(key, {Hold::Kind::leased, lease.holder_text(), lease.holder, lease.id,
+                      *lease.granted, fleet_.serial_of(key)});
   }
 }
 
@@ -195,6 +210,10 @@ void Leases::save(const Lease& lease) {
   if (lease.state == Lease::State::held) {
     bool is_remote = lease.source == &labs_.at(lease.source->upstream);
     record = record_of(lease).add("lab", lease.source->lab).add_flag("remote", is_remote);
+    for (const std::string& serial : lease.serials) {
+      const auto* entry = is_remote ? nullptr : pools_.at(lease.source->upstream).find(serial);
+      if (entry != nullptr) record.add("phone " + serial, entry->phone);
+    }
   }
   parts_.store.put(lease.id, record);
   tasks_.add(confirm_save());

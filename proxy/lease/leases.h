@@ -18,7 +18,7 @@ class Leases final : public LeaseMachine, Fleet::Observer {
   ~Leases() override;
   // Takes up what the file has.
   Status start();
-  // From now on nothing is granted and nothing lapses.
+  // From now on nothing is granted, lapses or is saved, since a successor may be starting.
   Task<> stop();
 
   // The lab's end of a lease connection, for as long as it lasts.
@@ -27,6 +27,12 @@ class Leases final : public LeaseMachine, Fleet::Observer {
   // Waits until a lab behind us has confirmed the ends.
   Task<> flush(const Upstream& lab, Deadline deadline) { return labs_.at(&lab).flush(deadline); }
 
+  // Waits until the file has all that has happened, unless the disk fails or is slow.
+  Task<> wait_until_saved() { return parts_.store.flush(); }
+  // Why leases may not survive a crash now, or nothing.
+  const std::string& save_problem() const { return parts_.store.problem(); }
+  // The survey's fields for a device of our own: labels, comment, same_as, and perhaps its status.
+  Form notes_on(const DeviceKey& key) const { return pools_.at(key.first).notes_on(key.second); }
   const Totals& totals() const { return totals_; }
   Millis now() const override { return static_cast<Millis>(now_ms()); }
 

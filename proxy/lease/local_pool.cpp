@@ -1,23 +1,21 @@
+// The pool's queue.
 #include "proxy/lease/local_pool.h"
 
 namespace adbproxy {
 namespace {
 
 constexpr Millis kOfferTime = 10'000;
-constexpr Millis kFirstRetry = 10'000;
-constexpr Millis kLastRetry = 600'000;
 // Thousands may wait, so their places are told seldom, and to a few at a time.
 constexpr size_t kRefreshesAtOnce = 100;
 constexpr size_t kHoldersShown = 4;
-constexpr size_t kDevicesShown = 20;
+
+// Keeps a phone from the younger waiters.
+void speak_for(LocalPool::Entry& entry) {
+  entry.is_spoken_for = true;
+  for (LocalPool::Entry* twin : entry.twins) twin->is_spoken_for = true;
+}
 
 }  // namespace
-
-std::string_view value_of(const Device& device, std::string_view key) {
-  if (key == "serial") return device.serial;
-  std::string_view value = device.properties ? device.properties->get(key) : "";
-  return value.empty() && key == "model" ? device.model : value;
-}
 
 void LocalPool::touch() {
   changes_++;
@@ -27,8 +25,8 @@ void LocalPool::touch() {
 void LocalPool::ask(const std::string& id, const LeaseRequest& request) {
   auto [place, is_new] = claims_.try_emplace(id, Claim{id, request, {request.since, changes_}});
   Claim& claim = place->second;
+  if (claim.state != Claim::State::held || request.yields) touch();
   claim.request = request;
-  if (is_new || claim.state != Claim::State::held) touch();
   if (!is_new) return;
   queue_[claim.order] = &claim;
   for (auto& [serial, entry] : entries_) {
@@ -57,112 +55,25 @@ void LocalPool::drop(const std::string& id, Ending ending) {
   touch();
 }
 
-void LocalPool::restore(const std::string& serial, const std::string& id) {
-  Entry& entry = entries_.try_emplace(serial, Entry{serial}).first->second;
-  entry.lapsed = id;
-  entry.needs_reset = id.empty() && after_lease_ == AfterLease::reset;
-  changed(entry);
-}
-
-void LocalPool::update(const std::vector<DevicePtr>& devices, Knowledge knowledge,
-                       std::optional<Error> outage) {
-  knowledge_ = knowledge;
-  outage_ = std::move(outage);
-  for (auto& [serial, entry] : entries_) entry.device = nullptr;
-  for (const DevicePtr& device : devices) {
-    const std::string& serial = device->origin.serial;
-    Entry& entry = entries_.try_emplace(serial, Entry{serial}).first->second;
-    entry.has_namesake = entry.device || !device->has_serial();
-    entry.device = device;
-    if (device->properties) entry.known = device;
-  }
-  for (auto next = entries_.begin(); next != entries_.end();) {
-    Entry& entry = next++->second;
-    bool is_kept = entry.claim != nullptr || entry.needs_reset || entry.is_inspected;
-    bool is_usable = entry.device && entry.device->state == "device";
-    if (entry.has_namesake || (!is_kept && !is_usable)) entry.known = nullptr;
-    match(entry);
-    if (!is_kept && !entry.device) entries_.erase(std::string(entry.serial));
-  }
-  touch();
-}
-
-bool LocalPool::fits(const Entry& entry, const Claim& claim) const {
-  return entry.known && std::ranges::all_of(claim.request.wants, [&](const Want& want) {
-           if (want.key == "lab") return want.accepts(lab);
-           return want.accepts(value_of(*entry.known, want.key)) ||
-                  (want.key == "serial" && want.accepts(entry.serial));
-         });
-}
-
-// Each waiter keeps its own list, and only a device that has changed is compared again.
-void LocalPool::match(Entry& entry) {
-  auto properties = entry.known ? entry.known->properties : nullptr;
-  if (std::exchange(entry.matched, properties) == properties) return;
-  for (auto& [id, claim] : claims_) {
-    auto place = std::ranges::lower_bound(claim.fits, entry.serial, {}, &Entry::serial);
-    bool did_fit = place != claim.fits.end() && *place == &entry;
-    bool does_fit = !claim.request.held && fits(entry, claim);
-    if (does_fit && !did_fit) claim.fits.insert(place, &entry);
-    if (did_fit && !does_fit) claim.fits.erase(place);
-  }
-}
-
-void LocalPool::inspected(const std::string& serial, const Status& outcome) {
-  Entry& entry = entries_.at(serial);
-  entry.is_inspected = false;
-  entry.needs_reset = entry.needs_reset && !outcome;
-  entry.problem = outcome ? "" : outcome.error().text.substr(0, 300);
-  entry.pause = outcome ? 0 : std::clamp(entry.pause * 2, kFirstRetry, kLastRetry);
-  entry.retry = machine_.now() + entry.pause;
-  changed(entry);
-  touch();
-}
-
-// Why the device cannot be granted even if nobody has it, or nothing.
-std::string LocalPool::obstacle(const Entry& entry) const {
-  if (!entry.problem.empty()) return "set aside: " + entry.problem;
-  if (entry.needs_reset) return "being reset";
-  if (!entry.device || outage_) return "away";
-  if (entry.device->state != "device") return entry.device->state;
-  if (entry.has_namesake) return "without a serial of its own, and so never leased";
-  if (!entry.device->properties) return "not answering";
-  return entry.device->properties->is_booting() ? "booting" : "";
-}
-
 void LocalPool::serve() {
-  Millis now = machine_.now();
   for (auto& [serial, entry] : entries_) {
-    if (entry.needs_reset && now >= entry.retry && !std::exchange(entry.is_inspected, true))
-      inspect(entry);
+    if ((entry.needs_reset || !entry.problem.empty()) && machine_.now() >= entry.retry)
+      start_inspection(entry);
   }
   for (auto& [id, claim] : claims_) advance(claim);
-  if (std::exchange(served_, changes_) != changes_) {
-    for (auto& [serial, entry] : entries_) {
-      entry.is_spoken_for = entry.claim != nullptr || !obstacle(entry).empty();
-      entry.waiters = 0;
-    }
-    for (auto& [order, claim] : queue_) {
-      if (claim->state == Claim::State::waiting) queue_up(*claim);
-    }
+  if (std::exchange(served_, changes_) == changes_) return tell_news();
+  for (auto& [serial, entry] : entries_) {
+    entry.is_spoken_for = entry.claim != nullptr || !obstacle(entry).empty();
+    entry.is_awaited = false;
+    entry.waiters = 0;
   }
-  // The machine's answer to one piece of news can change the claims.
-  std::vector<std::pair<std::string, LeaseStatus>> news;
-  size_t refreshes = 0;
   for (auto& [order, claim] : queue_) {
-    bool waits = claim->state == Claim::State::waiting && claim->told &&
-                 claim->told->state < LeaseStatus::State::offered &&
-                 (claim->told->state == LeaseStatus::State::waiting) == (claim->place > 0);
-    if (claim->told_changes == changes_ ||
-        (waits && (now < claim->next_news || refreshes++ >= kRefreshesAtOnce)))
-      continue;
-    auto status = status_of(*claim);
-    if (!status) continue;
-    claim->told_changes = changes_;
-    claim->next_news = now + 1000 + 2 * static_cast<Millis>(queue_.size());
-    if (std::exchange(claim->told, status) != status) news.emplace_back(claim->id, *status);
+    if (claim->state == Claim::State::waiting) queue_up(*claim);
   }
-  for (auto& [id, status] : news) machine_.hear(*this, id, std::move(status));
+  tell_news();
+  for (auto& [serial, entry] : entries_) {
+    if (std::exchange(entry.had_twins, !entry.twins.empty()) || entry.had_twins) changed(entry);
+  }
 }
 
 // Gives a waiter the best free devices, if there are enough. If not, it keeps the free ones that it
@@ -172,40 +83,73 @@ void LocalPool::queue_up(Claim& claim) {
   size_t existing = 0;
   size_t sound = 0;  // one that is set aside may never be free, so none is kept idle for its sake
   for (Entry* entry : claim.fits) {
+    if (has_better_name(*entry, claim)) continue;
     if (!entry->is_spoken_for) free.push_back(entry);
     existing += entry->problem.empty() || entry->device ? 1 : 0;
     sound += entry->problem.empty() ? 1 : 0;
   }
   claim.place = 0;
-  if (free.size() < claim.request.count) {
-    if (existing < claim.request.count) return;
-    claim.place = SIZE_MAX;
-    for (Entry* entry : claim.fits) {
-      entry->is_spoken_for = entry->is_spoken_for || sound >= claim.request.count;
-      claim.place = std::min(claim.place, ++entry->waiters);
-    }
-    return;
+  if (free.size() >= claim.request.count) return offer(claim, std::move(free));
+  if (existing < claim.request.count) return;
+  claim.place = SIZE_MAX;
+  for (Entry* entry : claim.fits) {
+    if (sound >= claim.request.count) speak_for(*entry);
+    claim.place = std::min(claim.place, ++entry->waiters);
   }
-  // A device that nobody is using comes first, and among those the one that has rested longest.
+  if (sound >= claim.request.count) recall(claim, claim.request.count - free.size());
+}
+
+// A device that nobody is using comes first, and among those the one that has rested longest.
+void LocalPool::offer(Claim& claim, std::vector<Entry*> free) {
+  std::set<std::string> in_use = serials_in_use();
   std::ranges::stable_sort(free, {}, [&](const Entry* entry) {
-    return std::pair(is_in_use(*entry->device), entry->device->last_used);
+    return std::pair(in_use.contains(entry->device->serial), entry->device->last_used);
   });
   claim.devices.assign(free.begin(), free.begin() + claim.request.count);
   for (Entry* entry : claim.devices) {
     entry->claim = &claim;
-    entry->is_spoken_for = true;
+    speak_for(*entry);
     entry->lapsed.clear();
+    for (Entry* twin : entry->twins) twin->lapsed.clear();
   }
   claim.state = Claim::State::offered;
   claim.offer_ends = machine_.now() + kOfferTime;
   advance(claim);
 }
 
+// Ends as many leases that yield as the waiter needs, besides the devices that are being reset.
+void LocalPool::recall(const Claim& waiter, size_t missing) {
+  std::vector<Entry*> coming;
+  for (Entry* entry : waiter.fits) {
+    bool yields = entry->is_leased() && entry->claim->request.yields;
+    if (!entry->is_awaited && (yields || (entry->needs_reset && entry->problem.empty())))
+      coming.push_back(entry);
+  }
+  std::ranges::stable_partition(coming, &Entry::needs_reset);
+  coming.resize(std::min(coming.size(), missing));
+  for (Entry* entry : coming) {
+    entry->is_awaited = true;
+    if (entry->needs_reset) continue;
+    entry->claim->is_recalled = true;
+    touch();
+  }
+}
+
 // An offer keeps devices for a while, and disturbs nobody.
 void LocalPool::advance(Claim& claim) {
-  if (claim.state != Claim::State::offered) return;
-  if (claim.request.take) {
+  if (claim.state != Claim::State::offered && claim.state != Claim::State::checking) return;
+  if (std::ranges::any_of(claim.devices, &Entry::is_inspected)) return;
+  auto is_good = [&](const Entry* entry) {
+    return fits(*entry, claim) && obstacle(*entry).empty();
+  };
+  if (!std::ranges::all_of(claim.devices, is_good)) {
+    requeue(claim);
+  } else if (claim.state == Claim::State::checking) {
     claim.state = Claim::State::held;
+    touch();
+  } else if (claim.request.take) {
+    claim.state = Claim::State::checking;
+    for (Entry* entry : claim.devices) start_inspection(*entry);
   } else if (machine_.now() >= claim.offer_ends) {
     // It goes to the back, or it would be offered the same again.
     queue_.erase(claim.order);
@@ -220,16 +164,41 @@ void LocalPool::requeue(Claim& claim) {
   touch();
 }
 
+void LocalPool::tell_news() {
+  Millis now = machine_.now();
+  // The machine's answer to one piece of news can change the claims.
+  std::vector<std::pair<std::string, LeaseStatus>> news;
+  size_t refreshes = 0;
+  for (auto& [order, claim] : queue_) {
+    bool waits = claim->state == Claim::State::waiting;
+    // A device may be just coming free, and one that does not queue must not miss it.
+    if (claim->told_changes == changes_ || (waits && served_ != changes_)) continue;
+    bool is_refresh = waits && claim->told && claim->told->state < LeaseStatus::State::offered &&
+                      (claim->told->state == LeaseStatus::State::waiting) == (claim->place > 0);
+    if (is_refresh && (now < claim->next_news || refreshes++ >= kRefreshesAtOnce)) continue;
+    auto status = status_of(*claim);
+    if (!status) continue;
+    claim->told_changes = changes_;
+    claim->next_news = now + 1000 + 2 * static_cast<Millis>(queue_.size());
+    if (std::exchange(claim->told, status) != status) news.emplace_back(claim->id, *status);
+  }
+  for (auto& [id, status] : news) machine_.hear(*this, id, std::move(status));
+}
+
 // Nothing while devices that we have yet to read may change the answer.
 std::optional<LeaseStatus> LocalPool::status_of(const Claim& claim) const {
   using enum LeaseStatus::State;
   if (claim.state == Claim::State::lost) return LeaseStatus{ended, std::string(kLeaseLost)};
+  if (claim.is_recalled)
+    return LeaseStatus{ended, "its holder's connection closed, and its device was wanted"};
   if (claim.state != Claim::State::waiting) {
     LeaseStatus status{claim.state == Claim::State::held ? held : offered};
     for (const Entry* entry : claim.devices) status.serials.push_back(entry->serial);
     return status;
   }
-  if (knowledge_ == Knowledge::unread && (!claim.told || claim.place == 0)) return std::nullopt;
+  bool has_offer = claim.told && claim.told->state == offered;  // which must be taken back
+  if (knowledge_ == Knowledge::unread && !has_offer && (!claim.told || claim.place == 0))
+    return std::nullopt;
   if (claim.place == 0)
     return outage_ ? LeaseStatus{down, outage_->text}
                    : LeaseStatus{none, explain_lack(claim.request)};
@@ -239,32 +208,6 @@ std::optional<LeaseStatus> LocalPool::status_of(const Claim& claim) const {
   if (claim.fits.size() > kHoldersShown)
     text += fmt::format("; and {} more", claim.fits.size() - kHoldersShown);
   return LeaseStatus{waiting, text};
-}
-
-std::string LocalPool::state_of(const Entry& entry) const {
-  if (entry.claim != nullptr && entry.claim->state == Claim::State::held)
-    return "leased to " + holder_text_of(entry.claim->request.name, entry.claim->request.user);
-  if (std::string why = obstacle(entry); !why.empty()) return why;
-  return entry.claim == nullptr ? "free" : "about to be leased";
-}
-
-std::string LocalPool::explain_lack(const LeaseRequest& request) const {
-  std::set<std::string> keys = {"model", "sdk", "abi"};
-  for (const Want& want : request.wants) keys.insert(want.key);
-  std::string shown;
-  size_t count = 0;
-  for (const auto& [serial, entry] : entries_) {
-    if (!entry.device || count++ >= kDevicesShown) continue;
-    shown += fmt::format("\n  {}: {}", entry.device->serial, state_of(entry));
-    for (const std::string& key : keys) {
-      std::string_view value = key == "lab" ? lab : value_of(*entry.device, key);
-      if (!value.empty() && key != "serial") shown += fmt::format(", {}={}", key, value);
-    }
-  }
-  if (count == 0) return "it has no devices";
-  if (count > kDevicesShown) shown += fmt::format("\n  and {} more", count - kDevicesShown);
-  if (request.count == 1) return "no device matches. It has:" + shown;
-  return fmt::format("fewer than {} devices match. It has:{}", request.count, shown);
 }
 
 }  // namespace adbproxy

@@ -49,8 +49,8 @@ uint64_t LeaseMachine::connect(Tell tell) {
   return last_connection_;
 }
 
-// A hub has the long grace, to be restarted in. A lease that belongs to an address needs no
-// connection.
+// A hub's leases do not yield, so that it can be restarted. A lease that belongs to an address
+// needs no connection.
 void LeaseMachine::disconnect(uint64_t connection, Parting parting) {
   connections_.erase(connection);
   for (auto next = leases_.begin(); next != leases_.end();) {
@@ -61,7 +61,8 @@ void LeaseMachine::disconnect(uint64_t connection, Parting parting) {
     } else if (parting == Parting::fell_silent) {
       end(lease, "its holder fell silent", Ending::lapsed);
     } else if (!lease.holder.link.empty()) {
-      lease.lapses = now() + (lease.request.alone ? kLeaseGrace : kLeaseSilence);
+      if (lease.request.alone) lease.yields = now() + kLeaseGrace;
+      lease.lapses = now() + kLeaseSilence;
       lease.lapse_cause = "its holder's connection closed";
     }
   }
@@ -110,7 +111,8 @@ Result<Lease*> LeaseMachine::ask(uint64_t connection, const Client& holder,
   }
   if (std::exchange(lease.connection, connection) != connection) lease.told.reset();
   lease.request.take = request.take;
-  lease.lapses = kNever;
+  lease.request.yields = request.yields;
+  lease.yields = lease.lapses = kNever;
   ask_sources(lease);
   if (lease.state != Stage::waiting || !lease.answers.empty()) advance(lease);
   return find(id);
@@ -160,9 +162,10 @@ void LeaseMachine::advance(Lease& lease) {
   }
   if (lease.state == Stage::offered && answer.state >= News::offered) {
     lease.serials = answer.serials;
-    if (!lease.request.take) return tell(lease, {News::offered});
-    if (answer.state == News::held) grant(lease);
+    if (!lease.request.take || answer.state != News::held) return tell(lease, {News::offered});
+    grant(lease);
   }
+  if (answer.state == News::held) lease.ends = answer.ends;
   if (lease.state == Stage::held) tell(lease, {News::held});
 }
 
@@ -211,6 +214,7 @@ Status LeaseMachine::restore(Lease stored) {
   auto admitted = admit(stored);
   if (!admitted) return admitted.error();
   stored.admission = *admitted;
+  stored.request.yields = false;
   if (!stored.holder.link.empty()) stored.lapses = now() + kLeaseSilence;
   stored.lapse_cause = "its holder did not return after our restart";
   std::string id = stored.id;
@@ -254,12 +258,15 @@ void LeaseMachine::tick() {
           lease.holder.link.empty() ? "its time was up" : "it reached the lab's --max-lease");
     } else if (time >= lease.lapses) {
       end(lease, std::string(lease.lapse_cause), Ending::lapsed);
+    } else if (time >= lease.yields && !std::exchange(lease.request.yields, true)) {
+      ask_sources(lease);
     }
   }
 }
 
 void LeaseMachine::tell(Lease& lease, LeaseStatus status) {
   if (status.state >= News::offered) status.serials = names_of(lease);
+  if (status.state == News::held) status.ends = std::min(lease.ends, lease.expires);
   if (std::exchange(lease.told, status) != status)
     send(lease.connection, lease.request.token, std::move(status));
 }

@@ -8,6 +8,7 @@
 //   offered   its holder takes, its source grants   held
 //   offered   its source takes the offer back       waiting
 //   held      release, time up, its source ends it  ended
+//   held      its job's connection stays closed     held, but it yields: its source may end it
 //   held      its holder stays away                 lapsed
 //   lapsed    its holder returns                    offered, if its source still agrees
 //   lapsed    someone else uses its device          ended
@@ -20,7 +21,7 @@
 
 namespace adbproxy {
 
-// How long a lease outlasts its holder's connection, and its silence.
+// How long a lease outlasts its job's connection if its device is wanted, and in any other case.
 constexpr Millis kLeaseGrace = 5'000;
 constexpr Millis kLeaseSilence = 60'000;
 
@@ -55,7 +56,9 @@ struct Lease {
   std::optional<Millis> granted{};
   Millis term = kNever;  // from the grant on
   Millis expires = kNever;
-  Millis lapses = kNever;  // unless its holder returns
+  Millis ends = kNever;    // by the --max-lease of a lab behind us
+  Millis yields = kNever;  // these two unless its holder returns
+  Millis lapses = kNever;
   std::string_view lapse_cause{};
 
   uint64_t connection = 0;  // that reaches the holder; a later one has a higher number

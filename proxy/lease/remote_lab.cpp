@@ -61,7 +61,7 @@ std::vector<Form> RemoteLab::take_messages() {
 }
 
 void RemoteLab::receive(const Form& message) {
-  auto status = LeaseStatus::parse(message);
+  auto status = LeaseStatus::parse(message, machine_.now());
   std::string token = message.get("token");
   if (!status) return;
   if (drops_.contains(token)) {

@@ -23,6 +23,9 @@ class RemoteLab : public LeaseSource {
   void lose_connection(const LeaseStatus& trouble);
 
   bool needs_connection() const { return !asks_.empty() || !drops_.empty(); }
+  bool holds_any() const {
+    return std::ranges::any_of(asks_, [](const auto& each) { return each.second.request.held; });
+  }
   // Whether the lab has confirmed each end.
   bool is_settled() const { return drops_.empty(); }
 

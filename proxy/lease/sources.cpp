@@ -8,23 +8,12 @@ namespace adbproxy {
 namespace {
 
 constexpr Duration kResetTime = 5min;
+constexpr Duration kLookTime = 5s;
+constexpr Duration kCheckTime = 30s;
 constexpr Duration kPingTime = 5s;
 constexpr Duration kLabSilence = 15s;
-
-// What a failure of the lease connection means for the leases on it.
-LeaseStatus status_after(const Error& failure, const Upstream& lab) {
-  using enum LeaseStatus::State;
-  if (!failure.is_answer() || failure.kind == Error::Kind::busy) return {down, failure.text};
-  if (failure.from == Error::From::adb) {
-    return {ended,
-            "it is a stock adb server, which has no leases; run `adbproxy --leases FILE` on its "
-            "host, and give that as the lab"};
-  }
-  if (failure.kind == Error::Kind::unknown_request)
-    return {ended,
-            "its adbproxy is too old for leases; upgrade it, and start it with --leases FILE"};
-  return {ended, lab.with_remedy(failure).text};
-}
+// A lab that has been too busy to speak for this long is more likely frozen.
+constexpr Duration kBusyTime = 2min;
 
 Task<> keep_pinging(Channel& channel) {
   for (;;) {
@@ -58,49 +47,101 @@ void ServerPool::review() {
   serve();
 }
 
+// The hold on a leased serial is the lease's. Any other is ours, also that on its twins.
 void ServerPool::changed(const Entry& entry) {
-  DeviceKey key(upstream, entry.serial);
   Form record;
-  if (entry.needs_reset) {
-    record.add("reset", "1").add("lab", lab).add("serial", entry.serial);
-    auto kind = entry.problem.empty() ? Hold::Kind::resetting : Hold::Kind::set_aside;
-    parts_.fleet.holds.place(key, {kind, entry.problem});
-  } else {
-    parts_.fleet.holds.lift(key);
-  }
+  if (entry.needs_reset)
+    record.add("reset", "1").add("lab", lab).add("serial", entry.serial).add("phone", entry.phone);
   parts_.store.put(fmt::format("reset {} {}", lab, entry.serial), record);
+  if (entry.is_leased()) return;
+
+  Fleet& fleet = parts_.fleet;
+  std::optional<Hold> hold;
+  if (entry.needs_reset || !entry.problem.empty())
+    hold = {entry.problem.empty() ? Hold::Kind::resetting : Hold::Kind::set_aside, entry.problem};
+  for (const Entry* twin : entry.twins) {
+    const Hold* other = fleet.holds.find({upstream, twin->serial});
+    if (other == nullptr || !(twin->is_leased() || (twin->needs_reset && !hold))) continue;
+    hold = *other;
+    hold->serial.clear();
+    hold->is_twin = true;
+  }
+  hold ? fleet.hold({upstream, entry.serial}, *hold) : fleet.holds.lift({upstream, entry.serial});
 }
 
-bool ServerPool::is_in_use(const Device& device) const {
-  return std::ranges::any_of(parts_.gate.uses(),
-                             [&](const auto& use) { return use.first.serial == device.serial; });
+// The file may name a phone by its ro.serialno, which is its serial on USB, also when it is on
+// Wi-Fi.
+Labels ServerPool::labels_of(const Entry& entry) {
+  if (!parts_.labels) return {};
+  Labels labels = parts_.labels->of(entry.serial);
+  if (!entry.has_clones) labels.add(parts_.labels->of(entry.phone));
+  if (entry.device) labels.add(parts_.labels->of(entry.device->serial));
+  return labels;
 }
 
-Task<> ServerPool::attend(std::string serial) {
+std::set<std::string> ServerPool::serials_in_use() const {
+  std::set<std::string> serials;
+  for (const auto& [use, traffic] : parts_.gate.uses()) serials.insert(use.serial);
+  return serials;
+}
+
+Form ServerPool::notes_on(const std::string& serial) const {
+  Form notes;
+  const Entry* entry = find(serial);
+  if (entry == nullptr) return notes;
+  std::string twins;
+  for (const Entry* twin : entry->twins)
+    append_item(twins, ",", parts_.fleet.serial_of({upstream, twin->serial}));
+  if (entry->labels.is_out_of_service()) notes.add("status", "out of service");
+  notes.add("labels", entry->labels.names).add("comment", entry->labels.comment);
+  return notes.add("same_as", twins);
+}
+
+// An entry lasts while it is inspected.
+Task<> ServerPool::attend(const Entry& entry) {
+  co_await sleep_for(0ms);  // the pool is still serving its queue
+  Task<Status> inspection = entry.needs_reset ? reset(entry) : check(entry);
+  Status outcome = co_await inspection;
+  std::string name = parts_.fleet.serial_of({upstream, entry.serial});
+  if (!outcome) {
+    log::warn("device {} is set aside: {}", name, outcome.error().text);
+  } else if (entry.needs_reset || !entry.problem.empty()) {
+    log::info("device {} {}", name, entry.needs_reset ? "was reset" : "works again");
+  }
+  restock();  // for what it has said of itself
+  inspected(entry.serial, outcome);
+}
+
+Task<Status> ServerPool::reset(const Entry& entry) {
   // After a crash, the file must not give a wiped device back to its last holder.
   co_await parts_.store.flush();
-  auto outcome = co_await reset(serial);
-  std::string name = parts_.fleet.serial_of({upstream, serial});
-  if (outcome) {
-    log::info("device {} was reset", name);
-  } else {
-    log::warn("device {} is set aside: {}", name, outcome.error().text);
+  // The phone may be rebooting, and may come back under another serial.
+  for (Deadline deadline = after(kResetTime); !passed(deadline); co_await sleep_for(100ms)) {
+    auto twin = std::ranges::find_if(entry.twins, &Entry::is_online);
+    if (!(entry.device && entry.device->online()) && twin == entry.twins.end()) continue;
+    std::string serial = entry.device && entry.device->online() ? entry.serial : (*twin)->serial;
+    co_return co_await run("reset program", parts_.settings.reset, serial, kResetTime);
   }
-  inspected(serial, outcome);
+  co_return error("it is not online");
+}
+
+// adb goes on listing a phone whose adbd has frozen.
+Task<Status> ServerPool::check(const Entry& entry) {
+  if (!entry.is_online()) co_return error("it is not online");
+  Status looked = co_await parts_.reader.read_now(entry.device, kLookTime);
+  if (!looked || parts_.settings.check.empty()) co_return looked;
+  co_return co_await run("check program", parts_.settings.check, entry.serial, kCheckTime);
 }
 
 // The program goes straight to the adb server, where no hold is in its way.
-Task<Status> ServerPool::reset(std::string serial) {
-  for (Deadline deadline = after(kResetTime);; co_await parts_.fleet.changed.wait(deadline)) {
-    DevicePtr device = upstream->devices().with_serial(serial);
-    if (device && device->online()) break;
-    if (passed(deadline)) co_return error("it is not online");
-  }
+Task<Status> ServerPool::run(std::string role, std::string program, std::string serial,
+                             Duration time) {
+  auto turn = co_await parts_.programs.take(role);
   const Address& server = upstream->dialer().address();
   Variables variables = {{"ANDROID_SERIAL", serial}, {"ADB_SERVER_SOCKET", server.spec()}};
   if (server.is_tcp()) variables["ANDROID_ADB_SERVER_PORT"] = std::to_string(server.port());
-  std::vector<std::string> arguments = {parts_.settings.reset};
-  auto ran = co_await run_program("reset program", arguments, variables, kResetTime);
+  std::vector<std::string> arguments = {program};
+  auto ran = co_await run_program(role, arguments, variables, time);
   co_return ran ? Status{} : ran.error();
 }
 
@@ -121,11 +162,35 @@ Task<> LabConnection::keep_open() {
   while (needs_connection()) {
     Error failure = co_await converse();
     channel_.reset();
-    lose_connection(status_after(failure, *upstream));
+    LeaseStatus status = status_after(failure);
+    lose_connection(status);
     heard_.notify();
-    if (needs_connection()) co_await sleep_for(500ms);
+    // Those whom a busy lab has turned away must not all return at once, nor before its holders.
+    bool is_turned_away = status.state == LeaseStatus::State::waiting && !holds_any();
+    Duration pause = around(is_turned_away ? 2s : 400ms);
+    if (needs_connection()) co_await sleep_for(pause);
   }
   silent_.reset();
+}
+
+// What a failure of the lease connection means for the leases on it.
+LeaseStatus LabConnection::status_after(const Error& failure) {
+  using enum LeaseStatus::State;
+  busy_until_ = std::min(busy_until_, after(kBusyTime));
+  if (failure.kind == Error::Kind::busy && (failure.is_answer() || !passed(busy_until_)))
+    return {waiting, "the lab is busy: " + failure.text};
+  // Whatever answers in a lab's place while we hold its device may be gone in a moment.
+  if (failure.kind == Error::Kind::wrong_peer && !holds_any()) return {ended, failure.text};
+  if (!failure.is_answer()) return {down, failure.text};
+  if (failure.from == Error::From::adb) {
+    return {ended,
+            "it is a stock adb server, which has no leases; run `adbproxy --leases FILE` on its "
+            "host, and give that as the lab"};
+  }
+  if (failure.kind == Error::Kind::unknown_request)
+    return {ended,
+            "its adbproxy is too old for leases; upgrade it, and start it with --leases FILE"};
+  return {ended, upstream->with_remedy(failure).text};
 }
 
 Task<Error> LabConnection::converse() {
@@ -135,7 +200,10 @@ Task<Error> LabConnection::converse() {
   channel.send(frame(LinkRequest{LinkRequest::Verb::leases, upstream->link_token()}.text()));
   send_messages();
   auto opened = co_await read_status(channel.peer(), after(kServerTime));
+  if (!opened && opened.error().kind == Error::Kind::other && !opened.error().is_answer())
+    opened = opened.error().as(Error::Kind::busy);  // it was there to accept us
   if (!opened) co_return upstream->unreachable(opened.error());
+  busy_until_ = Deadline::never;
   Task<> pinging = keep_pinging(channel);
   while (needs_connection()) {
     auto text = co_await channel.read(kLabSilence);

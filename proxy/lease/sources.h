@@ -3,6 +3,7 @@
 
 #include "proxy/fleet/property_reader.h"
 #include "proxy/gate/gate.h"
+#include "proxy/lease/label_file.h"
 #include "proxy/lease/local_pool.h"
 #include "proxy/lease/remote_lab.h"
 #include "proxy/lease/store.h"
@@ -13,7 +14,12 @@ struct LeaseSettings {
   std::string file;
   std::optional<Duration> longest;
   std::string reset;
+  std::string check;
+  std::string labels;
 };
+
+// Of resets, and of checks. Each takes some of our files and of the adb server's.
+constexpr size_t kProgramsAtOnce = 32;
 
 // What all sources of one process work with.
 struct LeaseParts {
@@ -23,6 +29,8 @@ struct LeaseParts {
   const Gate& gate;
   PropertyReader& reader;
   LeaseStore store{settings.file};
+  std::optional<LabelFile> labels{};
+  KeyedMutex programs{kProgramsAtOnce};
   bool is_stopping = false;
 };
 
@@ -33,14 +41,21 @@ class ServerPool final : public LocalPool {
   // After a change to the devices or their properties.
   void restock();
   void review();
+  // Ends the programs that are running, which our successor starts anew.
+  void stop() { tasks_.clear(); }
+  // The survey's fields for a device.
+  Form notes_on(const std::string& serial) const;
 
  private:
   void wake() override { review_.start(after(0ms)); }
-  void inspect(const Entry& entry) override { tasks_.add(attend(entry.serial)); }
+  void inspect(const Entry& entry) override { tasks_.add(attend(entry)); }
   void changed(const Entry& entry) override;
-  bool is_in_use(const Device& device) const override;
-  Task<> attend(std::string serial);
-  Task<Status> reset(std::string serial);
+  Labels labels_of(const Entry& entry) override;
+  std::set<std::string> serials_in_use() const override;
+  Task<> attend(const Entry& entry);
+  Task<Status> reset(const Entry& entry);
+  Task<Status> check(const Entry& entry);
+  Task<Status> run(std::string role, std::string program, std::string serial, Duration time);
 
   LeaseParts& parts_;
   bool is_stale_ = true;
@@ -62,9 +77,11 @@ class LabConnection final : public RemoteLab {
   void send_messages();
   Task<> keep_open();
   Task<Error> converse();
+  LeaseStatus status_after(const Error& failure);
 
   std::unique_ptr<Channel> channel_;
-  std::unique_ptr<Channel> silent_;  // closing it would tell the lab that we have died
+  std::unique_ptr<Channel> silent_;        // closing it would tell the lab that we have died
+  Deadline busy_until_ = Deadline::never;  // set by the first failure since the lab last spoke
   Event heard_;
   Timer sending_{[this] { send_messages(); }};
   Task<> task_;

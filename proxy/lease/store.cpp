@@ -1,10 +1,17 @@
 #include "proxy/lease/store.h"
 
+#include <fcntl.h>
+#include <unistd.h>
+
+#include <filesystem>
+
 #include "proxy/loop/log.h"
-#include "proxy/loop/system.h"
 
 namespace adbproxy {
 namespace {
+
+constexpr Duration kSaveTime = 2s;
+constexpr Duration kSaveRetry = 5s;
 
 Status write_leases(const std::string& path, std::string_view text) {
   auto written = replace_file(path, text, kPrivateFile);
@@ -13,7 +20,21 @@ Status write_leases(const std::string& path, std::string_view text) {
 
 }  // namespace
 
+// A lab that is still stopping must have written its last before we read. Each save replaces the
+// file, so the lock is on another. A folder that allows none is reported by the first save.
+Status LeaseStore::lock() {
+  std::filesystem::path path = path_;
+  path.replace_filename('.' + path.filename().string() + ".lock");
+  lock_ = Fd(open(path.c_str(), O_RDWR | O_CREAT | O_CLOEXEC, 0600));
+  for (int attempts = 1000; lock_ && lockf(lock_.get(), F_TLOCK, 0) != 0; usleep(10'000)) {
+    if (errno != EACCES && errno != EAGAIN) break;  // a file system without locks
+    if (attempts-- == 0) return error("another adbproxy is using {}", path_);
+  }
+  return {};
+}
+
 Result<std::vector<Form>> LeaseStore::load() {
+  if (auto locked = path_.empty() ? Status{} : lock(); !locked) return locked.error();
   if (path_.empty() || is_missing(path_)) return std::vector<Form>();
   auto text = read_file(path_);
   auto file = text ? LeaseFile::parse(*text) : text.error();
@@ -35,33 +56,52 @@ void LeaseStore::put(const std::string& name, const Form& record) {
   if (path_.empty()) return;
   if (record.fields.empty()) {
     if (lines_.erase(name) == 0) return;
-  } else {
-    lines_[name] = record.text();
+  } else if (std::string line = record.text(); std::exchange(lines_[name], line) == line) {
+    return;
   }
   changes_++;
+  progress_.notify();
   if (writing_.done()) writing_ = write();
 }
 
 Task<> LeaseStore::write() {
   co_await sleep_for(0ms);  // for the other changes of this turn
-  while (written_ < changes_) {
+  for (Status written; !is_closed_ && (tried_ < changes_ || !written);) {
     uint64_t changes = changes_;
     std::function work = [path = path_, text = LeaseFile::text(lines_)] {
       return write_leases(path, text);
     };
-    auto written = co_await result_in_background(work);
-    if (written) written_ = changes;
+    Deadline late = after(kSaveTime);
+    written = co_await result_in_background(work);
+    if (!written || !passed(late)) set_problem(written ? "" : written.error().text);
+    tried_ = changes;
     progress_.notify();
-    if (written) continue;
-    log::warn("leases will not survive a restart: {}", written.error().text);
-    co_await sleep_for(5s);
+    if (!written && tried_ == changes_) co_await progress_.wait(after(kSaveRetry));
   }
 }
 
 Task<> LeaseStore::flush() {
+  if (is_closed_) co_await sleep_until(Deadline::never);
   uint64_t wanted = changes_;
-  for (Deadline deadline = after(20ms); written_ < wanted && !passed(deadline);)
+  for (Deadline deadline = after(kSaveTime); tried_ < wanted; co_await progress_.wait(deadline)) {
+    if (!passed(deadline)) continue;
+    co_return set_problem(fmt::format("writing {} takes over {} s", path_, kSaveTime / 1s));
+  }
+}
+
+// A write that is still under way keeps the lock until we exit, which ends its thread too.
+Task<> LeaseStore::close() {
+  for (Deadline deadline = after(kSaveTime); tried_ < changes_ && !passed(deadline);)
     co_await progress_.wait(deadline);
+  is_closed_ = true;
+  if (writing_.done()) lock_ = {};
+}
+
+void LeaseStore::set_problem(std::string problem) {
+  if (problem == problem_) return;
+  problem_ = std::move(problem);
+  if (problem_.empty()) return log::info("leases are saved again");
+  log::warn("leases may not survive a crash: {}", problem_);
 }
 
 }  // namespace adbproxy

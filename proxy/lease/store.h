@@ -3,6 +3,7 @@
 
 #include "protocol/lease.h"
 #include "proxy/loop/sync.h"
+#include "proxy/loop/system.h"
 
 namespace adbproxy {
 
@@ -18,22 +19,31 @@ class LeaseStore {
   // With an empty `path` nothing is kept.
   explicit LeaseStore(std::string path) : path_(std::move(path)) {}
 
-  // Damage is only logged, and what is whole is given.
+  // These two block, and so are for the start. Damage is only logged, and what is whole is given.
   Result<std::vector<Form>> load();
-  // This one waits for the disk, and so is for the start.
   Status save_now() const;
   // A record without fields takes the one with that name out.
   void put(const std::string& name, const Form& record);
-  // Waits until the file has all that was put, unless the disk fails or is slow.
+  // Waits until the file has all that was put, unless the disk fails or takes two seconds.
   Task<> flush();
+  // Leaves the file to our successor. What is put after this is never flushed.
+  Task<> close();
+
+  // Why the last save failed or was late. Empty if it was neither.
+  const std::string& problem() const { return problem_; }
 
  private:
+  Status lock();
   Task<> write();
+  void set_problem(std::string problem);
 
   std::string path_;
+  Fd lock_;
+  bool is_closed_ = false;
   std::map<std::string, std::string> lines_;
   uint64_t changes_ = 0;
-  uint64_t written_ = 0;  // of those
+  uint64_t tried_ = 0;  // of those, by a write that has ended
+  std::string problem_;
   Event progress_;
   Task<> writing_;
 };

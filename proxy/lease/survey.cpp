@@ -33,8 +33,7 @@ Form hold_fields(const Hold& hold) {
       .add("lease", hold.lease);
 }
 
-Form device_fields(const Device& device) {
-  Form row;
+Form device_fields(Form row, const Device& device) {
   bool booting = device.properties && device.properties->is_booting();
   row.add("state", device.state)
       .add("status", device.state != "device" ? ""
@@ -72,15 +71,19 @@ void add_rows_of(Survey& survey, const Fleet& fleet, Upstream& upstream,
   }
 }
 
-void add_own_rows(Survey& survey, const Fleet& fleet, Upstream& upstream) {
+void add_own_rows(Survey& survey, const Fleet& fleet, const Leases* leases, Upstream& upstream) {
+  auto notes_on = [&](const DeviceKey& key) {
+    return leases == nullptr ? Form() : leases->notes_on(key);
+  };
   for (const DevicePtr& device : fleet.list()) {
     if (device->upstream != &upstream) continue;
-    survey.devices.push_back(
-        row_for(fleet, key_of(*device), upstream.lab(), device_fields(*device)));
+    survey.devices.push_back(row_for(fleet, key_of(*device), upstream.lab(),
+                                     device_fields(notes_on(key_of(*device)), *device)));
   }
   for (const auto& [key, hold] : fleet.holds.all()) {
     if (key.first != &upstream || fleet.with_unique_serial(fleet.serial_of(key))) continue;
-    survey.devices.push_back(row_for(fleet, key, upstream.lab(), Form().add("state", "away")));
+    survey.devices.push_back(
+        row_for(fleet, key, upstream.lab(), notes_on(key).add("state", "away")));
   }
 }
 
@@ -110,7 +113,7 @@ Task<Survey> take_survey(Fleet& fleet, Leases* leases, PropertyReader& reader, D
   for (size_t i = 0; i < answers.size(); i++) {
     Upstream& upstream = fleet.upstreams()[i];
     answers[i] ? add_rows_of(survey, fleet, upstream, *answers[i])
-               : add_own_rows(survey, fleet, upstream);
+               : add_own_rows(survey, fleet, leases, upstream);
   }
   for (Form& row : survey.devices) {
     // A lab behind us may end it sooner than we do.

@@ -7,8 +7,9 @@ namespace adbproxy {
 
 // Each is a form, which is also how a lab sends it. Times are in wall_ms().
 struct Survey {
-  // serial, lab, state, model, android, sdk, abi, status (free, booting, leased, resetting or
-  // set aside), holder or problem with since, lease, expires, last_user with last_used
+  // serial, lab, state, model, android, sdk, abi, status (free, booting, leased, resetting, set
+  // aside or out of service), holder or problem with since, lease, expires, last_user with
+  // last_used, labels and same_as (both between commas), comment
   std::vector<Form> devices;
   // lab, holder, want, n, since
   std::vector<Form> waiters;

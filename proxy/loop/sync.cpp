@@ -66,24 +66,25 @@ Task<> TaskSet::wait_until_idle() {
 
 KeyedMutex::Lock::Lock(KeyedMutex& mutex, std::string key) : mutex_(mutex), key_(std::move(key)) {
   mutex_.queues_[key_].push_back(this);
+  is_held_ = mutex_.queues_[key_].size() <= mutex_.width_;
 }
 
 KeyedMutex::Lock::~Lock() {
   auto& queue = mutex_.queues_[key_];
-  bool was_first = queue.front() == this;
-  queue.erase(std::find(queue.begin(), queue.end(), this));
-  if (queue.empty()) {
-    mutex_.queues_.erase(key_);
-  } else if (was_first) {
-    queue.front()->reached_.notify();
+  queue.erase(std::ranges::find(queue, this));
+  auto next = std::ranges::find(queue, false, &Lock::is_held_);
+  if (is_held_ && next != queue.end()) {
+    (*next)->is_held_ = true;
+    (*next)->reached_.notify();
   }
+  if (queue.empty()) mutex_.queues_.erase(key_);
 }
 
 Task<std::unique_ptr<KeyedMutex::Lock>> KeyedMutex::take(std::string key,
                                                          std::optional<Patience> patience) {
   auto lock = std::make_unique<Lock>(*this, key);
   Deadline deadline = patience ? after(patience->least) : Deadline::never;
-  while (queues_[key].front() != lock.get()) {
+  while (!lock->is_held_) {
     bool reached = co_await lock->reached_.wait(deadline);
     if (!reached && !patience->extend(deadline)) co_return nullptr;
   }

@@ -91,6 +91,7 @@ class FirstOf : public TimedWait {
 class TaskSet {
  public:
   void add(Task<> task);
+  void clear() { tasks_.clear(); }
   size_t size() const { return tasks_.size(); }
   Task<> wait_until_idle();
 
@@ -103,7 +104,7 @@ class TaskSet {
   std::list<Task<>> tasks_;
 };
 
-// Lets one task at a time work on each key, first come first served.
+// Lets one task at a time, or `width` of them, work on each key, first come first served.
 class KeyedMutex {
  public:
   class Lock {
@@ -116,14 +117,18 @@ class KeyedMutex {
     friend KeyedMutex;
     KeyedMutex& mutex_;
     std::string key_;
+    bool is_held_;
     Event reached_;
   };
+
+  explicit KeyedMutex(size_t width = 1) : width_(width) {}
 
   // Gives null if the patience ends first.
   Task<std::unique_ptr<Lock>> take(std::string key, std::optional<Patience> patience = {});
   bool idle() const { return queues_.empty(); }
 
  private:
+  size_t width_;
   std::map<std::string, std::list<Lock*>> queues_;
 };
 

@@ -56,6 +56,10 @@ std::string random_bytes(size_t size) {
 
 std::string random_token() { return to_hex(random_bytes(16)); }
 
+std::chrono::milliseconds around(std::chrono::milliseconds time) {
+  return time / 2 + time * static_cast<unsigned char>(random_bytes(1)[0]) / 255;
+}
+
 Result<std::string> read_file(const std::string& path, bool may_be_pipe) {
   Fd file(open(path.c_str(), O_RDONLY | O_CLOEXEC | (may_be_pipe ? 0 : O_NONBLOCK)));
   if (!file) return system_error(errno);

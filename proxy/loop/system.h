@@ -1,6 +1,8 @@
 // The few things we need from the system besides sockets.
 #pragma once
 
+#include <chrono>
+
 #include "protocol/text.h"
 
 namespace adbproxy {
@@ -49,6 +51,8 @@ std::string random_bytes(size_t size);
 
 // 128 unguessable bits, in hex.
 std::string random_token();
+// From a half of `time` to one and a half, so that those who failed together do not retry together.
+std::chrono::milliseconds around(std::chrono::milliseconds time);
 
 constexpr bool kMayBePipe = true;
 constexpr bool kPrivateFile = true;

@@ -15,14 +15,14 @@ constexpr size_t kMaxListSize = kMaxFrameText - 3 * kMaxSpec;
 // `tcp:00` means the same to the device as `tcp:0`, but is another key in the server's table. So it
 // spares the entry of a `tcp:0` that was made without us.
 std::string DeviceRules::spelling_of(const DevicePtr& device, const std::string& source) {
-  return source == "tcp:0" && !device->upstream->link() ? "tcp:00" : source;
+  return source == "tcp:0" && !device->upstream->was_proxy() ? "tcp:00" : source;
 }
 
 Task<DeviceRules::Answer> DeviceRules::send(RuleCommand command) {
-  auto call = co_await call_device(device_);
+  auto call = co_await send_to_device(device_, "reverse:" + command.text(), patience_);
   if (!call) co_return call.error();
-  auto opened = co_await call->ask("reverse:" + command.text(), patience_);
-  if (!opened) co_return opened.error();
+  if (auto opened = co_await call->read_status(after(kServerTime)); !opened)
+    co_return opened.error();
   BufferedSocket& peer = call->peer();
   if (peer.unread.empty()) std::ignore = co_await peer.fill(patience_);
   if (peer.unread.empty() && !peer.ended) co_return error("the device does not answer");
@@ -40,7 +40,7 @@ Task<DeviceRules::Answer> DeviceRules::send(RuleCommand command) {
 }
 
 Task<Result<RuleList>> DeviceRules::list() {
-  if (!device_->upstream->link()) {
+  if (!device_->upstream->was_proxy()) {
     auto features = co_await features_of(device_);
     if (!features) co_return features.error();
     if (!list_has(*features, "shell_v2")) co_return ours_;
@@ -69,7 +69,7 @@ Task<Result<std::string>> DeviceRules::add(
   if (command.source.starts_with(kHoldPrefix)) {
     co_return adb_error("cannot bind listener: unknown socket specification:{}", command.source);
   }
-  if (device_->upstream->link()) {  // the proxy next to the server takes care
+  if (device_->upstream->was_proxy()) {  // the proxy next to the server takes care
     auto answer = co_await send(command);
     co_return answer ? *answer : answer.error();
   }
@@ -112,7 +112,7 @@ Task<Status> DeviceRules::remove(std::string source, std::string target) {
     if (!*answer) co_return answer->error();
     ours_.rules.erase(source);
   }
-  if (!device_->upstream->link()) co_await release(target);
+  if (!device_->upstream->was_proxy()) co_await release(target);
   co_return is_ours ? Status{} : listener_not_found(source == "tcp:00" ? "tcp:0" : source);
 }
 

@@ -9,7 +9,7 @@
 #pragma once
 
 #include "protocol/rule_command.h"
-#include "proxy/upstream/upstream.h"
+#include "proxy/upstream/device_calls.h"
 
 namespace adbproxy {
 

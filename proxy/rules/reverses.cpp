@@ -5,10 +5,13 @@
 
 namespace adbproxy {
 
+constexpr bool kRebind = true;
+
 Task<std::string> Reverses::run(std::string command, OwnerPtr owner, DevicePtr device,
                                 Patience patience) {
   auto parsed = parse_rule_command(command);
   if (!parsed) co_return fail_reply(gate_.refuse(Refusal::malformed, owner->name, parsed.error()));
+  if (auto back = co_await wait_for_lab(device); !back) co_return fail_reply(back.error());
   // A client queues behind itself first, so that it has only one place in the device's queue.
   std::string name = RuleRegistry::lock_name(device);
   auto own_lock = co_await registry_.lock(name + ' ' + owner->address.text(), patience);
@@ -73,9 +76,8 @@ Task<Result<std::string>> Reverses::add(RulePtr rule, bool rebind, Patience pati
 // it names one.
 Task<Result<std::string>> Reverses::install(Rule& rule, bool rebind, Patience patience) {
   Upstream& upstream = *rule.device->upstream;
-  if (auto up = co_await upstream.wait_until_up(); !up) co_return up.error();
   rule.epoch = upstream.epoch();
-  if (!upstream.link()) {
+  if (!upstream.was_proxy()) {
     Listener::OnAccept deliver = [this, &rule](Socket socket, const Ip& /*peer*/) {
       if (auto admission = admit(rule))
         rule.owner->deliver(rule, BufferedSocket(std::move(socket)), std::move(*admission));
@@ -87,6 +89,11 @@ Task<Result<std::string>> Reverses::install(Rule& rule, bool rebind, Patience pa
   auto printed = co_await registry_.hook_add(rule);
   if (!printed) co_return printed.error();
   auto port = co_await point_device(rule, *printed, rebind, patience);
+  // The link that had the rule has broken meanwhile, and the lab has dropped it.
+  while (port && upstream.epoch() != rule.epoch && upstream.awaits(*rule.device)) {
+    rule.epoch = upstream.epoch();
+    port = co_await point_device(rule, *printed, kRebind, patience);
+  }
   if (port && upstream.epoch() != rule.epoch) port = error("the upstream was lost meanwhile");
   if (!port) co_await registry_.hook_remove(rule);
   co_return port;
@@ -175,6 +182,8 @@ void Reverses::devices_changed() {
 
 // A lab drops a link's reverses with the link, so after an outage each is added again.
 Task<> Reverses::restore(RulePtr rule) {
+  std::shared_ptr<void> restoring = rule->device->restoring.lock();
+  if (!restoring) rule->device->restoring = restoring = std::make_shared<char>();
   auto is_current = [&, epoch = rule->epoch] {
     return rule->active() && rule->device->here() && rule->epoch == epoch;
   };

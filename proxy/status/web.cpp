@@ -66,9 +66,12 @@ Task<HttpResponse> Web::change_lease(const HttpRequest& request, Ip caller, bool
   }
   if (request.method == "POST") {
     core_.leases->set_term(*lease, term.count());
-    co_return describe(200, *lease);
+    HttpResponse response = describe(200, *lease);
+    co_await core_.leases->wait_until_saved();
+    co_return response;
   }
   core_.leases->end(*lease, is_own ? "released" : "the admin at " + caller.text() + " ended it");
+  co_await core_.leases->wait_until_saved();
   co_return HttpResponse{200, "ended\n"};
 }
 
@@ -93,6 +96,10 @@ Task<HttpResponse> Web::create_lease(Form form, Ip caller, Duration term) {
   if (asked) {
     (*asked)->term = term.count();
     co_await told.wait(after(2 * kServerTime));
+    // One device after another may be failing its check.
+    for (Deadline deadline = after(5min);
+         news.state == LeaseStatus::State::offered && !passed(deadline);)
+      co_await told.wait(deadline);
   }
   leases.disconnect(connection, Leases::Parting::closed);  // which ends it unless it is held
   if (!asked) co_return http_error(409, asked.error());

@@ -25,11 +25,13 @@ void UpstreamConnection::first(std::string request, std::optional<uint64_t> id) 
 }
 
 // A stock server must get one request at a time. Another adbproxy takes them all in one packet.
-Task<Status> UpstreamConnection::send_ahead() {
+Task<Status> UpstreamConnection::send_ahead(std::string_view first_bytes) {
   std::string batch;
   while (sent_ < (upstream_->is_proxy() ? steps_.size() : 1))
     batch += frame(steps_[sent_++].request);
-  auto written = co_await peer_.write(batch, after(kServerTime));
+  if (batch.empty()) co_return Status{};
+  auto written = co_await peer_.write(batch.append(first_bytes), after(kServerTime));
+  may_have_run_ = static_cast<bool>(written);
   co_return written ? written : upstream_->unreachable(written.error());
 }
 
@@ -38,16 +40,18 @@ Task<Status> UpstreamConnection::finish_step() {
   steps_.erase(steps_.begin());
   sent_--;
   auto status = co_await read_status(after(kServerTime));
+  if (!status && status.error().is_answer()) may_have_run_ = false;
   if (!status || !promised) co_return status;
   auto id = co_await read_transport_id();
   if (!id) co_return id.error();
   co_return *id == *promised ? Status{} : none_found(Selector::of_id(*promised));
 }
 
-Task<Status> UpstreamConnection::send(std::string_view request, Patience patience) {
+Task<Status> UpstreamConnection::send(std::string_view request, Patience patience,
+                                      std::string_view first_bytes) {
   if (sent_ > 0) peer_.read_now();  // the reply to a step that went ahead has mostly come by now
   for (first(std::string(request));;) {
-    if (auto sent = co_await send_ahead(); !sent) co_return sent;
+    if (auto sent = co_await send_ahead(first_bytes); !sent) co_return sent;
     if (steps_.size() == 1) break;
     if (auto done = co_await finish_step(); !done) co_return done;
   }
@@ -55,6 +59,7 @@ Task<Status> UpstreamConnection::send(std::string_view request, Patience patienc
   sent_ = 0;
   if (!peer_.unread.empty()) co_return Status{};
   // Some requests are answered by a bare close.
+  patience.least = std::max(patience.least, least_time_);
   auto begun = co_await peer_.fill(patience);
   if (!begun && !peer_.ended) {
     if (!request.starts_with("host")) co_return error("the device does not answer");
@@ -77,12 +82,12 @@ Task<Result<std::string>> UpstreamConnection::query(std::string_view request, Du
 }
 
 Task<Status> UpstreamConnection::read_status(Deadline deadline) {
-  auto status = co_await adbproxy::read_status(peer_, deadline);
+  auto status = co_await adbproxy::read_status(peer_, at_least(deadline));
   co_return status ? status : upstream_->unreachable(status.error());
 }
 
 Task<Result<std::string>> UpstreamConnection::read_text(Deadline deadline) {
-  auto text = co_await peer_.read_frame(deadline);
+  auto text = co_await peer_.read_frame(at_least(deadline));
   if (!text) co_return upstream_->unreachable(text.error());
   co_return std::move(text);
 }

@@ -23,10 +23,15 @@ class UpstreamConnection {
   // the OKAY comes with a transport id, that must be `id`.
   void first(std::string request, std::optional<uint64_t> id = {});
   // Sends what the upstream can take of the steps now, and leaves the replies to the next request.
-  Task<Status> send_ahead();
+  Task<Status> send_ahead(std::string_view first_bytes = {});
+  // Each wait for a reply lasts at least this long from now on.
+  void allow(Duration time) { least_time_ = time; }
 
   // Sends `request`, and waits until its reply begins. The reply stays unread.
-  Task<Status> send(std::string_view request, Patience patience = kServerTime);
+  Task<Status> send(std::string_view request, Patience patience = kServerTime,
+                    std::string_view first_bytes = {});
+  // After a failure of that. It has not if it was never written, or if a step was refused.
+  bool may_have_run() const { return may_have_run_; }
   // Sends `request`, and reads its OKAY.
   Task<Status> ask(std::string_view request, Patience patience = kServerTime);
   // Sends `request`, and reads its OKAY and the text after that.
@@ -44,11 +49,14 @@ class UpstreamConnection {
     std::optional<uint64_t> id;
   };
   Task<Status> finish_step();
+  Deadline at_least(Deadline deadline) const { return std::max(deadline, after(least_time_)); }
 
   BufferedSocket peer_;
   const Upstream* upstream_;
   std::vector<Step> steps_;
   size_t sent_ = 0;  // of those
+  Duration least_time_ = 0s;
+  bool may_have_run_ = false;
 };
 
 // For a device's answer to the client on `socket`, which must outlive the wait.

@@ -5,12 +5,31 @@
 namespace adbproxy {
 namespace {
 
+void set_parked(Device& device) {
+  if (device.here()) device.awaited_until = after(kOutageTime);
+  device.presence = Device::Presence::parked;
+}
+
 void retire(Device& device) {
   device.presence = Device::Presence::gone;
   if (device.online()) log::info("device {} went", device.serial);
 }
 
 }  // namespace
+
+// As the server does, this ignores what follows the port.
+std::string endpoint_of(std::string_view serial) {
+  if (consume(serial, "emulator-"))
+    return Address(Ip::loopback4(), parse_number<uint16_t>(serial).value_or(0) + 1).text();
+  size_t colon = serial.ends_with(']') ? npos : serial.rfind(':');
+  auto host = parse_host_port(std::string(serial.substr(0, colon)) + ":0");
+  auto ip = !host ? std::nullopt : host->is_own_port() ? Ip::loopback4() : Ip::parse(host->name);
+  long port = colon == npos
+                  ? 5555
+                  : std::strtol(std::string(serial.substr(colon + 1)).c_str(), nullptr, 10);
+  return ip ? Address(ip->is_loopback() || ip->is_wildcard() ? Ip::loopback4() : *ip, port).text()
+            : "";
+}
 
 std::shared_ptr<Device> Devices::take_match(const DeviceInfo& info, bool serial_is_shared) {
   auto same = [&](const std::shared_ptr<Device>& device) {
@@ -66,7 +85,7 @@ void Devices::update(const std::vector<DeviceInfo>& list, const std::set<std::st
   for (auto& [id, device] : std::exchange(by_id_, std::move(next))) parked_.push_back(device);
   std::erase_if(parked_, [&](const std::shared_ptr<Device>& device) {
     if (!device) return true;
-    device->presence = Device::Presence::parked;
+    set_parked(*device);
     if (!away.contains(device->origin.serial)) retire(*device);
     return device->gone();
   });
@@ -78,7 +97,7 @@ void Devices::update(const std::vector<DeviceInfo>& list, const std::set<std::st
 
 void Devices::park() {
   for (auto& [id, device] : std::exchange(by_id_, {})) {
-    device->presence = Device::Presence::parked;
+    set_parked(*device);
     parked_.push_back(device);
   }
   by_serial_.clear();

@@ -4,10 +4,18 @@
 #include "protocol/device_list.h"
 #include "protocol/want.h"
 #include "proxy/gate/client.h"
+#include "proxy/loop/loop.h"
 
 namespace adbproxy {
 
 class Upstream;
+
+// How long a leased device's lab may be away before its holder's commands fail: the minute for
+// which the lease stands, and the time to link again.
+constexpr Duration kOutageTime = 75s;
+
+// Where the server dials for a network device or an emulator, in one spelling. Empty for others.
+std::string endpoint_of(std::string_view serial);
 
 // One stay of a device in one state. A replug or a reboot makes a new one. Its serial and id are
 // those that we list.
@@ -20,6 +28,8 @@ struct Device : DeviceInfo {
   Upstream* upstream = nullptr;
   DeviceInfo origin{};  // as its upstream lists it
   Presence presence = Presence::here;
+  Deadline awaited_until = Deadline::never;       // while it is parked
+  mutable std::weak_ptr<void> restoring{};        // lives until its reverses are back after that
   mutable std::optional<std::string> features{};  // once they were read
   mutable std::shared_ptr<const Properties> properties{};
   mutable bool has_no_cache = false;  // although its upstream, a hub, has one for others

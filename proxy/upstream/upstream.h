@@ -31,7 +31,8 @@ class Upstream {
 
   // Observers must outlive the loop's last turn.
   void observe(Observer* observer) { observers_.push_back(observer); }
-  // Taking it for an adbproxy saves the round trips of finding that out first.
+  // A job takes it for an adbproxy, which saves the round trips of finding that out first. It also
+  // has its own words for an outage.
   enum class Expect { anything, proxy };
   // Connects, and reconnects until stop().
   void start(Expect expect = Expect::anything);
@@ -69,6 +70,12 @@ class Upstream {
 
   // The file limit of its adb server. Only a server on this host has one that we know.
   const std::optional<size_t>& server_files() const { return server_files_; }
+
+  // Whether requests for the device wait through our outages: its lab keeps it for its holder.
+  bool awaits(const Device& device) const {
+    return was_proxy_ && !device.gone() && !passed(device.awaited_until) && is_leased(device);
+  }
+  std::function<bool(const Device&)> is_leased;
 
   // While the upstream is down, these try it once more before they fail.
   Task<Status> wait_until_up();
@@ -146,17 +153,5 @@ class Upstream {
   Event listed_;   // the device list has changed
   Task<> task_;
 };
-
-// A connection whose next request goes to `device`. With a `selector` that is no id, that fails
-// unless the upstream agrees that it means this device.
-Task<Result<UpstreamConnection>> call_device(DevicePtr device,
-                                             Selector selector = Selector::of_id(0));
-
-Task<Result<std::string>> features_of(DevicePtr device);
-
-// Fails for a service string that would be too long for the device, which aborts the server.
-Task<Status> check_length(DevicePtr device, size_t service_size);
-
-Task<Result<BufferedSocket>> open_service(DevicePtr device, std::string service, Patience patience);
 
 }  // namespace adbproxy

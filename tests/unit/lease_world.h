@@ -29,6 +29,10 @@ struct Phone {
   std::vector<std::string> serials;
   int sdk = 34;
   Millis broken_until = 0;
+  Labels labels{};
+  std::string number = "phone-" + serials.front();  // ro.serialno
+  std::string boot_id = serials.front();
+  bool has_passed = false;           // its last inspection was a check, and found it working
   std::string user{};                // the last job to use it since its reset
   std::vector<std::string> marks{};  // each new user, and "reset"
 };
@@ -47,6 +51,7 @@ struct Host {
   struct File {
     std::map<std::string, std::pair<Lease, size_t>> leases;  // with the number of its source
     std::set<std::string> resets;
+    std::map<std::string, std::string> phones;  // of the serials in those
   } file{};
   std::shared_ptr<Process> process{};
 
@@ -110,8 +115,8 @@ class Pool final : public LocalPool {
         device->state = "device";
         device->properties = std::make_shared<Properties>(
             fmt::format("[ro.build.version.sdk]: [{}]\n[sys.boot_completed]: [1]\n"
-                        "[ro.serialno]: [{}]\n",
-                        phone.sdk, phone.serials.front()));
+                        "[ro.serialno]: [{}]\n[boot_id]: [{}]\n",
+                        phone.sdk, phone.number, phone.boot_id));
         devices.push_back(device);
       }
     }
@@ -125,6 +130,7 @@ class Pool final : public LocalPool {
     bool resets = wanted_.resets.contains(serial);
     if (resets && !host_.file.resets.contains(serial)) return false;
     bool works = host_.world.now >= phone.broken_until;
+    phone.has_passed = works && !resets;
     if (resets && works) {
       phone.user.clear();
       phone.marks.emplace_back("reset");
@@ -138,8 +144,10 @@ class Pool final : public LocalPool {
   void changed(const Entry& entry) override {
     wanted_.resets.erase(entry.serial);
     if (entry.needs_reset) wanted_.resets.insert(entry.serial);
+    if (entry.needs_reset) wanted_.phones[entry.serial] = entry.phone;
   }
-  bool is_in_use(const Device& /*device*/) const override { return false; }
+  Labels labels_of(const Entry& entry) override { return host_.phone(entry.serial).labels; }
+  std::set<std::string> serials_in_use() const override { return {}; }
 
   Host& host_;
   Host::File& wanted_;
@@ -176,12 +184,13 @@ class Process final : public LeaseMachine {
     if (!host.phones.empty()) sources_.push_back(&pool.emplace(*this, host, wanted_));
     for (Host* lab : host.labs) sources_.push_back(&labs.emplace_back(*this, host, *lab));
     set_sources(sources_);
-    for (const std::string& serial : host.file.resets) pool->restore(serial, {});
+    for (const std::string& serial : host.file.resets)
+      pool->restore(serial, host.file.phones.at(serial), {});
     for (const auto& [id, record] : host.file.leases) {
       Lease lease = record.first;
       lease.source = sources_[record.second];
       for (const std::string& serial : pool ? lease.serials : std::vector<std::string>())
-        pool->restore(serial, id);
+        pool->restore(serial, host.file.phones.at(serial), id);
       REQUIRE(restore(lease));
     }
   }
@@ -190,10 +199,10 @@ class Process final : public LeaseMachine {
   }
 
   void accept(const std::shared_ptr<Connection>& connection) {
-    connection->number =
-        connect([this, connection](const std::string& token, const LeaseStatus& status) {
-          connection->down.messages.emplace_back(host_.world.soon(), status.form(token).text());
-        });
+    connection->number = connect([this, connection](const std::string& token,
+                                                    const LeaseStatus& status) {
+      connection->down.messages.emplace_back(host_.world.soon(), status.form(token, now()).text());
+    });
     accepted_.push_back(connection);
   }
 
@@ -234,6 +243,11 @@ class Process final : public LeaseMachine {
   void hold(const Lease& lease) override {
     for (const std::string& serial : lease.serials) {
       REQUIRE((!holds.contains(serial) || holds.at(serial).id == lease.id));
+      for (const std::string& twin : pool ? host_.phone(serial).serials : lease.serials)
+        REQUIRE((!pool || twin == serial || !holds.contains(twin)));
+      // What is granted anew has just passed its check.
+      if (pool && !lease.request.held && lease.granted == now() && !holds.contains(serial))
+        REQUIRE(host_.phone(serial).has_passed);
       holds.insert_or_assign(serial, lease);
     }
   }
@@ -247,6 +261,8 @@ class Process final : public LeaseMachine {
     Lease record{.id = lease.id, .request = lease.request, .holder = lease.holder};
     record.serials = lease.serials;
     record.granted = lease.granted;
+    for (const std::string& serial : pool ? lease.serials : std::vector<std::string>())
+      wanted_.phones[serial] = pool->find(serial)->phone;
     size_t source = std::ranges::find(sources_, lease.source) - sources_.begin();
     wanted_.leases.emplace(lease.id, std::pair(record, source));
   }

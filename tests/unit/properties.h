@@ -14,6 +14,7 @@
 #include "protocol/frame.h"
 #include "protocol/http.h"
 #include "protocol/key.h"
+#include "protocol/labels.h"
 #include "protocol/lease.h"
 #include "protocol/link.h"
 #include "protocol/packet.h"
@@ -233,12 +234,25 @@ inline bool port_map(Input input) {
   return after && *after == *before;
 }
 
+// A file is refused with a line's number, or means the same when it is written out plainly.
+inline bool labels(Input input) {
+  auto read = parse_labels(input);
+  if (!read) return parse_number<int>(cut(read.error().text, ':').first) > 0;
+  for (const auto& [serial, labels] : *read) {
+    auto again = parse_labels("A " + labels.names + "\r\n");
+    if (again && again->at("A").names != labels.names) return false;
+    if (lowercase(labels.names) != labels.names || contains(labels.comment, "\n")) return false;
+  }
+  return true;
+}
+
 inline bool lease(Input input) {
   Form form = Form::parse(input);
   if (Form::parse(form.text()).fields != form.fields || printable(form.text()) != form.text())
     return false;
-  if (auto news = LeaseStatus::parse(form);
-      news && LeaseStatus::parse(news->form("t"))->serials != news->serials)
+  if (auto news = LeaseStatus::parse(form, 0);
+      news && (LeaseStatus::parse(news->form("t", 0), 0)->serials != news->serials ||
+               LeaseStatus::parse(news->form("t", 0), 0)->ends != news->ends))
     return false;
   auto file = LeaseFile::parse(LeaseFile::text({{"only", "a=b&" + form.text()}}));
   if (!file->whole || file->records.size() != 1) return false;
@@ -393,10 +407,13 @@ inline std::vector<Parser> parsers() {
       {"port_map",
        port_map,
        {"# lab\nA B 6100 # x\r\n\\x23c\t6101", "\xff\xfe"s + "A\0 \0\x31\0\x3d\xd8\x00\xde"s}},
+      {"labels",
+       labels,
+       {"# lab\nA1 sim, Camera # top shelf\r\nB\tout-of-service # swollen\nA1 x"}},
       {"lease",
        lease,
        {"token=" + token + "&n=2&name=a+%26&want=sdk%3D34..&want=sdk=34+&take=1",
-        "state=held&serial=a&serial=b", "adbproxy leases 1\na=b\nend\n"}},
+        "state=held&serial=a&serial=b&left=9", "adbproxy leases 1\na=b\nend\n"}},
       {"want",
        want,
        {"sdk=..9,30..34\n[ro.build.version.sdk]: [34]",

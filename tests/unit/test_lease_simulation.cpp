@@ -77,6 +77,7 @@ class Storm {
       lab.resets = world_.below(2) == 0;
       for (Millis i = 2 + world_.below(2); i > 0; i--)
         lab.phones.push_back({{fmt::format("{}{}", name, i)}, i == 1 ? 30 : 34});
+      if (world_.below(2) == 0) lab.phones.back().serials.push_back(fmt::format("{}:5555", name));
     }
     hosts_.push_back({world_, "hub", {hosts_.data(), &hosts_[1]}});
   }
@@ -101,7 +102,10 @@ class Storm {
  private:
   // Nobody is starved: each job comes to an end.
   void calm_down() {
-    for (Host* lab : hosts_.back().labs) replug(*lab, {});
+    for (Host* lab : hosts_.back().labs) {
+      lab->phones.front().labels = {};
+      replug(*lab, {});
+    }
     auto is_running = [](const Job& job) { return job.host.process != nullptr; };
     for (Millis end = world_.now + kCalmTime; std::ranges::any_of(jobs_, is_running); step()) {
       if (world_.now < end) continue;
@@ -132,12 +136,13 @@ class Storm {
     Host& lab = hosts_[world_.below(2)];
     Job* job = jobs_.empty() ? nullptr : &*std::next(jobs_.begin(), world_.below(jobs_.size()));
     Host& victim = job == nullptr || world_.below(3) == 0 ? host : job->host;
-    switch (world_.below(6)) {
+    switch (world_.below(7)) {
       case 0: host.process = nullptr; break;
       case 1: cut_off(victim); break;
       case 2: close_connections(victim); break;
       case 3: lab.phones.front().broken_until = world_.now + world_.below(20'000); break;
       case 4: replug(lab, {lab.phones.back().serials.front()}); break;
+      case 5: take_out_of_service(lab); break;
       default:
         if (job != nullptr && job->host.process) job->exit(Job::State::killed);
     }
@@ -157,6 +162,11 @@ class Storm {
     for (Lab& lab : host.process->labs) {
       if (lab.connection) lab.connection->is_closed = true;
     }
+  }
+
+  static void take_out_of_service(Host& lab) {
+    lab.phones.front().labels.names = kOutOfService;
+    if (lab.process) lab.process->pool->is_stale = true;
   }
 
   static void replug(Host& lab, std::set<std::string> unplugged) {

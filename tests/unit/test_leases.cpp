@@ -23,6 +23,11 @@ class Bench {
   }
   void release(const std::string& name) { host.process->end(*host.process->find(ids[name]), {}); }
 
+  void unplug(std::set<std::string> serials) {
+    host.process->pool->unplugged = std::move(serials);
+    host.process->pool->is_stale = true;
+  }
+
   // Its serials, or else its news, after a while.
   std::string outcome(const std::string& name, Millis wait = 20'000) {
     for (Millis end = world.now + wait; world.now < end; world.now += 500) host.process->step();
@@ -67,6 +72,89 @@ TEST_CASE("no device is kept idle for the sake of one that may never be free") {
   lab.ask("small");
   CHECK(lab.outcome("pair").starts_with("number 1 in the queue; a is set aside: it is broken"));
   CHECK(lab.outcome("small") == "b");
+}
+
+TEST_CASE("a device that fails its check costs a job neither its turn nor the device's return") {
+  Bench lab({{{"a"}}, {{"b"}}});
+  lab.host.phones[0].broken_until = lab.world.now + 100'000;
+  lab.ask("first");
+  lab.ask("second");
+  lab.ask("third");
+  CHECK(lab.outcome("second") == "b");
+  CHECK(lab.outcome("first").starts_with("number 1 in the queue; a is set aside: it is broken"));
+  CHECK(lab.outcome("first", 300'000) == "a");
+}
+
+TEST_CASE("a phone is leased once, by its cable, whatever serials it has") {
+  Bench lab({{{"usb", "10.0.0.5:5555"}}});
+  lab.ask("pair", {.count = 2});
+  lab.ask("first");
+  lab.ask("second");
+  CHECK(lab.outcome("pair").starts_with("fewer than 2 devices match"));
+  CHECK(lab.outcome("first") == "usb");
+  lab.unplug({"usb"});
+  CHECK(lab.outcome("second").starts_with("number 1 in the queue; 10.0.0.5:5555 is busy as usb"));
+  lab.release("first");
+  CHECK(lab.outcome("second") == "10.0.0.5:5555");
+}
+
+TEST_CASE("phones that share a number are one only if nothing tells them apart") {
+  auto count = [](const std::string& number, const std::string& other_boot_id,
+                  const std::string& other_serial = "b") {
+    Bench lab({{.serials = {"emulator-5556"}, .number = "own"},
+               {.serials = {"a"}, .number = number, .boot_id = "1"},
+               {.serials = {other_serial}, .number = number, .boot_id = other_boot_id}});
+    lab.ask("all", {.count = 3});
+    return lab.outcome("all").starts_with("fewer") ? 2 : 3;
+  };
+  CHECK(count("28051FDH200ABC", "1") == 2);
+  CHECK(count("28051FDH200ABC", "") == 2);
+  CHECK(count("28051FDH200ABC", "2") == 3);
+  for (const char* shared : {"", "0123456789ABCDEF", "00000000", "unknown", "EMULATOR34X1X19X0"})
+    CHECK(count(shared, "1") == 3);
+  CHECK(count("", "2", "127.0.0.1:5557") == 2);
+}
+
+TEST_CASE("a clone that reboots under a lease does not take the others with it") {
+  Bench lab({{.serials = {"a"}, .number = "clone"}, {.serials = {"b"}, .number = "clone"}});
+  lab.ask("first");
+  CHECK(lab.outcome("first") == "a");
+  lab.unplug({"a"});
+  lab.ask("second");
+  CHECK(lab.outcome("second") == "b");
+}
+
+TEST_CASE("a job whose connection closed keeps its device for a minute, unless that is wanted") {
+  for (auto after_lease : {LocalPool::AfterLease::free, LocalPool::AfterLease::reset}) {
+    Bench lab({{{"a"}}, {{"b"}}}, after_lease);
+    lab.ask("first");
+    lab.ask("second");
+    CHECK(lab.outcome("second") == "b");
+    Process& process = *lab.host.process;
+    for (const char* name : {"first", "second"})
+      process.disconnect(lab.connections[name], LeaseMachine::Parting::closed);
+    lab.outcome("first", 30'000);
+    CHECK(process.holds.size() == 2);
+    lab.ask("third");
+    CHECK(lab.outcome("third") == "a");
+    CHECK(process.find(lab.ids["second"]) != nullptr);
+    lab.outcome("first", 11'000);
+    CHECK(process.find(lab.ids["second"]) == nullptr);
+  }
+}
+
+TEST_CASE("labels are read as people type them, or refused by the line") {
+  auto read = parse_labels(
+      "\xef\xbb\xbf# lab\r\nA1\tSIM, camera#top shelf\rB: Out-Of-Service # hot\nA1 5g sim\n");
+  CHECK(read->at("A1") == Labels{"sim,camera,5g", "top shelf"});
+  CHECK(read->at("B").is_out_of_service());
+  for (const char* line :
+       {"A out of service", "A out_of_service", "A out-of-order", "out-of-service A", "A device",
+        "A 1A161FDF600XYZ out-of-service", "A emulator-5554", "A label=sim", "A sim // top",
+        "A sim - top shelf", "A#1 sim", "A\xc2\xa0sim", "A \"sim\""}) {
+    CAPTURE(line);
+    CHECK(parse_labels("\nB sim\n" + std::string(line)).error().text.starts_with("3: "));
+  }
 }
 
 TEST_CASE("the lease file's version 1 stays as it is, and any cut is noticed") {

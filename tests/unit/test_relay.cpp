@@ -62,7 +62,7 @@ struct Rig {
     run_until([&] { return gate.connections().used() == 0; });
   }
 
-  Gate gate{{}, 100, false};
+  Gate gate{{}, 100, 0, false};
   Relays relays;
 };
 

@@ -23,6 +23,7 @@ TEST_CASE("failures keep the words by which released proxies know them") {
   CHECK(sent(kNoCache) == "adbproxy: this device's lab has no cache");
   CHECK(sent(kLoop) == "adbproxy: leads back to this adbproxy");
   CHECK(sent(kHeldDevice) == "adbproxy: device '");
+  CHECK(parse_failure("no devices/emulators found: 2 are leased").kind == held);
   for (auto [text, kind] : std::to_array<std::pair<std::string, Error::Kind>>(
            {{sent(kTooManyHandshakes), busy},
             {sent(kUnlistedKey), unlisted_key},

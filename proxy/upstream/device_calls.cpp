@@ -1,0 +1,104 @@
+#include "proxy/upstream/device_calls.h"
+
+#include "protocol/frame.h"
+#include "protocol/packet.h"
+
+namespace adbproxy {
+namespace {
+
+// A request that was sent into a blackout may have run, so it is waited for and not repeated. TCP
+// doubles its pauses, and can take as long again to deliver it.
+constexpr Duration kBlackoutReplyTime = 2 * kOutageTime;
+
+// Restoring a reverse must not wait for itself.
+enum class AwaitReverses { yes, no };
+Task<> wait_while_away(DevicePtr device, Deadline deadline, AwaitReverses reverses) {
+  Upstream& upstream = *device->upstream;
+  auto is_back = [&] {
+    return device->here() && !upstream.outage() &&
+           (reverses == AwaitReverses::no || device->restoring.expired());
+  };
+  while (upstream.awaits(*device) && !is_back() && !passed(deadline)) co_await sleep_for(20ms);
+}
+
+}  // namespace
+
+Task<Status> wait_for_lab(DevicePtr device) {
+  co_await wait_while_away(device, after(kOutageTime), AwaitReverses::yes);
+  co_return co_await device->upstream->wait_until_up();
+}
+
+Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, std::string request,
+                                                Patience patience, std::string first_bytes) {
+  Upstream& upstream = *device->upstream;
+  std::string_view command = request;
+  bool is_for_host = consume(command, "host:");  // which is answered in any state
+  auto reverses = request.starts_with("reverse:") ? AwaitReverses::no : AwaitReverses::yes;
+  Deadline deadline = after(kOutageTime);
+  for (Duration pause = 50ms;; pause = std::min<Duration>(pause * 2, 2s)) {
+    co_await wait_while_away(device, deadline, reverses);
+    auto opening = is_for_host ? upstream.own_call() : call_device(device);
+    auto call = co_await opening;
+    Status sent = call ? Status{} : call.error();
+    if (call) {
+      if (upstream.awaits(*device)) call->allow(kBlackoutReplyTime);
+      std::string text = is_for_host
+                             ? fmt::format("host-transport-id:{}:{}", device->origin.id, command)
+                             : request;
+      sent = co_await call->send(text, patience, first_bytes);
+    }
+    if (sent) co_return std::move(call);
+    bool may_have_run = call && call->may_have_run() && !is_for_host;
+    if (may_have_run || !upstream.awaits(*device) || passed(deadline)) co_return sent.error();
+    co_await sleep_for(around(pause));
+  }
+}
+
+Task<Result<UpstreamConnection>> call_device(DevicePtr device, Selector selector) {
+  auto opened = co_await device->upstream->own_call();
+  if (!opened) co_return opened.error();
+  if (!device->here()) co_return adb_error("device '{}' not found", device->serial);
+  uint64_t id = device->origin.id;
+  if (selector.by == Selector::By::id) {
+    opened->first(Selector::of_id(id).request());
+  } else {
+    opened->first(selector.request(), id);
+  }
+  co_return std::move(opened);
+}
+
+Task<Result<std::string>> features_of(DevicePtr device) {
+  if (device->features && device->here()) co_return *device->features;
+  auto opened = co_await send_to_device(device, "host:features", kServerTime);
+  if (!opened) co_return opened.error();
+  if (auto status = co_await opened->read_status(after(kServerTime)); !status)
+    co_return status.error();
+  auto features = co_await opened->read_text(after(kServerTime));
+  if (features) device->features = *features;
+  co_return features;
+}
+
+// The server does not tell a device's max payload. It grew in the Android release that brought
+// shell_v2, which is how adb's own client decides.
+Task<Status> check_length(DevicePtr device, size_t service_size) {
+  if (service_size < kMinPayload) co_return Status{};
+  auto known = co_await features_of(device);
+  if (!known) co_return known.error();
+  size_t most = list_has(*known, "shell_v2") ? kMaxFrameText : kMinPayload - 1;
+  if (service_size <= most) co_return Status{};
+  co_return error("a request of {} bytes is too long for {}, which takes {}", service_size,
+                  device->serial, most);
+}
+
+Task<Result<BufferedSocket>> open_service(DevicePtr device, std::string service,
+                                          Patience patience) {
+  if (!is_device_service(service)) co_return error("'{}' is not a device service", service);
+  if (auto fits = co_await check_length(device, service.size()); !fits) co_return fits.error();
+  auto opened = co_await send_to_device(device, service, patience);
+  if (!opened) co_return opened.error();
+  if (auto status = co_await opened->read_status(after(kServerTime)); !status)
+    co_return status.error();
+  co_return std::move(opened->peer());
+}
+
+}  // namespace adbproxy
