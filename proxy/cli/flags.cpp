@@ -119,8 +119,7 @@ Result<Destination> parse_destination(Value text, Value plain_port) {
   std::erase(digits, ':');
   bool is_hex = digits.find_first_not_of("0123456789abcdef") == npos;
   if (is_pinned && (digits.size() < 32 || digits.size() > 64 || !is_hex))
-    return error(
-        "a fingerprint is 32 to 64 hex digits, with no dots; the lab logs its own when it starts");
+    return error("a fingerprint is 32 to 64 hex digits, with no dots; a lab logs its own at start");
   std::string address(without_scheme(is_pinned ? cut(text, '#').first : text));
   Value port = is_pinned ? "5039" : plain_port;
   if (!has_port(address) && !port.empty()) append_item(address, ":", port);

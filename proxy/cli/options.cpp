@@ -48,10 +48,8 @@ bool is_private_key(Value text) {
 }
 
 Error misplaced_key(Value where) {
-  return error(
-      "{} holds a private key, which is not shown here; a key goes in a file, or in a pipe as in "
-      "--identity <(printenv ADB_KEY)",
-      where);
+  const char* advice = "give its file, or a pipe as in --identity <(printenv ADB_KEY)";
+  return error("{} holds a private key, which is not shown here; {}", where, advice);
 }
 
 // No shell expands the ~ in --identity=~/key, or anything in a unit's flags.
@@ -110,7 +108,9 @@ Status take_flag(Options& options, std::span<const Value>& arguments) {
     value = trim(arguments.front());
     arguments = arguments.subspan(1);
   }
-  if (!flag->value.empty() && value.empty()) return error("{} needs {}", name, flag->value);
+  // A job's name is often made of variables, and has a default if they are empty.
+  if (!flag->value.empty() && value.empty() && flag->name != "--name")
+    return error("{} needs {}", name, flag->value);
   return apply_flag(options, flag->name, name, value);
 }
 
@@ -158,11 +158,9 @@ Status check_companions(const Options& options) {
 }
 
 Status fill_in_defaults(Options& options) {
-  bool has_ignored_labs =
-      options.upstreams.empty() && !trim(from_environment("ADBPROXY_LABS")).empty();
-  if (options.action == Options::Action::serve && has_ignored_labs)
-    options.warnings.push_back(
-        error(R"(only run and devices read ADBPROXY_LABS; add --lab "$ADBPROXY_LABS")"));
+  bool has_labs = !trim(from_environment("ADBPROXY_LABS")).empty();
+  if (options.action == Options::Action::serve && has_labs && options.upstreams.empty())
+    options.warnings.push_back(error("only run and devices read ADBPROXY_LABS; give it to --lab"));
   if (options.listen.empty()) options.listen = {{SocketSpec::Kind::tcp, "127.0.0.1", 5038}};
   if (!options.own && options.upstreams.empty())
     std::ignore = apply_flag(options, "--upstream", "", "127.0.0.1:5037");

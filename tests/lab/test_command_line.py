@@ -30,7 +30,7 @@ from testlab.adb import environment, program
     ("run --lab h --want sdk", 2, "in quotes, 'sdk>=34'"),
     ("run --lab h --want abi=x86,sdk:35", 2, "expected KEY=VALUE"),
     ("run --lab h --wait 1h30", 2, "90s, 30m, 1h30m or 1d"),
-    ("run --lab h --name --wait 1h", 2, "--name needs TEXT"),
+    ("run --lab h --identity --wait 1h", 2, "--identity needs FILE"),
     ("run --lab h#3a3f...", 2, "with no dots"),
     ("run --lab h --identity ~alice/key", 2, "no shell has expanded this"),
     ("--lab h run", 2, "`run` must come first"),
@@ -86,7 +86,8 @@ def test_values_as_people_type_them(lab, site):
     shown = site.alice.run(lab.binary, "devices", *labs).stdout.decode()
     assert f"east.{site.serial}" in shown and f"west.{site.serial}" in shown
     assert site.bob.run(lab.binary, "devices", *labs, check=False).returncode == 1
-    site.alice.run(lab.binary, "run", *labs, "--wait", "1h30m", "true", env=job_environment())
+    site.alice.run(lab.binary, "run", *labs, "--name", " ", "--wait", "1h30m", "true",
+                   env=job_environment())
 
 
 def test_a_fingerprint_as_people_paste_it(lab, site):
