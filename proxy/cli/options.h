@@ -26,7 +26,6 @@ struct Options {
   Identity identity;  // see prepare_tls
   std::vector<Network> allow;
   std::vector<Network> admin;
-  bool lock = false;
   std::optional<size_t> max_connections;
   std::string hook;
 
@@ -47,8 +46,9 @@ struct Options {
   LeaseRequest ask;
   std::optional<Duration> wait;
   std::vector<std::string> command;
-  bool json = false;
 
+  bool json = false;
+  bool lock = false;
   bool trace = false;
   bool quiet = false;
   log::Level log_level = log::Level::info;
