@@ -105,6 +105,9 @@ void poller::for_each(const std::function<void(int fd)>& action) {
   }
 }
 
-void poller::close() { poll_set.reset(); }
+void poller::close() {
+  poll_set.reset();
+  Timer::close_all();
+}
 
 }  // namespace adbproxy

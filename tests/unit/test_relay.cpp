@@ -170,6 +170,39 @@ TEST_CASE("last words arrive although the client is still writing") {
   rig.wait_until_empty();
 }
 
+Task<> spin_until(const bool& is_done, int& turns) {
+  for (; !is_done && turns < 1000; turns++) co_await sleep_for(0ms);
+}
+
+Task<> note_input(Socket& socket, bool& has_come) {
+  has_come = co_await socket.wait(kReadable, Deadline::never);
+}
+
+TEST_CASE("a chain of sleeps of no time lets the sockets have their turn") {
+  End end;
+  BufferedSocket near = end.connect();
+  near.socket.send("x");
+  run_until([&] { return end.socket.peek().size > 0; });
+  bool has_come = false;
+  int turns = 0;
+  Task<> waiting = note_input(end.socket, has_come);
+  Task<> spinning = spin_until(has_come, turns);
+  run_until([&] { return spinning.done(); });
+  CHECK(turns <= 2);
+}
+
+TEST_CASE("timers fire by deadline and then by start, unless they were stopped") {
+  std::string order;
+  Timer late([&] { order += 'l'; });
+  Timer stopped([&] { order += 's'; });
+  Timer first([&] { order += 'f', stopped.stop(); });
+  Timer again([&] { order += 'a'; });
+  late.start(after(2ms));
+  for (Timer* timer : {&again, &first, &stopped, &again}) timer->start(after(0ms));
+  run_until([&] { return !late.running(); });
+  CHECK(order == "fal");
+}
+
 Task<> take_turn(KeyedMutex& turns, std::string& order, char name, Event& go, Duration patience) {
   auto turn = co_await turns.take("device", patience);
   order += turn ? name : '-';
