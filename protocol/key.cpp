@@ -19,7 +19,9 @@ constexpr size_t kKeySize = 4 + 4 + kModulusSize + kModulusSize + 4;
 
 using Context = std::unique_ptr<EVP_PKEY_CTX, decltype(&EVP_PKEY_CTX_free)>;
 
-std::shared_ptr<EVP_PKEY> make_rsa(std::string modulus, uint32_t exponent) {
+std::shared_ptr<EVP_PKEY> make_rsa(std::string_view encoded) {
+  std::string modulus(encoded.substr(8, kModulusSize));
+  auto exponent = load_le<uint32_t>(encoded.substr(kKeySize - 4));
   // OpenSSL takes numbers in the machine's byte order.
   if (std::endian::native == std::endian::big) std::reverse(modulus.begin(), modulus.end());
   std::array parameters = {
@@ -31,6 +33,32 @@ std::shared_ptr<EVP_PKEY> make_rsa(std::string modulus, uint32_t exponent) {
     EVP_PKEY_fromdata(context.get(), &key, EVP_PKEY_PUBLIC_KEY, parameters.data());
   }
   return {key, EVP_PKEY_free};
+}
+
+// One DER value, of under 128 bytes or of 256 to 65,535.
+std::string der_value(char tag, const std::string& body) {
+  auto size = store_le<uint16_t>(body.size());
+  return (body.size() < 128 ? std::string{tag, size[0]}
+                            : std::string{tag, '\x82', size[1], size[0]}) +
+         body;
+}
+
+// DER's numbers are big-endian, signed, and as short as can be.
+std::string der_number(std::string_view little_endian) {
+  little_endian = little_endian.substr(0, little_endian.find_last_not_of('\0') + 1);
+  std::string digits(little_endian.rbegin(), little_endian.rend());
+  return der_value(V_ASN1_INTEGER, octets(digits)[0] < 0x80 ? digits : '\0' + digits);
+}
+
+// What fingerprint_of() gives for a sound key. OpenSSL's encoder takes 0.4 ms for each.
+std::string fingerprint_of_encoded(std::string_view key) {
+  constexpr char kSequence = V_ASN1_SEQUENCE | V_ASN1_CONSTRUCTED;
+  static const std::string rsa_algorithm(
+      "\x30\x0d\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x01\x01\x05\0", 15);
+  std::string numbers =
+      der_number(key.substr(8, kModulusSize)) + der_number(key.substr(kKeySize - 4));
+  std::string bits = der_value(V_ASN1_BIT_STRING, '\0' + der_value(kSequence, numbers));
+  return to_hex(sha256(der_value(kSequence, rsa_algorithm + bits)));
 }
 
 // n0inv is -1 / modulus in 32 bits, which catches a key that was damaged at its start.
@@ -48,6 +76,7 @@ std::string PublicKey::user() const {
 }
 
 bool PublicKey::signed_token(std::string_view token, std::string_view signature) const {
+  if (!rsa) rsa = make_rsa(bytes);
   Context context(EVP_PKEY_CTX_new(rsa.get(), nullptr), EVP_PKEY_CTX_free);
   bool valid = context && EVP_PKEY_verify_init(context.get()) == 1 &&
                EVP_PKEY_CTX_set_rsa_padding(context.get(), RSA_PKCS1_PADDING) == 1 &&
@@ -139,9 +168,7 @@ Result<PublicKey> parse_public_key(std::string_view line) {
   if (comment.size() >= encoded.size())
     return error("two keys on one line, or a very long comment");
   if (!is_sound(*key)) return error("a damaged adb public key");
-  auto rsa = make_rsa(key->substr(8, kModulusSize), load_le<uint32_t>(key->substr(kKeySize - 4)));
-  if (!rsa) return error("OpenSSL does not take this key");
-  return PublicKey{rsa, fingerprint_of(rsa.get()), std::string(comment)};
+  return PublicKey{*key, fingerprint_of_encoded(*key), std::string(comment)};
 }
 
 Result<std::vector<PublicKey>> parse_keys_file(std::string_view bytes) {

@@ -16,9 +16,11 @@ constexpr size_t kMaxKeys = 1024;
 
 // One line of a keys file.
 struct PublicKey {
-  std::shared_ptr<EVP_PKEY> rsa;
+  std::string bytes;  // as adb encodes it
   std::string fingerprint;
   std::string comment;
+  // Made at the first signature, so that reading a thousand keys holds nobody up.
+  mutable std::shared_ptr<EVP_PKEY> rsa{};
 
   // The comment, or the start of the fingerprint where there is none.
   std::string user() const;

@@ -2,6 +2,7 @@
 #include <doctest/doctest.h>
 
 #include "proxy/net/address.h"
+#include "tests/unit/noise.h"
 #include "tests/unit/properties.h"
 
 namespace adbproxy {
@@ -84,6 +85,19 @@ TEST_CASE("a keys file reads the same however it was saved") {
   CHECK(failure(key + " a@b" + key + " c@d").starts_with("1: two keys on one line"));
   CHECK(failure("-----BEGIN PRIVATE KEY-----").starts_with("1: this is a PEM key"));
   CHECK(failure(std::string(699, 'A') + '=') == "1: a damaged adb public key");
+}
+
+TEST_CASE("a key's fingerprint is the one that OpenSSL gives it") {
+  for (int seed = 0; seed < 100; seed++) {
+    std::string modulus =
+        std::string(4, '\xff') + noise(251, seed) + static_cast<char>(1 + 2 * seed);
+    auto key = parse_public_key(to_base64(store_le<uint32_t>(64) + store_le<uint32_t>(1) + modulus +
+                                          std::string(256, 0) +
+                                          store_le<uint32_t>(seed % 2 == 0 ? 3 : 65537)));
+    REQUIRE(key);
+    CHECK_FALSE(key->signed_token(std::string(kAuthTokenSize, 'x'), modulus));
+    CHECK(key->fingerprint == fingerprint_of(key->rsa.get()));
+  }
 }
 
 TEST_CASE("text stays text") {
