@@ -6,8 +6,11 @@
 namespace adbproxy {
 namespace {
 
-constexpr Duration kHandshakeTime = 10s;
-constexpr Duration kSlowHandshake = 1s;
+// Jobs that start together share a link, on which their handshakes can queue for many seconds. But
+// a client's first bytes come right behind its connection.
+constexpr Duration kHandshakeTime = 30s;
+constexpr Duration kSlowHandshake = 6s;
+constexpr Duration kSlowHello = 1s;
 constexpr uint64_t kHandshakeSliceNs = 1'000'000;
 
 // One IPv6 host has a whole /64.
@@ -24,25 +27,31 @@ Result<Address> TlsPort::listen(const Address& address) {
   return listeners_.emplace_back(std::move(*listener))->address();
 }
 
-// At a limit a slow handshake makes room, so that silent peers cannot keep others out.
+// At a limit a slow handshake makes room, so that silent peers cannot keep others out. Without one,
+// the newcomer is told why, and our own clients then try again.
 void TlsPort::accept(Socket socket, const Ip& peer) {
   handshakes_.remove_if([](const Handshake& handshake) { return handshake.task.done(); });
+  BufferedSocket connection(std::move(socket));
   Ip network = network_of(peer);
-  bool has_share = static_cast<size_t>(std::ranges::count(
-                       handshakes_, network, &Handshake::network)) < max_handshakes_ / 4;
+  size_t its_own = std::ranges::count(handshakes_, network, &Handshake::network);
+  bool has_share = its_own < max_handshakes_ / 2;
   if (!has_share || handshakes_.size() >= max_handshakes_) {
-    auto oldest = has_share ? handshakes_.begin()
-                            : std::ranges::find(handshakes_, network, &Handshake::network);
+    auto slow = std::ranges::find_if(handshakes_, [&](const Handshake& other) {
+      return passed(other.is_slow) && (has_share || other.network == network);
+    });
     Error reason = gate_.refuse(Refusal::limit, peer.text(), error("{}", kTooManyHandshakes));
-    if (!passed(oldest->is_slow)) return void(socket.send(fail_reply(reason)));
-    handshakes_.erase(oldest);
+    if (slow == handshakes_.end()) {
+      connection.read_now();  // to close on an unread hello would be a reset
+      return void(connection.socket.send(fail_reply(reason)));
+    }
+    handshakes_.erase(slow);
   }
-  handshakes_.push_back(
-      {network, after(kSlowHandshake), greet(BufferedSocket(std::move(socket)), peer)});
+  Handshake& handshake = handshakes_.emplace_back(Handshake{network, after(kSlowHello)});
+  handshake.task = greet(std::move(connection), peer, handshake.is_slow);
 }
 
-Task<> TlsPort::greet(BufferedSocket peer, Ip from) {
-  Status proved = co_await shake_hands(peer);
+Task<> TlsPort::greet(BufferedSocket peer, Ip from, Deadline& is_slow) {
+  Status proved = co_await shake_hands(peer, is_slow);
   if (!proved) {
     if (proved.error().kind == Error::Kind::closed) co_return;
     Error reason = gate_.refuse(Refusal::login, from.text(), proved.error());
@@ -60,13 +69,13 @@ Task<> TlsPort::greet(BufferedSocket peer, Ip from) {
   co_await peer.finish(fail_reply(error("{}", kUnlistedKey)), 1s);
 }
 
-// Handshakes take turns, and after each millisecond of
-// their work the loop serves the streams.
-Task<Status> TlsPort::shake_hands(BufferedSocket& peer) {
+// Handshakes take turns, and after each millisecond of their work the loop serves the streams.
+Task<Status> TlsPort::shake_hands(BufferedSocket& peer, Deadline& is_slow) {
   Deadline deadline = after(kHandshakeTime);
   while (!peer.ended && (peer.socket.tls() == nullptr || !peer.socket.tls()->is_established())) {
     bool ready = co_await peer.socket.wait(kReadable, deadline);
     if (!ready) co_return error("no TLS handshake in {} s", kHandshakeTime / 1s);
+    if (peer.socket.tls() == nullptr) is_slow = after(kSlowHandshake);
     auto turn = co_await turns_.take(std::string());
     if (spent_ns_ >= kHandshakeSliceNs) {
       co_await sleep_for(1ms);

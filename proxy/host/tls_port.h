@@ -26,12 +26,12 @@ class TlsPort {
  private:
   struct Handshake {
     Ip network;
-    Deadline is_slow;
-    Task<> task;
+    Deadline is_slow;  // from then on it may have to make room
+    Task<> task{};
   };
   void accept(Socket socket, const Ip& peer);
-  Task<> greet(BufferedSocket peer, Ip from);
-  Task<Status> shake_hands(BufferedSocket& peer);
+  Task<> greet(BufferedSocket peer, Ip from, Deadline& is_slow);
+  Task<Status> shake_hands(BufferedSocket& peer, Deadline& is_slow);
 
   Gate& gate_;
   Keyring& keyring_;

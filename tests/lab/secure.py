@@ -5,7 +5,7 @@ from packets import Key
 from wire import Client
 
 
-def start_tls_lab(lab, users, *flags, host=None, listen="0.0.0.0:5039"):
+def start_tls_lab(lab, users, *flags, host=None, listen="0.0.0.0:5039", **options):
     """Gives the proxy, with its keys file, its users' keys and the fingerprint that it logs."""
     host = host or lab.host
     keys = {user: Key(user) for user in users}
@@ -13,7 +13,7 @@ def start_tls_lab(lab, users, *flags, host=None, listen="0.0.0.0:5039"):
     if "-l" not in flags:
         flags = ("-l", "127.0.0.1:5038", *flags)
     proxy = lab.start_proxy("--listen-tls", listen, "--keys", host.home / "keys", "--identity",
-                            host.home / "identity", *flags, host=host)
+                            host.home / "identity", *flags, host=host, **options)
     proxy.keys_file, proxy.keys = host.home / "keys", keys
     proxy.fingerprint = proxy.wait_for_log(r"--lab \S+:5039#([0-9a-f]{64})\n")[1]
     proxy.pinned = f"{host.ip}#{proxy.fingerprint}"

@@ -4,6 +4,7 @@ import contextlib
 import re
 import signal
 import ssl
+import time
 
 import pytest
 
@@ -16,6 +17,7 @@ from testlab import Adb, wait_for
 from wire import Client, Echo, Refused, check_echo, frame, read, read_all, read_text
 
 TOKEN = "a" * 32
+FEW_FILES = ("prlimit", "--nofile=4096")  # which allows an address 64 handshakes
 
 
 def test_set_up_is_one_line_each_way(lab, site):
@@ -137,7 +139,7 @@ def test_a_removed_key_ends_links_streams_leases_and_sessions(lab, site):
 
 
 def test_a_flood_of_handshakes_fills_no_quota(lab, site):
-    far = start_tls_lab(lab, [site.alice], "--max-connections", 20)
+    far = start_tls_lab(lab, [site.alice], "--max-connections", 20, wrapper=FEW_FILES)
     alice = TlsClient(site.alice, lab.host.ip, far.keys[site.alice])
     stream, before = alice.service("exec:cat"), far.descriptors()
     flood = [site.bob.connect(lab.host.ip, 5039) for _ in range(500)]
@@ -153,7 +155,7 @@ def test_a_flood_of_handshakes_fills_no_quota(lab, site):
 
 
 def test_a_burst_beyond_the_handshake_limit_gets_through(lab, site):
-    far = start_tls_lab(lab, [site.alice])
+    far = start_tls_lab(lab, [site.alice], wrapper=FEW_FILES)
     lab.start_client_proxy(site.alice, to=far.pinned)
     client, echo = Client(site.alice, "127.0.0.1", 5037), Echo(site.device.host)
 
@@ -166,8 +168,29 @@ def test_a_burst_beyond_the_handshake_limit_gets_through(lab, site):
             far.signal(signal.SIGCONT)
             for sock in picked:
                 assert read(sock, 8) == b"OKAYecho", read_all(sock)
-    # At the limit, a handshake that has taken a second is dropped to make room.
+    # At the limit, a handshake that is silent for a second is dropped to make room.
     unless_late(1, burst)
+
+
+def test_handshakes_on_a_slow_link_keep_their_places(lab, site):
+    far = start_tls_lab(lab, [site.alice], wrapper=FEW_FILES)
+    context = TlsClient(site.alice, lab.host.ip, far.keys[site.alice]).context
+
+    def begin():
+        sock, received, sent = site.alice.connect(lab.host.ip, 5039), ssl.MemoryBIO(), ssl.MemoryBIO()
+        with pytest.raises(ssl.SSLWantReadError):
+            context.wrap_bio(received, sent).do_handshake()
+        sock.sendall(sent.read())
+        return sock
+
+    def crowd():
+        with contextlib.ExitStack() as stack:
+            slow = [stack.enter_context(begin()) for _ in range(64)]
+            assert all(read(sock, 1) == b"\x16" for sock in slow)
+            time.sleep(1.5)  # longer than a silent peer is given
+            with begin() as newcomer:
+                assert newcomer.makefile("rb").read().endswith(b"too many handshakes")
+    unless_late(6, crowd)
 
 
 def test_the_wire_shows_nothing_and_a_cut_is_never_a_clean_end(lab, site):
