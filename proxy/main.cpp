@@ -6,6 +6,7 @@
 #include "protocol/version.h"
 #include "proxy/cli/job.h"
 #include "proxy/cli/run.h"
+#include "proxy/loop/guard.h"
 
 namespace adbproxy {
 namespace {
@@ -121,4 +122,7 @@ int run(const std::vector<std::string_view>& arguments) {
 }  // namespace
 }  // namespace adbproxy
 
-int main(int argc, char** argv) { return adbproxy::run({argv + 1, argv + argc}); }
+int main(int argc, char** argv) {
+  if (argc > 2 && argv[0] == adbproxy::kGuardName) return adbproxy::guard_program(argv);
+  return adbproxy::run({argv + 1, argv + argc});
+}

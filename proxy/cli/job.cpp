@@ -8,9 +8,9 @@
 #include <atomic>
 #include <csignal>
 #include <cstring>
-#include <filesystem>
 
 #include "protocol/escape.h"
+#include "proxy/loop/guard.h"
 #include "proxy/loop/system.h"
 
 namespace adbproxy {
@@ -32,21 +32,6 @@ void pass_signal(int number, siginfo_t* info, void* /*context*/) {
     kill(running_job, number);
   if (number != SIGUSR1 && number != SIGUSR2) last_cancel_ms = uv_hrtime() / 1'000'000;
   errno = saved;
-}
-
-// All living processes, by their parents.
-std::multimap<pid_t, pid_t> process_tree() {
-  std::multimap<pid_t, pid_t> children;
-  std::error_code failure;
-  for (std::filesystem::directory_iterator entry("/proc", failure), end; entry != end;
-       entry.increment(failure)) {
-    auto pid = parse_number<pid_t>(entry->path().filename().string());
-    auto stat = pid ? read_file(entry->path() / "stat") : error("no process");
-    auto fields = split(stat ? std::string_view(*stat).substr(stat->rfind(')') + 1) : "", ' ');
-    if (fields.size() > 1 && fields[0] != "Z")
-      children.emplace(parse_number<pid_t>(fields[1]).value_or(0), *pid);
-  }
-  return children;
 }
 
 }  // namespace
@@ -135,6 +120,10 @@ std::vector<pid_t> Job::processes() const {
     while (auto child = tree.extract(found[i])) found.push_back(child.mapped());
   }
   return found;
+}
+
+bool Job::is_cancelled() {
+  return last_cancel_ms != 0 && now_ms() < last_cancel_ms + kEndTime.count();
 }
 
 Task<> Job::wait_for_clean_up() const {

@@ -21,6 +21,8 @@ class Job {
 
   // Gives its exit status, or the negative of the signal that ended it.
   Task<int> wait();
+  // Whether a signal has just asked us to end.
+  static bool is_cancelled();
   // After a cancel, a wrapper script dies before its children have cleaned up. This waits for them,
   // until ten seconds after the signal, or until a further one.
   Task<> wait_for_clean_up() const;

@@ -18,7 +18,7 @@ Limits derive_limits(const Options& options) {
 
   // Each of these can take two descriptors. The spare ones are for listeners and our own requests.
   Limits limits{0, files / 16, std::min<size_t>(files / 64, 64),
-                std::clamp<size_t>(files / 64, 4, 256)};
+                std::clamp<size_t>(files / 32, 4, 1024)};
   size_t spare = files / 32 + 40;
   if (!options.leases.file.empty()) limits.jobs = std::min<size_t>(files / 4, 8192);
   size_t room = (files - spare - limits.jobs) / 2 - limits.rules - limits.pipes;
@@ -60,7 +60,8 @@ Proxy::Proxy(const Options& options)
       limits_(derive_limits(options)),
       gate_(options.allow, limits_.connections, limits_.jobs, options.trace),
       cache_(options.cache),
-      relays_(limits_.pipes),
+      relays_(limits_.pipes,
+              options.action == Options::Action::run ? Relays::For::job : Relays::For::anyone),
       fleet_(options.upstreams, options.has_leases(), options.consoles),
       leases_(make_leases(options, fleet_, gate_, properties_)),
       registry_(gate_, fleet_, limits_.rules, options.hook),
@@ -134,6 +135,7 @@ Status Proxy::open_device_ports() {
   }
   auto tls = options_.tls ? TlsContext::for_device_ports() : TlsContext::Pointer();
   if (!tls) return tls.error();
+  if (!options_.port_map.empty()) remove_drafts(options_.port_map);
   ports_.emplace(core_, ip, *options_.device_ports, options_.port_map,
                  Access{keyring_ ? &*keyring_ : nullptr, *tls, options_.origins});
   return ports_->load();
@@ -158,8 +160,8 @@ Status Proxy::open_tls_port() {
 }
 
 // A holder hears that its lease has ended before its connection does.
-void Proxy::drop_strangers() {
-  if (leases_) leases_->end_all(keyring_->strangers());
+Task<> Proxy::drop_strangers() {
+  if (leases_) co_await leases_->end_all(keyring_->strangers());
   fleet_.evict(keyring_->strangers());
 }
 
@@ -188,7 +190,7 @@ Task<> Proxy::keep_house() {
     co_await sleep_for(1s);
     log::flush();
     if (server_.consoles.token_file) server_.consoles.token_file->refresh();
-    if (keyring_ && keyring_->has_settled()) drop_strangers();
+    if (keyring_ && keyring_->has_settled()) dropping_strangers_ = drop_strangers();
     if (seconds < 10) continue;
     reset_vanished_peers();
     malloc_trim(0);  // what a burst of connections took goes back to the system
@@ -200,7 +202,7 @@ void Proxy::reload() {
   for (Upstream& upstream : fleet_.upstreams()) upstream.reload();
   fit_to_servers();
   if (keyring_) keyring_->file.reload();
-  if (keyring_) drop_strangers();
+  if (keyring_) dropping_strangers_ = drop_strangers();
   if (ports_) ports_->reload();
   if (server_.consoles.token_file) server_.consoles.token_file->reload();
 }

@@ -35,6 +35,7 @@ class Proxy final : Fleet::Observer {
 
   Fleet& fleet() { return fleet_; }
   const Gate& gate() const { return gate_; }
+  Relays& relays() { return relays_; }
   PropertyReader& properties() { return properties_; }
   // For a command or a lab that has any.
   Leases& leases() { return *leases_; }
@@ -42,7 +43,7 @@ class Proxy final : Fleet::Observer {
  private:
   Status open_device_ports();
   Status open_tls_port();
-  void drop_strangers();
+  Task<> drop_strangers();
   void connected(Upstream& upstream) override;
   void fit_to_servers();
   Task<> keep_house();
@@ -67,6 +68,7 @@ class Proxy final : Fleet::Observer {
   std::optional<ConsolePorts> console_ports_;
   std::optional<TlsPort> tls_port_;
   bool warned_of_files_ = false;
+  Task<> dropping_strangers_;
   Task<> housekeeping_;
 };
 

@@ -31,7 +31,11 @@ void say(std::string_view text) {
 class Run {
  public:
   Run(Proxy& proxy, const Options& options)
-      : fleet_(proxy.fleet()), leases_(proxy.leases()), gate_(proxy.gate()), options_(options) {}
+      : fleet_(proxy.fleet()),
+        leases_(proxy.leases()),
+        gate_(proxy.gate()),
+        relays_(proxy.relays()),
+        options_(options) {}
 
   Task<int> perform(Address address) {
     log::mute_warnings();  // the news of the queue says all that there is to say of the labs
@@ -180,12 +184,24 @@ class Run {
         say("nothing connected to this job's adb port, so the command did not use its device. "
             "Appium, Maestro and Marathon ignore the port's variables, and may have used another: "
             "their recipes are in `man adbproxy-ci`");
-      co_return running.result();
+      co_return co_await deliver(running.result());
     }
     say("the lease has ended, and so does the command: " + news_->text);
     int signal = options_.command.empty() ? SIGHUP : SIGTERM;  // a shell ignores the second
     co_await job.end(signal);
     co_return kTryAgain;
+  }
+
+  // `adb exec-in` exits once it has written, and the lease's end would cut what is on its way.
+  Task<int> deliver(int status) {
+    Task<bool> delivery = relays_.deliver();
+    for (Duration waited{}; !delivery.done() && !Job::is_cancelled(); waited += 100ms) {
+      if (waited == 2s) inform("waiting for the device to take what the command sent");
+      co_await FirstOf(after(100ms), delivery);
+    }
+    if (delivery.done() && delivery.result()) co_return status;
+    say("what the command sent last may not have reached the device");
+    co_return status == 0 ? kTryAgain : status;
   }
 
   // Returns when the lease has ended. After Ctrl-Z or a laptop's sleep our connections are dead,
@@ -229,6 +245,7 @@ class Run {
   Fleet& fleet_;
   Leases& leases_;
   const Gate& gate_;
+  Relays& relays_;
   const Options& options_;
   uint64_t start_ = now_ms();
   std::optional<LeaseStatus> news_;

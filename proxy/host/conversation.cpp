@@ -6,6 +6,7 @@
 #include "proxy/host/uploads.h"
 #include "proxy/lease/survey.h"
 #include "proxy/loop/log.h"
+#include "proxy/relay/shell.h"
 
 namespace adbproxy {
 namespace {
@@ -238,6 +239,9 @@ class Server::Conversation {
       auto dialled = co_await router_.await_dial(request);
       if (!written || !dialled) co_return Then::done;
     }
+    // Beside a stock server and without leases, the stream stays opaque, and can be spliced.
+    if (!upload && (core_.fleet.keeps_list() || core_.fleet.first().was_proxy()))
+      layer = make_shell_layer(text, router_.upstream().unread);
     admission_.open(who_, router_.serial_of(request), text);
     if (Trace* trace = early ? nullptr : admission_.trace()) trace->expect_reply(!for_device);
     if (early) admission_.count(kFromClient, early->size(), *early);

@@ -160,11 +160,12 @@ Task<> Leases::serve(Client holder, BufferedSocket socket) {
   disconnect(connection, channel.peer().ended ? Parting::closed : Parting::fell_silent);
 }
 
-void Leases::end_all(const Eviction& eviction) {
+Task<> Leases::end_all(const Eviction& eviction) {
   for (auto next = leases_.begin(); next != leases_.end();) {
     Lease& lease = next++->second;
     if (eviction.hits(lease.holder, {})) end(lease, std::string(eviction.why));
   }
+  return confirm_save();
 }
 
 Result<std::shared_ptr<void>> Leases::admit(const Lease& lease) {

@@ -23,7 +23,8 @@ class Leases final : public LeaseMachine, Fleet::Observer {
 
   // The lab's end of a lease connection, for as long as it lasts.
   Task<> serve(Client holder, BufferedSocket socket);
-  void end_all(const Eviction& eviction);
+  // It is done when their holders have been told, which waits for the file.
+  Task<> end_all(const Eviction& eviction);
   // Waits until a lab behind us has confirmed the ends.
   Task<> flush(const Upstream& lab, Deadline deadline) { return labs_.at(&lab).flush(deadline); }
 

@@ -35,6 +35,7 @@ Status LeaseStore::lock() {
 
 Result<std::vector<Form>> LeaseStore::load() {
   if (auto locked = path_.empty() ? Status{} : lock(); !locked) return locked.error();
+  if (!path_.empty()) remove_drafts(path_);
   if (path_.empty() || is_missing(path_)) return std::vector<Form>();
   auto text = read_file(path_);
   auto file = text ? LeaseFile::parse(*text) : text.error();

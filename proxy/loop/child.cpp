@@ -6,6 +6,7 @@
 #include <csignal>
 
 #include "protocol/escape.h"
+#include "proxy/loop/guard.h"
 #include "proxy/loop/system.h"
 
 namespace adbproxy {
@@ -29,18 +30,19 @@ struct Output {
   std::string text;
 };
 
-// A program in a process group of its own, which ends with this unless the program has exited.
+// A program under its guard, which ends it with this unless it has exited.
 struct Process {
-  ~Process() { kill_group(); }
+  ~Process() { stop(); }
 
   Status start(std::vector<std::string> arguments, std::vector<std::string> environment) {
     if (!out.ours || !err.ours) return system_error(EMFILE);
+    arguments.insert(arguments.begin(), {std::string(kGuardName), std::to_string(getpid())});
     auto argv = c_strings(arguments);
     auto envp = c_strings(environment);
     std::array<uv_stdio_container_t, 3> stdio{
         {{}, {UV_INHERIT_FD, {.fd = out.theirs.get()}}, {UV_INHERIT_FD, {.fd = err.theirs.get()}}}};
     uv_process_options_t options{on_exit,
-                                 argv[0],
+                                 "/proc/self/exe",
                                  argv.data(),
                                  envp.data(),
                                  nullptr,
@@ -64,8 +66,8 @@ struct Process {
     }
   }
 
-  void kill_group() const {
-    if (running) kill(-handle->pid, SIGKILL);
+  void stop() const {
+    if (running) kill(handle->pid, SIGTERM);
   }
 
   static void on_exit(uv_process_t* ended, int64_t status, int signal) {
@@ -111,7 +113,7 @@ Task<Result<std::string>> run_program(std::string role, std::vector<std::string>
   }
   co_await process.wait(after(time));
   if (process.running) {
-    process.kill_group();
+    process.stop();
     co_await process.wait(after(1s));
     co_return error("the {} did not finish in {} s", role, time / 1s);
   }

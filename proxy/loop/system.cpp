@@ -12,6 +12,7 @@ namespace adbproxy {
 namespace {
 
 constexpr size_t kMaxFileSize = 4 << 20;
+constexpr std::string_view kDraftMark = "draft-";
 
 Status write_and_sync(int fd, std::string_view content) {
   while (!content.empty()) {
@@ -20,6 +21,19 @@ Status write_and_sync(int fd, std::string_view content) {
     content.remove_prefix(written);
   }
   return fsync(fd) == 0 ? Status{} : system_error(errno);
+}
+
+// Replacing what a symbolic link leads to keeps the link.
+std::filesystem::path target_of(const std::string& path, std::error_code& failure) {
+  return std::filesystem::weakly_canonical(std::filesystem::absolute(path, failure), failure);
+}
+
+// Up to 0.2.0 a draft had only six random letters and digits after the file's name. So has
+// `leases.backup`, and only a mix of cases that nobody would type tells them apart.
+bool is_draft(std::string_view suffix) {
+  if (consume(suffix, kDraftMark)) return suffix.size() == 6;
+  return suffix.size() == 6 && std::ranges::all_of(suffix, isalnum) &&
+         std::ranges::any_of(suffix, islower) && std::ranges::any_of(suffix.substr(1), isupper);
 }
 
 }  // namespace
@@ -80,10 +94,9 @@ bool is_missing(const std::string& path) {
 
 Status replace_file(const std::string& path, std::string_view content, bool is_private) {
   std::error_code failure;
-  auto target = std::filesystem::weakly_canonical(std::filesystem::absolute(path, failure),
-                                                  failure);  // keeps a symbolic link
+  auto target = target_of(path, failure);
   if (failure) return Error{failure.message()};
-  std::string temporary = target.string() + ".XXXXXX";
+  std::string temporary = fmt::format("{}.{}XXXXXX", target.string(), kDraftMark);
   Fd file(mkostemp(temporary.data(), O_CLOEXEC));
   if (!file) {
     return error("it is replaced by a new file, and the folder {} does not allow one: {}",
@@ -102,6 +115,16 @@ Status replace_file(const std::string& path, std::string_view content, bool is_p
   Fd folder(open((target.parent_path() / ".").c_str(), O_RDONLY | O_CLOEXEC));
   fsync(folder.get());
   return written;
+}
+
+void remove_drafts(const std::string& path) {
+  std::error_code failure;
+  auto target = target_of(path, failure);
+  for (std::filesystem::directory_iterator entry(target.parent_path(), failure), end; entry != end;
+       entry.increment(failure)) {
+    std::string_view name = entry->path().native();
+    if (consume(name, target.string() + '.') && is_draft(name)) unlink(entry->path().c_str());
+  }
 }
 
 }  // namespace adbproxy

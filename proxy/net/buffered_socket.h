@@ -8,6 +8,7 @@ namespace adbproxy {
 
 // How long a client has to finish a request that it started, or to take a reply.
 constexpr Duration kRequestTime = 10s;
+constexpr Duration kFinishTime = 30s;  // to take our last words
 
 // Reads and writes whole messages, each under a deadline.
 struct BufferedSocket {
@@ -27,7 +28,7 @@ struct BufferedSocket {
   Task<Status> write(std::string_view bytes, Deadline deadline);
 
   // Sends `last_words` and closes, in a way that lets them arrive.
-  Task<> finish(std::string last_words, Duration patience = 30s);
+  Task<> finish(std::string last_words, Duration patience = kFinishTime);
 
   Socket socket;
   std::string unread;  // received but not yet used; whoever takes the socket takes these too

@@ -16,9 +16,9 @@ void reset_if_vanished(int fd) {
   if (getsockopt(fd, IPPROTO_TCP, TCP_INFO, &info, &size) != 0) return;
   bool retrying = info.tcpi_retransmits >= 4 || info.tcpi_probes >= 4;
   if (info.tcpi_state == TCP_CLOSE || info.tcpi_state == TCP_SYN_SENT || !retrying ||
-      Duration(info.tcpi_last_ack_recv) < 1min)
+      Duration(info.tcpi_last_ack_recv) < 2min)
     return;
-  log::warn("dropping a connection whose peer has not answered for a minute");
+  log::warn("dropping a connection whose peer has not answered for two minutes");
   sockaddr nowhere{AF_UNSPEC, {}};  // connecting to it resets the connection, and tells its watcher
   std::ignore = connect(fd, &nowhere, sizeof nowhere);
 }
@@ -83,9 +83,14 @@ Io Socket::send_corked(std::string_view bytes) const {
 void Socket::send_eof() const { tls_ ? tls_->send_eof() : void(shutdown(fd(), SHUT_WR)); }
 
 void Socket::abort() {
-  linger at_once{1, 0};
-  setsockopt(fd(), SOL_SOCKET, SO_LINGER, &at_once, sizeof at_once);
+  constexpr bool kResets = true;
+  reset_at_close(kResets);
   *this = {};
+}
+
+void Socket::reset_at_close(bool resets) const {
+  linger at_once{resets ? 1 : 0, 0};
+  setsockopt(fd(), SOL_SOCKET, SO_LINGER, &at_once, sizeof at_once);
 }
 
 void Socket::acknowledge_now() const { set_option(fd(), IPPROTO_TCP, TCP_QUICKACK, 1); }
@@ -98,6 +103,22 @@ bool Socket::has_unsent_bytes() const {
 bool Socket::hung_up() const {
   pollfd state{fd(), POLLRDHUP, 0};
   return poll(&state, 1, 0) == 1;
+}
+
+bool Socket::peer_is_open() const {
+  Address peer;
+  if (hung_up() || getpeername(fd(), &peer.raw.any, &peer.size) != 0) return false;
+  if (!peer.is_tcp()) return true;
+  // A row has "ADDRESS:PORT ADDRESS:PORT STATE" in hex, and 01 is established.
+  std::string its_port = fmt::format(":{:04X} ", peer.port());
+  std::string to_ours = fmt::format(":{:04X} 01 ", local_address().port());
+  for (const char* path : {"/proc/net/tcp", "/proc/net/tcp6"}) {
+    auto table = read_file(path);
+    for (std::string_view row : split(table ? std::string_view(*table) : "", '\n')) {
+      if (contains(row, its_port) && contains(row, to_ours)) return true;
+    }
+  }
+  return false;
 }
 
 Io Socket::peek() const {
@@ -126,11 +147,16 @@ void tune_tcp(int fd, const Address& address) {
     if (paces) setsockopt(fd, IPPROTO_TCP, TCP_CONGESTION, kUnpaced.data(), kUnpaced.size());
     return;
   }
-  // A vanished peer is found after a minute.
+  // A blackout can begin just before the first probe, so the probes themselves span a minute. A
+  // vanished peer is then found after 75 s.
   set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
-  set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, 30);
-  set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, 10);
-  set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, 3);
+  set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, 10);
+  set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, 5);
+  set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, 13);
+  // With pauses of 6 s at most, a busy stream is back soon after a blackout, and the kernel's 15
+  // retries end after 72 s. Linux before 6.15 leaves that to reset_vanished_peers().
+  constexpr int kMostRetryPause = 44;  // TCP_RTO_MAX_MS
+  set_option(fd, IPPROTO_TCP, kMostRetryPause, 6000);
 }
 
 void reset_vanished_peers() { poller::for_each(reset_if_vanished); }

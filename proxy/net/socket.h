@@ -47,11 +47,16 @@ class Socket {
   void send_eof() const;
   // Closes with a reset, so that the stream does not look complete.
   void abort();
+  // Makes any close do so, also the kernel's when we die.
+  void reset_at_close(bool resets) const;
   // For a peer that holds its next small write back until we acknowledge the last.
   void acknowledge_now() const;
   bool has_unsent_bytes() const;
   // Whether the other side has closed or half-closed, whatever still waits to be read.
   bool hung_up() const;
+  // Whether the other side is on this host and has not closed. Unlike hung_up(), this sees a close
+  // that still waits behind unsent bytes. It reads all of the host's TCP table.
+  bool peer_is_open() const;
   // What a read of one byte would give.
   Io peek() const;
 
@@ -88,8 +93,9 @@ void set_option(int fd, int level, int name, int value);
 // For a socket that will dial or listen on `address`. Accepted sockets inherit the options.
 void tune_tcp(int fd, const Address& address);
 
-// Keepalive finds only peers that vanish while idle; the kernel retries unacknowledged bytes for a
-// quarter of an hour. This resets each connection on which that has gone on for a minute.
+// Keepalive finds only peers that vanish while idle; an older kernel retries unacknowledged bytes
+// for a quarter of an hour. This resets each connection on which that has gone on for two minutes,
+// as the pauses double, and the first retry after a minute's blackout can be that late.
 // TCP_USER_TIMEOUT would also end streams whose reader has merely paused.
 void reset_vanished_peers();
 

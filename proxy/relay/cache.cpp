@@ -106,7 +106,6 @@ class Cache::Receiving final : public Layer {
   bool has_work() const override { return decoder_.is_busy() || is_cut(); }
   bool is_done() const override { return has_ended_ && decoder_.is_done(); }
   uint64_t saved() const override { return decoder_.saved(); }
-  bool sink_notices_failure() const override { return false; }
 
   void answer_on(BufferedSocket peer, Admission admission) {
     admission_.emplace(std::move(admission));

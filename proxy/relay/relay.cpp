@@ -13,6 +13,13 @@ std::array<char, (128 << 10) + Tls::kSlack> buffer;
 constexpr size_t kLarge = 16 << 10;
 constexpr size_t kSmall = 4 << 10;
 
+// How long a side may take none of the last bytes of the other, which has gone. A person may be
+// reading a device's output in a pager. A job's upload shows its progress only in megabytes, behind
+// the buffers on its way, and has to outlast a blackout.
+constexpr Duration kClientPatience = 10min;
+constexpr Duration kDevicePatience = 10s;
+constexpr Duration kDeliveryPatience = 2min;
+
 // One direction. Bytes that the sink did not take wait in `pipe` or `copied`, and the source is not
 // read while they do.
 struct Flow {
@@ -34,8 +41,9 @@ struct Flow {
   }
 };
 
-Task<> linger(BufferedSocket peer, [[maybe_unused]] Admission admission, std::string last_words) {
-  co_await peer.finish(std::move(last_words));
+Task<> linger(BufferedSocket peer, [[maybe_unused]] Admission admission, std::string last_words,
+              Duration patience) {
+  co_await peer.finish(std::move(last_words), patience);
 }
 
 }  // namespace
@@ -47,26 +55,53 @@ class Relays::Relay final : Watcher {
       : owner_(owner),
         sockets_{std::move(client), std::move(server)},
         admission_(std::move(admission)) {}
+  ~Relay() {
+    if (auto words = last_words("adbproxy has stopped")) sink(kToClient).send(*words);
+  }
 
   void start(std::list<Relay>::iterator self, std::string_view from_client,
              std::string_view to_client, std::unique_ptr<Layer> layer) {
     self_ = self;
     if (admission_.is_evicted()) return cut_off("it was evicted while it waited");
     layer_ = std::move(layer);
+    // A client that can be told of a cut is one that waits for its result.
+    needs_delivery_ = owner_.clients_ == For::job && !has_layer(kToClient);
     if (layer_) layer_->wake = [this] { watch(); };
     if (!from_client.empty()) pass(kFromClient, from_client);
-    if (!to_client.empty()) pass_reply(to_client);
+    if (!to_client.empty())
+      has_layer(kToClient) ? pass(kToClient, to_client) : pass_reply(to_client);
+    if (layer_) work_layer(layer_->direction());
     settle();
   }
 
   // Neither side takes the stream for a complete one. It destroys the relay.
   void cut_off(std::string_view why) {
     admission_.end(why);
+    if (auto words = last_words(why)) {
+      BufferedSocket client(std::move(sink(kToClient)));
+      owner_.closing_.add(
+          linger(std::move(client), std::move(admission_), *words, kClientPatience));
+    }
     for (Socket& socket : sockets_) socket.abort();
     owner_.relays_.erase(self_);
   }
 
   const Admission& admission() const { return admission_; }
+
+  // Whether the client has left, and what it sent may still be on its way and moving.
+  bool await_delivery() {
+    if (!needs_delivery_ || flows_[kToClient].state == Flow::State::closed) return false;
+    const Socket& client = source(kFromClient);
+    // A close waits in the client's kernel behind the bytes that we have not taken yet.
+    bool is_busy = now_ms() < last_upload_ms_ + 100 || client.peek().size > 0;
+    if (!is_awaited_ &&
+        (is_busy ? !client.peer_is_open() : last_upload_ms_ != 0 && client.hung_up())) {
+      is_awaited_ = true;
+      owner_.undelivered_++;
+      last_upload_ms_ = now_ms();
+    }
+    return is_awaited_ && now_ms() < last_upload_ms_ + kDeliveryPatience.count();
+  }
 
  private:
   static Direction opposite(Direction d) { return d == kFromClient ? kToClient : kFromClient; }
@@ -74,6 +109,11 @@ class Relays::Relay final : Watcher {
   Socket& sink(Direction d) { return sockets_[opposite(d)]; }
 
   Direction reading(int fd) { return fd == source(kFromClient).fd() ? kFromClient : kToClient; }
+
+  std::optional<std::string> last_words(std::string_view why) {
+    auto words = layer_ ? std::exchange(layer_, nullptr)->last_words(why) : std::nullopt;
+    return words && flows_[kToClient].copied ? *flows_[kToClient].copied + *words : words;
+  }
 
   void failed(int fd) override {
     sink_failed(opposite(reading(fd)), ECONNRESET);
@@ -85,7 +125,7 @@ class Relays::Relay final : Watcher {
     if (give_up_ && (events & kWritable) != 0) give_up_->start(after(patience(opposite(d))));
     if ((events & kWritable) != 0) write_waiting(opposite(d));
     if ((events & kReadable) != 0) read(d);
-    if (layer_) work_layer();
+    if (layer_) work_layer(layer_->direction());
     settle();
   }
 
@@ -107,24 +147,24 @@ class Relays::Relay final : Watcher {
     if (io.size > 0 && flow.state == Flow::State::open) pass(d, {buffer.data(), io.size});
   }
 
-  bool has_layer(Direction d) const { return d == kFromClient && layer_; }
+  bool has_layer(Direction d) const { return layer_ && layer_->direction() == d; }
 
   // One turn for each wake-up, as with reads.
-  void work_layer() {
-    Flow& flow = flows_[kFromClient];
+  void work_layer(Direction d) {
+    Flow& flow = flows_[d];
     if (flow.waiting()) return;
     auto bytes = layer_->has_work() ? layer_->give() : std::string();
     if (Trace* trace = admission_.trace()) trace->saved = layer_->saved();
     if (!bytes) {
       log::warn("an upload of {} failed: {}", admission_.client().text(), bytes.error().text);
       is_cut_ = !layer_->sink_notices_failure();
-      if (!is_cut_) sink(kFromClient).send_eof();
-      return discard(kFromClient);
+      if (!is_cut_) sink(d).send_eof();
+      return discard(d);
     }
-    if (!bytes->empty()) send(kFromClient, *bytes);
+    if (!bytes->empty()) send(d, *bytes);
     if (!layer_ || flow.waiting() || !layer_->is_done()) return;
     layer_.reset();
-    source_ended(kFromClient, 0);
+    source_ended(d, 0);
   }
 
   // False leaves it to recv: there is no pipe, or splice gave nothing and does not say why.
@@ -133,7 +173,7 @@ class Relays::Relay final : Watcher {
     if (!pipe) return false;
     Io io = pipe->fill(source(d), Pipes::kCapacity);
     if (io.size == 0) return false;
-    admission_.count(d, io.size);
+    count(d, io.size);
     flows_[d].pipe = std::move(pipe);
     flows_[d].bulk = io.size >= kSmall;
     write_waiting(d);
@@ -148,8 +188,13 @@ class Relays::Relay final : Watcher {
   }
 
   void pass(Direction d, std::string_view bytes, bool eof_follows = false) {
-    admission_.count(d, bytes.size(), bytes);
+    count(d, bytes.size(), bytes);
     has_layer(d) ? layer_->take(bytes) : send(d, bytes, eof_follows);
+  }
+
+  void count(Direction d, size_t size, std::string_view sample = {}) {
+    admission_.count(d, size, sample);
+    if (d == kFromClient) last_upload_ms_ = now_ms();
   }
 
   void send(Direction d, std::string_view bytes, bool eof_follows = false) {
@@ -170,6 +215,7 @@ class Relays::Relay final : Watcher {
       if (flow.copied->erase(0, io.size).empty()) flow.copied.reset();
     }
     if (io.failed()) sink_failed(d, io.error);
+    if (d == kFromClient && io.size > 0) last_upload_ms_ = now_ms();
   }
 
   // Nothing waits in this flow, or its source would not have been read.
@@ -180,6 +226,9 @@ class Relays::Relay final : Watcher {
     if (is_cut_) return;
     flows_[d].state = Flow::State::closed;
     if (code != 0) discard(opposite(d));
+    if (is_awaited_ && d == kToClient && code == 0 &&
+        flows_[kFromClient].state != Flow::State::discarding)
+      owner_.undelivered_--;
     // If this was the last direction, closing the sink says the same.
     if (flows_[opposite(d)].delivers() || sink(d).tls() != nullptr) sink(d).send_eof();
   }
@@ -198,8 +247,10 @@ class Relays::Relay final : Watcher {
     give_up_->start(after(patience(opposite(d))));
   }
 
-  // A person may be reading a device's last output in a pager.
-  static Duration patience(Direction d) { return d == kToClient ? Duration(10min) : 10s; }
+  Duration patience(Direction d) const {
+    if (d == kToClient) return kClientPatience;
+    return needs_delivery_ ? kDeliveryPatience : kDevicePatience;
+  }
 
   void note_ending(Direction side, int code) {
     if (admission_.trace() == nullptr) return;
@@ -210,7 +261,13 @@ class Relays::Relay final : Watcher {
 
   // Polls for what the flows need now, or ends the relay.
   void settle() {
-    if (is_cut_) return cut_off("cut");
+    if (is_cut_) return cut_off("its connection was lost");
+    // If we die with a client's bytes in our hands, our close must not pass for their receipt.
+    if (bool holds = flows_[kFromClient].waiting(); holds != std::exchange(holds_upload_, holds))
+      source(kFromClient).reset_at_close(holds);
+    if (needs_delivery_ && last_upload_ms_ != 0 &&
+        flows_[kToClient].state == Flow::State::discarding)
+      return watch();  // for the server's close
     auto is_over = [this](Direction d) { return !flows_[d].delivers() && !sink(d).has_backlog(); };
     if (is_over(kFromClient) && is_over(kToClient)) return end();
     watch();
@@ -242,10 +299,14 @@ class Relays::Relay final : Watcher {
   Admission admission_;
   std::unique_ptr<Timer> give_up_;
   std::unique_ptr<Layer> layer_;
+  uint64_t last_upload_ms_ = 0;  // when bytes of the client's last moved, if any have
   bool is_cut_ = false;
+  bool holds_upload_ = false;
+  bool needs_delivery_ = false;
+  bool is_awaited_ = false;  // by deliver()
 };
 
-Relays::Relays(size_t max_pipes) : pipes_(max_pipes) {}
+Relays::Relays(size_t max_pipes, For clients) : pipes_(max_pipes), clients_(clients) {}
 Relays::~Relays() = default;
 
 void Relays::start(BufferedSocket client, BufferedSocket server, Admission admission,
@@ -262,8 +323,21 @@ void Relays::sweep(std::string_view why) {
   }
 }
 
+Task<bool> Relays::deliver() {
+  auto has_left = [](const Socket* client) {
+    return client->peek().size > 0 && !client->peer_is_open();
+  };
+  for (Deadline deadline = after(kDeliveryPatience);;) {
+    bool is_opening = std::ranges::any_of(early_clients, has_left);
+    bool is_moving = is_opening && !passed(deadline);
+    for (Relay& relay : relays_) is_moving = relay.await_delivery() || is_moving;
+    if (!is_moving) co_return !is_opening && undelivered_ == 0;
+    co_await sleep_for(20ms);
+  }
+}
+
 void Relays::close(BufferedSocket peer, Admission admission, std::string last_words) {
-  closing_.add(linger(std::move(peer), std::move(admission), std::move(last_words)));
+  closing_.add(linger(std::move(peer), std::move(admission), std::move(last_words), kFinishTime));
 }
 
 }  // namespace adbproxy

@@ -1,16 +1,20 @@
 // Moves opaque bytes between pairs of sockets, with back-pressure and half-close.
 #pragma once
 
+#include <set>
+
 #include "proxy/gate/gate.h"
 #include "proxy/relay/pipes.h"
 
 namespace adbproxy {
 
-// Something that a client's bytes pass through, in place of going straight to the other socket.
+// Something that one direction's bytes pass through, in place of going straight to the other
+// socket.
 class Layer {
  public:
   virtual ~Layer() = default;
 
+  virtual Direction direction() const { return kFromClient; }
   // Only while has_room(). No bytes mean that the source has ended.
   virtual void take(std::string_view bytes) = 0;
   virtual bool has_room() const = 0;
@@ -20,10 +24,12 @@ class Layer {
   // Whether the source has ended, and all has been given.
   virtual bool is_done() const = 0;
   // Bytes that did not have to be sent.
-  virtual uint64_t saved() const = 0;
+  virtual uint64_t saved() const { return 0; }
 
   // Whether the sink can tell an end from a failure. Otherwise a failure resets both sides.
-  virtual bool sink_notices_failure() const = 0;
+  virtual bool sink_notices_failure() const { return false; }
+  // What tells a client that its stream was cut, where a reset would not. `why` is a literal.
+  virtual std::optional<std::string> last_words(std::string_view /*why*/) { return std::nullopt; }
   // For when it has new work by itself. It never destroys the layer.
   std::function<void()> wake;
 };
@@ -31,7 +37,9 @@ class Layer {
 // Owns all streams, and the sockets that are being closed.
 class Relays {
  public:
-  explicit Relays(size_t max_pipes);
+  // A job's proxy ends with its clients, and so has to know when their bytes have arrived.
+  enum class For { anyone, job };
+  explicit Relays(size_t max_pipes, For clients = For::anyone);
   ~Relays();
 
   // Each side's unread bytes go to the other first. The relay ends by itself.
@@ -44,12 +52,20 @@ class Relays {
   // Cuts off those whose admission is evicted.
   void sweep(std::string_view why);
 
+  // Waits until the adb server has closed each stream whose client has sent bytes and left, which
+  // it does once the device has them all. False if one is cut, or stands still for two minutes.
+  Task<bool> deliver();
+  // Clients that can write and leave while their stream is being opened, as a forward's can.
+  std::set<const Socket*> early_clients;
+
   Pipes& pipes() { return pipes_; }
 
  private:
   class Relay;
 
   Pipes pipes_;
+  For clients_;
+  size_t undelivered_ = 0;  // of the streams that deliver() has waited for
   std::list<Relay> relays_;
   TaskSet closing_;
 };

@@ -155,7 +155,9 @@ Task<> Forwards::connect(const Rule& rule, BufferedSocket client, Admission admi
   DevicePtr device = rule.device;
   std::string target = rule.target;
   admission.open(*rule.owner, device->serial, rule.text());
+  relays_.early_clients.insert(&client.socket);
   auto stream = co_await fleet_.open(*rule.owner, device, target, while_connected(client.socket));
+  relays_.early_clients.erase(&client.socket);
   if (stream) co_return relays_.start(std::move(client), std::move(*stream), std::move(admission));
   // Tools poll a forward until its target listens, so the device's own "closed" is no news.
   if (!stream.error().is_answer()) {

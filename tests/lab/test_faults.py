@@ -132,8 +132,30 @@ def test_a_vanished_client_is_found_idle_or_busy(lab, site):
         paused = Client(site.bob, lab.host.ip).service("exec:cat /dev/zero")
         lab.switch.ip_commands(f"link set port{site.alice.ip.split('.')[3]} nomaster")
         wait_for(lambda: [use["client"] for use in proxy.status()["clients"]] == [site.bob.ip],
-                 "alice's streams to end", 120)
+                 "alice's streams to end", 150)
     read(paused, 50 << 20)
+
+
+@pytest.mark.slow
+@pytest.mark.plain_only
+def test_streams_outlast_a_blackout_of_55_seconds(lab, site):
+    """They fell silent at different times, so that it begins in each phase of their keepalive."""
+    lab.start_proxy()
+    lab.start_client_proxy(site.alice)
+    client, idle = Client(site.alice, "127.0.0.1", 5037), []
+    for _ in range(10):
+        idle.append(client.service("exec:cat"))
+        time.sleep(1)
+    up, down = client.service("exec:cat"), client.service("exec:while sleep .2; do echo; done")
+    for host in (lab.host, site.alice):
+        host.firewall("iifname eth0 ip saddr 10.9.0.0/24 drop")
+    up.sendall(b"x")
+    time.sleep(55)
+    for host in (lab.host, site.alice):
+        host.firewall()
+    assert read(up, 1) == b"x" and read(down, 300) == b"\n" * 300
+    for sock in idle:
+        check_echo(sock)
 
 
 @pytest.mark.slow

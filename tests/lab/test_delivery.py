@@ -1,0 +1,149 @@
+"""A job loses no byte at its end, and a shell that was cut is no success."""
+import signal
+import subprocess
+
+import pytest
+
+from jobs import Job, job_environment
+from secure import start_tls_lab
+from testlab import Adb, wait_for
+from wire import noise, read_all
+
+DATA = noise(6 << 20)  # more than the sockets on the way hold
+
+
+def direct(lab, client):
+    return lab.start_proxy("--leases", lab.folder / "leases"), lab.host.ip
+
+
+def tls_and_cache(lab, client):
+    far = start_tls_lab(lab, [client], "--leases", lab.folder / "leases", "--cache", "64M")
+    return far, far.pinned
+
+
+def hub(lab, client):
+    far, address = direct(lab, client)
+    middle = lab.add_host("hub")
+    lab.start_proxy("--lab", f"east={address}", "--leases", lab.folder / "hub-leases", host=middle)
+    return far, middle.ip
+
+
+every_hop = pytest.mark.parametrize("way", [direct, tls_and_cache, hub])
+
+
+def script(lab, site, address, text):
+    return Job(lab, site.alice, "--lab", address, command=("sh", "-c", text))
+
+
+def after(gate):
+    return f"until [ -e {gate} ]; do sleep .05; done"
+
+
+def upload_behind(lab, site, address, gate, size):
+    """Gives a job whose command has ended, while the device has not begun to read."""
+    sent = lab.folder / "sent"
+    sent.write_bytes(DATA[:size])
+    job = script(lab, site, address,
+                 f"$ADB exec-in '{after(gate)}; cat > {lab.folder}/got' < {sent}")
+    return job.says("waiting for the device to take")
+
+
+def arrives(file, data):
+    wait_for(lambda: file.exists() and file.read_bytes() == data, f"all bytes in {file}")
+
+
+@every_hop
+def test_an_upload_arrives_although_its_client_has_left(lab, site, way):
+    far, address = way(lab, site.alice)
+    job = upload_behind(lab, site, address, lab.folder / "gate", 3 << 20)
+    assert far.status()["leases"]
+    (lab.folder / "gate").touch()
+    assert job.status() == 0, job.log
+    arrives(lab.folder / "got", DATA[:3 << 20])
+
+
+@every_hop
+def test_a_slow_device_gets_all_of_a_long_upload(lab, site, way):
+    """adb's close then waits behind bytes in its own kernel."""
+    (lab.folder / "sent").write_bytes(DATA * 4)
+    slowly = f"for i in $(seq 48); do head -c 524288; sleep .05; done > {lab.folder}/got"
+    job = script(lab, site, way(lab, site.alice)[1], f"$ADB exec-in '{slowly}' < {lab.folder}/sent")
+    assert job.status() == 0, job.log
+    arrives(lab.folder / "got", DATA * 4)
+
+
+def test_a_forward_that_is_still_opening_is_delivered(lab, site):
+    job = Job(lab, site.alice, "--lab", direct(lab, site.alice)[1]).says("got")
+    with site.device.host.listen(port=9000) as listener:
+        assert job("$ADB forward tcp:8000 tcp:9000") == "8000"
+        site.device.process.send_signal(signal.SIGSTOP)
+        with site.alice.connect("127.0.0.1", 8000) as sock:
+            sock.sendall(b"last words")
+        job.process.stdin.close()
+        job.says("waiting for the device to take")
+        site.device.process.send_signal(signal.SIGCONT)
+        assert read_all(listener.accept()[0]) == b"last words"
+    assert job.status() == 0
+
+
+@pytest.mark.parametrize("way", [direct, tls_and_cache])
+def test_an_upload_that_is_cut_fails_the_job(lab, site, way):
+    far, address = way(lab, site.alice)
+    # Small buffers keep the lab's kernel from taking it all, and delivering it after the crash.
+    lab.host.run("sh", "-c", "echo 4096 16384 65536 > /proc/sys/net/ipv4/tcp_wmem")
+    job = upload_behind(lab, site, address, lab.folder / "never", 3 << 20)
+    far.crash()
+    assert job.says("may not have reached the device").status() == 75
+
+
+def test_a_signal_ends_the_wait(lab, site):
+    far, address = direct(lab, site.alice)
+    job = upload_behind(lab, site, address, lab.folder / "never", 3 << 20)
+    job.process.terminate()
+    assert job.status() == 75 and not far.status()["leases"]
+
+
+def test_leftovers_delay_nothing(lab, site):
+    """The device never ends these streams, so a job that waited for one would not end."""
+    job = Job(lab, site.alice, "--lab", direct(lab, site.alice)[1]).says("got")
+    for number, leftover in enumerate([
+            "$ADB shell '{}; while sleep .1; do echo log; done'", "$ADB exec-out '{}; sleep 999'",
+            "(echo one; sleep 999) | $ADB exec-in '{}; cat >/dev/null'",
+            "yes | $ADB exec-in '{}; sleep 999'", "yes | $ADB exec-in '{}; cat >/dev/null'"]):
+        started = lab.folder / f"started{number}"
+        job(f"({leftover.format(f'touch {started}')}) >/dev/null 2>&1 & true")
+        wait_for(started.exists)
+    job.finish()
+    assert "may not have reached" not in job.log
+
+
+@every_hop
+@pytest.mark.parametrize("ending", ["stop", "crash"])
+def test_a_shell_fails_when_its_lab_goes(lab, site, way, ending):
+    far, address = way(lab, site.alice)
+    job = script(lab, site, address, "$ADB shell 'echo begun >&2; sleep 999; exit 1'")
+    job.says("begun")
+    getattr(far, ending)()
+    assert job.says("adbproxy: the shell was cut").status() == 255
+
+
+@pytest.mark.parametrize("version", [29, 34])
+@pytest.mark.parametrize("cause", ["device", "own proxy", "lease"])
+def test_a_shell_that_is_cut_in_mid_output_keeps_its_bytes_right(lab, site, cause, version):
+    far = direct(lab, site.alice)[0]
+    near = lab.start_client_proxy(site.alice)
+    shell = Adb(site.alice, version=version).start(
+        "shell", "yes" if cause != "own proxy" else "yes | head -n 50000; sleep 999",
+        stdout=subprocess.PIPE, stderr=subprocess.PIPE, bufsize=0)
+    output = b""
+    while len(output) < 100_000:
+        output += shell.stdout.read(100_000)
+    if cause == "device":
+        site.device.stop()
+    elif cause == "own proxy":
+        near.stop()
+    else:
+        site.bob.run(lab.binary, "run", "--lab", lab.host.ip, "true", env=job_environment())
+    rest, errors = shell.communicate(timeout=60)
+    assert shell.returncode == 255 and errors.count(b"adbproxy: the shell was cut: ") == 1, far.log
+    assert (output + rest).replace(b"y\n", b"") in (b"", b"y")
