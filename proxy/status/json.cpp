@@ -1,11 +1,14 @@
 // The JSON of /status, /leases and `adbproxy devices --json`. Released fields must stay.
 #include <fmt/chrono.h>
 
-#include "protocol/escape.h"
 #include "proxy/status/report.h"
 
 namespace adbproxy {
 namespace {
+
+constexpr std::string_view kDeviceKeys =
+    "serial lab state model android sdk abi status holder problem since expires last_user "
+    "last_used labels comment same_as";
 
 template <class Items, class ToJson>
 std::string array_of(const Items& items, ToJson to_json) {
@@ -18,15 +21,43 @@ std::string string_or_null(std::string_view text) {
   return text.empty() ? "null" : json_string(text);
 }
 
+template <class Items, class ToText = std::identity>
+std::string strings_json(const Items& items, ToText text_of = {}) {
+  std::string json;
+  for (const auto& item : items) append_item(json, ", ", json_string(std::invoke(text_of, item)));
+  return '[' + json + ']';
+}
+
+std::string time_json(int64_t milliseconds) {
+  if (milliseconds <= 0) return "null";
+  return fmt::format("\"{:%FT%TZ}\"", fmt::gmtime(time_t{milliseconds / 1000}));
+}
+
+// For the `keys` of a survey's row, which has only text.
+std::string row_fields(const Form& row, std::string_view keys) {
+  std::string json;
+  for (std::string_view key : split(keys, ' ')) {
+    std::string value = string_or_null(row.get(key));
+    if (list_has("since,expires,last_used", key)) value = time_json(row.number(key));
+    if (list_has("sdk,n", key) && row.number(key) != 0) value = std::to_string(row.number(key));
+    if (list_has("labels,same_as", key)) value = strings_json(split(row.get(key), ','));
+    append_item(json, ", ", fmt::format(R"("{}": {})", key, value));
+  }
+  return json;
+}
+
 std::string device_json(const Core& core, const DevicePtr& device) {
   PortState port = core.port_of(device);
+  std::string notes;  // only a survey has those of a lab behind us
+  if (core.leases != nullptr && !device->upstream->was_proxy())
+    notes = ", " + row_fields(core.leases->notes_on(key_of(*device)), "labels comment same_as");
   return fmt::format(
       R"({{"serial": {}, "state": {}, "port": {}, "port_problem": {}, "transport_id": {}, )"
-      R"("product": {}, "model": {}, "lab": {}}})",
+      R"("product": {}, "model": {}, "lab": {}{}}})",
       json_string(device->serial), json_string(device->state),
       port.address ? std::to_string(port.address->port()) : "null", string_or_null(port.problem),
       device->id, json_string(device->product), json_string(device->model),
-      string_or_null(device->upstream->lab()));
+      string_or_null(device->upstream->lab()), notes);
 }
 
 std::string upstream_fields(const Upstream& upstream) {
@@ -57,35 +88,16 @@ std::string client_json(const std::pair<const Use, Traffic>& entry) {
       traffic.bytes[kToClient]);
 }
 
-std::string time_json(int64_t milliseconds) {
-  if (milliseconds <= 0) return "null";
-  return fmt::format("\"{:%FT%TZ}\"", fmt::gmtime(time_t{milliseconds / 1000}));
-}
-
 std::string asker_fields(const Lease& lease) {
-  std::string wants;
-  for (const Want& want : lease.request.wants) append_item(wants, ", ", json_string(want.text()));
-  return fmt::format(R"("name": {}, "holder": {}, "client": {}, "user": {}, "want": [{}], "n": {})",
+  return fmt::format(R"("name": {}, "holder": {}, "client": {}, "user": {}, "want": {}, "n": {})",
                      string_or_null(lease.request.name), json_string(lease.who()),
                      json_string(lease.holder.address.text()), string_or_null(lease.holder.user),
-                     wants, lease.request.count);
+                     strings_json(lease.request.wants, &Want::text), lease.request.count);
 }
 
 std::string waiter_json(const Lease* lease) {
   return fmt::format(R"({{{}, "since": {}}})", asker_fields(*lease),
                      time_json(on_calendar(lease->request.since)));
-}
-
-std::string row_json(const Form& row, std::initializer_list<std::string_view> keys) {
-  std::string json;
-  for (std::string_view key : keys) {
-    std::string value = string_or_null(row.get(key));
-    if (list_has("since,expires,last_used", key)) value = time_json(row.number(key));
-    if ((key == "sdk" || key == "n") && row.number(key) != 0)
-      value = std::to_string(row.number(key));
-    append_item(json, ", ", fmt::format(R"("{}": {})", key, value));
-  }
-  return '{' + json + '}';
 }
 
 }  // namespace
@@ -105,16 +117,12 @@ std::string lease_json(const Core& core, const Lease& lease) {
 }
 
 std::string devices_json(const Survey& survey, const Fleet& fleet) {
-  auto device = [](const Form& row) {
-    return row_json(row, {"serial", "lab", "state", "model", "android", "sdk", "abi", "status",
-                          "holder", "problem", "since", "expires", "last_user", "last_used"});
-  };
-  auto waiter = [](const Form& row) {
-    return row_json(row, {"lab", "holder", "want", "n", "since"});
+  auto rows = [](const std::vector<Form>& all, std::string_view keys) {
+    return array_of(all, [&](const Form& row) { return '{' + row_fields(row, keys) + '}'; });
   };
   return fmt::format("{{\n  \"labs\": {},\n  \"devices\": {},\n  \"waiters\": {}\n}}\n",
-                     array_of(fleet.upstreams(), upstream_json), array_of(survey.devices, device),
-                     array_of(survey.waiters, waiter));
+                     array_of(fleet.upstreams(), upstream_json), rows(survey.devices, kDeviceKeys),
+                     rows(survey.waiters, "lab holder want n since"));
 }
 
 std::string status_json(const Core& core) {
@@ -142,6 +150,7 @@ std::string status_json(const Core& core) {
   "leases": {},
   "waiters": {},
   "set_aside": [{}],
+  "save_problem": {},
   "traffic": {{"connections": {}, "streams": {}, "bytes_in": {}, "bytes_out": {}}}
 }}
 )",
@@ -151,8 +160,10 @@ std::string status_json(const Core& core) {
       array_of(core.rules.select(Rule::Kind::forward), rule_json),
       array_of(core.rules.select(Rule::Kind::reverse), rule_json),
       array_of(core.gate.uses(), client_json), array_of(in_state(Lease::State::held), held_json),
-      array_of(in_state(Lease::State::waiting), waiter_json), aside, core.gate.connections().used(),
-      traffic.streams, traffic.bytes[kFromClient], traffic.bytes[kToClient]);
+      array_of(in_state(Lease::State::waiting), waiter_json), aside,
+      string_or_null(core.leases == nullptr ? "" : core.leases->save_problem()),
+      core.gate.connections().used(), traffic.streams, traffic.bytes[kFromClient],
+      traffic.bytes[kToClient]);
 }
 
 }  // namespace adbproxy

@@ -29,17 +29,21 @@ std::string metric(std::string_view name, std::string_view help, std::string_vie
 
 std::string lease_metrics(Leases& leases, const Holds& holds) {
   auto count = [&](Hold::Kind kind) {
-    return std::ranges::count(holds.all(), kind,
-                              [](const auto& entry) { return entry.second.kind; });
+    auto counts = [&](const auto& held) {
+      return held.second.kind == kind && !held.second.is_twin;
+    };
+    return std::ranges::count_if(holds.all(), counts);
   };
   const Leases::Totals& totals = leases.totals();
   return metric("leased_devices", "Devices under a lease.", count(Hold::Kind::leased)) +
          metric("resetting_devices", "Devices that are being reset.",
                 count(Hold::Kind::resetting)) +
-         metric("set_aside_devices", "Devices whose reset has failed.",
+         metric("set_aside_devices", "Devices whose check or reset failed.",
                 count(Hold::Kind::set_aside)) +
          metric("lease_waiters", "Jobs in the queue.",
                 leases.in_state(Lease::State::waiting).size()) +
+         metric("lease_save_problem", "Whether saving leases fails or is slow.",
+                leases.save_problem().empty() ? 0 : 1) +
          metric("leases_granted_total", "Leases granted.", totals.granted) +
          metric("lease_wait_seconds_total", "The time that those waited.",
                 static_cast<double>(totals.waited_ms) / 1000) +

@@ -1,6 +1,5 @@
 // What people read: the page at /, as HTML and as plain text, and the table of `adbproxy devices`.
 
-#include "protocol/escape.h"
 #include "proxy/status/report.h"
 
 // The assembler builds these files in, each as a C string, so that no step has to generate source.
@@ -71,7 +70,8 @@ std::string html_of(const Table& table) {
 }
 
 std::string text_of(const Table& table) {
-  if (table.rows.empty()) return fmt::format("  {}\n", table.when_empty);
+  std::string text = table.title.empty() ? "" : fmt::format("\n{}\n", table.title);
+  if (table.rows.empty()) return fmt::format("{}  {}\n", text, table.when_empty);
   std::vector<std::string> lines(table.rows.size() + 1);
   for (size_t i : columns_in_use(table, &Cell::text)) {
     size_t width = table.heading[i].size();
@@ -80,7 +80,6 @@ std::string text_of(const Table& table) {
     for (size_t n = 0; n < table.rows.size(); n++)
       lines[n + 1] += fmt::format("  {:{}}", table.rows[n][i].text, width);
   }
-  std::string text;
   for (const auto& line : lines) text += line.substr(0, line.find_last_not_of(' ') + 1) + '\n';
   return text;
 }
@@ -104,9 +103,17 @@ int64_t time_left(const Form& row) {
 Cell state_cell(const Form& row) {
   std::string status = row.get("status");
   if (status == "free") return {status, "good"};
-  if (status.empty()) return {row.get("state"), "bad"};
-  if (row.get("state") != "device") status += ", " + row.get("state");
-  return {status, status.starts_with("set aside") ? "bad" : "busy"};
+  bool is_bad = status.empty() || list_has("set aside,out of service", status);
+  if (row.get("state") != "device") append_item(status, ", ", row.get("state"));
+  return {status, is_bad ? "bad" : "busy"};
+}
+
+std::string notes_of(const Form& row) {
+  std::string notes = row.get("labels");
+  std::ranges::replace(notes, ',', ' ');
+  if (!row.get("comment").empty()) append_item(notes, " ", '(' + row.get("comment") + ')');
+  if (!row.get("same_as").empty()) append_item(notes, "; ", "same as " + row.get("same_as"));
+  return notes;
 }
 
 Cell holder_cell(const Form& row) {
@@ -157,12 +164,8 @@ Table devices_table(const Core& core, const Survey& survey, const Reader& reader
     auto port = ports.extract(row.get("serial"));
     std::string android = row.get("android");
     if (!row.get("sdk").empty()) append_item(android, " ", fmt::format("(SDK {})", row.get("sdk")));
-    table.rows.push_back({{row.get("serial"), "name"},
-                          row.get("lab"),
-                          row.get("model"),
-                          android,
-                          state_cell(row),
-                          holder_cell(row),
+    table.rows.push_back({Cell(row.get("serial"), "name").note(notes_of(row)), row.get("lab"),
+                          row.get("model"), android, state_cell(row), holder_cell(row),
                           port_cell(port ? port.mapped() : PortState{}, reader.host),
                           button_cell(row, core, reader)});
   }
@@ -228,6 +231,8 @@ std::vector<Cell> health_of(const Core& core) {
     lines.push_back(outage ? Cell(name + " is down: " + outage->text, "bad")
                            : Cell(name + " is up", "good"));
   }
+  if (core.leases != nullptr && !core.leases->save_problem().empty())
+    lines.emplace_back("Leases may not survive a crash: " + core.leases->save_problem(), "bad");
   return lines;
 }
 
@@ -274,22 +279,21 @@ std::string page_html(const Core& core, const Survey& survey, const Reader& read
 std::string page_text(const Core& core, const Survey& survey, const Reader& reader) {
   std::string text = fmt::format("adbproxy {}\n", kProgramVersion);
   for (const Cell& line : health_of(core)) text += line.text + '\n';
-  std::vector<Table> tables = detail_tables(core);
-  tables.insert(tables.begin(), devices_table(core, survey, reader));
-  if (!survey.waiters.empty()) tables.insert(tables.begin(), queue_table(survey));
-  for (const Table& table : tables) text += fmt::format("\n{}\n{}", table.title, text_of(table));
+  if (!survey.waiters.empty()) text += text_of(queue_table(survey));
+  text += text_of(devices_table(core, survey, reader));
+  for (const Table& table : detail_tables(core)) text += text_of(table);
   return text;
 }
 
 std::string devices_text(const Survey& survey) {
-  Table devices{
-      "", "There are no devices.", {"Serial", "Lab", "Model", "SDK", "ABI", "State", "Who"}};
+  Table devices{"",
+                "There are no devices.",
+                {"Serial", "Lab", "Model", "SDK", "ABI", "State", "Who", "Notes"}};
   for (const Form& row : survey.devices) {
     devices.rows.push_back({row.get("serial"), row.get("lab"), row.get("model"), row.get("sdk"),
-                            row.get("abi"), state_cell(row), holder_cell(row)});
+                            row.get("abi"), state_cell(row), holder_cell(row), notes_of(row)});
   }
-  return text_of(devices) +
-         (survey.waiters.empty() ? "" : "\nQueue\n" + text_of(queue_table(survey)));
+  return text_of(devices) + (survey.waiters.empty() ? "" : text_of(queue_table(survey)));
 }
 
 }  // namespace adbproxy

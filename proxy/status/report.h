@@ -1,6 +1,7 @@
 // What the proxy is doing, as people and programs read it. These only read the live tables.
 #pragma once
 
+#include "protocol/escape.h"
 #include "protocol/version.h"
 #include "proxy/lease/survey.h"
 #include "proxy/rules/core.h"

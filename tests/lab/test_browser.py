@@ -107,9 +107,11 @@ def test_the_status_page(lab, site, tmp_path, count):
     phones = [f"28051FDH2{n:05} {'offline' if n % 9 == 1 else 'device'} usb:1-{n} model:Moto_G{n}"
               for n in range(count - 2)]
     FakeServer(lab.host, phones, 6001)
+    (lab.folder / "labels").write_text("28051FDH200000 out-of-service # swollen battery\n"
+                                       "10.8.2.2:5555 sim camera # top shelf, by the window\n")
     lab.start_proxy("--lab", "east=127.0.0.1:5037", "--lab", "west=127.0.0.1:6001", "--lab",
                     "attic=127.0.0.1:1", "--leases", lab.folder / "leases", "--device-ports",
-                    "7000-7399", "--max-lease", "150m")
+                    "7000-7399", "--max-lease", "150m", "--labels", lab.folder / "labels")
     for words in ("got", "waiting"):
         Job(lab, site.bob, "--lab", lab.host.ip, "--want", "sdk=30", "--name", "CI 42").says(words)
     (tmp_path / "node_modules").symlink_to(TOOLS / "npm/node_modules")

@@ -57,7 +57,7 @@ def test_status_says_who_uses_which_device(lab, site):
                        "error": None}],
         "devices": [{"serial": site.serial, "state": "device", "port": 6100, "port_problem": None,
                      "transport_id": 1, "product": "", "model": "", "lab": None}],
-        "leases": [], "waiters": [], "set_aside": [],
+        "leases": [], "waiters": [], "set_aside": [], "save_problem": None,
         "forwards": [who | {"local": "tcp:8000", "remote": echo.spec}],
         "reverses": [who | {"local": "tcp:8081", "remote": "tcp:7000"}],
         "clients": [who | {"streams": 1, "bytes_in": 100_000, "bytes_out": 100_004}]}
@@ -222,3 +222,53 @@ def test_a_hub_shows_the_sooner_of_its_own_end_and_its_labs(lab, site, term, sho
     url = f"{site.bob.ip}:5038"
     assert http(site.alice, "POST", f"{url}/leases", "-d", f"for={term}")[0] == 201
     wait_for(lambda: re.search(f", ends in {shown} min", http(site.alice, "GET", url)[1]))
+
+
+def test_labels_comments_and_twins_are_shown_as_text(lab, site):
+    comment, labels = '"<script>&\x1b[31m é', lab.folder / "labels"
+    site.device.set_properties(android())
+    lab.add_emulator(android())
+    site.server.attach("127.0.0.1:5555")
+    labels.write_text(f"{site.serial} sim out-of-service # {comment}\n")
+    proxy = lab.start_proxy("--leases", lab.folder / "leases", "--labels", labels)
+    lab.start_proxy("-l", "0.0.0.0:5038", "--lab", f"west={lab.host.ip}", "--leases",
+                    lab.folder / "hub", host=site.bob).wait_for_log("west .*is up")
+    notes = {site.serial: (["sim", "out-of-service"], comment, []),
+             "emulator-5554": ([], None, ["127.0.0.1:5555"]),
+             "127.0.0.1:5555": ([], None, ["emulator-5554"])}
+
+    def notes_in(answer):
+        return {each["serial"].removeprefix("west."): (each["labels"], each["comment"],
+                                                       each["same_as"])
+                for each in answer["devices"]}
+    wait_for(lambda: proxy.get("/") and notes_in(proxy.status()) == notes)
+    for url in (f"{lab.host.ip}:5038", f"{site.bob.ip}:5038"):
+        def devices(*flags):
+            return site.alice.run(lab.binary, "devices", "-u", url, *flags).stdout.decode()
+
+        def shown_everywhere():
+            page = Page(http(site.alice, "GET", url, "-H", "Accept: text/html")[1])
+            assert page.tags.count("script") == 1 and page.tags.count("button") <= 2
+            return notes_in(json.loads(devices("--json"))) == notes and all(
+                words in text for text in (page.words, http(site.alice, "GET", url)[1], devices())
+                for words in ('sim out-of-service ("<script>&\\x1b[31m é)', "out of service",
+                              "same as emulator-5554"))
+        wait_for(shown_everywhere)
+
+
+def test_a_problem_with_saving_is_shown_while_it_lasts(lab, site):
+    site.device.set_properties(android())
+    folder = lab.folder / "<state>"
+    folder.mkdir()
+    proxy = lab.start_proxy("--leases", folder / "leases")
+    folder.rename(lab.folder / "away")
+    assert http(site.alice, "POST", f"{lab.host.ip}:5038/leases")[0] == 201
+    problem = wait_for(lambda: proxy.status()["save_problem"])
+    assert "<state>" in problem and b"\nadbproxy_lease_save_problem 1\n" in proxy.get("/metrics")[1]
+    for text in (Page(proxy.get("/", Accept="text/html")[1].decode()).words,
+                 proxy.get("/")[1].decode()):
+        assert f"Leases may not survive a crash: {problem}" in text
+    (lab.folder / "away").rename(folder)
+    wait_for(lambda: proxy.status()["save_problem"] is None)
+    assert b"\nadbproxy_lease_save_problem 0\n" in proxy.get("/metrics")[1]
+    assert b"crash" not in proxy.get("/")[1]
