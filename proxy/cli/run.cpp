@@ -17,6 +17,8 @@ constexpr Duration kReleaseTime = 10s;
 constexpr Duration kNewsInterval = 10s;
 // A command that is quicker may well have needed no device, such as `true`.
 constexpr Duration kUnusedTime = 2s;
+// A job is warned this long before --max-lease, or at half time if that is later.
+constexpr Duration kNoticeTime = 5min;
 // A lab does not notice a shorter pause of ours.
 constexpr Duration kLongPause = 20s;
 constexpr std::string_view kNestedAdvice =
@@ -171,7 +173,8 @@ class Run {
     if (command.empty()) command = {shell.empty() ? "/bin/sh" : shell};
     log::set_level(options_.log_level);
     if (options_.command.empty())
-      inform("this is the lease's shell; leave it with `exit` to end the lease");
+      inform("this is the lease's shell; `exit` leaves it and ends the lease");
+    if (options_.command.empty() && news_->ends != kNever) inform(term_text());
 
     Deadline needs_device = after(kUnusedTime);
     Job job(command, variables);
@@ -208,7 +211,10 @@ class Run {
   // which is no fault of the lab's. The calendar shows both, and the signal comes before any I/O.
   Task<> watch_lease() {
     std::signal(SIGCONT, [](int) { log::mute_warnings(); });
+    Millis notice = std::min(kNoticeTime.count(), time_left() / 2);
+    bool is_warned = false;
     for (Deadline excused{}; news_->state != State::ended;) {
+      if (time_left() <= notice && !std::exchange(is_warned, true)) say(term_text());
       if (passed(excused)) log::set_level(options_.log_level);
       int64_t before = wall_ms();
       co_await told_.wait(after(1s));
@@ -218,6 +224,11 @@ class Run {
       log::mute_warnings();
       excused = after(kNewsInterval);
     }
+  }
+
+  Millis time_left() const { return news_->ends - leases_.now(); }
+  std::string term_text() const {
+    return "the lab's --max-lease ends this lease in " + duration_text(time_left());
   }
 
   // Behind a hub the lab can be away while our link stands, which parks its devices.

@@ -118,6 +118,25 @@ def test_it_speaks_in_one_voice_and_says_a_thing_once(lab, east):
     assert len(set(lines)) == len(lines) == 3
 
 
+def test_a_leases_shell_says_how_and_when_it_ends(lab, east):
+    def greeting():
+        return east.alice.run(lab.binary, "run", east.flag, env=job_environment()).stderr.decode()
+    assert "this is the lease's shell; `exit` leaves it" in (said := greeting())
+    assert "--max-lease" not in said
+    east.proxy.stop()
+    lab.start_proxy("--leases", lab.folder / "leases", "--max-lease", "3h30m")
+    assert re.search(r"lease's shell.*\n.*--max-lease ends this lease in 3 h \d+ min\n", greeting())
+
+
+@pytest.mark.slow
+def test_even_a_quiet_job_is_warned_once_before_max_lease(lab, east):
+    east.proxy.stop()
+    lab.start_proxy("--leases", lab.folder / "leases", "--max-lease", "20s")
+    job = Job(lab, east.alice, east.flag, "-q")
+    assert job.status() == 75
+    assert re.fullmatch(".*--max-lease ends this lease in .* s\n.*the lease has ended.*\n", job.log)
+
+
 @pytest.mark.slow
 def test_a_long_suspension_is_not_blamed_on_the_lab(lab, east):
     job = Job(lab, east.alice, east.flag)
