@@ -254,6 +254,8 @@ def test_labels_comments_and_twins_are_shown_as_text(lab, site):
                 for words in ('sim out-of-service ("<script>&\\x1b[31m é)', "out of service",
                               "same as emulator-5554"))
         wait_for(shown_everywhere)
+    assert http(site.alice, "POST", f"{lab.host.ip}:5038/leases")[0] == 201
+    assert b"\nadbproxy_leased_devices 1\n" in proxy.get("/metrics")[1]
 
 
 def test_a_problem_with_saving_is_shown_while_it_lasts(lab, site):
