@@ -117,8 +117,8 @@ std::vector<DevicePtr> Devices::list() const {
 
 DevicePtr Devices::with_serial(const std::string& serial) const {
   if (auto place = by_serial_.find(serial); place != by_serial_.end()) return place->second;
-  auto parked =
-      std::ranges::find(parked_, serial, [](const auto& device) { return device->origin.serial; });
+  auto is_it = [&](const auto& device) { return device && device->origin.serial == serial; };
+  auto parked = std::ranges::find_if(parked_, is_it);  // update() leaves holes while it runs
   return parked == parked_.end() ? nullptr : *parked;
 }
 
