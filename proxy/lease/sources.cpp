@@ -199,9 +199,10 @@ Task<Error> LabConnection::converse() {
   Channel& channel = *(channel_ = std::make_unique<Channel>(std::move(*socket)));
   channel.send(frame(LinkRequest{LinkRequest::Verb::leases, upstream->link_token()}.text()));
   send_messages();
+  Deadline is_slow = after(kRefusalTime);
   auto opened = co_await read_status(channel.peer(), after(kServerTime));
-  if (!opened && opened.error().kind == Error::Kind::other && !opened.error().is_answer())
-    opened = opened.error().as(Error::Kind::busy);  // it was there to accept us
+  if (!opened && !opened.error().is_answer() && passed(is_slow))
+    opened = opened.error().as(Error::Kind::busy);
   if (!opened) co_return upstream->unreachable(opened.error());
   busy_until_ = Deadline::never;
   Task<> pinging = keep_pinging(channel);

@@ -15,11 +15,15 @@ constexpr Duration kDialTime = 10s;
 Task<Status> shake_hands(BufferedSocket& peer, TlsContext::Pointer context, Deadline deadline) {
   peer.socket.start_tls(std::move(context));
   const Tls& tls = *peer.socket.tls();
+  Deadline is_slow = after(kRefusalTime);
   while (!tls.is_established()) {
     if (bool ready = co_await peer.socket.wait(kReadable, deadline); !ready)
-      co_return error("no answer to the TLS handshake");
+      co_return error("no answer to the TLS handshake").as(Error::Kind::busy);
     if (!peer.read_now().ended()) continue;
-    if (tls.ended() && tls.ended()->kind != Error::Kind::closed) co_return *tls.ended();
+    bool has_cause = tls.ended() && tls.ended()->kind != Error::Kind::closed;
+    if (passed(is_slow) && (!has_cause || tls.ended()->kind == Error::Kind::other))
+      co_return error("it gave up on our slow TLS handshake").as(Error::Kind::busy);
+    if (has_cause) co_return *tls.ended();
     co_return error(
         "it hung up in the TLS handshake; check that this is the lab's --listen-tls port");
   }

@@ -24,6 +24,9 @@ struct Destination {
 constexpr size_t kFewWarm = 4;
 constexpr size_t kMostWarm = 32;
 
+// A wrong port hangs up at once. A lab that does so later than this is making room for others.
+constexpr Duration kRefusalTime = 800ms;
+
 // Nothing unless `server` is on loopback and /proc shows its process.
 std::optional<size_t> server_file_limit(const Address& server);
 
