@@ -13,6 +13,9 @@ constexpr size_t kMaxLeaseName = 200;
 constexpr std::string_view kLeaseLost =
     "the lab has ended it, or has given its device to someone else meanwhile";
 
+// A waiter's news says "; SERIAL is leased to WHO". A run inside a job looks for its own device so.
+constexpr std::string_view kLeasedTo = "leased to ";
+
 // Moments on a steady clock, and spans, in milliseconds.
 using Millis = int64_t;
 constexpr Millis kNever = INT64_MAX;

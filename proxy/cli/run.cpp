@@ -118,7 +118,7 @@ class Run {
   bool awaits_outer_job() const {
     for (std::string_view serial : split(from_environment(kLeaseVariable), ' ')) {
       for (; !serial.empty(); serial = cut(serial, '.').second)
-        if (contains(news_->text, fmt::format("; {} is leased to ", serial))) return true;
+        if (contains(news_->text, fmt::format("; {} is {}", serial, kLeasedTo))) return true;
     }
     return false;
   }

@@ -50,6 +50,8 @@ void LocalPool::drop(const std::string& id, Ending ending) {
     if (claim.state != Claim::State::held) continue;
     entry->needs_reset = after_lease_ == AfterLease::reset;
     entry->lapsed = ending == Ending::lapsed && !entry->needs_reset ? id : "";
+    if (!entry->is_kept() && !entry->is_online()) entry->known = nullptr;
+    match(*entry);
     changed(*entry);
   }
   touch();

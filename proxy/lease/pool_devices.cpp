@@ -130,8 +130,8 @@ bool LocalPool::has_better_name(const Entry& entry, const Claim& claim) const {
     return std::pair(each.serial.find_first_of(".:") != npos, std::string_view(each.serial));
   };
   return std::ranges::any_of(entry.twins, [&](const Entry* twin) {
-    return rank(*twin) < rank(entry) && twin->is_online() && twin->device->properties &&
-           twin->problem.empty() && fits(*twin, claim);
+    bool works = twin->is_online() && twin->device->properties && twin->problem.empty();
+    return rank(*twin) < rank(entry) && (works || twin->is_kept()) && fits(*twin, claim);
   });
 }
 
@@ -187,7 +187,8 @@ std::string LocalPool::obstacle(const Entry& entry) const {
 
 std::string LocalPool::state_of(const Entry& entry) const {
   if (entry.is_leased())
-    return "leased to " + holder_text_of(entry.claim->request.name, entry.claim->request.user);
+    return std::string(kLeasedTo) +
+           holder_text_of(entry.claim->request.name, entry.claim->request.user);
   if (std::string why = obstacle(entry); !why.empty()) return why;
   return entry.claim == nullptr ? "free" : "about to be leased";
 }
