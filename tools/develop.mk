@@ -50,7 +50,8 @@ check:
 
 test:
 	@tools/install-deps build lab test package clients
-	@$(SUBMAKE) all man release sanitized
+	@$(SUBMAKE) all man release sanitized $(BUILD)/unit-tests
+	$(BUILD)/unit-tests
 	build/sanitized/unit-tests
 	$(PYTEST) -n $(WORKERS) tests
 

@@ -183,7 +183,11 @@ class Storm {
   std::list<Job> jobs_;
 };
 
-constexpr unsigned kRuns = 2000;
+#ifdef __OPTIMIZE__
+constexpr unsigned kRuns = 3000;
+#else
+constexpr unsigned kRuns = 100;  // each takes twenty times as long, and more under the sanitizers
+#endif
 
 TEST_CASE("leases have never two holders, lose no device and starve nobody") {
   for (unsigned seed = 0; seed < kRuns; seed++) {
