@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from jobs import Job, android
 from testlab import ROOT, Lab
 
 BINARIES = {"plain": ROOT / "build/adbproxy", "sanitized": ROOT / "build/sanitized/adbproxy"}
@@ -63,3 +64,18 @@ def site(lab):
     server = lab.start_server()
     return SimpleNamespace(server=server, device=lab.devices[0], serial=lab.devices[0].serial,
                            alice=lab.add_host("alice"), bob=lab.add_host("bob"))
+
+
+@pytest.fixture
+def east(lab, site):
+    """The same, for leases: `start` starts its proxy, and `job` runs a job there."""
+    site.device.set_properties(android())
+    site.file, site.flag = lab.folder / "leases", f"--lab=east={lab.host.ip}"
+    site.url = f"{lab.host.ip}:5038/leases"
+
+    def start(*flags):
+        site.proxy = lab.start_proxy("--leases", site.file, *flags)
+        return site.proxy
+    site.start = start
+    site.job = lambda *flags, host=site.alice: Job(lab, host, site.flag, *flags)
+    return site

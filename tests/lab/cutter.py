@@ -43,3 +43,33 @@ class Cutter:
                 pass
 
     records = False
+
+
+class Tunnel(Cutter):
+    """As `ssh -L`: while it is down its port is closed, and it takes its connections with it."""
+
+    def __init__(self, host, port, to):
+        self.port, self.open = port, set()
+        super().__init__(host, port, to)
+
+    def carry(self, near, up, down):
+        self.open.add(near)
+        try:
+            super().carry(near, up, down)
+        finally:
+            self.open.discard(near)
+
+    def pump(self, source, sink, budget):
+        self.open.add(source)
+        super().pump(source, sink, budget)
+        self.open.discard(source)
+
+    def stop(self):
+        self.listener.shutdown(socket.SHUT_RDWR)
+        self.listener.close()
+        for sock in list(self.open):
+            with contextlib.suppress(OSError):
+                sock.shutdown(socket.SHUT_RDWR)
+
+    def start(self):
+        super().__init__(self.host, self.port, self.to)

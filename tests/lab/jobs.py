@@ -58,3 +58,13 @@ def http(host, method, url, *arguments):
     output = host.run("curl", "-s", "-w", "%{http_code}", "-X", method, url, *arguments).stdout
     body = output[:-3].decode()
     return int(output[-3:]), json.loads(body) if body.startswith("{") else body
+
+
+def holders(proxy):
+    return [lease["name"] for lease in proxy.status()["leases"]]
+
+
+def script(path, text):
+    path.write_text("#!/bin/sh\n" + text + "\n")
+    path.chmod(0o755)
+    return path

@@ -5,30 +5,12 @@ import signal
 import pytest
 
 from deadlines import unless_late, wait_until_saved
-from jobs import Job, android, http, job_environment
+from jobs import Job, android, holders, http, job_environment
 from packets import DeviceClient
 from standin import FakeServer
 from testlab import Adb, wait_for
 from wire import (Client, Echo, check_echo, frame, reaches, read_all, read_text,
                   wait_until_closed)
-
-
-@pytest.fixture
-def east(lab, site):
-    site.device.set_properties(android())
-    site.file, site.flag = lab.folder / "leases", f"--lab=east={lab.host.ip}"
-    site.url = f"{lab.host.ip}:5038/leases"
-
-    def start(*flags):
-        site.proxy = lab.start_proxy("--leases", site.file, *flags)
-        return site.proxy
-    site.start = start
-    site.job = lambda *flags, host=site.alice: Job(lab, host, site.flag, *flags)
-    return site
-
-
-def holders(proxy):
-    return [lease["name"] for lease in proxy.status()["leases"]]
 
 
 def times_held(proxy, cause):

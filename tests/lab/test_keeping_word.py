@@ -1,0 +1,123 @@
+"""What a lab has told a holder stands, whatever its disk, its clock and its queue do."""
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from jobs import holders, http
+from testlab import ROOT, Proxy, wait_for
+from wire import Client, frame, read_text
+
+
+@pytest.fixture
+def faulty(lab, east):
+    """Starts a lab with the faults of faulty_host.cpp, which the sanitizers would not let in."""
+    library = lab.folder / "faulty_host.so"
+    subprocess.run(["g++", "-shared", "-fPIC", "-o", library, ROOT / "tests/lab/faulty_host.cpp"],
+                   check=True)
+    return lambda *flags: lab.start_proxy(
+        "--leases", east.file, *flags, env={"LD_PRELOAD": str(library), "FAULTS": str(lab.folder)})
+
+
+@pytest.mark.plain_only
+def test_a_holder_is_told_once_it_is_saved_or_after_two_seconds(lab, east, faulty):
+    proxy, slow = faulty(), lab.folder / "slow-disk"
+    slow.touch()
+    start = time.monotonic()
+    status, lease = http(east.alice, "POST", east.url)
+    assert status == 201 and time.monotonic() - start >= 1.9
+    proxy.wait_for_log("leases may not survive a crash: writing .* takes over 2 s")
+    slow.unlink()
+    wait_for(lambda: lease["id"] in east.file.read_text())
+    assert http(east.alice, "DELETE", f"{east.url}/{lease['id']}")[0] == 200
+
+    def grant_and_crash():
+        """It promises nothing when the machine makes the disk slower still."""
+        slow.touch()
+        with ThreadPoolExecutor(1) as pool:
+            asking = pool.submit(http, east.alice, "POST", east.url, "-d", "name=kept")
+            wait_for(lambda: holders(proxy))
+            slow.unlink()
+            lease = asking.result()[1]
+        was_late = proxy.log.rfind("takes over") > proxy.log.rfind("saved again")
+        proxy.crash()
+        proxy.start()
+        assert was_late or holders(proxy) == ["kept"]
+        http(east.alice, "DELETE", f"{east.url}/{lease['id']}")
+        return not was_late
+    wait_for(grant_and_crash)
+
+
+def test_a_failing_disk_stops_no_job(lab, east):
+    (lab.folder / "state").mkdir()
+    east.file = lab.folder / "state/leases"
+    proxy = east.start()
+    (lab.folder / "state").rename(lab.folder / "away")
+    east.job("--name", "served").says("got")
+    proxy.wait_for_log("leases may not survive a crash: cannot write")
+    (lab.folder / "away").rename(lab.folder / "state")
+    proxy.wait_for_log("leases are saved again")
+    assert "served" in east.file.read_text()
+
+
+@pytest.mark.plain_only
+def test_a_step_of_the_calendar_ends_no_lease(lab, east, faulty):
+    proxy = faulty("--max-lease", "2h")
+    job = east.job("--name", "long").says("got")
+    before = proxy.status()["leases"][0]["expires"]
+    (lab.folder / "next-day").touch()
+    for _ in range(2):
+        assert job("$ADB shell sleep 1\\; echo mine") == "mine" and holders(proxy) == ["long"]
+        assert proxy.status()["leases"][0]["expires"] > before
+        proxy.crash()
+        proxy.start()
+
+
+def test_a_stopping_lab_leaves_the_file_to_its_successor(lab, east):
+    old = east.start()
+    job = east.job("--name", "old").says("got")
+    stream = Client(east.alice, lab.host.ip).open("host:track-devices")  # keeps it stopping
+    old.process.terminate()
+    old.wait_for_log("stopping")
+    wait_for(lambda: not lab.host.listens_on(5038))
+    new = east.start()
+    job.finish()
+    wait_for(lambda: holders(new) == [])
+    assert http(east.bob, "POST", east.url, "-d", "name=new")[0] == 201
+    stream.close()
+    old.process.wait(60)
+    old.stopped = True
+    new.crash()
+    new.start()
+    assert holders(new) == ["new"]
+
+
+@pytest.mark.slow
+def test_two_labs_cannot_share_a_file(lab, east):
+    east.start()
+    with pytest.raises(AssertionError, match="another adbproxy is using"):
+        Proxy(lab.host, lab.binary, ("-l", 5000, "--leases", east.file))
+
+
+def test_waiters_never_crowd_out_a_holder(lab, east):
+    proxy = lab.start_proxy("--leases", east.file, "--max-connections", 40,
+                            wrapper=("prlimit", "--nofile=512"))
+    job, lines = east.job().says("got"), []
+    for host in (east.bob, lab.host):
+        for number in range(len(lines), len(lines) + 100):
+            line, token = Client(host, lab.host.ip).connect(), f"{number:032x}"
+            line.sendall(frame(f"host:adbproxy:1:leases:{token}"))
+            if line.recv(4) == b"FAIL":
+                assert b"too many jobs" in read_text(line)
+                line.close()
+                break
+            line.sendall(frame(f"do=ask&token={token}&take=1"))
+            lines.append(line)
+    wait_for(lambda: len(proxy.status()["waiters"]) == 127)
+    assert job("$ADB shell echo mine") == "mine"
+    late = east.job("--name", "late").says("the lab is busy: too many jobs")
+    for line in lines:
+        line.close()
+    job.finish()
+    late.says("got").finish()
