@@ -1,6 +1,5 @@
 #include "proxy/net/listener.h"
 
-#include <poll.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -8,8 +7,6 @@
 
 namespace adbproxy {
 namespace {
-
-constexpr int kAcceptsPerWakeUp = 16;
 
 // Gives 0 or the errno.
 int bind_to(Fd& fd, const Address& address, bool v6_only = false) {
@@ -57,24 +54,17 @@ Listener::~Listener() {
   if (!address_.path().empty()) unlink(address_.path().c_str());
 }
 
+// One for each wake-up, as with reads. To look for a second would mostly be a wasted system call.
 void Listener::ready(int fd, int /*events*/) {
-  // Asking costs a tenth of an accept that finds nothing.
-  pollfd more{fd, POLLIN, 0};
-  for (int i = 0; i < kAcceptsPerWakeUp && (i == 0 || poll(&more, 1, 0) == 1); i++) {
-    Address peer;
-    Fd accepted(accept4(fd, &peer.raw.any, &peer.size, SOCK_NONBLOCK | SOCK_CLOEXEC));
-    if (accepted) {
-      on_accept(Socket(std::move(accepted)), peer.ip());
-    } else if (errno == EAGAIN) {
-      return;
-    } else if (errno != ECONNABORTED) {
-      // The connection stays in the backlog, so polling on would spin.
-      Error cause = system_error(errno);
-      log::warn("cannot accept on {}: {}", address_.text(), cause.text);
-      socket_.watch(nullptr, 0);
-      return resume_.start(after(100ms));
-    }
-  }
+  Address peer;
+  Fd accepted(accept4(fd, &peer.raw.any, &peer.size, SOCK_NONBLOCK | SOCK_CLOEXEC));
+  if (accepted) return on_accept(Socket(std::move(accepted)), peer.ip());
+  if (errno == EAGAIN || errno == ECONNABORTED) return;
+  // The connection stays in the backlog, so polling on would spin.
+  Error cause = system_error(errno);
+  log::warn("cannot accept on {}: {}", address_.text(), cause.text);
+  socket_.watch(nullptr, 0);
+  resume_.start(after(100ms));
 }
 
 }  // namespace adbproxy
