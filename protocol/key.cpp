@@ -35,30 +35,15 @@ std::shared_ptr<EVP_PKEY> make_rsa(std::string_view encoded) {
   return {key, EVP_PKEY_free};
 }
 
-// One DER value, of under 128 bytes or of 256 to 65,535.
-std::string der_value(char tag, const std::string& body) {
-  auto size = store_le<uint16_t>(body.size());
-  return (body.size() < 128 ? std::string{tag, size[0]}
-                            : std::string{tag, '\x82', size[1], size[0]}) +
-         body;
-}
-
-// DER's numbers are big-endian, signed, and as short as can be.
-std::string der_number(std::string_view little_endian) {
-  little_endian = little_endian.substr(0, little_endian.find_last_not_of('\0') + 1);
-  std::string digits(little_endian.rbegin(), little_endian.rend());
-  return der_value(V_ASN1_INTEGER, octets(digits)[0] < 0x80 ? digits : '\0' + digits);
-}
-
-// What fingerprint_of() gives for a sound key. OpenSSL's encoder takes 0.4 ms for each.
+// OpenSSL's encoder takes 0.4 ms for a key. The usual one, of 2,048 bits and with the exponent
+// 65537, has the same DER around its big-endian modulus each time.
 std::string fingerprint_of_encoded(std::string_view key) {
-  constexpr char kSequence = V_ASN1_SEQUENCE | V_ASN1_CONSTRUCTED;
-  static const std::string rsa_algorithm(
-      "\x30\x0d\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x01\x01\x05\0", 15);
-  std::string numbers =
-      der_number(key.substr(8, kModulusSize)) + der_number(key.substr(kKeySize - 4));
-  std::string bits = der_value(V_ASN1_BIT_STRING, '\0' + der_value(kSequence, numbers));
-  return to_hex(sha256(der_value(kSequence, rsa_algorithm + bits)));
+  static const std::string head = *from_base64("MIIBIjANBgkqhkiG9w0BAQEFAAOCAQ8AMIIBCgKCAQEA");
+  static const std::string tail = *from_base64("AgMBAAE=");
+  std::string modulus(key.rend() - 8 - kModulusSize, key.rend() - 8);
+  if (octets(modulus)[0] < 0x80 || load_le<uint32_t>(key.substr(kKeySize - 4)) != 65537)
+    return fingerprint_of(make_rsa(key).get());
+  return to_hex(sha256(head + modulus + tail));
 }
 
 // n0inv is -1 / modulus in 32 bits, which catches a key that was damaged at its start.

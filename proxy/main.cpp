@@ -6,7 +6,6 @@
 #include "protocol/version.h"
 #include "proxy/cli/job.h"
 #include "proxy/cli/run.h"
-#include "proxy/loop/guard.h"
 
 namespace adbproxy {
 namespace {

@@ -10,7 +10,6 @@
 #include <cstring>
 
 #include "protocol/escape.h"
-#include "proxy/loop/guard.h"
 #include "proxy/loop/system.h"
 
 namespace adbproxy {

@@ -7,6 +7,7 @@
 
 namespace adbproxy {
 
+// All its streams share one socket, so they send in turns, and none may stall the rest for long.
 class Connection final : Watcher {
  public:
   // `name` is unique among the owners of rules.

@@ -7,6 +7,7 @@
 
 namespace adbproxy {
 
+// People write these ports into their scripts, so one that was given out never goes to another.
 class PortAssignments {
  public:
   // With an empty `path` it is kept in memory only.

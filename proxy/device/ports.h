@@ -6,6 +6,7 @@
 
 namespace adbproxy {
 
+// A port belongs to a serial and not to one stay of its device, so clients find it after a reboot.
 class Ports final : Fleet::Observer {
  public:
   Ports(const Core& core, const Ip& host, PortRange range, std::string port_map, Access access);

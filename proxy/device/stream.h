@@ -12,6 +12,7 @@ constexpr uint32_t kWindow = 2 << 20;
 // Payloads of this size and more are spliced.
 constexpr size_t kBulkSize = 16 << 10;
 
+// It acknowledges the client's bytes only as the socket takes them, which is its back-pressure.
 class Stream final : Watcher {
  public:
   // What the streams of one connection share.

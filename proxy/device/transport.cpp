@@ -8,6 +8,8 @@ Status ByteQueue::send(const Socket& socket, std::string_view bytes, std::string
   Io io = empty() ? socket.send(bytes, more) : Io{};
   if (io.failed()) return system_error(io.error);
   size_t of_first = std::min(io.size, bytes.size());
+  // A long queue would need twice its size each time that it grows. Room that is not used is free.
+  if (size() > kMaxPayload) bytes_.reserve(6 * size_t{kMaxPayload});
   bytes_.append(bytes.substr(of_first)).append(more.substr(io.size - of_first));
   return {};
 }

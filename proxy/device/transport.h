@@ -24,7 +24,7 @@ class ByteQueue {
   size_t sent_ = 0;  // at their front
 };
 
-// The client's socket, and the framing that it has asked for.
+// The client's socket, and the framing that it has asked for. Sending never fails: see ended().
 class Transport {
  public:
   explicit Transport(Socket connected) : socket(std::move(connected)) {}

@@ -30,6 +30,7 @@ constexpr Duration kTrackerPause = 1s;
 
 class Admission;
 
+// Every front door asks it, so that the limits and the counts are the same whichever way one comes.
 class Gate {
  public:
   Gate(std::vector<Network> allowed, size_t max_connections, size_t max_lease_connections,

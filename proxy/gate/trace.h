@@ -10,6 +10,7 @@ namespace adbproxy {
 
 enum Direction : uint8_t { kFromClient, kToClient };
 
+// It exists only under those flags, so that no other connection pays for it.
 class Trace {
  public:
   Trace(uint64_t number, std::string client, bool decode);

@@ -49,29 +49,6 @@ struct CloseHandle {
 template <class T>
 using Handle = std::unique_ptr<T, CloseHandle<T>>;
 
-// Calls back once for each start, in the order of deadlines and then of starts. The sockets are
-// polled between a start in a timer's callback and its own. The callback may destroy the timer.
-class Timer {
- public:
-  explicit Timer(std::function<void()> callback) : callback_(std::move(callback)) {}
-  Timer(const Timer&) = delete;
-  ~Timer() { stop(); }
-
-  void start(Deadline deadline);
-  void stop();
-  bool running() const;
-  // Lets the loop end.
-  static void close_all();
-
- private:
-  using Place = std::pair<Deadline, uint64_t>;  // the second counts all timers' starts
-  struct Queue;
-  static std::unique_ptr<Queue> queue_;
-
-  std::function<void()> callback_;
-  Place place_;
-};
-
 // Calls back from the loop, and so may do what a signal's own handler must not.
 class SignalHandler {
  public:

@@ -1,6 +1,7 @@
 #include "proxy/loop/poller.h"
 
-#include "proxy/loop/loop.h"
+#include <map>
+
 #include "proxy/loop/system.h"
 
 namespace adbproxy {
@@ -24,6 +25,23 @@ struct PollSet {
   std::vector<Slot> slots;                    // by descriptor
 };
 std::unique_ptr<PollSet> poll_set;
+std::map<Timer::Place, const std::function<void()>*> timers;
+uint64_t timer_starts = 0;
+
+// Those that are started meanwhile wait until the sockets have had their turn.
+void run_due_timers() {
+  Timer::Place end{after(0ms), timer_starts};
+  while (!timers.empty() && timers.begin()->first <= end) {
+    auto callback = *timers.extract(timers.begin()).mapped();
+    callback();
+  }
+}
+
+int sleep_ms() {
+  Deadline next = timers.empty() ? Deadline::never : timers.begin()->first.first;
+  if (passed(next) || uv_backend_timeout(loop()) == 0) return 0;
+  return static_cast<int>(static_cast<uint64_t>(std::min(next, after(1h))) - now_ms());
+}
 
 void poll_for(int fd, Slot& slot, int operation) {
   epoll_event event{slot.wanted,
@@ -53,20 +71,21 @@ void report(const epoll_event& event) {
   if (events != 0) slot.watcher->ready(fd, events);
 }
 
-// The loop sleeps here, on a set that has libuv's own among its members, and serves sockets until
-// libuv has a timer, a signal or anything else to attend to. So a wake-up is one system call.
+// The loop sleeps here, on a set that has libuv's own among its members, and serves sockets and
+// timers until libuv has a signal, a child or anything else to attend to. So a wake-up is one
+// system call.
 void serve_sockets(uv_check_t* /*handle*/) {
   std::array<epoll_event, 256> events;
   bool libuv_has_work = false;
   uv_idle_stop(poll_set->no_sleep.get());  // or libuv would always say that it has
   do {
-    int count =
-        epoll_wait(poll_set->epoll.get(), events.data(), events.size(), uv_backend_timeout(loop()));
+    int count = epoll_wait(poll_set->epoll.get(), events.data(), events.size(), sleep_ms());
     uv_update_time(loop());
     for (int i = 0; i < count; i++) {
       if (events[i].data.u64 == kLibuvsEvent) libuv_has_work = true;
       report(events[i]);
     }
+    run_due_timers();
   } while (!libuv_has_work && uv_backend_timeout(loop()) != 0);
   uv_idle_start(poll_set->no_sleep.get(), [](uv_idle_t*) {});
 }
@@ -81,6 +100,17 @@ PollSet::PollSet() {
 }
 
 }  // namespace
+
+void Timer::start(Deadline deadline) {
+  stop();
+  if (deadline == Deadline::never) return;
+  if (!poll_set) poll_set = std::make_unique<PollSet>();
+  place_ = {std::max(deadline, after(0ms)), ++timer_starts};
+  timers[place_] = &callback_;
+}
+
+void Timer::stop() { timers.erase(place_); }
+bool Timer::running() const { return timers.contains(place_); }
 
 void poller::watch(int fd, Watcher* watcher, int events) {
   if (fd < 0) return;
@@ -105,9 +135,6 @@ void poller::for_each(const std::function<void(int fd)>& action) {
   }
 }
 
-void poller::close() {
-  poll_set.reset();
-  Timer::close_all();
-}
+void poller::close() { poll_set.reset(); }
 
 }  // namespace adbproxy

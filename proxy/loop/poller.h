@@ -1,17 +1,17 @@
-// Tells when descriptors are ready. They share one epoll set, which the loop polls: a handle of
-// libuv's for each would cost five more system calls and 200 bytes.
+// Tells when descriptors are ready and timers are due. The descriptors share one epoll set, which
+// the loop polls: a handle of libuv's for each would cost five more system calls and 200 bytes.
 #pragma once
 
 #include <sys/epoll.h>
 
-#include <cstdint>
-#include <functional>
+#include "proxy/loop/loop.h"
 
 namespace adbproxy {
 
 constexpr int kReadable = EPOLLIN;
 constexpr int kWritable = EPOLLOUT;
 
+// Whoever is told of a descriptor. It may destroy itself in either call.
 class Watcher {
  public:
   // An error is reported as the events that were asked for.
@@ -21,6 +21,26 @@ class Watcher {
 
  protected:
   ~Watcher() = default;
+};
+
+// Calls back once for each start, in the order of deadlines and then of starts. The callback may
+// destroy the timer. These are not libuv's, whose 1.44 runs a chain of timers without delay to its
+// end before it polls again, and where closing each one costs a turn of the loop.
+class Timer {
+ public:
+  using Place = std::pair<Deadline, uint64_t>;  // the second counts all timers' starts
+
+  explicit Timer(std::function<void()> callback) : callback_(std::move(callback)) {}
+  Timer(const Timer&) = delete;
+  ~Timer() { stop(); }
+
+  void start(Deadline deadline);
+  void stop();
+  bool running() const;
+
+ private:
+  std::function<void()> callback_;
+  Place place_;
 };
 
 namespace poller {

@@ -14,6 +14,7 @@
 
 namespace adbproxy {
 
+// A promise has return_value or return_void, never both, so this holds the one that fits.
 template <class T>
 struct Outcome {
   std::optional<T> value;
@@ -27,6 +28,7 @@ struct Outcome<void> {
   void take() {}
 };
 
+// Owns a coroutine and its result. One caller at a time may await it.
 template <class T = void>
 class [[nodiscard]] Task {
  public:

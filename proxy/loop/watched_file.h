@@ -8,6 +8,7 @@
 
 namespace adbproxy {
 
+// It looks by stat(2), which unlike inotify also sees a replaced link, a mount or a network disk.
 class WatchedFile {
  public:
   // Takes all of the content or none of it. Its errors begin with a line's number.

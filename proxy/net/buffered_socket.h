@@ -8,7 +8,6 @@ namespace adbproxy {
 
 // How long a client has to finish a request that it started, or to take a reply.
 constexpr Duration kRequestTime = 10s;
-constexpr Duration kFinishTime = 30s;  // to take our last words
 
 // Reads and writes whole messages, each under a deadline.
 struct BufferedSocket {
@@ -28,7 +27,7 @@ struct BufferedSocket {
   Task<Status> write(std::string_view bytes, Deadline deadline);
 
   // Sends `last_words` and closes, in a way that lets them arrive.
-  Task<> finish(std::string last_words, Duration patience = kFinishTime);
+  Task<> finish(std::string last_words, Duration patience = 30s);
 
   Socket socket;
   std::string unread;  // received but not yet used; whoever takes the socket takes these too

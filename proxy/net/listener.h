@@ -5,6 +5,7 @@
 
 namespace adbproxy {
 
+// It rests for a moment when it runs out of descriptors, and then goes on.
 class Listener final : Watcher {
  public:
   // Must not destroy the listener.

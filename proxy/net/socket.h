@@ -7,6 +7,7 @@
 
 namespace adbproxy {
 
+// Owns the descriptor and its place in the poller. It has one watcher or one wait at a time.
 class Socket {
  public:
   class Wait;
@@ -71,6 +72,7 @@ class Socket {
   std::unique_ptr<Tls> tls_;
 };
 
+// It takes the socket's watch for as long as it lives.
 class Socket::Wait final : public TimedWait, Watcher {
  public:
   Wait(Socket& socket, int events, Deadline deadline) : TimedWait(deadline), socket_(socket) {

@@ -5,6 +5,8 @@
 
 namespace adbproxy {
 
+// Each takes two descriptors and a share of the user's pipe budget, so there are few, and a stream
+// that gets none copies.
 class Pipes {
  public:
   static constexpr size_t kCapacity = 1 << 20;

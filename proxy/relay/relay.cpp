@@ -41,6 +41,7 @@ struct Flow {
   }
 };
 
+// The connection counts against the limits until it is closed.
 Task<> linger(BufferedSocket peer, [[maybe_unused]] Admission admission, std::string last_words,
               Duration patience) {
   co_await peer.finish(std::move(last_words), patience);
@@ -79,8 +80,7 @@ class Relays::Relay final : Watcher {
     admission_.end(why);
     if (auto words = last_words(why)) {
       BufferedSocket client(std::move(sink(kToClient)));
-      owner_.closing_.add(
-          linger(std::move(client), std::move(admission_), *words, kClientPatience));
+      owner_.close(std::move(client), std::move(admission_), *words, kClientPatience);
     }
     for (Socket& socket : sockets_) socket.abort();
     owner_.relays_.erase(self_);
@@ -110,6 +110,8 @@ class Relays::Relay final : Watcher {
 
   Direction reading(int fd) { return fd == source(kFromClient).fd() ? kFromClient : kToClient; }
 
+  // All that the client has yet to get, if the layer can tell it of a cut. The layer ends with
+  // this.
   std::optional<std::string> last_words(std::string_view why) {
     auto words = layer_ ? std::exchange(layer_, nullptr)->last_words(why) : std::nullopt;
     return words && flows_[kToClient].copied ? *flows_[kToClient].copied + *words : words;
@@ -137,7 +139,7 @@ class Relays::Relay final : Watcher {
     size_t most = buffer.size() - (source(d).tls() == nullptr ? Tls::kSlack : 0);
     Io io = source(d).receive({buffer.data(), is_plain ? kLarge : most});
     if (io.ended() && has_layer(d) && (io.error == 0 || source(d).tls() == nullptr)) {
-      flow.state = Flow::State::ending;
+      flow.state = Flow::State::ending;  // a cut under TLS is no end, and never gets here
       layer_->take({});
       if (io.error != 0) sink_failed(opposite(d), io.error);
       return;
@@ -173,7 +175,7 @@ class Relays::Relay final : Watcher {
     if (!pipe) return false;
     Io io = pipe->fill(source(d), Pipes::kCapacity);
     if (io.size == 0) return false;
-    count(d, io.size);
+    admission_.count(d, io.size);
     flows_[d].pipe = std::move(pipe);
     flows_[d].bulk = io.size >= kSmall;
     write_waiting(d);
@@ -188,13 +190,9 @@ class Relays::Relay final : Watcher {
   }
 
   void pass(Direction d, std::string_view bytes, bool eof_follows = false) {
-    count(d, bytes.size(), bytes);
-    has_layer(d) ? layer_->take(bytes) : send(d, bytes, eof_follows);
-  }
-
-  void count(Direction d, size_t size, std::string_view sample = {}) {
-    admission_.count(d, size, sample);
+    admission_.count(d, bytes.size(), bytes);
     if (d == kFromClient) last_upload_ms_ = now_ms();
+    has_layer(d) ? layer_->take(bytes) : send(d, bytes, eof_follows);
   }
 
   void send(Direction d, std::string_view bytes, bool eof_follows = false) {
@@ -226,6 +224,7 @@ class Relays::Relay final : Watcher {
     if (is_cut_) return;
     flows_[d].state = Flow::State::closed;
     if (code != 0) discard(opposite(d));
+    // The server closes once it has handed on the last byte, or when the device wants no more.
     if (is_awaited_ && d == kToClient && code == 0 &&
         flows_[kFromClient].state != Flow::State::discarding)
       owner_.undelivered_--;
@@ -282,6 +281,7 @@ class Relays::Relay final : Watcher {
     }
   }
 
+  // A side that is still sending is closed gently, as a reset would drop what it has yet to get.
   void end() {
     for (Direction d : {kFromClient, kToClient}) {
       if (flows_[d].state == Flow::State::discarding &&
@@ -336,8 +336,8 @@ Task<bool> Relays::deliver() {
   }
 }
 
-void Relays::close(BufferedSocket peer, Admission admission, std::string last_words) {
-  closing_.add(linger(std::move(peer), std::move(admission), std::move(last_words), kFinishTime));
+void Relays::close(BufferedSocket peer, Admission admission, std::string words, Duration patience) {
+  closing_.add(linger(std::move(peer), std::move(admission), std::move(words), patience));
 }
 
 }  // namespace adbproxy

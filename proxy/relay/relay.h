@@ -46,8 +46,9 @@ class Relays {
   void start(BufferedSocket client, BufferedSocket server, Admission admission,
              std::unique_ptr<Layer> layer = nullptr);
 
-  // Closes a socket that has no other side, as gently as a relay would.
-  void close(BufferedSocket peer, Admission admission, std::string last_words = {});
+  // Closes a socket that has no other side, as gently as a relay would, after `words`.
+  void close(BufferedSocket peer, Admission admission, std::string words = {},
+             Duration patience = 30s);
 
   // Cuts off those whose admission is evicted.
   void sweep(std::string_view why);
