@@ -66,13 +66,14 @@ $(BUILD)/obj/%.d: ;
 
 man: $(PAGES)
 
-$(BUILD)/man/%: man/%.md protocol/version.h
+$(BUILD)/man/%: man/%.md protocol/version.h Makefile
 	@mkdir -p $(@D)
 	lowdown -s -Tman --out-no-smarty -M 'source=adbproxy $(VERSION)' \
 		-M title=$(basename $*) -M section=$(subst .,,$(suffix $*)) -o $@ $<
-	@# Ask for tables, set them apart, and break no flag with a hyphen.
+	@# Ask for tables, set them apart, indent code, and break no flag at or with a hyphen.
 	@sed -i -e "1i'\\\\\" t" -e '/^\.TH /a.nr HY 0\n.nh\n.ad l' -e '/^\.TS$$/i.LP' \
-		-e 's/ expand allbox;/ allbox;/' -e 's/^\(l [l ]*\)\.$$/\1x./' $@
+		-e '/^\.EX$$/i.RS 4' -e '/^\.EE$$/a.RE' -e '/^\./!s/-/\\-/g' \
+		-e '/^\.TE$$/a.sp' -e 's/ expand allbox;/ allbox;/' -e 's/^\(l [l ]*\)\.$$/\1x./' $@
 
 ROOT = $(DESTDIR)$(PREFIX)
 COMPLETION = $(ROOT)/share/bash-completion/completions/adbproxy
