@@ -1,4 +1,4 @@
-// An upload that leaves out the chunks which the lab has. adbproxy-internals(7) gives the wire
+// An upload that leaves out the chunks which the lab has. adbproxy-protocols(7) gives the wire
 // form.
 #pragma once
 

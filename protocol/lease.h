@@ -1,4 +1,4 @@
-// What a holder and a lab say about a lease. adbproxy-internals(7) describes the exchange.
+// What a holder and a lab say about a lease. adbproxy-protocols(7) describes the exchange.
 #pragma once
 
 #include <map>

@@ -1,4 +1,4 @@
-// What one adbproxy says to another. adbproxy-internals(7) describes the exchange.
+// What one adbproxy says to another. adbproxy-protocols(7) describes the exchange.
 #pragma once
 
 #include "protocol/text.h"

@@ -152,7 +152,7 @@ def test_the_manuals_ci_jobs(tmp_path):
             ran = runner.run("bash", "-ec", f"cd; {script}", env=job_environment(
                 ADB_KEY=secret, ADBPROXY_LABS=far.pinned, RUNNER_TEMP=str(runner.home),
                 ADBPROXY_URL=f"file://{ROOT}/build/{root.name}.tar.gz", CI_JOB_URL="job 1"))
-            assert ran.stdout == b"--no-daemon connectedCheck\n"
+            assert ran.stdout == b"connectedCheck\n"
 
 
 def test_install_and_uninstall(tmp_path):
