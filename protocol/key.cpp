@@ -143,7 +143,7 @@ std::string public_key_text(const EVP_PKEY* key) {
 
 Result<PublicKey> parse_public_key(std::string_view line) {
   line = trim(cut(line, '\0').first);
-  std::string_view encoded = line.substr(0, line.find_first_of(" \t"));
+  std::string_view encoded = cut(cut(line, ' ').first, '\t').first;
   if (encoded.starts_with("-----")) return error("this is a PEM key; use the line in adbkey.pub");
   auto key = from_base64(encoded);
   if (!key || key->size() != kKeySize)

@@ -72,6 +72,29 @@ def test_a_slow_device_gets_all_of_a_long_upload(lab, site, way):
     arrives(lab.folder / "got", DATA * 4)
 
 
+@every_hop
+def test_output_that_nobody_reads_does_not_end_the_wait(lab, site, way):
+    address = way(lab, site.alice)[1]
+    speak, gate, sent = (lab.folder / name for name in ("speak", "gate", "sent"))
+    sent.write_bytes(DATA[:2 << 20])
+    job = script(lab, site, address, f"$ADB exec-in '{after(speak)}; head -c 1000000 /dev/zero; "
+                                     f"{after(gate)}; cat > {lab.folder}/got' < {sent}")
+    job.says("waiting for the device to take")
+    speak.touch()
+    with pytest.raises(subprocess.TimeoutExpired):
+        job.process.wait(2)
+    gate.touch()
+    assert job.status() == 0, job.log
+    arrives(lab.folder / "got", DATA[:2 << 20])
+
+
+@pytest.mark.slow
+@pytest.mark.plain_only
+def test_a_device_that_takes_nothing_is_given_up(lab, site):
+    job = upload_behind(lab, site, direct(lab, site.alice)[1], lab.folder / "never", 3 << 20)
+    assert job.process.wait(200) == 75 and "may not have reached" in job.log
+
+
 def test_a_forward_that_is_still_opening_is_delivered(lab, site):
     job = Job(lab, site.alice, "--lab", direct(lab, site.alice)[1]).says("got")
     with site.device.host.listen(port=9000) as listener:

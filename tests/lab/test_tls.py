@@ -177,9 +177,9 @@ def test_handshakes_on_a_slow_link_keep_their_places(lab, site):
     context = TlsClient(site.alice, lab.host.ip, far.keys[site.alice]).context
 
     def begin():
-        sock, received, sent = site.alice.connect(lab.host.ip, 5039), ssl.MemoryBIO(), ssl.MemoryBIO()
+        sock, sent = site.alice.connect(lab.host.ip, 5039), ssl.MemoryBIO()
         with pytest.raises(ssl.SSLWantReadError):
-            context.wrap_bio(received, sent).do_handshake()
+            context.wrap_bio(ssl.MemoryBIO(), sent).do_handshake()
         sock.sendall(sent.read())
         return sock
 
