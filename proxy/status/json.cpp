@@ -1,5 +1,5 @@
 // The JSON of /status, /leases and `adbproxy devices --json`. Released fields must stay.
-#include <fmt/chrono.h>
+#include <ctime>
 
 #include "proxy/status/report.h"
 
@@ -30,7 +30,9 @@ std::string strings_json(const Items& items, ToText text_of = {}) {
 
 std::string time_json(int64_t milliseconds) {
   if (milliseconds <= 0) return "null";
-  return fmt::format("\"{:%FT%TZ}\"", fmt::gmtime(time_t{milliseconds / 1000}));
+  time_t seconds = milliseconds / 1000;
+  std::array<char, 64> text{};
+  return {text.data(), strftime(text.data(), text.size(), "\"%FT%TZ\"", gmtime(&seconds))};
 }
 
 // For the `keys` of a survey's row, which has only text.

@@ -31,7 +31,7 @@ def add_far_host(lab: Lab, megabits: int = 0) -> Host:
         with host.entered():
             ends.append(os.open("/dev/net/tun", os.O_RDWR))
             fcntl.ioctl(ends[-1], TUNSETIFF, struct.pack("16sH22x", b"slow", TUN_WITHOUT_HEADER))
-        host.ip_commands(f"addr add {ip}/24 dev slow", "link set slow txqueuelen 50000 up")
+        host.ip_commands(f"addr add {ip}/24 dev slow", "link set slow txqueuelen 30000 up")
     far.start(PROGRAMS / "slow_link", *ends, ROUND_TRIP_MS // 2, megabits, pass_fds=ends)
     for end in ends:
         os.close(end)
