@@ -32,9 +32,9 @@ Result<std::string> parse_label(std::string_view word) {
 }
 
 // A device that stays in service by a slip of spelling is the costliest mistake in this file.
-bool means_out_of_service(std::string letters) {
-  std::erase_if(letters, [](char each) { return each < 'a' || each > 'z'; });
-  return contains(letters, "outof") || contains(letters, "ofservice");
+bool means_out_of_service(std::string words) {
+  std::erase_if(words, [](char each) { return each == '-' || each == '_' || each == '.'; });
+  return contains(words, ",outof") || contains(words, ",out,of") || contains(words, "ofservice");
 }
 
 Status add_line(LabelsBySerial& all, std::string_view line) {
@@ -53,7 +53,8 @@ Status add_line(LabelsBySerial& all, std::string_view line) {
     if (!label) return label.error();
     append_item(labels.names, ",", *label);
   }
-  if (!labels.is_out_of_service() && means_out_of_service(labels.names + lowercase(serial)))
+  if (!labels.is_out_of_service() &&
+      means_out_of_service(fmt::format(",{},{}", lowercase(serial), labels.names)))
     return error("write {} just so, after the serial", kOutOfService);
   if (labels.names.size() > kMaxLabelText) return error("too many labels");
   all[from_hex_escapes(serial, "\\x")].add(labels);

@@ -25,6 +25,8 @@ Result<LeaseRequest> LeaseRequest::parse(const Form& form, Millis now) {
   LeaseRequest ask{.token = form.get("token"),
                    .name = form.get("name"),
                    .user = form.get("user").substr(0, kMaxLeaseName),
+                   .job = form.get("job").substr(0, kTokenSize),
+                   .within = form.get("within").substr(0, kMaxLeaseName),
                    .take = form.flag("take"),
                    .alone = form.flag("alone"),
                    .held = form.flag("held"),
@@ -47,6 +49,7 @@ Result<LeaseRequest> LeaseRequest::parse(const Form& form, Millis now) {
 Form LeaseRequest::form() const {
   Form form;
   form.add("token", token).add("n", std::to_string(count)).add("name", name).add("user", user);
+  form.add("job", job).add("within", within);
   for (const Want& want : wants) form.add("want", want.text());
   return form.add_flag("take", take)
       .add_flag("alone", alone)

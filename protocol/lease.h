@@ -13,9 +13,6 @@ constexpr size_t kMaxLeaseName = 200;
 constexpr std::string_view kLeaseLost =
     "the lab has ended it, or has given its device to someone else meanwhile";
 
-// A waiter's news says "; SERIAL is leased to WHO". A run inside a job looks for its own device so.
-constexpr std::string_view kLeasedTo = "leased to ";
-
 // Moments on a steady clock, and spans, in milliseconds.
 using Millis = int64_t;
 constexpr Millis kNever = INT64_MAX;
@@ -32,13 +29,15 @@ struct LeaseRequest {
   std::vector<Want> wants{};
   size_t count = 1;
   std::string name{};
-  std::string user{};   // for whom a hub asks
-  bool take = true;     // otherwise devices are only offered, which disturbs nobody
-  bool alone = false;   // its link is to see no other devices
-  bool held = false;    // it was granted before, and no other devices will do
-  bool once = false;    // its holder will not queue, and so is not told a place
-  bool yields = false;  // its holder's connection has closed, so a waiter may end it
-  Millis since = 0;     // keeps its place in the queue through a reconnect
+  std::string user{};    // for whom a hub asks
+  std::string job{};     // a public name of the `run` that asks
+  std::string within{};  // those of the jobs that it runs in, between commas
+  bool take = true;      // otherwise devices are only offered, which disturbs nobody
+  bool alone = false;    // its link is to see no other devices
+  bool held = false;     // it was granted before, and no other devices will do
+  bool once = false;     // its holder will not queue, and so is not told a place
+  bool yields = false;   // its holder's connection has closed, so a waiter may end it
+  Millis since = 0;      // keeps its place in the queue through a reconnect
 
   static Result<LeaseRequest> parse(const Form& form, Millis now);
   // Without `since`, which the sender adds as a span.

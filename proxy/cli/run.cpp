@@ -21,9 +21,8 @@ constexpr Duration kUnusedTime = 2s;
 constexpr Duration kNoticeTime = 5min;
 // A lab does not notice a shorter pause of ours.
 constexpr Duration kLongPause = 20s;
-constexpr std::string_view kNestedAdvice =
-    "\nthat device is held by the job that this runs in, and would never come free; drop the inner "
-    "`adbproxy run`";
+// By this a `run` inside the job tells its lab whose devices it must not wait for.
+constexpr auto kJobsVariable = "ADBPROXY_JOBS";
 
 void say(std::string_view text) {
   for (std::string_view line : split(text, '\n')) log::say("{}", line);
@@ -44,15 +43,18 @@ class Run {
     // Linking at once saves round trips in the usual case, that a device is free.
     fleet_.start(Upstream::Expect::proxy);
     uint64_t connection = leases_.connect([this](const std::string&, const LeaseStatus& news) {
+      if (news_ && news_->state >= State::waiting) lost_place_at_ = now_ms();
       news_ = news;
       told_.notify();
     });
     LeaseRequest request = options_.ask;
     request.since = leases_.now();
+    request.job = job_name_;
+    request.within = from_environment(kJobsVariable);
     std::string id = (*leases_.ask(connection, {Ip::loopback4()}, request))->id;
     int status = kTryAgain;
     auto granted = co_await queue();
-    if (granted) granted = co_await connect(id);
+    if (granted) granted = co_await await_devices(id);
     if (granted) {
       status = co_await work(address);
     } else {
@@ -96,31 +98,18 @@ class Run {
 
   // Without --wait: for ever while it has a place, and a while longer once it has lost that.
   Deadline end_of_patience() {
-    if (awaits_outer_job()) return {};
     if (options_.wait) return Deadline{start_ + options_.wait->count()};
-    if (news_->state == State::waiting) return last_hope_.emplace(Deadline::never);
-    if (!last_hope_) return {};
-    last_hope_ = std::min(*last_hope_, after(0ms));
+    if (news_->state == State::waiting) return Deadline::never;
+    if (!lost_place_at_) return after(0ms);
     Duration grace = news_->state == State::down ? kOutageTime : kReplugTime;
-    return Deadline{static_cast<uint64_t>(*last_hope_) + grace.count()};
+    return Deadline{*lost_place_at_ + grace.count()};
   }
 
   Error lack() const {
     std::string wanted = options_.ask.wants_text();
     bool has_waited = options_.wait > 0s && news_->state != State::ended;
-    return error("no device{}{}:\n{}{}", wanted.empty() ? "" : " for " + wanted,
-                 has_waited ? " in " + duration_text(now_ms() - start_) : "", news_->text,
-                 awaits_outer_job() ? kNestedAdvice : "");
-  }
-
-  // Whether we queue for a device of the job that we run in, which will not end before we do. The
-  // lab names the devices in our way by its own serials, before which each hop puts a name.
-  bool awaits_outer_job() const {
-    for (std::string_view serial : split(from_environment(kLeaseVariable), ' ')) {
-      for (; !serial.empty(); serial = cut(serial, '.').second)
-        if (contains(news_->text, fmt::format("; {} is {}", serial, kLeasedTo))) return true;
-    }
-    return false;
+    return error("no device{}{}:\n{}", wanted.empty() ? "" : " for " + wanted,
+                 has_waited ? " in " + duration_text(now_ms() - start_) : "", news_->text);
   }
 
   // A waiting job costs a lab only its lease connection.
@@ -130,7 +119,7 @@ class Run {
     }
   }
 
-  Task<Status> connect(std::string id) {
+  Task<Status> await_devices(std::string id) {
     Upstream& lab = *leases_.find(id)->source->upstream;
     std::vector<DeviceKey> keys = leases_.find(id)->keys();
     stop_links_but(&lab);
@@ -164,6 +153,8 @@ class Run {
     // A Gradle daemon keeps the first adb port that it saw, which is soon another job's.
     variables["GRADLE_OPTS"] = from_environment("GRADLE_OPTS");
     append_item(variables["GRADLE_OPTS"], " ", "-Dorg.gradle.daemon=false");
+    variables[kJobsVariable] = from_environment(kJobsVariable);
+    append_item(variables[kJobsVariable], ",", job_name_);
     unsetenv("ANDROID_SERIAL");
     unsetenv("ANDROID_ADB_SERVER_ADDRESS");
     for (const std::string& serial : serials_) append_item(variables[kLeaseVariable], " ", serial);
@@ -260,7 +251,8 @@ class Run {
   const Options& options_;
   uint64_t start_ = now_ms();
   std::optional<LeaseStatus> news_;
-  std::optional<Deadline> last_hope_;  // when it was last in a queue
+  std::optional<uint64_t> lost_place_at_;  // when it last had a place or an offer
+  std::string job_name_ = random_token().substr(0, 16);
   Event told_;
   std::vector<std::string> serials_;
   Task<> watching_;

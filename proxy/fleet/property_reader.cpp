@@ -57,7 +57,11 @@ Task<Status> PropertyReader::read_now(DevicePtr device, Duration time) {
     co_return error("it does not answer in {} s", time / 1s);
   auto output = asking.result();
   if (!output) co_return output.error();
-  device->properties = std::make_shared<Properties>(*output);
+  auto properties = std::make_shared<Properties>(*output);
+  if (properties->get("boot_id").empty() && device->properties &&
+      !device->properties->get("boot_id").empty())
+    co_return error("its shell has stopped working");
+  device->properties = properties;
   co_return Status{};
 }
 

@@ -15,6 +15,15 @@ void speak_for(LocalPool::Entry& entry) {
   for (LocalPool::Entry* twin : entry.twins) twin->is_spoken_for = true;
 }
 
+// A job does not end before a `run` inside it does.
+bool is_held_around(const LocalPool::Entry& entry, const LeaseRequest& inner) {
+  auto is_outers = [&](const LocalPool::Entry* each) {
+    return each->is_leased() && list_has(inner.within, each->claim->request.job);
+  };
+  return !inner.within.empty() &&
+         (is_outers(&entry) || std::ranges::any_of(entry.twins, is_outers));
+}
+
 }  // namespace
 
 void LocalPool::touch() {
@@ -63,7 +72,8 @@ void LocalPool::serve() {
       start_inspection(entry);
   }
   for (auto& [id, claim] : claims_) advance(claim);
-  if (std::exchange(served_, changes_) == changes_) return tell_news();
+  if (served_ == changes_) return tell_news();
+  served_ = changes_;
   for (auto& [serial, entry] : entries_) {
     entry.is_spoken_for = entry.claim != nullptr || !obstacle(entry).empty();
     entry.is_awaited = false;
@@ -74,7 +84,8 @@ void LocalPool::serve() {
   }
   tell_news();
   for (auto& [serial, entry] : entries_) {
-    if (std::exchange(entry.had_twins, !entry.twins.empty()) || entry.had_twins) changed(entry);
+    if (entry.had_twins || !entry.twins.empty()) changed(entry);
+    entry.had_twins = !entry.twins.empty();
   }
 }
 
@@ -85,7 +96,7 @@ void LocalPool::queue_up(Claim& claim) {
   size_t existing = 0;
   size_t sound = 0;  // one that is set aside may never be free, so none is kept idle for its sake
   for (Entry* entry : claim.fits) {
-    if (has_better_name(*entry, claim)) continue;
+    if (has_better_name(*entry, claim) || is_held_around(*entry, claim.request)) continue;
     if (!entry->is_spoken_for) free.push_back(entry);
     existing += entry->problem.empty() || entry->device ? 1 : 0;
     sound += entry->problem.empty() ? 1 : 0;
@@ -201,6 +212,12 @@ std::optional<LeaseStatus> LocalPool::status_of(const Claim& claim) const {
   bool has_offer = claim.told && claim.told->state == offered;  // which must be taken back
   if (knowledge_ == Knowledge::unread && !has_offer && (!claim.told || claim.place == 0))
     return std::nullopt;
+  auto is_outers = [&](const Entry* entry) { return is_held_around(*entry, claim.request); };
+  if (claim.place == 0 && std::ranges::any_of(claim.fits, is_outers)) {
+    return LeaseStatus{ended,
+                       "the device that fits is held by the job that this runs in, and would never "
+                       "come free; drop the inner `adbproxy run`"};
+  }
   if (claim.place == 0)
     return outage_ ? LeaseStatus{down, outage_->text}
                    : LeaseStatus{none, explain_lack(claim.request)};

@@ -124,14 +124,15 @@ bool LocalPool::fits(const Entry& entry, const Claim& claim) const {
   });
 }
 
-// A phone counts once, and goes by its cable if it can. Only network serials have a dot or a colon.
+// A phone goes by its cable if it can. Only network serials have a dot or a colon.
 bool LocalPool::has_better_name(const Entry& entry, const Claim& claim) const {
   auto rank = [](const Entry& each) {
-    return std::pair(each.serial.find_first_of(".:") != npos, std::string_view(each.serial));
+    bool works = each.is_online() && each.device->properties && each.problem.empty();
+    bool is_on_network = each.serial.find_first_of(".:") != npos;
+    return std::tuple(!works, is_on_network, std::string_view(each.serial));
   };
   return std::ranges::any_of(entry.twins, [&](const Entry* twin) {
-    bool works = twin->is_online() && twin->device->properties && twin->problem.empty();
-    return rank(*twin) < rank(entry) && (works || twin->is_kept()) && fits(*twin, claim);
+    return rank(*twin) < rank(entry) && fits(*twin, claim);
   });
 }
 
@@ -187,8 +188,7 @@ std::string LocalPool::obstacle(const Entry& entry) const {
 
 std::string LocalPool::state_of(const Entry& entry) const {
   if (entry.is_leased())
-    return std::string(kLeasedTo) +
-           holder_text_of(entry.claim->request.name, entry.claim->request.user);
+    return "leased to " + holder_text_of(entry.claim->request.name, entry.claim->request.user);
   if (std::string why = obstacle(entry); !why.empty()) return why;
   return entry.claim == nullptr ? "free" : "about to be leased";
 }

@@ -252,6 +252,7 @@ class Relays::Relay final : Watcher {
   }
 
   void note_ending(Direction side, int code) {
+    if (side == kToClient && code != 0) await_delivery();  // so that deliver() knows of the loss
     if (admission_.trace() == nullptr) return;
     std::string_view who = side == kFromClient ? "client" : "device or server";
     admission_.end(code == 0 ? fmt::format("closed by the {}", who)

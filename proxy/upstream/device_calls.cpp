@@ -33,12 +33,18 @@ Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, std::string re
   Upstream& upstream = *device->upstream;
   std::string_view command = request;
   bool is_for_host = consume(command, "host:");  // which is answered in any state
+  bool only_reads = is_for_host && (command == "features" || command.starts_with("get-"));
   auto reverses = request.starts_with("reverse:") ? AwaitReverses::no : AwaitReverses::yes;
+  uint64_t start = now_ms();
   Deadline deadline = after(kOutageTime);
   for (Duration pause = 50ms;; pause = std::min<Duration>(pause * 2, 2s)) {
     co_await wait_while_away(device, deadline, reverses);
+    // A command that was given up may have been run again. A forward's client need not stay.
+    if (patience.wanted && now_ms() > start && !parse_socket_spec(request) && !patience.wanted())
+      co_return error("its client has left");
     auto opening = is_for_host ? upstream.own_call() : call_device(device);
     auto call = co_await opening;
+    if (call && !device->here()) call = adb_error("device '{}' not found", device->serial);
     Status sent = call ? Status{} : call.error();
     if (call) {
       if (upstream.awaits(*device)) call->allow(kBlackoutReplyTime);
@@ -48,7 +54,7 @@ Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, std::string re
       sent = co_await call->send(text, patience, first_bytes);
     }
     if (sent) co_return std::move(call);
-    bool may_have_run = call && call->may_have_run() && !is_for_host;
+    bool may_have_run = call && call->may_have_run() && !only_reads;
     if (may_have_run || !upstream.awaits(*device) || passed(deadline)) co_return sent.error();
     co_await sleep_for(around(pause));
   }

@@ -47,6 +47,14 @@ def test_a_device_must_fit_by_what_it_says_now(lab, east):
     job.says("got").finish()
 
 
+def test_a_device_whose_shell_has_broken_is_set_aside(east):
+    east.start()
+    east.job().says("got").finish()
+    (east.device.programs / "getprop").unlink()
+    script(east.device.programs / "getprop", "kill $PPID")
+    east.job().says("set aside: its shell has stopped working")
+
+
 def test_a_failed_check_sets_aside_and_the_job_gets_the_next_device(lab, east):
     other = lab.add_device(android())
     lab.plug(other)

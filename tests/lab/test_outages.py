@@ -56,6 +56,41 @@ def test_commands_forwards_and_reverses_wait_for_a_restart(lab, east, restarts, 
     assert len(job.log.splitlines()) == 3, job.log
 
 
+def test_a_command_that_was_given_up_does_not_run_later(east):
+    proxy = east.start()
+    job, marks = east.job().says("got"), east.device.packages / "marks"
+    job("$ADB shell true")
+    proxy.crash()
+    assert job.says("is away")(f"timeout 1 $ADB shell 'echo first >>{marks}'; echo $?") == "124"
+    proxy.start()
+    assert job(f"$ADB shell 'echo second >>{marks}'; $ADB shell cat {marks}") == "second"
+
+
+def test_a_restart_during_the_check_keeps_the_job_waiting(lab, east):
+    check = script(lab.folder / "check",
+                   f"[ -e {lab.folder}/checked ] || {{ touch {lab.folder}/checked; sleep 25; }}")
+    proxy = east.start("--check", check)
+    job = east.job()
+    wait_for((lab.folder / "checked").exists)
+    proxy.crash()
+    job.says("cannot reach")
+    proxy.start()
+    job.says("got").finish()
+
+
+@pytest.mark.parametrize("tls", [False, True], ids=["plain", "tls"])
+def test_an_upload_that_was_cut_long_before_the_end_fails_the_job(lab, east, tls):
+    proxy = start_tls_lab(lab, [east.alice], "--leases", east.file, "-l", "0.0.0.0:5038")
+    flags = ("--lab", proxy.pinned, "--identity", proxy.keys[east.alice].path)
+    job = Job(lab, east.alice, *flags if tls else [east.flag]).says("got")
+    assert job("head -c 2000000 /dev/zero | $ADB exec-in 'sleep 100; cat'; echo $?") == "0"
+    proxy.crash()
+    proxy.start()
+    assert job.says("is back")("$ADB shell echo later") == "later"
+    job.process.stdin.close()
+    assert job.says("may not have reached the device").status() == 75
+
+
 @pytest.mark.slow
 @pytest.mark.plain_only
 def test_a_command_runs_once_through_a_blackout(lab, east):

@@ -96,6 +96,23 @@ TEST_CASE("a phone is leased once, by its cable, whatever serials it has") {
   CHECK(lab.outcome("second").starts_with("number 1 in the queue; 10.0.0.5:5555 is busy as usb"));
   lab.release("first");
   CHECK(lab.outcome("second") == "10.0.0.5:5555");
+  lab.release("second");
+  lab.unplug({});
+  lab.host.phones[0].broken_until = kNever;
+  lab.ask("third");
+  CHECK(contains(lab.outcome("third"), "usb is set aside"));
+  CHECK(lab.outcome("pair").starts_with("fewer than 2 devices match"));
+}
+
+TEST_CASE("a job inside another waits for any device but that job's") {
+  Bench lab({{{"a"}}, {{"b"}}, {{"c"}}, {{"d"}}, {{"usb", "wifi:1"}}});
+  lab.ask("others", {.count = 4});
+  lab.ask("outer", {.wants = {*Want::parse("serial=wifi:1")}, .job = "1"});
+  CHECK(lab.outcome("outer") == "wifi:1");
+  lab.ask("all", {.count = 5, .within = "0,1"});
+  lab.ask("one", {.within = "1"});
+  CHECK(lab.outcome("all").ends_with("drop the inner `adbproxy run`"));
+  CHECK(lab.outcome("one").starts_with("number 1"));
 }
 
 TEST_CASE("phones that share a number are one only if nothing tells them apart") {
@@ -148,6 +165,7 @@ TEST_CASE("labels are read as people type them, or refused by the line") {
       "\xef\xbb\xbf# lab\r\nA1\tSIM, camera#top shelf\rB: Out-Of-Service # hot\nA1 5g sim\n");
   CHECK(read->at("A1") == Labels{"sim,camera,5g", "top shelf"});
   CHECK(read->at("B").is_out_of_service());
+  CHECK(parse_labels("A checkout office")->at("A").names == "checkout,office");
   for (const char* line :
        {"A out of service", "A out_of_service", "A out-of-order", "out-of-service A", "A device",
         "A 1A161FDF600XYZ out-of-service", "A emulator-5554", "A label=sim", "A sim // top",
