@@ -34,9 +34,7 @@ class Fleet final : Upstream::Observer {
   const std::deque<Upstream>& upstreams() const { return upstreams_; }
   // Where requests go that name no device.
   Upstream& first();
-  Upstream& named(const std::string& lab) {
-    return *std::ranges::find(upstreams_, lab, &Upstream::lab);
-  }
+  // Or else `renames`: either way the devices' names and ids are ours.
   bool has_labs() const { return has_labs_; }
   // Whether lists and selectors are ours to answer. Otherwise the one upstream answers them.
   bool keeps_list() const { return has_labs_ || has_leases_; }

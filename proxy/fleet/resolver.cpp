@@ -22,6 +22,12 @@ bool means(const Selector& selector, const Device& device) {
            matches(device.origin, without_prefix(selector, *device.upstream))));
 }
 
+// For a leased device, which need not be listed.
+bool means(const Selector& selector, const DeviceKey& key) {
+  DeviceInfo absent{0, key.second, "offline", "", "", ""};
+  return matches(absent, without_prefix(selector, *key.first));
+}
+
 }  // namespace
 
 std::optional<Error> DeviceResolver::find_alias(std::string_view address) const {
@@ -40,9 +46,7 @@ std::optional<DeviceKey> DeviceResolver::find_own(std::string_view name) const {
   if (!fleet_.holds.is_confined(client_)) return std::nullopt;
   Selector selector{By::serial, std::string(name)};
   for (const DeviceKey& key : fleet_.holds.held_by(client_.link)) {
-    DeviceInfo absent{0, key.second, "offline", "", "", ""};
-    if (name == fleet_.serial_of(key) || matches(absent, without_prefix(selector, *key.first)))
-      return key;
+    if (name == fleet_.serial_of(key) || means(selector, key)) return key;
   }
   return std::nullopt;
 }
@@ -86,10 +90,8 @@ Result<DevicePtr> DeviceResolver::blame_holder(const Selector& selector) const {
   for (const auto& [key, hold] : fleet_.holds.all()) {
     if (fleet_.holds.allows(client_, &hold)) continue;
     DevicePtr device = key.first->devices().with_serial(key.second);
-    DeviceInfo absent{0, key.second, "offline", "", "", ""};
-    if (device ? means(selector, *device) : matches(absent, without_prefix(selector, *key.first))) {
+    if (device ? means(selector, *device) : means(selector, key))
       return hold.refusal(fleet_.serial_of(key));
-    }
   }
   return DevicePtr();
 }

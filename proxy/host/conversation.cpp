@@ -216,7 +216,7 @@ class Server::Conversation {
       auto taken = core_.cache->answer_on(*token, client_, admission_);
       co_return taken ? Result<Then>(Then::done) : taken.error();
     }
-    auto early = co_await open_early(text, request);
+    auto early = co_await open_sync_early(client_, router_, text, request);
     Result<std::unique_ptr<Layer>> layer;
     if (upload) {
       layer = co_await upload->send(router_, request, patience, early.value_or(""));
@@ -258,22 +258,6 @@ class Server::Conversation {
     stream->unread.insert(0, "OKAY");
     core_.relays.start(std::move(client_), std::move(*stream), std::move(admission_));
     co_return Then::done;
-  }
-
-  // A push or a pull saves a round trip if its first request travels with `sync:`. So for a far
-  // device that is leased and online we say OKAY ourselves, and give the client's first bytes.
-  Task<std::optional<std::string>> open_early(const std::string& text, const Request& request) {
-    constexpr size_t kMaxFirstBytes = 1024;  // too few for the cache to offer any
-    DevicePtr device = text == "sync:" && router_.has_picked() && client_.unread.empty()
-                           ? router_.linked_device(request)
-                           : nullptr;
-    if (!device || device->state != "device" || !device->upstream->awaits(*device))
-      co_return std::nullopt;
-    if (auto written = co_await client_.write("OKAY", after(kRequestTime)); written)
-      std::ignore = co_await client_.fill(after(10ms));
-    std::string first_bytes = client_.unread.substr(0, kMaxFirstBytes);
-    client_.unread.erase(0, first_bytes.size());
-    co_return first_bytes;
   }
 
   Step forward(const Request& request) {
@@ -336,20 +320,8 @@ class Server::Conversation {
       if (!clear) co_return clear.error();
       co_return co_await finish(okay_reply(server_.abilities()));
     }
-    if (parsed->verb == Verb::leases || parsed->verb == Verb::survey) {
-      if (core_.leases == nullptr)
-        co_return error("it grants no leases; start its adbproxy with --leases FILE");
-      if (parsed->verb == Verb::survey)
-        co_return co_await finish(
-            co_await survey_reply(core_.fleet, *core_.leases, core_.properties));
-      who_.link = token;
-      // A holder that finds no room among the waiters stays under the limit on connections.
-      auto moved = core_.gate.admit_lease_connection(admission_);
-      if (!moved && core_.fleet.holds.held_by(token).empty())
-        co_return co_await refuse(Refusal::limit, moved.error());
-      co_await core_.leases->serve(who_, std::move(client_));
-      co_return Then::done;
-    }
+    if (parsed->verb == Verb::leases || parsed->verb == Verb::survey)
+      co_return co_await leases(parsed->verb, token);
     Status taken;
     if (parsed->verb == Verb::link) {
       taken = co_await server_.links_.open(token, who_, client_, admission_);
@@ -357,6 +329,22 @@ class Server::Conversation {
       taken = server_.links_.claim(token, client_);
     }
     if (!taken) co_return taken.error();
+    co_return Then::done;
+  }
+
+  // A lease connection speaks for a link, but that need not be open, and a waiting job's is not.
+  Step leases(LinkRequest::Verb verb, std::string link) {
+    if (core_.leases == nullptr)
+      co_return error("it grants no leases; start its adbproxy with --leases FILE");
+    if (verb == LinkRequest::Verb::survey)
+      co_return co_await finish(
+          co_await survey_reply(core_.fleet, *core_.leases, core_.properties));
+    who_.link = link;
+    // A holder that finds no room among the waiters stays under the limit on connections.
+    auto moved = core_.gate.admit_lease_connection(admission_);
+    if (!moved && core_.fleet.holds.held_by(link).empty())
+      co_return co_await refuse(Refusal::limit, moved.error());
+    co_await core_.leases->serve(who_, std::move(client_));
     co_return Then::done;
   }
 

@@ -146,8 +146,10 @@ Task<Status> Router::send_among_labs(const std::string& text, const Request& req
     co_return co_await disconnect(command);
 
   if (request.dials() && consume(command, "connect:")) {
-    if (auto own = resolver_.find_own(command))
-      co_return co_await send_to(fleet_.named(own->first->lab()), "host:connect:" + own->second);
+    if (auto own = resolver_.find_own(command)) {
+      auto lab = std::ranges::find(fleet_.upstreams(), own->first->lab(), &Upstream::lab);
+      co_return co_await send_to(*lab, "host:connect:" + own->second);
+    }
     if (auto held = resolver_.find_alias(command)) co_return *held;
   }
   auto sent = co_await send_to(fleet_.first(), text);

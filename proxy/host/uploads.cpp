@@ -15,6 +15,20 @@ std::string scope_for(const Client& who, const std::string& claimed) {
 
 }  // namespace
 
+Task<std::optional<std::string>> open_sync_early(BufferedSocket& client, const Router& router,
+                                                 const std::string& text, const Request& request) {
+  constexpr size_t kMaxFirstBytes = 1024;  // too few for the cache to offer any
+  bool may = text == "sync:" && router.has_picked() && client.unread.empty();
+  DevicePtr device = may ? router.linked_device(request) : nullptr;
+  if (!device || device->state != "device" || !device->upstream->awaits(*device))
+    co_return std::nullopt;
+  if (auto written = co_await client.write("OKAY", after(kRequestTime)); written)
+    std::ignore = co_await client.fill(after(10ms));
+  std::string first_bytes = client.unread.substr(0, kMaxFirstBytes);
+  client.unread.erase(0, first_bytes.size());
+  co_return first_bytes;
+}
+
 std::optional<Upload> Upload::of(const Core& core, const Client& who, const std::string& text,
                                  DevicePtr device) {
   if (device && (device->has_no_cache || !device->upstream->can(kCacheAbility))) device = nullptr;

@@ -6,6 +6,11 @@
 
 namespace adbproxy {
 
+// A push or a pull saves a round trip if its first request travels with `sync:`. So for a far
+// device that is leased and online this says OKAY at once, and gives the client's first bytes.
+Task<std::optional<std::string>> open_sync_early(BufferedSocket& client, const Router& router,
+                                                 const std::string& text, const Request& request);
+
 class Upload {
  public:
   // Nothing for a request that no cache has a part in.

@@ -61,8 +61,8 @@ void LeaseMachine::disconnect(uint64_t connection, Parting parting) {
     } else if (parting == Parting::fell_silent) {
       end(lease, "its holder fell silent", Ending::lapsed);
     } else if (!lease.holder.link.empty()) {
-      if (lease.request.alone) lease.yields = now() + kLeaseGrace;
-      lease.lapses = now() + kLeaseSilence;
+      if (lease.request.alone) lease.yields_at = now() + kLeaseGrace;
+      lease.lapses_at = now() + kLeaseSilence;
       lease.lapse_cause = "its holder's connection closed";
     }
   }
@@ -93,6 +93,7 @@ Result<Lease*> LeaseMachine::ask(uint64_t connection, const Client& holder,
   if (!leases_.contains(id)) {
     auto lapsed = lapsed_.extract(id);
     if (request.held && !lapsed) return error("{}", kLeaseLost);
+    if (request.held) lapsed.mapped().state = Stage::offered;
     leases_.emplace(id, request.held ? std::move(lapsed.mapped()) : Lease{id, request, holder});
   }
   Lease& lease = leases_.at(id);
@@ -112,7 +113,7 @@ Result<Lease*> LeaseMachine::ask(uint64_t connection, const Client& holder,
   if (std::exchange(lease.connection, connection) != connection) lease.told.reset();
   lease.request.take = request.take;
   lease.request.yields = request.yields;
-  lease.yields = lease.lapses = kNever;
+  lease.yields_at = lease.lapses_at = kNever;
   ask_sources(lease);
   if (lease.state != Stage::waiting || !lease.answers.empty()) advance(lease);
   return find(id);
@@ -165,7 +166,7 @@ void LeaseMachine::advance(Lease& lease) {
     if (!lease.request.take || answer.state != News::held) return tell(lease, {News::offered});
     grant(lease);
   }
-  if (answer.state == News::held) lease.ends = answer.ends;
+  if (answer.state == News::held) lease.lab_ends_at = answer.ends;
   if (lease.state == Stage::held) tell(lease, {News::held});
 }
 
@@ -195,7 +196,7 @@ void LeaseMachine::grant(Lease& lease) {
   lease.state = Stage::held;
   if (!lease.granted) {
     lease.granted = now();
-    set_term(lease, lease.term);
+    lease.expires = later(now(), std::min(lease.term, longest_));
   }
   hold(lease);
   changes_++;
@@ -215,7 +216,7 @@ Status LeaseMachine::restore(Lease stored) {
   if (!admitted) return admitted.error();
   stored.admission = *admitted;
   stored.request.yields = false;
-  if (!stored.holder.link.empty()) stored.lapses = now() + kLeaseSilence;
+  if (!stored.holder.link.empty()) stored.lapses_at = now() + kLeaseSilence;
   stored.lapse_cause = "its holder did not return after our restart";
   std::string id = stored.id;
   grant(leases_.emplace(id, std::move(stored)).first->second);
@@ -224,7 +225,7 @@ Status LeaseMachine::restore(Lease stored) {
 
 void LeaseMachine::end(Lease& ending, const std::string& why, Ending how) {
   Lease lease = std::move(leases_.extract(std::string(ending.id)).mapped());
-  bool was_held = std::exchange(lease.state, Stage::offered) == Stage::held;
+  bool was_held = std::exchange(lease.state, Stage::ended) == Stage::held;
   if (was_held) {
     lift(lease, why);
     changes_++;
@@ -256,9 +257,9 @@ void LeaseMachine::tick() {
     if (time >= lease.expires) {
       end(lease,
           lease.holder.link.empty() ? "its time was up" : "it reached the lab's --max-lease");
-    } else if (time >= lease.lapses) {
+    } else if (time >= lease.lapses_at) {
       end(lease, std::string(lease.lapse_cause), Ending::lapsed);
-    } else if (time >= lease.yields && !std::exchange(lease.request.yields, true)) {
+    } else if (time >= lease.yields_at && !std::exchange(lease.request.yields, true)) {
       ask_sources(lease);
     }
   }
@@ -266,7 +267,7 @@ void LeaseMachine::tick() {
 
 void LeaseMachine::tell(Lease& lease, LeaseStatus status) {
   if (status.state >= News::offered) status.serials = names_of(lease);
-  if (status.state == News::held) status.ends = std::min(lease.ends, lease.expires);
+  if (status.state == News::held) status.ends = std::min(lease.lab_ends_at, lease.expires);
   if (std::exchange(lease.told, status) != status)
     send(lease.connection, lease.request.token, std::move(status));
 }

@@ -12,6 +12,9 @@
 //   held      its holder stays away                 lapsed
 //   lapsed    its holder returns                    offered, if its source still agrees
 //   lapsed    someone else uses its device          ended
+//
+// Its holder is told the same states, as LeaseStatus. While a lab checks a device, that is
+// `offered`. While it waits, its sources' best answer is told: `waiting`, `down` or `none`.
 #pragma once
 
 #include <deque>
@@ -44,7 +47,7 @@ class LeaseSource {
 };
 
 struct Lease {
-  enum class State { waiting, offered, held };
+  enum class State { waiting, offered, held, ended };
 
   std::string id;  // public, unlike the token in `request`
   LeaseRequest request;
@@ -56,9 +59,9 @@ struct Lease {
   std::optional<Millis> granted{};
   Millis term = kNever;  // from the grant on
   Millis expires = kNever;
-  Millis ends = kNever;    // by the --max-lease of a lab behind us
-  Millis yields = kNever;  // these two unless its holder returns
-  Millis lapses = kNever;
+  Millis lab_ends_at = kNever;  // by the --max-lease of a lab behind us
+  Millis yields_at = kNever;    // these two unless its holder returns
+  Millis lapses_at = kNever;
   std::string_view lapse_cause{};
 
   uint64_t connection = 0;  // that reaches the holder; a later one has a higher number

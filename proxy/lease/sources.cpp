@@ -47,14 +47,16 @@ void ServerPool::review() {
   serve();
 }
 
-// The hold on a leased serial is the lease's. Any other is ours, also that on its twins.
 void ServerPool::changed(const Entry& entry) {
   Form record;
   if (entry.needs_reset)
     record.add("reset", "1").add("lab", lab).add("serial", entry.serial).add("phone", entry.phone);
   parts_.store.put(fmt::format("reset {} {}", lab, entry.serial), record);
-  if (entry.is_leased()) return;
+  if (!entry.is_leased()) update_hold(entry);
+}
 
+// The hold on a leased serial is the lease's. Any other is ours, also that on its twins.
+void ServerPool::update_hold(const Entry& entry) {
   Fleet& fleet = parts_.fleet;
   std::optional<Hold> hold;
   if (entry.needs_reset || !entry.problem.empty())
@@ -117,10 +119,12 @@ Task<Status> ServerPool::reset(const Entry& entry) {
   co_await parts_.store.flush();
   // The phone may be rebooting, and may come back under another serial.
   for (Deadline deadline = after(kResetTime); !passed(deadline); co_await sleep_for(100ms)) {
-    auto twin = std::ranges::find_if(entry.twins, &Entry::is_online);
-    if (!(entry.device && entry.device->online()) && twin == entry.twins.end()) continue;
-    std::string serial = entry.device && entry.device->online() ? entry.serial : (*twin)->serial;
-    co_return co_await run("reset program", parts_.settings.reset, serial, kResetTime);
+    std::vector<const Entry*> names = {&entry};
+    names.insert(names.end(), entry.twins.begin(), entry.twins.end());
+    auto online = std::ranges::find_if(
+        names, [](const Entry* each) { return each->device && each->device->online(); });
+    if (online != names.end())
+      co_return co_await run("reset program", parts_.settings.reset, (*online)->serial, kResetTime);
   }
   co_return error("it is not online");
 }

@@ -52,6 +52,7 @@ class ServerPool final : public LocalPool {
   void changed(const Entry& entry) override;
   Labels labels_of(const Entry& entry) override;
   std::set<std::string> serials_in_use() const override;
+  void update_hold(const Entry& entry);
   Task<> attend(const Entry& entry);
   Task<Status> reset(const Entry& entry);
   Task<Status> check(const Entry& entry);

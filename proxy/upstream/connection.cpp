@@ -20,7 +20,7 @@ Task<Status> read_status(BufferedSocket& socket, Deadline deadline) {
   co_return reason ? parse_failure(*reason) : reason.error();
 }
 
-void UpstreamConnection::first(std::string request, std::optional<uint64_t> id) {
+void UpstreamConnection::add_step(std::string request, std::optional<uint64_t> id) {
   steps_.push_back({std::move(request), id});
 }
 
@@ -50,7 +50,8 @@ Task<Status> UpstreamConnection::finish_step() {
 Task<Status> UpstreamConnection::send(std::string_view request, Patience patience,
                                       std::string_view first_bytes) {
   if (sent_ > 0) peer_.read_now();  // the reply to a step that went ahead has mostly come by now
-  for (first(std::string(request));;) {
+  add_step(std::string(request));   // the last, whose reply is the caller's
+  for (;;) {
     if (auto sent = co_await send_ahead(first_bytes); !sent) co_return sent;
     if (steps_.size() == 1) break;
     if (auto done = co_await finish_step(); !done) co_return done;

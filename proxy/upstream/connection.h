@@ -21,7 +21,7 @@ class UpstreamConnection {
 
   // Puts a step before the next request: one that is answered by OKAY, and lets another follow. If
   // the OKAY comes with a transport id, that must be `id`.
-  void first(std::string request, std::optional<uint64_t> id = {});
+  void add_step(std::string request, std::optional<uint64_t> id = {});
   // Sends what the upstream can take of the steps now, and leaves the replies to the next request.
   Task<Status> send_ahead(std::string_view first_bytes = {});
   // Each wait for a reply lasts at least this long from now on.

@@ -66,9 +66,9 @@ Task<Result<UpstreamConnection>> call_device(DevicePtr device, Selector selector
   if (!device->here()) co_return adb_error("device '{}' not found", device->serial);
   uint64_t id = device->origin.id;
   if (selector.by == Selector::By::id) {
-    opened->first(Selector::of_id(id).request());
+    opened->add_step(Selector::of_id(id).request());
   } else {
-    opened->first(selector.request(), id);
+    opened->add_step(selector.request(), id);
   }
   co_return std::move(opened);
 }

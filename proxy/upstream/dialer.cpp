@@ -11,6 +11,7 @@ constexpr Duration kDemandTime = 20s;
 // Well inside the time for which the other proxy, or a NAT between us, keeps a silent connection.
 constexpr Duration kWarmLife = 2min;
 constexpr Duration kDialTime = 10s;
+constexpr bool kSpeaksAtOnce = true;
 
 Task<Status> shake_hands(BufferedSocket& peer, TlsContext::Pointer context, Deadline deadline) {
   peer.socket.start_tls(std::move(context));
@@ -84,7 +85,7 @@ Task<Result<BufferedSocket>> Dialer::dial() {
     top_up();
     co_return co_await ready;
   }
-  Task<Result<BufferedSocket>> opening = open(true);
+  Task<Result<BufferedSocket>> opening = open(kSpeaksAtOnce);
   top_up();
   co_return co_await opening;
 }
@@ -134,7 +135,7 @@ void Dialer::drop_warm() {
 void Dialer::top_up() {
   size_t wanted = std::min(std::max(demand_, kFewWarm), most_warm_);
   while (warm_.size() > wanted) warm_.pop_front();
-  while (warm_.size() < wanted) warm_.push_back({open(false), after(kWarmLife)});
+  while (warm_.size() < wanted) warm_.push_back({open(!kSpeaksAtOnce), after(kWarmLife)});
 }
 
 }  // namespace adbproxy

@@ -212,7 +212,7 @@ Task<Result<UpstreamConnection>> Upstream::open_link() {
 // Makes the requests of `call` the link's own. That also proves that the link stands, and so that a
 // transport id still means the same device.
 void Upstream::introduce(UpstreamConnection& call) const {
-  call.first(LinkRequest{LinkRequest::Verb::as, link_token_}.text());
+  call.add_step(LinkRequest{LinkRequest::Verb::as, link_token_}.text());
 }
 
 void Upstream::take_list(std::string text) {
