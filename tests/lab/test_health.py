@@ -40,7 +40,7 @@ def test_a_device_must_fit_by_what_it_says_now(lab, east):
     east.start()
     east.job("--want", "sdk=34").says("got").finish()
     east.device.set_properties(android(35))
-    assert east.job("--want", "sdk=34").says("sdk=35").status() == 75
+    assert east.job("--want", "sdk=34", "--wait", 0).says("sdk=35").status() == 75
     east.device.set_properties({"sys.boot_completed": 0})
     job = east.job().says("is booting")
     east.device.set_properties({"sys.boot_completed": 1})

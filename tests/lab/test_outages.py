@@ -79,16 +79,22 @@ def test_a_restart_during_the_check_keeps_the_job_waiting(lab, east):
 
 
 @pytest.mark.parametrize("tls", [False, True], ids=["plain", "tls"])
-def test_an_upload_that_was_cut_long_before_the_end_fails_the_job(lab, east, tls):
+def test_an_upload_that_was_cut_long_before_the_end_is_not_taken_for_whole(lab, east, tls):
     proxy = start_tls_lab(lab, [east.alice], "--leases", east.file, "-l", "0.0.0.0:5038")
     flags = ("--lab", proxy.pinned, "--identity", proxy.keys[east.alice].path)
     job = Job(lab, east.alice, *flags if tls else [east.flag]).says("got")
-    assert job("head -c 2000000 /dev/zero | $ADB exec-in 'sleep 100; cat'; echo $?") == "0"
+    gate, copy = lab.folder / "gate", lab.folder / "copy"
+    taker = f"until [ -e {gate} ]; do sleep .1; done; cat >{copy}"
+    assert job(f"head -c 2000000 /dev/zero | $ADB exec-in '{taker}'; echo $?") == "0"
     proxy.crash()
     proxy.start()
+    gate.touch()
     assert job.says("is back")("$ADB shell echo later") == "later"
     job.process.stdin.close()
-    assert job.says("may not have reached the device").status() == 75
+    if job.status() == 0:  # the lab's kernel had it all, and goes on sending
+        wait_for(lambda: copy.exists() and copy.stat().st_size == 2000000, "the whole upload")
+    else:
+        assert job.says("may not have reached the device").status() == 75
 
 
 @pytest.mark.slow
