@@ -72,8 +72,9 @@ std::string HttpResponse::bytes(bool with_body) const {
       with_body ? std::string_view(body) : "");
 }
 
-HttpResponse http_error(int status, const Error& reason) {
-  return {status, fmt::format("{}{}\n", kOurPrefix, printable(reason.text))};
+HttpResponse http_error(int status, const Error& reason, std::string headers) {
+  return {status, fmt::format("{}{}\n", kOurPrefix, printable(reason.text)), kPlainText,
+          std::move(headers)};
 }
 
 }  // namespace adbproxy

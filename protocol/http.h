@@ -8,6 +8,7 @@
 namespace adbproxy {
 
 constexpr size_t kMaxHttpHead = 8192;
+constexpr std::string_view kPlainText = "text/plain; charset=utf-8";
 
 struct HttpRequest {
   std::string method;
@@ -29,12 +30,12 @@ Result<std::optional<HttpRequest>> take_http_head(std::string_view& bytes);
 struct HttpResponse {
   int status = 200;
   std::string body{};
-  std::string_view type = "text/plain; charset=utf-8";
+  std::string_view type = kPlainText;
   std::string headers{};  // further lines, each ending in CRLF
 
   std::string bytes(bool with_body = true) const;
 };
 
-HttpResponse http_error(int status, const Error& reason);
+HttpResponse http_error(int status, const Error& reason, std::string headers = {});
 
 }  // namespace adbproxy

@@ -194,7 +194,8 @@ Status add_origin(Options& options, Value text) {
   std::string origin = lowercase(text);
   Value usual_port = origin.starts_with("https:") ? ":443" : ":80";
   if (origin.ends_with(usual_port)) origin.resize(origin.size() - usual_port.size());
-  return append<std::string>(options.origins, origin);
+  options.origins.insert(origin);
+  return {};
 }
 
 Status set_time(std::optional<Duration>& option, Value text) {

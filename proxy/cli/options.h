@@ -34,7 +34,7 @@ struct Options {
   std::string port_map;
   std::string keys;
   bool tls = false;
-  std::vector<std::string> origins;
+  std::set<std::string, std::less<>> origins;
 
   std::string console_token;
   bool consoles = false;

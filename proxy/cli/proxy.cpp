@@ -78,10 +78,11 @@ Proxy::Proxy(const Options& options)
             options.cache == 0 ? nullptr : &cache_,
             [this](const DevicePtr& device) {
               return ports_ ? ports_->state_of(device) : PortState{};
-            }},
-      web_(core_, options.origins),
+            },
+            options.origins},
       server_(core_, {options.admin, options.lock},
-              {std::bind_front(&Web::respond, &web_), std::bind_front(&Web::monitor, &web_)}) {
+              {std::bind_front(answer_http, std::cref(core_)),
+               std::bind_front(answer_monitor, std::cref(core_))}) {
   fleet_.observe(this);
   if (options.consoles) console_ports_.emplace(core_, server_.consoles);
   fleet_.on_eviction([this](const Eviction& eviction) {
@@ -137,7 +138,7 @@ Status Proxy::open_device_ports() {
   if (!tls) return tls.error();
   if (!options_.port_map.empty()) remove_drafts(options_.port_map);
   ports_.emplace(core_, ip, *options_.device_ports, options_.port_map,
-                 Access{keyring_ ? &*keyring_ : nullptr, *tls, options_.origins});
+                 Access{keyring_ ? &*keyring_ : nullptr, *tls});
   return ports_->load();
 }
 

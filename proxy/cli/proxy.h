@@ -6,7 +6,7 @@
 #include "proxy/host/console_ports.h"
 #include "proxy/host/server.h"
 #include "proxy/host/tls_port.h"
-#include "proxy/status/web.h"
+#include "proxy/status/report.h"
 
 namespace adbproxy {
 
@@ -63,7 +63,6 @@ class Proxy final : Fleet::Observer {
   Reverses reverses_;
   Core core_;
   std::optional<Ports> ports_;
-  Web web_;
   Server server_;
   std::optional<ConsolePorts> console_ports_;
   std::optional<TlsPort> tls_port_;

@@ -3,7 +3,6 @@
 
 #include "proxy/device/login.h"
 #include "proxy/device/stream.h"
-#include "proxy/rules/core.h"
 
 namespace adbproxy {
 

@@ -157,11 +157,11 @@ class Login {
 
 // The response that starts a WebSocket, or else why not, and the HTTP status for that.
 std::pair<int, Result<std::string>> upgrade(const Result<HttpRequest>& request,
-                                            const Access& access) {
+                                            const Access& access, const Core& core) {
   if (!request) return {400, request.error()};
   // Any web page can dial a private address. Programs other than browsers send no origin.
   std::string_view origin = request->header("origin");
-  if (request->headers.contains("origin") && std::ranges::count(access.origins, origin) == 0) {
+  if (request->headers.contains("origin") && !core.origins.contains(origin)) {
     return {403, error("the origin '{}' is not listed with --origin", origin)};
   }
   if (access.tls) return {403, error("--tls is on, and this WebSocket would not be encrypted")};
@@ -170,7 +170,7 @@ std::pair<int, Result<std::string>> upgrade(const Result<HttpRequest>& request,
 
 }  // namespace
 
-Task<std::optional<Session>> log_in(Socket socket, const Access& access, Gate& gate,
+Task<std::optional<Session>> log_in(Socket socket, const Access& access, const Core& core,
                                     Admission& admission) {
   BufferedSocket peer(std::move(socket));
   for (Deadline deadline = after(kRequestTime); peer.unread.size() < 4;) {
@@ -179,11 +179,11 @@ Task<std::optional<Session>> log_in(Socket socket, const Access& access, Gate& g
   bool is_http = may_be_http(peer.unread);
   if (is_http) {
     auto request = co_await peer.read_http_head(after(kRequestTime));
-    auto [status, response] = upgrade(request, access);
+    auto [status, response] = upgrade(request, access, core);
     if (!response) {
       Refusal kind = status == 403 ? Refusal::origin : Refusal::malformed;
-      HttpResponse refusal =
-          http_error(status, gate.refuse(kind, admission.client().text(), response.error()));
+      core.gate.refuse(kind, admission.client().text(), response.error());
+      HttpResponse refusal = http_error(status, response.error());
       if (status == 426) refusal.headers = "Upgrade: websocket\r\nSec-WebSocket-Version: 13\r\n";
       co_await peer.finish(refusal.bytes(), 1s);
       co_return std::nullopt;
@@ -197,7 +197,7 @@ Task<std::optional<Session>> log_in(Socket socket, const Access& access, Gate& g
   auto done = co_await login.run();
   if (done) co_return std::move(session);
   if (done.error().kind != Error::Kind::closed)
-    gate.refuse(login.kind, admission.client().text(), done.error());
+    core.gate.refuse(login.kind, admission.client().text(), done.error());
   admission.end(done.error().text);
   if (login.offered_key && !is_http) co_await login.keep_waiting();
   co_await session.transport.finish();

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "proxy/device/transport.h"
-#include "proxy/gate/gate.h"
 #include "proxy/gate/keys.h"
+#include "proxy/rules/core.h"
 
 namespace adbproxy {
 
@@ -11,7 +11,6 @@ namespace adbproxy {
 struct Access {
   Keyring* keyring;         // without one, no key is asked for
   TlsContext::Pointer tls;  // may be null
-  std::vector<std::string> origins;
 };
 
 // A client that is in, and has not been sent our CNXN yet.
@@ -22,7 +21,7 @@ struct Session {
 };
 
 // Logs a refusal. Gives nothing after one, or when the client went away.
-Task<std::optional<Session>> log_in(Socket socket, const Access& access, Gate& gate,
+Task<std::optional<Session>> log_in(Socket socket, const Access& access, const Core& core,
                                     Admission& admission);
 
 }  // namespace adbproxy

@@ -138,7 +138,7 @@ Task<> Ports::serve(std::string serial, Socket socket, Admission admission) {
   Address dialled = socket.local_address();
   if (Trace* trace = admission.trace()) trace->opened({}, serial, "device port");
   if (access_.keyring != nullptr) access_.keyring->file.refresh();
-  auto session = co_await log_in(std::move(socket), access_, core_.gate, admission);
+  auto session = co_await log_in(std::move(socket), access_, core_, admission);
   if (!session) co_return;
   Client client = session->client;
   std::string name = fmt::format("{} ({}{}login {})", admission.client().text(), client.user,

@@ -27,6 +27,7 @@ struct Core {
   // The front doors do not include each other, so this is how the status page asks the device
   // ports.
   std::function<PortState(const DevicePtr&)> port_of;
+  const std::set<std::string, std::less<>>& origins;  // the web pages that --origin trusts
   uint64_t started = now_ms();
 };
 

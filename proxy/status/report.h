@@ -1,4 +1,4 @@
-// What the proxy is doing, as people and programs read it. These only read the live tables.
+// What the proxy is doing, as people and programs read it, and the HTTP routes that serve it.
 #pragma once
 
 #include "protocol/escape.h"
@@ -8,12 +8,19 @@
 
 namespace adbproxy {
 
+Task<HttpResponse> answer_http(const Core& core, const HttpRequest& request, Ip peer,
+                               bool is_admin);
+// Only the routes that must work under any load.
+std::optional<HttpResponse> answer_monitor(const Core& core, const HttpRequest& request);
+
 // The page offers each reader only what that reader may do.
 struct Reader {
   std::string host;  // our name, as the reader knows it
   Ip address;
   bool is_admin;
 };
+
+// The rest only read the live tables.
 
 // What a lease's holder is told over HTTP, and what /status shows of it.
 std::string lease_json(const Core& core, const Lease& lease);

@@ -1,4 +1,6 @@
-#include "proxy/status/web.h"
+// Answers HTTP requests: the page, /status, /metrics and /healthz, and /leases for callers that
+// have nothing installed.
+#include "proxy/status/report.h"
 
 namespace adbproxy {
 namespace {
@@ -29,54 +31,13 @@ std::string host_of(const HttpRequest& request) {
   return tame && !host.empty() ? host : "localhost";
 }
 
-HttpResponse wrong_method(std::string_view allowed, std::string advice) {
-  HttpResponse response = http_error(405, Error{std::move(advice)});
-  response.headers = fmt::format("Allow: {}\r\n", allowed);
-  return response;
+HttpResponse describe(const Core& core, int status, const Lease& lease) {
+  return {status, lease_json(core, lease) + '\n', "application/json",
+          status == 201 ? fmt::format("Location: /leases/{}\r\n", lease.id) : ""};
 }
 
-}  // namespace
-
-Task<HttpResponse> Web::change_lease(const HttpRequest& request, Ip caller, bool is_admin) {
-  if (core_.leases == nullptr)
-    co_return http_error(404, error("this adbproxy grants no leases; start it with --leases FILE"));
-  std::string_view id = request.path;
-  bool has_id = consume(id, "/leases/");
-  if (request.method != "POST" && (request.method != "DELETE" || !has_id)) {
-    co_return wrong_method(has_id ? "POST, DELETE" : "POST",
-                           "use POST /leases, POST /leases/ID or DELETE /leases/ID");
-  }
-  auto form = form_in(request);
-  if (!form) co_return http_error(400, form.error());
-  auto seconds = form->get("for").empty() ? 3600 : parse_seconds(form->get("for"));
-  if (seconds.value_or(0) == 0)
-    co_return http_error(400, error("'for' is a time such as 90s, 30m, 1h30m or 1d"));
-  Duration term = *seconds * 1s;
-  if (!has_id) co_return co_await create_lease(*form, caller, term);
-
-  Lease* lease = core_.leases->find(std::string(id));
-  if (lease == nullptr || lease->state != Lease::State::held)
-    co_return http_error(404, error("there is no such lease; it may have ended"));
-  bool is_own = lease->holder.link.empty() && lease->holder.address == caller;
-  if (!is_own && !(is_admin && request.method == "DELETE")) {
-    co_return http_error(
-        403, core_.gate.refuse(Refusal::policy, caller.text(),
-                               error("that lease belongs to {}, and only --admin may end another's",
-                                     lease->holder_text())));
-  }
-  if (request.method == "POST") {
-    core_.leases->set_term(*lease, term.count());
-    HttpResponse response = describe(200, *lease);
-    co_await core_.leases->wait_until_saved();
-    co_return response;
-  }
-  core_.leases->end(*lease, is_own ? "released" : "the admin at " + caller.text() + " ended it");
-  co_await core_.leases->wait_until_saved();
-  co_return HttpResponse{200, "ended\n"};
-}
-
-Task<HttpResponse> Web::create_lease(Form form, Ip caller, Duration term) {
-  Leases& leases = *core_.leases;
+Task<HttpResponse> create_lease(const Core& core, Form form, Ip caller, Duration term) {
+  Leases& leases = *core.leases;
   auto ask = LeaseRequest::parse(
       form.add("token", random_token()).add("take", "1").add("once", "1"), leases.now());
   if (!ask) co_return http_error(400, ask.error());
@@ -103,50 +64,55 @@ Task<HttpResponse> Web::create_lease(Form form, Ip caller, Duration term) {
   }
   leases.disconnect(connection, Leases::Parting::closed);  // which ends it unless it is held
   if (!asked) co_return http_error(409, asked.error());
-  if (Lease* lease = leases.find(id)) co_return describe(201, *lease);
+  if (Lease* lease = leases.find(id)) co_return describe(core, 201, *lease);
   std::string why;
   for (std::string_view line : split(news.text, '\n')) append_item(why, " ", trim(line));
   co_return http_error(409, error("no device is free: {}", why));
 }
 
-HttpResponse Web::describe(int status, const Lease& lease) const {
-  return {status, lease_json(core_, lease) + '\n', "application/json",
-          status == 201 ? fmt::format("Location: /leases/{}\r\n", lease.id) : ""};
-}
-
-Task<HttpResponse> Web::respond(const HttpRequest& request, Ip peer, bool is_admin) {
-  if (request.path == "/leases" || request.path.starts_with("/leases/")) {
-    if (auto own = check_origin(request); !own)
-      co_return http_error(403, core_.gate.refuse(Refusal::origin, peer.text(), own.error()));
-    co_return co_await change_lease(request, peer.client(), is_admin);
+// HTTP has no connection for a lease to end with, so it belongs to an address, and has a term.
+Task<HttpResponse> change_lease(const Core& core, const HttpRequest& request, Ip caller,
+                                bool is_admin) {
+  if (core.leases == nullptr)
+    co_return http_error(404, error("this adbproxy grants no leases; start it with --leases FILE"));
+  std::string_view id = request.path;
+  bool has_id = consume(id, "/leases/");
+  if (request.method != "POST" && (request.method != "DELETE" || !has_id)) {
+    co_return http_error(405, error("use POST /leases, POST /leases/ID or DELETE /leases/ID"),
+                         has_id ? "Allow: POST, DELETE\r\n" : "Allow: POST\r\n");
   }
-  if (request.method != "GET" && request.method != "HEAD")
-    co_return wrong_method("GET, HEAD", "only GET and HEAD are served here");
-  Reader reader{host_of(request), peer.client(), is_admin};
-  if (request.path == "/") co_return co_await page(request, reader);
-  if (request.path == "/page.js") co_return HttpResponse{200, adbproxy_page_js, "text/javascript"};
-  if (request.path == "/status") {
-    HttpResponse response{200, status_json(core_), "application/json", "Vary: Origin\r\n"};
-    if (std::string_view origin = request.header("origin");
-        std::ranges::count(origins_, origin) > 0)
-      response.headers += fmt::format("Access-Control-Allow-Origin: {}\r\n", origin);
+  auto form = form_in(request);
+  if (!form) co_return http_error(400, form.error());
+  auto seconds = form->get("for").empty() ? 3600 : parse_seconds(form->get("for"));
+  if (seconds.value_or(0) == 0)
+    co_return http_error(400, error("'for' is a time such as 90s, 30m, 1h30m or 1d"));
+  Duration term = *seconds * 1s;
+  if (!has_id) co_return co_await create_lease(core, *form, caller, term);
+
+  Lease* lease = core.leases->find(std::string(id));
+  if (lease == nullptr || lease->state != Lease::State::held)
+    co_return http_error(404, error("there is no such lease; it may have ended"));
+  bool is_own = lease->holder.link.empty() && lease->holder.address == caller;
+  if (!is_own && !(is_admin && request.method == "DELETE")) {
+    co_return http_error(
+        403, core.gate.refuse(Refusal::policy, caller.text(),
+                              error("that lease belongs to {}, and only --admin may end another's",
+                                    lease->holder_text())));
+  }
+  if (request.method == "POST") {
+    core.leases->set_term(*lease, term.count());
+    HttpResponse response = describe(core, 200, *lease);
+    co_await core.leases->wait_until_saved();
     co_return response;
   }
-  co_return monitor(request).value_or(
-      http_error(404, error("try /, /status, /metrics or /healthz")));
-}
-
-std::optional<HttpResponse> Web::monitor(const HttpRequest& request) const {
-  if (request.path == "/metrics")
-    return HttpResponse{200, metrics_text(core_), "text/plain; version=0.0.4; charset=utf-8"};
-  if (request.path != "/healthz") return std::nullopt;
-  auto outage = core_.fleet.outage();
-  return outage ? http_error(503, *outage) : HttpResponse{200, "ok\n"};
+  core.leases->end(*lease, is_own ? "released" : "the admin at " + caller.text() + " ended it");
+  co_await core.leases->wait_until_saved();
+  co_return HttpResponse{200, "ended\n"};
 }
 
 // A browser names the page that it acts for, and that must be our own. With DNS rebinding another
 // site's page looks so too, but under a public name, which therefore has to be listed.
-Status Web::check_origin(const HttpRequest& request) const {
+Status check_origin(const Core& core, const HttpRequest& request) {
   std::string_view fetched_from = request.header("sec-fetch-site");
   if (!request.headers.contains("origin") && !request.headers.contains("referer") &&
       fetched_from.empty())
@@ -157,20 +123,52 @@ Status Web::check_origin(const HttpRequest& request) const {
     return error("a page of '{}' may not change leases", origin);
   std::string host = authority.substr(0, authority.rfind(':'));
   bool is_public = contains(host, ".") && !host.starts_with('[') && !Ip::parse(host);
-  if (!is_public || std::ranges::count(origins_, origin) > 0) return {};
+  if (!is_public || core.origins.contains(origin)) return {};
   return error("to change leases from a page at this name, start adbproxy with --origin {}",
                origin);
 }
 
-Task<HttpResponse> Web::page(const HttpRequest& request, Reader reader) const {
-  Survey survey = co_await take_survey(core_.fleet, core_.leases, core_.properties, kLabTime);
+Task<HttpResponse> page(const Core& core, const HttpRequest& request, Reader reader) {
+  Survey survey = co_await take_survey(core.fleet, core.leases, core.properties, kLabTime);
   if (!contains(request.header("accept"), "text/html"))
-    co_return HttpResponse{200, page_text(core_, survey, reader)};
+    co_return HttpResponse{200, page_text(core, survey, reader)};
   // In another site's frame, its buttons could be clicked by a trick.
   co_return HttpResponse{
-      200, page_html(core_, survey, reader), "text/html; charset=utf-8",
+      200, page_html(core, survey, reader), "text/html; charset=utf-8",
       "Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'; img-src data:; "
       "script-src 'self'; connect-src 'self'; frame-ancestors 'none'\r\n"};
+}
+
+}  // namespace
+
+Task<HttpResponse> answer_http(const Core& core, const HttpRequest& request, Ip peer,
+                               bool is_admin) {
+  if (request.path == "/leases" || request.path.starts_with("/leases/")) {
+    if (auto own = check_origin(core, request); !own)
+      co_return http_error(403, core.gate.refuse(Refusal::origin, peer.text(), own.error()));
+    co_return co_await change_lease(core, request, peer.client(), is_admin);
+  }
+  if (request.method != "GET" && request.method != "HEAD")
+    co_return http_error(405, error("only GET and HEAD are served here"), "Allow: GET, HEAD\r\n");
+  Reader reader{host_of(request), peer.client(), is_admin};
+  if (request.path == "/") co_return co_await page(core, request, reader);
+  if (request.path == "/page.js") co_return HttpResponse{200, adbproxy_page_js, "text/javascript"};
+  if (request.path == "/status") {
+    HttpResponse response{200, status_json(core), "application/json", "Vary: Origin\r\n"};
+    if (std::string_view origin = request.header("origin"); core.origins.contains(origin))
+      response.headers += fmt::format("Access-Control-Allow-Origin: {}\r\n", origin);
+    co_return response;
+  }
+  co_return answer_monitor(core, request)
+      .value_or(http_error(404, error("try /, /status, /metrics or /healthz")));
+}
+
+std::optional<HttpResponse> answer_monitor(const Core& core, const HttpRequest& request) {
+  if (request.path == "/metrics")
+    return HttpResponse{200, metrics_text(core), "text/plain; version=0.0.4; charset=utf-8"};
+  if (request.path != "/healthz") return std::nullopt;
+  auto outage = core.fleet.outage();
+  return outage ? http_error(503, *outage) : HttpResponse{200, "ok\n"};
 }
 
 }  // namespace adbproxy
