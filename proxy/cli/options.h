@@ -41,7 +41,6 @@ struct Options {
 
   size_t cache = 0;
   LeaseSettings leases;
-  bool has_leases() const { return action == Action::run || !leases.file.empty(); }
 
   LeaseRequest ask;
   std::optional<Duration> wait;

@@ -1,12 +1,32 @@
-#include "proxy/cli/proxy.h"
-
+// Builds the parts from the options, and runs the command with them.
 #include <malloc.h>
 #include <sys/resource.h>
+
+#include <csignal>
+
+#include "proxy/cli/commands.h"
+#include "proxy/device/ports.h"
+#include "proxy/host/console_ports.h"
+#include "proxy/host/server.h"
+#include "proxy/host/tls_port.h"
+#include "proxy/status/report.h"
 
 namespace adbproxy {
 namespace {
 
+// What a command gives, and the loop ends with it.
+using Exit = Task<Result<int>>;
+
 constexpr Duration kGraceTime = 5s;
+
+// Our shares of the file limit.
+struct Limits {
+  size_t connections;
+  size_t rules;
+  size_t pipes;
+  size_t handshakes;
+  size_t jobs = 0;
+};
 
 // Raises the soft file limit, and shares it out.
 Limits derive_limits(const Options& options) {
@@ -30,15 +50,7 @@ Limits derive_limits(const Options& options) {
   return limits;
 }
 
-std::unique_ptr<Leases> make_leases(const Options& options, Fleet& fleet, Gate& gate,
-                                    PropertyReader& properties) {
-  if (!options.has_leases()) return nullptr;
-  fleet.holds.one_job = options.action == Options::Action::run;
-  return std::make_unique<Leases>(fleet, gate, properties, options.leases);
-}
-
-}  // namespace
-
+// Loads our key if any link needs it, and gives it to the upstreams that do.
 Status prepare_tls(Options& options) {
   auto is_pinned = [](const Destination& upstream) { return !upstream.fingerprint.empty(); };
   if (options.listen_tls.empty() && std::ranges::none_of(options.upstreams, is_pinned)) return {};
@@ -55,170 +67,284 @@ Status prepare_tls(Options& options) {
   return {};
 }
 
-Proxy::Proxy(const Options& options)
-    : options_(options),
-      limits_(derive_limits(options)),
-      gate_(options.allow, limits_.connections, limits_.jobs, options.trace),
-      cache_(options.cache),
-      relays_(limits_.pipes,
-              options.action == Options::Action::run ? Relays::For::job : Relays::For::anyone),
-      fleet_(options.upstreams, options.has_leases(), options.consoles),
-      leases_(make_leases(options, fleet_, gate_, properties_)),
-      registry_(gate_, fleet_, limits_.rules, options.hook),
-      forwards_(fleet_, gate_, relays_, registry_, options.device_ports.value_or(PortRange{})),
-      reverses_(fleet_, gate_, registry_),
-      core_{gate_,
-            relays_,
-            fleet_,
-            registry_,
-            forwards_,
-            reverses_,
-            properties_,
-            fleet_.holds.one_job ? nullptr : leases_.get(),
-            options.cache == 0 ? nullptr : &cache_,
-            [this](const DevicePtr& device) {
-              return ports_ ? ports_->state_of(device) : PortState{};
-            },
-            options.origins},
-      server_(core_, {options.admin, options.lock},
-              {std::bind_front(answer_http, std::cref(core_)),
-               std::bind_front(answer_monitor, std::cref(core_))}) {
-  fleet_.observe(this);
-  if (options.consoles) console_ports_.emplace(core_, server_.consoles);
-  fleet_.on_eviction([this](const Eviction& eviction) {
-    gate_.evict(eviction);
-    relays_.sweep(eviction.why);
-  });
+// Does nothing unless systemd asked for it.
+void notify_systemd(std::string_view state) {
+  std::string_view name = from_environment("NOTIFY_SOCKET");
+  auto kind = consume(name, "@") ? SocketSpec::Kind::abstract : SocketSpec::Kind::file;
+  auto address = Address::unix_socket({kind, std::string(name)});
+  if (!address) return;
+  Fd fd(socket(AF_UNIX, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+  sendto(fd.get(), state.data(), state.size(), 0, &address->raw.any, address->size);
 }
 
-Result<std::vector<Address>> Proxy::open() {
-  std::vector<Address> wanted;
-  for (const SocketSpec& spec : options_.listen) {
-    auto addresses = resolve(spec);
-    if (!addresses) return addresses.error();
-    wanted.push_back(addresses->front());
+// adbproxy devices: every lab's devices, holders and queue.
+Exit show_devices(Fleet& fleet, PropertyReader& properties, const Options& options) {
+  log::mute_warnings();
+  fleet.start();
+  for (Deadline deadline = after(5s); !fleet.all_tried() && !passed(deadline);)
+    co_await fleet.changed.wait(deadline);
+  Survey survey = co_await take_survey(fleet, nullptr, properties, kServerTime);
+  for (const Upstream& upstream : fleet.upstreams()) {
+    if (upstream.outage()) log::say("{} is down: {}", upstream.name(), upstream.outage()->text);
   }
-  auto bound = server_.listen(wanted);
-  if (!bound) return bound;
-  // To some of a job's tools, localhost is ::1.
-  if (fleet_.holds.one_job && bound->front().is_tcp() && bound->front().ip() == Ip::loopback4()) {
-    std::ignore = server_.listen({Address(Ip::loopback6(), bound->front().port())});
+  if (fleet.outage() && fleet.first().name() == kThisHost)
+    log::say("for a lab on another host, name it with --lab, or in ADBPROXY_LABS");
+  if (fleet.outage()) co_return 1;
+  std::string text = options.json ? devices_json(survey, fleet) : devices_text(survey);
+  if (std::fputs(text.c_str(), stdout) < 0 || std::fflush(stdout) != 0)
+    co_return system_error(errno);
+  co_return 0;
+}
+
+// Owns every part, and ties together those that must not know each other.
+class Proxy final : Fleet::Observer {
+ public:
+  explicit Proxy(const Options& options) : options_(options) {
+    fleet_.observe(this);
+    if (options.consoles) console_ports_.emplace(core_, server_.consoles);
+    fleet_.on_eviction([this](const Eviction& eviction) {
+      gate_.evict(eviction);
+      relays_.sweep(eviction.why);
+    });
   }
-  if (!options_.keys.empty()) {
-    if (auto loaded = keyring_.emplace(options_.keys).file.load(); !loaded) return loaded.error();
+
+  Exit start() {
+    if (options_.action == Options::Action::devices)
+      return show_devices(fleet_, properties_, options_);
+    return options_.action == Options::Action::run ? run() : serve();
   }
-  if (!options_.console_token.empty()) {
-    if (auto loaded = server_.consoles.use_token_file(options_.console_token); !loaded)
-      return loaded.error();
+
+ private:
+  Exit run() {
+    auto bound = open();
+    if (!bound) co_return bound.error();
+    co_return co_await run_job(core_, *leases_, options_, bound->front());
   }
-  if (auto opened = open_device_ports(); !opened) return opened.error();
-  if (auto started = leases_ ? leases_->start() : Status{}; !started) return started.error();
-  for (const Address& address : *bound) log::info("listening on {}", address.text());
-  if (auto opened = open_tls_port(); !opened) return opened.error();
-  for (const Address& address : *bound) {
-    bool guards_loopback = ports_ && options_.device_host.is_own_port();
-    if (keyring_ && (!address.ip().is_loopback() || guards_loopback)) {
-      log::warn("--keys does not guard -l: {} offers the same devices without a key",
-                address.text());
+
+  // With no command: serves until a signal. A second one cuts the grace time short.
+  Exit serve() {
+    Event signalled;
+    int signals = 0;  // two can come before we wake
+    auto on_stop = [&] {
+      signals++;
+      signalled.notify();
+    };
+    SignalHandler hang_up(SIGHUP, [&] { reload(); });
+    SignalHandler interrupt(SIGINT, on_stop);
+    SignalHandler terminate(SIGTERM, on_stop);
+    if (auto opened = open(); !opened) co_return opened.error();
+    fleet_.start();
+    notify_systemd("READY=1");
+
+    co_await signalled.wait();
+    notify_systemd("STOPPING=1");
+    Task<> stopping = stop();
+    Task<bool> second_signal = until(signalled);
+    if (signals == 1) co_await FirstOf(Deadline::never, stopping, second_signal);
+    // Our handlers are about to go, and a further signal would then spoil the exit status.
+    sigset_t all;
+    sigfillset(&all);
+    sigprocmask(SIG_BLOCK, &all, nullptr);
+    co_return 0;
+  }
+
+  // Opens the front doors, and gives the addresses of -l.
+  Result<std::vector<Address>> open() {
+    std::vector<Address> wanted;
+    for (const SocketSpec& spec : options_.listen) {
+      auto addresses = resolve(spec);
+      if (!addresses) return addresses.error();
+      wanted.push_back(addresses->front());
+    }
+    auto bound = server_.listen(wanted);
+    if (!bound) return bound;
+    // To some of a job's tools, localhost is ::1.
+    if (is_job_ && bound->front().is_tcp() && bound->front().ip() == Ip::loopback4()) {
+      std::ignore = server_.listen({Address(Ip::loopback6(), bound->front().port())});
+    }
+    if (!options_.keys.empty()) {
+      if (auto loaded = keyring_.emplace(options_.keys).file.load(); !loaded) return loaded.error();
+    }
+    if (!options_.console_token.empty()) {
+      if (auto loaded = server_.consoles.use_token_file(options_.console_token); !loaded)
+        return loaded.error();
+    }
+    if (auto opened = open_device_ports(); !opened) return opened.error();
+    if (auto started = leases_ ? leases_->start() : Status{}; !started) return started.error();
+    for (const Address& address : *bound) log::info("listening on {}", address.text());
+    if (auto opened = open_tls_port(); !opened) return opened.error();
+    for (const Address& address : *bound) {
+      bool guards_loopback = ports_ && options_.device_host.is_own_port();
+      if (keyring_ && (!address.ip().is_loopback() || guards_loopback)) {
+        log::warn("--keys does not guard -l: {} offers the same devices without a key",
+                  address.text());
+      }
+    }
+    housekeeping_ = keep_house();
+    return bound;
+  }
+
+  Status open_device_ports() {
+    if (!options_.device_ports) return {};
+    auto host = resolve(options_.device_host);
+    if (!host) return host.error();
+    Ip ip = host->front().ip();
+    if (int code = try_bind(Address(ip, 0)); code != 0) {
+      return error("cannot listen on {}: {}", ip.text(), system_error(code).text);
+    }
+    auto tls = options_.tls ? TlsContext::for_device_ports() : TlsContext::Pointer();
+    if (!tls) return tls.error();
+    if (!options_.port_map.empty()) remove_drafts(options_.port_map);
+    ports_.emplace(core_, ip, *options_.device_ports, options_.port_map,
+                   Access{keyring_ ? &*keyring_ : nullptr, *tls});
+    return ports_->load();
+  }
+
+  Status open_tls_port() {
+    if (options_.listen_tls.empty()) return {};
+    auto context = TlsContext::for_lab(options_.identity.key);
+    if (!context) return context.error();
+    tls_port_.emplace(gate_, *keyring_, *context, limits_.handshakes,
+                      std::bind_front(&Server::welcome, &server_));
+    for (const SocketSpec& spec : options_.listen_tls) {
+      auto addresses = resolve(spec);
+      auto bound = addresses ? tls_port_->listen(addresses->front()) : addresses.error();
+      if (!bound) return bound.error();
+      std::string place = bound->ip().is_wildcard()
+                              ? fmt::format("{}:{}", host_name(), bound->port())
+                              : bound->text();
+      log::info("TLS on {}: key holders use --lab {}#{}", bound->text(), place,
+                options_.identity.fingerprint);
+    }
+    return {};
+  }
+
+  // A holder hears that its lease has ended before its connection does.
+  Task<> drop_strangers() {
+    if (leases_) co_await leases_->end_all(keyring_->strangers());
+    fleet_.evict(keyring_->strangers());
+  }
+
+  void connected(Upstream& upstream) override {
+    bool hidden = !upstream.link() && upstream.dialer().address().is_tcp() &&
+                  upstream.own_ip().is_loopback() && !upstream.server_files();
+    if (hidden && !std::exchange(warned_of_files_, true)) {
+      log::warn(
+          "cannot read the file limit of the adb server at {}, so clients can use it up; see "
+          "--max-connections",
+          upstream.name());
+    }
+    if (upstream.server_files() || &upstream == &fleet_.first()) fit_to_servers();
+  }
+
+  void fit_to_servers() {
+    std::optional<size_t> least;
+    for (const Upstream& upstream : fleet_.upstreams()) {
+      if (auto files = upstream.server_files()) least = std::min(least.value_or(SIZE_MAX), *files);
+    }
+    gate_.fit_to_server(least);
+  }
+
+  Task<> keep_house() {
+    for (int seconds = 1;; seconds = seconds % 10 + 1) {
+      co_await sleep_for(1s);
+      log::flush();
+      if (server_.consoles.token_file) server_.consoles.token_file->refresh();
+      if (keyring_ && keyring_->has_settled()) dropping_strangers_ = drop_strangers();
+      if (seconds < 10) continue;
+      reset_vanished_peers();
+      malloc_trim(0);  // what a burst of connections took goes back to the system
     }
   }
-  housekeeping_ = keep_house();
-  return bound;
-}
 
-Status Proxy::open_device_ports() {
-  if (!options_.device_ports) return {};
-  auto host = resolve(options_.device_host);
-  if (!host) return host.error();
-  Ip ip = host->front().ip();
-  if (int code = try_bind(Address(ip, 0)); code != 0) {
-    return error("cannot listen on {}: {}", ip.text(), system_error(code).text);
+  void reload() {
+    log::info("reloading");
+    for (Upstream& upstream : fleet_.upstreams()) upstream.reload();
+    fit_to_servers();
+    if (keyring_) keyring_->file.reload();
+    if (keyring_) dropping_strangers_ = drop_strangers();
+    if (ports_) ports_->reload();
+    if (server_.consoles.token_file) server_.consoles.token_file->reload();
   }
-  auto tls = options_.tls ? TlsContext::for_device_ports() : TlsContext::Pointer();
-  if (!tls) return tls.error();
-  if (!options_.port_map.empty()) remove_drafts(options_.port_map);
-  ports_.emplace(core_, ip, *options_.device_ports, options_.port_map,
-                 Access{keyring_ ? &*keyring_ : nullptr, *tls});
-  return ports_->load();
-}
 
-Status Proxy::open_tls_port() {
-  if (options_.listen_tls.empty()) return {};
-  auto context = TlsContext::for_lab(options_.identity.key);
-  if (!context) return context.error();
-  tls_port_.emplace(gate_, *keyring_, *context, limits_.handshakes,
-                    std::bind_front(&Server::welcome, &server_));
-  for (const SocketSpec& spec : options_.listen_tls) {
-    auto addresses = resolve(spec);
-    auto bound = addresses ? tls_port_->listen(addresses->front()) : addresses.error();
-    if (!bound) return bound.error();
-    std::string place = bound->ip().is_wildcard() ? fmt::format("{}:{}", host_name(), bound->port())
-                                                  : bound->text();
-    log::info("TLS on {}: key holders use --lab {}#{}", bound->text(), place,
-              options_.identity.fingerprint);
+  // Stops accepting, and waits a short while for streams and rules to end.
+  Task<> stop() {
+    log::info("stopping, with {} open streams", gate_.traffic().streams);
+    registry_.stop();
+    server_.stop();
+    tls_port_.reset();
+    if (ports_) ports_->stop();
+    registry_.sweep();
+    if (leases_) co_await leases_->stop();
+    Deadline deadline = after(kGraceTime);
+    do co_await sleep_for(10ms);
+    while ((gate_.traffic().streams > 0 || !registry_.idle()) && !passed(deadline));
   }
-  return {};
-}
 
-// A holder hears that its lease has ended before its connection does.
-Task<> Proxy::drop_strangers() {
-  if (leases_) co_await leases_->end_all(keyring_->strangers());
-  fleet_.evict(keyring_->strangers());
-}
-
-void Proxy::connected(Upstream& upstream) {
-  bool hidden = !upstream.link() && upstream.dialer().address().is_tcp() &&
-                upstream.own_ip().is_loopback() && !upstream.server_files();
-  if (hidden && !std::exchange(warned_of_files_, true)) {
-    log::warn(
-        "cannot read the file limit of the adb server at {}, so clients can use it up; see "
-        "--max-connections",
-        upstream.name());
+  std::unique_ptr<Leases> make_leases() {
+    fleet_.holds.one_job = is_job_;
+    if (!has_leases_) return nullptr;
+    return std::make_unique<Leases>(fleet_, gate_, properties_, options_.leases);
   }
-  if (upstream.server_files() || &upstream == &fleet_.first()) fit_to_servers();
-}
 
-void Proxy::fit_to_servers() {
-  std::optional<size_t> least;
-  for (const Upstream& upstream : fleet_.upstreams()) {
-    if (auto files = upstream.server_files()) least = std::min(least.value_or(SIZE_MAX), *files);
+  PortState port_of(const DevicePtr& device) const {
+    return ports_ ? ports_->state_of(device) : PortState{};
   }
-  gate_.fit_to_server(least);
+
+  // Later members use earlier ones.
+  const Options& options_;
+  bool is_job_ = options_.action == Options::Action::run;
+  bool has_leases_ = is_job_ || !options_.leases.file.empty();
+  std::optional<Keyring> keyring_;
+  Limits limits_ = derive_limits(options_);
+  Gate gate_{options_.allow, limits_.connections, limits_.jobs, options_.trace};
+  Cache cache_{options_.cache};
+  Relays relays_{limits_.pipes, is_job_ ? Relays::For::job : Relays::For::anyone};
+  Fleet fleet_{options_.upstreams, has_leases_, options_.consoles};
+  PropertyReader properties_;
+  std::unique_ptr<Leases> leases_ = make_leases();
+  RuleRegistry registry_{gate_, fleet_, limits_.rules, options_.hook};
+  Forwards forwards_{fleet_, gate_, relays_, registry_,
+                     options_.device_ports.value_or(PortRange{})};
+  Reverses reverses_{fleet_, gate_, registry_};
+  Core core_{gate_,
+             relays_,
+             fleet_,
+             registry_,
+             forwards_,
+             reverses_,
+             properties_,
+             is_job_ ? nullptr : leases_.get(),
+             options_.cache == 0 ? nullptr : &cache_,
+             std::bind_front(&Proxy::port_of, this),
+             options_.origins};
+  std::optional<Ports> ports_;
+  Server server_{core_,
+                 {options_.admin, options_.lock},
+                 {std::bind_front(answer_http, std::cref(core_)),
+                  std::bind_front(answer_monitor, std::cref(core_))}};
+  std::optional<ConsolePorts> console_ports_;
+  std::optional<TlsPort> tls_port_;
+  bool warned_of_files_ = false;
+  Task<> dropping_strangers_;
+  Task<> housekeeping_;
+};
+
+Task<> stop_loop_after(Exit& command, Result<int>& outcome) {
+  outcome = co_await command;
+  uv_stop(loop());
 }
 
-Task<> Proxy::keep_house() {
-  for (int seconds = 1;; seconds = seconds % 10 + 1) {
-    co_await sleep_for(1s);
-    log::flush();
-    if (server_.consoles.token_file) server_.consoles.token_file->refresh();
-    if (keyring_ && keyring_->has_settled()) dropping_strangers_ = drop_strangers();
-    if (seconds < 10) continue;
-    reset_vanished_peers();
-    malloc_trim(0);  // what a burst of connections took goes back to the system
-  }
-}
+}  // namespace
 
-void Proxy::reload() {
-  log::info("reloading");
-  for (Upstream& upstream : fleet_.upstreams()) upstream.reload();
-  fit_to_servers();
-  if (keyring_) keyring_->file.reload();
-  if (keyring_) dropping_strangers_ = drop_strangers();
-  if (ports_) ports_->reload();
-  if (server_.consoles.token_file) server_.consoles.token_file->reload();
-}
-
-Task<> Proxy::stop() {
-  log::info("stopping, with {} open streams", gate_.traffic().streams);
-  registry_.stop();
-  server_.stop();
-  tls_port_.reset();
-  if (ports_) ports_->stop();
-  registry_.sweep();
-  if (leases_) co_await leases_->stop();
-  Deadline deadline = after(kGraceTime);
-  do co_await sleep_for(10ms);
-  while ((gate_.traffic().streams > 0 || !registry_.idle()) && !passed(deadline));
+Result<int> perform(Options& options) {
+  if (Status prepared = prepare_tls(options); !prepared) return prepared.error();
+  Proxy proxy(options);
+  Exit command = proxy.start();
+  Result<int> outcome;
+  Task<> watching = stop_loop_after(command, outcome);
+  uv_run(loop(), UV_RUN_DEFAULT);  // returns at once if the command is done already
+  return outcome;
 }
 
 }  // namespace adbproxy

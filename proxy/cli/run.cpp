@@ -1,7 +1,7 @@
-#include "proxy/cli/run.h"
-
+// adbproxy run.
 #include <csignal>
 
+#include "proxy/cli/commands.h"
 #include "proxy/cli/job.h"
 
 namespace adbproxy {
@@ -31,12 +31,8 @@ void say(std::string_view text) {
 // One job, from the queue to the release. It is a proxy with a single holder, which is itself.
 class Run {
  public:
-  Run(Proxy& proxy, const Options& options)
-      : fleet_(proxy.fleet()),
-        leases_(proxy.leases()),
-        gate_(proxy.gate()),
-        relays_(proxy.relays()),
-        options_(options) {}
+  Run(const Core& core, Leases& leases, const Options& options)
+      : core_(core), leases_(leases), options_(options) {}
 
   Task<int> perform(Address address) {
     log::mute_warnings();  // the news of the queue says all that there is to say of the labs
@@ -174,7 +170,7 @@ class Run {
     co_await FirstOf(Deadline::never, running, losing);
     if (running.done()) {
       co_await job.wait_for_clean_up();
-      if (gate_.admitted() == 0 && passed(needs_device))
+      if (core_.gate.admitted() == 0 && passed(needs_device))
         say("nothing connected to this job's adb port, so the command did not use its device. "
             "Appium, Maestro and Marathon ignore the port's variables, and may have used another: "
             "their recipes are in `man adbproxy-ci`");
@@ -188,7 +184,7 @@ class Run {
 
   // `adb exec-in` exits once it has written, and the lease's end would cut what is on its way.
   Task<int> deliver(int status) {
-    Task<bool> delivery = relays_.deliver();
+    Task<bool> delivery = core_.relays.deliver();
     for (Duration waited{}; !delivery.done() && !Job::is_cancelled(); waited += 100ms) {
       if (waited == 2s) inform("waiting for the device to take what the command sent");
       co_await FirstOf(after(100ms), delivery);
@@ -244,10 +240,9 @@ class Run {
     if (!options_.quiet) say(text);
   }
 
-  Fleet& fleet_;
+  const Core& core_;
+  Fleet& fleet_ = core_.fleet;
   Leases& leases_;
-  const Gate& gate_;
-  Relays& relays_;
   const Options& options_;
   uint64_t start_ = now_ms();
   std::optional<LeaseStatus> news_;
@@ -260,11 +255,9 @@ class Run {
 
 }  // namespace
 
-Exit run_job(Proxy& proxy, const Options& options) {
-  auto listening = proxy.open();
-  if (!listening) co_return listening.error();
-  Run run(proxy, options);
-  co_return co_await run.perform(listening->front());
+Task<int> run_job(const Core& core, Leases& leases, const Options& options, Address address) {
+  Run run(core, leases, options);
+  co_return co_await run.perform(address);
 }
 
 }  // namespace adbproxy
