@@ -31,7 +31,7 @@ int run(const std::vector<std::string_view>& arguments) {
   if (options->help) return std::fputs(usage(options->action).c_str(), stdout) < 0 ? 1 : 0;
   if (options->version) return std::printf("adbproxy %s\n", kProgramVersion.data()) < 0 ? 1 : 0;
   log::set_level(options->log_level);
-  if (options->action != Options::Action::serve && options->log_level != log::Level::detail)
+  if (options->action != kServe && options->log_level != log::Level::detail)
     log::speak_as_command();
   for (const Error& warning : options->warnings) log::warn("{}", warning.text);
   Result<int> status = perform(*options);

@@ -216,14 +216,12 @@ Status set_count(Options& options, Value text) {
   return fits ? Status{} : error("expected a number from 1 to {}", kMaxLeaseDevices);
 }
 
-// The actions that take a flag, as bits.
-constexpr int kServe = 1;
-constexpr int kRun = 2;
-constexpr int kDevices = 4;
-constexpr int kAll = 7;
+constexpr unsigned kAll = kServe | kRun | kDevices;
+
+}  // namespace
 
 // clang-format off
-constexpr auto kTable = std::to_array<Flag>({
+const std::vector<Flag> kFlags = {
     {kAll, "", "--lab", "[NAME=]HOST[:PORT][#FINGERPRINT]",
      "a host with devices; repeatable", each<add_lab>},
     {kAll, "-u", "--upstream", "ADDR", "an adb server, or an adbproxy[#FINGERPRINT]", set_upstream},
@@ -286,11 +284,7 @@ constexpr auto kTable = std::to_array<Flag>({
      [](Options& o, Value v) { return set(o.ask.name, v.substr(0, kMaxLeaseName)); }},
 
     {kDevices, "", "--json", "", "print JSON in place of a table", keep<&Options::json>},
-});
+};
 // clang-format on
-
-}  // namespace
-
-const std::span<const Flag> kFlags = kTable;
 
 }  // namespace adbproxy

@@ -95,9 +95,8 @@ Status take_flag(Options& options, std::span<const Value>& arguments) {
       return error("`{}` must come first, before the options", argument);
     return error("unknown option '{}'", argument.substr(0, argument.find_first_of("=:")));
   }
-  if (!flag->is_for(options.action))
-    return error("{} is an option of `{}`", name,
-                 kActionNames[std::countr_zero<unsigned>(flag->actions)]);
+  if ((flag->actions & options.action) == 0)
+    return error("{} is an option of `{}`", name, kActionNames[std::countr_zero(flag->actions)]);
 
   Value value = argument.substr(name.size());
   consume(value, "=");
@@ -118,7 +117,7 @@ Status take_flag(Options& options, std::span<const Value>& arguments) {
 Status fill_in_for_client(Options& options) {
   if (!options.own && options.upstreams.empty()) {
     Value labs = trim(from_environment("ADBPROXY_LABS"));
-    if (labs.empty() && options.action == Options::Action::run)
+    if (labs.empty() && options.action == kRun)
       return error("name a lab with --lab, or in ADBPROXY_LABS");
     Status added = labs.empty() ? apply_flag(options, "--upstream", "", kThisHost)
                                 : apply_flag(options, "--lab", "ADBPROXY_LABS", labs);
@@ -131,7 +130,7 @@ Status fill_in_for_client(Options& options) {
     return error("a job's first -l must be a TCP port");
   if (options.ask.name.empty()) options.ask.name = user_at_host().substr(0, kMaxLeaseName);
   options.ask.token = random_token();
-  options.consoles = options.action == Options::Action::run;
+  options.consoles = options.action == kRun;
   if (options.log_level != log::Level::detail) options.log_level = log::Level::warn;
   return {};
 }
@@ -159,7 +158,7 @@ Status check_companions(const Options& options) {
 
 Status fill_in_defaults(Options& options) {
   bool has_labs = !trim(from_environment("ADBPROXY_LABS")).empty();
-  if (options.action == Options::Action::serve && has_labs && options.upstreams.empty())
+  if (options.action == kServe && has_labs && options.upstreams.empty())
     options.warnings.push_back(error("only run and devices read ADBPROXY_LABS; give it to --lab"));
   if (options.listen.empty()) options.listen = {{SocketSpec::Kind::tcp, "127.0.0.1", 5038}};
   if (!options.own && options.upstreams.empty())
@@ -187,11 +186,11 @@ Result<Options> parse_options(std::span<const std::string_view> arguments) {
   options.help = !arguments.empty() && arguments.front() == "help";
   if (options.help) arguments = arguments.subspan(1);
   if (!arguments.empty() && (arguments.front() == "run" || arguments.front() == "devices")) {
-    options.action = arguments.front() == "run" ? Options::Action::run : Options::Action::devices;
+    options.action = arguments.front() == "run" ? kRun : kDevices;
     arguments = arguments.subspan(1);
   }
   while (!arguments.empty()) {
-    if (options.action == Options::Action::run &&
+    if (options.action == kRun &&
         (arguments.front() == "--" || !arguments.front().starts_with('-'))) {
       options.command.assign(arguments.begin() + (arguments.front() == "--" ? 1 : 0),
                              arguments.end());
@@ -199,7 +198,7 @@ Result<Options> parse_options(std::span<const std::string_view> arguments) {
     }
     if (auto taken = take_flag(options, arguments); !taken) return taken.error();
   }
-  if (options.action != Options::Action::serve && !options.help && !options.version) {
+  if (options.action != kServe && !options.help && !options.version) {
     if (auto filled = fill_in_for_client(options); !filled) return filled.error();
   }
   if (auto sound = check_companions(options); !sound) return sound.error();
@@ -207,15 +206,16 @@ Result<Options> parse_options(std::span<const std::string_view> arguments) {
   return options;
 }
 
-std::string usage(Options::Action action) {
+std::string usage(Action action) {
   std::string flags;
   for (const Flag& flag : kFlags) {
     std::string form = fmt::format("  {:2}{} {} {}", flag.letter, flag.letter.empty() ? ' ' : ',',
                                    flag.name, flag.value);
     if (form.size() > kHelpColumn - 2) form += '\n' + std::string(kHelpColumn, ' ');
-    if (flag.is_for(action)) flags += fmt::format("{:{}}{}\n", form, kHelpColumn, flag.help);
+    if ((flag.actions & action) != 0)
+      flags += fmt::format("{:{}}{}\n", form, kHelpColumn, flag.help);
   }
-  return fmt::format(fmt::runtime(kHelps.at(static_cast<size_t>(action))), flags);
+  return fmt::format(fmt::runtime(kHelps.at(std::countr_zero<unsigned>(action))), flags);
 }
 
 }  // namespace adbproxy

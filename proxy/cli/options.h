@@ -13,10 +13,12 @@ namespace adbproxy {
 // Where `adbproxy devices` asks when no lab is named.
 constexpr std::string_view kThisHost = "127.0.0.1:5038";
 
+// Bits, so that a flag can be for several.
+enum Action : unsigned { kServe = 1, kRun = 2, kDevices = 4 };
+
 // All that the command line says.
 struct Options {
-  enum class Action { serve, run, devices };
-  Action action = Action::serve;
+  Action action = kServe;
 
   std::vector<SocketSpec> listen;
   std::optional<Destination> own;      // that of -u
@@ -59,20 +61,18 @@ struct Options {
 };
 
 struct Flag {
-  int actions;  // that take it, as bits
+  unsigned actions;  // that take it
   std::string_view letter;
   std::string_view name;
   std::string_view value;  // empty if it takes none. A FILE or a PROGRAM may begin with ~/
   std::string_view help;   // 52 columns at most
   Status (*apply)(Options&, std::string_view);
-
-  bool is_for(Options::Action act) const { return (actions & 1 << static_cast<int>(act)) != 0; }
 };
-extern const std::span<const Flag> kFlags;
+extern const std::vector<Flag> kFlags;
 
 // Fills in the defaults too.
 Result<Options> parse_options(std::span<const std::string_view> arguments);
-std::string usage(Options::Action action);
+std::string usage(Action action);
 
 // Empty if it is not set.
 std::string_view from_environment(const char* name);

@@ -109,9 +109,8 @@ class Proxy final : Fleet::Observer {
   }
 
   Exit start() {
-    if (options_.action == Options::Action::devices)
-      return show_devices(fleet_, properties_, options_);
-    return options_.action == Options::Action::run ? run() : serve();
+    if (options_.action == kDevices) return show_devices(fleet_, properties_, options_);
+    return options_.action == kRun ? run() : serve();
   }
 
  private:
@@ -293,7 +292,7 @@ class Proxy final : Fleet::Observer {
 
   // Later members use earlier ones.
   const Options& options_;
-  bool is_job_ = options_.action == Options::Action::run;
+  bool is_job_ = options_.action == kRun;
   bool has_leases_ = is_job_ || !options_.leases.file.empty();
   std::optional<Keyring> keyring_;
   Limits limits_ = derive_limits(options_);
