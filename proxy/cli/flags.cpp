@@ -1,8 +1,4 @@
 // Each flag: its name, its help and how its value is read.
-#include <unistd.h>
-
-#include <filesystem>
-
 #include "proxy/cli/options.h"
 
 namespace adbproxy {
@@ -42,17 +38,6 @@ Result<SocketSpec> parse_address_or_file(Value text) {
   auto spec = parse_socket_spec(text);
   auto address = Address::unix_socket(*spec);
   return address ? spec : address.error();
-}
-
-bool can_run(const std::string& program) {
-  Value folders = contains(program, "/") ? "." : from_environment("PATH");
-  return std::ranges::any_of(
-      split(folders.empty() ? "/usr/bin:/bin" : folders, ':'), [&](Value in) {
-        auto path = std::filesystem::path(in) / program;  // an absolute one stays as it is
-        std::error_code unreadable;
-        return access(path.c_str(), X_OK) == 0 &&
-               std::filesystem::is_regular_file(path, unreadable);
-      });
 }
 
 template <class T>
@@ -100,14 +85,6 @@ Status add_listen(Options& options, Value text) {
     options.warnings.push_back(
         error("-l {0} means this host only; for all, use -l 0.0.0.0{0}", text));
   return append(options.listen, parse_address_or_file(text));
-}
-
-// Only a warning, since the program may be put there later.
-Status set_program(Options& options, std::string& program, Value text) {
-  program = text;
-  const char* rule = "it must be the path of one executable file, with no arguments";
-  if (!can_run(program)) options.warnings.push_back(error("cannot run '{}': {}", text, rule));
-  return {};
 }
 
 // ADDR[#FINGERPRINT]. A missing port is 5039 with a fingerprint, and otherwise `plain_port`, if
@@ -250,21 +227,20 @@ const std::vector<Flag> kFlags = {
     {kServe, "", "--max-lease", "TIME", "the longest lease (no limit)",
      [](Options& o, Value v) { return set_time(o.leases.longest, v); }},
     {kServe, "", "--reset", "PROGRAM", "readies a device for its next holder",
-     [](Options& o, Value v) { return set_program(o, o.leases.reset, v); }},
+     [](Options& o, Value v) { return set(o.leases.reset, v); }},
     {kServe, "", "--check", "PROGRAM", "must pass just before a device is granted",
-     [](Options& o, Value v) { return set_program(o, o.leases.check, v); }},
+     [](Options& o, Value v) { return set(o.leases.check, v); }},
     {kServe, "", "--labels", "FILE", "lines of a serial and its labels, or out-of-service",
      [](Options& o, Value v) { return set(o.leases.labels, v); }},
     {kServe, "", "--console-token", "FILE", "serve this host's emulators' consoles, by this token",
      keep<&Options::console_token>},
     {kServe, "", "--consoles", "", "give the labs' emulators console ports, as run does",
      keep<&Options::consoles>},
-    {kServe, "", "--cache", "SIZE", "keep this much of linked clients' uploads",
-     set_cache},
+    {kServe, "", "--cache", "SIZE", "keep this much of linked clients' uploads", set_cache},
     {kServe, "", "--max-connections", "N", "cap on open connections (from the file limit)",
      set_max_connections},
     {kServe, "", "--hook", "PROGRAM", "run on each forward or reverse added or removed",
-     [](Options& o, Value v) { return set_program(o, o.hook, v); }},
+     keep<&Options::hook>},
     {kServe, "", "--device-ports", "[HOST:]FIRST-LAST", "one `adb connect` port for each device",
      set_device_ports},
     {kServe, "", "--port-map", "FILE", "keeps each serial's port across restarts",

@@ -1,6 +1,7 @@
 #include "proxy/cli/options.h"
 
 #include <bit>
+#include <filesystem>
 
 namespace adbproxy {
 namespace {
@@ -60,6 +61,17 @@ Result<std::string> expand_path(Value path) {
   return std::string(path);
 }
 
+bool can_run(const std::string& program) {
+  Value folders = contains(program, "/") ? "." : from_environment("PATH");
+  return std::ranges::any_of(
+      split(folders.empty() ? "/usr/bin:/bin" : folders, ':'), [&](Value in) {
+        auto path = std::filesystem::path(in) / program;  // an absolute one stays as it is
+        std::error_code unreadable;
+        return access(path.c_str(), X_OK) == 0 &&
+               std::filesystem::is_regular_file(path, unreadable);
+      });
+}
+
 // `where` is the flag as it was typed, or the variable that stands for it.
 Status apply_flag(Options& options, Value name, Value where, Value value) {
   const Flag& flag = *std::ranges::find(kFlags, name, &Flag::name);
@@ -68,6 +80,10 @@ Status apply_flag(Options& options, Value name, Value where, Value value) {
   if (is_path && !options.paths_given.insert(name).second)
     options.warnings.push_back(error("only the last {} counts", name));
   auto text = is_path ? expand_path(value) : std::string(value);
+  // Only a warning, since the program may be put there later.
+  if (text && flag.value == "PROGRAM" && !can_run(*text))
+    options.warnings.push_back(error(
+        "cannot run '{}': it must be the path of one executable file, with no arguments", *text));
   Status applied = text ? flag.apply(options, *text) : text.error();
   if (applied) return {};
   if (contains(value, "@") && value.find(':') < value.rfind('@'))
