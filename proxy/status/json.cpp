@@ -17,6 +17,14 @@ std::string array_of(const Items& items, ToJson to_json) {
   return '[' + json + (json.empty() ? "]" : "\n  ]");
 }
 
+// The outermost object, with a line for each field.
+std::string document(const std::vector<std::pair<std::string_view, std::string>>& fields) {
+  std::string json;
+  for (const auto& [key, value] : fields)
+    append_item(json, ",", fmt::format("\n  \"{}\": {}", key, value));
+  return '{' + json + "\n}\n";
+}
+
 std::string string_or_null(std::string_view text) {
   return text.empty() ? "null" : json_string(text);
 }
@@ -81,13 +89,16 @@ std::string rule_json(const RulePtr& rule) {
                      json_string(rule->remote()));
 }
 
+std::string traffic_fields(const Traffic& traffic) {
+  return fmt::format(R"("streams": {}, "bytes_in": {}, "bytes_out": {})", traffic.streams,
+                     traffic.bytes[kFromClient], traffic.bytes[kToClient]);
+}
+
 std::string client_json(const std::pair<const Use, Traffic>& entry) {
   const auto& [use, traffic] = entry;
-  return fmt::format(
-      R"({{"client": {}, "user": {}, "serial": {}, "streams": {}, "bytes_in": {}, "bytes_out": {}}})",
-      json_string(use.client.address.text()), string_or_null(use.client.user),
-      string_or_null(use.serial), traffic.streams, traffic.bytes[kFromClient],
-      traffic.bytes[kToClient]);
+  return fmt::format(R"({{"client": {}, "user": {}, "serial": {}, {}}})",
+                     json_string(use.client.address.text()), string_or_null(use.client.user),
+                     string_or_null(use.serial), traffic_fields(traffic));
 }
 
 std::string asker_fields(const Lease& lease) {
@@ -122,9 +133,9 @@ std::string devices_json(const Survey& survey, const Fleet& fleet) {
   auto rows = [](const std::vector<Form>& all, std::string_view keys) {
     return array_of(all, [&](const Form& row) { return '{' + row_fields(row, keys) + '}'; });
   };
-  return fmt::format("{{\n  \"labs\": {},\n  \"devices\": {},\n  \"waiters\": {}\n}}\n",
-                     array_of(fleet.upstreams(), upstream_json), rows(survey.devices, kDeviceKeys),
-                     rows(survey.waiters, "lab holder want n since"));
+  return document({{"labs", array_of(fleet.upstreams(), upstream_json)},
+                   {"devices", rows(survey.devices, kDeviceKeys)},
+                   {"waiters", rows(survey.waiters, "lab holder want n since")}});
 }
 
 std::string status_json(const Core& core) {
@@ -139,33 +150,20 @@ std::string status_json(const Core& core) {
                 fmt::format(R"({{"serial": {}, "reason": {}}})",
                             json_string(core.fleet.serial_of(key)), json_string(hold.text)));
   }
-  const Traffic& traffic = core.gate.traffic();
-  return fmt::format(
-      R"({{
-  "version": {},
-  "upstream": {{{}}},
-  "upstreams": {},
-  "devices": {},
-  "forwards": {},
-  "reverses": {},
-  "clients": {},
-  "leases": {},
-  "waiters": {},
-  "set_aside": [{}],
-  "save_problem": {},
-  "traffic": {{"connections": {}, "streams": {}, "bytes_in": {}, "bytes_out": {}}}
-}}
-)",
-      json_string(kProgramVersion), upstream_fields(core.fleet.upstreams().front()),
-      array_of(core.fleet.upstreams(), upstream_json),
-      array_of(core.fleet.list(), std::bind_front(device_json, std::cref(core))),
-      array_of(core.rules.select(Rule::Kind::forward), rule_json),
-      array_of(core.rules.select(Rule::Kind::reverse), rule_json),
-      array_of(core.gate.uses(), client_json), array_of(in_state(Lease::State::held), held_json),
-      array_of(in_state(Lease::State::waiting), waiter_json), aside,
-      string_or_null(core.leases == nullptr ? "" : core.leases->save_problem()),
-      core.gate.connections().used(), traffic.streams, traffic.bytes[kFromClient],
-      traffic.bytes[kToClient]);
+  return document(
+      {{"version", json_string(kProgramVersion)},
+       {"upstream", '{' + upstream_fields(core.fleet.upstreams().front()) + '}'},
+       {"upstreams", array_of(core.fleet.upstreams(), upstream_json)},
+       {"devices", array_of(core.fleet.list(), std::bind_front(device_json, std::cref(core)))},
+       {"forwards", array_of(core.rules.select(Rule::Kind::forward), rule_json)},
+       {"reverses", array_of(core.rules.select(Rule::Kind::reverse), rule_json)},
+       {"clients", array_of(core.gate.uses(), client_json)},
+       {"leases", array_of(in_state(Lease::State::held), held_json)},
+       {"waiters", array_of(in_state(Lease::State::waiting), waiter_json)},
+       {"set_aside", '[' + aside + ']'},
+       {"save_problem", string_or_null(core.leases == nullptr ? "" : core.leases->save_problem())},
+       {"traffic", fmt::format(R"({{"connections": {}, {}}})", core.gate.connections().used(),
+                               traffic_fields(core.gate.traffic()))}});
 }
 
 }  // namespace adbproxy
