@@ -28,18 +28,14 @@ std::string metric(std::string_view name, std::string_view help, std::string_vie
 }
 
 std::string lease_metrics(Leases& leases, const Holds& holds) {
-  auto count = [&](Hold::Kind kind) {
-    auto counts = [&](const auto& held) {
-      return held.second.kind == kind && !held.second.is_twin;
-    };
-    return std::ranges::count_if(holds.all(), counts);
-  };
+  std::map<Hold::Kind, size_t> phones;
+  for (const auto& [key, hold] : holds.all()) phones[hold.kind] += hold.is_twin ? 0 : 1;
   const Leases::Totals& totals = leases.totals();
-  return metric("leased_devices", "Devices under a lease.", count(Hold::Kind::leased)) +
+  return metric("leased_devices", "Devices under a lease.", phones[Hold::Kind::leased]) +
          metric("resetting_devices", "Devices that are being reset.",
-                count(Hold::Kind::resetting)) +
+                phones[Hold::Kind::resetting]) +
          metric("set_aside_devices", "Devices whose check or reset failed.",
-                count(Hold::Kind::set_aside)) +
+                phones[Hold::Kind::set_aside]) +
          metric("lease_waiters", "Jobs in the queue.",
                 leases.in_state(Lease::State::waiting).size()) +
          metric("lease_save_problem", "Whether saving leases fails or is slow.",
