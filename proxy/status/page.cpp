@@ -172,8 +172,9 @@ Table devices_table(const Core& core, const Survey& survey, const Reader& reader
   return table;
 }
 
+// It is shown only while someone waits.
 Table queue_table(const Survey& survey) {
-  Table table{"Queue", "Nobody is waiting.", {"Job", "Lab", "Devices", "Wants", "Waiting for"}};
+  Table table{"Queue", "", {"Job", "Lab", "Devices", "Wants", "Waiting for"}};
   for (const Form& row : survey.waiters) {
     table.rows.push_back(
         {row.get("holder"), row.get("lab"), row.get("n"), row.get("want"), age_of(row, "since")});
@@ -187,10 +188,8 @@ std::vector<Table> detail_tables(const Core& core) {
       "Open streams", "There are none right now.", {"Client", "Device", "Streams", "In", "Out"}};
   for (const auto& [use, traffic] : gate.uses()) {
     if (use.serial.empty()) continue;
-    streams.rows.push_back({use.client.text(),
-                            {use.serial, "name"},
-                            std::to_string(traffic.streams),
-                            size_text(traffic.bytes[kFromClient]),
+    streams.rows.push_back({use.client.text(), Cell(use.serial, "name"),
+                            std::to_string(traffic.streams), size_text(traffic.bytes[kFromClient]),
                             size_text(traffic.bytes[kToClient])});
   }
   Table rules{"Forwards and reverses",
@@ -200,11 +199,9 @@ std::vector<Table> detail_tables(const Core& core) {
     for (const RulePtr& rule : core.rules.select(kind)) {
       // Each proxy on the way adds its rule's number.
       std::string local(rule->owner->link.empty() ? rule->local() : cut(rule->local(), '#').first);
-      rules.rows.push_back({{rule->kind_name(), ""},
-                            rule->owner->text(),
-                            {rule->device->serial, "name"},
-                            {local, "name"},
-                            {rule->remote(), "name"}});
+      rules.rows.push_back({Cell(rule->kind_name(), ""), rule->owner->text(),
+                            Cell(rule->device->serial, "name"), Cell(local, "name"),
+                            Cell(rule->remote(), "name")});
     }
   }
   std::string refusals;
@@ -247,14 +244,13 @@ std::string page_html(const Core& core, const Survey& survey, const Reader& read
   for (const Cell& line : health_of(core))
     top += fmt::format(R"(<li class="{}">{}</li>)", line.look, line.html);
   top += "</ul>";
-  if (Table queue = queue_table(survey); !queue.rows.empty()) {
-    if (queue.rows.size() > kWaitersShown + 1) {
-      queue.rows.resize(kWaitersShown);
-      queue.rows.emplace_back(queue.heading.size()).front() =
-          fmt::format("and {} more", survey.waiters.size() - kWaitersShown);
-    }
-    top += section(queue);
+  Table queue = queue_table(survey);
+  if (queue.rows.size() > kWaitersShown + 1) {
+    queue.rows.resize(kWaitersShown);
+    queue.rows.emplace_back(queue.heading.size()).front() =
+        fmt::format("and {} more", survey.waiters.size() - kWaitersShown);
   }
+  if (!queue.rows.empty()) top += section(queue);
   auto free =
       std::ranges::count(survey.devices, "free", [](const Form& row) { return row.get("status"); });
   top += fmt::format("<h2>Devices: {} of {} free</h2>", free, survey.devices.size());
