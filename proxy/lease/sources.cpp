@@ -92,11 +92,14 @@ Form ServerPool::notes_on(const std::string& serial) const {
   const Entry* entry = find(serial);
   if (entry == nullptr) return notes;
   std::string twins;
-  for (const Entry* twin : entry->twins)
+  std::string phone = serial;
+  for (const Entry* twin : entry->twins) {
     append_item(twins, ",", parts_.fleet.serial_of({upstream, twin->serial}));
+    phone = std::min(phone, twin->serial);
+  }
   if (entry->labels.is_out_of_service()) notes.add("status", "out of service");
   notes.add("labels", entry->labels.names).add("comment", entry->labels.comment);
-  return notes.add("same_as", twins);
+  return notes.add("same_as", twins).add("phone", phone);
 }
 
 // An entry lasts while it is inspected.

@@ -9,7 +9,8 @@ namespace adbproxy {
 struct Survey {
   // serial, lab, state, model, android, sdk, abi, status (free, booting, leased, resetting, set
   // aside or out of service), holder or problem with since, lease, expires, last_user with
-  // last_used, labels and same_as (both between commas), comment
+  // last_used, labels and same_as (both between commas), comment, phone (one word for all the
+  // serials of a phone)
   std::vector<Form> devices;
   // lab, holder, want, n, since
   std::vector<Form> waiters;

@@ -251,9 +251,16 @@ std::string page_html(const Core& core, const Survey& survey, const Reader& read
         fmt::format("and {} more", survey.waiters.size() - kWaitersShown);
   }
   if (!queue.rows.empty()) top += section(queue);
-  auto free =
-      std::ranges::count(survey.devices, "free", [](const Form& row) { return row.get("status"); });
-  top += fmt::format("<h2>Devices: {} of {} free</h2>", free, survey.devices.size());
+  // A phone with several serials counts once, and is free if it is so under any of them.
+  std::set<std::string> phones;
+  std::set<std::string> free;
+  for (const Form& row : survey.devices) {
+    std::string phone = row.get("same_as").empty() ? std::to_string(phones.size())
+                                                   : row.get("lab") + '/' + row.get("phone");
+    phones.insert(phone);
+    if (row.get("status") == "free") free.insert(phone);
+  }
+  top += fmt::format("<h2>Devices: {} of {} free</h2>", free.size(), phones.size());
   std::string rest;
   for (const Table& table : detail_tables(core)) rest += section(table);
   return fmt::format(R"(<!doctype html>

@@ -254,6 +254,8 @@ def test_labels_comments_and_twins_are_shown_as_text(lab, site):
                 for words in ('sim out-of-service ("<script>&\\x1b[31m é)', "out of service",
                               "same as emulator-5554"))
         wait_for(shown_everywhere)
+        wait_for(lambda: "Devices: 1 of 2 free" in http(site.alice, "GET", url, "-H",
+                                                        "Accept: text/html")[1])
     assert http(site.alice, "POST", f"{lab.host.ip}:5038/leases")[0] == 201
     assert b"\nadbproxy_leased_devices 1\n" in proxy.get("/metrics")[1]
 
