@@ -28,6 +28,8 @@ def test_a_holder_is_told_once_it_is_saved_or_after_two_seconds(lab, east, fault
     status, lease = http(east.alice, "POST", east.url)
     assert status == 201 and time.monotonic() - start >= 1.9
     proxy.wait_for_log("leases may not survive a crash: writing .* takes over 2 s")
+    assert "takes over 2 s" in proxy.status()["save_problem"]
+    assert b"\nadbproxy_lease_save_problem 1\n" in proxy.get("/metrics")[1]
     slow.unlink()
     wait_for(lambda: lease["id"] in east.file.read_text())
     assert http(east.alice, "DELETE", f"{east.url}/{lease['id']}")[0] == 200
