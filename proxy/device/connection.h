@@ -21,6 +21,8 @@ class Connection final : Watcher {
   void wind_down(std::string why, Deadline deadline);
 
   const Client& client() const { return session_.client; }
+  // Our address, as the client reached it. It has no port once the socket is closing.
+  Address dialled() const { return transport_.socket.local_address(); }
   const DevicePtr& device() const { return device_; }
 
  private:
@@ -42,7 +44,7 @@ class Connection final : Watcher {
   bool congested() const;
   void abort_fullest_stream();
 
-  Core core_;
+  const Core& core_;
   DevicePtr device_;
   Session session_;
   Transport& transport_ = session_.transport;

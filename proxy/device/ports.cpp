@@ -17,17 +17,17 @@ Ports::Ports(const Core& core, const Ip& host, PortRange range, std::string port
       access_(std::move(access)) {
   core.fleet.observe(this);
   core.fleet.on_eviction([this](const Eviction& eviction) {
-    for (const Caller& caller : callers_) {
-      if (eviction.hits(caller.connection->client(), caller.connection->device()->serial))
-        caller.connection->close(std::string(eviction.why));
+    for (Connection* connection : connections_) {
+      if (eviction.hits(connection->client(), connection->device()->serial))
+        connection->close(std::string(eviction.why));
     }
   });
 }
 
 void Ports::close_ports() {
-  for (const Caller& caller : callers_) {
-    auto place = ports_.find(caller.connection->device()->serial);
-    if (place != ports_.end() && !caller.connection->device()->here())
+  for (Connection* connection : connections_) {
+    auto place = ports_.find(connection->device()->serial);
+    if (place != ports_.end() && !connection->device()->here())
       place->second.awaited_until = after(kBootTime);
   }
   for (auto& [serial, port] : ports_) {
@@ -42,7 +42,7 @@ void Ports::close_ports() {
 void Ports::devices_changed() {
   std::erase_if(exports_, [this](const auto& entry) { return stopping_ || !entry.first->here(); });
   close_ports();
-  for (const Caller& client : callers_) review(*client.connection);
+  for (Connection* connection : connections_) review(*connection);
   if (stopping_) return;
   for (const DevicePtr& device : core_.fleet.list()) {
     if (!device->online()) continue;
@@ -100,12 +100,13 @@ bool Ports::is_own_port(const Device& device) const {
   auto spec = parse_host_port(device.origin.serial);
   if (!spec || spec->name.empty()) return false;
   auto ip = Ip::parse(spec->name);
-  return std::ranges::any_of(callers_, [&](const Caller& client) {
-    const Ip& peer = client.connection->client().address;
+  return std::ranges::any_of(connections_, [&](const Connection* connection) {
+    const Ip& peer = connection->client().address;
+    Address dialled = connection->dialled();
     bool from_server =
-        peer.is_loopback() || peer == client.dialled.ip() || device.upstream->dialer().has(peer);
-    return from_server && client.dialled.port() == spec->port &&
-           (!ip || ip->is_wildcard() || ip == client.dialled.ip());
+        peer.is_loopback() || peer == dialled.ip() || device.upstream->dialer().has(peer);
+    return from_server && dialled.port() == spec->port &&
+           (!ip || ip->is_wildcard() || ip == dialled.ip());
   });
 }
 
@@ -135,7 +136,6 @@ Task<DevicePtr> Ports::await_device(const std::string& serial, const Client& cli
 }
 
 Task<> Ports::serve(std::string serial, Socket socket, Admission admission) {
-  Address dialled = socket.local_address();
   if (Trace* trace = admission.trace()) trace->opened({}, serial, "device port");
   if (access_.keyring != nullptr) access_.keyring->file.refresh();
   auto session = co_await log_in(std::move(socket), access_, core_, admission);
@@ -151,13 +151,13 @@ Task<> Ports::serve(std::string serial, Socket socket, Admission admission) {
   // No eviction could reach it while it waited.
   if (access_.keyring != nullptr && access_.keyring->find(client.port_key) == nullptr) co_return;
   if (!core_.fleet.check(client, *device)) co_return;
-  log::info("{} on {}: connected to port {}", name, device->serial, dialled.port());
   admission.hold(client, device->serial);
   Connection connection(core_, device, std::move(*session), name);
-  auto place = callers_.insert(callers_.end(), {&connection, dialled});
+  log::info("{} on {}: connected to port {}", name, device->serial, connection.dialled().port());
+  auto place = connections_.insert(connections_.end(), &connection);
   review(connection);
   std::string why = co_await connection.run(*features);
-  callers_.erase(place);
+  connections_.erase(place);
   admission.end(why);
   log::info("{} on {}: disconnected: {}", name, device->serial, why);
 }

@@ -31,11 +31,6 @@ class Ports final : Fleet::Observer {
     DevicePtr device;        // null while it is away
     Deadline awaited_until;  // by the clients that it had
   };
-  // A client that is connected.
-  struct Caller {
-    Connection* connection;
-    Address dialled;
-  };
 
   void devices_changed() override;
   Status offer(const DevicePtr& device, Export& entry);
@@ -48,7 +43,7 @@ class Ports final : Fleet::Observer {
                                const Socket& socket);
   void review(Connection& connection) const;
 
-  Core core_;
+  const Core& core_;
   Ip host_;
   PortAssignments assignments_;
   Access access_;
@@ -56,7 +51,7 @@ class Ports final : Fleet::Observer {
   uint64_t logins_ = 0;
   std::map<DevicePtr, Export> exports_;
   std::map<std::string, Port> ports_;  // by serial
-  std::list<Caller> callers_;
+  std::list<Connection*> connections_;
   Timer retry_{[this] { devices_changed(); }};
   TaskSet tasks_;
 };
