@@ -1,23 +1,10 @@
 // Reads the command line, and runs the loop until the command is done.
-#include <sys/resource.h>
-
-#include <csignal>
-
 #include "protocol/version.h"
 #include "proxy/cli/commands.h"
 #include "proxy/cli/job.h"
 
 namespace adbproxy {
 namespace {
-
-// Leaves no core, which would be ours and not the command's. Gives a shell's status if we live.
-int die_of(int signal) {
-  rlimit no_core{};
-  setrlimit(RLIMIT_CORE, &no_core);
-  std::signal(signal, SIG_DFL);
-  raise(signal);
-  return 128 + signal;
-}
 
 int run(const std::vector<std::string_view>& arguments) {
   prepare_process();

@@ -48,6 +48,14 @@ void prepare_process() {
   }
 }
 
+int die_of(int signal) {
+  rlimit no_core{};
+  setrlimit(RLIMIT_CORE, &no_core);
+  std::signal(signal, SIG_DFL);
+  raise(signal);
+  return 128 + signal;
+}
+
 // libuv would reset the signals that we inherited as ignored, and knows no PDEATHSIG, so this
 // forks.
 Job::Job(std::vector<std::string> command, const Variables& variables)

@@ -13,11 +13,14 @@ constexpr const char* kLeaseVariable = "ADBPROXY_LEASE";
 // all.
 void prepare_process();
 
+// Ends us as a signal ended the command. It leaves no core, which would be ours and not the
+// command's. Gives a shell's status if we live.
+int die_of(int signal);
+
 class Job {
  public:
   // `variables` must have kLeaseVariable.
   Job(std::vector<std::string> command, const Variables& variables);
-  Job(const Job&) = delete;
 
   // Gives its exit status, or the negative of the signal that ended it.
   Task<int> wait();

@@ -108,9 +108,13 @@ class Proxy final : Fleet::Observer {
     });
   }
 
-  Exit start() {
-    if (options_.action == kDevices) return show_devices(fleet_, properties_, options_);
-    return options_.action == kRun ? run() : serve();
+  // Stops the loop when the command is done.
+  Task<> perform(Result<int>& outcome) {
+    Exit command = options_.action == kRun       ? run()
+                   : options_.action == kDevices ? show_devices(fleet_, properties_, options_)
+                                                 : serve();
+    outcome = co_await command;
+    uv_stop(loop());
   }
 
  private:
@@ -172,12 +176,11 @@ class Proxy final : Fleet::Observer {
     if (auto started = leases_ ? leases_->start() : Status{}; !started) return started.error();
     for (const Address& address : *bound) log::info("listening on {}", address.text());
     if (auto opened = open_tls_port(); !opened) return opened.error();
+    bool guards_loopback = ports_ && options_.device_host.is_own_port();
     for (const Address& address : *bound) {
-      bool guards_loopback = ports_ && options_.device_host.is_own_port();
-      if (keyring_ && (!address.ip().is_loopback() || guards_loopback)) {
+      if (keyring_ && (!address.ip().is_loopback() || guards_loopback))
         log::warn("--keys does not guard -l: {} offers the same devices without a key",
                   address.text());
-      }
     }
     housekeeping_ = keep_house();
     return bound;
@@ -329,19 +332,13 @@ class Proxy final : Fleet::Observer {
   Task<> housekeeping_;
 };
 
-Task<> stop_loop_after(Exit& command, Result<int>& outcome) {
-  outcome = co_await command;
-  uv_stop(loop());
-}
-
 }  // namespace
 
 Result<int> perform(Options& options) {
   if (Status prepared = prepare_tls(options); !prepared) return prepared.error();
   Proxy proxy(options);
-  Exit command = proxy.start();
   Result<int> outcome;
-  Task<> watching = stop_loop_after(command, outcome);
+  Task<> command = proxy.perform(outcome);
   uv_run(loop(), UV_RUN_DEFAULT);  // returns at once if the command is done already
   return outcome;
 }

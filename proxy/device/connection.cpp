@@ -172,8 +172,7 @@ void Connection::offer(const Rule& rule, BufferedSocket peer, Admission admissio
   }
   Stream& stream = add_stream(std::move(peer), std::move(admission));
   stream.offer(rule.target);
-  review(stream);
-  settle();
+  changed(stream);
 }
 
 Stream& Connection::add_stream(BufferedSocket peer, Admission admission) {
@@ -194,11 +193,8 @@ void Connection::review(Stream& stream) {
   bool in_the_way = overfull_.empty() || overfull_.contains(stream.id());
   if (in_the_way && stream.backlog() < stream.counted_backlog) stall_.stop();
   backlog_ += stream.backlog() - std::exchange(stream.counted_backlog, stream.backlog());
-  if (stream.backlog() > kMaxStreamBacklog) {
-    overfull_.insert(stream.id());
-  } else {
-    overfull_.erase(stream.id());
-  }
+  overfull_.erase(stream.id());
+  if (stream.backlog() > kMaxStreamBacklog) overfull_.insert(stream.id());
   if (!lives) {
     if (stream.unanswered()) given_up_.insert(stream.id());
     if (given_up_.size() > kMaxOpening) given_up_.erase(given_up_.begin());
