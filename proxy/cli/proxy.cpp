@@ -6,7 +6,6 @@
 
 #include "proxy/cli/commands.h"
 #include "proxy/device/ports.h"
-#include "proxy/host/console_ports.h"
 #include "proxy/host/server.h"
 #include "proxy/host/tls_port.h"
 #include "proxy/status/report.h"
@@ -101,7 +100,7 @@ class Proxy final : Fleet::Observer {
  public:
   explicit Proxy(const Options& options) : options_(options) {
     fleet_.observe(this);
-    if (options.consoles) console_ports_.emplace(core_, server_.consoles);
+    if (options.consoles) server_.consoles.give_ports();
     fleet_.on_eviction([this](const Eviction& eviction) {
       gate_.evict(eviction);
       relays_.sweep(eviction.why);
@@ -325,7 +324,6 @@ class Proxy final : Fleet::Observer {
                  {options_.admin, options_.lock},
                  {std::bind_front(answer_http, std::cref(core_)),
                   std::bind_front(answer_monitor, std::cref(core_))}};
-  std::optional<ConsolePorts> console_ports_;
   std::optional<TlsPort> tls_port_;
   bool warned_of_files_ = false;
   Task<> dropping_strangers_;

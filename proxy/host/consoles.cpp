@@ -3,12 +3,15 @@
 #include <unistd.h>
 
 #include "protocol/console.h"
+#include "proxy/loop/log.h"
 
 namespace adbproxy {
 namespace {
 
 constexpr Duration kConsoleTime = 10s;
 constexpr size_t kLongestAnswer = 256 << 10;
+constexpr size_t kMaxConsolePorts = 512;
+constexpr PortRange kPortsOfRealEmulators{5554, 5683};
 
 // Sends `lines`, and reads one answer. The emulator spins while it cannot write, so it gets no
 // command before we have taken all that it said to the last. A few commands, such as `fold`, say
@@ -62,12 +65,13 @@ Task<> filter_console(Gate& gate, BufferedSocket client, BufferedSocket emulator
   co_await client.finish(last_words);
 }
 
-}  // namespace
-
+// Whether an upstream is an adb server on this host, so that its emulators' consoles are too.
 bool is_own_server(const Upstream& upstream) {
   const Dialer& dialer = upstream.dialer();
   return !upstream.was_proxy() && dialer.address_count() > 0 && dialer.address().ip().is_loopback();
 }
+
+}  // namespace
 
 Status Consoles::use_token_file(std::string path) {
   // The path is not shown, since it may be the token itself.
@@ -130,9 +134,72 @@ Task<Result<BufferedSocket>> Consoles::open(Client client, DevicePtr device, Adm
   std::array<int, 2> ends{};
   if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0, ends.data()) != 0)
     co_return system_error(errno);
-  filters_.add(filter_console(core_.gate, BufferedSocket(Socket(Fd(ends[0]))), std::move(*emulator),
-                              std::move(*filters_own)));
+  tasks_.add(filter_console(core_.gate, BufferedSocket(Socket(Fd(ends[0]))), std::move(*emulator),
+                            std::move(*filters_own)));
   co_return BufferedSocket(Socket(Fd(ends[1])));
+}
+
+void Consoles::give_ports() {
+  core_.fleet.rename = std::bind_front(&Consoles::name_for, this);
+  core_.fleet.observe(this);
+}
+
+std::string Consoles::name_for(const DeviceKey& key, std::string usual_name) {
+  // A hub lists an emulator with its lab's name in front.
+  size_t word = usual_name.rfind("emulator-");
+  if (word == npos || !console_port_of(usual_name.substr(word))) return usual_name;
+  if (word == 0 && is_own_server(*key.first)) return usual_name;  // its own console is here
+  Status listening = ports_.contains(key) ? Status{} : listen(key);
+  if (listening) return fmt::format("emulator-{}", ports_.at(key)[0]->address().port());
+  log::warn("no console port for {}: {}", usual_name, listening.error().text);
+  return usual_name.replace(usual_name.rfind('-'), 1, "_");  // in which no tool finds a port
+}
+
+Status Consoles::listen(const DeviceKey& key) {
+  if (ports_.size() >= kMaxConsolePorts) return error("there are {} already", kMaxConsolePorts);
+  Listener::OnAccept on_accept = [this, key](Socket socket, const Ip& peer) {
+    tasks_.add(serve(key, BufferedSocket(std::move(socket)), peer));
+  };
+  // Those that we pass over stay open meanwhile, so that the kernel picks another.
+  for (std::vector<std::unique_ptr<Listener>> passed_over;;) {
+    auto v4 = Listener::open(Address(Ip::loopback4(), 0), on_accept);
+    if (!v4) return v4.error();
+    uint16_t port = (*v4)->address().port();
+    // To some tools, localhost is ::1. A host without IPv6 is no reason to try another port.
+    Address other_loopback(Ip::loopback6(), port);
+    if (kPortsOfRealEmulators.contains(port) || try_bind(other_loopback) == EADDRINUSE) {
+      passed_over.push_back(std::move(*v4));
+      continue;
+    }
+    auto v6 = Listener::open(other_loopback, on_accept);
+    ports_[key] = {std::move(*v4), v6 ? std::move(*v6) : nullptr};
+    return {};
+  }
+}
+
+Task<> Consoles::serve(DeviceKey key, BufferedSocket connection, Ip peer) {
+  auto admission = core_.gate.admit(peer);
+  if (!admission) co_return;
+  DevicePtr device = key.first->devices().with_serial(key.second);
+  Result<BufferedSocket> console = error("the emulator or its lab is away");
+  Client client{peer.client()};
+  if (device && device->here()) console = co_await open(client, device, *admission);
+  if (console)
+    co_return core_.relays.start(std::move(connection), std::move(*console), std::move(*admission));
+  // `adb emu` succeeds even after KO, and tools hide its output.
+  log::warn("{}: {}", core_.fleet.serial_of(key), console.error().text);
+  core_.relays.close(std::move(connection), std::move(*admission),
+                     console_failure(console.error()));
+}
+
+// Until its lease is granted, a job's link can list all of a lab's emulators.
+void Consoles::devices_changed() {
+  if (!core_.fleet.holds.one_job) return;
+  std::erase_if(ports_, [&](const auto& entry) {
+    const DeviceKey& key = entry.first;
+    DevicePtr device = key.first->devices().with_serial(key.second);
+    return core_.fleet.holds.find(key) == nullptr && !(device && device->here());
+  });
 }
 
 }  // namespace adbproxy

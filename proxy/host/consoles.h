@@ -1,17 +1,13 @@
-// Opens the consoles of emulators, for those who may use them.
+// The consoles of emulators, for those who may use them.
 #pragma once
 
-#include "proxy/loop/watched_file.h"
 #include "proxy/rules/core.h"
 
 namespace adbproxy {
 
-// Whether an upstream is an adb server on this host, so that its emulators' consoles are too.
-bool is_own_server(const Upstream& upstream);
-
 // The proxy beside the emulator logs in and filters the commands, so the token never leaves that
 // host and no client can go round the filter. Every other proxy only passes the stream on.
-class Consoles {
+class Consoles final : Fleet::Observer {
  public:
   explicit Consoles(const Core& core) : core_(core) {}
 
@@ -19,15 +15,29 @@ class Consoles {
   Status use_token_file(std::string path);
   std::optional<WatchedFile> token_file;
 
+  // Gives each emulator of a lab a console port on this host, and names it after that port.
+  //
+  // Tools take the N of `emulator-N` from anywhere in a serial, and dial that port on their own
+  // host. So under any name that has its own port in it, a lab's emulator would be mistaken for a
+  // local one. The port exists even if the lab serves no consoles, and then says so.
+  void give_ports();
+
   // The stream begins with the greeting. `admission` is that of the client's connection.
   Task<Result<BufferedSocket>> open(Client client, DevicePtr device, Admission& admission);
 
  private:
   Task<Result<BufferedSocket>> log_in(uint16_t port) const;
 
+  std::string name_for(const DeviceKey& key, std::string usual_name);
+  Status listen(const DeviceKey& key);
+  Task<> serve(DeviceKey key, BufferedSocket connection, Ip peer);
+  void devices_changed() override;
+
   const Core& core_;
   std::string token_;
-  TaskSet filters_;
+  // On 127.0.0.1, and on ::1 if there is one. Kept by key, a name outlasts reboots and outages.
+  std::map<DeviceKey, std::array<std::unique_ptr<Listener>, 2>> ports_;
+  TaskSet tasks_;
 };
 
 }  // namespace adbproxy
