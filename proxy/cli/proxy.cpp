@@ -7,7 +7,6 @@
 #include "proxy/cli/commands.h"
 #include "proxy/device/ports.h"
 #include "proxy/host/server.h"
-#include "proxy/host/tls_port.h"
 #include "proxy/status/report.h"
 
 namespace adbproxy {
@@ -152,17 +151,11 @@ class Proxy final : Fleet::Observer {
 
   // Opens the front doors, and gives the addresses of -l.
   Result<std::vector<Address>> open() {
-    std::vector<Address> wanted;
-    for (const SocketSpec& spec : options_.listen) {
-      auto addresses = resolve(spec);
-      if (!addresses) return addresses.error();
-      wanted.push_back(addresses->front());
-    }
-    auto bound = server_.listen(wanted);
+    auto bound = server_.listen(options_.listen);
     if (!bound) return bound;
     // To some of a job's tools, localhost is ::1.
     if (is_job_ && bound->front().is_tcp() && bound->front().ip() == Ip::loopback4()) {
-      std::ignore = server_.listen({Address(Ip::loopback6(), bound->front().port())});
+      std::ignore = server_.listen({{SocketSpec::Kind::tcp, "::1", bound->front().port()}});
     }
     if (!options_.keys.empty()) {
       if (auto loaded = keyring_.emplace(options_.keys).file.load(); !loaded) return loaded.error();
@@ -205,16 +198,13 @@ class Proxy final : Fleet::Observer {
     if (options_.listen_tls.empty()) return {};
     auto context = TlsContext::for_lab(options_.identity.key);
     if (!context) return context.error();
-    tls_port_.emplace(gate_, *keyring_, *context, limits_.handshakes,
-                      std::bind_front(&Server::welcome, &server_));
-    for (const SocketSpec& spec : options_.listen_tls) {
-      auto addresses = resolve(spec);
-      auto bound = addresses ? tls_port_->listen(addresses->front()) : addresses.error();
-      if (!bound) return bound.error();
-      std::string place = bound->ip().is_wildcard()
-                              ? fmt::format("{}:{}", host_name(), bound->port())
-                              : bound->text();
-      log::info("TLS on {}: key holders use --lab {}#{}", bound->text(), place,
+    auto accept = server_.tls_port(*keyring_, *context, limits_.handshakes);
+    auto addresses = server_.listen(options_.listen_tls, accept);
+    if (!addresses) return addresses.error();
+    for (const Address& bound : *addresses) {
+      std::string place =
+          bound.ip().is_wildcard() ? fmt::format("{}:{}", host_name(), bound.port()) : bound.text();
+      log::info("TLS on {}: key holders use --lab {}#{}", bound.text(), place,
                 options_.identity.fingerprint);
     }
     return {};
@@ -273,7 +263,6 @@ class Proxy final : Fleet::Observer {
     log::info("stopping, with {} open streams", gate_.traffic().streams);
     registry_.stop();
     server_.stop();
-    tls_port_.reset();
     if (ports_) ports_->stop();
     registry_.sweep();
     if (leases_) co_await leases_->stop();
@@ -324,7 +313,6 @@ class Proxy final : Fleet::Observer {
                  {options_.admin, options_.lock},
                  {std::bind_front(answer_http, std::cref(core_)),
                   std::bind_front(answer_monitor, std::cref(core_))}};
-  std::optional<TlsPort> tls_port_;
   bool warned_of_files_ = false;
   Task<> dropping_strangers_;
   Task<> housekeeping_;

@@ -25,16 +25,23 @@ Server::Server(const Core& core, Policy policy, Web web)
   });
 }
 
-Result<std::vector<Address>> Server::listen(const std::vector<Address>& addresses) {
-  auto accept = [this](Socket socket, const Ip& peer) {
+Result<std::vector<Address>> Server::listen(const std::vector<SocketSpec>& specs,
+                                            Listener::OnAccept accept) {
+  auto plain = [this](Socket socket, const Ip& peer) {
     welcome(BufferedSocket(std::move(socket)), {peer});
   };
+  std::vector<Address> addresses;
+  for (const SocketSpec& spec : specs) {
+    auto found = resolve(spec);
+    if (!found) return found.error();
+    addresses.push_back(found->front());
+  }
   std::vector<Address> bound;
   for (const Address& address : addresses) {
     bool v4_has_own = std::ranges::any_of(addresses, [&](const Address& other) {
       return other.ip().is_v4() && other.port() == address.port();
     });
-    auto listener = Listener::open(address, accept, v4_has_own);
+    auto listener = Listener::open(address, accept ? accept : plain, v4_has_own);
     if (!listener) {
       return error("cannot listen on {}: {}{}", address.text(), listener.error().text,
                    hint_for(address));

@@ -1,6 +1,7 @@
-// The -l ports, where we speak as an adb server.
+// The ports of -l and --listen-tls, where we speak as an adb server.
 #pragma once
 
+#include "proxy/gate/keys.h"
 #include "proxy/host/consoles.h"
 #include "proxy/host/links.h"
 
@@ -22,10 +23,11 @@ class Server {
   // `web` answers the HTTP requests that arrive on the same ports.
   Server(const Core& core, Policy policy, Web web);
 
-  // Gives the addresses, with their ports filled in.
-  Result<std::vector<Address>> listen(const std::vector<Address>& addresses);
-  // For a new connection, also one that the TLS port has let in.
-  void welcome(BufferedSocket peer, Client client);
+  // Gives the addresses, with their ports filled in. Without `accept` they are plain ports.
+  Result<std::vector<Address>> listen(const std::vector<SocketSpec>& specs,
+                                      Listener::OnAccept accept = {});
+  // An `accept` that lets in the keys of `keyring`, with at `most` so many handshakes under way.
+  Listener::OnAccept tls_port(Keyring& keyring, TlsContext::Pointer context, size_t most);
   // Open streams go on.
   void stop();
 
@@ -33,6 +35,9 @@ class Server {
 
  private:
   class Conversation;
+  class TlsPort;
+  // For a new connection, also one that the TLS port has let in.
+  void welcome(BufferedSocket peer, Client client);
   Task<> converse(BufferedSocket connection, Ip peer, Client who, Admission admission);
   // The owner of rules that is just a client's address.
   OwnerPtr address_owner(const Ip& client);

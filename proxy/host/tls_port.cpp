@@ -1,7 +1,6 @@
-#include "proxy/host/tls_port.h"
-
+// The --listen-tls ports. Nothing passes before a listed key is proved.
 #include "protocol/frame.h"
-#include "protocol/link.h"
+#include "proxy/host/server.h"
 
 namespace adbproxy {
 namespace {
@@ -21,79 +20,105 @@ Ip network_of(Ip ip) {
 
 }  // namespace
 
-Result<Address> TlsPort::listen(const Address& address) {
-  auto listener = Listener::open(address, std::bind_front(&TlsPort::accept, this));
-  if (!listener) return error("cannot listen on {}: {}", address.text(), listener.error().text);
-  return listeners_.emplace_back(std::move(*listener))->address();
-}
+// Anyone can start a handshake, so those have limits of their own, and count against no client.
+class Server::TlsPort {
+ public:
+  TlsPort(Server& server, Keyring& keyring, TlsContext::Pointer context, size_t max_handshakes)
+      : server_(server),
+        keyring_(keyring),
+        context_(std::move(context)),
+        max_handshakes_(max_handshakes) {}
 
-// At a limit a slow handshake makes room, so that silent peers cannot keep others out. Without one,
-// the newcomer is told why, and our own clients then try again.
-void TlsPort::accept(Socket socket, const Ip& peer) {
-  handshakes_.remove_if([](const Handshake& handshake) { return handshake.task.done(); });
-  BufferedSocket connection(std::move(socket));
-  Ip network = network_of(peer);
-  size_t its_own = std::ranges::count(handshakes_, network, &Handshake::network);
-  bool has_share = its_own < max_handshakes_ / 2;
-  if (!has_share || handshakes_.size() >= max_handshakes_) {
-    auto slow = std::ranges::find_if(handshakes_, [&](const Handshake& other) {
-      return passed(other.is_slow) && (has_share || other.network == network);
-    });
-    Error reason = gate_.refuse(Refusal::limit, peer.text(), error("{}", kTooManyHandshakes));
-    if (slow == handshakes_.end()) {
-      connection.read_now();  // to close on an unread hello would be a reset
-      return void(connection.socket.send(fail_reply(reason)));
+  // At a limit a slow handshake makes room, so that silent peers cannot keep others out. Without
+  // one, the newcomer is told why, and our own clients then try again.
+  void accept(Socket socket, const Ip& peer) {
+    handshakes_.remove_if([](const Handshake& handshake) { return handshake.task.done(); });
+    BufferedSocket connection(std::move(socket));
+    Ip network = network_of(peer);
+    size_t its_own = std::ranges::count(handshakes_, network, &Handshake::network);
+    bool has_share = its_own < max_handshakes_ / 2;
+    if (!has_share || handshakes_.size() >= max_handshakes_) {
+      auto slow = std::ranges::find_if(handshakes_, [&](const Handshake& other) {
+        return passed(other.is_slow) && (has_share || other.network == network);
+      });
+      Error reason = gate_.refuse(Refusal::limit, peer.text(), error("{}", kTooManyHandshakes));
+      if (slow == handshakes_.end()) {
+        connection.read_now();  // to close on an unread hello would be a reset
+        return void(connection.socket.send(fail_reply(reason)));
+      }
+      handshakes_.erase(slow);
     }
-    handshakes_.erase(slow);
+    Handshake& handshake = handshakes_.emplace_back(Handshake{network, after(kSlowHello)});
+    handshake.task = greet(std::move(connection), peer, handshake.is_slow);
   }
-  Handshake& handshake = handshakes_.emplace_back(Handshake{network, after(kSlowHello)});
-  handshake.task = greet(std::move(connection), peer, handshake.is_slow);
-}
 
-Task<> TlsPort::greet(BufferedSocket peer, Ip from, Deadline& is_slow) {
-  Status proved = co_await shake_hands(peer, is_slow);
-  if (!proved) {
-    if (proved.error().kind == Error::Kind::closed) co_return;
-    Error reason = gate_.refuse(Refusal::login, from.text(), proved.error());
-    if (peer.socket.tls() == nullptr) co_await peer.finish(fail_reply(reason), 1s);
-    co_return;
-  }
-  keyring_.file.refresh();
-  std::string fingerprint = peer.socket.tls()->peer_fingerprint();
-  if (const PublicKey* key = keyring_.find(fingerprint)) {
-    peer.socket.tls()->grant_resumption();
-    co_return welcome_(std::move(peer), {from.client(), key->user(), {}, fingerprint});
-  }
-  gate_.refuse(Refusal::login, from.text(),
-               error("the key {} is not in {}", fingerprint, keyring_.file.path()));
-  co_await peer.finish(fail_reply(error("{}", kUnlistedKey)), 1s);
-}
+ private:
+  struct Handshake {
+    Ip network;
+    Deadline is_slow;  // from then on it may have to make room
+    Task<> task{};
+  };
 
-// Handshakes take turns, and after each millisecond of their work the loop serves the streams.
-Task<Status> TlsPort::shake_hands(BufferedSocket& peer, Deadline& is_slow) {
-  Deadline deadline = after(kHandshakeTime);
-  while (!peer.ended && (peer.socket.tls() == nullptr || !peer.socket.tls()->is_established())) {
-    bool ready = co_await peer.socket.wait(kReadable, deadline);
-    if (!ready) co_return error("no TLS handshake in {} s", kHandshakeTime / 1s);
-    if (peer.socket.tls() == nullptr) is_slow = after(kSlowHandshake);
-    auto turn = co_await turns_.take(std::string());
-    if (spent_ns_ >= kHandshakeSliceNs) {
-      co_await sleep_for(1ms);
-      spent_ns_ = 0;
+  Task<> greet(BufferedSocket peer, Ip from, Deadline& is_slow) {
+    Status proved = co_await shake_hands(peer, is_slow);
+    if (!proved) {
+      if (proved.error().kind == Error::Kind::closed) co_return;
+      Error reason = gate_.refuse(Refusal::login, from.text(), proved.error());
+      if (peer.socket.tls() == nullptr) co_await peer.finish(fail_reply(reason), 1s);
+      co_return;
     }
-    uint64_t start = uv_hrtime();
-    if (peer.socket.tls() == nullptr) peer.socket.start_tls(context_);
-    peer.read_now();
-    spent_ns_ += uv_hrtime() - start;
+    keyring_.file.refresh();
+    std::string fingerprint = peer.socket.tls()->peer_fingerprint();
+    if (const PublicKey* key = keyring_.find(fingerprint)) {
+      peer.socket.tls()->grant_resumption();
+      co_return server_.welcome(std::move(peer), {from.client(), key->user(), {}, fingerprint});
+    }
+    gate_.refuse(Refusal::login, from.text(),
+                 error("the key {} is not in {}", fingerprint, keyring_.file.path()));
+    co_await peer.finish(fail_reply(error("{}", kUnlistedKey)), 1s);
   }
-  if (!peer.ended) co_return Status{};
-  Error cause = peer.socket.tls()->ended().value_or(connection_closed());
-  if (cause.kind != Error::Kind::wrong_peer) co_return cause;
-  peer.socket.stop_tls();
-  peer.ended = false;
-  co_return error(
-      "this port speaks TLS to other adbproxies; use `adbproxy --lab HOST#FINGERPRINT`, with "
-      "the value that the lab logs");
+
+  // Handshakes take turns, and after each millisecond of their work the loop serves the streams.
+  Task<Status> shake_hands(BufferedSocket& peer, Deadline& is_slow) {
+    Deadline deadline = after(kHandshakeTime);
+    while (!peer.ended && (peer.socket.tls() == nullptr || !peer.socket.tls()->is_established())) {
+      bool ready = co_await peer.socket.wait(kReadable, deadline);
+      if (!ready) co_return error("no TLS handshake in {} s", kHandshakeTime / 1s);
+      if (peer.socket.tls() == nullptr) is_slow = after(kSlowHandshake);
+      auto turn = co_await turns_.take(std::string());
+      if (spent_ns_ >= kHandshakeSliceNs) {
+        co_await sleep_for(1ms);
+        spent_ns_ = 0;
+      }
+      uint64_t start = uv_hrtime();
+      if (peer.socket.tls() == nullptr) peer.socket.start_tls(context_);
+      peer.read_now();
+      spent_ns_ += uv_hrtime() - start;
+    }
+    if (!peer.ended) co_return Status{};
+    Error cause = peer.socket.tls()->ended().value_or(connection_closed());
+    if (cause.kind != Error::Kind::wrong_peer) co_return cause;
+    peer.socket.stop_tls();
+    peer.ended = false;
+    co_return error(
+        "this port speaks TLS to other adbproxies; use `adbproxy --lab HOST#FINGERPRINT`, with "
+        "the value that the lab logs");
+  }
+
+  Server& server_;
+  Gate& gate_ = server_.core_.gate;
+  Keyring& keyring_;
+  TlsContext::Pointer context_;
+  size_t max_handshakes_;
+  KeyedMutex turns_;
+  uint64_t spent_ns_ = 0;
+  std::list<Handshake> handshakes_;  // oldest first
+};
+
+// The listeners own it, so its handshakes end with them.
+Listener::OnAccept Server::tls_port(Keyring& keyring, TlsContext::Pointer context, size_t most) {
+  return std::bind_front(&TlsPort::accept,
+                         std::make_shared<TlsPort>(*this, keyring, context, most));
 }
 
 }  // namespace adbproxy
