@@ -1,14 +1,11 @@
-#include "proxy/host/links.h"
-
+// The lab's end of links from other proxies.
 #include "protocol/frame.h"
+#include "proxy/host/server.h"
 #include "proxy/loop/log.h"
 
 namespace adbproxy {
-namespace {
 
 constexpr Duration kClaimTime = 10s;
-
-}  // namespace
 
 // One proxy's control connection, and the owner of its reverses.
 class Links::Link final : public Owner {
@@ -27,14 +24,10 @@ class Links::Link final : public Owner {
   }
 
   void lost(const Rule& rule) override {
-    send(frame(LinkMessage{LinkMessage::Verb::gone, rule.target}.text()));
+    control.send(frame(LinkMessage{LinkMessage::Verb::gone, rule.target}.text()));
   }
 
-  void send(std::string_view bytes) {
-    if (!ended) control.send(bytes);
-  }
-
-  Channel control;
+  Channel control;  // it drops what is sent after the link has ended
   Admission admission;
   const uint64_t epoch;
 
@@ -54,7 +47,7 @@ Task<Status> Links::open(std::string token, Client client, BufferedSocket& contr
   auto link = std::make_shared<Link>(*this, client, name, std::move(control), std::move(admission));
   links_[token] = link;
   log::info("{} connected", link->name);
-  link->send("OKAY");
+  link->control.send("OKAY");
   tasks_.add(serve(token, link));
   co_return Status{};
 }
@@ -67,7 +60,7 @@ Task<> Links::serve(std::string token, std::shared_ptr<Link> link) {
       close(token, message ? "our own upstream was lost" : message.error().text);
       break;
     }
-    if (!link->control.backed_up()) link->send(frame("ping"));
+    if (!link->control.backed_up()) link->control.send(frame("ping"));
   }
   link->control.peer() = {};
 }
@@ -104,7 +97,7 @@ Task<> Links::offer(Link& link, std::string target, BufferedSocket stream, Admis
   Waiting waiting{std::move(stream), std::move(admission)};
   std::string secret = link.key + token;
   waiting_[secret] = &waiting;
-  link.send(frame(LinkMessage{LinkMessage::Verb::open, target, token}.text()));
+  link.control.send(frame(LinkMessage{LinkMessage::Verb::open, target, token}.text()));
   co_await waiting.claimed.wait(after(kClaimTime));
   if (waiting_.erase(secret) > 0) log::warn("{} did not claim a connection to {}", name, target);
 }
