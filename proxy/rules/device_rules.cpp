@@ -64,8 +64,8 @@ Task<> DeviceRules::release(std::string target) {
   std::ignore = co_await remove_source(std::string(kHoldPrefix) + target);
 }
 
-Task<Result<std::string>> DeviceRules::add(
-    RuleCommand command, const std::function<bool(std::string_view)>& is_abandoned) {
+Task<Result<std::string>> DeviceRules::add(RuleCommand command,
+                                           std::function<bool(std::string_view)> is_abandoned) {
   if (command.source.starts_with(kHoldPrefix)) {
     co_return adb_error("cannot bind listener: unknown socket specification:{}", command.source);
   }

@@ -27,7 +27,7 @@ class DeviceRules {
   // Gives the port that the device opened, if it names one. Even without `rebind` it replaces a
   // rule whose target `is_abandoned`.
   Task<Result<std::string>> add(RuleCommand command,
-                                const std::function<bool(std::string_view)>& is_abandoned = {});
+                                std::function<bool(std::string_view)> is_abandoned = {});
   // Spares a socket that has since been pointed at another target.
   Task<Status> remove(std::string source, std::string target);
 

@@ -1,6 +1,5 @@
-#include "proxy/rules/reverse_listeners.h"
-
-#include "proxy/rules/device_rules.h"
+// The private listeners to which an adb server brings the connections of reverses.
+#include "proxy/rules/reverses.h"
 
 namespace adbproxy {
 namespace {
@@ -108,8 +107,7 @@ Task<Result<bool>> ReverseListeners::shares_network(DevicePtr device) {
 // stall it for everyone. It runs `pair` and `connect` in a thread. adb 29 has only the second,
 // which lists a device for a moment.
 Task<> ReverseListeners::have_server_dial(Address address, Event& given_up) {
-  constexpr std::array kCommands = {"host:pair:0:", "host:connect:"};
-  for (const char* command : kCommands) {
+  for (const char* command : {"host:pair:0:", "host:connect:"}) {
     auto call = co_await upstream_.call();
     if (!call) break;
     auto outcome = co_await call->query(command + address.text(), kDialBackTime);

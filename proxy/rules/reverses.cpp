@@ -119,9 +119,7 @@ Task<Result<std::string>> Reverses::point_device(Rule& rule, std::string printed
   }
   RuleCommand command{RuleCommand::Verb::add, rule.source, rule.device_target, rebind};
   DeviceRules on_device = registry_.reverses_on(rule.device, patience);
-  std::function is_abandoned = [&](std::string_view old) {
-    return listeners_of(rule).is_abandoned(old);
-  };
+  auto is_abandoned = std::bind_front(&ReverseListeners::is_abandoned, &listeners_of(rule));
   co_return co_await on_device.add(command, is_abandoned);
 }
 
