@@ -13,8 +13,7 @@ constexpr auto kOnlineStates = std::to_array<std::string_view>(
     {"device", "recovery", "sideload", "rescue", "bootloader", "host"});
 constexpr auto kOtherStates = std::to_array<std::string_view>(
     {"offline", "unauthorized", "authorizing", "connecting", "detached", "no permissions"});
-constexpr auto kAwaitedStates = std::to_array<std::string_view>(
-    {"device", "recovery", "rescue", "sideload", "bootloader", "any", "disconnect"});
+constexpr auto kAwaitedStates = "device,recovery,rescue,sideload,bootloader,any,disconnect";
 
 // Removes " KEY:VALUE" from the end of `line`, and gives the value.
 std::string take_last(std::string_view& line, std::string_view key) {
@@ -189,7 +188,7 @@ Result<Wait> parse_wait(const Request& request) {
   for (bool more = true; more; states = cut(states, '-').second) {
     more = contains(states, "-");
     wait.states.emplace_back(cut(states, '-').first);
-    if (std::ranges::count(kAwaitedStates, wait.states.back()) == 0)
+    if (!list_has(kAwaitedStates, wait.states.back()))
       return adb_error("bad wait-for- state: {}", text);
   }
   return wait;

@@ -1,7 +1,5 @@
 #include "protocol/frame.h"
 
-#include "protocol/text.h"
-
 namespace adbproxy {
 namespace {
 

@@ -1,10 +1,7 @@
 // The framing between an adb client and its server: four hex digits of length, then the text.
 #pragma once
 
-#include <optional>
-#include <string_view>
-
-#include "protocol/result.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 

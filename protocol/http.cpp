@@ -21,22 +21,6 @@ std::string_view status_text(int status) {
   }
 }
 
-Result<HttpRequest> parse_head(std::string_view head) {
-  auto [first_line, rest] = cut(head, '\n');
-  auto words = split(trim(first_line), ' ');
-  if (words.size() != 3 || !words[2].starts_with("HTTP/1.")) return error("bad HTTP request line");
-  auto [path, query] = cut(words[1], '?');
-  HttpRequest request{std::string(words[0]), std::string(path), {}, std::string(query)};
-  for (std::string_view line : split(rest, '\n')) {
-    auto [name, value] = cut(line, ':');
-    if (!contains(line, ":") || name.empty() || name != trim(name)) return error("bad HTTP header");
-    auto [entry, is_new] = request.headers.try_emplace(lowercase(name));
-    if (!is_new) entry->second += ',';
-    entry->second += trim(value);
-  }
-  return request;
-}
-
 }  // namespace
 
 std::string_view HttpRequest::header(std::string_view name) const {
@@ -58,10 +42,21 @@ Result<std::optional<HttpRequest>> take_http_head(std::string_view& bytes) {
     if (window.size() < kMaxHttpHead) return std::optional<HttpRequest>();
     return error("the HTTP head is over {} bytes long", kMaxHttpHead);
   }
-  auto request = parse_head(bytes.substr(0, end));
-  if (!request) return request.error();
+
+  auto [first_line, rest] = cut(bytes.substr(0, end), '\n');
+  auto words = split(trim(first_line), ' ');
+  if (words.size() != 3 || !words[2].starts_with("HTTP/1.")) return error("bad HTTP request line");
+  auto [path, query] = cut(words[1], '?');
+  HttpRequest request{std::string(words[0]), std::string(path), {}, std::string(query)};
+  for (std::string_view line : split(rest, '\n')) {
+    auto [name, value] = cut(line, ':');
+    if (!contains(line, ":") || name.empty() || name != trim(name)) return error("bad HTTP header");
+    auto [entry, is_new] = request.headers.try_emplace(lowercase(name));
+    if (!is_new) entry->second += ',';
+    entry->second += trim(value);
+  }
   bytes.remove_prefix(bytes.find('\n', end + 1) + 1);
-  return std::optional(std::move(*request));
+  return std::optional(std::move(request));
 }
 
 std::string HttpResponse::bytes(bool with_body) const {

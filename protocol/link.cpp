@@ -3,15 +3,12 @@
 #include "protocol/frame.h"
 
 namespace adbproxy {
-namespace {
 
 constexpr size_t kMaxHops = 16;
 
 // In the order of LinkRequest::Verb. A probe has no version, so that any two releases can meet.
 constexpr auto kLinkVerbs =
     std::to_array<std::string_view>({"probe", "link", "as", "claim", "leases", "survey"});
-
-}  // namespace
 
 bool is_token(std::string_view text) {
   return text.size() == kTokenSize && text.find_first_not_of("0123456789abcdef") == npos;

@@ -6,33 +6,24 @@ namespace {
 using Kind = Request::Kind;
 using By = Selector::By;
 
-// A name that ends in `*` is a prefix. The first match counts.
+// Each kind's names. One that ends in `*` is a prefix. The first match counts.
 constexpr auto kHostCommands = std::to_array<std::pair<std::string_view, Kind>>({
     {"tport:*", Kind::tport},
     {"transport*", Kind::pick},
     {"version", Kind::version},
     {"kill", Kind::kill},
-    {"forward:*", Kind::forward},
-    {"killforward:*", Kind::forward},
-    {"killforward-all", Kind::forward},
-    {"list-forward", Kind::forward},
-    {"disconnect", Kind::drop_all},
-    {"disconnect:", Kind::drop_all},
-    {"reconnect-offline", Kind::drop_all},
-    {"connect:*", Kind::manage},
-    {"disconnect:*", Kind::manage},
-    {"pair:*", Kind::manage},
-    {"emulator:*", Kind::manage},
-    {"reconnect", Kind::manage},
-    {"attach", Kind::manage},
-    {"detach", Kind::manage},
+    {"forward:*,killforward:*,killforward-all,list-forward", Kind::forward},
+    {"disconnect,disconnect:,reconnect-offline", Kind::drop_all},
+    {"connect:*,disconnect:*,pair:*,emulator:*,reconnect,attach,detach", Kind::manage},
     {"adbproxy:*", Kind::link},
 });
 
 Kind kind_of(std::string_view command) {
-  for (auto [name, kind] : kHostCommands) {
-    if (name.ends_with('*') ? command.starts_with(cut(name, '*').first) : command == name)
-      return kind;
+  auto fits = [&](std::string_view name) {
+    return name.ends_with('*') ? command.starts_with(cut(name, '*').first) : command == name;
+  };
+  for (auto [names, kind] : kHostCommands) {
+    if (any_item(names, fits)) return kind;
   }
   return Kind::host;
 }

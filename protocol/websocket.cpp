@@ -62,7 +62,7 @@ std::string websocket_close(uint16_t code) { return frame_header(kClose, 2) + bi
 std::string_view WebSocketReader::feed(std::span<char> bytes, std::string& replies) {
   size_t kept = 0;
   for (size_t at = 0; at < bytes.size() && !ended_;) {
-    if (in_frame_) {
+    if (in_frame()) {
       size_t size = std::min<uint64_t>(bytes.size() - at, size_ - position_);
       unmask(&bytes[at], &bytes[kept], size);
       if (opcode_ < kClose) {
@@ -73,17 +73,18 @@ std::string_view WebSocketReader::feed(std::span<char> bytes, std::string& repli
       at += size;
     } else {
       header_ += bytes[at++];
-      if (header_.size() == header_size()) start_frame(replies);
+      if (in_frame()) start_frame(replies);
     }
-    if (in_frame_ && position_ == size_ && !ended_) finish_frame(replies);
+    if (in_frame() && position_ == size_ && !ended_) finish_frame(replies);
   }
   return {bytes.data(), kept};
 }
 
-size_t WebSocketReader::header_size() const {
-  if (header_.size() < 2 || (header_[1] & 0x80) == 0) return 2;
+// Whether the header is whole. Without a mask it ends early, and is refused.
+bool WebSocketReader::in_frame() const {
+  if (header_.size() < 2 || (header_[1] & 0x80) == 0) return header_.size() == 2;
   int size = header_[1] & 0x7f;
-  return size == 127 ? 14 : size == 126 ? 8 : 6;
+  return header_.size() == (size == 127 ? 14 : size == 126 ? 8 : 6);
 }
 
 void WebSocketReader::start_frame(std::string& replies) {
@@ -94,7 +95,6 @@ void WebSocketReader::start_frame(std::string& replies) {
   std::string_view long_size = std::string_view(header_).substr(2, header_.size() - 6);
   size_ = long_size.empty() ? header_[1] & 0x7f : big_endian(long_size);
   position_ = 0;
-  in_frame_ = true;
 
   if (opcode_ >= kClose && opcode_ <= kPong) {
     if (!last || size_ > 125) fail(kProtocolError, "a long or split control frame", replies);
@@ -119,7 +119,6 @@ void WebSocketReader::finish_frame(std::string& replies) {
     replies += websocket_close(code);
     ended_ = error("the WebSocket was closed").as(Error::Kind::closed);
   }
-  in_frame_ = false;
   header_.clear();
   control_.clear();
 }

@@ -17,7 +17,7 @@ std::string websocket_header(size_t size);
 
 std::string websocket_close(uint16_t code);
 
-// KeyedMutex a client's frames into the bytes that they carry, holding none of those itself.
+// Turns a client's frames into the bytes that they carry, holding none of those itself.
 class WebSocketReader {
  public:
   // Unmasks `bytes` in place, and gives the data in them, which now stands at their front. Pongs
@@ -28,7 +28,7 @@ class WebSocketReader {
   const std::optional<Error>& ended() const { return ended_; }
 
  private:
-  size_t header_size() const;
+  bool in_frame() const;
   void start_frame(std::string& replies);
   void finish_frame(std::string& replies);
   void unmask(const char* from, char* to, size_t size);
@@ -36,7 +36,6 @@ class WebSocketReader {
 
   std::string header_;
   std::string control_;  // the payload of a ping or a close
-  bool in_frame_ = false;
   bool in_message_ = false;
   uint8_t opcode_ = 0;
   uint64_t size_ = 0;
