@@ -1,7 +1,5 @@
 #include "protocol/console.h"
 
-#include "protocol/escape.h"
-
 namespace adbproxy {
 namespace {
 

@@ -1,6 +1,5 @@
 #include "protocol/http.h"
 
-#include "protocol/escape.h"
 #include "protocol/frame.h"
 
 namespace adbproxy {

@@ -1,5 +1,5 @@
-// Reading text, as people type it and as their editors save it. Every parser starts from this, and
-// from the standard headers that it names.
+// Text for and from people: as they type it, as their editors save it, and as it is safe to show.
+// Every parser starts from this, and from the standard headers that it names.
 #pragma once
 
 #include <algorithm>
@@ -76,5 +76,16 @@ struct Line {
 
 // The lines that are neither blank nor # comments. They may end in LF, CRLF or CR.
 std::vector<Line> content_lines(std::string_view text);
+
+// The rest keep text from clients and devices text, wherever it is shown. They give valid UTF-8.
+
+// Shows invalid UTF-8, control characters and direction overrides as \xNN.
+std::string printable(std::string_view text);
+
+// A quoted JSON string. Invalid UTF-8 becomes U+FFFD.
+std::string json_string(std::string_view text);
+
+// Printable text that is safe in an HTML element or a quoted attribute.
+std::string html_text(std::string_view text);
 
 }  // namespace adbproxy

@@ -9,7 +9,6 @@
 #include <csignal>
 #include <cstring>
 
-#include "protocol/escape.h"
 #include "proxy/loop/system.h"
 
 namespace adbproxy {

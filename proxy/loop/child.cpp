@@ -8,7 +8,6 @@
 #include <csignal>
 #include <filesystem>
 
-#include "protocol/escape.h"
 #include "proxy/loop/system.h"
 
 namespace adbproxy {

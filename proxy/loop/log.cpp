@@ -9,7 +9,7 @@
 #include <map>
 #include <set>
 
-#include "protocol/escape.h"
+#include "protocol/text.h"
 #include "proxy/loop/loop.h"
 
 namespace adbproxy::log {

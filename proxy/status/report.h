@@ -1,7 +1,6 @@
 // What the proxy is doing, as people and programs read it, and the HTTP routes that serve it.
 #pragma once
 
-#include "protocol/escape.h"
 #include "protocol/version.h"
 #include "proxy/lease/survey.h"
 #include "proxy/rules/core.h"

@@ -10,7 +10,6 @@
 #include "protocol/cached_stream.h"
 #include "protocol/console.h"
 #include "protocol/device_list.h"
-#include "protocol/escape.h"
 #include "protocol/frame.h"
 #include "protocol/http.h"
 #include "protocol/key.h"
