@@ -201,3 +201,13 @@ def test_listening_on_a_unix_socket(lab, site):
     assert lab.host.listens_on(int(adb("forward", "tcp:0", "tcp:1")))
     proxy.stop()
     assert not socket_file.exists()
+
+
+def test_the_tls_port_on_both_families(lab):
+    keys = lab.folder / "keys"
+    keys.touch()
+    proxy = lab.start_proxy("--listen-tls", "[::]:5039", "--listen-tls", "0.0.0.0:5039", "--keys",
+                            keys, "--identity", lab.folder / "key", wait=False)
+    proxy.wait_for_log(r"TLS on 0\.0\.0\.0:5039")
+    for ip in ("::1", "127.0.0.1"):
+        lab.host.connect(ip, 5039).close()
