@@ -20,8 +20,8 @@ constexpr size_t kMaxAllowedTargets = 4096;
 // The rules can outlast the connection by the time that it takes to remove them.
 class Connection::RuleOwner final : public Owner {
  public:
-  RuleOwner(Connection& connection, std::string unique_name)
-      : Owner(connection.client(), std::move(unique_name)), connection_(connection) {}
+  RuleOwner(Connection& connection, Client client, std::string unique_name)
+      : Owner(std::move(client), std::move(unique_name)), connection_(connection) {}
 
   void deliver(const Rule& rule, BufferedSocket stream, Admission admission) override {
     if (!ended) connection_.offer(rule, std::move(stream), std::move(admission));
@@ -31,18 +31,18 @@ class Connection::RuleOwner final : public Owner {
   Connection& connection_;
 };
 
-Connection::Connection(const Core& core, DevicePtr device, Session session, std::string name)
+Connection::Connection(const Core& core, DevicePtr device, Login& login, std::string name)
     : core_(core),
       device_(std::move(device)),
-      session_(std::move(session)),
-      owner_(std::make_shared<RuleOwner>(*this, std::move(name))) {}
+      transport_(login.transport),
+      owner_(std::make_shared<RuleOwner>(*this, login.client, std::move(name))) {}
 
 Connection::~Connection() { owner_->ended = true; }
 
-Task<std::string> Connection::run(std::string_view features) {
+Task<std::string> Connection::run(std::string_view features, std::string early) {
   transport_.send({Command::cnxn, transport_.terms.version, transport_.terms.max_payload,
                    device_banner(*device_, features, transport_.terms)});
-  take_bytes(std::exchange(session_.unread, {}));
+  take_bytes(std::exchange(early, {}));
   settle();
   while (!closed_) co_await closing_.wait();
 

@@ -9,18 +9,19 @@ namespace adbproxy {
 // All its streams share one socket, so they send in turns, and none may stall the rest for long.
 class Connection final : Watcher {
  public:
-  // `name` is unique among the owners of rules.
-  Connection(const Core& core, DevicePtr device, Session session, std::string name);
+  // `name` is unique among the owners of rules. `login` must outlive it.
+  Connection(const Core& core, DevicePtr device, Login& login, std::string name);
   ~Connection();
 
-  // Sends our CNXN, serves until the connection ends, and says why it did.
-  Task<std::string> run(std::string_view features);
+  // Sends our CNXN, serves until the connection ends, and says why it did. `early` came after the
+  // login.
+  Task<std::string> run(std::string_view features, std::string early);
 
   void close(std::string why);
   // Opens no more streams, and closes when the last has ended or at the deadline.
   void wind_down(std::string why, Deadline deadline);
 
-  const Client& client() const { return session_.client; }
+  const Client& client() const { return *owner_; }
   // Our address, as the client reached it. It has no port once the socket is closing.
   Address dialled() const { return transport_.socket.local_address(); }
   const DevicePtr& device() const { return device_; }
@@ -46,11 +47,10 @@ class Connection final : Watcher {
 
   const Core& core_;
   DevicePtr device_;
-  Session session_;
-  Transport& transport_ = session_.transport;
+  Transport& transport_;
   Stream::Carrier carrier_{transport_, core_.relays, std::bind_front(&Connection::changed, this)};
   PacketReader reader_{transport_.terms.max_payload};
-  std::shared_ptr<RuleOwner> owner_;
+  OwnerPtr owner_;
   AllowedTargets allowed_targets_;
   bool checks_targets_ = false;
 

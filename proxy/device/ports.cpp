@@ -138,12 +138,12 @@ Task<DevicePtr> Ports::await_device(const std::string& serial, const Client& cli
 Task<> Ports::serve(std::string serial, Socket socket, Admission admission) {
   if (Trace* trace = admission.trace()) trace->opened({}, serial, "device port");
   if (access_.keyring != nullptr) access_.keyring->file.refresh();
-  auto session = co_await log_in(std::move(socket), access_, core_, admission);
-  if (!session) co_return;
-  Client client = session->client;
+  Login login(core_, access_, admission);
+  if (bool is_in = co_await login.run(BufferedSocket(std::move(socket))); !is_in) co_return;
+  const Client& client = login.client;
   std::string name = fmt::format("{} ({}{}login {})", admission.client().text(), client.user,
                                  client.user.empty() ? "" : ", ", ++logins_);
-  DevicePtr device = co_await await_device(serial, client, session->transport.socket);
+  DevicePtr device = co_await await_device(serial, client, login.transport.socket);
   if (!device) co_return;
   auto features = co_await features_of(device);
   if (!features) co_return log::warn("{} on {}: {}", name, device->serial, features.error().text);
@@ -152,11 +152,11 @@ Task<> Ports::serve(std::string serial, Socket socket, Admission admission) {
   if (access_.keyring != nullptr && access_.keyring->find(client.port_key) == nullptr) co_return;
   if (!core_.fleet.check(client, *device)) co_return;
   admission.hold(client, device->serial);
-  Connection connection(core_, device, std::move(*session), name);
+  Connection connection(core_, device, login, name);
   log::info("{} on {}: connected to port {}", name, device->serial, connection.dialled().port());
   auto place = connections_.insert(connections_.end(), &connection);
   review(connection);
-  std::string why = co_await connection.run(*features);
+  std::string why = co_await connection.run(*features, std::move(login.unread));
   connections_.erase(place);
   admission.end(why);
   log::info("{} on {}: disconnected: {}", name, device->serial, why);

@@ -27,8 +27,6 @@ class ByteQueue {
 // The client's socket, and the framing that it has asked for. Sending never fails: see ended().
 class Transport {
  public:
-  explicit Transport(Socket connected) : socket(std::move(connected)) {}
-
   // `early` are bytes that came before the switch was made. This gives the plain bytes in them.
   std::string start_websocket(std::string early);
 
