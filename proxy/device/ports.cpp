@@ -1,7 +1,5 @@
 #include "proxy/device/ports.h"
 
-#include "proxy/loop/log.h"
-
 namespace adbproxy {
 namespace {
 
