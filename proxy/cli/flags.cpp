@@ -6,8 +6,6 @@ namespace {
 
 using Value = std::string_view;
 
-constexpr Value kBetweenItems = ", \t\r\n";
-
 // adb's own tcp:, or a URL's tcp:// and final slash.
 Value without_scheme(Value address) {
   if (consume(address, "tcp://") && address.ends_with('/')) address.remove_suffix(1);
@@ -65,7 +63,7 @@ Status keep(Options& options, Value text) {
 // For a flag whose value may be a list.
 template <auto add>
 Status each(Options& options, Value text) {
-  auto items = split_at_any(text, kBetweenItems);
+  auto items = split_at_any(text, ", \t\r\n");
   Status added = items.empty() ? error("the list is empty") : Status{};
   for (size_t i = 0; i < items.size() && added; i++) added = add(options, items[i]);
   return added;

@@ -146,6 +146,7 @@ Status fill_in_for_client(Options& options) {
     return error("a job's first -l must be a TCP port");
   if (options.ask.name.empty()) options.ask.name = user_at_host().substr(0, kMaxLeaseName);
   options.ask.token = random_token();
+  options.ask.job = random_token().substr(0, 16);
   options.consoles = options.action == kRun;
   if (options.log_level != log::Level::detail) options.log_level = log::Level::warn;
   return {};

@@ -154,7 +154,7 @@ class Proxy final : Fleet::Observer {
     auto bound = server_.listen(options_.listen);
     if (!bound) return bound;
     // To some of a job's tools, localhost is ::1.
-    if (is_job_ && bound->front().is_tcp() && bound->front().ip() == Ip::loopback4()) {
+    if (is_job_ && bound->front().ip() == Ip::loopback4()) {
       std::ignore = server_.listen({{SocketSpec::Kind::tcp, "::1", bound->front().port()}});
     }
     if (!options_.keys.empty()) {

@@ -45,7 +45,6 @@ class Run {
     });
     LeaseRequest request = options_.ask;
     request.since = leases_.now();
-    request.job = job_name_;
     request.within = from_environment(kJobsVariable);
     std::string id = (*leases_.ask(connection, {Ip::loopback4()}, request))->id;
     int status = kTryAgain;
@@ -142,15 +141,14 @@ class Run {
   }
 
   Task<int> work(Address address) {
-    if (address.is_tcp() && address.ip().is_wildcard())
-      address = Address(Ip::loopback4(), address.port());
+    if (address.ip().is_wildcard()) address = Address(Ip::loopback4(), address.port());
     Variables variables = {{"ADB_SERVER_SOCKET", address.spec()},
                            {"ANDROID_ADB_SERVER_PORT", std::to_string(address.port())}};
     // A Gradle daemon keeps the first adb port that it saw, which is soon another job's.
     variables["GRADLE_OPTS"] = from_environment("GRADLE_OPTS");
     append_item(variables["GRADLE_OPTS"], " ", "-Dorg.gradle.daemon=false");
     variables[kJobsVariable] = from_environment(kJobsVariable);
-    append_item(variables[kJobsVariable], ",", job_name_);
+    append_item(variables[kJobsVariable], ",", options_.ask.job);
     unsetenv("ANDROID_SERIAL");
     unsetenv("ANDROID_ADB_SERVER_ADDRESS");
     for (const std::string& serial : serials_) append_item(variables[kLeaseVariable], " ", serial);
@@ -247,7 +245,6 @@ class Run {
   uint64_t start_ = now_ms();
   std::optional<LeaseStatus> news_;
   std::optional<uint64_t> lost_place_at_;  // when it last had a place or an offer
-  std::string job_name_ = random_token().substr(0, 16);
   Event told_;
   std::vector<std::string> serials_;
   Task<> watching_;

@@ -42,10 +42,9 @@ Task<HttpResponse> create_lease(const Core& core, Form form, Ip caller, Duration
       form.add("token", random_token()).add("take", "1").add("once", "1"), leases.now());
   if (!ask) co_return http_error(400, ask.error());
   Client holder{caller};
-  if (std::ranges::count(leases.in_state(Lease::State::held), holder, &Lease::holder) >=
-      std::ptrdiff_t{kMaxLeasesByHttp}) {
+  size_t held = std::ranges::count(leases.in_state(Lease::State::held), holder, &Lease::holder);
+  if (held >= kMaxLeasesByHttp)
     co_return http_error(409, error("{} has {} leases already", caller.text(), kMaxLeasesByHttp));
-  }
   LeaseStatus news{LeaseStatus::State::down, "a lab does not answer"};
   Event told;
   uint64_t connection = leases.connect([&](const std::string&, const LeaseStatus& latest) {
@@ -94,10 +93,9 @@ Task<HttpResponse> change_lease(const Core& core, const HttpRequest& request, Ip
     co_return http_error(404, error("there is no such lease; it may have ended"));
   bool is_own = lease->holder.link.empty() && lease->holder.address == caller;
   if (!is_own && !(is_admin && request.method == "DELETE")) {
-    co_return http_error(
-        403, core.gate.refuse(Refusal::policy, caller.text(),
-                              error("that lease belongs to {}, and only --admin may end another's",
-                                    lease->holder_text())));
+    Error why =
+        error("that lease belongs to {}, and only --admin may end another's", lease->holder_text());
+    co_return http_error(403, core.gate.refuse(Refusal::policy, caller.text(), why));
   }
   if (request.method == "POST") {
     core.leases->set_term(*lease, term.count());
@@ -113,10 +111,8 @@ Task<HttpResponse> change_lease(const Core& core, const HttpRequest& request, Ip
 // A browser names the page that it acts for, and that must be our own. With DNS rebinding another
 // site's page looks so too, but under a public name, which therefore has to be listed.
 Status check_origin(const Core& core, const HttpRequest& request) {
-  std::string_view fetched_from = request.header("sec-fetch-site");
-  if (!request.headers.contains("origin") && !request.headers.contains("referer") &&
-      fetched_from.empty())
-    return {};
+  auto has = [&](std::string_view header) { return request.headers.contains(header); };
+  if (!has("origin") && !has("referer") && request.header("sec-fetch-site").empty()) return {};
   std::string origin = lowercase(request.header("origin"));
   std::string authority = lowercase(request.header("host"));
   if (origin != "http://" + authority && origin != "https://" + authority)
