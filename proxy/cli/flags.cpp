@@ -151,9 +151,8 @@ Status set_device_ports(Options& options, Value text) {
   size_t dash = text.rfind('-');
   auto first = parse_address(text.substr(0, dash));
   auto last = dash == npos ? std::nullopt : parse_number<uint16_t>(text.substr(dash + 1));
-  if (!first || !last || first->port == 0 || *last < first->port) {
+  if (!first || !last || first->port == 0 || *last < first->port)
     return error("expected [HOST:]FIRST-LAST, such as 6100-6199");
-  }
   options.device_host = *first;
   options.device_ports = {first->port, *last};
   return {};
@@ -163,9 +162,8 @@ Status set_device_ports(Options& options, Value text) {
 Status add_origin(Options& options, Value text) {
   if (text.ends_with('/')) text.remove_suffix(1);
   size_t host = text.find("://");
-  if (host == npos || host + 3 == text.size() || text.find_first_of("/*?#@", host + 3) != npos) {
+  if (host == npos || host + 3 == text.size() || text.find_first_of("/*?#@", host + 3) != npos)
     return error("expected SCHEME://HOST[:PORT], with no path or wildcard");
-  }
   std::string origin = lowercase(text);
   Value usual_port = origin.starts_with("https:") ? ":443" : ":80";
   if (origin.ends_with(usual_port)) origin.resize(origin.size() - usual_port.size());

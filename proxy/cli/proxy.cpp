@@ -154,9 +154,8 @@ class Proxy final : Fleet::Observer {
     auto bound = server_.listen(options_.listen);
     if (!bound) return bound;
     // To some of a job's tools, localhost is ::1.
-    if (is_job_ && bound->front().ip() == Ip::loopback4()) {
+    if (is_job_ && bound->front().ip() == Ip::loopback4())
       std::ignore = server_.listen({{SocketSpec::Kind::tcp, "::1", bound->front().port()}});
-    }
     if (!options_.keys.empty()) {
       if (auto loaded = keyring_.emplace(options_.keys).file.load(); !loaded) return loaded.error();
     }
@@ -183,9 +182,8 @@ class Proxy final : Fleet::Observer {
     auto host = resolve(options_.device_host);
     if (!host) return host.error();
     Ip ip = host->front().ip();
-    if (int code = try_bind(Address(ip, 0)); code != 0) {
+    if (int code = try_bind(Address(ip, 0)); code != 0)
       return error("cannot listen on {}: {}", ip.text(), system_error(code).text);
-    }
     auto tls = options_.tls ? TlsContext::for_device_ports() : TlsContext::Pointer();
     if (!tls) return tls.error();
     if (!options_.port_map.empty()) remove_drafts(options_.port_map);

@@ -140,9 +140,8 @@ class Connection final : Watcher {
         opening_ < 4 * kMaxOpening
             ? core_.gate.admit_for(owner_->address)
             : core_.gate.refuse(Refusal::limit, owner_->name, error("too many OPENs at once"));
-    if (!admission || winding_down_ || transport_.terms.delayed_ack != (window != 0)) {
+    if (!admission || winding_down_ || transport_.terms.delayed_ack != (window != 0))
       co_return transport_.send({Command::clse, 0, remote_id});
-    }
     admission->open(*owner_, device_->serial, service);
     if (Trace* trace = admission->trace()) trace->request(service);
 

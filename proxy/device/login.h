@@ -96,14 +96,12 @@ class Login {
       send({Command::auth, kAuthToken, 0, token});
       auto answer = co_await next_packet();
       if (!answer) co_return answer.error();
-      if (answer->command != Command::auth) {
+      if (answer->command != Command::auth)
         co_return error("sent {} before logging in", command_name(answer->command));
-      }
       offered_key_ = answer->arg0 == kAuthPublicKey;
       if (offered_key_) co_return unknown_key(answer->payload);
-      if (const PublicKey* key = access_.keyring->signer_of(token, answer->payload)) {
+      if (const PublicKey* key = access_.keyring->signer_of(token, answer->payload))
         co_return welcome(*key);
-      }
       co_await sleep_for(10ms);  // trying all keys takes a while, so let others in between
     }
     co_return error("none of its first {} keys is in {}", kMaxAttempts,
@@ -112,9 +110,8 @@ class Login {
 
   Task<Status> check_certificate() {
     send({Command::stls, kStlsVersion});
-    if (bool agreed = co_await agree_to_tls(); !agreed) {
+    if (bool agreed = co_await agree_to_tls(); !agreed)
       co_return error("it did not start TLS, which --tls requires");
-    }
     transport.socket.start_tls(access_.tls);
     Tls& tls = *transport.socket.tls();
     tls.ask_for_one_of(access_.keyring->keys());
@@ -159,9 +156,8 @@ class Login {
   Error unknown_key(std::string_view offer) const {
     auto key = parse_public_key(offer);
     if (!key) return error("it offered a key that is no good: {}", key.error().text);
-    if (access_.keyring->find(key->fingerprint) != nullptr) {
+    if (access_.keyring->find(key->fingerprint) != nullptr)
       return error("it offered the listed key of '{}', but did not sign with it", key->user());
-    }
     return error("the key {} of '{}' is not in {}", key->fingerprint, key->comment,
                  access_.keyring->file.path());
   }

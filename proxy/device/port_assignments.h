@@ -33,9 +33,8 @@ class PortAssignments {
       uint16_t port = stored_[serial];
       if (!range_.contains(port))
         return error("its port {} in {} is outside --device-ports", port, path_);
-      if (*holder_of(port) != serial) {
+      if (*holder_of(port) != serial)
         return error("its port {} stays with {} until adbproxy restarts", port, *holder_of(port));
-      }
       return given_[serial] = port;
     }
     for (const auto& [entry, port] : stored_) {

@@ -62,9 +62,8 @@ std::string_view Ports::reason_to_bar(const DevicePtr& device) const {
   if (!device->has_serial()) return "it has no serial";
   if (is_own_port(*device)) return "it is a device port of this adbproxy";
   for (const auto& [other, entry] : exports_) {
-    if (other != device && other->serial == device->serial && entry.barred.empty()) {
+    if (other != device && other->serial == device->serial && entry.barred.empty())
       return "another device has the same serial";
-    }
   }
   return {};
 }

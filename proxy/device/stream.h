@@ -208,15 +208,13 @@ class Stream final : Watcher {
       if (credit > 0) transport_.send({Command::okay, id_, remote_id_, store_le(credit)});
       return;
     }
-    for (; unacknowledged_ > 0 && backlog_.empty(); unacknowledged_--) {
+    for (; unacknowledged_ > 0 && backlog_.empty(); unacknowledged_--)
       transport_.send({Command::okay, id_, remote_id_});
-    }
   }
 
   void close() {
-    if (!std::exchange(closed_, true) && remote_id_ != 0) {
+    if (!std::exchange(closed_, true) && remote_id_ != 0)
       transport_.send({Command::clse, id_, remote_id_});
-    }
   }
 
   Carrier& carrier_;

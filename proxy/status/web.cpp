@@ -10,9 +10,8 @@ constexpr size_t kMaxLeasesByHttp = 32;  // for one address, since nothing but t
 // A misspelt field would silently get the wrong device.
 Result<Form> form_in(const HttpRequest& request) {
   std::string type = lowercase(request.header("content-type"));
-  if (!request.body.empty() && (contains(type, "json") || contains(type, "multipart"))) {
+  if (!request.body.empty() && (contains(type, "json") || contains(type, "multipart")))
     return error("send a URL-encoded form, as `curl -d` does");
-  }
   // A Form would drop what has no =, such as JSON under curl's usual type.
   std::string text = fmt::format("{}&{}", request.query, trim(request.body));
   for (std::string_view field : split(text, '&')) {
