@@ -45,7 +45,8 @@ class Connection final : Watcher {
     closing_.notify();
   }
 
-  // Opens no more streams, and closes when the last has ended or at the deadline.
+  // Opens no more streams, and closes when the last has ended or at the deadline. Only the first
+  // call counts.
   void wind_down(std::string why, Deadline deadline) {
     if (winding_down_) return;
     winding_down_ = std::move(why);
@@ -69,17 +70,15 @@ class Connection final : Watcher {
   static constexpr size_t kMaxAllowedTargets = 4096;
 
   // The rules can outlast the connection by the time that it takes to remove them.
-  class RuleOwner final : public Owner {
-   public:
-    RuleOwner(Connection& connection, Client client, std::string unique_name)
-        : Owner(std::move(client), std::move(unique_name)), connection_(connection) {}
+  struct RuleOwner final : Owner {
+    RuleOwner(Connection& served, Client client, std::string unique_name)
+        : Owner(std::move(client), std::move(unique_name)), connection(served) {}
 
     void deliver(const Rule& rule, BufferedSocket stream, Admission admission) override {
-      if (!ended) connection_.offer(rule, std::move(stream), std::move(admission));
+      if (!ended) connection.offer(rule, std::move(stream), std::move(admission));
     }
 
-   private:
-    Connection& connection_;
+    Connection& connection;
   };
 
   void ready(int /*fd*/, int events) override {

@@ -56,10 +56,9 @@ class PortAssignments {
     if (auto loaded = load(); !loaded) return loaded;
     if (stored_.contains(serial)) return {};
     auto text = append_to_port_map(content_, serial, given_.at(serial));
-    if (!text) return error("{}:{}", path_, text.error().text);
     // An edit may have given the port to someone else, and the file must stay readable.
-    if (auto ports = parse_port_map(*text); !ports)
-      return error("{}:{}", path_, ports.error().text);
+    auto ports = text ? parse_port_map(*text) : text.error();
+    if (!ports) return error("{}:{}", path_, ports.error().text);
     if (auto written = replace_file(path_, *text); !written)
       return written.error().within("cannot write " + path_);
     return load();

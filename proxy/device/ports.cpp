@@ -160,12 +160,9 @@ Task<> Ports::serve(std::string serial, Socket socket, Admission admission) {
 }
 
 void Ports::review(Connection& connection) const {
-  if (!connection.device()->here()) {
-    // Its last words, such as those of `adb root`, may still be on their way.
-    connection.wind_down("the device went", after(1s));
-  } else if (stopping_) {
-    connection.wind_down("shutting down", Deadline::never);
-  }
+  // Its last words, such as those of `adb root`, may still be on their way.
+  if (!connection.device()->here()) connection.wind_down("the device went", after(1s));
+  if (stopping_) connection.wind_down("shutting down", Deadline::never);
 }
 
 void Ports::reload() {
