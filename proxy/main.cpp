@@ -1,4 +1,4 @@
-// Reads the command line, and runs the loop until the command is done.
+// Reads the command line, performs it, and gives the exit status.
 #include "protocol/version.h"
 #include "proxy/cli/commands.h"
 #include "proxy/cli/job.h"
