@@ -7,7 +7,7 @@
 #include <string>
 #include <vector>
 
-#include "proxy/loop/poller.h"
+#include "proxy/loop/loop.h"
 #include "proxy/loop/task.h"
 
 namespace adbproxy {

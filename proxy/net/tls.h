@@ -5,7 +5,7 @@
 #include <span>
 
 #include "protocol/key.h"
-#include "proxy/loop/poller.h"
+#include "proxy/loop/loop.h"
 #include "proxy/loop/system.h"
 
 struct ssl_session_st;  // SSL_SESSION, without all of <openssl/ssl.h>

@@ -4,7 +4,6 @@
 
 #include "proxy/loop/log.h"
 #include "proxy/loop/loop.h"
-#include "proxy/loop/poller.h"
 
 int main(int argc, char** argv) {
   std::signal(SIGPIPE, SIG_IGN);
