@@ -42,16 +42,14 @@ struct Process {
     auto envp = c_strings(environment);
     std::array<uv_stdio_container_t, 3> stdio{
         {{}, {UV_INHERIT_FD, {.fd = out.theirs.get()}}, {UV_INHERIT_FD, {.fd = err.theirs.get()}}}};
-    uv_process_options_t options{on_exit,
-                                 "/proc/self/exe",
-                                 argv.data(),
-                                 envp.data(),
-                                 nullptr,
-                                 UV_PROCESS_DETACHED,
-                                 stdio.size(),
-                                 stdio.data(),
-                                 0,
-                                 0};
+    uv_process_options_t options{};
+    options.exit_cb = on_exit;
+    options.file = "/proc/self/exe";
+    options.args = argv.data();
+    options.env = envp.data();
+    options.flags = UV_PROCESS_DETACHED;
+    options.stdio_count = stdio.size();
+    options.stdio = stdio.data();
     handle.reset(new uv_process_t{});
     int code = uv_spawn(loop(), handle.get(), &options);
     handle->data = this;

@@ -22,10 +22,7 @@ inline uv_loop_t* loop() { return uv_default_loop(); }
 inline uint64_t now_ms() { return uv_now(loop()); }
 inline Deadline after(Duration delay) { return Deadline{now_ms() + delay.count()}; }
 // The calendar's time in milliseconds, for what outlasts the process or is shown.
-inline int64_t wall_ms() {
-  return std::chrono::duration_cast<Duration>(std::chrono::system_clock::now().time_since_epoch())
-      .count();
-}
+inline int64_t wall_ms() { return std::chrono::system_clock::now().time_since_epoch() / 1ms; }
 inline bool passed(Deadline deadline) { return after(0ms) >= deadline; }
 
 // How long to wait: for `least`, and from then on for as long as a client still wants the answer.

@@ -1,9 +1,5 @@
 #include "proxy/loop/sync.h"
 
-#include <algorithm>
-#include <atomic>
-#include <thread>
-
 namespace adbproxy {
 
 Event::Wait::~Wait() {
@@ -89,22 +85,6 @@ Task<std::unique_ptr<KeyedMutex::Lock>> KeyedMutex::take(std::string key,
     if (!reached && !patience->extend(deadline)) co_return nullptr;
   }
   co_return std::move(lock);
-}
-
-// The thread may outlive the loop, so it wakes nobody. We look, less often as time goes by.
-Task<> in_background(std::function<void()> work) {
-  auto done = std::make_shared<std::atomic<bool>>();
-  auto whole = [work, done] {
-    work();
-    *done = true;
-  };
-  try {
-    std::thread(whole).detach();
-  } catch (const std::system_error&) {
-    whole();  // with no thread to be had, late is better than never
-  }
-  for (uint64_t start = now_ms(); !*done;)
-    co_await sleep_for(Duration(1 + (now_ms() - start) / 16));
 }
 
 }  // namespace adbproxy

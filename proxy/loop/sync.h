@@ -2,6 +2,7 @@
 // from the loop, never inside the call that woke it.
 #pragma once
 
+#include <future>
 #include <list>
 #include <map>
 #include <string>
@@ -110,7 +111,6 @@ class KeyedMutex {
   class Lock {
    public:
     Lock(KeyedMutex& mutex, std::string key);
-    Lock(const Lock&) = delete;
     ~Lock();
 
    private:
@@ -134,14 +134,20 @@ class KeyedMutex {
 
 // Runs `work` on a thread that ends with it. The work goes on if the task is cancelled, so it must
 // own all that it touches, and leave the loop and the log alone.
-Task<> in_background(std::function<void()> work);
-
+//
+// The thread may outlive the loop, so it wakes nobody. We look, less often as time goes by.
 template <class T>
 Task<T> result_in_background(std::function<T()> work) {
-  auto result = std::make_shared<std::optional<T>>();
-  std::function<void()> keeping = [result, work] { *result = work(); };
-  co_await in_background(keeping);
-  co_return std::move(**result);
+  auto whole = std::make_shared<std::packaged_task<T()>>(work);
+  std::future<T> result = whole->get_future();
+  try {
+    std::thread([whole] { (*whole)(); }).detach();
+  } catch (const std::system_error&) {
+    (*whole)();  // with no thread to be had, late is better than never
+  }
+  for (uint64_t start = now_ms(); result.wait_for(0s) != std::future_status::ready;)
+    co_await sleep_for(Duration(1 + (now_ms() - start) / 16));
+  co_return result.get();
 }
 
 }  // namespace adbproxy
