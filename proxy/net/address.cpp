@@ -6,8 +6,6 @@
 #include <bit>
 #include <cstring>
 
-#include "proxy/loop/system.h"
-
 namespace adbproxy {
 namespace {
 
@@ -30,8 +28,6 @@ std::optional<Ip> Ip::parse(const std::string& text) {
   return std::nullopt;
 }
 
-Ip Ip::loopback4() { return {{0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff, 127, 0, 0, 1}}; }
-Ip Ip::loopback6() { return {{0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1}}; }
 bool Ip::is_v4() const { return std::memcmp(bytes.data(), loopback4().bytes.data(), kV4At) == 0; }
 bool Ip::is_loopback() const { return is_v4() ? bytes[kV4At] == 127 : *this == loopback6(); }
 bool Ip::is_wildcard() const { return *this == Ip{} || *this == mapped(Ip{}.bytes.data()); }
@@ -93,10 +89,6 @@ Ip Address::ip() const {
   return {std::bit_cast<decltype(Ip::bytes)>(raw.v6.sin6_addr), raw.v6.sin6_scope_id};
 }
 
-uint16_t Address::port() const { return is_tcp() ? ntohs(raw.v4.sin_port) : 0; }
-
-std::string Address::path() const { return is_tcp() ? "" : raw.un.sun_path; }
-
 std::string Address::text() const {
   if (is_tcp())
     return fmt::format("{}:{}", ip().is_v4() ? ip().text() : '[' + ip().text() + ']', port());
@@ -133,19 +125,6 @@ Result<std::vector<Address>> resolve(const SocketSpec& spec) {
 
 bool needs_lookup(const SocketSpec& spec) {
   return spec.kind == SocketSpec::Kind::tcp && !spec.name.empty() && !Ip::parse(spec.name);
-}
-
-// Connecting a datagram socket picks a route, and sends nothing.
-std::optional<Ip> source_for(const Address& address) {
-  Fd fd(socket(address.raw.any.sa_family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
-  if (connect(fd.get(), &address.raw.any, address.size) != 0) return std::nullopt;
-  return local_address_of(fd.get()).ip();
-}
-
-Address local_address_of(int fd) {
-  Address address;
-  getsockname(fd, &address.raw.any, &address.size);
-  return address;
 }
 
 }  // namespace adbproxy

@@ -14,8 +14,8 @@ struct Ip {
   uint32_t scope = 0;  // the interface of a link-local address
 
   static std::optional<Ip> parse(const std::string& text);
-  static Ip loopback4();
-  static Ip loopback6();
+  static Ip loopback4() { return {{0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff, 127, 0, 0, 1}}; }
+  static Ip loopback6() { return {{0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1}}; }
 
   bool is_v4() const;
   bool is_loopback() const;
@@ -45,9 +45,9 @@ struct Address {
 
   bool is_tcp() const { return raw.any.sa_family != AF_UNIX; }
   Ip ip() const;  // loopback for a unix socket
-  uint16_t port() const;
-  std::string path() const;  // empty unless it is a file
-  std::string text() const;  // HOST:PORT, or as spec()
+  uint16_t port() const { return is_tcp() ? ntohs(raw.v4.sin_port) : 0; }
+  std::string path() const { return is_tcp() ? "" : raw.un.sun_path; }  // empty unless it is a file
+  std::string text() const;                                             // HOST:PORT, or as spec()
   std::string spec() const { return is_tcp() ? "tcp:" + text() : text(); }  // as adb spells it
 
   // As the system's calls take it and fill it in.
@@ -63,9 +63,5 @@ struct Address {
 // Gives IPv4 first; no host means 127.0.0.1. It blocks if `needs_lookup`.
 Result<std::vector<Address>> resolve(const SocketSpec& spec);
 bool needs_lookup(const SocketSpec& spec);
-
-Address local_address_of(int fd);
-// The address from which we would dial `address` now, if there is a route to it.
-std::optional<Ip> source_for(const Address& address);
 
 }  // namespace adbproxy

@@ -40,11 +40,9 @@ Task<Result<std::string>> BufferedSocket::read(size_t size, Deadline deadline) {
   co_return bytes;
 }
 
-namespace {
-
 // Reads until `take`, one of the protocol's take_ functions, has a whole T.
 template <class T, class Take>
-Task<Result<T>> read_one(BufferedSocket& peer, Take take, Deadline deadline) {
+static Task<Result<T>> read_one(BufferedSocket& peer, Take take, Deadline deadline) {
   for (;;) {
     std::string_view rest = peer.unread;
     auto taken = take(rest);
@@ -57,8 +55,6 @@ Task<Result<T>> read_one(BufferedSocket& peer, Take take, Deadline deadline) {
     if (auto filled = co_await peer.fill(deadline); !filled) co_return filled.error();
   }
 }
-
-}  // namespace
 
 Task<Result<std::string>> BufferedSocket::read_frame(Deadline deadline) {
   return read_one<std::string>(*this, take_frame, deadline);

@@ -59,6 +59,12 @@ Task<Result<Socket>> Socket::connect(Address address, Deadline deadline) {
   co_return std::move(socket);
 }
 
+Address Socket::local_address() const {
+  Address address;
+  getsockname(fd(), &address.raw.any, &address.size);
+  return address;
+}
+
 Io Socket::receive(std::span<char> buffer) const {
   if (tls_) return tls_->receive(buffer);
   return Io::of(recv(fd(), buffer.data(), buffer.size(), 0));
@@ -132,6 +138,13 @@ void Socket::watch(Watcher* watcher, int events) const {
 }
 
 Socket::Wait Socket::wait(int events, Deadline deadline) { return {*this, events, deadline}; }
+
+// Connecting a datagram socket picks a route, and sends nothing.
+std::optional<Ip> source_for(const Address& address) {
+  Socket probe(Fd(socket(address.raw.any.sa_family, SOCK_DGRAM | SOCK_CLOEXEC, 0)));
+  if (connect(probe.fd(), &address.raw.any, address.size) != 0) return std::nullopt;
+  return probe.local_address().ip();
+}
 
 void set_option(int fd, int level, int name, int value) {
   setsockopt(fd, level, name, &value, sizeof value);

@@ -25,7 +25,7 @@ class Socket {
 
   explicit operator bool() const { return static_cast<bool>(fd_); }
   int fd() const { return fd_.get(); }
-  Address local_address() const { return local_address_of(fd()); }
+  Address local_address() const;
 
   // From now on its bytes are encrypted, and receive() drives the handshake.
   void start_tls(TlsContext::Pointer context) { tls_ = std::make_unique<Tls>(fd(), context); }
@@ -90,6 +90,9 @@ class Socket::Wait final : public TimedWait, Watcher {
 
   Socket& socket_;
 };
+
+// The address from which we would dial `address` now, if there is a route to it.
+std::optional<Ip> source_for(const Address& address);
 
 void set_option(int fd, int level, int name, int value);
 // For a socket that will dial or listen on `address`. Accepted sockets inherit the options.

@@ -46,15 +46,12 @@ const BIO_METHOD* shared_buffers() {
 Error openssl_error() {
   const char* reason = ERR_reason_error_string(ERR_peek_last_error());
   ERR_clear_error();
-  if (!unexpected_key.empty()) {
-    return error(
-               "its fingerprint is {}, and not the one after the #; ask the lab's owner for the "
-               "--lab "
-               "value in its log",
-               std::exchange(unexpected_key, ""))
-        .as(Error::Kind::wrong_peer);
-  }
-  return error("TLS: {}", reason == nullptr ? "failed" : reason);
+  if (unexpected_key.empty()) return error("TLS: {}", reason == nullptr ? "failed" : reason);
+  Error mismatch = error(
+      "its fingerprint is {}, and not the one after the #; ask the lab's owner for the --lab value "
+      "in its log",
+      std::exchange(unexpected_key, ""));
+  return mismatch.as(Error::Kind::wrong_peer);
 }
 
 // For a peer whose first bytes are not TLS. Nobody vouches for them, so they only choose among our
