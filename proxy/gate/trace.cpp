@@ -1,9 +1,8 @@
-#include "proxy/gate/trace.h"
-
+// What -v and --trace say about one connection.
 #include "protocol/cached_stream.h"
 #include "protocol/frame.h"
+#include "proxy/gate/gate.h"
 #include "proxy/loop/log.h"
-#include "proxy/loop/loop.h"
 
 namespace adbproxy {
 namespace {
