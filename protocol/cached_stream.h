@@ -3,8 +3,6 @@
 #pragma once
 
 #include <deque>
-#include <functional>
-#include <memory>
 
 #include "protocol/text.h"
 

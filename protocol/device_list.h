@@ -2,8 +2,6 @@
 // selector means, and the server's words when that is not exactly one.
 #pragma once
 
-#include <set>
-
 #include "protocol/request.h"
 
 namespace adbproxy {

@@ -1,8 +1,6 @@
 // As much HTTP/1.1 as a status page and a WebSocket upgrade need.
 #pragma once
 
-#include <map>
-
 #include "protocol/text.h"
 
 namespace adbproxy {

@@ -3,8 +3,6 @@
 
 #include <openssl/types.h>
 
-#include <memory>
-
 #include "protocol/text.h"
 
 namespace adbproxy {

@@ -1,8 +1,6 @@
 // The --labels file: lines of a serial, its labels and a # comment.
 #pragma once
 
-#include <map>
-
 #include "protocol/text.h"
 
 namespace adbproxy {

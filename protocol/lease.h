@@ -1,8 +1,6 @@
 // What a holder and a lab say about a lease. adbproxy-protocols(7) describes the exchange.
 #pragma once
 
-#include <map>
-
 #include "protocol/form.h"
 #include "protocol/want.h"
 

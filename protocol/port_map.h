@@ -1,8 +1,6 @@
 // The port map file: lines of SERIAL PORT.
 #pragma once
 
-#include <map>
-
 #include "protocol/text.h"
 
 namespace adbproxy {

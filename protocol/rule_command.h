@@ -1,8 +1,6 @@
 // The commands that `adb forward` and `adb reverse` share, and their replies.
 #pragma once
 
-#include <map>
-
 #include "protocol/text.h"
 
 namespace adbproxy {

@@ -1,8 +1,6 @@
 // The server's side of RFC 6455, for binary data.
 #pragma once
 
-#include <span>
-
 #include "protocol/http.h"
 
 namespace adbproxy {

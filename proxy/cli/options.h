@@ -1,11 +1,8 @@
 // The command line as a whole: its defaults, the flags that need each other, and its help.
 #pragma once
 
-#include <span>
-
 #include "proxy/gate/keys.h"
 #include "proxy/lease/leases.h"
-#include "proxy/loop/log.h"
 #include "proxy/rules/forwards.h"
 
 namespace adbproxy {

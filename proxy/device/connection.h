@@ -1,10 +1,8 @@
 // A client that is logged in to a device port. To it we are the device.
 #pragma once
 
-#include "protocol/frame.h"
 #include "proxy/device/login.h"
 #include "proxy/device/stream.h"
-#include "proxy/loop/log.h"
 
 namespace adbproxy {
 

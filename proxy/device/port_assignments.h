@@ -2,7 +2,6 @@
 #pragma once
 
 #include "protocol/port_map.h"
-#include "proxy/loop/log.h"
 #include "proxy/loop/watched_file.h"
 #include "proxy/rules/forwards.h"
 

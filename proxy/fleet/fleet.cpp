@@ -1,7 +1,6 @@
 #include "proxy/fleet/fleet.h"
 
 #include "protocol/console.h"
-#include "protocol/frame.h"
 
 namespace adbproxy {
 namespace {

@@ -1,7 +1,5 @@
 #include "proxy/fleet/resolver.h"
 
-#include "protocol/frame.h"
-
 namespace adbproxy {
 namespace {
 

@@ -1,10 +1,6 @@
 // Who is asking, and the limits that all who ask share.
 #pragma once
 
-#include <functional>
-#include <map>
-#include <memory>
-
 #include "proxy/net/address.h"
 
 namespace adbproxy {

@@ -1,8 +1,5 @@
 #include "proxy/gate/gate.h"
 
-#include "protocol/frame.h"
-#include "proxy/loop/log.h"
-
 namespace adbproxy {
 namespace {
 

@@ -6,7 +6,6 @@
 
 #include <filesystem>
 
-#include "proxy/loop/log.h"
 #include "proxy/loop/system.h"
 
 namespace adbproxy {

@@ -1,8 +1,6 @@
 // What -v and --trace say about one connection.
 #include "protocol/cached_stream.h"
-#include "protocol/frame.h"
 #include "proxy/gate/gate.h"
-#include "proxy/loop/log.h"
 
 namespace adbproxy {
 namespace {

@@ -3,7 +3,6 @@
 #include <unistd.h>
 
 #include "protocol/console.h"
-#include "proxy/loop/log.h"
 
 namespace adbproxy {
 namespace {

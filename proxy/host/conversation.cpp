@@ -1,11 +1,9 @@
 // One client's connection, from its first byte until it is answered or becomes a stream.
 #include "protocol/bytes.h"
 #include "protocol/console.h"
-#include "protocol/frame.h"
 #include "proxy/host/server.h"
 #include "proxy/host/uploads.h"
 #include "proxy/lease/survey.h"
-#include "proxy/loop/log.h"
 #include "proxy/relay/shell.h"
 
 namespace adbproxy {

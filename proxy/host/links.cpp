@@ -1,7 +1,5 @@
 // The lab's end of links from other proxies.
-#include "protocol/frame.h"
 #include "proxy/host/server.h"
-#include "proxy/loop/log.h"
 
 namespace adbproxy {
 

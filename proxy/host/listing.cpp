@@ -1,8 +1,6 @@
 // Requests about all devices, where the list is ours and not one server's.
 
-#include "protocol/frame.h"
 #include "proxy/host/router.h"
-#include "proxy/loop/log.h"
 
 namespace adbproxy {
 namespace {

@@ -1,6 +1,5 @@
 #include "proxy/host/router.h"
 
-#include "protocol/frame.h"
 #include "protocol/packet.h"
 
 namespace adbproxy {

@@ -1,7 +1,5 @@
 #include "proxy/host/server.h"
 
-#include "proxy/loop/log.h"
-
 namespace adbproxy {
 namespace {
 

@@ -1,5 +1,4 @@
 // The --listen-tls ports. Nothing passes before a listed key is proved.
-#include "protocol/frame.h"
 #include "proxy/host/server.h"
 
 namespace adbproxy {

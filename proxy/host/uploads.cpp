@@ -1,6 +1,5 @@
 #include "proxy/host/uploads.h"
 
-#include "protocol/frame.h"
 #include "protocol/packet.h"
 
 namespace adbproxy {

@@ -1,7 +1,5 @@
 #include "proxy/lease/label_file.h"
 
-#include "proxy/loop/log.h"
-
 namespace adbproxy {
 
 constexpr size_t kMaxSeen = 20000;

@@ -1,8 +1,6 @@
 // Keeps --labels in force, and warns of its serials that no device has ever had.
 #pragma once
 
-#include <set>
-
 #include "protocol/labels.h"
 #include "proxy/loop/watched_file.h"
 

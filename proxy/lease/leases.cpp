@@ -2,9 +2,6 @@
 
 #include <fmt/format.h>
 
-#include "protocol/frame.h"
-#include "proxy/loop/log.h"
-
 namespace adbproxy {
 namespace {
 

@@ -1,8 +1,6 @@
 #include "proxy/lease/sources.h"
 
-#include "protocol/frame.h"
 #include "proxy/loop/child.h"
-#include "proxy/loop/log.h"
 
 namespace adbproxy {
 namespace {

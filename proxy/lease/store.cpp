@@ -5,8 +5,6 @@
 
 #include <filesystem>
 
-#include "proxy/loop/log.h"
-
 namespace adbproxy {
 namespace {
 

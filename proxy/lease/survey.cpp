@@ -1,7 +1,5 @@
 #include "proxy/lease/survey.h"
 
-#include "protocol/frame.h"
-
 namespace adbproxy {
 namespace {
 

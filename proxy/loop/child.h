@@ -1,7 +1,6 @@
 // Runs a helper program, without a shell.
 #pragma once
 
-#include "protocol/result.h"
 #include "proxy/loop/sync.h"
 
 namespace adbproxy {

@@ -6,10 +6,7 @@
 
 #include <climits>
 #include <ctime>
-#include <map>
-#include <set>
 
-#include "protocol/text.h"
 #include "proxy/loop/loop.h"
 
 namespace adbproxy::log {

@@ -1,10 +1,7 @@
 // Lines on standard error. Each is escaped and cut to size here, and writing never blocks.
 #pragma once
 
-#include <fmt/core.h>
-
-#include <cstdint>
-#include <string>
+#include "protocol/text.h"
 
 namespace adbproxy::log {
 

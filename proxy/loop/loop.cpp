@@ -1,7 +1,5 @@
 #include "proxy/loop/loop.h"
 
-#include <map>
-
 #include "proxy/loop/system.h"
 
 namespace adbproxy {

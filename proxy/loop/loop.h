@@ -7,8 +7,8 @@
 #include <uv.h>
 
 #include <chrono>
-#include <functional>
-#include <memory>
+
+#include "proxy/loop/log.h"
 
 namespace adbproxy {
 

@@ -4,9 +4,6 @@
 
 #include <future>
 #include <list>
-#include <map>
-#include <string>
-#include <vector>
 
 #include "proxy/loop/loop.h"
 #include "proxy/loop/task.h"

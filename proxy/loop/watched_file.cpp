@@ -2,7 +2,6 @@
 
 #include <sys/stat.h>
 
-#include "proxy/loop/log.h"
 #include "proxy/loop/system.h"
 
 namespace adbproxy {

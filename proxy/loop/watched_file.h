@@ -1,9 +1,6 @@
 // A small file that people edit while we run. Its last good content stays in force.
 #pragma once
 
-#include <optional>
-
-#include "protocol/result.h"
 #include "proxy/loop/loop.h"
 
 namespace adbproxy {

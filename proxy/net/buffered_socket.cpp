@@ -1,7 +1,5 @@
 #include "proxy/net/buffered_socket.h"
 
-#include "protocol/frame.h"
-
 namespace adbproxy {
 
 Io BufferedSocket::read_now(size_t most) {

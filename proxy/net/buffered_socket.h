@@ -1,6 +1,7 @@
 // A socket in conversation.
 #pragma once
 
+#include "protocol/frame.h"
 #include "protocol/http.h"
 #include "proxy/net/socket.h"
 

@@ -3,8 +3,6 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "proxy/loop/log.h"
-
 namespace adbproxy {
 namespace {
 

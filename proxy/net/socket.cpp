@@ -5,8 +5,6 @@
 #include <poll.h>
 #include <sys/ioctl.h>
 
-#include "proxy/loop/log.h"
-
 namespace adbproxy {
 namespace {
 

@@ -2,8 +2,6 @@
 // never certificates.
 #pragma once
 
-#include <span>
-
 #include "protocol/key.h"
 #include "proxy/loop/loop.h"
 #include "proxy/loop/system.h"

@@ -2,8 +2,6 @@
 
 #include <cstring>
 
-#include "proxy/loop/log.h"
-
 namespace adbproxy {
 namespace {
 

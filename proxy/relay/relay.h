@@ -1,8 +1,6 @@
 // Moves opaque bytes between pairs of sockets, with back-pressure and half-close.
 #pragma once
 
-#include <set>
-
 #include "proxy/gate/gate.h"
 #include "proxy/relay/pipes.h"
 

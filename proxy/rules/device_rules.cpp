@@ -1,7 +1,5 @@
 #include "proxy/rules/device_rules.h"
 
-#include "protocol/frame.h"
-
 namespace adbproxy {
 
 using Verb = RuleCommand::Verb;

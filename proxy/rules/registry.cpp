@@ -1,7 +1,6 @@
 #include "proxy/rules/registry.h"
 
 #include "proxy/loop/child.h"
-#include "proxy/loop/log.h"
 
 namespace adbproxy {
 

@@ -1,8 +1,5 @@
 #include "proxy/rules/reverses.h"
 
-#include "protocol/frame.h"
-#include "proxy/loop/log.h"
-
 namespace adbproxy {
 
 constexpr bool kRebind = true;

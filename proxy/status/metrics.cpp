@@ -1,7 +1,6 @@
 // /metrics. Every label value comes from a fixed set or the command line, and none from a client or
 // a device.
 
-#include "proxy/loop/log.h"
 #include "proxy/status/report.h"
 
 namespace adbproxy {

@@ -1,7 +1,6 @@
 #include "proxy/upstream/connection.h"
 
 #include "protocol/bytes.h"
-#include "protocol/frame.h"
 #include "proxy/upstream/upstream.h"
 
 namespace adbproxy {

@@ -1,6 +1,5 @@
 #include "proxy/upstream/device_calls.h"
 
-#include "protocol/frame.h"
 #include "protocol/packet.h"
 
 namespace adbproxy {

@@ -1,7 +1,5 @@
 #include "proxy/upstream/devices.h"
 
-#include "proxy/loop/log.h"
-
 namespace adbproxy {
 namespace {
 

@@ -1,7 +1,5 @@
 #include "proxy/upstream/dialer.h"
 
-#include "protocol/frame.h"
-
 namespace adbproxy {
 namespace {
 

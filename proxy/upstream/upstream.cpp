@@ -1,8 +1,5 @@
 #include "proxy/upstream/upstream.h"
 
-#include "protocol/frame.h"
-#include "proxy/loop/log.h"
-
 namespace adbproxy {
 namespace {
 
