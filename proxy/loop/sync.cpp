@@ -33,27 +33,19 @@ void FirstOf::detach() {
   timer_.stop();
 }
 
-// A coroutine may be destroyed only while it is suspended, so a task frees itself by awaiting this.
-struct TaskSet::Erase : std::suspend_always {
-  Erase(TaskSet& owner, Place at) : set(owner), place(at) {}
-  void await_suspend(std::coroutine_handle<> /*task*/) const {
-    if (set.tasks_.size() == 1) set.idle_.notify();
-    set.tasks_.erase(place);
-  }
-  TaskSet& set;
-  Place place;
-};
-
 void TaskSet::add(Task<> task) {
   if (task.done()) return;
   auto place = tasks_.emplace(tasks_.end());
   *place = run(std::move(task), place);
 }
 
+// A coroutine may be destroyed only while it is suspended, so its empty shell is left for the next.
 Task<> TaskSet::run(Task<> task, Place place) {
   co_await task;
   task = {};
-  co_await Erase(*this, place);
+  last_ended_ = std::move(*place);
+  tasks_.erase(place);
+  if (tasks_.empty()) idle_.notify();
 }
 
 Task<> TaskSet::wait_until_idle() {

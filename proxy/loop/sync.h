@@ -95,10 +95,10 @@ class TaskSet {
 
  private:
   using Place = std::list<Task<>>::iterator;
-  struct Erase;
   Task<> run(Task<> task, Place place);
 
   Event idle_;
+  Task<> last_ended_;
   std::list<Task<>> tasks_;
 };
 
