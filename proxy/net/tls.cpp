@@ -1,11 +1,10 @@
-#include "proxy/net/tls.h"
-
+// The TLS under a Socket.
 #include <openssl/err.h>
 #include <openssl/ssl.h>
-#include <sys/socket.h>
 
 #include "protocol/bytes.h"
 #include "protocol/frame.h"
+#include "proxy/net/socket.h"
 
 namespace adbproxy {
 namespace {
