@@ -4,6 +4,7 @@
 
 #include <future>
 #include <list>
+#include <thread>
 
 #include "proxy/loop/loop.h"
 #include "proxy/loop/task.h"
