@@ -141,8 +141,9 @@ std::string lowercase(std::string_view text) {
 }
 
 std::string to_hex(std::string_view bytes) {
+  constexpr std::string_view kDigits = "0123456789abcdef";
   std::string hex;
-  for (unsigned char byte : bytes) hex += fmt::format("{:02x}", byte);
+  for (unsigned char byte : bytes) hex += {kDigits[byte / 16], kDigits[byte % 16]};
   return hex;
 }
 
@@ -197,7 +198,8 @@ Result<std::string> decode_text(std::string_view bytes) {
 std::vector<Line> content_lines(std::string_view text) {
   std::vector<Line> lines;
   for (size_t number = 1; !text.empty(); number++) {
-    std::string_view line = text.substr(0, text.find_first_of("\r\n"));
+    auto is_break = [](char each) { return each == '\r' || each == '\n'; };
+    std::string_view line(text.begin(), std::ranges::find_if(text, is_break));
     text.remove_prefix(line.size());
     consume(text, "\r");
     consume(text, "\n");

@@ -6,7 +6,7 @@ namespace {
 
 constexpr Millis kOfferTime = 10'000;
 // Thousands may wait, so their places are told seldom, and to a few at a time.
-constexpr size_t kRefreshesAtOnce = 100;
+constexpr size_t kNewsAtOnce = 100;
 constexpr size_t kHoldersShown = 4;
 
 // Keeps a phone from the younger waiters.
@@ -32,12 +32,12 @@ void LocalPool::touch() {
 }
 
 void LocalPool::ask(const std::string& id, const LeaseRequest& request) {
-  auto [place, is_new] = claims_.try_emplace(id, Claim{id, request, {request.since, changes_}});
+  auto [place, is_new] = claims_.try_emplace(id, Claim{id, request});
   Claim& claim = place->second;
   if (claim.state != Claim::State::held || request.yields) touch();
   claim.request = request;
   if (!is_new) return;
-  queue_[claim.order] = &claim;
+  queue_.insert(std::ranges::upper_bound(queue_, claim.since, {}, &Claim::since), &claim);
   for (auto& [serial, entry] : entries_) {
     if (request.held && entry.lapsed == id) claim.devices.push_back(&entry);
     if (!request.held && fits(entry, claim)) claim.fits.push_back(&entry);
@@ -53,7 +53,7 @@ void LocalPool::drop(const std::string& id, Ending ending) {
   auto dropped = claims_.extract(id);
   if (!dropped) return;
   const Claim& claim = dropped.mapped();
-  queue_.erase(claim.order);
+  std::erase(queue_, &claim);
   for (Entry* entry : claim.devices) {
     entry->claim = nullptr;
     if (claim.state != Claim::State::held) continue;
@@ -67,11 +67,14 @@ void LocalPool::drop(const std::string& id, Ending ending) {
 }
 
 void LocalPool::serve() {
+  if (served_ == changes_ && machine_.now() < next_due_) return;
+  next_due_ = kNever;
   for (auto& [serial, entry] : entries_) {
-    if ((entry.needs_reset || !entry.problem.empty()) && machine_.now() >= entry.retry)
-      start_inspection(entry);
+    if (!entry.needs_reset && entry.problem.empty()) continue;
+    if (machine_.now() >= entry.retry) start_inspection(entry);
+    if (!entry.is_inspected) next_due_ = std::min(next_due_, entry.retry);
   }
-  for (auto& [id, claim] : claims_) advance(claim);
+  for (Claim* claim : std::vector(queue_)) advance(*claim);  // which can reorder it
   if (served_ == changes_) return tell_news();
   served_ = changes_;
   for (auto& [serial, entry] : entries_) {
@@ -79,7 +82,7 @@ void LocalPool::serve() {
     entry.is_awaited = false;
     entry.waiters = 0;
   }
-  for (auto& [order, claim] : queue_) {
+  for (Claim* claim : queue_) {
     if (claim->state == Claim::State::waiting) queue_up(*claim);
   }
   tell_news();
@@ -165,15 +168,17 @@ void LocalPool::advance(Claim& claim) {
     for (Entry* entry : claim.devices) start_inspection(*entry);
   } else if (machine_.now() >= claim.offer_ends) {
     // It goes to the back, or it would be offered the same again.
-    queue_.erase(claim.order);
-    queue_[claim.order = {machine_.now(), changes_}] = &claim;
+    claim.since = machine_.now();
     requeue(claim);
+  } else {
+    next_due_ = std::min(next_due_, claim.offer_ends);
   }
 }
 
 void LocalPool::requeue(Claim& claim) {
   for (Entry* entry : std::exchange(claim.devices, {})) entry->claim = nullptr;
   claim.state = Claim::State::waiting;
+  std::ranges::stable_sort(queue_, {}, &Claim::since);
   touch();
 }
 
@@ -181,18 +186,22 @@ void LocalPool::tell_news() {
   Millis now = machine_.now();
   // The machine's answer to one piece of news can change the claims.
   std::vector<std::pair<std::string, LeaseStatus>> news;
-  size_t refreshes = 0;
-  for (auto& [order, claim] : queue_) {
+  bool may_refresh = now >= next_refresh_;
+  if (may_refresh) next_refresh_ = now + 1000 + 2 * static_cast<Millis>(queue_.size());
+  for (Claim* claim : queue_) {
     bool waits = claim->state == Claim::State::waiting;
     // A device may be just coming free, and one that does not queue must not miss it.
     if (claim->told_changes == changes_ || (waits && served_ != changes_)) continue;
     bool is_refresh = waits && claim->told && claim->told->state < LeaseStatus::State::offered &&
                       (claim->told->state == LeaseStatus::State::waiting) == (claim->place > 0);
-    if (is_refresh && (now < claim->next_news || refreshes++ >= kRefreshesAtOnce)) continue;
+    if (is_refresh && (!may_refresh || news.size() >= kNewsAtOnce)) {
+      if (may_refresh) next_refresh_ = now;
+      next_due_ = std::min(next_due_, next_refresh_);
+      continue;
+    }
     auto status = status_of(*claim);
     if (!status) continue;
     claim->told_changes = changes_;
-    claim->next_news = now + 1000 + 2 * static_cast<Millis>(queue_.size());
     if (std::exchange(claim->told, status) != status) news.emplace_back(claim->id, *status);
   }
   for (auto& [id, status] : news) machine_.hear(*this, id, std::move(status));

@@ -83,7 +83,7 @@ class LocalPool : public LeaseSource {
     enum class State { waiting, offered, checking, held, lost };
     std::string id;
     LeaseRequest request;
-    std::pair<Millis, uint64_t> order;
+    Millis since = request.since;  // its place in the queue
     State state = State::waiting;
     std::vector<Entry*> fits{};  // by serial; only while it is not held
     std::vector<Entry*> devices{};
@@ -93,7 +93,6 @@ class LocalPool : public LeaseSource {
 
     std::optional<LeaseStatus> told{};
     uint64_t told_changes = 0;
-    Millis next_news = 0;
   };
 
   virtual void wake() = 0;
@@ -132,10 +131,12 @@ class LocalPool : public LeaseSource {
   Knowledge knowledge_ = Knowledge::unread;
   std::optional<Error> outage_;
   std::map<std::string, Entry> entries_;
-  std::map<std::string, Claim> claims_;                  // by id
-  std::map<std::pair<Millis, uint64_t>, Claim*> queue_;  // all of them, oldest first
+  std::map<std::string, Claim> claims_;  // by id
+  std::vector<Claim*> queue_;            // all of them, oldest first
   uint64_t changes_ = 0;
   uint64_t served_ = 0;  // of those
+  Millis next_due_ = 0;  // before which serve() has nothing to do but for changes
+  Millis next_refresh_ = 0;
 };
 
 }  // namespace adbproxy

@@ -61,8 +61,8 @@ void LeaseMachine::disconnect(uint64_t connection, Parting parting) {
     } else if (parting == Parting::fell_silent) {
       end(lease, "its holder fell silent", Ending::lapsed);
     } else if (!lease.holder.link.empty()) {
-      if (lease.request.alone) lease.yields_at = now() + kLeaseGrace;
-      lease.lapses_at = now() + kLeaseSilence;
+      if (lease.request.alone) lease.yields_at = due_at(now() + kLeaseGrace);
+      lease.lapses_at = due_at(now() + kLeaseSilence);
       lease.lapse_cause = "its holder's connection closed";
     }
   }
@@ -198,6 +198,7 @@ void LeaseMachine::grant(Lease& lease) {
     lease.granted = now();
     lease.expires = later(now(), std::min(lease.term, longest_));
   }
+  due_at(std::min(lease.expires, lease.lapses_at));
   hold(lease);
   changes_++;
   save(lease);
@@ -205,7 +206,7 @@ void LeaseMachine::grant(Lease& lease) {
 }
 
 void LeaseMachine::set_term(Lease& lease, Millis term) {
-  lease.expires = std::min(later(now(), term), later(*lease.granted, longest_));
+  lease.expires = due_at(std::min(later(now(), term), later(*lease.granted, longest_)));
   changes_++;
   save(lease);
 }
@@ -250,16 +251,26 @@ void LeaseMachine::used(const Client& client, const Device& device) {
   });
 }
 
+Millis LeaseMachine::due_at(Millis moment) {
+  next_due_ = std::min(next_due_, moment);
+  return moment;
+}
+
 void LeaseMachine::tick() {
   Millis time = now();
+  if (time < next_due_) return;
+  next_due_ = kNever;
   for (auto next = leases_.begin(); next != leases_.end();) {
     Lease& lease = next++->second;
+    due_at(std::min({lease.expires, lease.lapses_at, lease.yields_at}));
     if (time >= lease.expires) {
       end(lease,
           lease.holder.link.empty() ? "its time was up" : "it reached the lab's --max-lease");
     } else if (time >= lease.lapses_at) {
       end(lease, std::string(lease.lapse_cause), Ending::lapsed);
-    } else if (time >= lease.yields_at && !std::exchange(lease.request.yields, true)) {
+    } else if (time >= lease.yields_at) {
+      lease.yields_at = kNever;
+      lease.request.yields = true;
       ask_sources(lease);
     }
   }

@@ -133,6 +133,7 @@ class LeaseMachine {
     std::string token;
     LeaseStatus status;
   };
+  Millis due_at(Millis moment);
   void ask_sources(Lease& lease);
   void advance(Lease& lease);
   void tell_prospects(Lease& lease);
@@ -141,6 +142,7 @@ class LeaseMachine {
   void send(uint64_t connection, const std::string& token, LeaseStatus status);
 
   Millis longest_;
+  Millis next_due_ = 0;  // before which tick() has nothing to do
   std::vector<LeaseSource*> sources_;
   std::map<std::string, Lease> lapsed_;
   std::map<uint64_t, Tell> connections_;

@@ -144,7 +144,8 @@ void LocalPool::match(Entry& entry) {
   if (properties == entry.matched && labels == entry.labels) return;
   entry.matched = properties;
   entry.labels = labels;
-  for (auto& [id, claim] : claims_) {
+  for (Claim* each : queue_) {
+    Claim& claim = *each;
     auto place = std::ranges::lower_bound(claim.fits, entry.serial, {}, &Entry::serial);
     bool did_fit = place != claim.fits.end() && *place == &entry;
     bool does_fit = !claim.request.held && fits(entry, claim);

@@ -1,5 +1,6 @@
 """The real adb at a round trip of 40 ms, on a job's route: `run` over TLS, leases and the cache."""
 import os
+import random
 import statistics
 import subprocess
 from functools import cache, partial
@@ -52,6 +53,12 @@ def set_up(lab: Lab) -> tuple[Host, dict[str, Route]]:
     far = add_far_host(lab)
     make_client_key(lab)
     return far, {OURS: Route(lab, lab.binary, 5041), RELEASE: Route(lab, RELEASED, 5042)}
+
+
+def text(size: int) -> bytes:
+    """adb compresses it to about a third, as it does a log or a test's report."""
+    words = [os.urandom(3).hex() for _ in range(500)]
+    return " ".join(random.choices(words, k=size // 6)).encode()[:size]
 
 
 class Commands:
@@ -135,7 +142,11 @@ def job(lab: Lab) -> None:
         round_trips(figure, {name: partial(command, adb) for name, adb in ways.items()}, goals,
                     rounds)
     rows("`adb shell true`", lambda adb: shells(adb)(), (1.2, 1))
-    rows("Pull one 30 KB file", partial(commands.one_file, "pull"), (3.5, 3))
+    pull = partial(commands.one_file, "pull")
+    commands.content = text
+    rows("Pull one 30 KB file of text", pull, (3.5, 3))
+    commands.content = os.urandom
+    rows("Pull one 30 KB file of noise, which TCP's first window cannot hold", pull, (3.5, 3))
     push = partial(commands.one_file, "push")
     rows("Push one 30 KB file that is new to the cache", push)
     rows("Install a 30 KB app that is new to the cache", commands.install)
