@@ -55,12 +55,11 @@ void LocalPool::drop(const std::string& id, Ending ending) {
   const Claim& claim = dropped.mapped();
   std::erase(queue_, &claim);
   for (Entry* entry : claim.devices) {
-    entry->claim = nullptr;
-    if (claim.state != Claim::State::held) continue;
-    entry->needs_reset = after_lease_ == AfterLease::reset;
-    entry->lapsed = ending == Ending::lapsed && !entry->needs_reset ? id : "";
-    if (!entry->is_kept() && !entry->is_online()) entry->known = nullptr;
-    match(*entry);
+    if (claim.state == Claim::State::held) {
+      entry->needs_reset = after_lease_ == AfterLease::reset;
+      entry->lapsed = ending == Ending::lapsed && !entry->needs_reset ? id : "";
+    }
+    set_free(*entry);
     changed(*entry);
   }
   touch();
@@ -176,7 +175,7 @@ void LocalPool::advance(Claim& claim) {
 }
 
 void LocalPool::requeue(Claim& claim) {
-  for (Entry* entry : std::exchange(claim.devices, {})) entry->claim = nullptr;
+  for (Entry* entry : std::exchange(claim.devices, {})) set_free(*entry);
   claim.state = Claim::State::waiting;
   std::ranges::stable_sort(queue_, {}, &Claim::since);
   touch();

@@ -83,7 +83,8 @@ class LocalPool : public LeaseSource {
     enum class State { waiting, offered, checking, held, lost };
     std::string id;
     LeaseRequest request;
-    Millis since = request.since;  // its place in the queue
+    Millis since = request.since;                     // its place in the queue
+    mutable std::vector<Want> wants = request.wants;  // the last one that ruled a device out first
     State state = State::waiting;
     std::vector<Entry*> fits{};  // by serial; only while it is not held
     std::vector<Entry*> devices{};
@@ -112,6 +113,7 @@ class LocalPool : public LeaseSource {
   bool fits(const Entry& entry, const Claim& claim) const;
   bool has_better_name(const Entry& entry, const Claim& claim) const;
   void match(Entry& entry);
+  void set_free(Entry& entry);
   void start_inspection(Entry& entry);
   std::string obstacle(const Entry& entry) const;
   std::string state_of(const Entry& entry) const;

@@ -78,7 +78,7 @@ void LocalPool::update(const std::vector<DevicePtr>& devices, Knowledge knowledg
     Entry& entry = entries_.at(serial);
     entry.has_namesake = entry.device || !device->has_serial();
     entry.device = device;
-    if (!device->properties || device->properties == entry.matched) continue;
+    if (!device->properties) continue;
     entry.known = device;
     entry.phone = phone_of(*device);
     entry.boot_id = device->properties->get("boot_id");
@@ -116,12 +116,14 @@ void LocalPool::link_twins() {
 
 bool LocalPool::fits(const Entry& entry, const Claim& claim) const {
   if (!entry.known || entry.labels.is_out_of_service()) return false;
-  return std::ranges::all_of(claim.request.wants, [&](const Want& want) {
+  auto unmet = std::ranges::find_if_not(claim.wants, [&](const Want& want) {
     if (want.key == "lab") return want.accepts(lab);
     if (want.key == "label") return want.accepts(entry.labels.names);
     return want.accepts(value_of(*entry.known, want.key)) ||
            (want.key == "serial" && want.accepts(entry.serial));
   });
+  if (unmet != claim.wants.end()) std::iter_swap(claim.wants.begin(), unmet);
+  return unmet == claim.wants.end();
 }
 
 // A phone goes by its cable if it can. Only network serials have a dot or a colon.
@@ -154,6 +156,13 @@ void LocalPool::match(Entry& entry) {
   }
 }
 
+// One that has gone meanwhile is nothing to wait for any more.
+void LocalPool::set_free(Entry& entry) {
+  entry.claim = nullptr;
+  if (!entry.is_kept() && !entry.is_online()) entry.known = nullptr;
+  match(entry);
+}
+
 // No program runs on a phone that is busy under another serial.
 void LocalPool::start_inspection(Entry& entry) {
   auto is_busy = [](const Entry* twin) { return twin->claim != nullptr || twin->is_inspected; };
@@ -169,6 +178,7 @@ void LocalPool::inspected(const std::string& serial, const Status& outcome) {
   entry.problem = outcome ? "" : outcome.error().text.substr(0, 300);
   entry.pause = outcome ? 0 : std::clamp(entry.pause * 2, kFirstRetry, kLastRetry);
   entry.retry = machine_.now() + entry.pause;
+  match(entry);  // by what it has said of itself
   changed(entry);
   touch();
 }

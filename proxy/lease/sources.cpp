@@ -111,7 +111,9 @@ Task<> ServerPool::attend(const Entry& entry) {
   } else if (entry.needs_reset || !entry.problem.empty()) {
     log::info("device {} {}", name, entry.needs_reset ? "was reset" : "works again");
   }
-  restock();  // for what it has said of itself
+  // A device that is as it was spares a large lab the look at all others.
+  const Properties* now = outcome && entry.is_online() ? entry.device->properties.get() : nullptr;
+  if (now == nullptr || now->is_booting() || now->get("boot_id") != entry.boot_id) restock();
   inspected(entry.serial, outcome);
 }
 

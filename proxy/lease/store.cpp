@@ -67,9 +67,8 @@ Task<> LeaseStore::write() {
   co_await sleep_for(0ms);  // for the other changes of this turn
   for (Status written; !is_closed_ && (tried_ < changes_ || !written);) {
     uint64_t changes = changes_;
-    std::function work = [path = path_, text = LeaseFile::text(lines_)] {
-      return write_leases(path, text);
-    };
+    auto text = std::make_shared<std::string>(LeaseFile::text(lines_));
+    std::function work = [path = path_, text] { return write_leases(path, *text); };
     Deadline late = after(kSaveTime);
     written = co_await result_in_background(work);
     if (!written || !passed(late)) set_problem(written ? "" : written.error().text);
