@@ -121,7 +121,10 @@ std::vector<std::string_view> split(std::string_view text, char separator) {
 std::vector<std::string_view> split_at_any(std::string_view text, std::string_view separators) {
   std::vector<std::string_view> pieces;
   for (size_t at = 0, end = 0; at < text.size(); at = end + 1) {
-    end = std::min(text.find_first_of(separators, at), text.size());
+    // For one separator, find() is many times faster.
+    end =
+        separators.size() == 1 ? text.find(separators[0], at) : text.find_first_of(separators, at);
+    end = std::min(end, text.size());
     if (end > at) pieces.push_back(text.substr(at, end - at));
   }
   return pieces;
@@ -136,7 +139,7 @@ std::string_view trim(std::string_view text) {
 
 std::string lowercase(std::string_view text) {
   std::string lower(text);
-  for (char& c : lower) c = static_cast<char>(std::tolower(static_cast<unsigned char>(c)));
+  for (char& c : lower) c = c >= 'A' && c <= 'Z' ? static_cast<char>(c - 'A' + 'a') : c;
   return lower;
 }
 

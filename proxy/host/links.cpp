@@ -74,9 +74,9 @@ void Links::close(const std::string& token, std::string_view why) {
 }
 
 void Links::evict(const Eviction& eviction) {
-  auto all = links_;  // closing one takes it out
-  for (const auto& [token, link] : all) {
-    if (eviction.hits(*link, {})) close(token, eviction.why);
+  for (auto next = links_.begin(); next != links_.end();) {
+    const auto& [token, link] = *next++;  // closing one takes it out
+    if (eviction.hits(*link, {})) close(std::string(token), eviction.why);
   }
 }
 
