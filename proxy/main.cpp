@@ -7,7 +7,7 @@ namespace adbproxy {
 namespace {
 
 int run(const std::vector<std::string_view>& arguments) {
-  prepare_process();
+  Job::prepare_process();
   auto options = parse_options(arguments);
   if (!options) {
     std::string_view first = arguments.empty() ? "" : arguments.front();
@@ -27,7 +27,7 @@ int run(const std::vector<std::string_view>& arguments) {
   uv_run(loop(), UV_RUN_DEFAULT);  // frees the handles that were closed
   uv_loop_close(loop());
   log::flush();
-  if (status && *status < 0) return die_of(-*status);
+  if (status && *status < 0) return Job::die_of(-*status);
   return status ? *status : 1;
 }
 
