@@ -45,8 +45,7 @@ Status append(std::vector<T>& list, Result<T> item) {
   return {};
 }
 
-template <class T, class From>
-Status set(T& option, const From& value) {
+Status set(auto& option, const auto& value) {
   option = value;
   return {};
 }

@@ -10,8 +10,7 @@ constexpr std::string_view kDeviceKeys =
     "serial lab state model android sdk abi status holder problem since expires last_user "
     "last_used labels comment same_as";
 
-template <class Items, class ToJson>
-std::string array_of(const Items& items, ToJson to_json) {
+std::string array_of(const auto& items, auto to_json) {
   std::string json;
   for (const auto& item : items) json += (json.empty() ? "\n    " : ",\n    ") + to_json(item);
   return '[' + json + (json.empty() ? "]" : "\n  ]");

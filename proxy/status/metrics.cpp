@@ -13,8 +13,7 @@ std::string heading(std::string_view name, std::string_view help) {
                      name.ends_with("_total") ? "counter" : "gauge");
 }
 
-template <class Number>
-std::string metric(std::string_view name, std::string_view help, Number value) {
+std::string metric(std::string_view name, std::string_view help, auto value) {
   return fmt::format("{}adbproxy_{} {}\n", heading(name, help), name, value);
 }
 
