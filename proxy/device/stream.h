@@ -79,7 +79,7 @@ class Stream final : Watcher {
   // Ends it now. What it holds is lost.
   void abort(std::string_view why) {
     admission_.end(why);
-    backlog_.take_all();
+    backlog_ = {};
     close();
   }
 
@@ -122,7 +122,7 @@ class Stream final : Watcher {
     if ((events & kReadable) != 0) has_input_ = true;
     if ((events & kWritable) != 0) {
       sink_gone_ = !backlog_.flush(peer_.socket);
-      if (sink_gone_) backlog_.take_all();
+      if (sink_gone_) backlog_ = {};
       if (closed_) timer_.stop();  // it is still draining, so settle() grants more time
       acknowledge();
     }

@@ -11,43 +11,54 @@ namespace adbproxy {
 // Bytes that a socket has not taken yet. It holds no memory while it is empty.
 class ByteQueue {
  public:
-  size_t size() const { return bytes_.size() - sent_; }
-  bool empty() const { return bytes_.empty(); }
+  size_t size() const { return size_; }
+  bool empty() const { return size_ == 0; }
 
   // Sends `bytes` and `more` after what is queued, and queues what the socket does not take.
   Status send(const Socket& socket, std::string_view bytes, std::string_view more = {}) {
     Io io = empty() ? socket.send(bytes, more) : Io{};
     if (io.failed()) return system_error(io.error);
     size_t of_first = std::min(io.size, bytes.size());
-    // A long queue would need twice its size each time that it grows. Room that is not used is
-    // free.
-    if (size() > kMaxPayload) bytes_.reserve(6 * size_t{kMaxPayload});
-    bytes_.append(bytes.substr(of_first)).append(more.substr(io.size - of_first));
+    append(bytes.substr(of_first));
+    append(more.substr(io.size - of_first));
     return {};
   }
 
   Status send(const Socket& socket, std::string_view bytes, Pipes::Pipe& more) {
     Io io = empty() && !bytes.empty() ? socket.send_corked(bytes) : Io{};
-    bytes_ += bytes.substr(io.size);
+    append(bytes.substr(io.size));
     if (empty() && socket.tls() == nullptr) io = more.drain(socket);
     if (io.failed()) return system_error(io.error);
     return send(socket, more.take_rest());
   }
 
   Status flush(const Socket& socket) {
-    Io io = socket.send(std::string_view(bytes_).substr(sent_));
-    if (io.failed()) return system_error(io.error);
-    sent_ += io.size;
-    // What is left moves to the front only now and then, which keeps the cost linear.
-    if (sent_ >= size()) bytes_.erase(0, std::exchange(sent_, 0)).shrink_to_fit();
+    for (; !empty(); pieces_.pop_front()) {
+      Io io = socket.send(pieces_.front());
+      size_ -= io.size;
+      if (io.failed()) return system_error(io.error);
+      if (!pieces_.front().erase(0, io.size).empty()) break;
+    }
     return {};
   }
 
-  std::string take_all() { return std::exchange(bytes_, {}).erase(0, std::exchange(sent_, 0)); }
+  std::string take_all() {
+    std::string all;
+    for (const std::string& piece : std::exchange(*this, {}).pieces_) all += piece;
+    return all;
+  }
 
  private:
-  std::string bytes_;
-  size_t sent_ = 0;  // at their front
+  // In pieces, since one long string would need twice its size each time that it grows.
+  void append(std::string_view bytes) {
+    if (bytes.empty()) return;
+    if (empty() || pieces_.back().size() >= 64 << 10) pieces_.emplace_back();
+    pieces_.back() += bytes;
+    size_ += bytes.size();
+  }
+
+  std::list<std::string> pieces_;
+  size_t size_ = 0;
 };
 
 // The client's socket, and the framing that it has asked for. Sending never fails: see ended().
