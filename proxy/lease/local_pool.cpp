@@ -140,7 +140,7 @@ void LocalPool::recall(const Claim& waiter, size_t missing) {
     if (!entry->is_awaited && (yields || (entry->needs_reset && entry->problem.empty())))
       coming.push_back(entry);
   }
-  std::ranges::stable_partition(coming, &Entry::needs_reset);
+  std::ranges::stable_sort(coming, std::greater(), &Entry::needs_reset);
   coming.resize(std::min(coming.size(), missing));
   for (Entry* entry : coming) {
     entry->is_awaited = true;

@@ -20,6 +20,12 @@ Task<> wait_while_away(DevicePtr device, Deadline deadline, AwaitReverses revers
   while (upstream.awaits(*device) && !is_back() && !passed(deadline)) co_await sleep_for(20ms);
 }
 
+// A `host:` request is answered in any state, in which a pick would fail. It names the id instead.
+std::string addressed(const Device& device, std::string_view request) {
+  if (!consume(request, "host:")) return std::string(request);
+  return fmt::format("host-transport-id:{}:{}", device.origin.id, request);
+}
+
 }  // namespace
 
 Task<Status> wait_for_lab(DevicePtr device) {
@@ -30,10 +36,9 @@ Task<Status> wait_for_lab(DevicePtr device) {
 Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, std::string request,
                                                 Patience patience, std::string first_bytes) {
   Upstream& upstream = *device->upstream;
-  std::string_view command = request;
-  bool is_for_host = consume(command, "host:");  // which is answered in any state
-  bool only_reads = is_for_host && (command == "features" || command.starts_with("get-"));
+  bool only_reads = request == "host:features" || request.starts_with("host:get-");
   auto reverses = request.starts_with("reverse:") ? AwaitReverses::no : AwaitReverses::yes;
+  auto pick = request.starts_with("host:") ? std::nullopt : std::optional(Selector::of_id(0));
   uint64_t start = now_ms();
   Deadline deadline = after(kOutageTime);
   for (Duration pause = 50ms;; pause = std::min<Duration>(pause * 2, 2s)) {
@@ -41,17 +46,9 @@ Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, std::string re
     // A command that was given up may have been run again. A forward's client need not stay.
     if (patience.wanted && now_ms() > start && !parse_socket_spec(request) && !patience.wanted())
       co_return error("its client has left");
-    auto opening = is_for_host ? upstream.own_call() : call_device(device);
-    auto call = co_await opening;
-    if (call && !device->here()) call = adb_error("device '{}' not found", device->serial);
+    auto call = co_await call_device(device, pick);
     Status sent = call ? Status{} : call.error();
-    if (call) {
-      if (upstream.awaits(*device)) call->allow(kBlackoutReplyTime);
-      std::string text = is_for_host
-                             ? fmt::format("host-transport-id:{}:{}", device->origin.id, command)
-                             : request;
-      sent = co_await call->send(text, patience, first_bytes);
-    }
+    if (call) sent = co_await call->send(addressed(*device, request), patience, first_bytes);
     if (sent) co_return std::move(call);
     bool may_have_run = call && call->may_have_run() && !only_reads;
     if (may_have_run || !upstream.awaits(*device) || passed(deadline)) co_return sent.error();
@@ -59,16 +56,14 @@ Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, std::string re
   }
 }
 
-Task<Result<UpstreamConnection>> call_device(DevicePtr device, Selector selector) {
+Task<Result<UpstreamConnection>> call_device(DevicePtr device, std::optional<Selector> pick) {
   auto opened = co_await device->upstream->own_call();
   if (!opened) co_return opened.error();
   if (!device->here()) co_return adb_error("device '{}' not found", device->serial);
   uint64_t id = device->origin.id;
-  if (selector.by == Selector::By::id) {
-    opened->add_step(Selector::of_id(id).request());
-  } else {
-    opened->add_step(selector.request(), id);
-  }
+  if (pick && pick->by == Selector::By::id) opened->add_step(Selector::of_id(id).request());
+  if (pick && pick->by != Selector::By::id) opened->add_step(pick->request(), id);
+  if (device->upstream->awaits(*device)) opened->allow(kBlackoutReplyTime);
   co_return std::move(opened);
 }
 

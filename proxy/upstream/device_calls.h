@@ -15,10 +15,10 @@ Task<Status> wait_for_lab(DevicePtr device);
 Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, std::string request,
                                                 Patience patience, std::string first_bytes = {});
 
-// A connection whose next request goes to `device`. With a `selector` that is no id, that fails
-// unless the upstream agrees that it means this device.
+// A connection whose next request goes to `device`. With a `pick` that is no id, that fails unless
+// the upstream agrees that it means this device. With none, the request has to name the device.
 Task<Result<UpstreamConnection>> call_device(DevicePtr device,
-                                             Selector selector = Selector::of_id(0));
+                                             std::optional<Selector> pick = Selector::of_id(0));
 
 Task<Result<std::string>> features_of(DevicePtr device);
 
