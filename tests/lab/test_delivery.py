@@ -10,6 +10,8 @@ from testlab import Adb, wait_for
 from wire import noise, read_all
 
 DATA = noise(6 << 20)  # more than the sockets on the way hold
+# More than adbd takes for a program that does not read, which can be three packets of 1 MiB.
+HELD_BACK = 4 << 20
 
 
 def direct(lab, client):
@@ -55,11 +57,11 @@ def arrives(file, data):
 @every_hop
 def test_an_upload_arrives_although_its_client_has_left(lab, site, way):
     far, address = way(lab, site.alice)
-    job = upload_behind(lab, site, address, lab.folder / "gate", 3 << 20)
+    job = upload_behind(lab, site, address, lab.folder / "gate", HELD_BACK)
     assert far.status()["leases"]
     (lab.folder / "gate").touch()
     assert job.status() == 0, job.log
-    arrives(lab.folder / "got", DATA[:3 << 20])
+    arrives(lab.folder / "got", DATA[:HELD_BACK])
 
 
 @every_hop
@@ -76,7 +78,7 @@ def test_a_slow_device_gets_all_of_a_long_upload(lab, site, way):
 def test_output_that_nobody_reads_does_not_end_the_wait(lab, site, way):
     address = way(lab, site.alice)[1]
     speak, gate, sent = (lab.folder / name for name in ("speak", "gate", "sent"))
-    sent.write_bytes(DATA[:2 << 20])
+    sent.write_bytes(DATA[:HELD_BACK])
     job = script(lab, site, address, f"$ADB exec-in '{after(speak)}; head -c 1000000 /dev/zero; "
                                      f"{after(gate)}; cat > {lab.folder}/got' < {sent}")
     job.says("waiting for the device to take")
@@ -85,13 +87,13 @@ def test_output_that_nobody_reads_does_not_end_the_wait(lab, site, way):
         job.process.wait(2)
     gate.touch()
     assert job.status() == 0, job.log
-    arrives(lab.folder / "got", DATA[:2 << 20])
+    arrives(lab.folder / "got", DATA[:HELD_BACK])
 
 
 @pytest.mark.slow
 @pytest.mark.plain_only
 def test_a_device_that_takes_nothing_is_given_up(lab, site):
-    job = upload_behind(lab, site, direct(lab, site.alice)[1], lab.folder / "never", 3 << 20)
+    job = upload_behind(lab, site, direct(lab, site.alice)[1], lab.folder / "never", HELD_BACK)
     assert job.process.wait(200) == 75 and "may not have reached" in job.log
 
 
@@ -114,14 +116,14 @@ def test_an_upload_that_is_cut_fails_the_job(lab, site, way):
     far, address = way(lab, site.alice)
     # Small buffers keep the lab's kernel from taking it all, and delivering it after the crash.
     lab.host.run("sh", "-c", "echo 4096 16384 65536 > /proc/sys/net/ipv4/tcp_wmem")
-    job = upload_behind(lab, site, address, lab.folder / "never", 3 << 20)
+    job = upload_behind(lab, site, address, lab.folder / "never", HELD_BACK)
     far.crash()
     assert job.says("may not have reached the device").status() == 75
 
 
 def test_a_signal_ends_the_wait(lab, site):
     far, address = direct(lab, site.alice)
-    job = upload_behind(lab, site, address, lab.folder / "never", 3 << 20)
+    job = upload_behind(lab, site, address, lab.folder / "never", HELD_BACK)
     job.process.terminate()
     assert job.status() == 75 and not far.status()["leases"]
 
