@@ -67,7 +67,7 @@ soak:
 	@$(SUBMAKE) all sanitized
 	SOAK_SECONDS=$(SOAK_SECONDS) $(PYTEST) -n 5 -rP --builds plain,sanitized tests/lab/test_soak*.py
 
-$(BUILD)/fuzzer: $(wildcard protocol/*) tests/fuzz/fuzzer.cpp tests/unit/properties.h
+$(BUILD)/fuzzer: $(wildcard protocol/*) tests/fuzz/fuzzer.cpp $(wildcard tests/unit/*.h)
 	@mkdir -p $(@D)
 	clang++ $(OUR_FLAGS) -O1 $(SANITIZE) -fsanitize=fuzzer -o $@ $(filter %.cpp,$^) $(OUR_LIBS)
 

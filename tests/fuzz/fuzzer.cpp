@@ -4,7 +4,7 @@
 #include <filesystem>
 #include <fstream>
 
-#include "tests/unit/properties.h"
+#include "tests/unit/parsers.h"
 
 namespace {
 

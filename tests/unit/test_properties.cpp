@@ -2,7 +2,7 @@
 
 #include <random>
 
-#include "tests/unit/properties.h"
+#include "tests/unit/parsers.h"
 
 namespace adbproxy {
 namespace {
