@@ -235,14 +235,13 @@ class Proxy final : Fleet::Observer {
   }
 
   Task<> keep_house() {
-    for (int seconds = 1;; seconds = seconds % 10 + 1) {
+    for (int seconds = 1;; seconds = seconds % 30 + 1) {
       co_await sleep_for(1s);
       log::flush();
       if (server_.consoles.token_file) server_.consoles.token_file->refresh();
       if (keyring_ && keyring_->has_settled()) dropping_strangers_ = drop_strangers();
-      if (seconds < 10) continue;
-      reset_vanished_peers();
-      malloc_trim(0);  // what a burst of connections took goes back to the system
+      if (seconds == 30) reset_vanished_peers();
+      if (seconds % 10 == 0) malloc_trim(0);  // what a burst took goes back to the system
     }
   }
 

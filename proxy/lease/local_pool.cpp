@@ -77,12 +77,19 @@ void LocalPool::serve() {
   if (served_ == changes_) return tell_news();
   served_ = changes_;
   for (auto& [serial, entry] : entries_) {
-    entry.is_spoken_for = entry.claim != nullptr || !obstacle(entry).empty();
+    std::string why = obstacle(entry);
+    std::tuple standing(entry.claim, entry.is_leased(), why);
+    entry.has_news = std::exchange(entry.standing, standing) != standing;
+    entry.is_spoken_for = entry.claim != nullptr || !why.empty();
     entry.is_awaited = false;
     entry.waiters = 0;
   }
   for (Claim* claim : queue_) {
+    size_t place = claim->place;
     if (claim->state == Claim::State::waiting) queue_up(*claim);
+    if (claim->place == 0 || claim->place != place ||
+        std::ranges::any_of(claim->fits, &Entry::has_news))
+      claim->may_have_news = true;
   }
   tell_news();
   for (auto& [serial, entry] : entries_) {
@@ -190,7 +197,7 @@ void LocalPool::tell_news() {
   for (Claim* claim : queue_) {
     bool waits = claim->state == Claim::State::waiting;
     // A device may be just coming free, and one that does not queue must not miss it.
-    if (claim->told_changes == changes_ || (waits && served_ != changes_)) continue;
+    if (!claim->may_have_news || (waits && served_ != changes_)) continue;
     bool is_refresh = waits && claim->told && claim->told->state < LeaseStatus::State::offered &&
                       (claim->told->state == LeaseStatus::State::waiting) == (claim->place > 0);
     if (is_refresh && (!may_refresh || news.size() >= kNewsAtOnce)) {
@@ -200,7 +207,7 @@ void LocalPool::tell_news() {
     }
     auto status = status_of(*claim);
     if (!status) continue;
-    claim->told_changes = changes_;
+    claim->may_have_news = false;
     if (std::exchange(claim->told, status) != status) news.emplace_back(claim->id, *status);
   }
   for (auto& [id, status] : news) machine_.hear(*this, id, std::move(status));

@@ -52,6 +52,8 @@ class LocalPool : public LeaseSource {
     bool is_spoken_for = false;
     bool is_awaited = false;  // it is about to be free, and a waiter counts on that
     size_t waiters = 0;
+    std::tuple<Claim*, bool, std::string> standing{};  // its claim, is_leased() and its obstacle
+    bool has_news = false;                             // those differ from the last time
 
     bool is_online() const { return device && device->state == "device"; }
     bool is_kept() const { return claim != nullptr || needs_reset || is_inspected; }
@@ -93,7 +95,7 @@ class LocalPool : public LeaseSource {
     bool is_recalled = false;  // it yields, and a waiter wants its device
 
     std::optional<LeaseStatus> told{};
-    uint64_t told_changes = 0;
+    bool may_have_news = true;
   };
 
   virtual void wake() = 0;

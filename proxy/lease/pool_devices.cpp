@@ -153,6 +153,7 @@ void LocalPool::match(Entry& entry) {
     bool does_fit = !claim.request.held && fits(entry, claim);
     if (does_fit && !did_fit) claim.fits.insert(place, &entry);
     if (did_fit && !does_fit) claim.fits.erase(place);
+    if (did_fit != does_fit) claim.may_have_news = true;
   }
 }
 
