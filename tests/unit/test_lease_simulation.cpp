@@ -29,7 +29,8 @@ struct Job {
       if (std::ranges::all_of(host.process->labs, &Lab::is_settled)) exit(State::done);
     } else if (news.state == LeaseStatus::State::ended) {
       exit(State::lost);
-    } else if (news.state == LeaseStatus::State::held) {
+    } else if (news.state == LeaseStatus::State::held && host.process->find(id) != nullptr) {
+      // The news of an end can still be waiting for the disk.
       state = State::working;
       for (const std::string& serial : news.serials) use(*host.process, serial);
       if (--work_left > 0) return;
