@@ -28,7 +28,6 @@ class LocalPool : public LeaseSource {
     std::string serial;
     DevicePtr device{};  // null while it is not listed
     DevicePtr known{};   // its last stay with properties, since a leased one may be rebooting
-    bool has_namesake = false;
     Labels labels{};
     std::shared_ptr<const Properties> matched{};  // what the claims' `fits` go by
 
@@ -37,6 +36,7 @@ class LocalPool : public LeaseSource {
     std::string boot_id{};  // of the stay that is listed
     std::vector<Entry*> twins{};
     std::set<std::string> proven_twins{};  // they once had its boot id
+    bool has_namesake = false;             // another entry in the list has the very same serial
     bool has_clones = false;               // another phone has the same ro.serialno
     bool had_twins = false;                // when changed() was last called for their sake
 
@@ -51,9 +51,9 @@ class LocalPool : public LeaseSource {
     // While the queue is served.
     bool is_spoken_for = false;
     bool is_awaited = false;  // it is about to be free, and a waiter counts on that
+    bool has_news = false;    // `standing` differs from the last time
     size_t waiters = 0;
     std::tuple<Claim*, bool, std::string> standing{};  // its claim, is_leased() and its obstacle
-    bool has_news = false;                             // those differ from the last time
 
     bool is_online() const { return device && device->state == "device"; }
     bool is_kept() const { return claim != nullptr || needs_reset || is_inspected; }
