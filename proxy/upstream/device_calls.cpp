@@ -14,7 +14,7 @@ enum class AwaitReverses { yes, no };
 Task<> wait_while_away(DevicePtr device, Deadline deadline, AwaitReverses reverses) {
   Upstream& upstream = *device->upstream;
   auto is_back = [&] {
-    return device->here() && !upstream.outage() &&
+    return device->here() && !upstream.outage() && !upstream.doubts_leases &&
            (reverses == AwaitReverses::no || device->restoring.expired());
   };
   while (upstream.awaits(*device) && !is_back() && !passed(deadline)) co_await sleep_for(20ms);

@@ -76,6 +76,8 @@ class Upstream {
     return was_proxy_ && !device.gone() && !passed(device.awaited_until) && is_leased(device);
   }
   std::function<bool(const Device&)> is_leased;
+  // Until its lab has said that they still stand, a request might reach a device that was lost.
+  bool doubts_leases = false;
 
   // While the upstream is down, these try it once more before they fail.
   Task<Status> wait_until_up();
