@@ -86,14 +86,7 @@ class Server::Conversation {
       case Kind::drop_all:
         if (is_admin()) break;
         return spare_devices(request.command);
-      case Kind::manage:
-        if (auto answer = router_.harmless_answer(request)) return finish(okay_reply(*answer));
-        if (auto allowed = is_admin() ? Status{} : may_manage(request.command); !allowed) {
-          return refuse(Refusal::policy, allowed.error());
-        }
-        if (request.command.starts_with("emulator:") && !is_beside_server())
-          return ignore_emulator();
-        break;
+      case Kind::manage: return manage(text, request);
       case Kind::host:
         if (DevicePtr device =
                 request.command == "features" ? router_.linked_device(request) : nullptr)
@@ -101,8 +94,16 @@ class Server::Conversation {
         if (core_.fleet.keeps_list() && request.is_about_all_devices()) return list(text, request);
         break;
       case Kind::service:
-        if (text == kConsoleService) return console(request);
+        return text == kConsoleService ? console(request) : service(text, request);
     }
+    return pass_on(text, request);
+  }
+
+  Step manage(const std::string& text, const Request& request) {
+    if (auto answer = router_.harmless_answer(request)) return finish(okay_reply(*answer));
+    if (auto allowed = is_admin() ? Status{} : may_manage(request.command); !allowed)
+      return refuse(Refusal::policy, allowed.error());
+    if (request.command.starts_with("emulator:") && !is_beside_server()) return ignore_emulator();
     return pass_on(text, request);
   }
 
@@ -119,9 +120,8 @@ class Server::Conversation {
   bool is_admin() const { return who_.key.empty() && any_contains(server_.policy_.admins, peer_); }
 
   Status may_manage(std::string_view command) const {
-    if (server_.policy_.lock) {
+    if (server_.policy_.lock)
       return error("this lab runs with --lock, so '{}' needs --admin", cut(command, ':').first);
-    }
     if (!consume(command, "disconnect:")) return {};
     Selector target{Selector::By::serial, std::string(command)};
     for (const DevicePtr& device : core_.fleet.list()) {
@@ -194,58 +194,64 @@ class Server::Conversation {
     co_return co_await finish(std::move(*last_words));
   }
 
-  // The client's further bytes wait until the reply begins: the server would take any that came
-  // with the request for a part of it.
+  // A request for the server itself.
   Step pass_on(const std::string& text, const Request& request) {
-    bool for_device = request.kind == Kind::service;
     if (request.waits() || request.dials()) {
       auto admitted = core_.gate.admit_wait(admission_);
       if (!admitted) co_return co_await refuse(Refusal::limit, admitted.error());
     }
-    if (for_device) {
-      auto fits = co_await router_.check_service(text);
-      if (!fits && fits.error().is_answer()) co_return fits.error();
-      if (!fits) co_return co_await refuse(Refusal::policy, fits.error());
-    }
-    Patience patience = for_device ? while_connected(client_.socket) : Patience(kServerTime);
-    auto upload =
-        for_device ? Upload::of(core_, who_, text, router_.device_of(request)) : std::nullopt;
-    if (auto token = upload ? upload->wants_our_answers() : std::nullopt) {
-      auto taken = core_.cache->answer_on(*token, client_, admission_);
-      co_return taken ? Result<Then>(Then::done) : taken.error();
-    }
-    auto early = co_await open_sync_early(client_, router_, text, request);
-    Result<std::unique_ptr<Layer>> layer;
-    if (upload) {
-      layer = co_await upload->send(router_, request, patience, early.value_or(""));
-    } else if (auto sent = co_await router_.send(text, request, patience, early.value_or(""));
-               !sent) {
-      layer = sent.error();
-    }
-    if (early && layer) {
-      auto opened = co_await read_status(router_.upstream(), after(kServerTime));
-      if (!opened) layer = opened.error();
-    }
-    if (early && !layer) {
-      log::warn("cannot open sync: on {}: {}", router_.serial_of(request), layer.error().text);
-      co_return co_await finish("");  // every sync request awaits a reply, so this fails it
-    }
-    if (!layer) co_return layer.error();
+    if (auto sent = co_await router_.send(text, request, kServerTime); !sent)
+      co_return sent.error();
     if (request.dials() && router_.upstream().unread.starts_with("OKAY")) {
       // It keeps its place under the limits until the server has dialled, whatever the client does.
       auto written = co_await client_.write("OKAY", after(kRequestTime));
       auto dialled = co_await router_.await_dial(request);
       if (!written || !dialled) co_return Then::done;
     }
-    // Beside a stock server and without leases, the stream stays opaque, and can be spliced.
-    if (!upload && (core_.fleet.keeps_list() || core_.fleet.first().was_proxy()))
+    co_return relay(text, request, nullptr, std::nullopt);
+  }
+
+  // The client's further bytes wait until the reply begins: the server would take any that came
+  // with the request for a part of it.
+  Step service(const std::string& text, const Request& request) {
+    auto fits = co_await router_.check_service(text);
+    if (!fits && fits.error().is_answer()) co_return fits.error();
+    if (!fits) co_return co_await refuse(Refusal::policy, fits.error());
+    Patience patience = while_connected(client_.socket);
+    auto upload = Upload::of(core_, who_, text, router_.device_of(request));
+    if (auto token = upload ? upload->wants_our_answers() : std::nullopt) {
+      auto taken = core_.cache->answer_on(*token, client_, admission_);
+      co_return taken ? Result<Then>(Then::done) : taken.error();
+    }
+    auto early = co_await open_sync_early(client_, router_, text, request);
+    std::string first_bytes = early.value_or("");
+    Result<std::unique_ptr<Layer>> layer;
+    if (upload) {
+      layer = co_await upload->send(router_, request, patience, first_bytes);
+    } else if (auto sent = co_await router_.send(text, request, patience, first_bytes); !sent) {
+      layer = sent.error();
+    } else if (core_.fleet.keeps_list() || core_.fleet.first().was_proxy()) {
+      // Beside a stock server and without leases, the stream stays opaque, and can be spliced.
       layer = make_shell_layer(text, router_.upstream().unread);
+    }
+    Status opened = layer ? Status{} : layer.error();
+    if (early && opened) opened = co_await read_status(router_.upstream(), after(kServerTime));
+    if (opened) co_return relay(text, request, std::move(*layer), early);
+    if (!early) co_return opened.error();
+    log::warn("cannot open sync: on {}: {}", router_.serial_of(request), opened.error().text);
+    co_return co_await finish("");  // every sync request awaits a reply, so this fails it
+  }
+
+  // `early` are the bytes that went ahead of a stream whose OKAY was ours.
+  Then relay(const std::string& text, const Request& request, std::unique_ptr<Layer> layer,
+             const std::optional<std::string>& early) {
     admission_.open(who_, router_.serial_of(request), text);
-    if (Trace* trace = early ? nullptr : admission_.trace()) trace->expect_reply(!for_device);
+    if (Trace* trace = early ? nullptr : admission_.trace())
+      trace->expect_reply(request.kind != Kind::service);
     if (early) admission_.count(kFromClient, early->size(), *early);
     core_.relays.start(std::move(client_), std::move(router_.upstream()), std::move(admission_),
-                       std::move(*layer));
-    co_return Then::done;
+                       std::move(layer));
+    return Then::done;
   }
 
   Step console(const Request& request) {
