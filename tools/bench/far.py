@@ -1,6 +1,5 @@
 """The real adb at a round trip of 40 ms, on a job's route: `run` over TLS, leases and the cache."""
 import os
-import random
 import statistics
 import subprocess
 from functools import cache, partial
@@ -55,12 +54,6 @@ def set_up(lab: Lab) -> tuple[Host, dict[str, Route]]:
     return far, {OURS: Route(lab, lab.binary, 5041), RELEASE: Route(lab, RELEASED, 5042)}
 
 
-def text(size: int) -> bytes:
-    """adb compresses it to about a third, as it does a log or a test's report."""
-    words = [os.urandom(3).hex() for _ in range(500)]
-    return " ".join(random.choices(words, k=size // 6)).encode()[:size]
-
-
 class Commands:
     """Each gives its milliseconds, and checks the bytes."""
 
@@ -81,8 +74,8 @@ class Commands:
         self.device.lab_host.run("diff", "-r", self.folder, self.copy)
         self.device.lab_host.run("rm", "-r", self.copy)
 
-    def one_file(self, verb: str, adb: Adb) -> float:
-        data = self._fill(SMALL_FILE)
+    def one_file(self, verb: str, adb: Adb, size: int = SMALL_FILE) -> float:
+        data = self._fill(size)
         seconds = timed(partial(adb, verb, self.source, self.copy))
         assert self.copy.read_bytes() == data
         self.copy.unlink()
@@ -143,10 +136,8 @@ def job(lab: Lab) -> None:
                     rounds)
     rows("`adb shell true`", lambda adb: shells(adb)(), (1.2, 1))
     pull = partial(commands.one_file, "pull")
-    commands.content = text
-    rows("Pull one 30 KB file of text", pull, (3.5, 3))
-    commands.content = os.urandom
-    rows("Pull one 30 KB file of noise, which TCP's first window cannot hold", pull, (3.5, 3))
+    rows("Pull one 30 KB file", pull, (3.5, 3))
+    rows("Pull one of 10 KB, which TCP's first window holds", partial(pull, size=10_000))
     push = partial(commands.one_file, "push")
     rows("Push one 30 KB file that is new to the cache", push)
     rows("Install a 30 KB app that is new to the cache", commands.install)
