@@ -142,11 +142,9 @@ class Server::Conversation {
   Step ignore_emulator() {
     if (!std::exchange(server_.told_of_emulators_, true)) {
       log::warn(
-          "an emulator on {} announced itself, but the adb server at {} is not on that host. To "
-          "use "
-          "both, start a local server with `adb -P 5040 start-server`, and run `adbproxy -l 5037 "
-          "-u "
-          "5040 --lab HOST` beside the emulator",
+          "an emulator on {} announced itself, but the adb server at {} is not on that host. "
+          "To use both, start a local server with `adb -P 5040 start-server`, and run "
+          "`adbproxy -l 5037 -u 5040 --lab HOST` beside the emulator",
           peer_.text(), core_.fleet.first().name());
     }
     return finish({});
@@ -250,7 +248,7 @@ class Server::Conversation {
       trace->expect_reply(request.kind != Kind::service);
     if (early) admission_.count(kFromClient, early->size(), *early);
     core_.relays.start(std::move(client_), std::move(router_.upstream()), std::move(admission_),
-                       std::move(layer));
+                       std::move(layer), early ? std::make_unique<SyncFollower>(*early) : nullptr);
     return Then::done;
   }
 

@@ -50,10 +50,12 @@ Task<> linger(BufferedSocket peer, [[maybe_unused]] Admission admission, std::st
 // The flow in Direction d reads sockets_[d] and writes the other socket.
 class Relays::Relay final : Watcher {
  public:
-  Relay(Relays& owner, Socket client, Socket server, Admission admission)
+  Relay(Relays& owner, Socket client, Socket server, Admission admission,
+        std::unique_ptr<SyncFollower> sync)
       : owner_(owner),
         sockets_{std::move(client), std::move(server)},
-        admission_(std::move(admission)) {}
+        admission_(std::move(admission)),
+        sync_(std::move(sync)) {}
   ~Relay() {
     if (auto words = last_words("adbproxy has stopped")) sink(kToClient).send(*words);
   }
@@ -173,6 +175,7 @@ class Relays::Relay final : Watcher {
     if (!pipe) return false;
     Io io = pipe->fill(source(d), Pipes::kCapacity);
     if (io.size == 0) return false;
+    sync_.reset();  // it cannot follow what it does not see
     admission_.count(d, io.size);
     flows_[d].pipe = std::move(pipe);
     flows_[d].bulk = io.size >= kSmall;
@@ -190,6 +193,7 @@ class Relays::Relay final : Watcher {
   void pass(Direction d, std::string_view bytes, bool eof_follows = false) {
     admission_.count(d, bytes.size(), bytes);
     if (d == kFromClient) last_upload_ms_ = now_ms();
+    if (sync_) d == kFromClient ? sync_->take_requests(bytes) : sync_->take_replies(bytes);
     has_layer(d) ? layer_->take(bytes) : send(d, bytes, eof_follows);
   }
 
@@ -260,6 +264,11 @@ class Relays::Relay final : Watcher {
   // Polls for what the flows need now, or ends the relay.
   void settle() {
     if (is_cut_) return cut_off("its connection was lost");
+    if (sync_ && sync_->is_over() && !flows_[kToClient].waiting()) {
+      sync_.reset();
+      needs_delivery_ = false;  // the device has answered all that matters
+      sink(kToClient).send_eof();
+    }
     // If we die with a client's bytes in our hands, our close must not pass for their receipt.
     if (bool holds = flows_[kFromClient].waiting(); holds != std::exchange(holds_upload_, holds))
       source(kFromClient).reset_at_close(holds);
@@ -296,6 +305,7 @@ class Relays::Relay final : Watcher {
   std::array<Socket, 2> sockets_;
   std::array<Flow, 2> flows_;
   Admission admission_;
+  std::unique_ptr<SyncFollower> sync_;
   std::unique_ptr<Timer> give_up_;
   std::unique_ptr<Layer> layer_;
   uint64_t last_upload_ms_ = 0;  // when bytes of the client's last moved, if any have
@@ -309,9 +319,9 @@ Relays::Relays(size_t max_pipes, For clients) : pipes_(max_pipes), clients_(clie
 Relays::~Relays() = default;
 
 void Relays::start(BufferedSocket client, BufferedSocket server, Admission admission,
-                   std::unique_ptr<Layer> layer) {
+                   std::unique_ptr<Layer> layer, std::unique_ptr<SyncFollower> sync) {
   auto relay = relays_.emplace(relays_.end(), *this, std::move(client.socket),
-                               std::move(server.socket), std::move(admission));
+                               std::move(server.socket), std::move(admission), std::move(sync));
   relay->start(relay, client.unread, server.unread, std::move(layer));
 }
 

@@ -1,6 +1,7 @@
 // Moves opaque bytes between pairs of sockets, with back-pressure and half-close.
 #pragma once
 
+#include "protocol/sync.h"
 #include "proxy/gate/gate.h"
 #include "proxy/relay/pipes.h"
 
@@ -40,9 +41,10 @@ class Relays {
   explicit Relays(size_t max_pipes, For clients = For::anyone);
   ~Relays();
 
-  // Each side's unread bytes go to the other first. The relay ends by itself.
+  // Each side's unread bytes go to the other first. The relay ends by itself. With `sync`, the
+  // client hears of the end as soon as that knows it, and not a round trip later.
   void start(BufferedSocket client, BufferedSocket server, Admission admission,
-             std::unique_ptr<Layer> layer = nullptr);
+             std::unique_ptr<Layer> layer = nullptr, std::unique_ptr<SyncFollower> sync = nullptr);
 
   // Closes a socket that has no other side, as gently as a relay would, after `words`.
   void close(BufferedSocket peer, Admission admission, std::string words = {},

@@ -67,6 +67,9 @@ inline std::vector<Parser> parsers() {
        {"P\2\0hiO\x24\0"s + sha256("chunk") + "\5\0\1\0D\5\0chunkO\x24\0"s + sha256("chunk") +
             "\5\0\0\0E\0\0"s,
         "adbproxy-cache:" + token + "::sync:"}},
+      {"sync",
+       same_in_any_split<sync_end_in>,
+       {"RECV\1\0\0\0aSEND\1\0\0\0bDONE\0\0\0\0QUIT\0\0\0\0\nDATA\1\0\0\0xDONE\0\0\0\0OKAY\0\0\0\0"s}},
       {"console",
        console,
        {"auth a\r\ngeo fix 1 2\nki\rll\nnetwork  speed 1\nnetwork capture start a\nquit\n",

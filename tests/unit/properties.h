@@ -21,6 +21,7 @@
 #include "protocol/request.h"
 #include "protocol/rule_command.h"
 #include "protocol/socket_spec.h"
+#include "protocol/sync.h"
 #include "protocol/text.h"
 #include "protocol/websocket.h"
 
@@ -352,6 +353,17 @@ inline bool cached_stream(Input input) {
   return same_in_any_split<decoded_from>(input) &&
          pair.upload({input.substr(0, half), input.substr(half)}, half % 2 == 0, 100, wire) ==
              input;
+}
+
+// The first line is the client's side, and the rest the device's.
+inline std::string sync_end_in(Input input, size_t step) {
+  auto [requests, replies] = cut(input, '\n');
+  SyncFollower follower;
+  for (size_t at = 0; at < requests.size(); at += step)
+    follower.take_requests(requests.substr(at, step));
+  for (size_t at = 0; at < replies.size(); at += step)
+    follower.take_replies(replies.substr(at, step));
+  return follower.is_over() ? "over" : "open";
 }
 
 inline bool escape(Input input) {
