@@ -56,6 +56,7 @@ class Upload {
       std::string encoded;
       if (!is_encoded_) {
         layer = make_sending_layer(
+            service_.service,
             [device = device_, text = CachedService{service_.token, service_.scope, {}}.text()] {
               return open_service(device, text, kDeviceTime);
             });

@@ -9,19 +9,23 @@ namespace {
 constexpr size_t kEntryCost = 384;
 // A smaller write is a message that someone waits for.
 constexpr size_t kSmallWrite = 2 << 10;
+// A push of this size arrives within two round trips. Offering it would save one if the lab has it
+// and cost one if not, and the few bytes are not worth the answers' connection.
+constexpr size_t kSmallPush = 40 << 10;
 constexpr Duration kFlushTime = 10ms;
 constexpr size_t kMaxUnsentAnswers = 64 << 10;
 
 // Turns an upload into records, and offers chunks in place of sending them.
 class Sending final : public Layer {
  public:
-  explicit Sending(std::function<Task<Result<BufferedSocket>>()> open_answers)
-      : open_answers_(std::move(open_answers)) {}
+  Sending(size_t plain_size, std::function<Task<Result<BufferedSocket>>()> open_answers)
+      : plain_left_(plain_size), open_answers_(std::move(open_answers)) {}
 
   void take(std::string_view bytes) override {
     if (bytes.empty()) flush_.stop();
     if (bytes.empty()) return encoder_.finish();
-    if (bytes.size() < kSmallWrite) return encoder_.flush(bytes);
+    plain_left_ -= std::min(plain_left_, bytes.size());
+    if (bytes.size() < kSmallWrite || plain_left_ > 0) return encoder_.flush(bytes);
     encoder_.write(bytes);
     flush_.start(after(kFlushTime));
     if (encoder_.awaits_answers() && open_answers_)
@@ -59,6 +63,7 @@ class Sending final : public Layer {
   }
 
   UploadEncoder encoder_;
+  size_t plain_left_;  // a write that stays within this is not offered
   std::function<Task<Result<BufferedSocket>>()> open_answers_;
   std::optional<Error> failure_;
   Timer flush_{[this] { flush(); }};
@@ -68,8 +73,8 @@ class Sending final : public Layer {
 }  // namespace
 
 std::unique_ptr<Layer> make_sending_layer(
-    std::function<Task<Result<BufferedSocket>>()> open_answers) {
-  return std::make_unique<Sending>(std::move(open_answers));
+    std::string_view service, std::function<Task<Result<BufferedSocket>>()> open_answers) {
+  return std::make_unique<Sending>(service == "sync:" ? kSmallPush : 0, std::move(open_answers));
 }
 
 // Turns records back into the upload, and answers their offers.

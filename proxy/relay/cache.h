@@ -10,7 +10,7 @@ namespace adbproxy {
 
 // The client's end. `open_answers` is called at the first offer, so a download never pays for it.
 std::unique_ptr<Layer> make_sending_layer(
-    std::function<Task<Result<BufferedSocket>>()> open_answers);
+    std::string_view service, std::function<Task<Result<BufferedSocket>>()> open_answers);
 
 // A lab's chunks, of which those that were used longest ago make room.
 class Cache {

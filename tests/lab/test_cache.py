@@ -145,7 +145,7 @@ def test_small_writes_and_half_chunks_get_through_and_a_slow_device_pushes_back(
     with client.service("sync:") as sync:
         sync.sendall(sync_request(b"STAT", b"/"))
         assert read(sync, 16)[:4] == b"STAT"
-        sync.sendall(b"".join(push_bytes(lab.folder / "file", APK[:30_000])))
+        sync.sendall(b"".join(push_bytes(lab.folder / "file", APK[:50_000])))
         assert read(sync, 8)[:4] == b"OKAY"
 
         before = [proxy.figure("RssAnon") for proxy in proxies]

@@ -74,3 +74,14 @@ def test_a_quit_that_comes_ahead_of_the_replies_loses_none(lab, far_job):
     with far_job[1]() as sync:
         sync.sendall(b"".join(push_bytes(file / "below", b"text")) + QUIT)
         assert read_all(sync).startswith(b"FAIL")
+
+
+def test_a_small_push_waits_for_no_answer_of_the_cache(lab, site):
+    far = lab.start_proxy("--leases", lab.folder / "leases", "--cache", "64M")
+    job = Job(lab, site.alice, "--lab", lab.host.ip)
+    for size, is_kept in ((39_000, False), (1_000_000, True)):
+        (file := lab.folder / "file").write_bytes(noise(size))
+        assert job(f"$ADB push {file} {file}2 >/dev/null; echo $?") == "0"
+        assert (lab.folder / "file2").read_bytes() == noise(size)
+        assert (b"\nadbproxy_cache_bytes 0\n" not in far.get("/metrics")[1]) == is_kept
+    job.finish()
