@@ -102,11 +102,11 @@ Task<Result<BufferedSocket>> Consoles::log_in(uint16_t port) const {
       "~/.emulator_console_auth_token of the user who runs the emulators");
 }
 
-Task<Result<BufferedSocket>> Consoles::open(Client client, DevicePtr device, Admission& admission) {
+Task<Result<BufferedSocket>> Consoles::open(Client client, DevicePtr device, Admission& admission,
+                                            Patience patience) {
   admission.open(client, device->serial, kConsoleService);
   if (device->upstream->was_proxy()) {
-    auto stream =
-        co_await core_.fleet.open(client, device, std::string(kConsoleService), kDeviceTime);
+    auto stream = co_await core_.fleet.open(client, device, std::string(kConsoleService), patience);
     if (stream || stream.error().from != Error::From::adb) co_return std::move(stream);
     // An older lab hands the request to the device, which just closes it.
     co_return error(
@@ -182,7 +182,8 @@ Task<> Consoles::serve(DeviceKey key, BufferedSocket connection, Ip peer) {
   DevicePtr device = key.first->devices().with_serial(key.second);
   Result<BufferedSocket> console = error("the emulator or its lab is away");
   Client client{peer.client()};
-  if (device && device->here()) console = co_await open(client, device, *admission);
+  if (device)
+    console = co_await open(client, device, *admission, while_connected(connection.socket));
   if (console)
     co_return core_.relays.start(std::move(connection), std::move(*console), std::move(*admission));
   // `adb emu` succeeds even after KO, and tools hide its output.

@@ -23,7 +23,9 @@ class Consoles final : Fleet::Observer {
   void give_ports();
 
   // The stream begins with the greeting. `admission` is that of the client's connection.
-  Task<Result<BufferedSocket>> open(Client client, DevicePtr device, Admission& admission);
+  // For a leased emulator it waits through an outage, as any command does.
+  Task<Result<BufferedSocket>> open(Client client, DevicePtr device, Admission& admission,
+                                    Patience patience);
 
  private:
   Task<Result<BufferedSocket>> log_in(uint16_t port) const;

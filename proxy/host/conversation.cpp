@@ -255,7 +255,8 @@ class Server::Conversation {
   Step console(const Request& request) {
     auto device = co_await router_.device_for(request);
     if (!device) co_return device.error();
-    auto stream = co_await server_.consoles.open(who_, *device, admission_);
+    auto stream =
+        co_await server_.consoles.open(who_, *device, admission_, while_connected(client_.socket));
     if (!stream) co_return stream.error();
     stream->unread.insert(0, "OKAY");
     core_.relays.start(std::move(client_), std::move(*stream), std::move(admission_));

@@ -255,10 +255,24 @@ def test_the_name_outlasts_a_reboot_and_an_outage(lab, rack, how):
     wait_for(lambda: how != "run" or proxy.status()["leases"][0]["id"] in
              (lab.folder / "leases").read_text())
     proxy.stop()
-    with rack.runner.connect("127.0.0.1", port_of(serial)) as sock:
-        assert answer(sock).startswith(b"KO: adbproxy: ")
+    if how != "run":
+        with rack.runner.connect("127.0.0.1", port_of(serial)) as sock:
+            assert answer(sock).startswith(b"KO: adbproxy: ")
     lab.start_proxy(*rack.flags)
     wait_for(is_back)
+
+
+def test_a_jobs_command_waits_for_the_lab_unless_it_is_given_up(lab, rack):
+    proxy = lab.start_proxy(*rack.flags)
+    job = rack.job()
+    proxy.crash()
+    assert job.says("is away")("timeout 1 $ADB emu rotate; echo $?") == "124"
+    with rack.runner.connect("127.0.0.1", job.port) as sock:
+        sock.sendall(b"geo fix 8.5 47.4\nquit\n")
+        lab.start_proxy(*rack.flags)
+        assert read_all(sock).startswith(WELCOME + b"OK\r\n")
+    assert emu(job, "avd name") == f"{rack.console.name} OK"
+    assert rack.console.executed == ["geo fix 8.5 47.4", "avd name"]
 
 
 def test_ports_keep_clear_of_real_emulators_and_only_leased_ones_have_one(lab, rack):
