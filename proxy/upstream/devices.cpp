@@ -8,11 +8,6 @@ void set_parked(Device& device) {
   device.presence = Device::Presence::parked;
 }
 
-void retire(Device& device) {
-  device.presence = Device::Presence::gone;
-  if (device.online()) log::info("device {} went", device.serial);
-}
-
 }  // namespace
 
 // As the server does, this ignores what follows the port.
@@ -84,8 +79,10 @@ void Devices::update(const std::vector<DeviceInfo>& list, const std::set<std::st
   std::erase_if(parked_, [&](const std::shared_ptr<Device>& device) {
     if (!device) return true;
     set_parked(*device);
-    if (!away.contains(device->origin.serial)) retire(*device);
-    return device->gone();
+    if (away.contains(device->origin.serial)) return false;
+    device->presence = Device::Presence::gone;
+    if (device->online()) log::info("device {} went", device->serial);
+    return true;
   });
   for (const DevicePtr& device : arrivals) {
     auto came = fmt::format("came: state {}, transport id {}", device->state, device->id);
@@ -99,12 +96,6 @@ void Devices::park() {
     parked_.push_back(device);
   }
   by_serial_.clear();
-}
-
-void Devices::forget_parked() {
-  for (auto& device : std::exchange(parked_, {})) {
-    if (device) retire(*device);
-  }
 }
 
 std::vector<DevicePtr> Devices::list() const {

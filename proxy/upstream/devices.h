@@ -58,10 +58,9 @@ class Devices {
       : upstream_(upstream), naming_(std::move(naming)) {}
 
   // Takes a whole new list. A parked device that is in it comes back, perhaps with another id, and
-  // one that is `away` is parked.
+  // one that is `away` is parked. All others are gone.
   void update(const std::vector<DeviceInfo>& list, const std::set<std::string>& away = {});
   void park();
-  void forget_parked();
 
   std::vector<DevicePtr> list() const;
   // One that its upstream calls `serial`, in any state and even parked. Null if there is none.

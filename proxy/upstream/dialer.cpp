@@ -63,11 +63,6 @@ bool Dialer::has(const Ip& ip) const {
   return std::ranges::count(addresses_, ip, &Address::ip) > 0;
 }
 
-void Dialer::try_next_address(const Ip& failed) {
-  if (address().ip() != failed) return;
-  std::rotate(addresses_.begin(), addresses_.begin() + 1, addresses_.end());
-}
-
 Task<Result<BufferedSocket>> Dialer::dial() {
   if (addresses_.empty()) co_return error("{} is not resolved yet", spec_.name);
   if (most_warm_ > 0) note_demand();

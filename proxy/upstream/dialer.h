@@ -41,8 +41,23 @@ class Dialer {
   const Address& address() const { return addresses_.front(); }
   size_t address_count() const { return addresses_.size(); }
   bool has(const Ip& ip) const;
-  // Passes over `failed`, unless someone already has.
-  void try_next_address(const Ip& failed);
+
+  // Repeats `attempt`, with the next address() each time, until it works or all have failed. It
+  // then gives the first failure.
+  template <class T>
+  Task<Result<T>> try_each_address(std::function<Task<Result<T>>()> attempt) {
+    std::optional<Error> first_failure;
+    for (size_t left = addresses_.size(); left > 0; left--) {
+      Ip tried = address().ip();
+      auto outcome = co_await attempt();
+      if (outcome) co_return std::move(outcome);
+      if (!first_failure) first_failure = outcome.error();
+      // Another task may have moved on already.
+      if (address().ip() == tried)
+        std::rotate(addresses_.begin(), addresses_.begin() + 1, addresses_.end());
+    }
+    co_return first_failure.value_or(lookup_failure_);
+  }
 
   // A plain connection may still fail at its first write.
   Task<Result<BufferedSocket>> dial();

@@ -31,14 +31,11 @@ void Upstream::stop() {
 Task<Result<BufferedSocket>> Upstream::connect_alone() {
   Status found;
   if (outage_) found = co_await dialer_.look_up();
-  for (size_t left = dialer_.address_count(); left > 0; left--) {
-    Address address = dialer_.address();
-    auto peer = co_await dialer_.connect(address);
-    if (peer) co_return std::move(peer);
-    if (found) found = peer.error();
-    dialer_.try_next_address(address.ip());
-  }
-  co_return unreachable(found.error());
+  if (!found) co_return unreachable(found.error());
+  auto dial_once = [this] { return dialer_.connect(dialer_.address()); };
+  auto peer = co_await dialer_.try_each_address<BufferedSocket>(dial_once);
+  if (!peer) co_return unreachable(peer.error());
+  co_return std::move(peer);
 }
 
 Error Upstream::unreachable(const Error& cause) const {
@@ -147,9 +144,11 @@ Task<Result<UpstreamConnection>> Upstream::connect() {
   if (auto found = co_await dialer_.look_up(); !found) co_return unreachable(found.error());
   bool hurries = expect_ == Expect::proxy;
   if (hurries) dialer_.keep_warm(kFewWarm);
-  auto finding = find_working_address();
+  auto finding = dialer_.try_each_address<Abilities>([this] { return probe(kInstance); });
   auto opening = hurries ? open_link() : Task<Result<UpstreamConnection>>();
-  if (auto found = co_await finding; !found) co_return found.error();
+  auto abilities = co_await finding;
+  if (!abilities) co_return abilities.error();
+  abilities_ = *abilities;
   was_proxy_ = is_proxy();
   if (is_proxy()) {
     if (!hurries) opening = open_link();
@@ -178,24 +177,9 @@ Task<Result<UpstreamConnection>> Upstream::connect() {
   }
   if (!list) co_return list.error();
   version_ = version ? std::optional(*version) : std::nullopt;
-  if (!link_) devices_.forget_parked();
+  if (!link_) devices_.update({});  // a server's devices are never those that a link had
   take_list(std::move(*list));
   co_return std::move(tracker);
-}
-
-Task<Status> Upstream::find_working_address() {
-  std::optional<Error> first_failure;
-  for (size_t left = dialer_.address_count(); left > 0; left--) {
-    Ip dialled = dialer_.address().ip();
-    auto found = co_await probe(kInstance);
-    if (found) {
-      abilities_ = *found;
-      co_return Status{};
-    }
-    if (!first_failure) first_failure = found.error();
-    dialer_.try_next_address(dialled);
-  }
-  co_return *first_failure;
 }
 
 Task<Result<UpstreamConnection>> Upstream::open_link() {
@@ -303,8 +287,7 @@ void Upstream::disconnect(const Error& cause) {
   } else {
     set_health(cause);
   }
-  devices_.park();
-  if (!link_) devices_.forget_parked();
+  link_ ? devices_.park() : devices_.update({});
   link_.reset();
   abilities_.reset();
   dialer_.drop_warm();

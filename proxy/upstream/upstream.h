@@ -113,7 +113,6 @@ class Upstream {
 
   Task<> keep_connected();
   Task<Result<UpstreamConnection>> connect();
-  Task<Status> find_working_address();
   Task<Result<UpstreamConnection>> open_link();
   void introduce(UpstreamConnection& call) const;
   Task<Error> follow_link();
