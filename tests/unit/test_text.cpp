@@ -104,7 +104,7 @@ TEST_CASE("text stays text") {
   std::string text = "é\"<a>\\\n\x1b\xff\xc2\x9b";
   CHECK(printable(text) == R"(é"<a>\\x0a\x1b\xff\xc2\x9b)");
   CHECK(json_string(text) == R"("é\"\u003ca>\\\u000a\u001b\ufffd\u009b")");
-  CHECK(html_text("<a href='x'>&\"") == "&lt;a href=&#39;x&#39;&gt;&amp;&quot;");
+  CHECK(html_text("<a href='x'>&\"") == "&#60;a href=&#39;x&#39;&#62;&#38;&#34;");
   CHECK(printable("\xf4\x90\x80\x80\xe2\x80") == R"(\xf4\x90\x80\x80\xe2\x80)");
   CHECK(*decode_text("\xfe\xff\xd8\x3d\xde\x01\x20\xac") == "😁€");
   CHECK(printable("\xc0\xaf\xed\xa0\x80") == R"(\xc0\xaf\xed\xa0\x80)");
