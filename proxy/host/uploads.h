@@ -25,9 +25,16 @@ inline Task<std::optional<std::string>> open_sync_early(BufferedSocket& client,
   co_return first_bytes;
 }
 
-class Upload {
- public:
-  // Nothing for a request that no cache has a part in.
+// Each key has its own chunks, also behind a hub. The salt keeps anyone from naming another's.
+inline std::string scope_for(const Client& who, const std::string& claimed) {
+  static const std::string salt = random_token();
+  if (who.key.empty() && claimed.empty()) return {};
+  return derive_token(salt + who.key, claimed);
+}
+
+// One request that a cache has a part in.
+struct Upload {
+  // Nothing for any other.
   static std::optional<Upload> of(const Core& core, const Client& who, const std::string& text,
                                   DevicePtr device) {
     if (device && (device->has_no_cache || !device->upstream->can(kCacheAbility))) device = nullptr;
@@ -38,65 +45,51 @@ class Upload {
       service = {random_token(), {}, text};
     if (!service) return std::nullopt;
     service->scope = scope_for(who, service->scope);
-    return Upload(core, device, *service, is_encoded);
+    return Upload{core, device, *service, is_encoded};
   }
 
   // The token under which our own cache has to answer on this connection, if that is the request.
   std::optional<std::string> wants_our_answers() const {
-    bool is_ours = !device_ && core_.cache != nullptr && service_.service.empty();
-    return is_ours ? std::optional(service_.scope + service_.token) : std::nullopt;
+    bool is_ours = !far_device && core.cache != nullptr && cached.service.empty();
+    return is_ours ? std::optional(cached.scope + cached.token) : std::nullopt;
   }
 
   // In place of Router::send. Gives the layer for the stream, which may be null.
   Task<Result<std::unique_ptr<Layer>>> send(Router& router, const Request& request,
                                             Patience patience, std::string first_bytes) {
     std::unique_ptr<Layer> layer;
-    if (device_) {
-      router.pin(device_);
+    if (far_device) {
+      router.pin(far_device);
       std::string encoded;
-      if (!is_encoded_) {
-        layer = make_sending_layer(
-            service_.service,
-            [device = device_, text = CachedService{service_.token, service_.scope, {}}.text()] {
-              return open_service(device, text, kDeviceTime);
-            });
+      if (!came_encoded) {
+        std::string answers = CachedService{cached.token, cached.scope, {}}.text();
+        layer = make_sending_layer(cached.service,
+                                   std::bind_front(open_service, far_device, answers, kDeviceTime));
         if (!first_bytes.empty()) layer->take(first_bytes);
         encoded = *layer->give();
       }
-      auto sent = co_await router.send(service_.text(), request, patience, encoded);
+      auto sent = co_await router.send(cached.text(), request, patience, encoded);
       if (!sent) co_return sent.error();
       const std::string& reply = router.upstream().unread;
       if (reply.starts_with('F')) layer = nullptr;
-      if (reply != fail_reply(error("{}", kNoCache))) co_return std::move(layer);
-      device_->has_no_cache = true;
-      router.pin(device_);
+      bool has_reason = reply.starts_with("FAIL") && reply.size() > 8;
+      if (!has_reason || parse_failure(reply.substr(8)).kind != Error::Kind::no_cache)
+        co_return std::move(layer);
+      far_device->has_no_cache = true;
+      router.pin(far_device);
     }
-    if (is_encoded_ && (core_.cache == nullptr || service_.service.empty()))
+    if (came_encoded && (core.cache == nullptr || cached.service.empty()))
       co_return error("{}", kNoCache);
-    if (auto sent = co_await router.send(service_.service, request, patience, first_bytes); !sent)
+    if (auto sent = co_await router.send(cached.service, request, patience, first_bytes); !sent)
       co_return sent.error();
-    if (!is_encoded_ || router.upstream().unread.starts_with('F')) co_return std::move(layer);
-    co_return core_.cache->make_receiving_layer(service_.scope + service_.token, service_.scope);
+    if (!came_encoded || router.upstream().unread.starts_with('F')) co_return std::move(layer);
+    co_return core.cache->make_receiving_layer(cached.scope + cached.token, cached.scope);
   }
 
- private:
-  Upload(const Core& core, DevicePtr device, CachedService service, bool is_encoded)
-      : core_(core),
-        device_(std::move(device)),
-        service_(std::move(service)),
-        is_encoded_(is_encoded) {}
-
-  // Each key has its own chunks, also behind a hub. The salt keeps anyone from naming another's.
-  static std::string scope_for(const Client& who, const std::string& claimed) {
-    static const std::string salt = random_token();
-    if (who.key.empty() && claimed.empty()) return {};
-    return derive_token(salt + who.key, claimed);
-  }
-
-  const Core& core_;
-  DevicePtr device_;  // null unless its lab has a cache
-  CachedService service_;
-  bool is_encoded_;  // by a proxy before us
+  const Core& core;
+  DevicePtr far_device;  // null unless its lab has a cache
+  CachedService cached;
+  bool came_encoded;  // by a proxy before us
 };
 
 }  // namespace adbproxy

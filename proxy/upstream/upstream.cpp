@@ -32,8 +32,8 @@ Task<Result<BufferedSocket>> Upstream::connect_alone() {
   Status found;
   if (outage_) found = co_await dialer_.look_up();
   if (!found) co_return unreachable(found.error());
-  auto dial_once = [this] { return dialer_.connect(dialer_.address()); };
-  auto peer = co_await dialer_.try_each_address<BufferedSocket>(dial_once);
+  std::function dial_once = [this] { return dialer_.connect(dialer_.address()); };
+  auto peer = co_await dialer_.try_each_address(dial_once);
   if (!peer) co_return unreachable(peer.error());
   co_return std::move(peer);
 }
