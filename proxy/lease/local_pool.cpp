@@ -27,7 +27,7 @@ bool is_held_around(const LocalPool::Entry& entry, const LeaseRequest& inner) {
 }  // namespace
 
 void LocalPool::touch() {
-  changes_++;
+  is_touched_ = true;
   wake();
 }
 
@@ -66,7 +66,7 @@ void LocalPool::drop(const std::string& id, Ending ending) {
 }
 
 void LocalPool::serve() {
-  if (served_ == changes_ && machine_.now() < next_due_) return;
+  if (!is_touched_ && machine_.now() < next_due_) return;
   next_due_ = kNever;
   for (auto& [serial, entry] : entries_) {
     if (!entry.needs_reset && entry.problem.empty()) continue;
@@ -74,8 +74,7 @@ void LocalPool::serve() {
     if (!entry.is_inspected) next_due_ = std::min(next_due_, entry.retry);
   }
   for (Claim* claim : std::vector(queue_)) advance(*claim);  // which can reorder it
-  if (served_ == changes_) return tell_news();
-  served_ = changes_;
+  if (!std::exchange(is_touched_, false)) return tell_news();
   for (auto& [serial, entry] : entries_) {
     std::string why = obstacle(entry);
     std::tuple standing(entry.claim, entry.is_leased(), why);
@@ -197,7 +196,7 @@ void LocalPool::tell_news() {
   for (Claim* claim : queue_) {
     bool waits = claim->state == Claim::State::waiting;
     // A device may be just coming free, and one that does not queue must not miss it.
-    if (!claim->may_have_news || (waits && served_ != changes_)) continue;
+    if (!claim->may_have_news || (waits && is_touched_)) continue;
     bool is_refresh = waits && claim->told && claim->told->state < LeaseStatus::State::offered &&
                       (claim->told->state == LeaseStatus::State::waiting) == (claim->place > 0);
     if (is_refresh && (!may_refresh || news.size() >= kNewsAtOnce)) {

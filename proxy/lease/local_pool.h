@@ -137,9 +137,8 @@ class LocalPool : public LeaseSource {
   std::map<std::string, Entry> entries_;
   std::map<std::string, Claim> claims_;  // by id
   std::vector<Claim*> queue_;            // all of them, oldest first
-  uint64_t changes_ = 0;
-  uint64_t served_ = 0;  // of those
-  Millis next_due_ = 0;  // before which serve() has nothing to do but for changes
+  bool is_touched_ = false;              // since the queue was last served
+  Millis next_due_ = 0;                  // before which serve() has nothing to do but for changes
   Millis next_refresh_ = 0;
 };
 

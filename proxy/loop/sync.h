@@ -91,7 +91,6 @@ class TaskSet {
  public:
   void add(Task<> task);
   void clear() { tasks_.clear(); }
-  size_t size() const { return tasks_.size(); }
   Task<> wait_until_idle();
 
  private:
