@@ -241,7 +241,7 @@ class Proxy final : Fleet::Observer {
       if (server_.consoles.token_file) server_.consoles.token_file->refresh();
       if (keyring_ && keyring_->has_settled()) dropping_strangers_ = drop_strangers();
       if (seconds == 30) reset_vanished_peers();
-      if (seconds % 10 == 0) malloc_trim(0);  // what a burst took goes back to the system
+      if (seconds == 30) malloc_trim(0);  // what a burst took goes back to the system
     }
   }
 

@@ -34,7 +34,7 @@ void LocalPool::touch() {
 void LocalPool::ask(const std::string& id, const LeaseRequest& request) {
   auto [place, is_new] = claims_.try_emplace(id, Claim{id, request});
   Claim& claim = place->second;
-  if (claim.state != Claim::State::held || request.yields) touch();
+  if (is_new || request.take != claim.request.take || request.yields) touch();
   claim.request = request;
   if (!is_new) return;
   queue_.insert(std::ranges::upper_bound(queue_, claim.since, {}, &Claim::since), &claim);

@@ -197,7 +197,7 @@ def test_soak(lab):
     for each, (descriptors, memory) in start.items():
         wait_for(lambda: each.descriptors() <= descriptors, "descriptors to return")
         if "sanitized" not in str(lab.binary):  # the shared buffers are 1.3 MiB once touched
-            wait_for(lambda: each.figure("RssAnon") < memory + 2048, "memory to return")
+            wait_for(lambda: each.figure("RssAnon") < memory + 2048, "memory to return", 120)
             print("descriptors and KiB:", (descriptors, memory), "then",
                   (each.descriptors(), each.figure("RssAnon")))
 
