@@ -11,9 +11,8 @@ constexpr uint16_t kUnsupportedData = 1003;
 constexpr uint16_t kTooBig = 1009;
 
 std::string big_endian(uint64_t value, int size) {
-  std::string bytes;
-  while (size-- > 0) bytes += static_cast<char>(value >> 8 * size);
-  return bytes;
+  std::string bytes = store_le(value);
+  return {bytes.rend() - size, bytes.rend()};
 }
 
 uint64_t big_endian(std::string_view bytes) {

@@ -1,7 +1,5 @@
 #include "proxy/relay/relay.h"
 
-#include <cstring>
-
 namespace adbproxy {
 namespace {
 
@@ -50,21 +48,21 @@ Task<> linger(BufferedSocket peer, [[maybe_unused]] Admission admission, std::st
 // The flow in Direction d reads sockets_[d] and writes the other socket.
 class Relays::Relay final : Watcher {
  public:
-  Relay(Relays& owner, Socket client, Socket server, Admission admission,
-        std::unique_ptr<SyncFollower> sync)
+  Relay(Relays& owner, Socket client, Socket server, Admission admission)
       : owner_(owner),
         sockets_{std::move(client), std::move(server)},
-        admission_(std::move(admission)),
-        sync_(std::move(sync)) {}
+        admission_(std::move(admission)) {}
   ~Relay() {
     if (auto words = last_words("adbproxy has stopped")) sink(kToClient).send(*words);
   }
 
   void start(std::list<Relay>::iterator self, std::string_view from_client,
-             std::string_view to_client, std::unique_ptr<Layer> layer) {
+             std::string_view to_client, std::unique_ptr<Layer> layer,
+             std::unique_ptr<SyncFollower> sync) {
     self_ = self;
     if (admission_.is_evicted()) return cut_off("it was evicted while it waited");
     layer_ = std::move(layer);
+    sync_ = std::move(sync);
     // A client that can be told of a cut is one that waits for its result.
     needs_delivery_ = owner_.clients_ == For::job && !has_layer(kToClient);
     if (layer_) layer_->wake = [this] { watch(); };
@@ -258,7 +256,7 @@ class Relays::Relay final : Watcher {
     if (admission_.trace() == nullptr) return;
     std::string_view who = side == kFromClient ? "client" : "device or server";
     admission_.end(code == 0 ? fmt::format("closed by the {}", who)
-                             : fmt::format("lost the {}: {}", who, std::strerror(code)));
+                             : fmt::format("lost the {}: {}", who, system_error(code).text));
   }
 
   // Polls for what the flows need now, or ends the relay.
@@ -321,8 +319,8 @@ Relays::~Relays() = default;
 void Relays::start(BufferedSocket client, BufferedSocket server, Admission admission,
                    std::unique_ptr<Layer> layer, std::unique_ptr<SyncFollower> sync) {
   auto relay = relays_.emplace(relays_.end(), *this, std::move(client.socket),
-                               std::move(server.socket), std::move(admission), std::move(sync));
-  relay->start(relay, client.unread, server.unread, std::move(layer));
+                               std::move(server.socket), std::move(admission));
+  relay->start(relay, client.unread, server.unread, std::move(layer), std::move(sync));
 }
 
 void Relays::sweep(std::string_view why) {

@@ -43,7 +43,7 @@ class Dialer {
   bool has(const Ip& ip) const;
 
   // Repeats `attempt`, with the next address() each time, until it works or all have failed. It
-  // then gives the first failure.
+  // then gives the first failure, or that of look_up() if there is no address.
   template <class T>
   Task<Result<T>> try_each_address(std::function<Task<Result<T>>()> attempt) {
     std::optional<Error> first_failure;

@@ -29,9 +29,7 @@ void Upstream::stop() {
 }
 
 Task<Result<BufferedSocket>> Upstream::connect_alone() {
-  Status found;
-  if (outage_) found = co_await dialer_.look_up();
-  if (!found) co_return unreachable(found.error());
+  if (outage_) std::ignore = co_await dialer_.look_up();
   std::function dial_once = [this] { return dialer_.connect(dialer_.address()); };
   auto peer = co_await dialer_.try_each_address(dial_once);
   if (!peer) co_return unreachable(peer.error());
