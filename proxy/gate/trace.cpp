@@ -50,11 +50,7 @@ Trace::~Trace() {
       serial_.empty() ? "" : " on ", serial_, service_, bytes_[kFromClient], bytes_[kToClient],
       static_cast<double>(now_ms() - start_) / 1000, ending_.empty() ? "closed" : ending_);
   if (saved > 0) line += fmt::format(", {} bytes saved by the cache", saved);
-  if (decode_) {
-    log::trace("{}", line);
-  } else if (!quiet_) {
-    log::detail("{}", line);
-  }
+  if (decode_ || !quiet_) log::write(decode_ ? log::Level::trace : log::Level::detail, "", line);
 }
 
 void Trace::request(std::string_view text) {

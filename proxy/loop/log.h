@@ -38,7 +38,6 @@ struct Writer {
 inline constexpr Writer<Level::error> say;
 inline constexpr Writer<Level::warn> warn;
 inline constexpr Writer<Level::info> info;
-inline constexpr Writer<Level::detail> detail;
 inline constexpr Writer<Level::trace> trace;
 
 }  // namespace adbproxy::log
