@@ -220,7 +220,8 @@ TEST_CASE("turns go in order, past waiters that gave up or were cancelled") {
   jobs.add(take_turn(turns, order, 'd', go, 1h));
   run_until([&] { return order == "a-"; });
   cancelled = {};
-  run_until([&] { return go.notify(), jobs.size() == 0; });
+  Task<> all = jobs.wait_until_idle();
+  run_until([&] { return go.notify(), all.done(); });
   CHECK(order == "a-d");
   CHECK(turns.idle());
 }
