@@ -84,7 +84,7 @@ void Fleet::devices_changed() {
   for (const Upstream& upstream : upstreams_) {
     bool is_down = has_labs_ && upstream.outage();
     std::vector<DevicePtr> devices = upstream.devices().list();
-    if (!is_down) last_seen_[&upstream] = devices;
+    if (!is_down) last_seen[&upstream] = devices;
     for (const DevicePtr& device : devices) {
       if (!is_down || upstream.awaits(*device)) list_.push_back(device);
     }

@@ -64,9 +64,7 @@ class Fleet final : Upstream::Observer {
     return by_serial_.count(serial) == 1 ? by_serial_.find(serial)->second : nullptr;
   }
   // What an upstream had when it was last up.
-  const std::vector<DevicePtr>& last_seen(const Upstream& upstream) {
-    return last_seen_[&upstream];
-  }
+  std::map<const Upstream*, std::vector<DevicePtr>> last_seen;
   bool all_tried() const;
 
   Status check(const Client& client, const Device& device) const;
@@ -106,9 +104,8 @@ class Fleet final : Upstream::Observer {
   std::vector<DevicePtr> list_;
   std::multimap<std::string, DevicePtr> by_serial_;
   std::map<uint64_t, DevicePtr> by_id_;
-  std::map<const Upstream*, std::vector<DevicePtr>> last_seen_;  // while each was up
-  uint64_t listed_holds_ = 0;                                    // their version in `listings_`
-  std::map<std::pair<Style, std::string>, Listing> listings_;    // by view
+  uint64_t listed_holds_ = 0;                                  // their version in `listings_`
+  std::map<std::pair<Style, std::string>, Listing> listings_;  // by view
   std::vector<std::function<void(const Eviction&)>> evictors_;
   Timer unlisting_{[this] { devices_changed(); }};  // for the parked devices in `list_`
 };

@@ -113,7 +113,7 @@ Task<Result<DevicePtr>> DeviceResolver::find_in_any_state(Selector selector) {
 std::optional<Error> DeviceResolver::blame_outage(const Selector& selector) const {
   for (const Upstream& upstream : fleet_.upstreams()) {
     if (!upstream.outage() || upstream.is_stopped()) continue;
-    bool had_it = std::ranges::any_of(fleet_.last_seen(upstream), [&](const DevicePtr& device) {
+    bool had_it = std::ranges::any_of(fleet_.last_seen[&upstream], [&](const DevicePtr& device) {
       return means(selector, *device);
     });
     if (had_it || selector.serial.starts_with(upstream.lab() + '.')) {

@@ -89,8 +89,7 @@ Task<> LeaseStore::flush() {
 
 // A write that is still under way keeps the lock until we exit, which ends its thread too.
 Task<> LeaseStore::close() {
-  for (Deadline deadline = after(kSaveTime); tried_ < changes_ && !passed(deadline);)
-    co_await progress_.wait(deadline);
+  co_await flush();
   is_closed_ = true;
   if (writing_.done()) lock_ = {};
 }

@@ -15,11 +15,6 @@ std::vector<Ip> hosts_for(const Ip& client, const Ip& dialled) {
   return hosts;
 }
 
-// As adb lists a forward's socket.
-std::string source_of(const Address& address) {
-  return address.is_tcp() ? fmt::format("tcp:{}", address.port()) : address.spec();
-}
-
 }  // namespace
 
 Task<Result<std::string>> Forwards::run(RuleCommand command, OwnerPtr owner, Ip dialled,
@@ -140,8 +135,10 @@ void Forwards::accept(const Listener& listener, const Ip& peer, Socket socket) {
            std::ranges::any_of(rule.listeners, [&](auto& own) { return own.get() == &listener; });
   });
   if (rules.empty()) {
+    Address address = listener.address();
+    auto source = address.is_tcp() ? fmt::format("tcp:{}", address.port()) : address.spec();
     gate_.refuse(Refusal::policy, peer.text(),
-                 error("the forward {} belongs to another client", source_of(listener.address())));
+                 error("the forward {} belongs to another client", source));
     return;
   }
   tasks_.add(connect(*rules.front(), BufferedSocket(std::move(socket)), std::move(*admission)));
