@@ -188,7 +188,7 @@ class Run {
       co_await FirstOf(after(100ms), delivery);
     }
     if (delivery.done() && delivery.result()) co_return status;
-    say("what the command sent last may not have reached the device");
+    say("what the command sent may not have reached the device, or an `adb exec-out` was cut");
     co_return status == 0 ? kTryAgain : status;
   }
 

@@ -57,12 +57,12 @@ class Relays::Relay final : Watcher {
   }
 
   void start(std::list<Relay>::iterator self, std::string_view from_client,
-             std::string_view to_client, std::unique_ptr<Layer> layer,
-             std::unique_ptr<SyncFollower> sync) {
+             std::string_view to_client, Extras extras) {
     self_ = self;
     if (admission_.is_evicted()) return cut_off("it was evicted while it waited");
-    layer_ = std::move(layer);
-    sync_ = std::move(sync);
+    layer_ = std::move(extras.layer);
+    sync_ = std::move(extras.sync);
+    hides_cuts_ = extras.hides_cuts;
     // A client that can be told of a cut is one that waits for its result.
     needs_delivery_ = owner_.clients_ == For::job && !has_layer(kToClient);
     if (layer_) layer_->wake = [this] { watch(); };
@@ -253,6 +253,8 @@ class Relays::Relay final : Watcher {
 
   void note_ending(Direction side, int code) {
     if (side == kToClient && code != 0) await_delivery();  // so that deliver() knows of the loss
+    if (side == kToClient && code != 0 && hides_cuts_ && flows_[side].delivers())
+      owner_.undelivered_++;
     if (admission_.trace() == nullptr) return;
     std::string_view who = side == kFromClient ? "client" : "device or server";
     admission_.end(code == 0 ? fmt::format("closed by the {}", who)
@@ -308,6 +310,7 @@ class Relays::Relay final : Watcher {
   std::unique_ptr<Layer> layer_;
   uint64_t last_upload_ms_ = 0;  // when bytes of the client's last moved, if any have
   bool is_cut_ = false;
+  bool hides_cuts_ = false;
   bool holds_upload_ = false;
   bool needs_delivery_ = false;
   bool is_awaited_ = false;  // by deliver()
@@ -317,10 +320,10 @@ Relays::Relays(size_t max_pipes, For clients) : pipes_(max_pipes), clients_(clie
 Relays::~Relays() = default;
 
 void Relays::start(BufferedSocket client, BufferedSocket server, Admission admission,
-                   std::unique_ptr<Layer> layer, std::unique_ptr<SyncFollower> sync) {
+                   Extras extras) {
   auto relay = relays_.emplace(relays_.end(), *this, std::move(client.socket),
                                std::move(server.socket), std::move(admission));
-  relay->start(relay, client.unread, server.unread, std::move(layer), std::move(sync));
+  relay->start(relay, client.unread, server.unread, std::move(extras));
 }
 
 void Relays::sweep(std::string_view why) {

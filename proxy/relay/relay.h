@@ -33,6 +33,14 @@ class Layer {
   std::function<void()> wake;
 };
 
+// What only some streams need.
+struct Extras {
+  std::unique_ptr<Layer> layer{};
+  // The client hears of the end as soon as this knows it, and not a round trip later.
+  std::unique_ptr<SyncFollower> sync{};
+  bool hides_cuts = false;  // its client takes any end for success, so deliver() must tell
+};
+
 // Owns all streams, and the sockets that are being closed.
 class Relays {
  public:
@@ -41,10 +49,8 @@ class Relays {
   explicit Relays(size_t max_pipes, For clients = For::anyone);
   ~Relays();
 
-  // Each side's unread bytes go to the other first. The relay ends by itself. With `sync`, the
-  // client hears of the end as soon as that knows it, and not a round trip later.
-  void start(BufferedSocket client, BufferedSocket server, Admission admission,
-             std::unique_ptr<Layer> layer = nullptr, std::unique_ptr<SyncFollower> sync = nullptr);
+  // Each side's unread bytes go to the other first. The relay ends by itself.
+  void start(BufferedSocket client, BufferedSocket server, Admission admission, Extras extras = {});
 
   // Closes a socket that has no other side, as gently as a relay would, after `words`.
   void close(BufferedSocket peer, Admission admission, std::string words = {},
@@ -54,7 +60,8 @@ class Relays {
   void sweep(std::string_view why);
 
   // Waits until the adb server has closed each stream whose client has sent bytes and left, which
-  // it does once the device has them all. False if one is cut, or stands still for two minutes.
+  // it does once the device has them all. False if one is cut, or stands still for two minutes,
+  // or if a stream that hides its cuts was ever cut.
   Task<bool> deliver();
   // Clients that can write and leave while their stream is being opened, as a forward's can.
   std::set<const Socket*> early_clients;
@@ -66,7 +73,7 @@ class Relays {
 
   Pipes pipes_;
   For clients_;
-  size_t undelivered_ = 0;  // of the streams that deliver() has waited for
+  size_t undelivered_ = 0;  // of the streams that deliver() answers for
   std::list<Relay> relays_;
   TaskSet closing_;
 };

@@ -121,6 +121,29 @@ def test_an_upload_that_is_cut_fails_the_job(lab, site, way):
     assert job.says("may not have reached the device").status() == 75
 
 
+@pytest.mark.parametrize("command", ["exec-out", "exec-in"])
+@pytest.mark.parametrize("ending", ["stop", "crash"])
+def test_a_raw_stream_that_is_cut_fails_the_job_although_adb_exits_with_0(lab, site, command,
+                                                                          ending):
+    far, address = tls_and_cache(lab, site.alice)
+    begun, gate = lab.folder / "begun", lab.folder / "gate"
+    job = script(lab, site, address, f"(echo one; {after(gate)}; echo two) | "
+                                     f"$ADB {command} 'touch {begun}; sleep 999'; echo gave $? >&2")
+    wait_for(begun.exists)
+    getattr(far, ending)()
+    far.start()
+    gate.touch()
+    assert job.says("gave 0").says("`adb exec-out` was cut").status() == 75
+
+
+@every_hop
+def test_a_raw_stream_that_either_end_leaves_early_is_no_cut(lab, site, way):
+    script(lab, site, way(lab, site.alice)[1],
+           "timeout 1 $ADB exec-out yes >/dev/null; $ADB exec-out true; "
+           "timeout 1 $ADB exec-out sleep 999; echo one | $ADB exec-in 'head -n 1'; "
+           "head -c 30000000 /dev/zero | $ADB exec-in 'head -c 1'; true").finish()
+
+
 def test_a_signal_ends_the_wait(lab, site):
     far, address = direct(lab, site.alice)
     job = upload_behind(lab, site, address, lab.folder / "never", HELD_BACK)
