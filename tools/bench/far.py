@@ -2,7 +2,7 @@
 import os
 import statistics
 import subprocess
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Callable, Mapping
 
@@ -59,7 +59,6 @@ class Commands:
 
     def __init__(self, lab: Lab) -> None:
         self.device = lab.devices[0]
-        self.content: Callable[[int], bytes] = os.urandom
         self.source, self.copy = lab.folder / "new.apk", lab.folder / "copy"
         self.folder = lab.folder / "small"
         self.folder.mkdir()
@@ -67,7 +66,7 @@ class Commands:
             (self.folder / str(number)).write_bytes(os.urandom(2000))
 
     def _fill(self, size: int) -> bytes:
-        self.source.write_bytes(data := self.content(size))
+        self.source.write_bytes(data := os.urandom(size))
         return data
 
     def _check_folder(self) -> None:
@@ -83,6 +82,14 @@ class Commands:
 
     def install(self, adb: Adb) -> float:
         self._fill(SMALL_APP)
+        return self._install(adb)
+
+    def install_again(self, adb: Adb) -> float:
+        """Each round has a new file, as the content decides where the cache's chunks end."""
+        self.install(adb)
+        return self._install(adb)
+
+    def _install(self, adb: Adb) -> float:
         seconds = timed(partial(adb, "install", self.source))
         check_installed(self.device, self.source)
         return seconds * 1e3
@@ -140,10 +147,7 @@ def job(lab: Lab) -> None:
     rows("Pull one of 10 KB, which TCP's first window holds", partial(pull, size=10_000))
     rows("Push one 30 KB file", partial(commands.one_file, "push"), (3.5, 3))
     rows("Install a 30 KB app that is new to the cache", commands.install)
-    commands.content = cache(os.urandom)
-    for adb in ways.values():
-        commands.install(adb)
-    rows("Install a 30 KB app again", commands.install, (2.6, 2))
+    rows("Install a 30 KB app again", commands.install_again, (2.6, 2))
     rows("1.5 MB from `exec-out`", commands.screenshot, (7.4, 5))
     rows("Pull a folder of 200 small files", commands.pull_folder, rounds=FEW_ROUNDS)
     rows("The same folder by `adb exec-out tar`", commands.tar_folder)
