@@ -247,11 +247,12 @@ class Server::Conversation {
     if (Trace* trace = early ? nullptr : admission_.trace())
       trace->expect_reply(request.kind != Kind::service);
     if (early) admission_.count(kFromClient, early->size(), *early);
+    Extras extras{std::move(layer)};
+    if (early) extras.sync = std::make_unique<SyncFollower>(*early);
     // That is `adb exec-in` or `exec-out`. An install finds out by itself, from a missing Success.
-    bool hides_cuts = text.starts_with("exec:") && !text.starts_with("exec:cmd package");
-    core_.relays.start(
-        std::move(client_), std::move(router_.upstream()), std::move(admission_),
-        {std::move(layer), early ? std::make_unique<SyncFollower>(*early) : nullptr, hides_cuts});
+    extras.hides_cuts = text.starts_with("exec:") && !text.starts_with("exec:cmd package");
+    core_.relays.start(std::move(client_), std::move(router_.upstream()), std::move(admission_),
+                       std::move(extras));
     return Then::done;
   }
 
