@@ -13,8 +13,8 @@ constexpr auto kDeviceCommands = std::to_array<std::string_view>(
 
 }  // namespace
 
-// A pick that our list can answer is answered at once, and the upstream confirms it later: if the
-// list was behind, the next request fails with the server's error. Any other pick is the server's.
+// With a list of our own, or a link's, a pick is answered at once, and goes upstream with the next
+// request. If the list was behind, that fails. Any other pick is the server's to answer.
 Task<Result<uint64_t>> Router::pick(const std::string& text, const Request& request) {
   call_.reset();
   picked_ = request.selector;
@@ -23,15 +23,11 @@ Task<Result<uint64_t>> Router::pick(const std::string& text, const Request& requ
     if (!found) co_return found.error();
     pin(*found);
   } else {
-    promised_ = listed_device(*picked_);
+    promised_ = fleet_.first().was_proxy() ? listed_device(*picked_) : nullptr;
   }
-  // A link takes the pick in one packet with the next request.
-  if (promised_ && promised_->upstream->was_proxy()) co_return promised_->id;
-  if (auto connected = co_await connect(); !connected) co_return connected.error();
-  // A server works on the pick while its client works on our answer, which saves us a wake-up.
-  auto picking = promised_ ? call_->send_ahead() : call_->ask(text);
-  if (auto picked = co_await picking; !picked) co_return picked.error();
   if (promised_) co_return promised_->id;
+  if (auto connected = co_await connect(); !connected) co_return connected.error();
+  if (auto picked = co_await call_->ask(text); !picked) co_return picked.error();
   if (request.kind == Request::Kind::pick) co_return uint64_t{};
   auto id = co_await call_->read_transport_id();
   if (id) picked_ = Selector::of_id(*id);

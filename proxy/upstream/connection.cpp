@@ -24,7 +24,7 @@ void UpstreamConnection::add_step(std::string request, std::optional<uint64_t> i
 }
 
 // A stock server must get one request at a time. Another adbproxy takes them all in one packet.
-Task<Status> UpstreamConnection::send_ahead(std::string_view first_bytes) {
+Task<Status> UpstreamConnection::send_steps(std::string_view first_bytes) {
   std::string batch;
   while (sent_ < (upstream_->is_proxy() ? steps_.size() : 1))
     batch += frame(steps_[sent_++].request);
@@ -48,10 +48,9 @@ Task<Status> UpstreamConnection::finish_step() {
 
 Task<Status> UpstreamConnection::send(std::string_view request, Patience patience,
                                       std::string_view first_bytes) {
-  if (sent_ > 0) peer_.read_now();  // the reply to a step that went ahead has mostly come by now
-  add_step(std::string(request));   // the last, whose reply is the caller's
+  add_step(std::string(request));  // the last, whose reply is the caller's
   for (;;) {
-    if (auto sent = co_await send_ahead(first_bytes); !sent) co_return sent;
+    if (auto sent = co_await send_steps(first_bytes); !sent) co_return sent;
     if (steps_.size() == 1) break;
     if (auto done = co_await finish_step(); !done) co_return done;
   }

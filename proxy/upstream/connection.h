@@ -22,8 +22,6 @@ class UpstreamConnection {
   // Puts a step before the next request: one that is answered by OKAY, and lets another follow. If
   // the OKAY comes with a transport id, that must be `id`.
   void add_step(std::string request, std::optional<uint64_t> id = {});
-  // Sends what the upstream can take of the steps now, and leaves the replies to the next request.
-  Task<Status> send_ahead(std::string_view first_bytes = {});
   // Each wait for a reply lasts at least this long from now on.
   void allow(Duration time) { least_time_ = time; }
 
@@ -48,6 +46,7 @@ class UpstreamConnection {
     std::string request;
     std::optional<uint64_t> id;
   };
+  Task<Status> send_steps(std::string_view first_bytes);
   Task<Status> finish_step();
   Deadline at_least(Deadline deadline) const { return std::max(deadline, after(least_time_)); }
 

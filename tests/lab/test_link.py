@@ -221,10 +221,12 @@ def test_a_crowded_lab_gets_its_ready_connections_back(lab, site):
     echo.check(client.service(echo.spec, site.serial))
 
 
-def test_a_pick_that_the_server_then_refuses_fails_the_next_request(lab):
+def test_beside_a_stock_server_a_pick_is_the_servers_to_refuse(lab):
     server = FakeServer(lab.host, ["phone device"])  # it takes no pick by serial
     lab.start_proxy()
     client = Client(lab.host, "127.0.0.1")
+    with pytest.raises(Refused, match="unknown host service"):
+        client.open("host:transport:phone")
     with pytest.raises(Refused, match="unknown host service"):
         client.open("host:transport:phone", "shell:reboot")
     assert "shell:reboot" not in server.requests
