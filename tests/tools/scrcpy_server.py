@@ -1,7 +1,10 @@
 """Stands in for scrcpy 1.17's server. It sends the file /data/screen as video, and ends."""
+import fcntl
 import socket
 import struct
 import subprocess
+import termios
+import time
 from pathlib import Path
 
 NO_TIME = 2**64 - 1  # marks the codec's configuration
@@ -16,8 +19,8 @@ def connect():
     return made
 
 
-def packet(time, data):
-    return struct.pack(">QI", time, len(data)) + data
+def packet(microseconds, data):
+    return struct.pack(">QI", microseconds, len(data)) + data
 
 
 video, control = connect(), connect()
@@ -26,5 +29,8 @@ video.sendall(struct.pack(">64sHH", model, 16, 16) + packet(NO_TIME, CONFIGURATI
 samples = Path("/data/screen").read_bytes()
 for number in range(30):
     video.sendall(packet(number * 33_000, FRAME + samples + b"\x80"))
+# adbd drops what a socket has sent if it closes before its stream is open, also with no proxy.
+while any(fcntl.ioctl(video, termios.TIOCOUTQ, bytes(4))):
+    time.sleep(0.01)
 video.close()
 control.recv(1)
