@@ -211,7 +211,10 @@ Status Fleet::use(const Client& client, const DevicePtr& device) const {
 
 // The device can be leased to someone else while it answers.
 Task<Result<BufferedSocket>> Fleet::open(Client client, DevicePtr device, std::string service,
-                                         Patience patience) const {
+                                         Patience patience) {
+  // scrcpy tells its streams apart by their order. Those who use TCP would rather not wait.
+  std::unique_ptr<KeyedMutex::Lock> turn;
+  if (service.starts_with("localabstract:")) turn = co_await opens_.take(device->serial + service);
   if (auto allowed = check(client, *device); !allowed) co_return allowed.error();
   auto stream = co_await open_service(device, service, patience);
   if (auto allowed = use(client, device); !allowed) co_return allowed.error();

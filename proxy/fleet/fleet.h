@@ -71,7 +71,7 @@ class Fleet final : Upstream::Observer {
   // The same for a stream that has just opened, which counts as a use of the device.
   Status use(const Client& client, const DevicePtr& device) const;
   Task<Result<BufferedSocket>> open(Client client, DevicePtr device, std::string service,
-                                    Patience patience) const;
+                                    Patience patience);
   std::function<void(const Client&, const Device&)> on_use;
 
   Holds holds{changed};
@@ -107,6 +107,7 @@ class Fleet final : Upstream::Observer {
   uint64_t listed_holds_ = 0;                                  // their version in `listings_`
   std::map<std::pair<Style, std::string>, Listing> listings_;  // by view
   std::vector<std::function<void(const Eviction&)>> evictors_;
+  KeyedMutex opens_;
   Timer unlisting_{[this] { devices_changed(); }};  // for the parked devices in `list_`
 };
 

@@ -147,13 +147,16 @@ void Reverses::link_message(const Upstream& from, const LinkMessage& message) {
   tasks_.add(message.verb == LinkMessage::Verb::open ? claim(rule, message.token) : give_up(rule));
 }
 
+// Claims run side by side, and are delivered in the device's order, as scrcpy needs.
 Task<> Reverses::claim(RulePtr rule, std::string token) {
   auto admission = admit(*rule);
   if (!admission) co_return;
+  auto queueing = deliveries_.take(std::to_string(rule->number));
   auto call = co_await rule->device->upstream->call();
   if (!call) co_return;
   LinkRequest request{LinkRequest::Verb::claim, token};
   auto claimed = co_await call->ask(request.text());
+  auto turn = co_await queueing;
   if (!rule->evicted.empty()) co_return;
   if (claimed)
     co_return rule->owner->deliver(*rule, std::move(call->peer()), std::move(*admission));

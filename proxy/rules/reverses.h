@@ -79,6 +79,7 @@ class Reverses final : Fleet::Observer {
   Gate& gate_;
   RuleRegistry& registry_;
   std::map<const Upstream*, ReverseListeners> listeners_;
+  KeyedMutex deliveries_;  // by rule
   TaskSet tasks_;
 };
 

@@ -2,11 +2,13 @@
 import os
 import re
 import shutil
+from contextlib import ExitStack
 
 import pytest
 
 from routes import ROUTES
 from testlab import Lab, wait_for
+from testlab.hosts import PATIENCE
 from wire import Echo, check_echo, noise, read_all, unix_socket, wait_until_closed
 
 
@@ -201,6 +203,26 @@ def test_reverse(route, adb, no_rules_left):
         assert reverses(adb) == []
         check_echo(survivor)
     wait_until_closed(route.device, int(picked))
+
+
+def check_order(connect, listener):
+    listener.settimeout(PATIENCE)
+    for _ in range(10):
+        with ExitStack() as stack:
+            made = [stack.enter_context(connect()) for _ in range(4)]
+            for number, sock in enumerate(made):
+                sock.sendall(bytes([number]))
+            came = [stack.enter_context(listener.accept()[0]) for _ in made]
+            assert b"".join(sock.recv(1) for sock in came) == bytes(range(4))
+
+
+def test_connections_keep_their_order_as_scrcpy_needs(route, adb, no_rules_left):
+    with route.client.listen(route.service_ip) as listener:
+        adb("reverse", "localabstract:up", f"tcp:{listener.getsockname()[1]}")
+        check_order(lambda: unix_socket(route.device, "\0up"), listener)
+    with unix_socket(route.device, "\0down", listen=True) as listener:
+        port = int(adb("forward", "tcp:0", "localabstract:down"))
+        check_order(lambda: route.client.connect(route.forward_ip, port), listener)
 
 
 def test_reverse_failures(route, adb, no_rules_left):
