@@ -1,5 +1,8 @@
 #include "protocol/websocket.h"
 
+#include <bit>
+#include <cstring>
+
 #include "protocol/bytes.h"
 
 namespace adbproxy {
@@ -121,8 +124,16 @@ void WebSocketReader::finish_frame(std::string& replies) {
 
 // `to` is at or before `from`.
 void WebSocketReader::unmask(const char* from, char* to, size_t size) {
-  std::string mask = header_.substr(header_.size() - 4);
-  for (size_t i = 0; i < size; i++) to[i] = static_cast<char>(from[i] ^ mask[(position_ + i) % 4]);
+  std::array<char, 8> mask{};
+  for (size_t i = 0; i < 8; i++) mask[i] = header_[header_.size() - 4 + (position_ + i) % 4];
+  size_t done = 0;
+  for (auto wide_mask = std::bit_cast<uint64_t>(mask); done + 8 <= size; done += 8) {
+    uint64_t word = 0;
+    std::memcpy(&word, from + done, 8);
+    word ^= wide_mask;
+    std::memcpy(to + done, &word, 8);
+  }
+  for (; done < size; done++) to[done] = static_cast<char>(from[done] ^ mask[done % 8]);
   position_ += size;
 }
 
