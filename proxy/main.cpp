@@ -1,13 +1,13 @@
 // Reads the command line, performs it, and gives the exit status.
 #include "protocol/version.h"
 #include "proxy/cli/commands.h"
-#include "proxy/cli/job.h"
+#include "proxy/job/command.h"
 
 namespace adbproxy {
 namespace {
 
 int run(const std::vector<std::string_view>& arguments) {
-  Job::prepare_process();
+  JobCommand::prepare_process();
   auto options = parse_options(arguments);
   if (!options) {
     std::string_view first = arguments.empty() ? "" : arguments.front();
@@ -27,7 +27,7 @@ int run(const std::vector<std::string_view>& arguments) {
   uv_run(loop(), UV_RUN_DEFAULT);  // frees the handles that were closed
   uv_loop_close(loop());
   log::flush();
-  if (status && *status < 0) return Job::die_of(-*status);
+  if (status && *status < 0) return JobCommand::die_of(-*status);
   return status ? *status : 1;
 }
 

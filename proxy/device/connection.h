@@ -1,8 +1,8 @@
 // A client that is logged in to a device port. To it we are the device.
 #pragma once
 
+#include "proxy/device/device_stream.h"
 #include "proxy/device/login.h"
-#include "proxy/device/stream.h"
 
 namespace adbproxy {
 
@@ -72,7 +72,7 @@ class Connection final : Watcher {
     RuleOwner(Connection& served, Client client, std::string unique_name)
         : Owner(std::move(client), std::move(unique_name)), connection(served) {}
 
-    void deliver(const Rule& rule, BufferedSocket stream, Admission admission) override {
+    void deliver(const Rule& rule, BufferedStream stream, Admission admission) override {
       if (!ended) connection.offer(rule, std::move(stream), std::move(admission));
     }
 
@@ -147,7 +147,7 @@ class Connection final : Watcher {
     opening_--;
     if (closed_) co_return;
     if (peer) {
-      Stream& stream = add_stream(std::move(*peer), std::move(*admission));
+      DeviceStream& stream = add_stream(std::move(*peer), std::move(*admission));
       stream.accept(remote_id, window);
       review(stream);
     } else {
@@ -160,19 +160,19 @@ class Connection final : Watcher {
   }
 
   // A reverse command is ours to answer, and its stream has no socket.
-  Task<Result<BufferedSocket>> open_target(std::string service) {
+  Task<Result<BufferedStream>> open_target(std::string service) {
     Patience patience(kDeviceTime, [this] { return !closed_ && !transport_.socket.hung_up(); });
     if (!service.starts_with("reverse:"))
       co_return co_await core_.fleet.open(*owner_, device_, service, patience);
     auto request = classify(service);
     if (!request) co_return request.error();
-    BufferedSocket answer;
+    BufferedStream answer;
     answer.unread =
         co_await core_.reverses.run(std::string(request->command), owner_, device_, patience);
     co_return std::move(answer);
   }
 
-  void offer(const Rule& rule, BufferedSocket peer, Admission admission) {
+  void offer(const Rule& rule, BufferedStream peer, Admission admission) {
     // While we do not read, the client may have removed the target without our knowing.
     if (winding_down_ || (checks_targets_ && !has_room())) return;
     if (!allowed_targets_.allows(rule.target)) {
@@ -181,25 +181,25 @@ class Connection final : Watcher {
           owner_->name, rule.text());
       return;
     }
-    Stream& stream = add_stream(std::move(peer), std::move(admission));
+    DeviceStream& stream = add_stream(std::move(peer), std::move(admission));
     stream.offer(rule.target);
     changed(stream);
   }
 
-  Stream& add_stream(BufferedSocket peer, Admission admission) {
+  DeviceStream& add_stream(BufferedStream peer, Admission admission) {
     do last_id_++;
     while (last_id_ == 0 || streams_.contains(last_id_));
     return streams_.try_emplace(last_id_, carrier_, last_id_, std::move(peer), std::move(admission))
         .first->second;
   }
 
-  void changed(Stream& stream) {
+  void changed(DeviceStream& stream) {
     review(stream);
     settle();
   }
 
   // Brings our books up to date after anything happened to `stream`, which it may destroy.
-  void review(Stream& stream) {
+  void review(DeviceStream& stream) {
     bool lives = stream.settle();
     bool in_the_way = overfull_.empty() || overfull_.contains(stream.id());
     if (in_the_way && stream.backlog() < stream.counted_backlog) stall_.stop();
@@ -245,9 +245,9 @@ class Connection final : Watcher {
   // While we do not read, all streams wait. One of them must not keep it so.
   void abort_fullest_stream() {
     if (closed_ || !congested()) return;
-    Stream& fullest = std::ranges::max_element(streams_, {}, [](const auto& entry) {
-                        return entry.second.backlog();
-                      })->second;
+    DeviceStream& fullest = std::ranges::max_element(streams_, {}, [](const auto& entry) {
+                              return entry.second.backlog();
+                            })->second;
     Error why =
         error("a stream stalled with {} bytes that the device does not take", fullest.backlog());
     fullest.abort(core_.gate.refuse(Refusal::limit, owner_->name, why).text);
@@ -257,14 +257,15 @@ class Connection final : Watcher {
   const Core& core_;
   DevicePtr device_;
   Transport& transport_;
-  Stream::Carrier carrier_{transport_, core_.relays, std::bind_front(&Connection::changed, this)};
+  DeviceStream::Carrier carrier_{transport_, core_.relays,
+                                 std::bind_front(&Connection::changed, this)};
   PacketReader reader_{transport_.terms.max_payload};
   OwnerPtr owner_;
   AllowedTargets allowed_targets_;
   bool checks_targets_ = false;
 
   uint32_t last_id_ = 0;
-  std::map<uint32_t, Stream> streams_;
+  std::map<uint32_t, DeviceStream> streams_;
   std::deque<uint32_t> turns_;   // streams with a packet to send, first come first served
   std::set<uint32_t> overfull_;  // streams whose client ignores flow control
   std::set<uint32_t> given_up_;  // our OPENs that the client may still accept

@@ -21,7 +21,7 @@ class Login {
       : client{admission.client()}, core_(core), access_(access), admission_(admission) {}
 
   // Logs a refusal. False after one, or when the client went away.
-  Task<bool> run(BufferedSocket peer) {
+  Task<bool> run(BufferedStream peer) {
     for (Deadline deadline = after(kRequestTime); peer.unread.size() < 4;) {
       if (auto filled = co_await peer.fill(deadline); !filled) co_return false;
     }

@@ -110,7 +110,7 @@ bool Ports::is_own_port(const Device& device) const {
 void Ports::accept(const std::string& serial, Socket socket, const Ip& peer) {
   auto admission = core_.gate.admit(peer);
   if (!admission)
-    return core_.gate.turn_away(BufferedSocket(std::move(socket)), peer, admission.error());
+    return core_.gate.turn_away(BufferedStream(std::move(socket)), peer, admission.error());
   tasks_.add(serve(serial, std::move(socket), std::move(*admission)));
 }
 
@@ -136,7 +136,7 @@ Task<> Ports::serve(std::string serial, Socket socket, Admission admission) {
   if (Trace* trace = admission.trace()) trace->opened({}, serial, "device port");
   if (access_.keyring != nullptr) access_.keyring->file.refresh();
   Login login(core_, access_, admission);
-  if (bool is_in = co_await login.run(BufferedSocket(std::move(socket))); !is_in) co_return;
+  if (bool is_in = co_await login.run(BufferedStream(std::move(socket))); !is_in) co_return;
   const Client& client = login.client;
   std::string name = fmt::format("{} ({}{}login {})", admission.client().text(), client.user,
                                  client.user.empty() ? "" : ", ", ++logins_);

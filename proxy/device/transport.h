@@ -3,7 +3,7 @@
 
 #include "protocol/packet.h"
 #include "protocol/websocket.h"
-#include "proxy/net/buffered_socket.h"
+#include "proxy/net/buffered_stream.h"
 #include "proxy/relay/pipes.h"
 
 namespace adbproxy {
@@ -101,7 +101,7 @@ class Transport {
   Task<> finish() {
     constexpr uint16_t kGoingAway = 1001;
     if (websocket_) write(websocket_close(kGoingAway));
-    BufferedSocket peer(std::move(socket));
+    BufferedStream peer(std::move(socket));
     co_await peer.finish(unsent_.take_all(), 5s);
   }
 

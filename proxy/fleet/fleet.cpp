@@ -210,7 +210,7 @@ Status Fleet::use(const Client& client, const DevicePtr& device) const {
 }
 
 // The device can be leased to someone else while it answers.
-Task<Result<BufferedSocket>> Fleet::open(Client client, DevicePtr device, std::string service,
+Task<Result<BufferedStream>> Fleet::open(Client client, DevicePtr device, std::string service,
                                          Patience patience) {
   // scrcpy tells its streams apart by their order. Those who use TCP would rather not wait.
   std::unique_ptr<KeyedMutex::Lock> turn;

@@ -70,7 +70,7 @@ class Fleet final : Upstream::Observer {
   Status check(const Client& client, const Device& device) const;
   // The same for a stream that has just opened, which counts as a use of the device.
   Status use(const Client& client, const DevicePtr& device) const;
-  Task<Result<BufferedSocket>> open(Client client, DevicePtr device, std::string service,
+  Task<Result<BufferedStream>> open(Client client, DevicePtr device, std::string service,
                                     Patience patience);
   std::function<void(const Client&, const Device&)> on_use;
 

@@ -54,7 +54,7 @@ class PropertyReader {
       co_return status.error().is_answer() && device->here() ? Result<std::string>()
                                                              : status.error();
     }
-    BufferedSocket& shell = call->peer();
+    BufferedStream& shell = call->peer();
     while (!shell.ended && shell.unread.size() < kMaxProperties) {
       if (auto filled = co_await shell.fill(Deadline::never); !filled && !shell.ended)
         co_return filled.error();

@@ -12,13 +12,13 @@ struct TurnedAway {
   ~TurnedAway() {
     if (!words.empty()) peer.socket.send(words);
   }
-  BufferedSocket peer;
+  BufferedStream peer;
   std::string words;
 };
 
-Task<> tell_why(BufferedSocket connection, Error reason, bool forbidden, Gate::Monitor monitor) {
+Task<> tell_why(BufferedStream connection, Error reason, bool forbidden, Gate::Monitor monitor) {
   TurnedAway last{std::move(connection), fail_reply(reason)};
-  BufferedSocket& peer = last.peer;
+  BufferedStream& peer = last.peer;
   Deadline deadline = after(500ms);
   if (peer.unread.empty()) std::ignore = co_await peer.fill(deadline);
   if (!peer.unread.empty() && may_be_http(peer.unread) && peer.socket.tls() == nullptr) {
@@ -122,7 +122,7 @@ Error Gate::refuse(Refusal kind, std::string_view client, Error reason) {
 }
 
 // The oldest makes room, so that silent peers cannot keep a health check out.
-void Gate::turn_away(BufferedSocket connection, const Ip& peer, Error reason, Monitor monitor) {
+void Gate::turn_away(BufferedStream connection, const Ip& peer, Error reason, Monitor monitor) {
   turning_away_.remove_if([](const Task<>& task) { return task.done(); });
   if (turning_away_.size() == kMaxTurnedAway) turning_away_.pop_front();
   turning_away_.push_back(

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "proxy/gate/client.h"
-#include "proxy/net/buffered_socket.h"
+#include "proxy/net/buffered_stream.h"
 
 namespace adbproxy {
 
@@ -56,7 +56,7 @@ class Gate {
   // Tells a peer that was not admitted why, in adb's framing or in HTTP. One that only met a limit
   // can still get what `monitor` answers.
   using Monitor = std::function<std::optional<HttpResponse>(const HttpRequest&)>;
-  void turn_away(BufferedSocket connection, const Ip& peer, Error reason, Monitor monitor = {});
+  void turn_away(BufferedStream connection, const Ip& peer, Error reason, Monitor monitor = {});
 
   const Quota& connections() const { return connections_; }
   uint64_t admitted() const { return admitted_; }

@@ -15,7 +15,7 @@ constexpr PortRange kPortsOfRealEmulators{5554, 5683};
 // Sends `lines`, and reads one answer. The emulator spins while it cannot write, so it gets no
 // command before we have taken all that it said to the last. A few commands, such as `fold`, say
 // nothing when they fail.
-Task<Result<std::string>> ask_emulator(BufferedSocket& emulator, std::string lines) {
+Task<Result<std::string>> ask_emulator(BufferedStream& emulator, std::string lines) {
   Deadline deadline = after(kConsoleTime);
   Status talking = co_await emulator.write(lines, deadline);
   while (talking && !ends_console_answer(emulator.unread)) {
@@ -27,7 +27,7 @@ Task<Result<std::string>> ask_emulator(BufferedSocket& emulator, std::string lin
 }
 
 // Stands between one client and an emulator's console, until either leaves.
-Task<> filter_console(Gate& gate, BufferedSocket client, BufferedSocket emulator,
+Task<> filter_console(Gate& gate, BufferedStream client, BufferedStream emulator,
                       Admission admission) {
   ConsoleReader reader;
   std::string who = admission.client().text();
@@ -86,10 +86,10 @@ Status Consoles::use_token_file(std::string path) {
   return token_file.emplace(std::move(path), take, "console token").load();
 }
 
-Task<Result<BufferedSocket>> Consoles::log_in(uint16_t port) const {
+Task<Result<BufferedStream>> Consoles::log_in(uint16_t port) const {
   auto socket = co_await Socket::connect(Address(Ip::loopback4(), port), after(kConsoleTime));
   if (!socket) co_return socket.error().within("cannot connect to the emulator's console");
-  BufferedSocket emulator(std::move(*socket));
+  BufferedStream emulator(std::move(*socket));
   auto greeting = co_await ask_emulator(emulator, "");
   if (!greeting) co_return greeting.error();
   if (!greeting->starts_with("Android Console")) co_return error("port {} is no console", port);
@@ -102,7 +102,7 @@ Task<Result<BufferedSocket>> Consoles::log_in(uint16_t port) const {
       "~/.emulator_console_auth_token of the user who runs the emulators");
 }
 
-Task<Result<BufferedSocket>> Consoles::open(Client client, DevicePtr device, Admission& admission,
+Task<Result<BufferedStream>> Consoles::open(Client client, DevicePtr device, Admission& admission,
                                             Patience patience) {
   admission.open(client, device->serial, kConsoleService);
   if (device->upstream->was_proxy()) {
@@ -133,9 +133,9 @@ Task<Result<BufferedSocket>> Consoles::open(Client client, DevicePtr device, Adm
   std::array<int, 2> ends{};
   if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0, ends.data()) != 0)
     co_return system_error(errno);
-  tasks_.add(filter_console(core_.gate, BufferedSocket(Socket(Fd(ends[0]))), std::move(*emulator),
+  tasks_.add(filter_console(core_.gate, BufferedStream(Socket(Fd(ends[0]))), std::move(*emulator),
                             std::move(*filters_own)));
-  co_return BufferedSocket(Socket(Fd(ends[1])));
+  co_return BufferedStream(Socket(Fd(ends[1])));
 }
 
 void Consoles::give_ports() {
@@ -157,7 +157,7 @@ std::string Consoles::name_for(const DeviceKey& key, std::string usual_name) {
 Status Consoles::listen(const DeviceKey& key) {
   if (ports_.size() >= kMaxConsolePorts) return error("there are {} already", kMaxConsolePorts);
   Listener::OnAccept on_accept = [this, key](Socket socket, const Ip& peer) {
-    tasks_.add(serve(key, BufferedSocket(std::move(socket)), peer));
+    tasks_.add(serve(key, BufferedStream(std::move(socket)), peer));
   };
   // Those that we pass over stay open meanwhile, so that the kernel picks another.
   for (std::vector<std::unique_ptr<Listener>> passed_over;;) {
@@ -176,11 +176,11 @@ Status Consoles::listen(const DeviceKey& key) {
   }
 }
 
-Task<> Consoles::serve(DeviceKey key, BufferedSocket connection, Ip peer) {
+Task<> Consoles::serve(DeviceKey key, BufferedStream connection, Ip peer) {
   auto admission = core_.gate.admit(peer);
   if (!admission) co_return;
   DevicePtr device = key.first->devices().with_serial(key.second);
-  Result<BufferedSocket> console = error("the emulator or its lab is away");
+  Result<BufferedStream> console = error("the emulator or its lab is away");
   Client client{peer.client()};
   if (device)
     console = co_await open(client, device, *admission, while_connected(connection.socket));

@@ -24,15 +24,15 @@ class Consoles final : Fleet::Observer {
 
   // The stream begins with the greeting. `admission` is that of the client's connection.
   // For a leased emulator it waits through an outage, as any command does.
-  Task<Result<BufferedSocket>> open(Client client, DevicePtr device, Admission& admission,
+  Task<Result<BufferedStream>> open(Client client, DevicePtr device, Admission& admission,
                                     Patience patience);
 
  private:
-  Task<Result<BufferedSocket>> log_in(uint16_t port) const;
+  Task<Result<BufferedStream>> log_in(uint16_t port) const;
 
   std::string name_for(const DeviceKey& key, std::string usual_name);
   Status listen(const DeviceKey& key);
-  Task<> serve(DeviceKey key, BufferedSocket connection, Ip peer);
+  Task<> serve(DeviceKey key, BufferedStream connection, Ip peer);
   void devices_changed() override;
 
   const Core& core_;

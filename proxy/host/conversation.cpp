@@ -18,7 +18,7 @@ constexpr Duration kSilenceTime = 10min;
 
 class Server::Conversation {
  public:
-  Conversation(Server& server, BufferedSocket connection, const Ip& peer, Client& who,
+  Conversation(Server& server, BufferedStream connection, const Ip& peer, Client& who,
                Admission admission)
       : server_(server),
         client_(std::move(connection)),
@@ -373,7 +373,7 @@ class Server::Conversation {
 
   Server& server_;
   const Core& core_ = server_.core_;
-  BufferedSocket client_;
+  BufferedStream client_;
   Ip peer_;
   Admission admission_;
   Client& who_;
@@ -383,7 +383,7 @@ class Server::Conversation {
   OwnerPtr link_;  // the link that this connection acts for
 };
 
-Task<> Server::converse(BufferedSocket connection, Ip peer, Client who, Admission admission) {
+Task<> Server::converse(BufferedStream connection, Ip peer, Client who, Admission admission) {
   if (!who.key.empty()) key_holders_[&who] = connection.socket.fd();
   Conversation conversation(*this, std::move(connection), peer, who, std::move(admission));
   co_await conversation.run();

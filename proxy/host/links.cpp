@@ -8,7 +8,7 @@ constexpr Duration kClaimTime = 10s;
 // One proxy's control connection, and the owner of its reverses.
 class Links::Link final : public Owner {
  public:
-  Link(Links& links, const Client& client, std::string unique_name, BufferedSocket connection,
+  Link(Links& links, const Client& client, std::string unique_name, BufferedStream connection,
        Admission admitted)
       : Owner(client, std::move(unique_name)),
         control(std::move(connection)),
@@ -16,7 +16,7 @@ class Links::Link final : public Owner {
         epoch(links.core_.fleet.epoch()),
         links_(links) {}
 
-  void deliver(const Rule& rule, BufferedSocket stream, Admission stream_admission) override {
+  void deliver(const Rule& rule, BufferedStream stream, Admission stream_admission) override {
     links_.tasks_.add(
         links_.offer(*this, rule.target, std::move(stream), std::move(stream_admission)));
   }
@@ -33,7 +33,7 @@ class Links::Link final : public Owner {
   Links& links_;
 };
 
-Task<Status> Links::open(std::string token, Client client, BufferedSocket& control,
+Task<Status> Links::open(std::string token, Client client, BufferedStream& control,
                          Admission& admission) {
   if (auto up = co_await core_.fleet.wait_until_ready(); !up) co_return up;
   close(token, "it was opened again");
@@ -89,7 +89,7 @@ Result<OwnerPtr> Links::find(const std::string& token) const {
   return OwnerPtr(place->second);
 }
 
-Task<> Links::offer(Link& link, std::string target, BufferedSocket stream, Admission admission) {
+Task<> Links::offer(Link& link, std::string target, BufferedStream stream, Admission admission) {
   std::string token = random_token();
   std::string name = link.name;
   Waiting waiting{std::move(stream), std::move(admission)};
@@ -100,7 +100,7 @@ Task<> Links::offer(Link& link, std::string target, BufferedSocket stream, Admis
   if (waiting_.erase(secret) > 0) log::warn("{} did not claim a connection to {}", name, target);
 }
 
-Status Links::claim(const std::string& token, BufferedSocket& claimant) {
+Status Links::claim(const std::string& token, BufferedStream& claimant) {
   auto entry = waiting_.extract(token);
   if (!entry) return error("no stream waits for this token");
   Waiting& waiting = *entry.mapped();

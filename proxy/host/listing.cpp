@@ -82,13 +82,13 @@ struct Follower {
 
   Fleet& fleet;
   const Client& who;
-  BufferedSocket& socket;
+  BufferedStream& socket;
   uint64_t epoch = fleet.epoch();
 };
 
 }  // namespace
 
-LastWords answer_from_list(Fleet& fleet, const Client& who, BufferedSocket& socket,
+LastWords answer_from_list(Fleet& fleet, const Client& who, BufferedStream& socket,
                            const Request& request) {
   if (auto ready = co_await fleet.wait_until_ready(); !ready) co_return ready.error();
   if (request.command == "host-features") co_return co_await host_features(fleet);

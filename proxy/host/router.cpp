@@ -176,7 +176,7 @@ Task<Status> Router::disconnect(std::string_view target) {
 
 // Reads on until the text after OKAY or FAIL is whole.
 Task<Status> Router::finish_reply() {
-  BufferedSocket& server = upstream();
+  BufferedStream& server = upstream();
   for (Deadline deadline = after(kServerDialTime); !server.ended;) {
     std::string_view text =
         std::string_view(server.unread).substr(std::min<size_t>(4, server.unread.size()));

@@ -29,7 +29,7 @@ class Router {
   std::optional<std::string> harmless_answer(const Request& request) const;
   // After the OKAY of `connect` or `pair`, which it takes off, waits for the outcome.
   Task<Status> await_dial(const Request& request);
-  BufferedSocket& upstream() { return call_->peer(); }
+  BufferedStream& upstream() { return call_->peer(); }
   void close() { call_.reset(); }
 
   // The picked device, or the one that `request` names. Null where our list cannot tell.
@@ -59,7 +59,7 @@ class Router {
 
 // For a request that is_about_all_devices(), where the list is ours. Gives the last words for the
 // client on `socket`, once a tracker or a wait is over.
-Task<Result<std::string>> answer_from_list(Fleet& fleet, const Client& who, BufferedSocket& socket,
+Task<Result<std::string>> answer_from_list(Fleet& fleet, const Client& who, BufferedStream& socket,
                                            const Request& request);
 
 }  // namespace adbproxy

@@ -5,13 +5,13 @@ namespace {
 
 constexpr Duration kDialTime = 10s;
 
-Task<> dial(Relays& relays, std::vector<Address> addresses, std::string rule, BufferedSocket stream,
+Task<> dial(Relays& relays, std::vector<Address> addresses, std::string rule, BufferedStream stream,
             Admission admission) {
   std::optional<Error> failure;
   for (const Address& address : addresses) {
     auto socket = co_await Socket::connect(address, after(kDialTime));
     if (socket)
-      co_return relays.start(BufferedSocket(std::move(*socket)), std::move(stream),
+      co_return relays.start(BufferedStream(std::move(*socket)), std::move(stream),
                              std::move(admission));
     if (!failure) failure = socket.error();
   }
@@ -55,7 +55,7 @@ class AddressOwner final : public Owner {
     return addresses ? Status{} : addresses.error();
   }
 
-  void deliver(const Rule& rule, BufferedSocket stream, Admission admission) override {
+  void deliver(const Rule& rule, BufferedStream stream, Admission admission) override {
     tasks_.add(dial(relays_, *addresses_of(rule.target),
                     fmt::format("{} on {}: {}", name, rule.device->serial, rule.text()),
                     std::move(stream), std::move(admission)));
@@ -91,7 +91,7 @@ Server::Server(const Core& core, Policy policy, Web web)
 Result<std::vector<Address>> Server::listen(const std::vector<SocketSpec>& specs,
                                             Listener::OnAccept accept) {
   auto plain = [this](Socket socket, const Ip& peer) {
-    welcome(BufferedSocket(std::move(socket)), {peer});
+    welcome(BufferedStream(std::move(socket)), {peer});
   };
   std::vector<Address> addresses;
   for (const SocketSpec& spec : specs) {
@@ -120,7 +120,7 @@ void Server::stop() {
   links_.evict({[](const Client&, std::string_view) { return true; }, "shutting down"});
 }
 
-void Server::welcome(BufferedSocket peer, Client client) {
+void Server::welcome(BufferedStream peer, Client client) {
   Ip from = std::exchange(client.address, client.address.client());
   auto admission = client.key.empty() ? core_.gate.admit(from) : core_.gate.admit_for(from);
   if (!admission)

@@ -19,23 +19,23 @@ class Links {
   explicit Links(const Core& core) : core_(core) {}
 
   // Makes `control` the link's control connection, in place of any that it had.
-  Task<Status> open(std::string token, Client client, BufferedSocket& control,
+  Task<Status> open(std::string token, Client client, BufferedStream& control,
                     Admission& admission);
   Result<OwnerPtr> find(const std::string& token) const;
   // Makes `claimant` the client's side of a waiting stream.
-  Status claim(const std::string& token, BufferedSocket& claimant);
+  Status claim(const std::string& token, BufferedStream& claimant);
   void evict(const Eviction& eviction);
 
  private:
   class Link;
   struct Waiting {
-    BufferedSocket stream;
+    BufferedStream stream;
     Admission admission;
     Event claimed{};
   };
 
   Task<> serve(std::string token, std::shared_ptr<Link> link);
-  Task<> offer(Link& link, std::string target, BufferedSocket stream, Admission admission);
+  Task<> offer(Link& link, std::string target, BufferedStream stream, Admission admission);
   void close(const std::string& token, std::string_view why);
 
   const Core& core_;
@@ -69,8 +69,8 @@ class Server {
   class Conversation;
   class TlsPort;
   // For a new connection, also one that the TLS port has let in.
-  void welcome(BufferedSocket peer, Client client);
-  Task<> converse(BufferedSocket connection, Ip peer, Client who, Admission admission);
+  void welcome(BufferedStream peer, Client client);
+  Task<> converse(BufferedStream connection, Ip peer, Client who, Admission admission);
   // The owner of rules that is just a client's address.
   OwnerPtr address_owner(const Ip& client);
   std::string abilities() const;

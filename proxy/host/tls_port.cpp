@@ -32,7 +32,7 @@ class Server::TlsPort {
   // one, the newcomer is told why, and our own clients then try again.
   void accept(Socket socket, const Ip& peer) {
     handshakes_.remove_if([](const Handshake& handshake) { return handshake.task.done(); });
-    BufferedSocket connection(std::move(socket));
+    BufferedStream connection(std::move(socket));
     Ip network = network_of(peer);
     size_t its_own = std::ranges::count(handshakes_, network, &Handshake::network);
     bool has_share = its_own < max_handshakes_ / 2;
@@ -58,7 +58,7 @@ class Server::TlsPort {
     Task<> task{};
   };
 
-  Task<> greet(BufferedSocket peer, Ip from, Deadline& is_slow) {
+  Task<> greet(BufferedStream peer, Ip from, Deadline& is_slow) {
     Status proved = co_await shake_hands(peer, is_slow);
     if (!proved) {
       if (proved.error().kind == Error::Kind::closed) co_return;
@@ -78,7 +78,7 @@ class Server::TlsPort {
   }
 
   // Handshakes take turns, and after each millisecond of their work the loop serves the streams.
-  Task<Status> shake_hands(BufferedSocket& peer, Deadline& is_slow) {
+  Task<Status> shake_hands(BufferedStream& peer, Deadline& is_slow) {
     Deadline deadline = after(kHandshakeTime);
     while (!peer.ended && (peer.socket.tls() == nullptr || !peer.socket.tls()->is_established())) {
       bool ready = co_await peer.socket.wait(kReadable, deadline);

@@ -9,7 +9,7 @@ namespace adbproxy {
 
 // A push or a pull saves a round trip if its first request travels with `sync:`. So for a far
 // device that is leased and online this says OKAY at once, and gives the client's first bytes.
-inline Task<std::optional<std::string>> open_sync_early(BufferedSocket& client,
+inline Task<std::optional<std::string>> open_sync_early(BufferedStream& client,
                                                         const Router& router,
                                                         const std::string& text,
                                                         const Request& request) {

@@ -137,7 +137,7 @@ Task<> Leases::keep_time() {
   }
 }
 
-Task<> Leases::serve(Client holder, BufferedSocket socket) {
+Task<> Leases::serve(Client holder, BufferedStream socket) {
   Channel channel(std::move(socket));
   channel.send("OKAY");
   uint64_t connection = connect([&](const std::string& token, const LeaseStatus& status) {

@@ -22,7 +22,7 @@ class Leases final : public LeaseMachine, Fleet::Observer {
   Task<> stop();
 
   // The lab's end of a lease connection, for as long as it lasts.
-  Task<> serve(Client holder, BufferedSocket socket);
+  Task<> serve(Client holder, BufferedStream socket);
   // It is done when their holders have been told, which waits for the file.
   Task<> end_all(const Eviction& eviction);
   // Waits until a lab behind us has confirmed the ends.

@@ -18,7 +18,7 @@ constexpr size_t kMaxUnsentAnswers = 64 << 10;
 // Turns an upload into records, and offers chunks in place of sending them.
 class Sending final : public Layer {
  public:
-  Sending(size_t plain_size, std::function<Task<Result<BufferedSocket>>()> open_answers)
+  Sending(size_t plain_size, std::function<Task<Result<BufferedStream>>()> open_answers)
       : plain_left_(plain_size), open_answers_(std::move(open_answers)) {}
 
   void take(std::string_view bytes) override {
@@ -44,7 +44,7 @@ class Sending final : public Layer {
   bool sink_notices_failure() const override { return true; }
 
  private:
-  Task<> listen(Task<Result<BufferedSocket>> opening) {
+  Task<> listen(Task<Result<BufferedStream>> opening) {
     auto peer = co_await opening;
     Status open = peer ? Status{} : peer.error();
     while (open && (open = encoder_.take_answers(std::exchange(peer->unread, "")))) {
@@ -64,7 +64,7 @@ class Sending final : public Layer {
 
   UploadEncoder encoder_;
   size_t plain_left_;  // a write that stays within this is not offered
-  std::function<Task<Result<BufferedSocket>>()> open_answers_;
+  std::function<Task<Result<BufferedStream>>()> open_answers_;
   std::optional<Error> failure_;
   Timer flush_{[this] { flush(); }};
   Task<> listening_;
@@ -73,7 +73,7 @@ class Sending final : public Layer {
 }  // namespace
 
 std::unique_ptr<Layer> make_sending_layer(
-    std::string_view service, std::function<Task<Result<BufferedSocket>>()> open_answers) {
+    std::string_view service, std::function<Task<Result<BufferedStream>>()> open_answers) {
   return std::make_unique<Sending>(service == "sync:" ? kSmallPush : 0, std::move(open_answers));
 }
 
@@ -112,7 +112,7 @@ class Cache::Receiving final : public Layer {
   bool is_done() const override { return has_ended_ && decoder_.is_done(); }
   uint64_t saved() const override { return decoder_.saved(); }
 
-  void answer_on(BufferedSocket peer, Admission admission) {
+  void answer_on(BufferedStream peer, Admission admission) {
     admission_.emplace(std::move(admission));
     answers.emplace(std::move(peer)).send("OKAY" + std::exchange(unsent_answers_, ""));
   }
@@ -140,7 +140,7 @@ Result<std::unique_ptr<Layer>> Cache::make_receiving_layer(const std::string& to
   return std::unique_ptr<Layer>(std::make_unique<Receiving>(*this, token, std::move(scope)));
 }
 
-Status Cache::answer_on(const std::string& token, BufferedSocket& peer, Admission& admission) {
+Status Cache::answer_on(const std::string& token, BufferedStream& peer, Admission& admission) {
   auto upload = uploads_.find(token);
   if (upload == uploads_.end() || upload->second->answers)
     return error("no upload waits for this token");

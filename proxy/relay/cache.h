@@ -10,7 +10,7 @@ namespace adbproxy {
 
 // The client's end. `open_answers` is called at the first offer, so a download never pays for it.
 std::unique_ptr<Layer> make_sending_layer(
-    std::string_view service, std::function<Task<Result<BufferedSocket>>()> open_answers);
+    std::string_view service, std::function<Task<Result<BufferedStream>>()> open_answers);
 
 // A lab's chunks, of which those that were used longest ago make room.
 class Cache {
@@ -20,7 +20,7 @@ class Cache {
   // The lab's end, for the upload called `token`. It sees only the chunks of its `scope`.
   Result<std::unique_ptr<Layer>> make_receiving_layer(const std::string& token, std::string scope);
   // Takes the connection on which that upload's offers are answered.
-  Status answer_on(const std::string& token, BufferedSocket& peer, Admission& admission);
+  Status answer_on(const std::string& token, BufferedStream& peer, Admission& admission);
 
   size_t size() const { return size_; }
   size_t limit() const { return limit_; }

@@ -38,7 +38,7 @@ struct Flow {
 };
 
 // The connection counts against the limits until it is closed.
-Task<> linger(BufferedSocket peer, [[maybe_unused]] Admission admission, std::string last_words,
+Task<> linger(BufferedStream peer, [[maybe_unused]] Admission admission, std::string last_words,
               Duration patience) {
   co_await peer.finish(std::move(last_words), patience);
 }
@@ -77,7 +77,7 @@ class Relays::Relay final : Watcher {
   void cut_off(std::string_view why) {
     admission_.end(why);
     if (auto words = last_words(why)) {
-      BufferedSocket client(std::move(sink(kToClient)));
+      BufferedStream client(std::move(sink(kToClient)));
       owner_.close(std::move(client), std::move(admission_), *words, kClientPatience);
     }
     for (Socket& socket : sockets_) socket.abort();
@@ -294,7 +294,7 @@ class Relays::Relay final : Watcher {
     for (Direction d : {kFromClient, kToClient}) {
       if (flows_[d].state == Flow::State::discarding &&
           flows_[opposite(d)].state == Flow::State::closed) {
-        owner_.close(BufferedSocket(std::move(source(d))), std::move(admission_));
+        owner_.close(BufferedStream(std::move(source(d))), std::move(admission_));
       }
     }
     owner_.relays_.erase(self_);
@@ -319,7 +319,7 @@ class Relays::Relay final : Watcher {
 Relays::Relays(size_t max_pipes, For clients) : pipes_(max_pipes), clients_(clients) {}
 Relays::~Relays() = default;
 
-void Relays::start(BufferedSocket client, BufferedSocket server, Admission admission,
+void Relays::start(BufferedStream client, BufferedStream server, Admission admission,
                    Extras extras) {
   auto relay = relays_.emplace(relays_.end(), *this, std::move(client.socket),
                                std::move(server.socket), std::move(admission));
@@ -346,7 +346,7 @@ Task<bool> Relays::deliver() {
   }
 }
 
-void Relays::close(BufferedSocket peer, Admission admission, std::string words, Duration patience) {
+void Relays::close(BufferedStream peer, Admission admission, std::string words, Duration patience) {
   closing_.add(linger(std::move(peer), std::move(admission), std::move(words), patience));
 }
 

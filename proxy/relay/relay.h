@@ -50,10 +50,10 @@ class Relays {
   ~Relays();
 
   // Each side's unread bytes go to the other first. The relay ends by itself.
-  void start(BufferedSocket client, BufferedSocket server, Admission admission, Extras extras = {});
+  void start(BufferedStream client, BufferedStream server, Admission admission, Extras extras = {});
 
   // Closes a socket that has no other side, as gently as a relay would, after `words`.
-  void close(BufferedSocket peer, Admission admission, std::string words = {},
+  void close(BufferedStream peer, Admission admission, std::string words = {},
              Duration patience = 30s);
 
   // Cuts off those whose admission is evicted.

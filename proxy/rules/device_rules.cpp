@@ -21,7 +21,7 @@ Task<DeviceRules::Answer> DeviceRules::send(RuleCommand command) {
   if (!call) co_return call.error();
   if (auto opened = co_await call->read_status(after(kServerTime)); !opened)
     co_return opened.error();
-  BufferedSocket& peer = call->peer();
+  BufferedStream& peer = call->peer();
   if (peer.unread.empty()) std::ignore = co_await peer.fill(patience_);
   if (peer.unread.empty() && !peer.ended) co_return error("the device does not answer");
   Deadline deadline = after(patience_.least);

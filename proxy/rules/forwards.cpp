@@ -141,11 +141,11 @@ void Forwards::accept(const Listener& listener, const Ip& peer, Socket socket) {
                  error("the forward {} belongs to another client", source));
     return;
   }
-  tasks_.add(connect(*rules.front(), BufferedSocket(std::move(socket)), std::move(*admission)));
+  tasks_.add(connect(*rules.front(), BufferedStream(std::move(socket)), std::move(*admission)));
 }
 
 // The connection can outlive its rule.
-Task<> Forwards::connect(const Rule& rule, BufferedSocket client, Admission admission) {
+Task<> Forwards::connect(const Rule& rule, BufferedStream client, Admission admission) {
   DevicePtr device = rule.device;
   std::string target = rule.target;
   admission.open(*rule.owner, device->serial, rule.text());

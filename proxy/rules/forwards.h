@@ -33,7 +33,7 @@ class Forwards {
   Status bind_port(Rule& rule, const std::vector<Ip>& hosts, uint16_t port);
   Status listen(Rule& rule, const Address& address);
   void accept(const Listener& listener, const Ip& peer, Socket socket);
-  Task<> connect(const Rule& rule, BufferedSocket client, Admission admission);
+  Task<> connect(const Rule& rule, BufferedStream client, Admission admission);
 
   Fleet& fleet_;
   Gate& gate_;

@@ -21,7 +21,7 @@ class Owner : public Client {
   // Whether this owner may have a reverse to `target`.
   virtual Status check_target(std::string_view /*target*/) const { return {}; }
   // Takes a connection that the device made to one of this owner's reverses.
-  virtual void deliver(const Rule& rule, BufferedSocket stream, Admission admission) = 0;
+  virtual void deliver(const Rule& rule, BufferedStream stream, Admission admission) = 0;
   // Someone else has taken the reverse's socket on the device, or the whole device.
   virtual void lost(const Rule& /*rule*/) {}
 

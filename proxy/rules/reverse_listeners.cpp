@@ -121,7 +121,7 @@ Task<Status> ReverseListeners::check_reachable(DevicePtr device) {
   if (!beside) co_return beside.error();
   if (*beside || known().reaches_us) co_return Status{};
 
-  BufferedSocket caller;
+  BufferedStream caller;
   Event arrived;
   auto listener = open_port([&](Socket socket, const Ip& /*peer*/) {
     if (!caller.socket) caller.socket = std::move(socket);

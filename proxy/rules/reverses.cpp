@@ -77,7 +77,7 @@ Task<Result<std::string>> Reverses::install(Rule& rule, bool rebind, Patience pa
   if (!upstream.was_proxy()) {
     Listener::OnAccept deliver = [this, &rule](Socket socket, const Ip& /*peer*/) {
       if (auto admission = admit(rule))
-        rule.owner->deliver(rule, BufferedSocket(std::move(socket)), std::move(*admission));
+        rule.owner->deliver(rule, BufferedStream(std::move(socket)), std::move(*admission));
     };
     auto listener = co_await listeners_of(rule).open(rule.device, registry_.has_hook(), deliver);
     if (!listener) co_return listener.error();

@@ -9,7 +9,7 @@ Patience while_connected(const Socket& socket) {
   return {kDeviceTime, [&socket] { return !socket.hung_up(); }};
 }
 
-Task<Status> read_status(BufferedSocket& socket, Deadline deadline) {
+Task<Status> read_status(BufferedStream& socket, Deadline deadline) {
   auto word = co_await socket.read(4, deadline);
   if (!word) co_return word.error();
   if (*word == "OKAY") co_return Status{};

@@ -1,7 +1,7 @@
 // One connection to the upstream, while it is still a conversation.
 #pragma once
 
-#include "proxy/net/buffered_socket.h"
+#include "proxy/net/buffered_stream.h"
 
 namespace adbproxy {
 
@@ -11,12 +11,12 @@ constexpr Duration kServerTime = 10s;  // for the server to answer by itself
 constexpr Duration kDeviceTime = 30s;  // for a device, unless a client waits longer
 
 // Reads OKAY, or a FAIL and its text.
-Task<Status> read_status(BufferedSocket& socket, Deadline deadline);
+Task<Status> read_status(BufferedStream& socket, Deadline deadline);
 
 // A FAIL becomes an Error that is_answer(). Every other Error names the upstream and the cause.
 class UpstreamConnection {
  public:
-  UpstreamConnection(BufferedSocket peer, const Upstream& upstream)
+  UpstreamConnection(BufferedStream peer, const Upstream& upstream)
       : peer_(std::move(peer)), upstream_(&upstream) {}
 
   // Puts a step before the next request: one that is answered by OKAY, and lets another follow. If
@@ -39,7 +39,7 @@ class UpstreamConnection {
   Task<Result<std::string>> read_text(Deadline deadline);
   Task<Result<uint64_t>> read_transport_id();
 
-  BufferedSocket& peer() { return peer_; }
+  BufferedStream& peer() { return peer_; }
 
  private:
   struct Step {
@@ -50,7 +50,7 @@ class UpstreamConnection {
   Task<Status> finish_step();
   Deadline at_least(Deadline deadline) const { return std::max(deadline, after(least_time_)); }
 
-  BufferedSocket peer_;
+  BufferedStream peer_;
   const Upstream* upstream_;
   std::vector<Step> steps_;
   size_t sent_ = 0;  // of those

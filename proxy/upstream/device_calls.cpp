@@ -90,7 +90,7 @@ Task<Status> check_length(DevicePtr device, size_t service_size) {
                   device->serial, most);
 }
 
-Task<Result<BufferedSocket>> open_service(DevicePtr device, std::string service,
+Task<Result<BufferedStream>> open_service(DevicePtr device, std::string service,
                                           Patience patience) {
   if (!is_device_service(service)) co_return error("'{}' is not a device service", service);
   if (auto fits = co_await check_length(device, service.size()); !fits) co_return fits.error();

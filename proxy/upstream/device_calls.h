@@ -25,6 +25,6 @@ Task<Result<std::string>> features_of(DevicePtr device);
 // Fails for a service string that would be too long for the device, which aborts the server.
 Task<Status> check_length(DevicePtr device, size_t service_size);
 
-Task<Result<BufferedSocket>> open_service(DevicePtr device, std::string service, Patience patience);
+Task<Result<BufferedStream>> open_service(DevicePtr device, std::string service, Patience patience);
 
 }  // namespace adbproxy

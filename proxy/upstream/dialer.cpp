@@ -11,7 +11,7 @@ constexpr Duration kWarmLife = 2min;
 constexpr Duration kDialTime = 10s;
 constexpr bool kSpeaksAtOnce = true;
 
-Task<Status> shake_hands(BufferedSocket& peer, TlsContext::Pointer context, Deadline deadline) {
+Task<Status> shake_hands(BufferedStream& peer, TlsContext::Pointer context, Deadline deadline) {
   peer.socket.start_tls(std::move(context));
   const Tls& tls = *peer.socket.tls();
   Deadline is_slow = after(kRefusalTime);
@@ -63,11 +63,11 @@ bool Dialer::has(const Ip& ip) const {
   return std::ranges::count(addresses_, ip, &Address::ip) > 0;
 }
 
-Task<Result<BufferedSocket>> Dialer::dial() {
+Task<Result<BufferedStream>> Dialer::dial() {
   if (addresses_.empty()) co_return error("{} is not resolved yet", spec_.name);
   if (most_warm_ > 0) note_demand();
   while (!warm_.empty()) {
-    Task<Result<BufferedSocket>> ready = std::move(warm_.front().peer);
+    Task<Result<BufferedStream>> ready = std::move(warm_.front().peer);
     warm_.pop_front();
     if (ready.done()) {
       auto peer = ready.result();
@@ -78,24 +78,24 @@ Task<Result<BufferedSocket>> Dialer::dial() {
     top_up();
     co_return co_await ready;
   }
-  Task<Result<BufferedSocket>> opening = open(kSpeaksAtOnce);
+  Task<Result<BufferedStream>> opening = open(kSpeaksAtOnce);
   top_up();
   co_return co_await opening;
 }
 
-Task<Result<BufferedSocket>> Dialer::open(bool speak_first) {
+Task<Result<BufferedStream>> Dialer::open(bool speak_first) {
   if (tls_) co_return co_await connect(address());
   auto socket = Socket::dial(address(), speak_first);
   if (!socket) co_return socket.error();
-  co_return BufferedSocket(std::move(*socket));
+  co_return BufferedStream(std::move(*socket));
 }
 
-Task<Result<BufferedSocket>> Dialer::connect(Address address) {
+Task<Result<BufferedStream>> Dialer::connect(Address address) {
   Deadline deadline = after(kDialTime);
   for (Duration pause = 20ms;; pause = std::min<Duration>(pause * 2, 500ms)) {
     auto socket = co_await Socket::connect(address, deadline);
     if (!socket) co_return socket.error();
-    BufferedSocket peer(std::move(*socket));
+    BufferedStream peer(std::move(*socket));
     Status shaken;
     if (tls_) shaken = co_await shake_hands(peer, tls_, deadline);
     if (shaken) co_return std::move(peer);

@@ -3,7 +3,7 @@
 
 #include <deque>
 
-#include "proxy/net/buffered_socket.h"
+#include "proxy/net/buffered_stream.h"
 
 namespace adbproxy {
 
@@ -60,9 +60,9 @@ class Dialer {
   }
 
   // A plain connection may still fail at its first write.
-  Task<Result<BufferedSocket>> dial();
+  Task<Result<BufferedStream>> dial();
   // A new connection that has been accepted.
-  Task<Result<BufferedSocket>> connect(Address address);
+  Task<Result<BufferedStream>> connect(Address address);
 
   // From now on it keeps as many connections ready as the last burst took, up to `most`. Each call
   // also drops those that are old or no longer needed.
@@ -71,11 +71,11 @@ class Dialer {
 
  private:
   struct Warm {
-    Task<Result<BufferedSocket>> peer;
+    Task<Result<BufferedStream>> peer;
     Deadline expiry;
   };
   Task<> find_addresses();
-  Task<Result<BufferedSocket>> open(bool speak_first);
+  Task<Result<BufferedStream>> open(bool speak_first);
   void note_demand();
   void top_up();
 

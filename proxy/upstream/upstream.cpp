@@ -28,7 +28,7 @@ void Upstream::stop() {
   disconnect(*outage_);
 }
 
-Task<Result<BufferedSocket>> Upstream::connect_alone() {
+Task<Result<BufferedStream>> Upstream::connect_alone() {
   if (outage_) std::ignore = co_await dialer_.look_up();
   std::function dial_once = [this] { return dialer_.connect(dialer_.address()); };
   auto peer = co_await dialer_.try_each_address(dial_once);

@@ -89,7 +89,7 @@ class Upstream {
   Task<Result<std::string>> query(std::string request);
 
   // A connection that does not depend on the link, and lasts through its outages.
-  Task<Result<BufferedSocket>> connect_alone();
+  Task<Result<BufferedStream>> connect_alone();
   const std::string& link_token() const { return link_token_; }
 
   // Names the upstream in a failure to reach it. An answer of its own stays as it is.

@@ -15,13 +15,13 @@ void run_until(const std::function<bool()>& condition) {
 
 // The far end of one of a relay's sockets.
 struct End {
-  BufferedSocket connect() {
+  BufferedStream connect() {
     Socket near;
     auto listener = Listener::open(Address(Ip::loopback4(), 0),
                                    [&](Socket accepted, const Ip&) { near = std::move(accepted); });
     socket = std::move(*Socket::dial((*listener)->address()));
     run_until([&] { return static_cast<bool>(near); });
-    return BufferedSocket(std::move(near));
+    return BufferedStream(std::move(near));
   }
   void write() { unsent.remove_prefix(socket.send(unsent).size); }
   void read() {
@@ -51,8 +51,8 @@ struct End {
 struct Rig {
   explicit Rig(size_t pipes) : relays(pipes) {}
   void start(End& client, End& server, const char* early_in = "", const char* early_out = "") {
-    BufferedSocket from_client = client.connect();
-    BufferedSocket from_server = server.connect();
+    BufferedStream from_client = client.connect();
+    BufferedStream from_server = server.connect();
     from_client.unread = early_in;
     from_server.unread = early_out;
     relays.start(std::move(from_client), std::move(from_server),
@@ -180,7 +180,7 @@ Task<> note_input(Socket& socket, bool& has_come) {
 
 TEST_CASE("a chain of sleeps of no time lets the sockets have their turn") {
   End end;
-  BufferedSocket near = end.connect();
+  BufferedStream near = end.connect();
   near.socket.send("x");
   run_until([&] { return end.socket.peek().size > 0; });
   bool has_come = false;

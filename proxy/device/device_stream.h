@@ -14,18 +14,18 @@ constexpr uint32_t kWindow = 2 << 20;
 constexpr size_t kBulkSize = 16 << 10;
 
 // It acknowledges the client's bytes only as the socket takes them, which is its back-pressure.
-class Stream final : Watcher {
+class DeviceStream final : Watcher {
  public:
   // What the streams of one connection share.
   struct Carrier {
     Transport& transport;
     Relays& relays;
     // The stream's socket or timer changed its state. This may destroy the stream.
-    std::function<void(Stream&)> changed;
+    std::function<void(DeviceStream&)> changed;
   };
 
   // A `peer` without a socket makes a stream that says its unread bytes and closes.
-  Stream(Carrier& carrier, uint32_t id, BufferedSocket peer, Admission admission)
+  DeviceStream(Carrier& carrier, uint32_t id, BufferedStream peer, Admission admission)
       : carrier_(carrier), id_(id), peer_(std::move(peer)), admission_(std::move(admission)) {
     peer_.ended = !peer_.socket;
   }
@@ -221,7 +221,7 @@ class Stream final : Watcher {
   Transport& transport_ = carrier_.transport;
   uint32_t id_;
   uint32_t remote_id_ = 0;  // 0 until the client has accepted our OPEN
-  BufferedSocket peer_;
+  BufferedStream peer_;
   Admission admission_;
   Timer timer_{[this] { time_out(); }};
 

@@ -19,11 +19,11 @@ namespace adbproxy {
 constexpr const char* kLeaseVariable = "ADBPROXY_LEASE";
 
 // There is one at most, since its signal handler can only see what is static.
-class Job {
+class JobCommand {
  public:
   // Ignores SIGPIPE, makes sure that no socket can become a standard stream, and lets signals end
-  // us even as PID 1. It notes what we were started with, which a Job gets back, so it comes first
-  // of all.
+  // us even as PID 1. It notes what we were started with, which a JobCommand gets back, so it comes
+  // first of all.
   static void prepare_process() {
     inherited_on_sigpipe_ = std::signal(SIGPIPE, SIG_IGN);
     getrlimit(RLIMIT_NOFILE, &inherited_files_);
@@ -50,7 +50,7 @@ class Job {
   // `variables` must have kLeaseVariable.
   // libuv would reset the signals that we inherited as ignored, and knows no PDEATHSIG, so this
   // forks.
-  Job(std::vector<std::string> command, const Variables& variables)
+  JobCommand(std::vector<std::string> command, const Variables& variables)
       : on_child_(SIGCHLD, [this] { reap(); }),
         mark_(fmt::format("{}={}", kLeaseVariable, variables.at(kLeaseVariable)) + '\0') {
     // After `helper & exec adbproxy run` we have a child already, and PID 1 gets everyone's

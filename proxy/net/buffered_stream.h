@@ -11,9 +11,9 @@ namespace adbproxy {
 constexpr Duration kRequestTime = 10s;
 
 // Reads and writes whole messages, each under a deadline.
-struct BufferedSocket {
-  BufferedSocket() = default;
-  explicit BufferedSocket(Socket connected) : socket(std::move(connected)) {}
+struct BufferedStream {
+  BufferedStream() = default;
+  explicit BufferedStream(Socket connected) : socket(std::move(connected)) {}
 
   // Adds about `most` bytes at most to `unread`, and does not wait.
   Io read_now(size_t most = 8192);
@@ -38,7 +38,7 @@ struct BufferedSocket {
 // A connection on which both ends send frames whenever they like.
 class Channel {
  public:
-  explicit Channel(BufferedSocket peer) : peer_(std::move(peer)) {}
+  explicit Channel(BufferedStream peer) : peer_(std::move(peer)) {}
 
   Task<Result<std::string>> read(Duration silence) { return peer_.read_frame(after(silence)); }
   // A peer that lets too much pile up is hung up on.
@@ -47,10 +47,10 @@ class Channel {
   // The reader then finds the end.
   void hang_up() const;
 
-  BufferedSocket& peer() { return peer_; }
+  BufferedStream& peer() { return peer_; }
 
  private:
-  BufferedSocket peer_;
+  BufferedStream peer_;
   std::string outbox_;
   Timer retry_{[this] { send({}); }};
 };

@@ -2,7 +2,7 @@
 #include <csignal>
 
 #include "proxy/cli/commands.h"
-#include "proxy/cli/job.h"
+#include "proxy/job/command.h"
 
 namespace adbproxy {
 namespace {
@@ -162,7 +162,7 @@ class Run {
     if (options_.command.empty() && news_->ends != kNever) inform(term_text());
 
     Deadline needs_device = after(kUnusedTime);
-    Job job(command, variables);
+    JobCommand job(command, variables);
     Task<int> running = job.wait();
     Task<> losing = watch_lease();
     co_await FirstOf(Deadline::never, running, losing);
@@ -183,7 +183,7 @@ class Run {
   // `adb exec-in` exits once it has written, and the lease's end would cut what is on its way.
   Task<int> deliver(int status) {
     Task<bool> delivery = core_.relays.deliver();
-    for (Duration waited{}; !delivery.done() && !Job::is_cancelled(); waited += 100ms) {
+    for (Duration waited{}; !delivery.done() && !JobCommand::is_cancelled(); waited += 100ms) {
       if (waited == 2s) inform("waiting for the device to take what the command sent");
       co_await FirstOf(after(100ms), delivery);
     }

@@ -1,8 +1,8 @@
-#include "proxy/net/buffered_socket.h"
+#include "proxy/net/buffered_stream.h"
 
 namespace adbproxy {
 
-Io BufferedSocket::read_now(size_t most) {
+Io BufferedStream::read_now(size_t most) {
   static std::array<char, 256 << 10> buffer;
   Io io = socket.receive(
       {buffer.data(), std::min(buffer.size(), most + (socket.tls() == nullptr ? 0 : Tls::kSlack))});
@@ -11,7 +11,7 @@ Io BufferedSocket::read_now(size_t most) {
   return io;
 }
 
-Task<Status> BufferedSocket::fill(Deadline deadline) {
+Task<Status> BufferedStream::fill(Deadline deadline) {
   for (;;) {
     // Waiting first saves a read that would mostly find nothing, and gives others their turn.
     bool readable = co_await socket.wait(kReadable, deadline);
@@ -22,14 +22,14 @@ Task<Status> BufferedSocket::fill(Deadline deadline) {
   }
 }
 
-Task<Status> BufferedSocket::fill(Patience patience) {
+Task<Status> BufferedStream::fill(Patience patience) {
   for (Deadline deadline = after(patience.least);;) {
     auto filled = co_await fill(deadline);
     if (filled || ended || !patience.extend(deadline)) co_return filled;
   }
 }
 
-Task<Result<std::string>> BufferedSocket::read(size_t size, Deadline deadline) {
+Task<Result<std::string>> BufferedStream::read(size_t size, Deadline deadline) {
   while (unread.size() < size) {
     if (auto filled = co_await fill(deadline); !filled) co_return filled.error();
   }
@@ -40,7 +40,7 @@ Task<Result<std::string>> BufferedSocket::read(size_t size, Deadline deadline) {
 
 // Reads until `take`, one of the protocol's take_ functions, has a whole T.
 template <class T, class Take>
-static Task<Result<T>> read_one(BufferedSocket& peer, Take take, Deadline deadline) {
+static Task<Result<T>> read_one(BufferedStream& peer, Take take, Deadline deadline) {
   for (;;) {
     std::string_view rest = peer.unread;
     auto taken = take(rest);
@@ -54,15 +54,15 @@ static Task<Result<T>> read_one(BufferedSocket& peer, Take take, Deadline deadli
   }
 }
 
-Task<Result<std::string>> BufferedSocket::read_frame(Deadline deadline) {
+Task<Result<std::string>> BufferedStream::read_frame(Deadline deadline) {
   return read_one<std::string>(*this, take_frame, deadline);
 }
 
-Task<Result<HttpRequest>> BufferedSocket::read_http_head(Deadline deadline) {
+Task<Result<HttpRequest>> BufferedStream::read_http_head(Deadline deadline) {
   return read_one<HttpRequest>(*this, take_http_head, deadline);
 }
 
-Task<Result<HttpRequest>> BufferedSocket::read_http_request(Deadline deadline) {
+Task<Result<HttpRequest>> BufferedStream::read_http_request(Deadline deadline) {
   auto request = co_await read_http_head(deadline);
   if (!request || request->method == "GET" || request->method == "HEAD") co_return request;
   auto size = request->headers.contains("content-length")
@@ -79,7 +79,7 @@ Task<Result<HttpRequest>> BufferedSocket::read_http_request(Deadline deadline) {
   co_return request;
 }
 
-Task<Status> BufferedSocket::write(std::string_view bytes, Deadline deadline) {
+Task<Status> BufferedStream::write(std::string_view bytes, Deadline deadline) {
   while (!bytes.empty()) {
     Io io = socket.send(bytes);
     if (io.failed()) co_return system_error(io.error);
@@ -94,7 +94,7 @@ Task<Status> BufferedSocket::write(std::string_view bytes, Deadline deadline) {
 // Closing with unread input resets the connection, and the kernel then drops what it has not sent.
 // So discard input until the other side closes too, or has all our bytes and has either had a
 // second with them or just keeps sending.
-Task<> BufferedSocket::finish(std::string last_words, Duration patience) {
+Task<> BufferedStream::finish(std::string last_words, Duration patience) {
   constexpr size_t kFlood = 256 << 10;
   Deadline deadline = after(patience);
   auto written = co_await write(last_words, deadline);
