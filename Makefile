@@ -14,7 +14,7 @@ LIBRARIES := libuv fmt libssl libcrypto
 OUR_FLAGS = -std=c++20 -pthread -I. -Wall -Wextra -Wshadow $(if $(CI),-Werror) \
 	$(shell $(PKG_CONFIG) --cflags $(LIBRARIES))
 OUR_LIBS = -pthread $(shell $(PKG_CONFIG) --libs $(LIBRARIES))
-COMPILE = $(CXX) $(OUR_FLAGS) $(CPPFLAGS) $(CXXFLAGS)
+COMPILE = $(CXX) $(OUR_FLAGS) $(FMT_FLAGS) $(CPPFLAGS) $(CXXFLAGS)
 
 FOLDERS := protocol proxy $(patsubst %/,%,$(wildcard proxy/*/))
 OBJECTS := $(FOLDERS:%=$(BUILD)/obj/%.o)
@@ -29,19 +29,11 @@ $(BUILD)/adbproxy: $(OBJECTS)
 
 STATIC_RUNTIME := -pthread -static-libstdc++ -static-libgcc -Wl,--gc-sections
 ifeq ($(RUNTIME),static)
-$(BUILD)/adbproxy $(BUILD)/unit-tests: $(BUILD)/obj/fmt.o
+# Debian has no static fmt. In its header-only form, nothing of it can be missing at the link.
+FMT_FLAGS := -DFMT_HEADER_ONLY
 $(BUILD)/adbproxy $(BUILD)/unit-tests: private OUR_LIBS = $(STATIC_RUNTIME) \
 	$(shell $(PKG_CONFIG) --libs $(filter-out fmt,$(LIBRARIES)))
 endif
-
-# Debian has no static fmt, and its header-only form would slow every unit down. So this one unit
-# holds the functions that fmt::format and fmt's formatters leave to the library.
-$(BUILD)/obj/fmt.o: $(BUILD)/obj/flags
-	@printf '%s\n' '#include <fmt/format.h>' \
-		'std::string (*keep)(fmt::string_view, fmt::format_args) = fmt::vformat;' \
-		'auto keep_point = fmt::detail::decimal_point_impl<char>;' \
-		'auto keep_separator = fmt::detail::thousands_sep_impl<char>;' > $(@:.o=.cpp)
-	$(COMPILE) -DFMT_HEADER_ONLY -g0 -c -o $@ $(@:.o=.cpp)
 
 # Other flags compile everything again, so that no package is made of a debugging build.
 FLAGS = '$(subst ','\'',$(CXX) $(CPPFLAGS) $(CXXFLAGS) $(LDFLAGS) $(RUNTIME))'

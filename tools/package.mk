@@ -30,7 +30,7 @@ deb:
 	mv $(ARCH_BUILD)/deb/$(PACKAGE).deb $(BUILD)
 
 # The C library stays shared, because name lookups load the system's own modules.
-$(BUILD)/portable/adbproxy: $(OBJECTS) $(BUILD)/obj/fmt.o always
+$(BUILD)/portable/adbproxy: $(OBJECTS) always
 	@mkdir -p $(@D)
 	$(CXX) $(CXXFLAGS) $(LDFLAGS) -s -o $@ $(filter %.o,$^) $(STATIC_RUNTIME) \
 		-Wl,-Bstatic $(shell $(PKG_CONFIG) --libs libuv-static libssl libcrypto) -Wl,-Bdynamic
