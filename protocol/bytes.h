@@ -1,7 +1,10 @@
 // Bytes in other forms: adb's little-endian numbers, and OpenSSL's hashes and base64.
 #pragma once
 
-#include "protocol/text.h"
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
 
 namespace adbproxy {
 

@@ -1,7 +1,10 @@
 #include "protocol/cached_stream.h"
 
+#include <array>
+
 #include "protocol/bytes.h"
 #include "protocol/link.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {

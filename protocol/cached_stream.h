@@ -2,9 +2,16 @@
 // form.
 #pragma once
 
+#include <cstdint>
 #include <deque>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <utility>
 
-#include "protocol/text.h"
+#include "protocol/result.h"
 
 namespace adbproxy {
 

@@ -1,5 +1,11 @@
 #include "protocol/console.h"
 
+#include <algorithm>
+#include <array>
+#include <utility>
+
+#include "protocol/text.h"
+
 namespace adbproxy {
 namespace {
 

@@ -1,7 +1,12 @@
 // The emulator's console, a line protocol, and which of its commands a lab passes on.
 #pragma once
 
-#include "protocol/text.h"
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "protocol/result.h"
 
 namespace adbproxy {
 

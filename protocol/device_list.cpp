@@ -1,7 +1,11 @@
 #include "protocol/device_list.h"
 
+#include <algorithm>
+#include <array>
+
 #include "protocol/frame.h"
 #include "protocol/socket_spec.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {

@@ -2,7 +2,14 @@
 // selector means, and the server's words when that is not exactly one.
 #pragma once
 
+#include <cstdint>
+#include <set>
+#include <string>
+#include <string_view>
+#include <vector>
+
 #include "protocol/request.h"
+#include "protocol/result.h"
 
 namespace adbproxy {
 

@@ -1,5 +1,8 @@
 #include "protocol/form.h"
 
+#include <algorithm>
+#include <cctype>
+
 namespace adbproxy {
 namespace {
 

@@ -1,6 +1,12 @@
 // URL-encoded forms: what HTTP clients post, and the form of lease messages and the lease file.
 #pragma once
 
+#include <cstdint>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
 #include "protocol/text.h"
 
 namespace adbproxy {

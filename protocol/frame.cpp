@@ -1,5 +1,9 @@
 #include "protocol/frame.h"
 
+#include <array>
+
+#include "protocol/text.h"
+
 namespace adbproxy {
 namespace {
 

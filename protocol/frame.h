@@ -1,7 +1,11 @@
 // The framing between an adb client and its server: four hex digits of length, then the text.
 #pragma once
 
-#include "protocol/text.h"
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "protocol/result.h"
 
 namespace adbproxy {
 

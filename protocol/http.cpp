@@ -1,6 +1,11 @@
 #include "protocol/http.h"
 
+#include <algorithm>
+#include <array>
+#include <utility>
+
 #include "protocol/frame.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {

@@ -1,7 +1,13 @@
 // As much HTTP/1.1 as a status page and a WebSocket upgrade need.
 #pragma once
 
-#include "protocol/text.h"
+#include <functional>
+#include <map>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "protocol/result.h"
 
 namespace adbproxy {
 

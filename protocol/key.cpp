@@ -5,9 +5,14 @@
 #include <openssl/pem.h>
 #include <openssl/rsa.h>
 
+#include <algorithm>
+#include <array>
 #include <bit>
+#include <cstdint>
+#include <utility>
 
 #include "protocol/bytes.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {

@@ -3,7 +3,12 @@
 
 #include <openssl/types.h>
 
-#include "protocol/text.h"
+#include <memory>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "protocol/result.h"
 
 namespace adbproxy {
 

@@ -1,5 +1,8 @@
 #include "protocol/labels.h"
 
+#include <algorithm>
+#include <cctype>
+
 namespace adbproxy {
 namespace {
 

@@ -1,6 +1,11 @@
 // The --labels file: lines of a serial, its labels and a # comment.
 #pragma once
 
+#include <map>
+#include <string>
+#include <string_view>
+
+#include "protocol/result.h"
 #include "protocol/text.h"
 
 namespace adbproxy {

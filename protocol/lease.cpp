@@ -1,7 +1,11 @@
 #include "protocol/lease.h"
 
+#include <algorithm>
+#include <array>
+
 #include "protocol/bytes.h"
 #include "protocol/link.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {

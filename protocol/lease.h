@@ -1,7 +1,15 @@
 // What a holder and a lab say about a lease. adbproxy-protocols(7) describes the exchange.
 #pragma once
 
+#include <cstdint>
+#include <map>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
 #include "protocol/form.h"
+#include "protocol/result.h"
 #include "protocol/want.h"
 
 namespace adbproxy {

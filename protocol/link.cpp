@@ -1,6 +1,10 @@
 #include "protocol/link.h"
 
+#include <algorithm>
+#include <array>
+
 #include "protocol/frame.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 

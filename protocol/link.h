@@ -1,7 +1,10 @@
 // What one adbproxy says to another. adbproxy-protocols(7) describes the exchange.
 #pragma once
 
-#include "protocol/text.h"
+#include <string>
+#include <string_view>
+
+#include "protocol/result.h"
 
 namespace adbproxy {
 

@@ -1,6 +1,10 @@
 #include "protocol/packet.h"
 
+#include <algorithm>
+#include <utility>
+
 #include "protocol/bytes.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {

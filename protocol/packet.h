@@ -1,7 +1,13 @@
 // The packets between an adb server and a device.
 #pragma once
 
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+
 #include "protocol/device_list.h"
+#include "protocol/result.h"
 
 namespace adbproxy {
 

@@ -1,6 +1,9 @@
 #include "protocol/port_map.h"
 
+#include <algorithm>
+
 #include "protocol/device_list.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {

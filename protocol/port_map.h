@@ -1,7 +1,12 @@
 // The port map file: lines of SERIAL PORT.
 #pragma once
 
-#include "protocol/text.h"
+#include <cstdint>
+#include <map>
+#include <string>
+#include <string_view>
+
+#include "protocol/result.h"
 
 namespace adbproxy {
 

@@ -1,5 +1,8 @@
 #include "protocol/request.h"
 
+#include <array>
+#include <utility>
+
 namespace adbproxy {
 namespace {
 

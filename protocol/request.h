@@ -1,6 +1,11 @@
 // Reads a request exactly as the adb server will.
 #pragma once
 
+#include <cstdint>
+#include <string>
+#include <string_view>
+
+#include "protocol/result.h"
 #include "protocol/text.h"
 
 namespace adbproxy {

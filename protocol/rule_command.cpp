@@ -1,5 +1,9 @@
 #include "protocol/rule_command.h"
 
+#include <algorithm>
+
+#include "protocol/text.h"
+
 namespace adbproxy {
 namespace {
 

@@ -1,7 +1,12 @@
 // The commands that `adb forward` and `adb reverse` share, and their replies.
 #pragma once
 
-#include "protocol/text.h"
+#include <functional>
+#include <map>
+#include <string>
+#include <string_view>
+
+#include "protocol/result.h"
 
 namespace adbproxy {
 

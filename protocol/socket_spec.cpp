@@ -1,5 +1,7 @@
 #include "protocol/socket_spec.h"
 
+#include "protocol/text.h"
+
 namespace adbproxy {
 
 bool SocketSpec::is_own_port() const {

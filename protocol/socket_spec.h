@@ -1,7 +1,11 @@
 // adb's names for sockets on a host: tcp:PORT, tcp:HOST:PORT, localabstract:NAME and so on.
 #pragma once
 
-#include "protocol/text.h"
+#include <cstdint>
+#include <string>
+#include <string_view>
+
+#include "protocol/result.h"
 
 namespace adbproxy {
 

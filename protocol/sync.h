@@ -1,7 +1,10 @@
 // Follows both sides of a `sync:` stream, to know when the device will say no more.
 #pragma once
 
-#include "protocol/bytes.h"
+#include <array>
+#include <cstdint>
+#include <string>
+#include <string_view>
 
 namespace adbproxy {
 
@@ -51,22 +54,7 @@ class SyncFollower {
       {kReply, kReply, "DATA", true, 0, 0},
       {kReply, kReply, "DONE,OKAY", false, 0, -1},
   });
-
-  void take(Side& side, std::string_view bytes) {
-    for (; side.place != kLost && side.skip < bytes.size(); side.skip++) {
-      side.head += bytes[side.skip];
-      if (side.head.size() < 8) continue;
-      std::string head = std::exchange(side.head, {});
-      const auto* message = std::ranges::find_if(kMessages, [&](const Message& each) {
-        return each.place == side.place && list_has(each.ids, head.substr(0, 4));
-      });
-      side.place = message == kMessages.end() ? kLost : message->next;
-      if (side.place == kLost) return;
-      side.skip += message->more + (message->has_data ? load_le<uint32_t>(head.substr(4)) : 0ULL);
-      owed_ += message->owes;
-    }
-    side.skip -= bytes.size();
-  }
+  void take(Side& side, std::string_view bytes);
 
   Side client_{kRequest};
   Side device_{kReply};

@@ -2,6 +2,7 @@
 
 #include <openssl/asn1.h>
 
+#include <algorithm>
 #include <bit>
 
 #include "protocol/bytes.h"

@@ -1,18 +1,12 @@
 // Text for and from people: as they type it, as their editors save it, and as it is safe to show.
-// Nearly every file starts from this, and from the standard headers that it names.
 #pragma once
 
-#include <algorithm>
-#include <array>
 #include <charconv>
 #include <cstdint>
-#include <functional>
-#include <map>
-#include <memory>
 #include <optional>
-#include <set>
-#include <span>
+#include <string>
 #include <string_view>
+#include <utility>
 #include <vector>
 
 #include "protocol/result.h"

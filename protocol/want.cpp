@@ -1,5 +1,13 @@
 #include "protocol/want.h"
 
+#include <algorithm>
+#include <cctype>
+#include <functional>
+#include <optional>
+#include <utility>
+
+#include "protocol/text.h"
+
 namespace adbproxy {
 namespace {
 

@@ -1,7 +1,12 @@
 // What a job asks of a device, and the properties that answer it.
 #pragma once
 
-#include "protocol/text.h"
+#include <cstdint>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "protocol/result.h"
 
 namespace adbproxy {
 

@@ -1,9 +1,12 @@
 #include "protocol/websocket.h"
 
+#include <algorithm>
+#include <array>
 #include <bit>
 #include <cstring>
 
 #include "protocol/bytes.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {

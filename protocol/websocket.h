@@ -1,7 +1,14 @@
 // The server's side of RFC 6455, for binary data.
 #pragma once
 
+#include <cstdint>
+#include <optional>
+#include <span>
+#include <string>
+#include <string_view>
+
 #include "protocol/http.h"
+#include "protocol/result.h"
 
 namespace adbproxy {
 

@@ -1,7 +1,17 @@
 // Reads the command line, performs it, and gives the exit status.
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "protocol/result.h"
+#include "protocol/text.h"
 #include "protocol/version.h"
 #include "proxy/cli/commands.h"
+#include "proxy/cli/options.h"
 #include "proxy/job/command.h"
+#include "proxy/loop/child.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/loop.h"
 
 namespace adbproxy {
 namespace {

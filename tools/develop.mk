@@ -36,7 +36,8 @@ sanitized:
 # The released programs, as their own Makefiles build them.
 COMMIT_0.1.0 := 341bb77
 COMMIT_0.2.0 := bbef153
-release: build/release/0.1.0/adbproxy build/release/0.2.0/adbproxy
+COMMIT_0.3.0 := 1910bd9
+release: $(patsubst %,build/release/%/adbproxy,0.1.0 0.2.0 0.3.0)
 build/release/%/adbproxy:
 	@mkdir -p $(@D)/source
 	git -c 'safe.directory=*' archive $(COMMIT_$*) | tar -x -C $(@D)/source

@@ -1,5 +1,23 @@
 // Each flag: its name, its help and how its value is read.
+#include <algorithm>
+#include <cctype>
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
+#include "protocol/lease.h"
+#include "protocol/result.h"
+#include "protocol/socket_spec.h"
+#include "protocol/text.h"
+#include "protocol/want.h"
 #include "proxy/cli/options.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/loop.h"
+#include "proxy/net/address.h"
+#include "proxy/upstream/dialer.h"
 
 namespace adbproxy {
 namespace {

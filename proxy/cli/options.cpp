@@ -1,7 +1,15 @@
 #include "proxy/cli/options.h"
 
+#include <algorithm>
+#include <array>
 #include <bit>
 #include <filesystem>
+#include <tuple>
+
+#include "protocol/lease.h"
+#include "protocol/text.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/system.h"
 
 namespace adbproxy {
 namespace {
@@ -192,11 +200,6 @@ Status fill_in_defaults(Options& options) {
 }
 
 }  // namespace
-
-std::string_view from_environment(const char* name) {
-  const char* value = std::getenv(name);
-  return value == nullptr ? "" : value;
-}
 
 Result<Options> parse_options(std::span<const std::string_view> arguments) {
   Options options;

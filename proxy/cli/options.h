@@ -1,9 +1,22 @@
 // The command line as a whole: its defaults, the flags that need each other, and its help.
 #pragma once
 
+#include <functional>
+#include <optional>
+#include <set>
+#include <span>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "protocol/result.h"
+#include "protocol/socket_spec.h"
 #include "proxy/gate/keys.h"
-#include "proxy/lease/leases.h"
+#include "proxy/job/run.h"
+#include "proxy/lease/parts.h"
+#include "proxy/net/address.h"
 #include "proxy/rules/forwards.h"
+#include "proxy/upstream/dialer.h"
 
 namespace adbproxy {
 
@@ -14,7 +27,7 @@ constexpr std::string_view kThisHost = "127.0.0.1:5038";
 enum Action : unsigned { kServe = 1, kRun = 2, kDevices = 4 };
 
 // All that the command line says.
-struct Options {
+struct Options : JobSettings {
   Action action = kServe;
 
   std::vector<SocketSpec> listen;
@@ -41,15 +54,9 @@ struct Options {
   size_t cache = 0;
   LeaseSettings leases;
 
-  LeaseRequest ask;
-  std::optional<Duration> wait;
-  std::vector<std::string> command;
-
   bool json = false;
   bool lock = false;
   bool trace = false;
-  bool quiet = false;
-  log::Level log_level = log::Level::info;
   bool help = false;
   bool version = false;
   // About flags that may not do what was meant. They wait until all are known to be sound.
@@ -70,8 +77,5 @@ extern const std::vector<Flag> kFlags;
 // Fills in the defaults too.
 Result<Options> parse_options(std::span<const std::string_view> arguments);
 std::string usage(Action action);
-
-// Empty if it is not set.
-std::string_view from_environment(const char* name);
 
 }  // namespace adbproxy

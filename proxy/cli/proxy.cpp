@@ -2,12 +2,52 @@
 #include <malloc.h>
 #include <sys/resource.h>
 
+#include <algorithm>
+#include <cerrno>
 #include <csignal>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string>
+#include <tuple>
+#include <utility>
+#include <vector>
 
+#include "protocol/result.h"
+#include "protocol/socket_spec.h"
 #include "proxy/cli/commands.h"
+#include "proxy/cli/options.h"
+#include "proxy/cli/service.h"
+#include "proxy/device/login.h"
 #include "proxy/device/ports.h"
+#include "proxy/fleet/fleet.h"
+#include "proxy/fleet/property_reader.h"
+#include "proxy/gate/client.h"
+#include "proxy/gate/gate.h"
+#include "proxy/gate/keys.h"
 #include "proxy/host/server.h"
+#include "proxy/job/run.h"
+#include "proxy/lease/leases.h"
+#include "proxy/lease/survey.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/system.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/address.h"
+#include "proxy/net/listener.h"
+#include "proxy/net/socket.h"
+#include "proxy/relay/cache.h"
+#include "proxy/relay/relay.h"
+#include "proxy/rules/core.h"
+#include "proxy/rules/forwards.h"
+#include "proxy/rules/registry.h"
+#include "proxy/rules/reverses.h"
 #include "proxy/status/report.h"
+#include "proxy/upstream/connection.h"
+#include "proxy/upstream/devices.h"
+#include "proxy/upstream/dialer.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 namespace {
@@ -65,16 +105,6 @@ Status prepare_tls(Options& options) {
   return {};
 }
 
-// Does nothing unless systemd asked for it.
-void notify_systemd(std::string_view state) {
-  std::string_view name = from_environment("NOTIFY_SOCKET");
-  auto kind = consume(name, "@") ? SocketSpec::Kind::abstract : SocketSpec::Kind::file;
-  auto address = Address::unix_socket({kind, std::string(name)});
-  if (!address) return;
-  Fd fd(socket(AF_UNIX, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
-  sendto(fd.get(), state.data(), state.size(), 0, &address->raw.any, address->size);
-}
-
 // adbproxy devices: every lab's devices, holders and queue.
 Exit show_devices(Fleet& fleet, PropertyReader& properties, const Options& options) {
   log::mute_warnings();
@@ -119,34 +149,18 @@ class Proxy final : Fleet::Observer {
   Exit run() {
     auto bound = open();
     if (!bound) co_return bound.error();
-    co_return co_await run_job(core_, *leases_, options_, bound->front());
+    Listener::OnAccept serve_adb = std::bind_front(&Server::accept, &server_);
+    co_return co_await run_job(core_, *leases_, options_, bound->front(), serve_adb);
   }
 
-  // With no command: serves until a signal. A second one cuts the grace time short.
   Exit serve() {
-    Event signalled;
-    int signals = 0;  // two can come before we wake
-    auto on_stop = [&] {
-      signals++;
-      signalled.notify();
+    auto start = [this]() -> Status {
+      if (auto opened = open(); !opened) return opened.error();
+      fleet_.start();
+      return {};
     };
-    SignalHandler hang_up(SIGHUP, [&] { reload(); });
-    SignalHandler interrupt(SIGINT, on_stop);
-    SignalHandler terminate(SIGTERM, on_stop);
-    if (auto opened = open(); !opened) co_return opened.error();
-    fleet_.start();
-    notify_systemd("READY=1");
-
-    co_await signalled.wait();
-    notify_systemd("STOPPING=1");
-    Task<> stopping = stop();
-    Task<bool> second_signal = until(signalled);
-    if (signals == 1) co_await FirstOf(Deadline::never, stopping, second_signal);
-    // Our handlers are about to go, and a further signal would then spoil the exit status.
-    sigset_t all;
-    sigfillset(&all);
-    sigprocmask(SIG_BLOCK, &all, nullptr);
-    co_return 0;
+    return serve_until_stopped(
+        {start, [this] { reload(); }, [this] { return stop(); }, leases_.get()});
   }
 
   // Opens the front doors, and gives the addresses of -l.

@@ -1,5 +1,16 @@
 #include "proxy/device/ports.h"
 
+#include <algorithm>
+#include <functional>
+#include <utility>
+
+#include "protocol/socket_spec.h"
+#include "proxy/gate/trace.h"
+#include "proxy/loop/log.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/upstream/device_calls.h"
+#include "proxy/upstream/upstream.h"
+
 namespace adbproxy {
 namespace {
 

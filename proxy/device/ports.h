@@ -1,8 +1,29 @@
 // The device ports: one listener for each device that is online, or that clients wait for.
 #pragma once
 
+#include <cstdint>
+#include <list>
+#include <map>
+#include <memory>
+#include <string>
+#include <string_view>
+
+#include "protocol/result.h"
 #include "proxy/device/connection.h"
+#include "proxy/device/login.h"
 #include "proxy/device/port_assignments.h"
+#include "proxy/fleet/fleet.h"
+#include "proxy/gate/client.h"
+#include "proxy/gate/gate.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/address.h"
+#include "proxy/net/listener.h"
+#include "proxy/net/socket.h"
+#include "proxy/rules/core.h"
+#include "proxy/rules/forwards.h"
+#include "proxy/upstream/devices.h"
 
 namespace adbproxy {
 

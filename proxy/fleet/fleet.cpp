@@ -1,6 +1,15 @@
 #include "proxy/fleet/fleet.h"
 
+#include <algorithm>
+#include <string_view>
+#include <tuple>
+
 #include "protocol/console.h"
+#include "protocol/device_list.h"
+#include "protocol/frame.h"
+#include "protocol/request.h"
+#include "protocol/text.h"
+#include "proxy/upstream/device_calls.h"
 
 namespace adbproxy {
 namespace {
@@ -203,8 +212,7 @@ Status Fleet::check(const Client& client, const Device& device) const {
 
 Status Fleet::use(const Client& client, const DevicePtr& device) const {
   if (auto allowed = check(client, *device); !allowed) return allowed;
-  device->last_user = client;
-  device->last_used = wall_ms();
+  device->note_use(client);
   if (on_use) on_use(client, *device);
   return {};
 }

@@ -1,8 +1,26 @@
 // All upstreams' devices as one list, and the one way to open a stream to one.
 #pragma once
 
+#include <cstdint>
+#include <deque>
+#include <functional>
+#include <map>
+#include <memory>
+#include <optional>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "protocol/result.h"
 #include "proxy/fleet/holds.h"
-#include "proxy/upstream/device_calls.h"
+#include "proxy/gate/client.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/upstream/devices.h"
+#include "proxy/upstream/dialer.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 

@@ -1,5 +1,7 @@
 #include "proxy/fleet/holds.h"
 
+#include <utility>
+
 #include "protocol/frame.h"
 
 namespace adbproxy {

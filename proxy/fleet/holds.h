@@ -1,6 +1,17 @@
 // Who may see and use which device. The fleet knows that a device is held, and not why.
 #pragma once
 
+#include <cstdint>
+#include <map>
+#include <memory>
+#include <set>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "protocol/result.h"
+#include "proxy/gate/client.h"
+#include "proxy/loop/loop.h"
 #include "proxy/loop/sync.h"
 #include "proxy/upstream/devices.h"
 

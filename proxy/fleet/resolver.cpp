@@ -1,5 +1,18 @@
 #include "proxy/fleet/resolver.h"
 
+#include <algorithm>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "protocol/device_list.h"
+#include "protocol/frame.h"
+#include "protocol/link.h"
+#include "proxy/fleet/holds.h"
+#include "proxy/loop/loop.h"
+#include "proxy/upstream/connection.h"
+#include "proxy/upstream/upstream.h"
+
 namespace adbproxy {
 namespace {
 

@@ -1,7 +1,15 @@
 // Which device does this client mean, and may it use it?
 #pragma once
 
+#include <optional>
+#include <string_view>
+
+#include "protocol/request.h"
+#include "protocol/result.h"
 #include "proxy/fleet/fleet.h"
+#include "proxy/gate/client.h"
+#include "proxy/loop/task.h"
+#include "proxy/upstream/devices.h"
 
 namespace adbproxy {
 

@@ -1,5 +1,12 @@
 #include "proxy/gate/gate.h"
 
+#include <tuple>
+
+#include "protocol/frame.h"
+#include "protocol/text.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/sync.h"
+
 namespace adbproxy {
 namespace {
 
@@ -33,29 +40,6 @@ Task<> tell_why(BufferedStream connection, Error reason, bool forbidden, Gate::M
 }
 
 }  // namespace
-
-void Quota::resize(size_t total, std::string advice) {
-  total_ = total;
-  advice_ = std::move(advice);
-}
-
-Result<Quota::Slot> Quota::take(const Ip& client) {
-  if (used_ >= total_) return error("{}{}: the limit is {}; {}", kTooMany, what_, total_, advice_);
-  Account& account = accounts_.try_emplace(client, Account{this, client}).first->second;
-  size_t share = std::min(total_ - total_ / 4, most_for_one_);
-  if (account.used >= share) {
-    return error("{}{} from {}: the limit for one client is {}; {}", kTooMany, what_, client.text(),
-                 share, advice_);
-  }
-  account.used++;
-  used_++;
-  return Slot(&account);
-}
-
-void Quota::Release::operator()(Account* account) const {
-  account->quota->used_--;
-  if (--account->used == 0) account->quota->accounts_.erase(Ip(account->client));
-}
 
 Gate::Gate(std::vector<Network> allowed, size_t max_connections, size_t max_lease_connections,
            bool trace)

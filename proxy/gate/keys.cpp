@@ -4,8 +4,13 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <algorithm>
+#include <cerrno>
+#include <cstdlib>
 #include <filesystem>
 
+#include "protocol/text.h"
+#include "proxy/loop/log.h"
 #include "proxy/loop/system.h"
 
 namespace adbproxy {

@@ -1,8 +1,16 @@
 // The keys that may use the device ports and the TLS port, and our own.
 #pragma once
 
+#include <functional>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
 #include "protocol/key.h"
+#include "protocol/result.h"
 #include "proxy/gate/client.h"
+#include "proxy/loop/loop.h"
 #include "proxy/loop/watched_file.h"
 
 namespace adbproxy {

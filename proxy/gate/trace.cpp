@@ -1,6 +1,13 @@
-// What -v and --trace say about one connection.
+#include "proxy/gate/trace.h"
+
+#include <algorithm>
+#include <utility>
+
 #include "protocol/cached_stream.h"
-#include "proxy/gate/gate.h"
+#include "protocol/frame.h"
+#include "protocol/text.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/loop.h"
 
 namespace adbproxy {
 namespace {

@@ -2,7 +2,21 @@
 
 #include <unistd.h>
 
+#include <cerrno>
+#include <functional>
+#include <string_view>
+#include <utility>
+#include <vector>
+
 #include "protocol/console.h"
+#include "protocol/text.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/system.h"
+#include "proxy/net/socket.h"
+#include "proxy/rules/forwards.h"
+#include "proxy/upstream/connection.h"
+#include "proxy/upstream/dialer.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 namespace {

@@ -1,7 +1,26 @@
 // The consoles of emulators, for those who may use them.
 #pragma once
 
+#include <array>
+#include <cstdint>
+#include <map>
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "protocol/result.h"
+#include "proxy/fleet/fleet.h"
+#include "proxy/gate/client.h"
+#include "proxy/gate/gate.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/task.h"
+#include "proxy/loop/watched_file.h"
+#include "proxy/net/address.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/net/listener.h"
 #include "proxy/rules/core.h"
+#include "proxy/upstream/devices.h"
 
 namespace adbproxy {
 

@@ -1,10 +1,42 @@
 // One client's connection, from its first byte until it is answered or becomes a stream.
+#include <memory>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <utility>
+
 #include "protocol/bytes.h"
 #include "protocol/console.h"
+#include "protocol/device_list.h"
+#include "protocol/frame.h"
+#include "protocol/http.h"
+#include "protocol/link.h"
+#include "protocol/request.h"
+#include "protocol/result.h"
+#include "protocol/rule_command.h"
+#include "protocol/sync.h"
+#include "protocol/text.h"
+#include "proxy/gate/client.h"
+#include "proxy/gate/gate.h"
+#include "proxy/gate/trace.h"
+#include "proxy/host/router.h"
 #include "proxy/host/server.h"
 #include "proxy/host/uploads.h"
 #include "proxy/lease/survey.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/address.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/relay/relay.h"
 #include "proxy/relay/shell.h"
+#include "proxy/rules/core.h"
+#include "proxy/rules/registry.h"
+#include "proxy/upstream/connection.h"
+#include "proxy/upstream/device_calls.h"
+#include "proxy/upstream/devices.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 namespace {

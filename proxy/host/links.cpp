@@ -1,5 +1,23 @@
 // The lab's end of links from other proxies.
+#include <cstdint>
+#include <memory>
+#include <string>
+#include <string_view>
+#include <utility>
+
+#include "protocol/frame.h"
+#include "protocol/link.h"
+#include "protocol/result.h"
+#include "proxy/gate/client.h"
+#include "proxy/gate/gate.h"
 #include "proxy/host/server.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/system.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/rules/registry.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 

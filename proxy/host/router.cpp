@@ -1,6 +1,14 @@
 #include "proxy/host/router.h"
 
+#include <algorithm>
+#include <array>
+#include <utility>
+
+#include "protocol/device_list.h"
+#include "protocol/frame.h"
 #include "protocol/packet.h"
+#include "protocol/text.h"
+#include "proxy/upstream/device_calls.h"
 
 namespace adbproxy {
 namespace {

@@ -1,7 +1,22 @@
 // Takes one client's requests to the right upstream, and remembers which device it picked.
 #pragma once
 
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "protocol/request.h"
+#include "protocol/result.h"
+#include "proxy/fleet/fleet.h"
 #include "proxy/fleet/resolver.h"
+#include "proxy/gate/client.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/upstream/connection.h"
+#include "proxy/upstream/devices.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 

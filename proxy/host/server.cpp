@@ -1,5 +1,17 @@
 #include "proxy/host/server.h"
 
+#include <algorithm>
+#include <optional>
+#include <utility>
+
+#include "protocol/link.h"
+#include "protocol/text.h"
+#include "proxy/gate/quota.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/loop.h"
+#include "proxy/relay/relay.h"
+#include "proxy/upstream/upstream.h"
+
 namespace adbproxy {
 namespace {
 
@@ -90,9 +102,7 @@ Server::Server(const Core& core, Policy policy, Web web)
 
 Result<std::vector<Address>> Server::listen(const std::vector<SocketSpec>& specs,
                                             Listener::OnAccept accept) {
-  auto plain = [this](Socket socket, const Ip& peer) {
-    welcome(BufferedStream(std::move(socket)), {peer});
-  };
+  if (!accept) accept = std::bind_front(&Server::accept, this);
   std::vector<Address> addresses;
   for (const SocketSpec& spec : specs) {
     auto found = resolve(spec);
@@ -104,7 +114,7 @@ Result<std::vector<Address>> Server::listen(const std::vector<SocketSpec>& specs
     bool v4_has_own = std::ranges::any_of(addresses, [&](const Address& other) {
       return other.ip().is_v4() && other.port() == address.port();
     });
-    auto listener = Listener::open(address, accept ? accept : plain, v4_has_own);
+    auto listener = Listener::open(address, accept, v4_has_own);
     if (!listener) {
       return error("cannot listen on {}: {}{}", address.text(), listener.error().text,
                    hint_for(address));
@@ -113,6 +123,10 @@ Result<std::vector<Address>> Server::listen(const std::vector<SocketSpec>& specs
     listeners_.push_back(std::move(*listener));
   }
   return bound;
+}
+
+void Server::accept(Socket socket, const Ip& peer) {
+  welcome(BufferedStream(std::move(socket)), {peer});
 }
 
 void Server::stop() {

@@ -1,8 +1,29 @@
 // The ports of -l and --listen-tls, where we speak as an adb server.
 #pragma once
 
+#include <cstdint>
+#include <functional>
+#include <map>
+#include <memory>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "protocol/http.h"
+#include "protocol/result.h"
+#include "protocol/socket_spec.h"
+#include "proxy/gate/client.h"
+#include "proxy/gate/gate.h"
 #include "proxy/gate/keys.h"
 #include "proxy/host/consoles.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/address.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/net/listener.h"
+#include "proxy/net/socket.h"
+#include "proxy/rules/core.h"
+#include "proxy/rules/registry.h"
 
 namespace adbproxy {
 
@@ -60,6 +81,8 @@ class Server {
                                       Listener::OnAccept accept = {});
   // An `accept` that lets in the keys of `keyring`, with at `most` so many handshakes under way.
   Listener::OnAccept tls_port(Keyring& keyring, TlsContext::Pointer context, size_t most);
+  // Serves a connection to a plain port.
+  void accept(Socket socket, const Ip& peer);
   // Open streams go on.
   void stop();
 

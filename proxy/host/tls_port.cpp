@@ -1,5 +1,26 @@
 // The --listen-tls ports. Nothing passes before a listed key is proved.
+#include <algorithm>
+#include <cstdint>
+#include <functional>
+#include <list>
+#include <memory>
+#include <string>
+#include <utility>
+
+#include "protocol/frame.h"
+#include "protocol/key.h"
+#include "protocol/result.h"
+#include "proxy/gate/gate.h"
+#include "proxy/gate/keys.h"
 #include "proxy/host/server.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/system.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/address.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/net/listener.h"
+#include "proxy/net/socket.h"
 
 namespace adbproxy {
 namespace {

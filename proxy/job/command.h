@@ -1,17 +1,20 @@
 // The user's command. It shares our terminal and process group, as it would under env(1).
 #pragma once
 
-#include <fcntl.h>
-#include <sys/prctl.h>
 #include <sys/resource.h>
-#include <sys/wait.h>
 
+#include <array>
 #include <atomic>
 #include <csignal>
-#include <cstring>
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <vector>
 
 #include "proxy/loop/child.h"
-#include "proxy/loop/system.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/task.h"
 
 namespace adbproxy {
 
@@ -24,104 +27,29 @@ class JobCommand {
   // Ignores SIGPIPE, makes sure that no socket can become a standard stream, and lets signals end
   // us even as PID 1. It notes what we were started with, which a JobCommand gets back, so it comes
   // first of all.
-  static void prepare_process() {
-    inherited_on_sigpipe_ = std::signal(SIGPIPE, SIG_IGN);
-    getrlimit(RLIMIT_NOFILE, &inherited_files_);
-    for (int fd = 0; fd <= 2; fd++) {
-      if (fcntl(fd, F_GETFD) < 0) open("/dev/null", O_RDWR);
-    }
-    // The kernel drops the signals for which a container's first process has no handler.
-    for (int number : kCancels) {
-      if (getpid() == 1 && std::signal(number, [](int got) { _exit(128 + got); }) == SIG_IGN)
-        std::signal(number, SIG_IGN);
-    }
-  }
+  static void prepare_process();
 
   // Ends us as a signal ended the command. It leaves no core, which would be ours and not the
   // command's. Gives a shell's status if we live.
-  static int die_of(int signal) {
-    rlimit no_core{};
-    setrlimit(RLIMIT_CORE, &no_core);
-    std::signal(signal, SIG_DFL);
-    raise(signal);
-    return 128 + signal;
-  }
+  static int die_of(int signal);
 
   // `variables` must have kLeaseVariable.
   // libuv would reset the signals that we inherited as ignored, and knows no PDEATHSIG, so this
   // forks.
-  JobCommand(std::vector<std::string> command, const Variables& variables)
-      : on_child_(SIGCHLD, [this] { reap(); }),
-        mark_(fmt::format("{}={}", kLeaseVariable, variables.at(kLeaseVariable)) + '\0') {
-    // After `helper & exec adbproxy run` we have a child already, and PID 1 gets everyone's
-    // orphans.
-    reap();
-    siginfo_t child{};
-    has_strangers_ = getpid() == 1 || waitid(P_ALL, 0, &child, WEXITED | WNOHANG | WNOWAIT) == 0;
-    std::vector<std::string> environment = environment_with(variables);
-    auto argv = c_strings(command);
-    auto envp = c_strings(environment);
-    std::string complaint = fmt::format("adbproxy: cannot run {}: ", printable(command.front()));
-    sigset_t all;
-    sigset_t usual;
-    sigfillset(&all);
-    sigprocmask(SIG_BLOCK, &all, &usual);
-    prctl(PR_SET_CHILD_SUBREAPER, 1);
-    pid_ = fork();
-    if (pid_ == 0) {
-      prctl(PR_SET_PDEATHSIG, SIGTERM);  // its devices go with us
-      std::signal(SIGPIPE, inherited_on_sigpipe_);
-      setrlimit(RLIMIT_NOFILE, &inherited_files_);
-      sigprocmask(SIG_SETMASK, &usual, nullptr);
-      execvpe(argv[0], argv.data(), envp.data());
-    }
-    if (pid_ <= 0) {
-      status_ = errno == ENOENT ? 127 : 126;
-      dprintf(STDERR_FILENO, "%s%s\n", complaint.c_str(), std::strerror(errno));
-      if (pid_ == 0) _exit(*status_);
-    }
-    running_job_ = pid_;
-    struct sigaction passing {};
-    passing.sa_sigaction = pass_signal;
-    passing.sa_flags = SA_SIGINFO | SA_RESTART;
-    for (int number : kCancels) sigaction(number, &passing, nullptr);
-    for (int number : {SIGUSR1, SIGUSR2}) sigaction(number, &passing, nullptr);
-    std::signal(SIGTTOU, SIG_IGN);  // a shell takes the terminal, and we may still have to speak
-    sigprocmask(SIG_SETMASK, &usual, nullptr);
-  }
+  JobCommand(std::vector<std::string> command, const Variables& variables);
 
   // Gives its exit status, or the negative of the signal that ended it.
-  Task<int> wait() {
-    while (!status_) co_await exited_.wait();
-    co_return *status_;
-  }
+  Task<int> wait();
 
   // Whether a signal has just asked us to end.
-  static bool is_cancelled() {
-    return last_cancel_ms_ != 0 && now_ms() < last_cancel_ms_ + kEndTime.count();
-  }
+  static bool is_cancelled();
 
   // After a cancel, a wrapper script dies before its children have cleaned up. This waits for them,
   // until ten seconds after the signal, or until a further one.
-  Task<> wait_for_clean_up() const {
-    // A daemon has left our session, got no signal, and is not ending.
-    auto is_ending = [](pid_t pid) { return getsid(pid) == getsid(0); };
-    uint64_t cancel = last_cancel_ms_;
-    // timeout(1) and a closing terminal signal twice in a row, which is still one cancel.
-    while (cancel != 0 && last_cancel_ms_ < cancel + 1000 &&
-           !passed(Deadline{cancel + kEndTime.count()}) &&
-           std::ranges::any_of(processes(), is_ending))
-      co_await sleep_for(50ms);
-  }
+  Task<> wait_for_clean_up() const;
 
   // Sends `signal` to it and all that it started, and after a while SIGKILL.
-  Task<> end(int signal) const {
-    for (int number : {signal, SIGKILL}) {
-      for (pid_t pid : processes()) kill(pid, number);
-      for (Deadline deadline = after(kEndTime); !processes().empty() && !passed(deadline);)
-        co_await sleep_for(50ms);
-    }
-  }
+  Task<> end(int signal) const;
 
  private:
   static constexpr Duration kEndTime = 10s;
@@ -132,44 +60,9 @@ class JobCommand {
   static inline volatile sig_atomic_t running_job_ = 0;
   static inline std::atomic<uint64_t> last_cancel_ms_ = 0;
 
-  // The terminal's signals reach the whole group, and must not come twice. Its hang-up reaches only
-  // the session's leader, which we may be.
-  static void pass_signal(int number, siginfo_t* info, void* /*context*/) {
-    int saved = errno;
-    if (running_job_ > 0 && (info->si_code != SI_KERNEL || number == SIGHUP))
-      kill(running_job_, number);
-    if (number != SIGUSR1 && number != SIGUSR2) last_cancel_ms_ = uv_hrtime() / 1'000'000;
-    errno = saved;
-  }
-
-  // Nothing else waits for a child of ours, since `run` takes no hook.
-  void reap() {
-    int status = 0;
-    for (pid_t pid = 0; (pid = waitpid(-1, &status, WNOHANG)) > 0;) {
-      if (pid != pid_) continue;
-      running_job_ = 0;
-      status_ = WIFSIGNALED(status) ? -WTERMSIG(status) : WEXITSTATUS(status);
-      exited_.notify();
-    }
-  }
-
-  // The command and all that it started, as far as they are alive.
-  // We adopt its orphans, so all of them are below us. Where a child of ours may be a stranger or a
-  // stranger's orphan, only its environment can tell.
-  std::vector<pid_t> processes() const {
-    auto tree = process_tree();
-    std::vector<pid_t> found;
-    while (auto child = tree.extract(getpid())) {
-      auto environment = read_file(fmt::format("/proc/{}/environ", child.mapped()));
-      if (!has_strangers_ || child.mapped() == pid_ ||
-          (environment && contains(*environment, mark_)))
-        found.push_back(child.mapped());
-    }
-    for (size_t i = 0; i < found.size(); i++) {
-      while (auto child = tree.extract(found[i])) found.push_back(child.mapped());
-    }
-    return found;
-  }
+  static void pass_signal(int number, siginfo_t* info, void* /*context*/);
+  void reap();
+  std::vector<pid_t> processes() const;
 
   SignalHandler on_child_;
   std::string mark_;            // in its processes' environment

@@ -1,8 +1,23 @@
-// adbproxy run.
-#include <csignal>
+#include "proxy/job/run.h"
 
-#include "proxy/cli/commands.h"
+#include <algorithm>
+#include <csignal>
+#include <cstdint>
+#include <string_view>
+#include <utility>
+
+#include "protocol/result.h"
+#include "protocol/text.h"
+#include "proxy/fleet/fleet.h"
 #include "proxy/job/command.h"
+#include "proxy/job/delivery.h"
+#include "proxy/lease/machine.h"
+#include "proxy/loop/child.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/system.h"
+#include "proxy/upstream/connection.h"
+#include "proxy/upstream/devices.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 namespace {
@@ -31,7 +46,7 @@ void say(std::string_view text) {
 // One job, from the queue to the release. It is a proxy with a single holder, which is itself.
 class Run {
  public:
-  Run(const Core& core, Leases& leases, const Options& options)
+  Run(const Core& core, Leases& leases, const JobSettings& options)
       : core_(core), leases_(leases), options_(options) {}
 
   Task<int> perform(Address address) {
@@ -182,7 +197,7 @@ class Run {
 
   // `adb exec-in` exits once it has written, and the lease's end would cut what is on its way.
   Task<int> deliver(int status) {
-    Task<bool> delivery = core_.relays.deliver();
+    Task<bool> delivery = delivery_.finish();
     for (Duration waited{}; !delivery.done() && !JobCommand::is_cancelled(); waited += 100ms) {
       if (waited == 2s) inform("waiting for the device to take what the command sent");
       co_await FirstOf(after(100ms), delivery);
@@ -241,7 +256,8 @@ class Run {
   const Core& core_;
   Fleet& fleet_ = core_.fleet;
   Leases& leases_;
-  const Options& options_;
+  const JobSettings& options_;
+  Delivery delivery_{core_};
   uint64_t start_ = now_ms();
   std::optional<LeaseStatus> news_;
   std::optional<uint64_t> lost_place_at_;  // when it last had a place or an offer
@@ -252,7 +268,8 @@ class Run {
 
 }  // namespace
 
-Task<int> run_job(const Core& core, Leases& leases, const Options& options, Address address) {
+Task<int> run_job(const Core& core, Leases& leases, const JobSettings& options, Address address,
+                  [[maybe_unused]] Listener::OnAccept serve_adb) {
   Run run(core, leases, options);
   co_return co_await run.perform(address);
 }

@@ -2,6 +2,19 @@
 
 #include <fmt/format.h>
 
+#include <algorithm>
+#include <functional>
+#include <string_view>
+#include <utility>
+
+#include "protocol/frame.h"
+#include "protocol/text.h"
+#include "proxy/fleet/holds.h"
+#include "proxy/lease/store.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/system.h"
+#include "proxy/net/address.h"
+
 namespace adbproxy {
 namespace {
 

@@ -1,7 +1,30 @@
 // Performs the effects of LeaseMachine in the real world: holds, evictions, the file and the log.
 #pragma once
 
-#include "proxy/lease/sources.h"
+#include <cstdint>
+#include <map>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "protocol/form.h"
+#include "protocol/lease.h"
+#include "protocol/result.h"
+#include "proxy/fleet/fleet.h"
+#include "proxy/fleet/property_reader.h"
+#include "proxy/gate/client.h"
+#include "proxy/gate/gate.h"
+#include "proxy/gate/quota.h"
+#include "proxy/lease/lab_connection.h"
+#include "proxy/lease/machine.h"
+#include "proxy/lease/parts.h"
+#include "proxy/lease/server_pool.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/upstream/devices.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 
@@ -34,6 +57,7 @@ class Leases final : public LeaseMachine, Fleet::Observer {
   const std::string& save_problem() const { return parts_.store.problem(); }
   // The survey's fields for a device of our own: labels, comment, same_as, and perhaps its status.
   Form notes_on(const DeviceKey& key) const { return pools_.at(key.first).notes_on(key.second); }
+  const ServerPool& pool_of(const Upstream& server) const { return pools_.at(&server); }
   const Totals& totals() const { return totals_; }
   Millis now() const override { return static_cast<Millis>(now_ms()); }
 

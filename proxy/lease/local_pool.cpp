@@ -1,6 +1,11 @@
 // The pool's queue.
 #include "proxy/lease/local_pool.h"
 
+#include <algorithm>
+#include <functional>
+
+#include "protocol/text.h"
+
 namespace adbproxy {
 namespace {
 
@@ -124,7 +129,7 @@ void LocalPool::queue_up(Claim& claim) {
 void LocalPool::offer(Claim& claim, std::vector<Entry*> free) {
   std::set<std::string> in_use = serials_in_use();
   std::ranges::stable_sort(free, {}, [&](const Entry* entry) {
-    return std::pair(in_use.contains(entry->device->serial), entry->device->last_used);
+    return std::pair(in_use.contains(entry->device->serial), entry->device->last_used());
   });
   claim.devices.assign(free.begin(), free.begin() + claim.request.count);
   for (Entry* entry : claim.devices) {

@@ -9,8 +9,22 @@
 //   held      it is dropped                          its devices are reset, if the lab does that
 #pragma once
 
+#include <map>
+#include <memory>
+#include <optional>
+#include <set>
+#include <string>
+#include <string_view>
+#include <tuple>
+#include <utility>
+#include <vector>
+
 #include "protocol/labels.h"
+#include "protocol/lease.h"
+#include "protocol/result.h"
+#include "protocol/want.h"
 #include "proxy/lease/machine.h"
+#include "proxy/upstream/devices.h"
 
 namespace adbproxy {
 

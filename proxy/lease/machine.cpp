@@ -1,6 +1,9 @@
 #include "proxy/lease/machine.h"
 
+#include <algorithm>
+
 #include "protocol/link.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {

@@ -17,10 +17,23 @@
 // `offered`. While it waits, its sources' best answer is told: `waiting`, `down` or `none`.
 #pragma once
 
+#include <cstdint>
 #include <deque>
+#include <functional>
+#include <map>
+#include <memory>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
 
+#include "protocol/form.h"
 #include "protocol/lease.h"
+#include "protocol/result.h"
+#include "proxy/gate/client.h"
 #include "proxy/upstream/devices.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 

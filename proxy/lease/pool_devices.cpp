@@ -1,5 +1,21 @@
 // What the pool knows of each device: which phone it is, whom it fits, and what is in its way.
+#include <algorithm>
+#include <map>
+#include <optional>
+#include <set>
+#include <string>
+#include <string_view>
+#include <tuple>
+#include <utility>
+#include <vector>
+
+#include "protocol/labels.h"
+#include "protocol/lease.h"
+#include "protocol/result.h"
+#include "protocol/text.h"
+#include "protocol/want.h"
 #include "proxy/lease/local_pool.h"
+#include "proxy/upstream/devices.h"
 
 namespace adbproxy {
 namespace {
@@ -13,13 +29,13 @@ constexpr size_t kDevicesShown = 20;
 
 // Emulators share one ro.serialno, and so do the cheap phones whose maker left a placeholder there.
 std::string phone_of(const Device& device) {
-  std::string_view number = device.properties->get("ro.serialno");
+  std::string_view number = device.properties()->get("ro.serialno");
   std::string lower = lowercase(number);
   bool is_placeholder = lower.find_first_not_of(lower.substr(0, 1)) == npos || lower == "unknown" ||
                         lower.starts_with("0123456789") || lower.starts_with("123456789");
   bool is_emulator = lower.starts_with("emulator") || lower.starts_with("cuttlefish") ||
                      device.origin.serial.starts_with("emulator-") ||
-                     device.properties->get("ro.kernel.qemu") == "1";
+                     device.properties()->get("ro.kernel.qemu") == "1";
   return std::string(is_placeholder || is_emulator ? "" : number);
 }
 
@@ -48,7 +64,7 @@ const Entry* kept_twin(const Entry& entry) {
 
 std::string_view value_of(const Device& device, std::string_view key) {
   if (key == "serial") return device.serial;
-  std::string_view value = device.properties ? device.properties->get(key) : "";
+  std::string_view value = device.properties() ? device.properties()->get(key) : "";
   return value.empty() && key == "model" ? device.model : value;
 }
 
@@ -78,10 +94,10 @@ void LocalPool::update(const std::vector<DevicePtr>& devices, Knowledge knowledg
     Entry& entry = entries_.at(serial);
     entry.has_namesake = entry.device || !device->has_serial();
     entry.device = device;
-    if (!device->properties) continue;
+    if (!device->properties()) continue;
     entry.known = device;
     entry.phone = phone_of(*device);
-    entry.boot_id = device->properties->get("boot_id");
+    entry.boot_id = device->properties()->get("boot_id");
   }
   link_twins();
   for (auto next = entries_.begin(); next != entries_.end();) {
@@ -101,7 +117,7 @@ void LocalPool::link_twins() {
   std::map<std::string_view, std::vector<Entry*>> by_name;
   for (auto& [serial, entry] : entries_) {
     entry.twins.clear();
-    if (!entry.device || !entry.device->properties) entry.boot_id.clear();
+    if (!entry.device || !entry.device->properties()) entry.boot_id.clear();
     for (const std::string* name : {&entry.phone, &entry.endpoint}) {
       if (name->empty() || (!entry.device && !entry.is_kept())) continue;
       for (Entry* other : by_name[*name]) {
@@ -129,7 +145,7 @@ bool LocalPool::fits(const Entry& entry, const Claim& claim) const {
 // A phone goes by its cable if it can. Only network serials have a dot or a colon.
 bool LocalPool::has_better_name(const Entry& entry, const Claim& claim) const {
   auto rank = [](const Entry& each) {
-    bool works = each.is_online() && each.device->properties && each.problem.empty();
+    bool works = each.is_online() && each.device->properties() && each.problem.empty();
     bool is_on_network = each.serial.find_first_of(".:") != npos;
     return std::tuple(!works, is_on_network, std::string_view(each.serial));
   };
@@ -140,7 +156,7 @@ bool LocalPool::has_better_name(const Entry& entry, const Claim& claim) const {
 
 // Each waiter keeps its own list, and only a device that has changed is compared again.
 void LocalPool::match(Entry& entry) {
-  auto properties = entry.known ? entry.known->properties : nullptr;
+  auto properties = entry.known ? entry.known->properties() : nullptr;
   Labels labels = labels_of(entry);
   for (const Entry* twin : entry.twins) labels.add(labels_of(*twin));
   if (properties == entry.matched && labels == entry.labels) return;
@@ -194,8 +210,8 @@ std::string LocalPool::obstacle(const Entry& entry) const {
   if (!entry.device || outage_) return "away";
   if (!entry.is_online()) return entry.device->state;
   if (entry.has_namesake) return "without a serial of its own, and so never leased";
-  if (!entry.device->properties) return "not answering";
-  return entry.device->properties->is_booting() ? "booting" : "";
+  if (!entry.device->properties()) return "not answering";
+  return entry.device->properties()->is_booting() ? "booting" : "";
 }
 
 std::string LocalPool::state_of(const Entry& entry) const {

@@ -1,5 +1,10 @@
 #include "proxy/lease/remote_lab.h"
 
+#include <string_view>
+
+#include "protocol/text.h"
+#include "protocol/want.h"
+
 namespace adbproxy {
 namespace {
 

@@ -1,6 +1,14 @@
 // A lab behind us as a source of devices: the holder's end of the lease protocol, without I/O.
 #pragma once
 
+#include <algorithm>
+#include <map>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "protocol/form.h"
+#include "protocol/lease.h"
 #include "proxy/lease/machine.h"
 
 namespace adbproxy {

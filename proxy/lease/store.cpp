@@ -3,7 +3,13 @@
 #include <fcntl.h>
 #include <unistd.h>
 
+#include <cerrno>
 #include <filesystem>
+#include <functional>
+#include <memory>
+#include <string_view>
+
+#include "proxy/loop/log.h"
 
 namespace adbproxy {
 namespace {

@@ -1,9 +1,19 @@
 // The --leases file. Each record is encoded once, and the file is written off the loop.
 #pragma once
 
+#include <cstdint>
+#include <map>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "protocol/form.h"
 #include "protocol/lease.h"
+#include "protocol/result.h"
+#include "proxy/loop/loop.h"
 #include "proxy/loop/sync.h"
 #include "proxy/loop/system.h"
+#include "proxy/loop/task.h"
 
 namespace adbproxy {
 

@@ -1,5 +1,23 @@
 #include "proxy/lease/survey.h"
 
+#include <algorithm>
+#include <array>
+#include <cstdint>
+#include <string_view>
+#include <utility>
+
+#include "protocol/frame.h"
+#include "protocol/link.h"
+#include "protocol/result.h"
+#include "protocol/text.h"
+#include "proxy/fleet/holds.h"
+#include "proxy/lease/local_pool.h"
+#include "proxy/lease/machine.h"
+#include "proxy/lease/store.h"
+#include "proxy/upstream/connection.h"
+#include "proxy/upstream/devices.h"
+#include "proxy/upstream/upstream.h"
+
 namespace adbproxy {
 namespace {
 
@@ -32,7 +50,7 @@ Form hold_fields(const Hold& hold) {
 }
 
 Form device_fields(Form row, const Device& device) {
-  bool booting = device.properties && device.properties->is_booting();
+  bool booting = device.properties() && device.properties()->is_booting();
   row.add("state", device.state)
       .add("status", device.state != "device" ? ""
                      : booting                ? "booting"
@@ -40,8 +58,8 @@ Form device_fields(Form row, const Device& device) {
   for (const char* key : {"model", "sdk", "abi"})
     row.add(key, value_of(device, key).substr(0, 200));
   row.add("android", value_of(device, "ro.build.version.release").substr(0, 200));
-  return row.add("last_user", device.last_used == 0 ? "" : device.last_user.text())
-      .add_number("last_used", device.last_used);
+  return row.add("last_user", device.last_used() == 0 ? "" : device.last_user().text())
+      .add_number("last_used", device.last_used());
 }
 
 // The first value of a key counts, so what we know ourselves goes in front.

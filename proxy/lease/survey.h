@@ -1,7 +1,15 @@
 // Every device with its holder, and every waiter, also of the labs behind us.
 #pragma once
 
+#include <string>
+#include <vector>
+
+#include "protocol/form.h"
+#include "proxy/fleet/fleet.h"
+#include "proxy/fleet/property_reader.h"
 #include "proxy/lease/leases.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/task.h"
 
 namespace adbproxy {
 

@@ -5,9 +5,15 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include <algorithm>
+#include <array>
 #include <csignal>
+#include <cstdint>
 #include <filesystem>
+#include <tuple>
 
+#include "protocol/text.h"
+#include "proxy/loop/sync.h"
 #include "proxy/loop/system.h"
 
 namespace adbproxy {

@@ -1,7 +1,14 @@
 // Runs a helper program, without a shell.
 #pragma once
 
-#include "proxy/loop/sync.h"
+#include <map>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "protocol/result.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/task.h"
 
 namespace adbproxy {
 

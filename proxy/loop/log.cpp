@@ -4,9 +4,17 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <algorithm>
+#include <array>
 #include <climits>
+#include <cstdlib>
 #include <ctime>
+#include <map>
+#include <set>
+#include <string_view>
+#include <utility>
 
+#include "protocol/text.h"
 #include "proxy/loop/loop.h"
 
 namespace adbproxy::log {

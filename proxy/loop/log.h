@@ -1,7 +1,8 @@
 // Lines on standard error. Each is escaped and cut to size here, and writing never blocks.
 #pragma once
 
-#include "protocol/text.h"
+#include <cstdint>
+#include <string>
 
 namespace adbproxy::log {
 

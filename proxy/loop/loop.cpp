@@ -1,5 +1,11 @@
 #include "proxy/loop/loop.h"
 
+#include <algorithm>
+#include <array>
+#include <cstdlib>
+#include <map>
+#include <vector>
+
 #include "proxy/loop/system.h"
 
 namespace adbproxy {

@@ -7,8 +7,10 @@
 #include <uv.h>
 
 #include <chrono>
-
-#include "proxy/loop/log.h"
+#include <cstdint>
+#include <functional>
+#include <memory>
+#include <utility>
 
 namespace adbproxy {
 

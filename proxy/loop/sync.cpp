@@ -1,5 +1,8 @@
 #include "proxy/loop/sync.h"
 
+#include <algorithm>
+#include <utility>
+
 namespace adbproxy {
 
 Event::Wait::~Wait() {

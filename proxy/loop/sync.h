@@ -2,9 +2,16 @@
 // from the loop, never inside the call that woke it.
 #pragma once
 
+#include <cstdint>
+#include <functional>
 #include <future>
 #include <list>
+#include <map>
+#include <memory>
+#include <optional>
+#include <string>
 #include <thread>
+#include <vector>
 
 #include "proxy/loop/loop.h"
 #include "proxy/loop/task.h"

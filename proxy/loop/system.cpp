@@ -5,8 +5,15 @@
 #include <unistd.h>
 #include <uv.h>
 
+#include <algorithm>
+#include <array>
+#include <cstdlib>
 #include <cstring>
 #include <filesystem>
+#include <tuple>
+
+#include "protocol/text.h"
+#include "proxy/loop/loop.h"
 
 namespace adbproxy {
 namespace {
@@ -49,6 +56,11 @@ std::pair<Fd, Fd> open_pipe(int flags) {
 }
 
 Error system_error(int code) { return {std::strerror(code)}; }
+
+std::string_view from_environment(const char* name) {
+  const char* value = std::getenv(name);
+  return value == nullptr ? "" : value;
+}
 
 std::string host_name() {
   std::array<char, 256> name{};

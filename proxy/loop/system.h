@@ -1,9 +1,13 @@
 // The few things we need from the system besides sockets.
 #pragma once
 
+#include <cerrno>
 #include <chrono>
+#include <string>
+#include <string_view>
+#include <utility>
 
-#include "protocol/text.h"
+#include "protocol/result.h"
 
 namespace adbproxy {
 
@@ -43,6 +47,9 @@ std::pair<Fd, Fd> open_pipe(int flags = 0);
 
 Error system_error(int code);
 inline Error connection_closed() { return {"connection closed", Error::Kind::closed}; }
+
+// Empty if it is not set.
+std::string_view from_environment(const char* name);
 
 std::string host_name();
 std::string user_at_host();

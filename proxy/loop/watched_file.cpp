@@ -2,6 +2,9 @@
 
 #include <sys/stat.h>
 
+#include <algorithm>
+
+#include "proxy/loop/log.h"
 #include "proxy/loop/system.h"
 
 namespace adbproxy {

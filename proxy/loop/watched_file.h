@@ -1,6 +1,13 @@
 // A small file that people edit while we run. Its last good content stays in force.
 #pragma once
 
+#include <functional>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <utility>
+
+#include "protocol/result.h"
 #include "proxy/loop/loop.h"
 
 namespace adbproxy {

@@ -3,8 +3,11 @@
 #include <arpa/inet.h>
 #include <netdb.h>
 
+#include <algorithm>
 #include <bit>
 #include <cstring>
+
+#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {

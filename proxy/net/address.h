@@ -4,6 +4,14 @@
 #include <netinet/in.h>
 #include <sys/un.h>
 
+#include <array>
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "protocol/result.h"
 #include "protocol/socket_spec.h"
 
 namespace adbproxy {

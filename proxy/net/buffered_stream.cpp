@@ -1,5 +1,12 @@
 #include "proxy/net/buffered_stream.h"
 
+#include <algorithm>
+#include <array>
+#include <tuple>
+
+#include "protocol/frame.h"
+#include "protocol/text.h"
+
 namespace adbproxy {
 
 Io BufferedStream::read_now(size_t most) {

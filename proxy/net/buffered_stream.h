@@ -1,8 +1,15 @@
 // A socket in conversation.
 #pragma once
 
-#include "protocol/frame.h"
+#include <string>
+#include <string_view>
+#include <utility>
+
 #include "protocol/http.h"
+#include "protocol/result.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/system.h"
+#include "proxy/loop/task.h"
 #include "proxy/net/socket.h"
 
 namespace adbproxy {

@@ -3,6 +3,12 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <cerrno>
+#include <utility>
+
+#include "proxy/loop/log.h"
+#include "proxy/loop/system.h"
+
 namespace adbproxy {
 namespace {
 

@@ -1,6 +1,12 @@
 // A listening socket.
 #pragma once
 
+#include <functional>
+#include <memory>
+
+#include "protocol/result.h"
+#include "proxy/loop/loop.h"
+#include "proxy/net/address.h"
 #include "proxy/net/socket.h"
 
 namespace adbproxy {

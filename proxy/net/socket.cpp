@@ -5,6 +5,13 @@
 #include <poll.h>
 #include <sys/ioctl.h>
 
+#include <array>
+#include <cerrno>
+#include <tuple>
+
+#include "protocol/text.h"
+#include "proxy/loop/log.h"
+
 namespace adbproxy {
 namespace {
 

@@ -1,9 +1,20 @@
 // A non-blocking stream socket, and perhaps TLS under its bytes.
 #pragma once
 
+#include <memory>
+#include <optional>
+#include <span>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
 #include "protocol/key.h"
+#include "protocol/result.h"
+#include "proxy/loop/loop.h"
 #include "proxy/loop/sync.h"
 #include "proxy/loop/system.h"
+#include "proxy/loop/task.h"
 #include "proxy/net/address.h"
 
 struct ssl_session_st;  // SSL_SESSION, without all of <openssl/ssl.h>

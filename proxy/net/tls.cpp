@@ -2,8 +2,23 @@
 #include <openssl/err.h>
 #include <openssl/ssl.h>
 
+#include <algorithm>
+#include <array>
+#include <cctype>
+#include <memory>
+#include <span>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
 #include "protocol/bytes.h"
 #include "protocol/frame.h"
+#include "protocol/key.h"
+#include "protocol/result.h"
+#include "protocol/text.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/system.h"
 #include "proxy/net/socket.h"
 
 namespace adbproxy {

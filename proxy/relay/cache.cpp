@@ -1,6 +1,10 @@
 #include "proxy/relay/cache.h"
 
+#include <algorithm>
+#include <optional>
+
 #include "protocol/bytes.h"
+#include "proxy/loop/loop.h"
 
 namespace adbproxy {
 namespace {

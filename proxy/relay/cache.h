@@ -1,9 +1,21 @@
 // The chunks that uploads have brought, and both ends' layers for such an upload.
 #pragma once
 
+#include <cstdint>
+#include <functional>
+#include <list>
+#include <map>
+#include <memory>
+#include <string>
+#include <string_view>
 #include <unordered_map>
+#include <utility>
 
 #include "protocol/cached_stream.h"
+#include "protocol/result.h"
+#include "proxy/gate/gate.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/buffered_stream.h"
 #include "proxy/relay/relay.h"
 
 namespace adbproxy {

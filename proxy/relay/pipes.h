@@ -1,6 +1,12 @@
 // The pipes that splice(2) needs, lent to streams only while bytes wait in them.
 #pragma once
 
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "proxy/loop/loop.h"
+#include "proxy/loop/system.h"
 #include "proxy/net/socket.h"
 
 namespace adbproxy {

@@ -1,5 +1,12 @@
 #include "proxy/relay/relay.h"
 
+#include <algorithm>
+#include <array>
+#include <utility>
+
+#include "proxy/loop/log.h"
+#include "proxy/loop/system.h"
+
 namespace adbproxy {
 namespace {
 

@@ -1,8 +1,24 @@
 // Moves opaque bytes between pairs of sockets, with back-pressure and half-close.
 #pragma once
 
+#include <cstdint>
+#include <functional>
+#include <list>
+#include <memory>
+#include <optional>
+#include <set>
+#include <string>
+#include <string_view>
+
+#include "protocol/result.h"
 #include "protocol/sync.h"
 #include "proxy/gate/gate.h"
+#include "proxy/gate/trace.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/net/socket.h"
 #include "proxy/relay/pipes.h"
 
 namespace adbproxy {

@@ -1,10 +1,24 @@
 // The parts that every front door works with.
 #pragma once
 
+#include <cstdint>
+#include <functional>
+#include <optional>
+#include <set>
+#include <string>
+
+#include "proxy/fleet/fleet.h"
+#include "proxy/fleet/property_reader.h"
+#include "proxy/gate/gate.h"
 #include "proxy/lease/leases.h"
+#include "proxy/loop/loop.h"
+#include "proxy/net/address.h"
 #include "proxy/relay/cache.h"
+#include "proxy/relay/relay.h"
 #include "proxy/rules/forwards.h"
+#include "proxy/rules/registry.h"
 #include "proxy/rules/reverses.h"
+#include "proxy/upstream/devices.h"
 
 namespace adbproxy {
 

@@ -1,5 +1,14 @@
 #include "proxy/rules/device_rules.h"
 
+#include <tuple>
+
+#include "protocol/frame.h"
+#include "protocol/text.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/upstream/connection.h"
+#include "proxy/upstream/device_calls.h"
+#include "proxy/upstream/upstream.h"
+
 namespace adbproxy {
 
 using Verb = RuleCommand::Verb;

@@ -8,8 +8,16 @@
 // Its caller must hold the device's lock.
 #pragma once
 
+#include <functional>
+#include <string>
+#include <string_view>
+#include <utility>
+
+#include "protocol/result.h"
 #include "protocol/rule_command.h"
-#include "proxy/upstream/device_calls.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/task.h"
+#include "proxy/upstream/devices.h"
 
 namespace adbproxy {
 

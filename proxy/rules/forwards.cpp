@@ -1,5 +1,15 @@
 #include "proxy/rules/forwards.h"
 
+#include <algorithm>
+#include <tuple>
+#include <utility>
+
+#include "protocol/frame.h"
+#include "protocol/request.h"
+#include "protocol/socket_spec.h"
+#include "proxy/loop/log.h"
+#include "proxy/upstream/connection.h"
+
 namespace adbproxy {
 namespace {
 

@@ -2,8 +2,24 @@
 // server's own forwards would listen on its host's loopback, where no remote client can reach them.
 #pragma once
 
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "protocol/result.h"
+#include "protocol/rule_command.h"
+#include "proxy/fleet/fleet.h"
+#include "proxy/gate/gate.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/address.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/net/listener.h"
+#include "proxy/net/socket.h"
 #include "proxy/relay/relay.h"
 #include "proxy/rules/registry.h"
+#include "proxy/upstream/devices.h"
 
 namespace adbproxy {
 

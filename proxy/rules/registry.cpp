@@ -1,6 +1,10 @@
 #include "proxy/rules/registry.h"
 
+#include <algorithm>
+#include <tuple>
+
 #include "proxy/loop/child.h"
+#include "proxy/loop/log.h"
 
 namespace adbproxy {
 

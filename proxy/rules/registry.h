@@ -1,10 +1,29 @@
 // Rules, which are forwards and reverses, and their owners.
 #pragma once
 
+#include <cstdint>
+#include <functional>
+#include <map>
+#include <memory>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
+#include "protocol/result.h"
+#include "protocol/rule_command.h"
 #include "proxy/fleet/fleet.h"
+#include "proxy/gate/client.h"
 #include "proxy/gate/gate.h"
+#include "proxy/gate/quota.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/buffered_stream.h"
 #include "proxy/net/listener.h"
 #include "proxy/rules/device_rules.h"
+#include "proxy/upstream/connection.h"
+#include "proxy/upstream/devices.h"
 
 namespace adbproxy {
 

@@ -1,5 +1,30 @@
 // The private listeners to which an adb server brings the connections of reverses.
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <set>
+#include <string>
+#include <string_view>
+#include <tuple>
+#include <utility>
+#include <vector>
+
+#include "protocol/result.h"
+#include "protocol/socket_spec.h"
+#include "proxy/gate/gate.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/system.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/address.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/net/listener.h"
+#include "proxy/net/socket.h"
+#include "proxy/rules/device_rules.h"
 #include "proxy/rules/reverses.h"
+#include "proxy/upstream/device_calls.h"
+#include "proxy/upstream/devices.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 namespace {

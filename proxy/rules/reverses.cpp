@@ -1,5 +1,19 @@
 #include "proxy/rules/reverses.h"
 
+#include <algorithm>
+#include <functional>
+#include <utility>
+
+#include "protocol/frame.h"
+#include "protocol/socket_spec.h"
+#include "protocol/text.h"
+#include "proxy/loop/log.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/net/socket.h"
+#include "proxy/rules/device_rules.h"
+#include "proxy/upstream/connection.h"
+#include "proxy/upstream/device_calls.h"
+
 namespace adbproxy {
 
 constexpr bool kRebind = true;

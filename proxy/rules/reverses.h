@@ -2,7 +2,27 @@
 // own host. It is pointed at us, and each connection that arrives goes to the rule's owner.
 #pragma once
 
+#include <cstdint>
+#include <map>
+#include <memory>
+#include <optional>
+#include <set>
+#include <string>
+#include <string_view>
+
+#include "protocol/link.h"
+#include "protocol/result.h"
+#include "protocol/rule_command.h"
+#include "proxy/fleet/fleet.h"
+#include "proxy/gate/gate.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/address.h"
+#include "proxy/net/listener.h"
 #include "proxy/rules/registry.h"
+#include "proxy/upstream/devices.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 

@@ -1,7 +1,29 @@
 // The JSON of /status, /leases and `adbproxy devices --json`. Released fields must stay.
+#include <array>
+#include <cstdint>
 #include <ctime>
+#include <functional>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
 
+#include "protocol/form.h"
+#include "protocol/text.h"
+#include "protocol/version.h"
+#include "protocol/want.h"
+#include "proxy/fleet/fleet.h"
+#include "proxy/fleet/holds.h"
+#include "proxy/gate/gate.h"
+#include "proxy/gate/trace.h"
+#include "proxy/lease/machine.h"
+#include "proxy/lease/store.h"
+#include "proxy/lease/survey.h"
+#include "proxy/rules/core.h"
+#include "proxy/rules/registry.h"
 #include "proxy/status/report.h"
+#include "proxy/upstream/devices.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 namespace {

@@ -1,7 +1,26 @@
 // /metrics. Every label value comes from a fixed set or the command line, and none from a client or
 // a device.
 
+#include <algorithm>
+#include <cstdint>
+#include <map>
+#include <string>
+#include <string_view>
+
+#include "protocol/version.h"
+#include "proxy/fleet/holds.h"
+#include "proxy/gate/gate.h"
+#include "proxy/gate/trace.h"
+#include "proxy/lease/leases.h"
+#include "proxy/lease/machine.h"
+#include "proxy/loop/log.h"
+#include "proxy/relay/cache.h"
+#include "proxy/rules/core.h"
+#include "proxy/rules/registry.h"
 #include "proxy/status/report.h"
+#include "proxy/upstream/devices.h"
+#include "proxy/upstream/dialer.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 namespace {

@@ -1,6 +1,27 @@
 // What people read: the page at /, as HTML and as plain text, and the table of `adbproxy devices`.
 
+#include <algorithm>
+#include <cstdint>
+#include <map>
+#include <set>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "protocol/form.h"
+#include "protocol/text.h"
+#include "protocol/version.h"
+#include "proxy/gate/client.h"
+#include "proxy/gate/gate.h"
+#include "proxy/gate/trace.h"
+#include "proxy/lease/machine.h"
+#include "proxy/lease/survey.h"
+#include "proxy/loop/loop.h"
+#include "proxy/rules/core.h"
+#include "proxy/rules/registry.h"
 #include "proxy/status/report.h"
+#include "proxy/upstream/devices.h"
+#include "proxy/upstream/upstream.h"
 
 // The assembler builds these files in, each as a C string, so that no step has to generate source.
 asm(R"(.pushsection .rodata

@@ -1,8 +1,15 @@
 // What the proxy is doing, as people and programs read it, and the HTTP routes that serve it.
 #pragma once
 
-#include "protocol/version.h"
+#include <optional>
+#include <string>
+
+#include "protocol/http.h"
+#include "proxy/fleet/fleet.h"
+#include "proxy/lease/machine.h"
 #include "proxy/lease/survey.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/address.h"
 #include "proxy/rules/core.h"
 
 namespace adbproxy {

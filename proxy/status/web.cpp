@@ -1,6 +1,30 @@
 // Answers HTTP requests: the page, /status, /metrics and /healthz, and /leases for callers that
 // have nothing installed.
+#include <algorithm>
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "protocol/form.h"
+#include "protocol/http.h"
+#include "protocol/lease.h"
+#include "protocol/result.h"
+#include "protocol/text.h"
+#include "proxy/fleet/fleet.h"
+#include "proxy/gate/client.h"
+#include "proxy/gate/gate.h"
+#include "proxy/lease/leases.h"
+#include "proxy/lease/machine.h"
+#include "proxy/lease/survey.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/system.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/address.h"
+#include "proxy/rules/core.h"
 #include "proxy/status/report.h"
+#include "proxy/upstream/connection.h"
 
 namespace adbproxy {
 namespace {

@@ -1,6 +1,9 @@
 #include "proxy/upstream/connection.h"
 
 #include "protocol/bytes.h"
+#include "protocol/device_list.h"
+#include "protocol/frame.h"
+#include "protocol/request.h"
 #include "proxy/upstream/upstream.h"
 
 namespace adbproxy {

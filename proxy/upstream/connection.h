@@ -1,7 +1,19 @@
 // One connection to the upstream, while it is still a conversation.
 #pragma once
 
+#include <algorithm>
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
+#include "protocol/result.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/task.h"
 #include "proxy/net/buffered_stream.h"
+#include "proxy/net/socket.h"
 
 namespace adbproxy {
 

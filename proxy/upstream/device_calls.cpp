@@ -1,6 +1,17 @@
 #include "proxy/upstream/device_calls.h"
 
+#include <algorithm>
+#include <cstdint>
+#include <string_view>
+#include <utility>
+
+#include "protocol/frame.h"
 #include "protocol/packet.h"
+#include "protocol/socket_spec.h"
+#include "protocol/text.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/system.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 namespace {
@@ -68,13 +79,13 @@ Task<Result<UpstreamConnection>> call_device(DevicePtr device, std::optional<Sel
 }
 
 Task<Result<std::string>> features_of(DevicePtr device) {
-  if (device->features && device->here()) co_return *device->features;
+  if (device->features() && device->here()) co_return *device->features();
   auto opened = co_await send_to_device(device, "host:features", kServerTime);
   if (!opened) co_return opened.error();
   if (auto status = co_await opened->read_status(after(kServerTime)); !status)
     co_return status.error();
   auto features = co_await opened->read_text(after(kServerTime));
-  if (features) device->features = *features;
+  if (features) device->learn_features(*features);
   co_return features;
 }
 

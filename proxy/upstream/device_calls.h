@@ -1,7 +1,16 @@
 // Requests to one device, wherever its upstream is.
 #pragma once
 
-#include "proxy/upstream/upstream.h"
+#include <optional>
+#include <string>
+
+#include "protocol/request.h"
+#include "protocol/result.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/upstream/connection.h"
+#include "proxy/upstream/devices.h"
 
 namespace adbproxy {
 

@@ -1,5 +1,13 @@
 #include "proxy/upstream/devices.h"
 
+#include <algorithm>
+#include <cstdlib>
+
+#include "protocol/socket_spec.h"
+#include "protocol/text.h"
+#include "proxy/loop/log.h"
+#include "proxy/net/address.h"
+
 namespace adbproxy {
 namespace {
 
@@ -24,8 +32,13 @@ std::string endpoint_of(std::string_view serial) {
             : "";
 }
 
-std::shared_ptr<Device> Devices::take_match(const DeviceInfo& info, bool serial_is_shared) {
-  auto same = [&](const std::shared_ptr<Device>& device) {
+void Device::note_use(const Client& client) {
+  last_user_ = client;
+  last_used_ = wall_ms();
+}
+
+DevicePtr Devices::take_match(const DeviceInfo& info, bool serial_is_shared) {
+  auto same = [&](const DevicePtr& device) {
     return device && device->origin.serial == info.serial && device->state == info.state;
   };
   if (auto known = by_id_.find(info.id); known != by_id_.end() && same(known->second)) {
@@ -33,7 +46,7 @@ std::shared_ptr<Device> Devices::take_match(const DeviceInfo& info, bool serial_
   }
   // Only the id tells two devices with one serial apart.
   bool needs_id = serial_is_shared || std::ranges::count_if(parked_, same) > 1;
-  auto parked = std::ranges::find_if(parked_, [&](const std::shared_ptr<Device>& device) {
+  auto parked = std::ranges::find_if(parked_, [&](const DevicePtr& device) {
     return same(device) && (!needs_id || device->origin.id == info.id);
   });
   return parked == parked_.end() ? nullptr : std::move(*parked);
@@ -42,7 +55,7 @@ std::shared_ptr<Device> Devices::take_match(const DeviceInfo& info, bool serial_
 // A device keeps its name and id through changes of state, and its id through an outage too.
 DeviceInfo Devices::listed_as(const DeviceInfo& info) const {
   if (!naming_) return info;
-  auto same = [&](const std::shared_ptr<Device>& device) {
+  auto same = [&](const DevicePtr& device) {
     return device && device->origin.id == info.id && device->origin.serial == info.serial;
   };
   DeviceInfo listed = info;
@@ -58,7 +71,7 @@ DeviceInfo Devices::listed_as(const DeviceInfo& info) const {
 }
 
 void Devices::update(const std::vector<DeviceInfo>& list, const std::set<std::string>& away) {
-  std::map<uint64_t, std::shared_ptr<Device>> next;
+  std::map<uint64_t, DevicePtr> next;
   std::vector<DevicePtr> arrivals;
   std::map<std::string_view, int> namesakes;
   for (const DeviceInfo& info : list) namesakes[info.serial]++;
@@ -76,7 +89,7 @@ void Devices::update(const std::vector<DeviceInfo>& list, const std::set<std::st
     by_serial_.emplace(info.serial, device);
   }
   for (auto& [id, device] : std::exchange(by_id_, std::move(next))) parked_.push_back(device);
-  std::erase_if(parked_, [&](const std::shared_ptr<Device>& device) {
+  std::erase_if(parked_, [&](const DevicePtr& device) {
     if (!device) return true;
     set_parked(*device);
     if (away.contains(device->origin.serial)) return false;

@@ -1,6 +1,17 @@
 // The devices that the upstream has now.
 #pragma once
 
+#include <cstdint>
+#include <functional>
+#include <map>
+#include <memory>
+#include <optional>
+#include <set>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
 #include "protocol/device_list.h"
 #include "protocol/want.h"
 #include "proxy/gate/client.h"
@@ -28,18 +39,35 @@ struct Device : DeviceInfo {
   Upstream* upstream = nullptr;
   DeviceInfo origin{};  // as its upstream lists it
   Presence presence = Presence::here;
-  Deadline awaited_until = Deadline::never;       // while it is parked
-  mutable std::weak_ptr<void> restoring{};        // lives until its reverses are back after that
-  mutable std::optional<std::string> features{};  // once they were read
-  mutable std::shared_ptr<const Properties> properties{};
-  mutable bool has_no_cache = false;  // although its upstream, a hub, has one for others
-  mutable Client last_user{};
-  mutable int64_t last_used = 0;  // in wall_ms()
+  Deadline awaited_until = Deadline::never;  // while it is parked
 
   bool here() const { return presence == Presence::here; }
   bool gone() const { return presence == Presence::gone; }
+
+  // What was learnt of it, which holds for this stay. Each is empty until then.
+  const std::optional<std::string>& features() const { return features_; }
+  const std::shared_ptr<const Properties>& properties() const { return properties_; }
+  void learn_features(std::string features) { features_ = std::move(features); }
+  void learn_properties(std::shared_ptr<const Properties> read) { properties_ = std::move(read); }
+  // Its upstream, a hub, can have a cache for other devices.
+  bool lacks_cache() const { return lacks_cache_; }
+  void learn_lack_of_cache() { lacks_cache_ = true; }
+
+  void note_use(const Client& client);
+  const Client& last_user() const { return last_user_; }
+  int64_t last_used() const { return last_used_; }  // in wall_ms(), or 0
+
+ private:
+  std::optional<std::string> features_;
+  std::shared_ptr<const Properties> properties_;
+  bool lacks_cache_ = false;
+  Client last_user_;
+  int64_t last_used_ = 0;
+
+ public:
+  std::weak_ptr<void> restoring{};
 };
-using DevicePtr = std::shared_ptr<const Device>;
+using DevicePtr = std::shared_ptr<Device>;
 
 // A device across its stays: its upstream, and its serial there.
 using DeviceKey = std::pair<const Upstream*, std::string>;
@@ -71,15 +99,15 @@ class Devices {
   DevicePtr with_id(uint64_t id) const;
 
  private:
-  std::shared_ptr<Device> take_match(const DeviceInfo& info, bool serial_is_shared);
+  DevicePtr take_match(const DeviceInfo& info, bool serial_is_shared);
 
   DeviceInfo listed_as(const DeviceInfo& info) const;
 
   Upstream* upstream_;
   std::optional<Naming> naming_;
-  std::map<uint64_t, std::shared_ptr<Device>> by_id_;
+  std::map<uint64_t, DevicePtr> by_id_;
   std::multimap<std::string, DevicePtr> by_serial_;
-  std::vector<std::shared_ptr<Device>> parked_;
+  std::vector<DevicePtr> parked_;
 };
 
 }  // namespace adbproxy

@@ -1,9 +1,23 @@
 // Makes connections to the upstream, and keeps a few ready when it is far away.
 #pragma once
 
+#include <algorithm>
 #include <deque>
+#include <functional>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
 
+#include "protocol/result.h"
+#include "protocol/socket_spec.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/address.h"
 #include "proxy/net/buffered_stream.h"
+#include "proxy/net/socket.h"
 
 namespace adbproxy {
 

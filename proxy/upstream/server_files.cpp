@@ -2,8 +2,15 @@
 //
 // The server does not tell, and the sockets of another user's process are hidden from us. So it is
 // recognised by its name, its network and its command line.
+#include <cstdint>
 #include <filesystem>
+#include <optional>
+#include <string>
+#include <string_view>
 
+#include "protocol/text.h"
+#include "proxy/loop/system.h"
+#include "proxy/net/address.h"
 #include "proxy/upstream/dialer.h"
 
 namespace adbproxy {

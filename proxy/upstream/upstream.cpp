@@ -1,5 +1,13 @@
 #include "proxy/upstream/upstream.h"
 
+#include <tuple>
+#include <utility>
+
+#include "protocol/device_list.h"
+#include "protocol/frame.h"
+#include "proxy/loop/log.h"
+#include "proxy/net/socket.h"
+
 namespace adbproxy {
 namespace {
 

@@ -1,7 +1,23 @@
 // Stays connected to an adb server, or to the next adbproxy on the way to one.
 #pragma once
 
+#include <cstdint>
+#include <functional>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
 #include "protocol/link.h"
+#include "protocol/request.h"
+#include "protocol/result.h"
+#include "protocol/text.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/system.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/address.h"
+#include "proxy/net/buffered_stream.h"
 #include "proxy/upstream/connection.h"
 #include "proxy/upstream/devices.h"
 #include "proxy/upstream/dialer.h"

@@ -5,11 +5,29 @@
 #include <doctest/doctest.h>
 
 #include <algorithm>
+#include <cstdint>
+#include <deque>
 #include <list>
+#include <map>
+#include <memory>
+#include <optional>
 #include <random>
+#include <set>
+#include <string>
+#include <utility>
+#include <vector>
 
+#include "protocol/form.h"
+#include "protocol/labels.h"
+#include "protocol/lease.h"
+#include "protocol/result.h"
+#include "protocol/want.h"
+#include "proxy/gate/client.h"
 #include "proxy/lease/local_pool.h"
+#include "proxy/lease/machine.h"
 #include "proxy/lease/remote_lab.h"
+#include "proxy/net/address.h"
+#include "proxy/upstream/devices.h"
 
 namespace adbproxy::simulation {
 
@@ -113,10 +131,10 @@ class Pool final : public LocalPool {
         auto device = std::make_shared<Device>();
         device->serial = device->origin.serial = serial;
         device->state = "device";
-        device->properties = std::make_shared<Properties>(
+        device->learn_properties(std::make_shared<Properties>(
             fmt::format("[ro.build.version.sdk]: [{}]\n[sys.boot_completed]: [1]\n"
                         "[ro.serialno]: [{}]\n[boot_id]: [{}]\n",
-                        phone.sdk, phone.number, phone.boot_id));
+                        phone.sdk, phone.number, phone.boot_id)));
         devices.push_back(device);
       }
     }

@@ -1,6 +1,13 @@
 // Each parser's property, with the samples that its inputs are made from.
 #pragma once
 
+#include <string>
+#include <vector>
+
+#include "protocol/bytes.h"
+#include "protocol/console.h"
+#include "protocol/link.h"
+#include "protocol/packet.h"
 #include "tests/unit/properties.h"
 
 namespace adbproxy::properties {

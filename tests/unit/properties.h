@@ -4,12 +4,20 @@
 
 #include <algorithm>
 #include <array>
+#include <cstdint>
+#include <functional>
+#include <map>
+#include <string>
+#include <string_view>
+#include <tuple>
+#include <utility>
 #include <vector>
 
 #include "protocol/bytes.h"
 #include "protocol/cached_stream.h"
 #include "protocol/console.h"
 #include "protocol/device_list.h"
+#include "protocol/form.h"
 #include "protocol/frame.h"
 #include "protocol/http.h"
 #include "protocol/key.h"
@@ -19,10 +27,12 @@
 #include "protocol/packet.h"
 #include "protocol/port_map.h"
 #include "protocol/request.h"
+#include "protocol/result.h"
 #include "protocol/rule_command.h"
 #include "protocol/socket_spec.h"
 #include "protocol/sync.h"
 #include "protocol/text.h"
+#include "protocol/want.h"
 #include "protocol/websocket.h"
 
 namespace adbproxy::properties {

@@ -1,7 +1,9 @@
 // Times and sizes, as people type them.
 #include <doctest/doctest.h>
 
+#include <cstdint>
 #include <random>
+#include <string>
 
 #include "protocol/text.h"
 

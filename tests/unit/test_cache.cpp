@@ -1,5 +1,12 @@
 #include <doctest/doctest.h>
 
+#include <algorithm>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "protocol/cached_stream.h"
+#include "protocol/link.h"
 #include "tests/unit/noise.h"
 #include "tests/unit/properties.h"
 

@@ -1,5 +1,7 @@
 #include <doctest/doctest.h>
 
+#include <string>
+
 #include "protocol/console.h"
 
 namespace adbproxy {

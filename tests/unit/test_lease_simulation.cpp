@@ -1,3 +1,17 @@
+#include <algorithm>
+#include <cstdint>
+#include <list>
+#include <memory>
+#include <set>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "protocol/labels.h"
+#include "protocol/lease.h"
+#include "protocol/want.h"
+#include "proxy/lease/remote_lab.h"
+#include "proxy/net/address.h"
 #include "tests/unit/lease_world.h"
 
 namespace adbproxy::simulation {

@@ -1,3 +1,19 @@
+#include <cstdint>
+#include <map>
+#include <memory>
+#include <set>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "protocol/labels.h"
+#include "protocol/lease.h"
+#include "protocol/text.h"
+#include "protocol/want.h"
+#include "proxy/gate/client.h"
+#include "proxy/lease/local_pool.h"
+#include "proxy/lease/machine.h"
+#include "proxy/net/address.h"
 #include "tests/unit/lease_world.h"
 
 namespace adbproxy::simulation {

@@ -3,7 +3,12 @@
 
 #include <filesystem>
 #include <fstream>
+#include <string>
+#include <string_view>
+#include <vector>
 
+#include "protocol/result.h"
+#include "proxy/loop/loop.h"
 #include "proxy/loop/system.h"
 #include "proxy/loop/watched_file.h"
 

@@ -1,6 +1,14 @@
 // The device protocol and its carriers.
 #include <doctest/doctest.h>
 
+#include <cstdint>
+#include <string>
+#include <string_view>
+
+#include "protocol/http.h"
+#include "protocol/packet.h"
+#include "protocol/text.h"
+#include "protocol/websocket.h"
 #include "tests/unit/properties.h"
 
 namespace adbproxy {

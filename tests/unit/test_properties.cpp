@@ -1,7 +1,10 @@
 #include <doctest/doctest.h>
 
 #include <random>
+#include <string>
+#include <vector>
 
+#include "protocol/text.h"
 #include "tests/unit/parsers.h"
 
 namespace adbproxy {

@@ -1,6 +1,21 @@
 #include <doctest/doctest.h>
 
+#include <array>
+#include <functional>
+#include <string>
+#include <string_view>
+#include <utility>
+
+#include "proxy/gate/gate.h"
+#include "proxy/gate/trace.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/system.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/address.h"
+#include "proxy/net/buffered_stream.h"
 #include "proxy/net/listener.h"
+#include "proxy/net/socket.h"
 #include "proxy/relay/relay.h"
 #include "tests/unit/noise.h"
 

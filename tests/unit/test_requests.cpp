@@ -2,8 +2,21 @@
 #include <doctest/doctest.h>
 
 #include <array>
+#include <set>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
 
+#include "protocol/device_list.h"
 #include "protocol/frame.h"
+#include "protocol/link.h"
+#include "protocol/packet.h"
+#include "protocol/request.h"
+#include "protocol/result.h"
+#include "protocol/rule_command.h"
+#include "protocol/socket_spec.h"
+#include "protocol/text.h"
 #include "proxy/upstream/devices.h"
 #include "tests/unit/properties.h"
 

@@ -1,7 +1,12 @@
 #include <doctest/doctest.h>
 
+#include <array>
+#include <cstdint>
 #include <random>
+#include <string>
+#include <string_view>
 
+#include "protocol/bytes.h"
 #include "protocol/sync.h"
 
 namespace adbproxy {

@@ -1,6 +1,15 @@
 // Files that people edit, and text that must stay text.
 #include <doctest/doctest.h>
 
+#include <cstdint>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "protocol/bytes.h"
+#include "protocol/key.h"
+#include "protocol/port_map.h"
+#include "protocol/text.h"
 #include "proxy/net/address.h"
 #include "tests/unit/noise.h"
 #include "tests/unit/properties.h"

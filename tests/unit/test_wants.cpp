@@ -1,9 +1,16 @@
 // What a job asks for, and the properties that answer it.
 #include <doctest/doctest.h>
 
+#include <array>
 #include <random>
+#include <string>
+#include <string_view>
+#include <utility>
 
+#include "protocol/form.h"
 #include "protocol/lease.h"
+#include "protocol/text.h"
+#include "protocol/want.h"
 
 namespace adbproxy {
 namespace {

@@ -1,0 +1,89 @@
+#include "proxy/device/port_assignments.h"
+
+#include <algorithm>
+
+#include "protocol/text.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/system.h"
+
+namespace adbproxy {
+
+Status PortAssignments::load() {
+  if (path_.empty()) return {};
+  return is_missing(path_) ? take({}) : file_.load();
+}
+
+Result<uint16_t> PortAssignments::port_for(const std::string& serial,
+                                           const std::function<bool(uint16_t)>& is_free) {
+  if (given_.contains(serial)) return given_[serial];
+  // An admin may have edited the file.
+  Status loaded = load();
+  adopt_typed_entry(stored_, serial);
+  if (!loaded && !stored_.contains(serial)) return loaded.error();
+  if (stored_.contains(serial)) {
+    uint16_t port = stored_[serial];
+    if (!range_.contains(port))
+      return error("its port {} in {} is outside --device-ports", port, path_);
+    if (*holder_of(port) != serial)
+      return error("its port {} stays with {} until adbproxy restarts", port, *holder_of(port));
+    return given_[serial] = port;
+  }
+  for (const auto& [entry, port] : stored_) {
+    std::string_view rest = entry;
+    if (consume(rest, serial + ' ') &&
+        range_.contains(parse_number<uint16_t>(cut(trim(rest), ' ').first).value_or(0))) {
+      return error("its line in {} goes on after the port; put a # before a comment", path_);
+    }
+  }
+  for (int port = range_.first; port <= range_.last; port++) {
+    if (holder_of(port) == nullptr && is_free(port)) return given_[serial] = port;
+  }
+  return error("no port is free in {}-{}; widen --device-ports", range_.first, range_.last);
+}
+
+Status PortAssignments::save(const std::string& serial) {
+  if (path_.empty() || stored_.contains(serial)) return {};
+  if (auto loaded = load(); !loaded) return loaded;
+  if (stored_.contains(serial)) return {};
+  auto text = append_to_port_map(content_, serial, given_.at(serial));
+  // An edit may have given the port to someone else, and the file must stay readable.
+  auto ports = text ? parse_port_map(*text) : text.error();
+  if (!ports) return error("{}:{}", path_, ports.error().text);
+  if (auto written = replace_file(path_, *text); !written)
+    return written.error().within("cannot write " + path_);
+  return load();
+}
+
+void PortAssignments::adopt_typed_entry(PortsBySerial& ports, const std::string& serial) {
+  if (ports.contains(serial)) return;
+  auto typed = std::ranges::find_if(
+      ports, [&](const auto& entry) { return is_typed_form(entry.first, serial); });
+  if (typed == ports.end()) return;
+  ports[serial] = typed->second;
+  ports.erase(typed);
+}
+
+Status PortAssignments::take(std::string_view bytes) {
+  auto ports = parse_port_map(bytes);
+  if (!ports) return ports.error();
+  for (const auto& [serial, port] : given_) {
+    adopt_typed_entry(*ports, serial);
+    if (bytes != content_ && ports->contains(serial) && ports->at(serial) != port) {
+      log::warn("{} keeps port {} until adbproxy restarts, whatever {} says", serial, port, path_);
+    }
+  }
+  content_ = bytes;
+  stored_ = *ports;
+  return {};
+}
+
+const std::string* PortAssignments::holder_of(uint16_t port) const {
+  for (const PortsBySerial* ports : {&given_, &stored_}) {
+    for (const auto& entry : *ports) {
+      if (entry.second == port) return &entry.first;
+    }
+  }
+  return nullptr;
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,42 @@
+// The I/O of a lab behind us as a source of leases.
+#pragma once
+
+#include <memory>
+
+#include "protocol/lease.h"
+#include "protocol/result.h"
+#include "proxy/lease/parts.h"
+#include "proxy/lease/remote_lab.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/upstream/upstream.h"
+
+namespace adbproxy {
+
+// Keeps the lease connection to a lab open while there are leases to speak for. It does not depend
+// on the link, so a waiting job needs no other.
+class LabConnection final : public RemoteLab {
+ public:
+  LabConnection(LeaseParts& parts, Upstream& proxy);
+
+  // Waits until the lab has confirmed each end.
+  Task<> flush(Deadline deadline);
+
+ private:
+  void wake() override { sending_.start(after(0ms)); }
+  void send_messages();
+  Task<> keep_open();
+  Task<Error> converse();
+  LeaseStatus status_after(const Error& failure);
+
+  std::unique_ptr<Channel> channel_;
+  std::unique_ptr<Channel> silent_;        // closing it would tell the lab that we have died
+  Deadline busy_until_ = Deadline::never;  // set by the first failure since the lab last spoke
+  Event heard_;
+  Timer sending_{[this] { send_messages(); }};
+  Task<> task_;
+};
+
+}  // namespace adbproxy

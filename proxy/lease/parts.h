@@ -1,0 +1,42 @@
+// What the flags say about leases, and what all sources of one process share.
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "proxy/fleet/fleet.h"
+#include "proxy/fleet/property_reader.h"
+#include "proxy/gate/gate.h"
+#include "proxy/lease/label_file.h"
+#include "proxy/lease/machine.h"
+#include "proxy/lease/store.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+
+namespace adbproxy {
+
+struct LeaseSettings {
+  std::string file;
+  std::optional<Duration> longest;
+  std::string reset;
+  std::string check;
+  std::string labels;
+};
+
+// Of resets, and of checks. Each takes some of our files and of the adb server's.
+constexpr size_t kProgramsAtOnce = 32;
+
+// What all sources of one process work with.
+struct LeaseParts {
+  LeaseSettings settings;
+  LeaseMachine& machine;
+  Fleet& fleet;
+  const Gate& gate;
+  PropertyReader& reader;
+  LeaseStore store{settings.file};
+  std::optional<LabelFile> labels{};
+  KeyedMutex programs{kProgramsAtOnce};
+  bool is_stopping = false;
+};
+
+}  // namespace adbproxy

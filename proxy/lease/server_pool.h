@@ -1,0 +1,49 @@
+// The I/O of an adb server's pool: its devices, their holds and the programs that check them.
+#pragma once
+
+#include <set>
+#include <string>
+
+#include "protocol/form.h"
+#include "protocol/labels.h"
+#include "protocol/result.h"
+#include "proxy/lease/local_pool.h"
+#include "proxy/lease/parts.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/task.h"
+#include "proxy/upstream/upstream.h"
+
+namespace adbproxy {
+
+class ServerPool final : public LocalPool {
+ public:
+  ServerPool(LeaseParts& parts, Upstream& server);
+
+  // After a change to the devices or their properties.
+  void restock();
+  void review();
+  // Ends the programs that are running, which our successor starts anew.
+  void stop() { tasks_.clear(); }
+  // The survey's fields for a device.
+  Form notes_on(const std::string& serial) const;
+
+ private:
+  void wake() override { review_.start(after(0ms)); }
+  void inspect(const Entry& entry) override { tasks_.add(attend(entry)); }
+  void changed(const Entry& entry) override;
+  Labels labels_of(const Entry& entry) override;
+  std::set<std::string> serials_in_use() const override;
+  void update_hold(const Entry& entry);
+  Task<> attend(const Entry& entry);
+  Task<Status> reset(const Entry& entry);
+  Task<Status> check(const Entry& entry);
+  Task<Status> run(std::string role, std::string program, std::string serial, Duration time);
+
+  LeaseParts& parts_;
+  bool is_stale_ = true;
+  Timer review_{[this] { review(); }};
+  TaskSet tasks_;
+};
+
+}  // namespace adbproxy
