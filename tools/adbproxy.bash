@@ -14,7 +14,7 @@ _adbproxy() {
 
   case $previous in
     --hook | --keys | --port-map | --identity | --leases | --reset | --check | --labels | \
-      --console-token)
+      --recover | --console-token)
       compopt -o filenames 2>/dev/null
       mapfile -t COMPREPLY < <(compgen -f -- "$word")
       return

@@ -243,6 +243,8 @@ const std::vector<Flag> kFlags = {
      [](Options& o, Value v) { return set(o.leases.reset, v); }},
     {kServe, "", "--check", "PROGRAM", "must pass just before a device is granted",
      [](Options& o, Value v) { return set(o.leases.check, v); }},
+    {kServe, "", "--recover", "PROGRAM", "revives a device that is set aside or missing",
+     [](Options& o, Value v) { return set(o.leases.recover, v); }},
     {kServe, "", "--labels", "FILE", "lines of a serial and its labels, or out-of-service",
      [](Options& o, Value v) { return set(o.leases.labels, v); }},
     {kServe, "", "--console-token", "FILE", "serve this host's emulators' consoles, by this token",
@@ -269,6 +271,8 @@ const std::vector<Flag> kFlags = {
     {kRun, "-n", "--count", "N", "how many devices, all from one lab (1)", set_count},
     {kRun, "", "--wait", "TIME", "how long to queue (while matching devices exist)",
      [](Options& o, Value v) { return set_time(o.wait, v); }},
+    {kRun, "", "--keep", "TIME", "the lease outlasts a silence of this long (60s)",
+     [](Options& o, Value v) { return set_time(o.keep, v); }},
     {kRun, "", "--name", "TEXT", "the job's label (USER@HOST)",
      [](Options& o, Value v) { return set(o.ask.name, v.substr(0, kMaxLeaseName)); }},
 

@@ -166,6 +166,7 @@ Status check_companions(const Options& options) {
     return error("--max-lease and --reset need --leases");
   if (leases.file.empty() && (!leases.check.empty() || !leases.labels.empty()))
     return error("--check and --labels need --leases");
+  if (leases.file.empty() && !leases.recover.empty()) return error("--recover needs --leases");
   if (options.leases.longest == 0s) return error("--max-lease must be above 0");
   if (options.consoles && (!options.leases.file.empty() || !options.port_map.empty()))
     return error("--consoles is for a desk; with --leases or --port-map, names must not change");

@@ -20,6 +20,7 @@ namespace adbproxy {
 struct JobSettings {
   LeaseRequest ask;
   std::optional<Duration> wait;
+  std::optional<Duration> keep;
   std::vector<std::string> command;
   bool quiet = false;
   log::Level log_level = log::Level::info;

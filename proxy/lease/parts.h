@@ -20,6 +20,7 @@ struct LeaseSettings {
   std::optional<Duration> longest;
   std::string reset;
   std::string check;
+  std::string recover;
   std::string labels;
 };
 
