@@ -25,6 +25,13 @@ struct Error {
     unknown_request,  // the other adbproxy is older
     no_cache,
     loop,  // proxies are each other's upstreams
+    // Why a stream was cut, or a job disturbed.
+    device_lost,
+    server_lost,  // the adb server has stopped
+    lab_lost,     // the lab's adbproxy has
+    hub_lost,
+    link_lost,  // the network has been away for too long
+    lease_lost,
   };
   enum class From { us, proxy, adb };
 

@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "protocol/bytes.h"
+#include "protocol/frame.h"
 #include "protocol/text.h"
 
 namespace adbproxy {
@@ -22,6 +23,19 @@ void SyncFollower::take(Side& side, std::string_view bytes) {
     owed_ += message->owes;
   }
   side.skip -= bytes.size();
+}
+
+std::optional<std::string> failed_stat_reply(std::string_view head) {
+  constexpr uint32_t kIoError = 5;
+  std::string id(head.substr(0, 4));
+  if (id == "STAT") return id + std::string(12, 0);
+  if (id == "STA2" || id == "LST2") return id + store_le(kIoError) + std::string(64, 0);
+  return std::nullopt;
+}
+
+std::string sync_failure(const Error& cause) {
+  std::string text = std::string(kOurPrefix) + cause.text;
+  return "FAIL" + store_le<uint32_t>(text.size()) + text;
 }
 
 }  // namespace adbproxy

@@ -1,10 +1,14 @@
-// Follows both sides of a `sync:` stream, to know when the device will say no more.
+// As much of the `sync:` protocol as it takes to know when the device will say no more, and to
+// fail.
 #pragma once
 
 #include <array>
 #include <cstdint>
+#include <optional>
 #include <string>
 #include <string_view>
+
+#include "protocol/result.h"
 
 namespace adbproxy {
 
@@ -60,5 +64,10 @@ class SyncFollower {
   Side device_{kReply};
   int64_t owed_ = 0;
 };
+
+// For a request that begins with these eight bytes, if it is a stat, to which FAIL is no answer.
+std::optional<std::string> failed_stat_reply(std::string_view head);
+// For any other request.
+std::string sync_failure(const Error& cause);
 
 }  // namespace adbproxy

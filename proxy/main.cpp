@@ -33,9 +33,7 @@ int run(const std::vector<std::string_view>& arguments) {
   for (const Error& warning : options->warnings) log::warn("{}", warning.text);
   Result<int> status = perform(*options);
   if (!status) log::say("{}", status.error().text);
-  poller::close();
-  uv_run(loop(), UV_RUN_DEFAULT);  // frees the handles that were closed
-  uv_loop_close(loop());
+  close_loop();
   log::flush();
   if (status && *status < 0) return JobCommand::die_of(-*status);
   return status ? *status : 1;

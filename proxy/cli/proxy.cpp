@@ -36,7 +36,8 @@
 #include "proxy/loop/task.h"
 #include "proxy/net/address.h"
 #include "proxy/net/listener.h"
-#include "proxy/net/socket.h"
+#include "proxy/net/tcp.h"
+#include "proxy/net/tls.h"
 #include "proxy/relay/cache.h"
 #include "proxy/relay/relay.h"
 #include "proxy/rules/core.h"
@@ -132,7 +133,7 @@ class Proxy final : Fleet::Observer {
     if (options.consoles) server_.consoles.give_ports();
     fleet_.on_eviction([this](const Eviction& eviction) {
       gate_.evict(eviction);
-      relays_.sweep(eviction.why);
+      relays_.sweep(error("{}", eviction.why));
     });
   }
 
@@ -278,8 +279,11 @@ class Proxy final : Fleet::Observer {
     registry_.sweep();
     if (leases_) co_await leases_->stop();
     Deadline deadline = after(kGraceTime);
-    do co_await sleep_for(10ms);
-    while ((gate_.traffic().streams > 0 || !registry_.idle()) && !passed(deadline));
+    if (ports_) co_await ports_->wait_until_saved(deadline);
+    co_await sleep_for(0ms);  // for what the evictions have woken
+    while (gate_.traffic().streams > 0 && !passed(deadline))
+      co_await gate_.drained().wait(deadline);
+    co_await registry_.wait_until_idle(deadline);
   }
 
   std::unique_ptr<Leases> make_leases() {
@@ -300,7 +304,7 @@ class Proxy final : Fleet::Observer {
   Limits limits_ = derive_limits(options_);
   Gate gate_{options_.allow, limits_.connections, limits_.jobs, options_.trace};
   Cache cache_{options_.cache};
-  Relays relays_{limits_.pipes, is_job_ ? Relays::For::job : Relays::For::anyone};
+  Relays relays_{limits_.pipes};
   Fleet fleet_{options_.upstreams, has_leases_, options_.consoles};
   PropertyReader properties_;
   std::unique_ptr<Leases> leases_ = make_leases();

@@ -38,7 +38,7 @@ void Connection::close(std::string why) {
   if (closed_) return;
   closed_ = std::move(why);
   owner_->ended = true;
-  transport_.socket.watch(nullptr, 0);
+  transport_.stream->watch(nullptr, 0);
   closing_.notify();
 }
 
@@ -49,7 +49,7 @@ void Connection::wind_down(std::string why, Deadline deadline) {
   settle();
 }
 
-void Connection::ready(int /*fd*/, int events) {
+void Connection::ready(Stream& /*stream*/, int events) {
   if ((events & kWritable) != 0) transport_.flush();
   if ((events & kReadable) != 0 && !take_spliced()) take_bytes(transport_.receive());
   settle();
@@ -66,7 +66,8 @@ void Connection::take_bytes(std::string_view bytes) {
 bool Connection::take_spliced() {
   if (!transport_.is_plain() || reader_.payload_due() < kBulkSize) return false;
   Pipes::Loan pipe = core_.relays.pipes().borrow();
-  if (!pipe || pipe->fill(transport_.socket, reader_.payload_due()).size == 0) return false;
+  if (!pipe || pipe->fill(*transport_.stream->plain(), reader_.payload_due()).size == 0)
+    return false;
   std::ignore = take(reader_.skip(pipe->held), pipe.get());  // a WRTE cannot be malformed
   return true;
 }
@@ -82,7 +83,7 @@ Status Connection::take(const Packet& packet, Pipes::Pipe* unseen) {
     return {};
   }
   // adb's answer to STLS can be overtaken by its own handshake.
-  if (packet.command == Command::stls && transport_.socket.tls() != nullptr) return {};
+  if (packet.command == Command::stls && transport_.has_tls()) return {};
   if (packet.command != Command::wrte && packet.command != Command::okay &&
       packet.command != Command::clse) {
     return error("an unexpected {} packet", command_name(packet.command));
@@ -129,7 +130,7 @@ Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service
 
 // A reverse command is ours to answer, and its stream has no socket.
 Task<Result<BufferedStream>> Connection::open_target(std::string service) {
-  Patience patience(kDeviceTime, [this] { return !closed_ && !transport_.socket.hung_up(); });
+  Patience patience(kDeviceTime, [this] { return !closed_ && !transport_.stream->hung_up(); });
   if (!service.starts_with("reverse:"))
     co_return co_await core_.fleet.open(*owner_, device_, service, patience);
   auto request = classify(service);
@@ -200,7 +201,7 @@ void Connection::settle() {
   if (closed_) return;
 
   if (congested() && !stall_.running()) stall_.start(after(kStallTime));
-  transport_.socket.watch(
+  transport_.stream->watch(
       this, (has_room() ? kReadable : 0) | (transport_.backlog() > 0 ? kWritable : 0));
 }
 

@@ -24,6 +24,7 @@
 #include "proxy/loop/task.h"
 #include "proxy/net/address.h"
 #include "proxy/net/buffered_stream.h"
+#include "proxy/net/stream.h"
 #include "proxy/relay/pipes.h"
 #include "proxy/rules/core.h"
 #include "proxy/rules/registry.h"
@@ -50,8 +51,8 @@ class Connection final : Watcher {
   void wind_down(std::string why, Deadline deadline);
 
   const Client& client() const { return *owner_; }
-  // Our address, as the client reached it. It has no port once the socket is closing.
-  Address dialled() const { return transport_.socket.local_address(); }
+  // Our address, as the client reached it.
+  const Address& dialled() const { return dialled_; }
   const DevicePtr& device() const { return device_; }
 
  private:
@@ -76,7 +77,7 @@ class Connection final : Watcher {
     Connection& connection;
   };
 
-  void ready(int /*fd*/, int events) override;
+  void ready(Stream& /*stream*/, int events) override;
   void take_bytes(std::string_view bytes);
   bool take_spliced();
   Status take(const Packet& packet, Pipes::Pipe* unseen = nullptr);
@@ -96,6 +97,7 @@ class Connection final : Watcher {
   const Core& core_;
   DevicePtr device_;
   Transport& transport_;
+  Address dialled_ = transport_.stream->socket()->local_address();
   DeviceStream::Carrier carrier_{transport_, core_.relays,
                                  std::bind_front(&Connection::changed, this)};
   PacketReader reader_{transport_.terms.max_payload};

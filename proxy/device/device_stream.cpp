@@ -13,7 +13,7 @@ namespace adbproxy {
 
 DeviceStream::DeviceStream(Carrier& carrier, uint32_t id, BufferedStream peer, Admission admission)
     : carrier_(carrier), id_(id), peer_(std::move(peer)), admission_(std::move(admission)) {
-  peer_.ended = !peer_.socket;
+  peer_.ended = !peer_.stream;
 }
 
 void DeviceStream::accept(uint32_t remote_id, uint32_t window) {
@@ -47,8 +47,9 @@ void DeviceStream::send_packet() {
   const Terms& terms = transport_.terms;
   size_t room = terms.max_payload;
   if (terms.delayed_ack) room = std::min<size_t>(room, window_ - in_flight_);
-  size_t size =
-      bulk_ && peer_.unread.empty() && peer_.socket.tls() == nullptr ? send_spliced(room) : 0;
+  size_t size = bulk_ && !peer_.ended && peer_.unread.empty() && peer_.stream->plain() != nullptr
+                    ? send_spliced(room)
+                    : 0;
   if (size == 0) size = send_copied(room);
   bulk_ = size >= kBulkSize;
   has_input_ = !peer_.unread.empty();
@@ -63,7 +64,7 @@ void DeviceStream::abort(std::string_view why) {
 
 bool DeviceStream::settle() {
   // Some clients drop what they have not acknowledged when the CLSE comes.
-  bool delivered = in_flight_ <= 0 || !peer_.socket;
+  bool delivered = in_flight_ <= 0 || !peer_.stream;
   if (peer_.ended && peer_.unread.empty() && delivered) {
     admission_.end("closed by the device");
     close();
@@ -71,20 +72,21 @@ bool DeviceStream::settle() {
   if (closed_ && backlog_.empty()) return false;
   if (closed_ && !timer_.running()) timer_.start(after(kPatience));
   bool wants_input = may_send() && !has_input_ && !peer_.ended;
-  peer_.socket.watch(this, (wants_input ? kReadable : 0) | (backlog_.empty() ? 0 : kWritable));
+  if (peer_.stream)
+    peer_.stream->watch(this, (wants_input ? kReadable : 0) | (backlog_.empty() ? 0 : kWritable));
   return true;
 }
 
 void DeviceStream::release() {
-  peer_.socket.watch(nullptr, 0);
+  if (peer_.stream) peer_.stream->watch(nullptr, 0);
   if (!peer_.ended)
     carrier_.relays.close(std::move(peer_), std::move(admission_), backlog_.take_all());
 }
 
-void DeviceStream::ready(int /*fd*/, int events) {
+void DeviceStream::ready(Stream& /*stream*/, int events) {
   if ((events & kReadable) != 0) has_input_ = true;
   if ((events & kWritable) != 0) {
-    sink_gone_ = !backlog_.flush(peer_.socket);
+    sink_gone_ = send_queued(*peer_.stream, backlog_).failed();
     if (sink_gone_) backlog_ = {};
     if (closed_) timer_.stop();  // it is still draining, so settle() grants more time
     acknowledge();
@@ -117,8 +119,9 @@ Status DeviceStream::take_okay(const Packet& packet) {
 void DeviceStream::take_data(const Packet& packet, Pipes::Pipe* unseen) {
   admission_.count(kFromClient, packet.size(), packet.payload);
   if (!sink_gone_) {
-    sink_gone_ = !(unseen == nullptr ? backlog_.send(peer_.socket, packet.payload)
-                                     : backlog_.send(peer_.socket, {}, *unseen));
+    sink_gone_ = (unseen == nullptr ? send_or_queue(*peer_.stream, backlog_, packet.payload)
+                                    : unseen->send_or_queue(*peer_.stream, backlog_))
+                     .failed();
   }
   if (transport_.terms.delayed_ack) {
     unacknowledged_ += packet.size();
@@ -131,7 +134,7 @@ void DeviceStream::take_data(const Packet& packet, Pipes::Pipe* unseen) {
 size_t DeviceStream::send_spliced(size_t room) {
   Pipes::Loan pipe = transport_.needs_payloads() ? nullptr : carrier_.relays.pipes().borrow();
   if (!pipe) return 0;
-  while (pipe->held < room && pipe->fill(peer_.socket, room - pipe->held).size > 0) {
+  while (pipe->held < room && pipe->fill(*peer_.stream->plain(), room - pipe->held).size > 0) {
   }
   size_t size = pipe->held;
   admission_.count(kToClient, size);
@@ -144,12 +147,12 @@ size_t DeviceStream::send_spliced(size_t room) {
 size_t DeviceStream::send_copied(size_t room) {
   static std::array<char, kMaxPayload> buffer;
   // TLS yields whole records, which may not fit.
-  if (peer_.socket.tls() != nullptr && peer_.unread.size() < room && !peer_.ended)
+  if (!peer_.ended && peer_.stream->plain() == nullptr && peer_.unread.size() < room)
     peer_.read_now(room);
   size_t size = peer_.unread.copy(buffer.data(), room);
   peer_.unread.erase(0, size).shrink_to_fit();
-  while (size < room && !peer_.ended && peer_.socket.tls() == nullptr) {
-    Io io = peer_.socket.receive({&buffer[size], room - size});
+  while (size < room && !peer_.ended && peer_.stream->plain() != nullptr) {
+    Io io = peer_.stream->receive({&buffer[size], room - size});
     size += io.size;
     peer_.ended = io.ended();
     if (io.size < kSmallRead) break;
@@ -174,8 +177,8 @@ void DeviceStream::acknowledge() {
 }
 
 void DeviceStream::close() {
-  if (!std::exchange(closed_, true) && remote_id_ != 0)
-    transport_.send({Command::clse, id_, remote_id_});
+  if (!closed_ && remote_id_ != 0) transport_.send({Command::clse, id_, remote_id_});
+  closed_ = true;
 }
 
 }  // namespace adbproxy

@@ -5,12 +5,14 @@
 #include <functional>
 #include <string_view>
 
+#include "protocol/byte_queue.h"
 #include "protocol/packet.h"
 #include "protocol/result.h"
 #include "proxy/device/transport.h"
 #include "proxy/gate/gate.h"
 #include "proxy/loop/loop.h"
 #include "proxy/net/buffered_stream.h"
+#include "proxy/net/stream.h"
 #include "proxy/relay/pipes.h"
 #include "proxy/relay/relay.h"
 
@@ -73,7 +75,7 @@ class DeviceStream final : Watcher {
   // A client that is this far ahead does not wait for them.
   static constexpr size_t kMaxOwedOkays = 1024;
 
-  void ready(int /*fd*/, int events) override;
+  void ready(Stream& /*stream*/, int events) override;
   void time_out();
 
   bool may_send() const { return remote_id_ != 0 && !closed_ && in_flight_ < window_; }
@@ -102,7 +104,7 @@ class DeviceStream final : Watcher {
   // From the client.
   ByteQueue backlog_;
   size_t unacknowledged_ = 0;  // bytes, the backlog included; or packets
-  bool sink_gone_ = !peer_.socket;
+  bool sink_gone_ = !peer_.stream;
 
   bool closed_ = false;  // no more packets go to the client
 };

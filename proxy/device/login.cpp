@@ -19,12 +19,12 @@ Task<bool> Login::run(BufferedStream peer) {
   bool is_http = may_be_http(peer.unread);
   if (is_http) {
     auto request = co_await peer.read_http_head(after(kRequestTime));
-    if (auto refusal = upgrade(peer.socket, request)) {
+    if (auto refusal = upgrade(*peer.stream, request)) {
       co_await peer.finish(refusal->bytes(), 1s);
       co_return false;
     }
   }
-  transport.socket = std::move(peer.socket);
+  transport.stream = std::move(peer.stream);
   unread = is_http ? transport.start_websocket(peer.unread) : peer.unread;
 
   deadline_ = after(kLoginTime);
@@ -44,8 +44,7 @@ Error Login::refuse(Refusal kind, const Error& reason) {
 }
 
 // Starts a WebSocket, or else gives the response that says why not.
-std::optional<HttpResponse> Login::upgrade(const Socket& socket,
-                                           const Result<HttpRequest>& request) {
+std::optional<HttpResponse> Login::upgrade(Stream& stream, const Result<HttpRequest>& request) {
   auto forbid = [&](const Error& why) { return http_error(403, refuse(Refusal::origin, why)); };
   if (!request) return http_error(400, refuse(Refusal::malformed, request.error()));
   // Any web page can dial a private address. Programs other than browsers send no origin.
@@ -57,7 +56,7 @@ std::optional<HttpResponse> Login::upgrade(const Socket& socket,
   if (!accepted)
     return http_error(426, refuse(Refusal::malformed, accepted.error()),
                       "Upgrade: websocket\r\nSec-WebSocket-Version: 13\r\n");
-  socket.send(*accepted);  // a new connection has room for it
+  stream.send(*accepted);  // a new connection has room for it
   return std::nullopt;
 }
 
@@ -95,15 +94,10 @@ Task<Status> Login::check_certificate() {
   send({Command::stls, kStlsVersion});
   if (bool agreed = co_await agree_to_tls(); !agreed)
     co_return error("it did not start TLS, which --tls requires");
-  transport.socket.start_tls(access_.tls);
-  Tls& tls = *transport.socket.tls();
-  tls.ask_for_one_of(access_.keyring->keys());
-  tls.take_early(std::exchange(unread, {}));
-  while (!tls.is_established()) {
-    if (tls.ended()) co_return *tls.ended();
-    if (auto filled = co_await fill(); !filled) co_return filled;
-  }
-  std::string fingerprint = tls.peer_fingerprint();
+  auto proved =
+      co_await transport.start_tls(access_.tls, access_.keyring->keys(), unread, deadline_);
+  if (!proved) co_return proved.error();
+  const std::string& fingerprint = *proved;
   if (const PublicKey* key = access_.keyring->find(fingerprint)) co_return welcome(*key);
   co_return error("the key {} is not in {}", fingerprint, access_.keyring->file.path());
 }
@@ -169,7 +163,7 @@ Task<Status> Login::fill() {
   if (transport.ended()) co_return *transport.ended();
   bool flushing = transport.backlog() > 0;
   int event = flushing ? kWritable : kReadable;
-  bool ready = co_await transport.socket.wait(event, deadline_);
+  bool ready = co_await transport.stream->wait(event, deadline_);
   if (!ready) co_return error("no login in {} s", kLoginTime / 1s);
   if (flushing) {
     transport.flush();

@@ -16,7 +16,8 @@
 #include "proxy/loop/loop.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/buffered_stream.h"
-#include "proxy/net/socket.h"
+#include "proxy/net/stream.h"
+#include "proxy/net/tls.h"
 #include "proxy/rules/core.h"
 
 namespace adbproxy {
@@ -45,7 +46,7 @@ class Login {
   static constexpr int kMaxAttempts = 16;
 
   Error refuse(Refusal kind, const Error& reason);
-  std::optional<HttpResponse> upgrade(const Socket& socket, const Result<HttpRequest>& request);
+  std::optional<HttpResponse> upgrade(Stream& stream, const Result<HttpRequest>& request);
   Task<Status> shake_hands();
   Task<Status> check_signature();
   Task<Status> check_certificate();

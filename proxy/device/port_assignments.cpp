@@ -3,7 +3,9 @@
 #include <algorithm>
 
 #include "protocol/text.h"
+#include "proxy/loop/background.h"
 #include "proxy/loop/log.h"
+#include "proxy/loop/sync.h"
 #include "proxy/loop/system.h"
 
 namespace adbproxy {
@@ -41,17 +43,52 @@ Result<uint16_t> PortAssignments::port_for(const std::string& serial,
   return error("no port is free in {}-{}; widen --device-ports", range_.first, range_.last);
 }
 
-Status PortAssignments::save(const std::string& serial) {
-  if (path_.empty() || stored_.contains(serial)) return {};
-  if (auto loaded = load(); !loaded) return loaded;
-  if (stored_.contains(serial)) return {};
-  auto text = append_to_port_map(content_, serial, given_.at(serial));
-  // An edit may have given the port to someone else, and the file must stay readable.
-  auto ports = text ? parse_port_map(*text) : text.error();
-  if (!ports) return error("{}:{}", path_, ports.error().text);
-  if (auto written = replace_file(path_, *text); !written)
-    return written.error().within("cannot write " + path_);
-  return load();
+std::optional<Status> PortAssignments::save(const std::string& serial) {
+  if (path_.empty() || stored_.contains(serial)) return Status{};
+  auto failure = failures_.find(serial);
+  if (failure == failures_.end() || passed(next_attempt_)) unsaved_.insert(serial);
+  if (!unsaved_.empty() && writing_.done()) writing_ = write();
+  if (failure == failures_.end()) return std::nullopt;
+  return Status(failure->second);
+}
+
+Task<> PortAssignments::wait_until_saved(Deadline deadline) {
+  co_await FirstOf(deadline, writing_);
+}
+
+Task<> PortAssignments::write() {
+  while (!unsaved_.empty()) {
+    co_await sleep_for(0ms);  // for the other devices of this turn
+    std::set<std::string> serials = std::exchange(unsaved_, {});
+    std::map<std::string, Error> refused;
+    Status written = load();
+    std::string text = content_;
+    for (const std::string& serial : serials) {
+      auto longer = written && !stored_.contains(serial) ? with_line_for(text, serial) : text;
+      if (longer) text = *longer;
+      if (!longer) refused[serial] = longer.error();
+    }
+    if (written && text != content_) {
+      std::function replace = [path = path_, text] { return replace_file(path, text); };
+      written = co_await result_in_background(replace);
+      written = written ? load() : written.error().within("cannot write " + path_);
+    }
+    for (const std::string& serial : serials) {
+      unsaved_.erase(serial);
+      if (refused.contains(serial)) failures_[serial] = refused[serial];
+      if (!written) failures_[serial] = written.error();
+    }
+    next_attempt_ = after(1s);
+    on_written_();
+  }
+}
+
+// An edit may have given the port to someone else, and the file must stay readable.
+Result<std::string> PortAssignments::with_line_for(std::string_view text,
+                                                   const std::string& serial) const {
+  auto longer = append_to_port_map(text, serial, given_.at(serial));
+  auto ports = longer ? parse_port_map(*longer) : longer.error();
+  return ports ? longer : error("{}:{}", path_, ports.error().text);
 }
 
 void PortAssignments::adopt_typed_entry(PortsBySerial& ports, const std::string& serial) {

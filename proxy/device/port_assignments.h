@@ -3,12 +3,17 @@
 
 #include <cstdint>
 #include <functional>
+#include <map>
+#include <optional>
+#include <set>
 #include <string>
 #include <string_view>
 #include <utility>
 
 #include "protocol/port_map.h"
 #include "protocol/result.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/task.h"
 #include "proxy/loop/watched_file.h"
 #include "proxy/rules/forwards.h"
 
@@ -18,7 +23,8 @@ namespace adbproxy {
 class PortAssignments {
  public:
   // With an empty `path` it is kept in memory only.
-  PortAssignments(PortRange range, std::string path) : range_(range), path_(std::move(path)) {}
+  PortAssignments(PortRange range, std::string path, std::function<void()> on_written)
+      : range_(range), path_(std::move(path)), on_written_(std::move(on_written)) {}
 
   // Reads the file, which need not exist yet.
   Status load();
@@ -28,13 +34,19 @@ class PortAssignments {
   Result<uint16_t> port_for(const std::string& serial,
                             const std::function<bool(uint16_t)>& is_free);
 
-  // Adds a serial that has a port to the file, unless it is there.
-  Status save(const std::string& serial);
+  // Adds a serial that has a port to the file, unless it is there. Gives nothing while that is
+  // under way; ask again at `on_written`.
+  std::optional<Status> save(const std::string& serial);
+
+  Task<> wait_until_saved(Deadline deadline);
 
  private:
   static void adopt_typed_entry(PortsBySerial& ports, const std::string& serial);
   Status take(std::string_view bytes);
   const std::string* holder_of(uint16_t port) const;
+
+  Task<> write();
+  Result<std::string> with_line_for(std::string_view text, const std::string& serial) const;
 
   PortRange range_;
   std::string path_;
@@ -42,6 +54,11 @@ class PortAssignments {
   std::string content_;  // as last read
   PortsBySerial stored_;
   PortsBySerial given_;
+  std::function<void()> on_written_;
+  std::set<std::string> unsaved_;
+  std::map<std::string, Error> failures_;  // of each serial's last save
+  Deadline next_attempt_{};                // for those
+  Task<> writing_;
 };
 
 }  // namespace adbproxy

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <functional>
+#include <optional>
 #include <utility>
 
 #include "protocol/socket_spec.h"
@@ -22,7 +23,7 @@ constexpr Duration kBootTime = 11min;
 Ports::Ports(const Core& core, const Ip& host, PortRange range, std::string port_map, Access access)
     : core_(core),
       host_(host),
-      assignments_(range, std::move(port_map)),
+      assignments_(range, std::move(port_map), [this] { devices_changed(); }),
       access_(std::move(access)) {
   core.fleet.observe(this);
   core.fleet.on_eviction([this](const Eviction& eviction) {
@@ -93,13 +94,16 @@ Status Ports::offer(const DevicePtr& device, Export& entry) {
     if (!listener) return error("cannot listen on {}: {}", address.text(), listener.error().text);
     ports_[device->serial].listener = std::move(*listener);
   }
+  // Nobody hears of a port before the file has it, or has refused it.
+  std::optional<Status> saved = assignments_.save(device->serial);
+  if (!saved) return {};
   if (Port& port = ports_[device->serial]; port.device != device) {
     port.device = device;
     port.awaited_until = {};
     entry.address = port.listener->address();
     log::info("device {} is on {}", device->serial, entry.address->text());
   }
-  return assignments_.save(device->serial);
+  return *saved;
 }
 
 // The server calls such a device by the HOST:PORT that it dialled, where HOST can be any name of
@@ -128,7 +132,7 @@ void Ports::accept(const std::string& serial, Socket socket, const Ip& peer) {
 // Null if the port closes first, or the client leaves. adb would redial four times a second if we
 // closed, so it also waits for a device that someone else holds, and only the log can say why.
 Task<DevicePtr> Ports::await_device(const std::string& serial, const Client& client,
-                                    const Socket& socket) {
+                                    const Stream& stream) {
   bool told = false;
   for (Deadline deadline = after(kBootTime); ports_.contains(serial) && !passed(deadline);) {
     if (DevicePtr device = ports_[serial].device) {
@@ -138,7 +142,7 @@ Task<DevicePtr> Ports::await_device(const std::string& serial, const Client& cli
         core_.gate.refuse(Refusal::policy, client.text(), allowed.error());
     }
     co_await core_.fleet.changed.wait(after(1s));
-    if (socket.hung_up()) break;
+    if (stream.hung_up()) break;
   }
   co_return nullptr;
 }
@@ -151,7 +155,7 @@ Task<> Ports::serve(std::string serial, Socket socket, Admission admission) {
   const Client& client = login.client;
   std::string name = fmt::format("{} ({}{}login {})", admission.client().text(), client.user,
                                  client.user.empty() ? "" : ", ", ++logins_);
-  DevicePtr device = co_await await_device(serial, client, login.transport.socket);
+  DevicePtr device = co_await await_device(serial, client, *login.transport.stream);
   if (!device) co_return;
   auto features = co_await features_of(device);
   if (!features) co_return log::warn("{} on {}: {}", name, device->serial, features.error().text);

@@ -21,6 +21,7 @@
 #include "proxy/net/address.h"
 #include "proxy/net/listener.h"
 #include "proxy/net/socket.h"
+#include "proxy/net/stream.h"
 #include "proxy/rules/core.h"
 #include "proxy/rules/forwards.h"
 #include "proxy/upstream/devices.h"
@@ -37,6 +38,7 @@ class Ports final : Fleet::Observer {
   void reload();
   // Stops listening. Connections end with their last stream.
   void stop();
+  Task<> wait_until_saved(Deadline deadline) { return assignments_.wait_until_saved(deadline); }
 
   PortState state_of(const DevicePtr& device) const {
     return exports_.contains(device) ? exports_.at(device) : Export{};
@@ -61,7 +63,7 @@ class Ports final : Fleet::Observer {
   void accept(const std::string& serial, Socket socket, const Ip& peer);
   Task<> serve(std::string serial, Socket socket, Admission admission);
   Task<DevicePtr> await_device(const std::string& serial, const Client& client,
-                               const Socket& socket);
+                               const Stream& stream);
   void review(Connection& connection) const;
 
   const Core& core_;

@@ -1,54 +1,24 @@
 #include "proxy/device/transport.h"
 
-#include <algorithm>
 #include <array>
 #include <cstdint>
 #include <utility>
 
-#include "proxy/loop/system.h"
 #include "proxy/net/buffered_stream.h"
 
 namespace adbproxy {
 
-Status ByteQueue::send(const Socket& socket, std::string_view bytes, std::string_view more) {
-  Io io = empty() ? socket.send(bytes, more) : Io{};
-  if (io.failed()) return system_error(io.error);
-  size_t of_first = std::min(io.size, bytes.size());
-  append(bytes.substr(of_first));
-  append(more.substr(io.size - of_first));
-  return {};
-}
-
-Status ByteQueue::send(const Socket& socket, std::string_view bytes, Pipes::Pipe& more) {
-  Io io = empty() && !bytes.empty() ? socket.send_corked(bytes) : Io{};
-  append(bytes.substr(io.size));
-  if (empty() && socket.tls() == nullptr) io = more.drain(socket);
-  if (io.failed()) return system_error(io.error);
-  return send(socket, more.take_rest());
-}
-
-Status ByteQueue::flush(const Socket& socket) {
-  for (; !empty(); pieces_.pop_front()) {
-    Io io = socket.send(pieces_.front());
-    size_ -= io.size;
-    if (io.failed()) return system_error(io.error);
-    if (!pieces_.front().erase(0, io.size).empty()) break;
-  }
-  return {};
-}
-
-std::string ByteQueue::take_all() {
-  std::string all;
-  for (const std::string& piece : std::exchange(*this, {}).pieces_) all += piece;
-  return all;
-}
-
-// In pieces, since one long string would need twice its size each time that it grows.
-void ByteQueue::append(std::string_view bytes) {
-  if (bytes.empty()) return;
-  if (empty() || pieces_.back().size() >= 64 << 10) pieces_.emplace_back();
-  pieces_.back() += bytes;
-  size_ += bytes.size();
+Task<Result<std::string>> Transport::start_tls(TlsContext::Pointer context,
+                                               const std::vector<PublicKey>& keys,
+                                               std::string& unread, Deadline deadline) {
+  BufferedStream peer(std::move(stream));
+  peer.unread = unread;
+  tls_ = &Tls::start(peer, context, keys);
+  Status shaken = co_await tls_->shake_hands(peer, deadline);
+  stream = std::move(peer.stream);
+  unread = peer.unread;
+  if (!shaken) co_return shaken.error();
+  co_return tls_->peer_fingerprint();
 }
 
 std::string Transport::start_websocket(std::string early) {
@@ -58,10 +28,9 @@ std::string Transport::start_websocket(std::string early) {
 
 std::string_view Transport::receive() {
   static std::array<char, 64 << 10> buffer;
-  Io io = socket.receive(buffer);
-  if (io.ended()) ended_ = io.failed() ? system_error(io.error) : connection_closed();
-  if (io.ended() && socket.tls() != nullptr)
-    ended_ = socket.tls()->ended().value_or(connection_closed());
+  Io io = stream->receive(buffer);
+  if (io.ended()) ended_ = io.is_cut() ? system_error(io.error) : connection_closed();
+  if (io.ended() && has_tls()) ended_ = tls_->ended().value_or(connection_closed());
   return decode({buffer.data(), io.size});
 }
 
@@ -72,18 +41,18 @@ void Transport::send(const Packet& packet, Pipes::Pipe* unseen) {
   std::string header = packet_header(packet, with_checksum);
   if (websocket_) header.insert(0, websocket_header(header.size() + packet.size()));
   if (unseen == nullptr) return write(header, packet.payload);
-  if (!ended_) note(unsent_.send(socket, header, *unseen));
+  if (!ended_) note(unseen->send_or_queue(*stream, unsent_, header));
 }
 
 Task<> Transport::finish() {
   constexpr uint16_t kGoingAway = 1001;
   if (websocket_) write(websocket_close(kGoingAway));
-  BufferedStream peer(std::move(socket));
+  BufferedStream peer(std::move(stream));
   co_await peer.finish(unsent_.take_all(), 5s);
 }
 
 bool Transport::needs_payloads() const {
-  return socket.tls() != nullptr || terms.version == kVersionWithChecksums;
+  return has_tls() || terms.version == kVersionWithChecksums;
 }
 
 std::string_view Transport::decode(std::span<char> received) {
@@ -96,11 +65,11 @@ std::string_view Transport::decode(std::span<char> received) {
 }
 
 void Transport::write(std::string_view bytes, std::string_view more) {
-  if (!ended_ && !bytes.empty()) note(unsent_.send(socket, bytes, more));
+  if (!ended_ && !bytes.empty()) note(send_or_queue(*stream, unsent_, bytes, more));
 }
 
-void Transport::note(const Status& sent) {
-  if (!sent) ended_ = sent.error();
+void Transport::note(Io sent) {
+  if (sent.failed()) ended_ = system_error(sent.error);
 }
 
 }  // namespace adbproxy

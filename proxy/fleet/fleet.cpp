@@ -1,7 +1,6 @@
 #include "proxy/fleet/fleet.h"
 
 #include <algorithm>
-#include <string_view>
 #include <tuple>
 
 #include "protocol/console.h"
@@ -9,7 +8,7 @@
 #include "protocol/frame.h"
 #include "protocol/request.h"
 #include "protocol/text.h"
-#include "proxy/upstream/device_calls.h"
+#include "proxy/upstream/connection.h"
 
 namespace adbproxy {
 namespace {
@@ -19,6 +18,8 @@ bool is_local_to_its_host(std::string_view serial) {
   if (console_port_of(serial)) return true;
   return contains(serial, ":") && parse_number<uint16_t>(serial.substr(serial.rfind(':') + 1));
 }
+
+constexpr Duration kTurnTime = 2min;
 
 bool is_in_reach(const Device& device) { return device.here() && !device.upstream->outage(); }
 
@@ -44,10 +45,10 @@ Fleet::Fleet(const std::vector<Destination>& destinations, bool has_leases, bool
                 },
                 [this] { return ++last_id_; }};
     }
-    upstreams_.emplace_back(destination, naming).is_leased = [this](const Device& device) {
+    upstreams_.emplace_back(destination, naming, [this](const Device& device) {
       const Hold* hold = holds.find(key_of(device));
       return hold != nullptr && hold->kind == Hold::Kind::leased;
-    };
+    });
   }
   observe(this);
 }
@@ -93,7 +94,7 @@ void Fleet::devices_changed() {
   for (const Upstream& upstream : upstreams_) {
     bool is_down = has_labs_ && upstream.outage();
     std::vector<DevicePtr> devices = upstream.devices().list();
-    if (!is_down) last_seen[&upstream] = devices;
+    if (!is_down) last_seen_[&upstream] = devices;
     for (const DevicePtr& device : devices) {
       if (!is_down || upstream.awaits(*device)) list_.push_back(device);
     }
@@ -203,7 +204,6 @@ std::string Fleet::away_lines(const Client& client) const {
 }
 
 Status Fleet::check(const Client& client, const Device& device) const {
-  if (!has_leases_) return {};
   const Hold* hold = holds.find(key_of(device));
   if (holds.allows(client, hold)) return {};
   return hold == nullptr ? none_found({Selector::By::serial, device.serial})
@@ -217,16 +217,49 @@ Status Fleet::use(const Client& client, const DevicePtr& device) const {
   return {};
 }
 
-// The device can be leased to someone else while it answers.
-Task<Result<BufferedStream>> Fleet::open(Client client, DevicePtr device, std::string service,
-                                         Patience patience) {
+Task<Result<BufferedStream>> Fleet::send(Client client, DevicePtr device, DeviceRequest request) {
+  auto lease_now = [&] {
+    const Hold* hold = holds.find(key_of(*device));
+    return hold == nullptr ? "" : hold->lease;
+  };
+  request.permit = [&, lease = lease_now()]() -> Status {
+    if (!lease.empty() && lease_now() != lease)
+      return error("the lease ended").as(Error::Kind::lease_lost);
+    return check(client, *device);
+  };
+  if (Status allowed = request.permit(); !allowed) co_return allowed.error();
   // scrcpy tells its streams apart by their order. Those who use TCP would rather not wait.
   std::unique_ptr<KeyedMutex::Lock> turn;
-  if (service.starts_with("localabstract:")) turn = co_await opens_.take(device->serial + service);
-  if (auto allowed = check(client, *device); !allowed) co_return allowed.error();
-  auto stream = co_await open_service(device, service, patience);
-  if (auto allowed = use(client, device); !allowed) co_return allowed.error();
-  co_return std::move(stream);
+  if (request.text.starts_with("localabstract:")) {
+    Patience patience(1s, [&, end = after(kTurnTime)] {
+      return !passed(end) && (!request.patience.wanted || request.patience.wanted());
+    });
+    turn = co_await opens_.take(device->serial + request.text, patience);
+    if (!turn) co_return error("the device has not answered earlier opens of {}", request.text);
+  }
+  auto call = co_await send_to_device(device, request);
+  if (!call) co_return call.error();
+  // The device can be leased to someone else while it answers.
+  if (Status allowed = request.permit(); !allowed) co_return allowed.error();
+  std::ignore = use(client, device);
+  co_return call->take_stream();
+}
+
+Task<Result<BufferedStream>> Fleet::open(Client client, DevicePtr device, std::string service,
+                                         Patience patience) {
+  if (!is_device_service(service)) co_return error("'{}' is not a device service", service);
+  if (auto fits = co_await check_length(device, service.size()); !fits) co_return fits.error();
+  DeviceRequest request{service, patience};
+  auto server = co_await send(client, device, request);
+  if (!server) co_return server.error();
+  if (auto opened = co_await read_status(*server, after(kServerTime)); !opened)
+    co_return device->upstream->unreachable(opened.error());
+  co_return std::move(server);
+}
+
+OnEnd Fleet::announce(BufferedStream& client, const Device& device,
+                      std::string_view service) const {
+  return follow_ ? follow_(client, device, service) : nullptr;
 }
 
 Task<Status> Fleet::probe(std::string path) {

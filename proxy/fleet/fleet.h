@@ -8,6 +8,7 @@
 #include <memory>
 #include <optional>
 #include <string>
+#include <string_view>
 #include <utility>
 #include <vector>
 
@@ -18,6 +19,8 @@
 #include "proxy/loop/sync.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/buffered_stream.h"
+#include "proxy/relay/relay.h"
+#include "proxy/upstream/device_calls.h"
 #include "proxy/upstream/devices.h"
 #include "proxy/upstream/dialer.h"
 #include "proxy/upstream/upstream.h"
@@ -82,15 +85,28 @@ class Fleet final : Upstream::Observer {
     return by_serial_.count(serial) == 1 ? by_serial_.find(serial)->second : nullptr;
   }
   // What an upstream had when it was last up.
-  std::map<const Upstream*, std::vector<DevicePtr>> last_seen;
+  const std::vector<DevicePtr>& last_seen(const Upstream& upstream) {
+    return last_seen_[&upstream];
+  }
   bool all_tried() const;
 
   Status check(const Client& client, const Device& device) const;
   // The same for a stream that has just opened, which counts as a use of the device.
   Status use(const Client& client, const DevicePtr& device) const;
+  // The one way to a device. The reply has then begun, and is unread. Nothing is sent once the
+  // client has lost the device, or the lease under which it asked.
+  Task<Result<BufferedStream>> send(Client client, DevicePtr device, DeviceRequest request);
+  // The same for any service, and it reads the OKAY.
   Task<Result<BufferedStream>> open(Client client, DevicePtr device, std::string service,
                                     Patience patience);
   std::function<void(const Client&, const Device&)> on_use;
+
+  // A front door announces each stream before it opens it, and tells the result how that ended.
+  // Whoever follows the streams may put a layer on `client`.
+  using Follow =
+      std::function<OnEnd(BufferedStream& client, const Device&, std::string_view service)>;
+  void follow_streams(Follow follow) { follow_ = std::move(follow); }
+  OnEnd announce(BufferedStream& client, const Device& device, std::string_view service) const;
 
   Holds holds{changed};
   // Places a hold. A lease's also ends what others have open on the device.
@@ -120,11 +136,13 @@ class Fleet final : Upstream::Observer {
   Deadline start_end_{};
 
   std::vector<DevicePtr> list_;
+  std::map<const Upstream*, std::vector<DevicePtr>> last_seen_;
   std::multimap<std::string, DevicePtr> by_serial_;
   std::map<uint64_t, DevicePtr> by_id_;
   uint64_t listed_holds_ = 0;                                  // their version in `listings_`
   std::map<std::pair<Style, std::string>, Listing> listings_;  // by view
   std::vector<std::function<void(const Eviction&)>> evictors_;
+  Follow follow_;
   KeyedMutex opens_;
   Timer unlisting_{[this] { devices_changed(); }};  // for the parked devices in `list_`
 };

@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "protocol/frame.h"
+#include "protocol/text.h"
 
 namespace adbproxy {
 namespace {
@@ -19,7 +20,7 @@ std::string Hold::state() const {
 }
 
 Error Hold::refusal(std::string_view name) const {
-  return error("{}{}' is {}", kHeldDevice, name, state()).as(Error::Kind::held);
+  return error("{}{}' is {}", kHeldDevice, name, printable(state())).as(Error::Kind::held);
 }
 
 const Hold* Holds::find(const DeviceKey& key) const {

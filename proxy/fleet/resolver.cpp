@@ -8,6 +8,7 @@
 #include "protocol/device_list.h"
 #include "protocol/frame.h"
 #include "protocol/link.h"
+#include "protocol/text.h"
 #include "proxy/fleet/holds.h"
 #include "proxy/loop/loop.h"
 #include "proxy/upstream/connection.h"
@@ -48,7 +49,8 @@ std::optional<Error> DeviceResolver::find_alias(std::string_view address) const 
       continue;
     bool is_alias = address != key.second && std::string(address) + ":5555" != key.second;
     if (is_alias)
-      return error("that is device '{}', which is {}", fleet_.serial_of(key), hold.state());
+      return error("that is device '{}', which is {}", fleet_.serial_of(key),
+                   printable(hold.state()));
   }
   return std::nullopt;
 }
@@ -108,8 +110,9 @@ Result<DevicePtr> DeviceResolver::blame_holder(const Selector& selector) const {
 }
 
 Task<Result<DevicePtr>> DeviceResolver::find_in_any_state(Selector selector) {
-  bool is_exact = selector.by == By::id || fleet_.with_unique_serial(selector.serial);
-  if (!is_exact || !fleet_.has_labs()) {
+  DevicePtr exact = selector.by == By::id ? fleet_.with_id(selector.id)
+                                          : fleet_.with_unique_serial(selector.serial);
+  if (!exact) {
     if (auto ready = co_await fleet_.wait_until_ready(); !ready) co_return ready.error();
   }
   for (Deadline deadline = after(kServerTime);; co_await fleet_.changed.wait(deadline)) {
@@ -126,7 +129,7 @@ Task<Result<DevicePtr>> DeviceResolver::find_in_any_state(Selector selector) {
 std::optional<Error> DeviceResolver::blame_outage(const Selector& selector) const {
   for (const Upstream& upstream : fleet_.upstreams()) {
     if (!upstream.outage() || upstream.is_stopped()) continue;
-    bool had_it = std::ranges::any_of(fleet_.last_seen[&upstream], [&](const DevicePtr& device) {
+    bool had_it = std::ranges::any_of(fleet_.last_seen(upstream), [&](const DevicePtr& device) {
       return means(selector, *device);
     });
     if (had_it || selector.serial.starts_with(upstream.lab() + '.')) {
@@ -160,7 +163,6 @@ Task<std::optional<Error>> DeviceResolver::find_holder(Selector selector) {
 }
 
 Task<Result<DevicePtr>> DeviceResolver::find(Selector selector) {
-  if (!fleet_.keeps_list()) co_return co_await fleet_.first().resolve(selector);
   auto found = co_await find_in_any_state(selector);
   if (!found || (*found)->online()) co_return found;
   // Its server has the right words for each state.

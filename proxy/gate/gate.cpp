@@ -5,7 +5,6 @@
 #include "protocol/frame.h"
 #include "protocol/text.h"
 #include "proxy/loop/log.h"
-#include "proxy/loop/sync.h"
 
 namespace adbproxy {
 namespace {
@@ -17,7 +16,7 @@ constexpr auto kRaiseServers = "raise the adb server's file limit";
 // It may be cancelled to make room, and the peer then still gets its reason.
 struct TurnedAway {
   ~TurnedAway() {
-    if (!words.empty()) peer.socket.send(words);
+    if (!words.empty()) peer.stream->send(words);
   }
   BufferedStream peer;
   std::string words;
@@ -28,7 +27,7 @@ Task<> tell_why(BufferedStream connection, Error reason, bool forbidden, Gate::M
   BufferedStream& peer = last.peer;
   Deadline deadline = after(500ms);
   if (peer.unread.empty()) std::ignore = co_await peer.fill(deadline);
-  if (!peer.unread.empty() && may_be_http(peer.unread) && peer.socket.tls() == nullptr) {
+  if (!peer.unread.empty() && may_be_http(peer.unread) && peer.stream->plain() != nullptr) {
     last.words = http_error(forbidden ? 403 : 503, reason).bytes();
     auto request = co_await peer.read_http_head(deadline);
     auto response = request && monitor && !forbidden ? monitor(*request) : std::nullopt;
@@ -124,6 +123,7 @@ Admission::~Admission() {
   if (is_stream_) {
     gate_->traffic_.streams--;
     use_->second.streams--;
+    if (gate_->traffic_.streams == 0) gate_->drained_.notify();
   }
   if (--use_->second.holders == 0) gate_->uses_.erase(gate_->uses_.find(use_->first));
 }

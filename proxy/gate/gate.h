@@ -19,6 +19,7 @@
 #include "proxy/gate/quota.h"
 #include "proxy/gate/trace.h"
 #include "proxy/loop/loop.h"
+#include "proxy/loop/sync.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/address.h"
 #include "proxy/net/buffered_stream.h"
@@ -80,6 +81,8 @@ class Gate {
   const Quota& connections() const { return connections_; }
   uint64_t admitted() const { return admitted_; }
   const auto& refusals() const { return refusals_; }
+  // Hears when the last stream has ended.
+  Event& drained() { return drained_; }
   const Traffic& traffic() const { return traffic_; }
   const std::map<Use, Traffic>& uses() const { return uses_; }
 
@@ -97,6 +100,7 @@ class Gate {
   std::array<uint64_t, kRefusalNames.size()> refusals_{};
   Traffic traffic_;
   std::map<Use, Traffic> uses_;  // only while they have holders
+  Event drained_;
   std::list<Task<>> turning_away_;
 };
 

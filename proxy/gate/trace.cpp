@@ -56,7 +56,7 @@ Trace::~Trace() {
       "#{} {}{}{}: {}: {} bytes in, {} out, {:.3f} s, {}", number_, client_,
       serial_.empty() ? "" : " on ", serial_, service_, bytes_[kFromClient], bytes_[kToClient],
       static_cast<double>(now_ms() - start_) / 1000, ending_.empty() ? "closed" : ending_);
-  if (saved > 0) line += fmt::format(", {} bytes saved by the cache", saved);
+  if (saved_ > 0) line += fmt::format(", {} bytes saved by the cache", saved_);
   if (decode_ || !quiet_) log::write(decode_ ? log::Level::trace : log::Level::detail, "", line);
 }
 

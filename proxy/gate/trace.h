@@ -31,7 +31,7 @@ class Trace {
   // For the chatter between proxies, which -v would repeat every few seconds.
   void keep_quiet() { quiet_ = true; }
 
-  uint64_t saved = 0;  // by the cache
+  void note_saved(uint64_t bytes) { saved_ = bytes; }  // by the cache
 
  private:
   void dump(Direction direction, std::string_view bytes);
@@ -46,6 +46,7 @@ class Trace {
   std::string serial_;
   std::string service_ = "no request";
   std::string ending_;
+  uint64_t saved_ = 0;
   std::array<uint64_t, 2> bytes_{};
   std::array<size_t, 2> dumped_{};
 };

@@ -197,7 +197,7 @@ Task<> Consoles::serve(DeviceKey key, BufferedStream connection, Ip peer) {
   Result<BufferedStream> console = error("the emulator or its lab is away");
   Client client{peer.client()};
   if (device)
-    console = co_await open(client, device, *admission, while_connected(connection.socket));
+    console = co_await open(client, device, *admission, while_connected(*connection.stream));
   if (console)
     co_return core_.relays.start(std::move(connection), std::move(*console), std::move(*admission));
   // `adb emu` succeeds even after KO, and tools hide its output.

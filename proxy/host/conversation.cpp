@@ -1,6 +1,5 @@
 // One client's connection, from its first byte until it is answered or becomes a stream.
 #include <memory>
-#include <optional>
 #include <string>
 #include <string_view>
 #include <utility>
@@ -14,14 +13,13 @@
 #include "protocol/request.h"
 #include "protocol/result.h"
 #include "protocol/rule_command.h"
-#include "protocol/sync.h"
 #include "protocol/text.h"
 #include "proxy/gate/client.h"
 #include "proxy/gate/gate.h"
 #include "proxy/gate/trace.h"
 #include "proxy/host/router.h"
 #include "proxy/host/server.h"
-#include "proxy/host/uploads.h"
+#include "proxy/host/service_stream.h"
 #include "proxy/lease/survey.h"
 #include "proxy/loop/log.h"
 #include "proxy/loop/loop.h"
@@ -29,14 +27,11 @@
 #include "proxy/loop/task.h"
 #include "proxy/net/address.h"
 #include "proxy/net/buffered_stream.h"
-#include "proxy/relay/relay.h"
-#include "proxy/relay/shell.h"
 #include "proxy/rules/core.h"
 #include "proxy/rules/registry.h"
 #include "proxy/upstream/connection.h"
 #include "proxy/upstream/device_calls.h"
 #include "proxy/upstream/devices.h"
-#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 namespace {
@@ -105,12 +100,6 @@ class Server::Conversation {
       case Kind::forward: return forward(request);
       case Kind::reverse: return reverse(request);
       case Kind::link: return link(request);
-      case Kind::version:
-        // It can be remembered on a link, which ends when the server does.
-        if (Upstream& only = core_.fleet.first();
-            !core_.fleet.has_labs() && (!only.link() || only.outage()))
-          break;
-        return finish(okay_reply(core_.fleet.version()));
       case Kind::kill:
         if (!is_admin()) return kill();
         log::info("{} is stopping the adb server", peer_.text());
@@ -118,21 +107,51 @@ class Server::Conversation {
       case Kind::drop_all:
         if (is_admin()) break;
         return spare_devices(request.command);
-      case Kind::manage: return manage(text, request);
+      case Kind::version:
+      case Kind::manage:
       case Kind::host:
-        if (DevicePtr device =
-                request.command == "features" ? router_.linked_device(request) : nullptr)
-          return features(device);
-        if (core_.fleet.keeps_list() && request.is_about_all_devices()) return list(text, request);
+        if (auto answer = router_->answer(request, client_))
+          return give(text, request, std::move(*answer));
+        if (request.kind == Kind::manage) return manage(text, request);
         break;
       case Kind::service:
-        return text == kConsoleService ? console(request) : service(text, request);
+        if (!router_->passes_on(text)) return service(text, request);
+        break;
     }
     return pass_on(text, request);
   }
 
+  // Hands a request to the upstream, and both streams to the relay once the reply has begun.
+  Step pass_on(const std::string& text, const Request& request) {
+    if (request.waits() || request.dials()) {
+      auto admitted = core_.gate.admit_wait(admission_);
+      if (!admitted) co_return co_await refuse(Refusal::limit, admitted.error());
+    }
+    bool is_service = request.kind == Kind::service;
+    Patience patience = is_service ? while_connected(*client_.stream) : kServerTime;
+    auto server = co_await router_->send(text, request, patience);
+    if (!server) co_return server.error();
+    if (request.dials() && server->unread.starts_with("OKAY")) {
+      // It keeps its place under the limits until the server has dialled, whatever the client does.
+      auto written = co_await client_.write("OKAY", after(kRequestTime));
+      auto dialled = co_await router_->await_dial(*server, request);
+      if (!written || !dialled) co_return Then::done;
+      server->unread.erase(0, 4);
+    }
+    admission_.open(who_, router_->serial_of(request), text);
+    if (Trace* trace = admission_.trace()) trace->expect_reply(!is_service);
+    core_.relays.start(std::move(client_), std::move(*server), std::move(admission_));
+    co_return Then::done;
+  }
+
+  Step give(const std::string& text, const Request& request, Router::Answer answer) {
+    if (request.is_about_all_devices()) admission_.open(who_, {}, text);
+    auto last_words = co_await answer;
+    if (!last_words) co_return last_words.error();
+    co_return co_await finish(std::move(*last_words));
+  }
+
   Step manage(const std::string& text, const Request& request) {
-    if (auto answer = router_.harmless_answer(request)) return finish(okay_reply(*answer));
     if (auto allowed = is_admin() ? Status{} : may_manage(request.command); !allowed)
       return refuse(Refusal::policy, allowed.error());
     if (request.command.starts_with("emulator:") && !is_beside_server()) return ignore_emulator();
@@ -172,7 +191,8 @@ class Server::Conversation {
 
   // The server would dial that port on its own loopback. An emulator expects no reply.
   Step ignore_emulator() {
-    if (!std::exchange(server_.told_of_emulators_, true)) {
+    if (!server_.told_of_emulators_) {
+      server_.told_of_emulators_ = true;
       log::warn(
           "an emulator on {} announced itself, but the adb server at {} is not on that host. "
           "To use both, start a local server with `adb -P 5040 start-server`, and run "
@@ -201,7 +221,7 @@ class Server::Conversation {
   }
 
   Step pick(const std::string& text, const Request& request) {
-    auto id = co_await router_.pick(text, request);
+    auto id = co_await router_->pick(text, request);
     if (!id) co_return id.error();
     if (Trace* trace = admission_.trace()) {
       trace->note(kToClient,
@@ -211,88 +231,23 @@ class Server::Conversation {
     co_return co_await reply(std::move(okay));
   }
 
-  Step features(DevicePtr device) {
-    auto known = co_await features_of(device);
-    if (!known) co_return known.error();
-    co_return co_await finish(okay_reply(*known));
-  }
-
-  Step list(const std::string& text, const Request& request) {
-    admission_.open(who_, {}, text);
-    auto last_words = co_await answer_from_list(core_.fleet, who_, client_, request);
-    if (!last_words) co_return last_words.error();
-    co_return co_await finish(std::move(*last_words));
-  }
-
-  // A request for the server itself.
-  Step pass_on(const std::string& text, const Request& request) {
-    if (request.waits() || request.dials()) {
-      auto admitted = core_.gate.admit_wait(admission_);
-      if (!admitted) co_return co_await refuse(Refusal::limit, admitted.error());
-    }
-    if (auto sent = co_await router_.send(text, request, kServerTime); !sent)
-      co_return sent.error();
-    if (request.dials() && router_.upstream().unread.starts_with("OKAY")) {
-      // It keeps its place under the limits until the server has dialled, whatever the client does.
-      auto written = co_await client_.write("OKAY", after(kRequestTime));
-      auto dialled = co_await router_.await_dial(request);
-      if (!written || !dialled) co_return Then::done;
-    }
-    co_return relay(text, request, nullptr, std::nullopt);
-  }
-
-  // The client's further bytes wait until the reply begins: the server would take any that came
-  // with the request for a part of it.
+  // A service that is not simply passed on.
   Step service(const std::string& text, const Request& request) {
-    auto fits = co_await router_.check_service(text);
+    auto device = co_await router_->device_for(request);
+    if (!device) co_return device.error();
+    if (text == kConsoleService) co_return co_await console(*device);
+    auto fits = co_await check_length(*device, text.size());
     if (!fits && fits.error().is_answer()) co_return fits.error();
     if (!fits) co_return co_await refuse(Refusal::policy, fits.error());
-    Patience patience = while_connected(client_.socket);
-    auto upload = Upload::of(core_, who_, text, router_.device_of(request));
-    if (auto token = upload ? upload->wants_our_answers() : std::nullopt) {
-      auto taken = core_.cache->answer_on(*token, client_, admission_);
-      co_return taken ? Result<Then>(Then::done) : taken.error();
-    }
-    auto early = co_await open_sync_early(client_, router_, text, request);
-    std::string first_bytes = early.value_or("");
-    Result<std::unique_ptr<Layer>> layer;
-    if (upload) {
-      layer = co_await upload->send(router_, request, patience, first_bytes);
-    } else if (auto sent = co_await router_.send(text, request, patience, first_bytes); !sent) {
-      layer = sent.error();
-    } else if (core_.fleet.keeps_list() || core_.fleet.first().was_proxy()) {
-      // Beside a stock server and without leases, the stream stays opaque, and can be spliced.
-      layer = make_shell_layer(text, router_.upstream().unread);
-    }
-    Status opened = layer ? Status{} : layer.error();
-    if (early && opened) opened = co_await read_status(router_.upstream(), after(kServerTime));
-    if (opened) co_return relay(text, request, std::move(*layer), early);
-    if (!early) co_return opened.error();
-    log::warn("cannot open sync: on {}: {}", router_.serial_of(request), opened.error().text);
-    co_return co_await finish("");  // every sync request awaits a reply, so this fails it
+    ServiceStream stream(core_, who_, client_, admission_);
+    Selector pick = router_->picked().value_or(Selector::of_id(0));
+    if (auto opened = co_await stream.open(*device, pick, text); !opened) co_return opened.error();
+    co_return Then::done;
   }
 
-  // `early` are the bytes that went ahead of a stream whose OKAY was ours.
-  Then relay(const std::string& text, const Request& request, std::unique_ptr<Layer> layer,
-             const std::optional<std::string>& early) {
-    admission_.open(who_, router_.serial_of(request), text);
-    if (Trace* trace = early ? nullptr : admission_.trace())
-      trace->expect_reply(request.kind != Kind::service);
-    if (early) admission_.count(kFromClient, early->size(), *early);
-    Extras extras{std::move(layer)};
-    if (early) extras.sync = std::make_unique<SyncFollower>(*early);
-    // That is `adb exec-in` or `exec-out`. An install finds out by itself, from a missing Success.
-    extras.hides_cuts = text.starts_with("exec:") && !text.starts_with("exec:cmd package");
-    core_.relays.start(std::move(client_), std::move(router_.upstream()), std::move(admission_),
-                       std::move(extras));
-    return Then::done;
-  }
-
-  Step console(const Request& request) {
-    auto device = co_await router_.device_for(request);
-    if (!device) co_return device.error();
+  Step console(DevicePtr device) {
     auto stream =
-        co_await server_.consoles.open(who_, *device, admission_, while_connected(client_.socket));
+        co_await server_.consoles.open(who_, device, admission_, while_connected(*client_.stream));
     if (!stream) co_return stream.error();
     stream->unread.insert(0, "OKAY");
     core_.relays.start(std::move(client_), std::move(*stream), std::move(admission_));
@@ -300,31 +255,31 @@ class Server::Conversation {
   }
 
   Step forward(const Request& request) {
-    router_.close();
+    router_->hang_up();
     auto command = parse_rule_command(request.command);
     DevicePtr device;
     if (request.command != "list-forward" && request.command != "killforward-all") {
-      auto found = co_await router_.device_for(request);
+      auto found = co_await router_->device_for(request);
       if (!found) co_return found.error();
       device = *found;
     }
     if (!command) co_return co_await refuse(Refusal::malformed, command.error());
-    Ip dialled = client_.socket.local_address().ip();
+    Ip dialled = client_.stream->socket()->local_address().ip();
     auto answer = co_await core_.forwards.run(*command, server_.address_owner(peer_.client()),
-                                              dialled, device, while_connected(client_.socket));
+                                              dialled, device, while_connected(*client_.stream));
     if (answer) co_return co_await finish(*answer);
-    log::warn("{} on {}: {} failed: {}", peer_.text(), router_.serial_of(request), request.command,
+    log::warn("{} on {}: {} failed: {}", peer_.text(), router_->serial_of(request), request.command,
               answer.error().text);
     co_return answer.error();
   }
 
   Step reverse(const Request& request) {
-    if (!router_.has_picked()) co_return adb_error("device offline (no transport)");
-    auto device = co_await router_.device_for(request);
+    if (!router_->picked()) co_return adb_error("device offline (no transport)");
+    auto device = co_await router_->device_for(request);
     if (!device) co_return device.error();
     OwnerPtr owner = link_ ? link_ : server_.address_owner(peer_.client());
     auto answer = co_await core_.reverses.run(std::string(request.command), owner, *device,
-                                              while_connected(client_.socket));
+                                              while_connected(*client_.stream));
     co_return co_await finish("OKAY" + answer);
   }
 
@@ -335,7 +290,7 @@ class Server::Conversation {
     OwnerPtr owner = server_.address_owner(peer_.client());
     RuleCommand remove_all{RuleCommand::Verb::remove_all};
     auto removed = co_await core_.forwards.run(remove_all, owner, peer_, nullptr,
-                                               while_connected(client_.socket));
+                                               while_connected(*client_.stream));
     if (!removed) co_return removed.error();
     co_await core_.rules.drop_reverses(owner->name);
     co_return co_await finish("OKAY");
@@ -393,7 +348,7 @@ class Server::Conversation {
   }
 
   Step finish(std::string last_words) {
-    router_.close();
+    router_->hang_up();
     if (Trace* trace = admission_.trace()) trace->reply(last_words);
     co_await client_.finish(std::move(last_words));
     co_return Then::done;
@@ -409,14 +364,14 @@ class Server::Conversation {
   Ip peer_;
   Admission admission_;
   Client& who_;
-  Router router_{core_.fleet, who_};
+  std::unique_ptr<Router> router_ = server_.make_router_(core_.fleet, who_);
   bool first_request_ = true;
   Deadline earliest_failure_{};
   OwnerPtr link_;  // the link that this connection acts for
 };
 
 Task<> Server::converse(BufferedStream connection, Ip peer, Client who, Admission admission) {
-  if (!who.key.empty()) key_holders_[&who] = connection.socket.fd();
+  if (!who.key.empty()) key_holders_[&who] = connection.stream.get();
   Conversation conversation(*this, std::move(connection), peer, who, std::move(admission));
   co_await conversation.run();
   key_holders_.erase(&who);

@@ -16,6 +16,7 @@
 #include "proxy/loop/system.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/buffered_stream.h"
+#include "proxy/net/channel.h"
 #include "proxy/rules/registry.h"
 #include "proxy/upstream/upstream.h"
 
@@ -78,7 +79,7 @@ Task<> Links::serve(std::string token, std::shared_ptr<Link> link) {
     }
     if (!link->control.backed_up()) link->control.send(frame("ping"));
   }
-  link->control.peer() = {};
+  link->control.close();
 }
 
 void Links::close(const std::string& token, std::string_view why) {
@@ -87,7 +88,7 @@ void Links::close(const std::string& token, std::string_view why) {
   Link& link = *entry.mapped();
   log::info("{} disconnected: {}", link.name, why);
   link.ended = true;
-  link.control.hang_up();
+  link.control.peer().stream->cut_off(error("{}", why));
   core_.rules.sweep();
 }
 

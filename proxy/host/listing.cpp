@@ -1,8 +1,7 @@
-// Requests about all devices, where the list is ours and not one server's.
+#include "proxy/host/listing.h"
 
 #include <algorithm>
 #include <cstdint>
-#include <string>
 #include <string_view>
 #include <tuple>
 #include <utility>
@@ -10,18 +9,11 @@
 
 #include "protocol/device_list.h"
 #include "protocol/frame.h"
-#include "protocol/request.h"
-#include "protocol/result.h"
 #include "protocol/text.h"
-#include "proxy/fleet/fleet.h"
 #include "proxy/fleet/resolver.h"
-#include "proxy/gate/client.h"
-#include "proxy/host/router.h"
 #include "proxy/loop/log.h"
 #include "proxy/loop/loop.h"
 #include "proxy/loop/sync.h"
-#include "proxy/loop/task.h"
-#include "proxy/net/buffered_stream.h"
 #include "proxy/upstream/device_calls.h"
 #include "proxy/upstream/devices.h"
 #include "proxy/upstream/upstream.h"

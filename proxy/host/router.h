@@ -1,4 +1,5 @@
-// Takes one client's requests to the right upstream, and remembers which device it picked.
+// Takes one client's requests to the right upstream, and remembers which device it picked. There
+// are two kinds, and a process uses only one: PassingRouter and ListRouter.
 #pragma once
 
 #include <cstdint>
@@ -14,67 +15,55 @@
 #include "proxy/loop/loop.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/buffered_stream.h"
-#include "proxy/upstream/connection.h"
 #include "proxy/upstream/devices.h"
-#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 
 class Router {
  public:
+  using Answer = Task<Result<std::string>>;
+
   Router(Fleet& fleet, const Client& client)
       : fleet_(fleet), client_(client), resolver_(fleet, client) {}
+  virtual ~Router() = default;
 
   // Gives the transport id, if the request is one that asks for it.
-  Task<Result<uint64_t>> pick(const std::string& text, const Request& request);
-  bool has_picked() const { return picked_.has_value(); }
-  // The online device that a request means, for one that we answer ourselves.
-  Task<Result<DevicePtr>> device_for(const Request& request);
+  virtual Task<Result<uint64_t>> pick(const std::string& text, const Request& request) = 0;
+  const std::optional<Selector>& picked() const { return picked_; }
+  // The online device that a request means.
+  virtual Task<Result<DevicePtr>> device_for(const Request& request) = 0;
 
-  // A device on a link that `request` means, if our list can tell. Its features can be remembered:
-  // if it has gone, the next request fails.
-  DevicePtr linked_device(const Request& request) const;
+  // For a request for the server that we answer ourselves: the last words for `client`. Nothing for
+  // any other.
+  virtual std::optional<Answer> answer(const Request& request, BufferedStream& client) = 0;
+  // Whether a service goes to send() like those others. If not, it goes to device_for().
+  virtual bool passes_on(std::string_view service) const = 0;
+  // Sends the last request. Its reply has then begun, and is unread.
+  virtual Task<Result<BufferedStream>> send(const std::string& text, const Request& request,
+                                            Patience patience) = 0;
+  // After the OKAY of `connect` or `pair`, waits until the outcome is unread too.
+  virtual Task<Status> await_dial(BufferedStream& server, const Request& request);
+  // Closes what a pick has left open.
+  virtual void hang_up() {}
 
-  // Fails for a service that would abort the server.
-  Task<Status> check_service(const std::string& text);
-  // Sends the last request. The reply has then begun, and stands unread in upstream().
-  Task<Status> send(const std::string& text, const Request& request, Patience patience,
-                    std::string first_bytes = {});
-  // For a job's `connect` or `disconnect` of its own device, which is to change nothing.
-  std::optional<std::string> harmless_answer(const Request& request) const;
-  // After the OKAY of `connect` or `pair`, which it takes off, waits for the outcome.
-  Task<Status> await_dial(const Request& request);
-  BufferedStream& upstream() { return call_->peer(); }
-  void close() { call_.reset(); }
-
-  // The picked device, or the one that `request` names. Null where our list cannot tell.
-  DevicePtr device_of(const Request& request) const;
-  // Makes sure that the next request goes to `device`, on a new connection.
-  void pin(DevicePtr device);
   // For logs and status. Empty for a request that concerns no device.
   std::string serial_of(const Request& request) const;
 
- private:
-  DevicePtr listed_device(const Selector& selector) const;
-  Task<Status> connect();
-  Status keep(Result<UpstreamConnection> call);
-  Task<Status> send_among_labs(const std::string& text, const Request& request);
-  Task<Status> send_to(Upstream& upstream, std::string text);
-  Task<Status> disconnect(std::string_view target);
-  Task<Status> finish_reply();
-  void rename_in_reply(const Device& device);
+ protected:
+  // The picked device, or the one that `request` names. Null where our list cannot tell.
+  DevicePtr device_of(const Request& request) const;
+  // The same, if it is online and its upstream is up.
+  DevicePtr listed_device(const Request& request) const;
+  // A far device's features can be remembered: if it has gone, the next request fails.
+  std::optional<Answer> remembered_features(const Request& request) const;
+  static Answer answer_with(std::string text);
+  // Reads on until the text after OKAY or FAIL is whole.
+  static Task<Status> finish_reply(BufferedStream& server);
 
   Fleet& fleet_;
   const Client& client_;
   DeviceResolver resolver_;
   std::optional<Selector> picked_;  // how the client's device is found
-  DevicePtr promised_;              // its device, if the upstream has not been asked yet
-  std::optional<UpstreamConnection> call_;
 };
-
-// For a request that is_about_all_devices(), where the list is ours. Gives the last words for the
-// client on `socket`, once a tracker or a wait is over.
-Task<Result<std::string>> answer_from_list(Fleet& fleet, const Client& who, BufferedStream& socket,
-                                           const Request& request);
 
 }  // namespace adbproxy

@@ -7,6 +7,8 @@
 #include "protocol/link.h"
 #include "protocol/text.h"
 #include "proxy/gate/quota.h"
+#include "proxy/host/list_router.h"
+#include "proxy/host/passing_router.h"
 #include "proxy/loop/log.h"
 #include "proxy/loop/loop.h"
 #include "proxy/relay/relay.h"
@@ -78,6 +80,11 @@ class AddressOwner final : public Owner {
   TaskSet& tasks_;
 };
 
+template <class Kind>
+std::unique_ptr<Router> make_router(Fleet& fleet, const Client& client) {
+  return std::make_unique<Kind>(fleet, client);
+}
+
 std::string_view hint_for(const Address& refused) {
   if (try_bind(refused) != EADDRINUSE) return {};
   if (refused.port() == 5037)
@@ -91,11 +98,16 @@ std::string_view hint_for(const Address& refused) {
 }  // namespace
 
 Server::Server(const Core& core, Policy policy, Web web)
-    : consoles(core), core_(core), policy_(std::move(policy)), web_(std::move(web)), links_(core) {
+    : consoles(core),
+      core_(core),
+      policy_(std::move(policy)),
+      web_(std::move(web)),
+      make_router_(core.fleet.keeps_list() ? make_router<ListRouter> : make_router<PassingRouter>),
+      links_(core) {
   core.fleet.on_eviction([this](const Eviction& eviction) {
     links_.evict(eviction);
-    for (const auto& [client, fd] : key_holders_) {
-      if (eviction.hits(*client, {})) shutdown(fd, SHUT_RDWR);
+    for (const auto& [client, stream] : key_holders_) {
+      if (eviction.hits(*client, {})) stream->cut_off(error("{}", eviction.why));
     }
   });
 }

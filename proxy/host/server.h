@@ -12,16 +12,20 @@
 #include "protocol/http.h"
 #include "protocol/result.h"
 #include "protocol/socket_spec.h"
+#include "proxy/fleet/fleet.h"
 #include "proxy/gate/client.h"
 #include "proxy/gate/gate.h"
 #include "proxy/gate/keys.h"
 #include "proxy/host/consoles.h"
+#include "proxy/host/router.h"
 #include "proxy/loop/sync.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/address.h"
 #include "proxy/net/buffered_stream.h"
 #include "proxy/net/listener.h"
 #include "proxy/net/socket.h"
+#include "proxy/net/stream.h"
+#include "proxy/net/tls.h"
 #include "proxy/rules/core.h"
 #include "proxy/rules/registry.h"
 
@@ -101,10 +105,11 @@ class Server {
   const Core& core_;
   Policy policy_;
   Web web_;
+  std::unique_ptr<Router> (*make_router_)(Fleet&, const Client&);
   Links links_;
   bool told_of_emulators_ = false;
   std::vector<std::unique_ptr<Listener>> listeners_;
-  std::map<const Client*, int> key_holders_;  // in conversation, with their descriptors
+  std::map<const Client*, Stream*> key_holders_;  // in conversation
   TaskSet tasks_;
 };
 

@@ -1,6 +1,5 @@
 // The --listen-tls ports. Nothing passes before a listed key is proved.
 #include <algorithm>
-#include <cstdint>
 #include <functional>
 #include <list>
 #include <memory>
@@ -14,13 +13,13 @@
 #include "proxy/gate/keys.h"
 #include "proxy/host/server.h"
 #include "proxy/loop/loop.h"
-#include "proxy/loop/sync.h"
-#include "proxy/loop/system.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/address.h"
 #include "proxy/net/buffered_stream.h"
 #include "proxy/net/listener.h"
 #include "proxy/net/socket.h"
+#include "proxy/net/stream.h"
+#include "proxy/net/tls.h"
 
 namespace adbproxy {
 namespace {
@@ -30,7 +29,6 @@ namespace {
 constexpr Duration kHandshakeTime = 30s;
 constexpr Duration kSlowHandshake = 6s;
 constexpr Duration kSlowHello = 1s;
-constexpr uint64_t kHandshakeSliceNs = 1'000'000;
 
 // One IPv6 host has a whole /64.
 Ip network_of(Ip ip) {
@@ -64,7 +62,7 @@ class Server::TlsPort {
       Error reason = gate_.refuse(Refusal::limit, peer.text(), error("{}", kTooManyHandshakes));
       if (slow == handshakes_.end()) {
         connection.read_now();  // to close on an unread hello would be a reset
-        return void(connection.socket.send(fail_reply(reason)));
+        return void(connection.stream->send(fail_reply(reason)));
       }
       handshakes_.erase(slow);
     }
@@ -80,17 +78,16 @@ class Server::TlsPort {
   };
 
   Task<> greet(BufferedStream peer, Ip from, Deadline& is_slow) {
-    Status proved = co_await shake_hands(peer, is_slow);
-    if (!proved) {
-      if (proved.error().kind == Error::Kind::closed) co_return;
-      Error reason = gate_.refuse(Refusal::login, from.text(), proved.error());
-      if (peer.socket.tls() == nullptr) co_await peer.finish(fail_reply(reason), 1s);
-      co_return;
-    }
+    Deadline deadline = after(kHandshakeTime);
+    if (bool speaks = co_await peer.stream->wait(kReadable, deadline); speaks)
+      is_slow = after(kSlowHandshake);
+    Tls& tls = Tls::start(peer, context_);
+    if (Status proved = co_await tls.shake_hands(peer, deadline); !proved)
+      co_return co_await refuse(peer, tls, from, proved.error());
     keyring_.file.refresh();
-    std::string fingerprint = peer.socket.tls()->peer_fingerprint();
+    std::string fingerprint = tls.peer_fingerprint();
     if (const PublicKey* key = keyring_.find(fingerprint)) {
-      peer.socket.tls()->grant_resumption();
+      tls.grant_resumption();
       co_return server_.welcome(std::move(peer), {from.client(), key->user(), {}, fingerprint});
     }
     gate_.refuse(Refusal::login, from.text(),
@@ -98,31 +95,17 @@ class Server::TlsPort {
     co_await peer.finish(fail_reply(error("{}", kUnlistedKey)), 1s);
   }
 
-  // Handshakes take turns, and after each millisecond of their work the loop serves the streams.
-  Task<Status> shake_hands(BufferedStream& peer, Deadline& is_slow) {
-    Deadline deadline = after(kHandshakeTime);
-    while (!peer.ended && (peer.socket.tls() == nullptr || !peer.socket.tls()->is_established())) {
-      bool ready = co_await peer.socket.wait(kReadable, deadline);
-      if (!ready) co_return error("no TLS handshake in {} s", kHandshakeTime / 1s);
-      if (peer.socket.tls() == nullptr) is_slow = after(kSlowHandshake);
-      auto turn = co_await turns_.take(std::string());
-      if (spent_ns_ >= kHandshakeSliceNs) {
-        co_await sleep_for(1ms);
-        spent_ns_ = 0;
-      }
-      uint64_t start = uv_hrtime();
-      if (peer.socket.tls() == nullptr) peer.socket.start_tls(context_);
-      peer.read_now();
-      spent_ns_ += uv_hrtime() - start;
-    }
-    if (!peer.ended) co_return Status{};
-    Error cause = peer.socket.tls()->ended().value_or(connection_closed());
-    if (cause.kind != Error::Kind::wrong_peer) co_return cause;
-    peer.socket.stop_tls();
-    peer.ended = false;
-    co_return error(
+  Task<> refuse(BufferedStream& peer, Tls& tls, Ip from, Error cause) {
+    if (cause.kind == Error::Kind::closed) co_return;
+    if (cause.kind == Error::Kind::busy)
+      cause = error("no TLS handshake in {} s", kHandshakeTime / 1s);
+    if (cause.kind != Error::Kind::wrong_peer)
+      co_return void(gate_.refuse(Refusal::login, from.text(), cause));
+    tls.stop(peer);
+    Error advice = error(
         "this port speaks TLS to other adbproxies; use `adbproxy --lab HOST#FINGERPRINT`, with "
         "the value that the lab logs");
+    co_await peer.finish(fail_reply(gate_.refuse(Refusal::login, from.text(), advice)), 1s);
   }
 
   Server& server_;
@@ -130,8 +113,6 @@ class Server::TlsPort {
   Keyring& keyring_;
   TlsContext::Pointer context_;
   size_t max_handshakes_;
-  KeyedMutex turns_;
-  uint64_t spent_ns_ = 0;
   std::list<Handshake> handshakes_;  // oldest first
 };
 

@@ -1,88 +1,93 @@
 #include "proxy/host/uploads.h"
 
 #include <functional>
-#include <tuple>
+#include <string_view>
 #include <utility>
 
 #include "protocol/frame.h"
 #include "protocol/lease.h"
 #include "protocol/link.h"
 #include "protocol/packet.h"
+#include "proxy/fleet/fleet.h"
 #include "proxy/loop/system.h"
 #include "proxy/relay/cache.h"
 #include "proxy/upstream/connection.h"
-#include "proxy/upstream/device_calls.h"
 #include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
+namespace {
 
-Task<std::optional<std::string>> open_sync_early(BufferedStream& client, const Router& router,
-                                                 const std::string& text, const Request& request) {
-  constexpr size_t kMaxFirstBytes = 1024;  // too few for the cache to offer any
-  bool may = text == "sync:" && router.has_picked() && client.unread.empty();
-  DevicePtr device = may ? router.linked_device(request) : nullptr;
-  if (!device || device->state != "device" || !device->upstream->awaits(*device))
-    co_return std::nullopt;
-  if (auto written = co_await client.write("OKAY", after(kRequestTime)); written)
-    std::ignore = co_await client.fill(after(10ms));
-  std::string first_bytes = client.unread.substr(0, kMaxFirstBytes);
-  client.unread.erase(0, first_bytes.size());
-  co_return first_bytes;
-}
-
+// Each key has its own chunks, also behind a hub. The salt keeps anyone from naming another's.
 std::string scope_for(const Client& who, const std::string& claimed) {
   static const std::string salt = random_token();
   if (who.key.empty() && claimed.empty()) return {};
   return derive_token(salt + who.key, claimed);
 }
 
+bool lacks_cache(std::string_view reply) {
+  return reply.starts_with("FAIL") && reply.size() > 8 &&
+         parse_failure(reply.substr(8)).kind == Error::Kind::no_cache;
+}
+
+}  // namespace
+
+Upload::Upload(const Core& core, Client who, DevicePtr device, CachedService cached,
+               bool came_encoded)
+    : core_(core),
+      who_(std::move(who)),
+      device_(std::move(device)),
+      cached_(std::move(cached)),
+      came_encoded_(came_encoded) {
+  cached_.scope = scope_for(who_, cached_.scope);
+}
+
 std::optional<Upload> Upload::of(const Core& core, const Client& who, const std::string& text,
-                                 DevicePtr device) {
-  if (device && (device->lacks_cache() || !device->upstream->can(kCacheAbility))) device = nullptr;
-  auto service = CachedService::parse(text);
-  bool is_encoded = service.has_value();
+                                 const DevicePtr& device) {
+  if (auto cached = CachedService::parse(text)) return Upload(core, who, device, *cached, true);
   // Wrapped, it must still fit the smallest device.
-  if (!service && device && is_upload(text) && text.size() < kMinPayload / 2)
-    service = {random_token(), {}, text};
-  if (!service) return std::nullopt;
-  service->scope = scope_for(who, service->scope);
-  return Upload{core, device, *service, is_encoded};
+  if (!is_upload(text) || text.size() >= kMinPayload / 2) return std::nullopt;
+  Upload upload(core, who, device, {random_token(), {}, text}, false);
+  return upload.has_far_cache() ? std::optional(upload) : std::nullopt;
+}
+
+bool Upload::has_far_cache() const {
+  return !device_->lacks_cache() && device_->upstream->can(kCacheAbility);
 }
 
 std::optional<std::string> Upload::wants_our_answers() const {
-  bool is_ours = !far_device && core.cache != nullptr && cached.service.empty();
-  return is_ours ? std::optional(cached.scope + cached.token) : std::nullopt;
+  bool is_ours = !has_far_cache() && core_.cache != nullptr && cached_.service.empty();
+  return is_ours ? std::optional(cached_.scope + cached_.token) : std::nullopt;
 }
 
-Task<Result<std::unique_ptr<Layer>>> Upload::send(Router& router, const Request& request,
-                                                  Patience patience, std::string first_bytes) {
-  std::unique_ptr<Layer> layer;
-  if (far_device) {
-    router.pin(far_device);
-    std::string encoded;
-    if (!came_encoded) {
-      std::string answers = CachedService{cached.token, cached.scope, {}}.text();
-      layer = make_sending_layer(cached.service,
-                                 std::bind_front(open_service, far_device, answers, kDeviceTime));
-      if (!first_bytes.empty()) layer->take(first_bytes);
-      encoded = *layer->give();
-    }
-    auto sent = co_await router.send(cached.text(), request, patience, encoded);
-    if (!sent) co_return sent.error();
-    const std::string& reply = router.upstream().unread;
-    if (reply.starts_with('F')) layer = nullptr;
-    bool has_reason = reply.starts_with("FAIL") && reply.size() > 8;
-    if (!has_reason || parse_failure(reply.substr(8)).kind != Error::Kind::no_cache)
-      co_return std::move(layer);
-    far_device->learn_lack_of_cache();
-    router.pin(far_device);
+Task<Result<BufferedStream>> Upload::send(DeviceRequest request, Trace* trace) {
+  if (has_far_cache()) {
+    auto lab = co_await send_to_far_cache(request, trace);
+    if (!lab || !lacks_cache(lab->unread)) co_return std::move(lab);
+    device_->learn_lack_of_cache();
   }
-  if (came_encoded && (core.cache == nullptr || cached.service.empty()))
+  if (came_encoded_ && (core_.cache == nullptr || cached_.service.empty()))
     co_return error("{}", kNoCache);
-  if (auto sent = co_await router.send(cached.service, request, patience, first_bytes); !sent)
-    co_return sent.error();
-  if (!came_encoded || router.upstream().unread.starts_with('F')) co_return std::move(layer);
-  co_return core.cache->make_receiving_layer(cached.scope + cached.token, cached.scope);
+  request.text = cached_.service;
+  auto server = co_await core_.fleet.send(who_, device_, request);
+  if (!server || !came_encoded_ || server->unread.starts_with('F')) co_return std::move(server);
+  Status added = core_.cache->add_receiving_layer(*server, cached_.scope + cached_.token,
+                                                  cached_.scope, trace);
+  if (!added) co_return added.error();
+  co_return std::move(server);
+}
+
+Task<Result<BufferedStream>> Upload::send_to_far_cache(DeviceRequest request, Trace* trace) {
+  UploadEncoder encoder;
+  encoder.flush(request.first_bytes);
+  request.first_bytes = encoder.take_output();
+  request.text = cached_.text();
+  auto lab = co_await core_.fleet.send(who_, device_, request);
+  if (!lab || came_encoded_ || lab->unread.starts_with('F')) co_return std::move(lab);
+  std::string answers = CachedService{cached_.token, cached_.scope, {}}.text();
+  auto open_answers =
+      std::bind_front(&Fleet::open, &core_.fleet, who_, device_, answers, kDeviceTime);
+  lab->add_layer<SendingLayer>(std::move(encoder), cached_.service, open_answers, trace);
+  co_return std::move(lab);
 }
 
 }  // namespace adbproxy

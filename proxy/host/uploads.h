@@ -1,49 +1,43 @@
 // Decides where an upload meets a cache: at the lab behind us if that has one, or else here.
 #pragma once
 
-#include <memory>
 #include <optional>
 #include <string>
 
 #include "protocol/cached_stream.h"
-#include "protocol/request.h"
 #include "protocol/result.h"
 #include "proxy/gate/client.h"
-#include "proxy/host/router.h"
-#include "proxy/loop/loop.h"
+#include "proxy/gate/trace.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/buffered_stream.h"
-#include "proxy/relay/relay.h"
 #include "proxy/rules/core.h"
+#include "proxy/upstream/device_calls.h"
 #include "proxy/upstream/devices.h"
 
 namespace adbproxy {
 
-// A push or a pull saves a round trip if its first request travels with `sync:`. So for a far
-// device that is leased and online this says OKAY at once, and gives the client's first bytes.
-Task<std::optional<std::string>> open_sync_early(BufferedStream& client, const Router& router,
-                                                 const std::string& text, const Request& request);
-
-// Each key has its own chunks, also behind a hub. The salt keeps anyone from naming another's.
-std::string scope_for(const Client& who, const std::string& claimed);
-
 // One request that a cache has a part in.
-struct Upload {
+class Upload {
+ public:
   // Nothing for any other.
   static std::optional<Upload> of(const Core& core, const Client& who, const std::string& text,
-                                  DevicePtr device);
+                                  const DevicePtr& device);
 
   // The token under which our own cache has to answer on this connection, if that is the request.
   std::optional<std::string> wants_our_answers() const;
+  // In place of Fleet::send. `trace` may be null.
+  Task<Result<BufferedStream>> send(DeviceRequest request, Trace* trace);
 
-  // In place of Router::send. Gives the layer for the stream, which may be null.
-  Task<Result<std::unique_ptr<Layer>>> send(Router& router, const Request& request,
-                                            Patience patience, std::string first_bytes);
+ private:
+  Upload(const Core& core, Client who, DevicePtr device, CachedService cached, bool came_encoded);
+  bool has_far_cache() const;
+  Task<Result<BufferedStream>> send_to_far_cache(DeviceRequest request, Trace* trace);
 
-  const Core& core;
-  DevicePtr far_device;  // null unless its lab has a cache
-  CachedService cached;
-  bool came_encoded;  // by a proxy before us
+  const Core& core_;
+  Client who_;
+  DevicePtr device_;
+  CachedService cached_;
+  bool came_encoded_;  // by a proxy before us
 };
 
 }  // namespace adbproxy

@@ -45,7 +45,7 @@ Task<> LabConnection::keep_open() {
   while (needs_connection()) {
     Error failure = co_await converse();
     channel_.reset();
-    upstream->doubts_leases = holds_any();
+    upstream->doubt_leases(holds_any());
     LeaseStatus status = status_after(failure);
     lose_connection(status);
     heard_.notify();
@@ -95,7 +95,7 @@ Task<Error> LabConnection::converse() {
     if (!text && !channel.peer().ended) silent_ = std::move(channel_);
     if (!text) co_return upstream->unreachable(text.error());
     silent_.reset();
-    upstream->doubts_leases = false;  // a lab answers our asks before any ping
+    upstream->doubt_leases(false);  // a lab answers our asks before any ping
     receive(Form::parse(*text));
     heard_.notify();
   }

@@ -10,7 +10,7 @@
 #include "proxy/loop/loop.h"
 #include "proxy/loop/sync.h"
 #include "proxy/loop/task.h"
-#include "proxy/net/buffered_stream.h"
+#include "proxy/net/channel.h"
 #include "proxy/upstream/upstream.h"
 
 namespace adbproxy {

@@ -14,6 +14,7 @@
 #include "proxy/loop/log.h"
 #include "proxy/loop/system.h"
 #include "proxy/net/address.h"
+#include "proxy/net/channel.h"
 
 namespace adbproxy {
 namespace {

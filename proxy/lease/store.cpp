@@ -9,6 +9,7 @@
 #include <memory>
 #include <string_view>
 
+#include "proxy/loop/background.h"
 #include "proxy/loop/log.h"
 
 namespace adbproxy {

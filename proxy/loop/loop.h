@@ -1,9 +1,6 @@
-// The one libuv loop, its handles and its clock. It tells when descriptors are ready and timers are
-// due. The descriptors share one epoll set, which the loop polls: a handle of libuv's for each
-// would cost five more system calls and 200 bytes.
+// The one libuv loop: its handles, its clock, its timers and its signals.
 #pragma once
 
-#include <sys/epoll.h>
 #include <uv.h>
 
 #include <chrono>
@@ -22,7 +19,10 @@ enum class Deadline : uint64_t { never = UINT64_MAX };
 
 inline uv_loop_t* loop() { return uv_default_loop(); }
 inline uint64_t now_ms() { return uv_now(loop()); }
-inline Deadline after(Duration delay) { return Deadline{now_ms() + delay.count()}; }
+inline Deadline operator+(Deadline moment, Duration delay) {
+  return Deadline{static_cast<uint64_t>(moment) + delay.count()};
+}
+inline Deadline after(Duration delay) { return Deadline{now_ms()} + delay; }
 // The calendar's time in milliseconds, for what outlasts the process or is shown.
 inline int64_t wall_ms() { return std::chrono::system_clock::now().time_since_epoch() / 1ms; }
 inline bool passed(Deadline deadline) { return after(0ms) >= deadline; }
@@ -62,24 +62,9 @@ class SignalHandler {
   Handle<uv_signal_t> handle_;
 };
 
-constexpr int kReadable = EPOLLIN;
-constexpr int kWritable = EPOLLOUT;
-
-// Whoever is told of a descriptor. It may destroy itself in either call.
-class Watcher {
- public:
-  // An error is reported as the events that were asked for.
-  virtual void ready(int fd, int events) = 0;
-  // The connection broke while no events were asked for. Bytes may still wait to be read.
-  virtual void failed(int /*fd*/) {}
-
- protected:
-  ~Watcher() = default;
-};
-
 // Calls back once for each start, in the order of deadlines and then of starts. The callback may
-// destroy the timer. These are not libuv's, whose 1.44 runs a chain of timers without delay to its
-// end before it polls again, and where closing each one costs a turn of the loop.
+// destroy the timer. All timers share one of libuv's, because its 1.44 runs a chain of timers
+// without delay to its end before it looks at any socket.
 class Timer {
  public:
   using Place = std::pair<Deadline, uint64_t>;  // the second counts all timers' starts
@@ -97,16 +82,7 @@ class Timer {
   Place place_;
 };
 
-namespace poller {
-
-// Reports `events` to `watcher` for as long as they hold. Null stops the reports.
-void watch(int fd, Watcher* watcher, int events);
-// Call it before the descriptor is closed.
-void forget(int fd);
-void for_each(const std::function<void(int fd)>& action);
-// Lets the loop end, once all are forgotten.
-void close();
-
-}  // namespace poller
+// Frees the handles that were closed. False if one is still open.
+bool close_loop();
 
 }  // namespace adbproxy

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <utility>
 
+#include "proxy/loop/system.h"
+
 namespace adbproxy {
 
 Event::Wait::~Wait() {
@@ -69,6 +71,11 @@ KeyedMutex::Lock::~Lock() {
     (*next)->reached_.notify();
   }
   if (queue.empty()) mutex_.queues_.erase(key_);
+  if (mutex_.idle()) mutex_.idle_.notify();
+}
+
+Task<> KeyedMutex::wait_until_idle(Deadline deadline) {
+  while (!idle() && !passed(deadline)) co_await idle_.wait(deadline);
 }
 
 Task<std::unique_ptr<KeyedMutex::Lock>> KeyedMutex::take(std::string key,
@@ -80,6 +87,12 @@ Task<std::unique_ptr<KeyedMutex::Lock>> KeyedMutex::take(std::string key,
     if (!reached && !patience->extend(deadline)) co_return nullptr;
   }
   co_return std::move(lock);
+}
+
+Task<> Backoff::pause() {
+  Duration pause = around(pause_);
+  pause_ = std::min(pause_ * 2, longest_);
+  return sleep_for(pause);
 }
 
 }  // namespace adbproxy

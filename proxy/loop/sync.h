@@ -1,16 +1,12 @@
-// How tasks wait for each other, and for the few calls that can only block. A waiter always resumes
-// from the loop, never inside the call that woke it.
+// How tasks wait for each other. A waiter always resumes from the loop, never inside the call that
+// woke it.
 #pragma once
 
-#include <cstdint>
-#include <functional>
-#include <future>
 #include <list>
 #include <map>
 #include <memory>
 #include <optional>
 #include <string>
-#include <thread>
 #include <vector>
 
 #include "proxy/loop/loop.h"
@@ -130,28 +126,23 @@ class KeyedMutex {
   // Gives null if the patience ends first.
   Task<std::unique_ptr<Lock>> take(std::string key, std::optional<Patience> patience = {});
   bool idle() const { return queues_.empty(); }
+  Task<> wait_until_idle(Deadline deadline);
 
  private:
   size_t width_;
   std::map<std::string, std::list<Lock*>> queues_;
+  Event idle_;
 };
 
-// Runs `work` on a thread that ends with it. The work goes on if the task is cancelled, so it must
-// own all that it touches, and leave the loop and the log alone.
-//
-// The thread may outlive the loop, so it wakes nobody. We look, less often as time goes by.
-template <class T>
-Task<T> result_in_background(std::function<T()> work) {
-  auto whole = std::make_shared<std::packaged_task<T()>>(work);
-  std::future<T> result = whole->get_future();
-  try {
-    std::thread([whole] { (*whole)(); }).detach();
-  } catch (const std::system_error&) {
-    (*whole)();  // with no thread to be had, late is better than never
-  }
-  for (uint64_t start = now_ms(); result.wait_for(0s) != std::future_status::ready;)
-    co_await sleep_for(Duration(1 + (now_ms() - start) / 16));
-  co_return result.get();
-}
+// The pauses between attempts: each is twice the last, up to `longest`.
+class Backoff {
+ public:
+  Backoff(Duration first, Duration longest) : pause_(first), longest_(longest) {}
+  Task<> pause();
+
+ private:
+  Duration pause_;
+  Duration longest_;
+};
 
 }  // namespace adbproxy

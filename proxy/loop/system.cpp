@@ -13,7 +13,6 @@
 #include <tuple>
 
 #include "protocol/text.h"
-#include "proxy/loop/loop.h"
 
 namespace adbproxy {
 namespace {
@@ -35,12 +34,8 @@ std::filesystem::path target_of(const std::string& path, std::error_code& failur
   return std::filesystem::weakly_canonical(std::filesystem::absolute(path, failure), failure);
 }
 
-// Up to 0.2.0 a draft had only six random letters and digits after the file's name. So has
-// `leases.backup`, and only a mix of cases that nobody would type tells them apart.
 bool is_draft(std::string_view suffix) {
-  if (consume(suffix, kDraftMark)) return suffix.size() == 6;
-  return suffix.size() == 6 && std::ranges::all_of(suffix, isalnum) &&
-         std::ranges::any_of(suffix, islower) && std::ranges::any_of(suffix.substr(1), isupper);
+  return consume(suffix, kDraftMark) && suffix.size() == 6 && std::ranges::all_of(suffix, isalnum);
 }
 
 }  // namespace

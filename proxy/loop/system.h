@@ -30,7 +30,8 @@ class Fd {
   int fd_ = -1;
 };
 
-// How one read or write went.
+// How one read or write went. EPIPE means that the other end has left in good order and takes no
+// more. Any other failure is a cut.
 struct Io {
   size_t size = 0;
   int error = 0;
@@ -38,6 +39,7 @@ struct Io {
   static Io of(ssize_t result) { return result < 0 ? Io{0, errno} : Io{size_t(result), 0}; }
   bool blocked() const { return error == EAGAIN; }
   bool failed() const { return error != 0 && !blocked(); }
+  bool is_cut() const { return failed() && error != EPIPE; }
   // For a read: no more will come.
   bool ended() const { return size == 0 && !blocked(); }
 };

@@ -9,10 +9,18 @@
 
 namespace adbproxy {
 
+// Waits until the stream is ready, or its deadline has really passed.
+static Task<bool> wait_through_delays(Stream& stream, int events, Deadline deadline) {
+  for (;; deadline = after(1s)) {
+    bool is_ready = co_await stream.wait(events, deadline);
+    if (is_ready || !stream.is_delayed()) co_return is_ready;
+  }
+}
+
 Io BufferedStream::read_now(size_t most) {
   static std::array<char, 256 << 10> buffer;
-  Io io = socket.receive(
-      {buffer.data(), std::min(buffer.size(), most + (socket.tls() == nullptr ? 0 : Tls::kSlack))});
+  if (stream->plain() == nullptr) most += Stream::kSlack;
+  Io io = stream->receive({buffer.data(), std::min(buffer.size(), most)});
   unread.append(buffer.data(), io.size);
   ended = io.ended();
   return io;
@@ -21,10 +29,10 @@ Io BufferedStream::read_now(size_t most) {
 Task<Status> BufferedStream::fill(Deadline deadline) {
   for (;;) {
     // Waiting first saves a read that would mostly find nothing, and gives others their turn.
-    bool readable = co_await socket.wait(kReadable, deadline);
+    bool readable = co_await wait_through_delays(*stream, kReadable, deadline);
     if (!readable) co_return error("timed out");
     Io io = read_now();
-    if (ended) co_return io.failed() ? system_error(io.error) : connection_closed();
+    if (ended) co_return io.is_cut() ? stream->cause_of(io) : connection_closed();
     if (io.size > 0) co_return Status{};
   }
 }
@@ -88,11 +96,11 @@ Task<Result<HttpRequest>> BufferedStream::read_http_request(Deadline deadline) {
 
 Task<Status> BufferedStream::write(std::string_view bytes, Deadline deadline) {
   while (!bytes.empty()) {
-    Io io = socket.send(bytes);
-    if (io.failed()) co_return system_error(io.error);
+    Io io = stream->send(bytes);
+    if (io.failed()) co_return stream->cause_of(io);
     bytes.remove_prefix(io.size);
     if (bytes.empty()) break;
-    bool writable = co_await socket.wait(kWritable, deadline);
+    bool writable = co_await wait_through_delays(*stream, kWritable, deadline);
     if (!writable) co_return error("timed out");
   }
   co_return Status{};
@@ -105,33 +113,18 @@ Task<> BufferedStream::finish(std::string last_words, Duration patience) {
   constexpr size_t kFlood = 256 << 10;
   Deadline deadline = after(patience);
   auto written = co_await write(last_words, deadline);
-  if (written) socket.send_eof();
-  while (written && !ended && !passed(deadline)) {
+  Socket* socket = stream->socket();
+  if (written) stream->send_eof();
+  while (written && socket != nullptr && !ended && !passed(deadline)) {
     Deadline check = after(1s);
     for (size_t discarded = 0; !ended && !passed(check) && discarded < kFlood;) {
       std::ignore = co_await fill(check);
       discarded += std::exchange(unread, {}).size();
     }
-    if (ended || !socket.has_unsent_bytes()) break;
+    if (ended || !(stream->has_backlog() || socket->has_unsent_bytes())) break;
   }
-  if (socket.has_backlog()) co_await socket.wait(kWritable, deadline);
-  socket = {};
+  if (stream->has_backlog()) co_await wait_through_delays(*stream, kWritable, deadline);
+  stream.reset();
 }
-
-// The reader has the socket's one watch, so the rare write that blocks is retried by the clock.
-void Channel::send(std::string_view bytes) {
-  constexpr size_t kMaxOutbox = 4 << 20;
-  outbox_ += bytes;
-  Io io = peer_.socket.send(outbox_);
-  outbox_.erase(0, io.size);
-  if (io.failed()) outbox_.clear();  // the reader hears of it, after what has already come
-  if (outbox_.size() > kMaxOutbox) {
-    outbox_.clear();
-    hang_up();
-  }
-  if (!outbox_.empty()) retry_.start(after(20ms));
-}
-
-void Channel::hang_up() const { shutdown(peer_.socket.fd(), SHUT_RDWR); }
 
 }  // namespace adbproxy

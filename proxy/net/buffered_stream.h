@@ -1,6 +1,7 @@
-// A socket in conversation.
+// A stream in conversation.
 #pragma once
 
+#include <memory>
 #include <string>
 #include <string_view>
 #include <utility>
@@ -11,16 +12,19 @@
 #include "proxy/loop/system.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/socket.h"
+#include "proxy/net/stream.h"
 
 namespace adbproxy {
 
 // How long a client has to finish a request that it started, or to take a reply.
 constexpr Duration kRequestTime = 10s;
 
-// Reads and writes whole messages, each under a deadline.
+// Reads and writes whole messages, each under a deadline. That moves while the stream is delayed.
 struct BufferedStream {
   BufferedStream() = default;
-  explicit BufferedStream(Socket connected) : socket(std::move(connected)) {}
+  explicit BufferedStream(StreamPtr connected) : stream(std::move(connected)) {}
+  explicit BufferedStream(Socket connected)
+      : stream(std::make_unique<Socket>(std::move(connected))) {}
 
   // Adds about `most` bytes at most to `unread`, and does not wait.
   Io read_now(size_t most = 8192);
@@ -37,29 +41,16 @@ struct BufferedStream {
   // Sends `last_words` and closes, in a way that lets them arrive.
   Task<> finish(std::string last_words, Duration patience = 30s);
 
-  Socket socket;
-  std::string unread;  // received but not yet used; whoever takes the socket takes these too
+  // Puts a layer on the stream, and gives it.
+  template <class T, class... Arguments>
+  T& add_layer(Arguments&&... arguments) {
+    stream = std::make_unique<T>(std::move(stream), std::forward<Arguments>(arguments)...);
+    return static_cast<T&>(*stream);
+  }
+
+  StreamPtr stream;
+  std::string unread;  // received but not yet used; whoever takes the stream takes these too
   bool ended = false;  // the other side closed or reset the connection
-};
-
-// A connection on which both ends send frames whenever they like.
-class Channel {
- public:
-  explicit Channel(BufferedStream peer) : peer_(std::move(peer)) {}
-
-  Task<Result<std::string>> read(Duration silence) { return peer_.read_frame(after(silence)); }
-  // A peer that lets too much pile up is hung up on.
-  void send(std::string_view bytes);
-  bool backed_up() const { return !outbox_.empty(); }
-  // The reader then finds the end.
-  void hang_up() const;
-
-  BufferedStream& peer() { return peer_; }
-
- private:
-  BufferedStream peer_;
-  std::string outbox_;
-  Timer retry_{[this] { send({}); }};
 };
 
 }  // namespace adbproxy

@@ -8,6 +8,7 @@
 
 #include "proxy/loop/log.h"
 #include "proxy/loop/system.h"
+#include "proxy/net/tcp.h"
 
 namespace adbproxy {
 namespace {
@@ -59,9 +60,9 @@ Listener::~Listener() {
 }
 
 // One for each wake-up, as with reads. To look for a second would mostly be a wasted system call.
-void Listener::ready(int fd, int /*events*/) {
+void Listener::ready(Stream& /*stream*/, int /*events*/) {
   Address peer;
-  Fd accepted(accept4(fd, &peer.raw.any, &peer.size, SOCK_NONBLOCK | SOCK_CLOEXEC));
+  Fd accepted(accept4(socket_.fd(), &peer.raw.any, &peer.size, SOCK_NONBLOCK | SOCK_CLOEXEC));
   if (accepted) return on_accept(Socket(std::move(accepted)), peer.ip());
   if (errno == EAGAIN || errno == ECONNABORTED) return;
   // The connection stays in the backlog, so polling on would spin.

@@ -8,6 +8,7 @@
 #include "proxy/loop/loop.h"
 #include "proxy/net/address.h"
 #include "proxy/net/socket.h"
+#include "proxy/net/stream.h"
 
 namespace adbproxy {
 
@@ -28,7 +29,7 @@ class Listener final : Watcher {
   OnAccept on_accept;
 
  private:
-  void ready(int fd, int events) override;
+  void ready(Stream& stream, int events) override;
 
   Socket socket_;
   Address address_ = socket_.local_address();

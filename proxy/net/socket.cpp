@@ -1,5 +1,6 @@
 #include "proxy/net/socket.h"
 
+#include <fcntl.h>
 #include <linux/sockios.h>
 #include <netinet/tcp.h>
 #include <poll.h>
@@ -7,44 +8,74 @@
 
 #include <array>
 #include <cerrno>
-#include <tuple>
+#include <cstdlib>
+#include <string>
 
 #include "protocol/text.h"
-#include "proxy/loop/log.h"
+#include "proxy/net/tcp.h"
 
 namespace adbproxy {
-namespace {
 
-void reset_if_vanished(int fd) {
-  tcp_info info{};
-  socklen_t size = sizeof info;
-  if (getsockopt(fd, IPPROTO_TCP, TCP_INFO, &info, &size) != 0) return;
-  bool retrying = info.tcpi_retransmits >= 4 || info.tcpi_probes >= 4;
-  if (info.tcpi_state == TCP_CLOSE || info.tcpi_state == TCP_SYN_SENT || !retrying ||
-      Duration(info.tcpi_last_ack_recv) < 2min)
-    return;
-  log::warn("dropping a connection whose peer has not answered for two minutes");
-  sockaddr nowhere{AF_UNSPEC, {}};  // connecting to it resets the connection, and tells its watcher
-  std::ignore = connect(fd, &nowhere, sizeof nowhere);
+static int pending_error(int fd) {
+  int code = 0;
+  socklen_t size = sizeof code;
+  getsockopt(fd, SOL_SOCKET, SO_ERROR, &code, &size);
+  return code;
 }
 
-bool has_bbr(int fd) {
-  std::array<char, 16> name{};
-  socklen_t size = name.size() - 1;
-  getsockopt(fd, IPPROTO_TCP, TCP_CONGESTION, name.data(), &size);
-  return std::string_view(name.data()).starts_with("bbr");
+// Changing what libuv polls for costs two system calls, and a watcher that pauses mostly wants the
+// same events again soon. So events are added at once, but dropped only when one arrives unwanted.
+void Socket::watch(Watcher* watcher, int events) {
+  if (watcher == nullptr) events = 0;
+  if (!poll_ && (events == 0 || !fd_)) return;
+  if (!poll_) {
+    poll_.reset(new Poll{{}, this, nullptr, 0, 0});
+    // This fails only when the kernel is out of memory, as `new` would.
+    if (uv_poll_init(loop(), &poll_->handle, fd()) != 0) std::abort();
+  }
+  poll_->watcher = watcher;
+  poll_->wanted = events;
+  if ((events & ~poll_->polled) != 0) poll_->start(events);
 }
 
-}  // namespace
+void Socket::Poll::start(int events) {
+  polled = events;
+  uv_poll_start(&handle, events, report);
+}
+
+void Socket::Poll::report(uv_poll_t* handle, int status, int events) {
+  // libuv tells of failures only while it polls for something, and adb has no urgent data.
+  constexpr int kOnlyFailures = UV_PRIORITIZED;
+  Poll& poll = *reinterpret_cast<Poll*>(handle);
+  if (status < 0) {
+    poll.start(poll.wanted);  // libuv has stopped
+    if (poll.wanted == 0 && poll.watcher != nullptr)
+      return poll.watcher->failed(*poll.socket, poll.socket->take_failure());
+    events = poll.wanted;
+  } else if ((events & ~poll.wanted) != 0) {
+    bool is_paused = poll.wanted == 0 && poll.polled != kOnlyFailures;
+    poll.start(is_paused ? kOnlyFailures : poll.wanted);
+  }
+  events &= poll.wanted;
+  if (events != 0) poll.watcher->ready(*poll.socket, events);
+}
+
+void Socket::swap(Socket& other) noexcept {
+  std::swap(fd_, other.fd_);
+  std::swap(reset_, other.reset_);
+  std::swap(cut_error_, other.cut_error_);
+  std::swap(poll_, other.poll_);
+  if (poll_) poll_->socket = this;
+  if (other.poll_) other.poll_->socket = &other;
+}
 
 Socket& Socket::operator=(Socket other) noexcept {
-  std::swap(fd_, other.fd_);
-  std::swap(tls_, other.tls_);
+  swap(other);
   return *this;
 }
 
 Result<Socket> Socket::dial(const Address& address, bool speak_first) {
-  Fd fd(socket(address.raw.any.sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+  Fd fd(::socket(address.raw.any.sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
   if (!fd) return system_error(errno);
   tune_tcp(fd.get(), address);
   if (speak_first) set_option(fd.get(), IPPROTO_TCP, TCP_QUICKACK, 0);
@@ -57,9 +88,7 @@ Task<Result<Socket>> Socket::connect(Address address, Deadline deadline) {
   auto socket = dial(address);
   if (!socket) co_return socket.error();
   bool settled = co_await socket->wait(kWritable, deadline);
-  int code = ETIMEDOUT;
-  socklen_t size = sizeof code;
-  if (settled) getsockopt(socket->fd(), SOL_SOCKET, SO_ERROR, &code, &size);
+  int code = settled ? pending_error(socket->fd()) : ETIMEDOUT;
   if (code != 0) co_return system_error(code);
   co_return std::move(socket);
 }
@@ -70,33 +99,64 @@ Address Socket::local_address() const {
   return address;
 }
 
-Io Socket::receive(std::span<char> buffer) const {
-  if (tls_) return tls_->receive(buffer);
-  return Io::of(recv(fd(), buffer.data(), buffer.size(), 0));
+Io Socket::take_failure() { return note({0, pending_error(fd())}); }
+
+Io Socket::note(Io io) {
+  if (io.error == ECONNRESET && reset_ == Reset::close) io.error = EPIPE;
+  if (io.is_cut() && cut_error_ == 0) cut_error_ = io.error;
+  if (io.ended() && cut_error_ != 0) io.error = cut_error_;
+  return io;
 }
 
-Io Socket::send(std::string_view bytes, std::string_view more) const {
-  if (tls_) return tls_->send(bytes, more);
-  if (more.empty()) return Io::of(::send(fd(), bytes.data(), bytes.size(), MSG_NOSIGNAL));
+Io Socket::note_write(ssize_t result) {
+  if (reset_ == Reset::close_once_written_to) reset_ = Reset::close;
+  return note(Io::of(result));
+}
+
+Io Socket::receive(std::span<char> buffer) {
+  return note(Io::of(recv(fd(), buffer.data(), buffer.size(), 0)));
+}
+
+Io Socket::peek() {
+  char byte = 0;
+  return note(Io::of(recv(fd(), &byte, 1, MSG_PEEK)));
+}
+
+Io Socket::splice_to(const Fd& pipe, size_t most) {
+  return note(
+      Io::of(splice(fd(), nullptr, pipe.get(), nullptr, most, SPLICE_F_NONBLOCK | SPLICE_F_MOVE)));
+}
+
+Io Socket::splice_from(const Fd& pipe, size_t size) {
+  return note_write(
+      splice(pipe.get(), nullptr, fd(), nullptr, size, SPLICE_F_NONBLOCK | SPLICE_F_MOVE));
+}
+
+Io Socket::send(std::string_view bytes) {
+  return note_write(::send(fd(), bytes.data(), bytes.size(), MSG_NOSIGNAL));
+}
+
+Io Socket::send_both(std::string_view bytes, std::string_view more) {
+  if (more.empty()) return send(bytes);
   std::array<iovec, 2> parts = {{{const_cast<char*>(bytes.data()), bytes.size()},
                                  {const_cast<char*>(more.data()), more.size()}}};
   msghdr message{};
   message.msg_iov = parts.data();
   message.msg_iovlen = parts.size();
-  return Io::of(sendmsg(fd(), &message, MSG_NOSIGNAL));
+  return note_write(sendmsg(fd(), &message, MSG_NOSIGNAL));
 }
 
-Io Socket::send_corked(std::string_view bytes) const {
-  if (tls() != nullptr) return send(bytes);
-  return Io::of(::send(fd(), bytes.data(), bytes.size(), MSG_NOSIGNAL | MSG_MORE));
+Io Socket::send_corked(std::string_view bytes) {
+  return note_write(::send(fd(), bytes.data(), bytes.size(), MSG_NOSIGNAL | MSG_MORE));
 }
 
-void Socket::send_eof() const { tls_ ? tls_->send_eof() : void(shutdown(fd(), SHUT_WR)); }
+void Socket::send_eof() { shutdown(fd(), SHUT_WR); }
 
-void Socket::abort() {
-  constexpr bool kResets = true;
-  reset_at_close(kResets);
-  *this = {};
+// A unix socket has no reset.
+bool Socket::cut_off(const Error& /*cause*/) {
+  if (!reset_connection(fd())) shutdown(fd(), SHUT_RDWR);
+  cut_error_ = ECONNRESET;
+  return false;
 }
 
 void Socket::reset_at_close(bool resets) const {
@@ -108,7 +168,7 @@ void Socket::acknowledge_now() const { set_option(fd(), IPPROTO_TCP, TCP_QUICKAC
 
 bool Socket::has_unsent_bytes() const {
   int size = 0;
-  return has_backlog() || (ioctl(fd(), SIOCOUTQ, &size) == 0 && size > 0);
+  return ioctl(fd(), SIOCOUTQ, &size) == 0 && size > 0;
 }
 
 bool Socket::hung_up() const {
@@ -131,52 +191,5 @@ bool Socket::peer_is_open() const {
   }
   return false;
 }
-
-Io Socket::peek() const {
-  char byte = 0;
-  Io raw = Io::of(recv(fd(), &byte, 1, MSG_PEEK));
-  return tls_ ? tls_->interpret(raw) : raw;
-}
-
-void Socket::watch(Watcher* watcher, int events) const {
-  tls_ ? tls_->watch(watcher, events) : poller::watch(fd(), watcher, events);
-}
-
-Socket::Wait Socket::wait(int events, Deadline deadline) { return {*this, events, deadline}; }
-
-// Connecting a datagram socket picks a route, and sends nothing.
-std::optional<Ip> source_for(const Address& address) {
-  Socket probe(Fd(socket(address.raw.any.sa_family, SOCK_DGRAM | SOCK_CLOEXEC, 0)));
-  if (connect(probe.fd(), &address.raw.any, address.size) != 0) return std::nullopt;
-  return probe.local_address().ip();
-}
-
-void set_option(int fd, int level, int name, int value) {
-  setsockopt(fd, level, name, &value, sizeof value);
-}
-
-void tune_tcp(int fd, const Address& address) {
-  if (!address.is_tcp()) return;
-  set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
-  if (address.ip().is_loopback()) {
-    // Loopback has no congestion, and where the default is BBR its pacing nearly doubles our CPU.
-    constexpr std::string_view kUnpaced = "reno";
-    static const bool paces = has_bbr(fd);
-    if (paces) setsockopt(fd, IPPROTO_TCP, TCP_CONGESTION, kUnpaced.data(), kUnpaced.size());
-    return;
-  }
-  // A blackout can begin just before the first probe, so the probes themselves span a minute. A
-  // vanished peer is then found after 75 s.
-  set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
-  set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, 10);
-  set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, 5);
-  set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, 13);
-  // With pauses of 6 s at most, a busy stream is back soon after a blackout, and the kernel's 15
-  // retries end after 72 s. Linux before 6.15 leaves that to reset_vanished_peers().
-  constexpr int kMostRetryPause = 44;  // TCP_RTO_MAX_MS
-  set_option(fd, IPPROTO_TCP, kMostRetryPause, 6000);
-}
-
-void reset_vanished_peers() { poller::for_each(reset_if_vanished); }
 
 }  // namespace adbproxy

@@ -1,24 +1,18 @@
-// The TLS under a Socket.
+#include "proxy/net/tls.h"
+
 #include <openssl/err.h>
 #include <openssl/ssl.h>
 
 #include <algorithm>
 #include <array>
 #include <cctype>
-#include <memory>
-#include <span>
-#include <string>
-#include <string_view>
+#include <cstdint>
 #include <utility>
-#include <vector>
 
 #include "protocol/bytes.h"
 #include "protocol/frame.h"
-#include "protocol/key.h"
-#include "protocol/result.h"
 #include "protocol/text.h"
-#include "proxy/loop/loop.h"
-#include "proxy/loop/system.h"
+#include "proxy/loop/sync.h"
 #include "proxy/net/socket.h"
 
 namespace adbproxy {
@@ -31,6 +25,8 @@ constexpr long kMaxSessions = 4096;
 // Where a provider lacks these, the system's own list stays.
 constexpr const char* kLinkGroups = "X25519:P-256:P-384";
 constexpr size_t kMaxTlsTurn = 256 << 10;
+constexpr size_t kMaxRecord = 16 << 10;
+constexpr uint64_t kHandshakeSliceNs = 1'000'000;
 
 // All connections share these, so that an idle one holds no buffer.
 std::string_view tls_input;
@@ -169,8 +165,45 @@ Result<TlsContext::Pointer> TlsContext::for_client(const PrivateKey& key, std::s
   return made;
 }
 
-Tls::Tls(int fd, TlsContext::Pointer context)
-    : fd_(fd),
+Tls& Tls::start(BufferedStream& peer, TlsContext::Pointer context,
+                const std::vector<PublicKey>& wanted) {
+  auto layer = std::make_unique<Tls>(std::move(peer.stream), std::move(context));
+  Tls& tls = *layer;
+  peer.stream = std::move(layer);
+  if (!wanted.empty()) tls.ask_for_one_of(wanted);
+  std::array<char, 1> nothing{};  // no plain bytes can come before we have answered
+  tls.decrypt(std::exchange(peer.unread, {}), nothing);
+  return tls;
+}
+
+// Strangers can start handshakes, so a server's take turns, and after each millisecond of their
+// work the loop serves the streams.
+Task<Status> Tls::shake_hands(BufferedStream& peer, Deadline deadline) const {
+  static KeyedMutex turns;
+  static uint64_t spent_ns = 0;
+  while (!is_established()) {
+    if (ended_ || peer.ended) co_return ended_.value_or(connection_closed());
+    if (bool ready = co_await peer.stream->wait(kReadable, deadline); !ready)
+      co_return error("no answer to the TLS handshake").as(Error::Kind::busy);
+    auto turn = co_await turns.take(std::string());
+    if (spent_ns >= kHandshakeSliceNs && !is_client()) {
+      co_await sleep_for(1ms);
+      spent_ns = 0;
+    }
+    uint64_t start = uv_hrtime();
+    peer.read_now();
+    spent_ns += uv_hrtime() - start;
+  }
+  co_return Status{};
+}
+
+void Tls::stop(BufferedStream& peer) {
+  peer.ended = false;
+  peer.stream = release_below();
+}
+
+Tls::Tls(StreamPtr socket, TlsContext::Pointer context)
+    : Layer(std::move(socket)),
       context_(std::move(context)),
       ssl_(SSL_new(context_->context_.get()), free_keeping_session) {
   BIO* bio = BIO_new(shared_buffers());
@@ -178,7 +211,7 @@ Tls::Tls(int fd, TlsContext::Pointer context)
   SSL_set_bio(ssl_.get(), bio, bio);
   is_client() ? SSL_set_connect_state(ssl_.get()) : SSL_set_accept_state(ssl_.get());
   if (context_->session_) SSL_set_session(ssl_.get(), context_->session_.get());
-  if (is_client()) take_early({});  // it speaks first
+  below().socket()->take_reset_for(Socket::Reset::cut);
 }
 
 void Tls::ask_for_one_of(const std::vector<PublicKey>& keys) {
@@ -195,36 +228,32 @@ void Tls::ask_for_one_of(const std::vector<PublicKey>& keys) {
   SSL_set_client_CA_list(ssl_.get(), names);
 }
 
-// No plain bytes can come before we have answered.
-void Tls::take_early(std::string_view bytes) {
-  std::array<char, 1> nothing{};
-  decrypt(bytes, nothing);
-}
-
 // It reads no more than `buffer` can take, so nothing is left that would wake nobody.
 Io Tls::receive(std::span<char> buffer) {
   static std::array<char, kMaxTlsTurn> received;
   size_t most = std::min(received.size(), buffer.size() - kSlack);
-  Io raw = ended_ ? Io{} : Io::of(recv(fd_, received.data(), most, 0));
+  Io raw = ended_ ? Io{} : below().receive({received.data(), most});
   if (raw.size == 0) return interpret(raw);
   size_t size = decrypt({received.data(), raw.size}, buffer);
   // A peer that ignores our answers to its key updates must not make them pile up.
-  if (unsent_.size() > 3 * kMaxTlsTurn) return {0, ENOBUFS};
+  if (queued() > 3 * kMaxTlsTurn) return {0, ENOBUFS};
   if (size == 0) return interpret({0, EAGAIN});
   // The end has to wake the reader once more, even if the peer keeps the connection.
-  if (ended_) shutdown(fd_, SHUT_RD);
+  if (ended_) shutdown(socket()->fd(), SHUT_RD);
   return {size, 0};
 }
 
 Io Tls::interpret(Io raw) const {
   if (ended_) return {0, ended_->kind == Error::Kind::closed ? 0 : EPROTO};
-  return raw.ended() && !raw.failed() ? Io{0, ECONNRESET} : raw;
+  return raw.ended() && !raw.is_cut() ? Io{0, ECONNRESET} : raw;
 }
 
 // Also drives the handshake. Gives the size of the result.
 size_t Tls::decrypt(std::string_view received, std::span<char> plain) {
   // Plain words begin with a printable character, and a TLS record never does.
-  if (!received.empty() && !std::exchange(has_heard_, true) && received[0] >= ' ')
+  bool is_first = !received.empty() && !has_heard_;
+  has_heard_ = has_heard_ || is_first;
+  if (is_first && received[0] >= ' ')
     ended_ = is_client() ? plain_answer(received)
                          : Error{"it does not speak TLS", Error::Kind::wrong_peer};
   if (ended_) return 0;
@@ -251,25 +280,24 @@ size_t Tls::decrypt(std::string_view received, std::span<char> plain) {
   return total;
 }
 
-// Takes a turn's worth off the front of `plain`.
-size_t Tls::encrypt_some(std::string_view& plain) {
-  size_t size = std::min(plain.size(), kMaxTlsTurn);
-  if (size > 0 && SSL_write(ssl_.get(), plain.data(), static_cast<int>(size)) <= 0)
+void Tls::encrypt(std::string_view plain) {
+  if (!plain.empty() && SSL_write(ssl_.get(), plain.data(), static_cast<int>(plain.size())) <= 0)
     ended_ = openssl_error();
-  plain.remove_prefix(size);
-  return size;
 }
 
-Io Tls::send(std::string_view bytes, std::string_view more) {
-  Io taken{0, has_backlog() ? EAGAIN : 0};
-  while (!has_backlog() && bytes.size() + more.size() > 0) {
-    taken.size += encrypt_some(bytes);
-    if (bytes.empty()) taken.size += encrypt_some(more);
-    Io io = send_output();
-    if (ended_ && ended_->kind != Error::Kind::closed) return {0, EPROTO};
-    if (io.failed()) return io;
-  }
-  return taken;
+Io Tls::take(std::string_view bytes) {
+  encrypt(bytes);
+  Io io = send_output();
+  return ended_ && ended_->kind != Error::Kind::closed ? Io{0, EPROTO} : io;
+}
+
+// The two share a record, and all records share a system call.
+Io Tls::send_both(std::string_view bytes, std::string_view more) {
+  if (more.empty() || bytes.size() >= kMaxRecord || has_backlog()) return send(bytes);
+  size_t joined = std::min(more.size(), kMaxRecord - bytes.size());
+  encrypt(std::string(bytes).append(more.substr(0, joined)));
+  Io io = take(more.substr(joined));
+  return io.failed() ? io : Io{bytes.size() + more.size()};
 }
 
 void Tls::grant_resumption() {
@@ -282,38 +310,15 @@ void Tls::grant_resumption() {
 void Tls::send_eof() {
   if ((SSL_get_shutdown(ssl_.get()) & SSL_SENT_SHUTDOWN) == 0) SSL_shutdown(ssl_.get());
   ERR_clear_error();
-  is_closing_ = true;
   send_output();
+  Layer::send_eof();
 }
 
 // Every call into OpenSSL is followed by this, which frees the shared buffer for the next one.
 Io Tls::send_output() {
-  std::string_view output = has_backlog() ? unsent_.append(tls_output) : tls_output;
-  int more = is_closing_ ? MSG_MORE : 0;  // it shares a packet with the FIN
-  Io io = output.empty() ? Io{}
-                         : Io::of(::send(fd_, output.data(), output.size(), MSG_NOSIGNAL | more));
-  // A swap, unlike an assignment, gives the old memory back.
-  std::string(output.substr(io.failed() ? output.size() : io.size)).swap(unsent_);
+  Io io = write(tls_output);
   tls_output.clear();
-  if (!has_backlog() && std::exchange(is_closing_, false)) shutdown(fd_, SHUT_WR);
-  watch(watcher_, wanted_);
   return io;
-}
-
-void Tls::watch(Watcher* watcher, int events) {
-  watcher_ = watcher;
-  wanted_ = watcher == nullptr ? 0 : events;
-  poller::watch(fd_, this, wanted_ | (has_backlog() ? kWritable : 0));
-}
-
-void Tls::ready(int fd, int events) {
-  if (has_backlog() && (events & kWritable) != 0) send_output();
-  events &= has_backlog() ? wanted_ & ~kWritable : wanted_;
-  if (events != 0) watcher_->ready(fd, events);
-}
-
-void Tls::failed(int fd) {
-  if (watcher_ != nullptr) watcher_->failed(fd);
 }
 
 bool Tls::is_established() const {

@@ -5,7 +5,7 @@
 #include <functional>
 #include <list>
 #include <map>
-#include <memory>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <unordered_map>
@@ -14,15 +14,49 @@
 #include "protocol/cached_stream.h"
 #include "protocol/result.h"
 #include "proxy/gate/gate.h"
+#include "proxy/gate/trace.h"
+#include "proxy/loop/loop.h"
+#include "proxy/loop/system.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/buffered_stream.h"
-#include "proxy/relay/relay.h"
+#include "proxy/net/layer.h"
+#include "proxy/net/stream.h"
 
 namespace adbproxy {
 
-// The client's end. `open_answers` is called at the first offer, so a download never pays for it.
-std::unique_ptr<Layer> make_sending_layer(
-    std::string_view service, std::function<Task<Result<BufferedStream>>()> open_answers);
+// Both layers stand on the stream to the next hop, and change what is sent on it.
+
+// The client's proxy's end. It turns an upload into records, and offers chunks in place of sending
+// them.
+class SendingLayer final : public Layer {
+ public:
+  // It is called at the first offer, so a download never pays for it.
+  using OpenAnswers = std::function<Task<Result<BufferedStream>>()>;
+
+  // `encoder` has had the bytes that went ahead of the stream.
+  SendingLayer(StreamPtr lab, UploadEncoder encoder, std::string_view service,
+               OpenAnswers open_answers, Trace* trace);
+
+  void send_eof() override;
+
+ private:
+  Io take(std::string_view bytes) override;
+  bool has_work() const override { return encoder_.has_output(); }
+  void work() override;
+  bool is_waiting() const override;
+  Task<> listen();
+  void flush();
+  void check_answers();
+
+  UploadEncoder encoder_;
+  size_t plain_left_;  // a write that stays within this is not offered
+  OpenAnswers open_answers_;
+  Trace* trace_;  // may be null
+  bool has_ended_ = false;
+  std::optional<Error> lost_answers_;
+  Timer flush_{[this] { flush(); }};
+  std::optional<Task<>> listening_;
+};
 
 // A lab's chunks, of which those that were used longest ago make room.
 class Cache {
@@ -30,7 +64,8 @@ class Cache {
   explicit Cache(size_t limit) : limit_(limit) {}
 
   // The lab's end, for the upload called `token`. It sees only the chunks of its `scope`.
-  Result<std::unique_ptr<Layer>> make_receiving_layer(const std::string& token, std::string scope);
+  Status add_receiving_layer(BufferedStream& server, const std::string& token, std::string scope,
+                             Trace* trace);
   // Takes the connection on which that upload's offers are answered.
   Status answer_on(const std::string& token, BufferedStream& peer, Admission& admission);
 

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <unistd.h>
 
+#include <string>
 #include <utility>
 
 namespace adbproxy {
@@ -11,28 +12,30 @@ namespace {
 // A user who is over the kernel's pipe budget gets pipes of two pages, and those lose to copying.
 constexpr int kLeastUsefulCapacity = 64 << 10;
 
-Io splice_bytes(int from, int to, size_t size) {
-  return Io::of(splice(from, nullptr, to, nullptr, size, SPLICE_F_NONBLOCK | SPLICE_F_MOVE));
-}
-
 }  // namespace
 
-Io Pipes::Pipe::fill(const Socket& source, size_t most) {
-  Io io = splice_bytes(source.fd(), in.get(), most);
+Io Pipes::Pipe::fill(Socket& source, size_t most) {
+  Io io = source.splice_to(in, most);
   held += io.size;
   return io;
 }
 
-Io Pipes::Pipe::drain(const Socket& sink) {
-  Io io = splice_bytes(out.get(), sink.fd(), held);
+Io Pipes::Pipe::drain(Socket& sink) {
+  Io io = sink.splice_from(out, held);
   held -= io.size;
   return io;
 }
 
-std::string Pipes::Pipe::take_rest() {
+Io Pipes::Pipe::send_or_queue(Stream& sink, ByteQueue& queue, std::string_view header) {
+  if (Socket* socket = queue.empty() ? sink.plain() : nullptr) {
+    if (!header.empty()) header.remove_prefix(socket->send_corked(header).size);
+    if (Io io = header.empty() ? drain(*socket) : Io{};
+        io.failed() || (held == 0 && header.empty()))
+      return io;
+  }
   std::string rest(held, 0);
-  if (held > 0) held -= Io::of(read(out.get(), rest.data(), held)).size;
-  return rest;
+  held -= Io::of(read(out.get(), rest.data(), held)).size;
+  return adbproxy::send_or_queue(sink, queue, header, rest);
 }
 
 Pipes::Loan Pipes::borrow() {

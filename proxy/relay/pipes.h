@@ -2,12 +2,14 @@
 #pragma once
 
 #include <memory>
-#include <string>
+#include <string_view>
 #include <vector>
 
+#include "protocol/byte_queue.h"
 #include "proxy/loop/loop.h"
 #include "proxy/loop/system.h"
 #include "proxy/net/socket.h"
+#include "proxy/net/stream.h"
 
 namespace adbproxy {
 
@@ -24,9 +26,10 @@ class Pipes {
     size_t held = 0;
 
     // EAGAIN can mean an empty socket or, unless the pipe was empty, a full pipe.
-    Io fill(const Socket& source, size_t most);
-    Io drain(const Socket& sink);
-    std::string take_rest();
+    Io fill(Socket& source, size_t most);
+    Io drain(Socket& sink);
+    // Empties it as send_or_queue() would, after `header`.
+    Io send_or_queue(Stream& sink, ByteQueue& queue, std::string_view header = {});
   };
   struct Return {
     void operator()(Pipe* pipe) const;

@@ -1,55 +1,65 @@
 #include "proxy/relay/shell.h"
 
+#include <algorithm>
 #include <cstdint>
-#include <utility>
 
 #include "protocol/bytes.h"
 #include "protocol/packet.h"
 #include "protocol/text.h"
 
 namespace adbproxy {
+namespace {
 
-void ShellLayer::take(std::string_view bytes) {
-  if (bytes.empty()) return end("the device or its lab went away");
-  held_ += bytes;
-  while (!has_status_ && held_.size() >= whole_ + kHead) {
-    size_t size = load_le<uint32_t>(std::string_view(held_).substr(whole_ + 1));
-    bool is_foreign = size > kMaxPayload;  // no adbd's, so we keep out of it
-    if (!is_foreign && held_.size() < whole_ + kHead + size) break;
-    has_status_ = is_foreign || held_[whole_] == kExitStatus;
-    whole_ += kHead + size;
-  }
-  if (has_status_) whole_ = held_.size();
-}
+// A packet is an id, a length of four bytes, and the data.
+constexpr size_t kPacketHead = 5;
+constexpr char kStandardError = 2;
+constexpr char kExitStatus = 3;
 
-Result<std::string> ShellLayer::give() {
-  std::string packets = std::exchange(held_, held_.substr(whole_));
-  packets.resize(std::exchange(whole_, 0));
-  return packets;
-}
-
-std::optional<std::string> ShellLayer::last_words(std::string_view why) {
-  end(why);
-  return held_;
-}
-
-std::string ShellLayer::packet(char id, const std::string& data) {
+std::string shell_packet(char id, const std::string& data) {
   return id + store_le<uint32_t>(data.size()) + data;
 }
 
-void ShellLayer::end(std::string_view why) {
-  has_ended_ = true;
-  if (std::exchange(has_status_, true)) return;
-  held_.resize(whole_);
-  held_ += packet(kStandardError, fmt::format("adbproxy: the shell was cut: {}\n", why));
-  held_ += packet(kExitStatus, "\xff");
-  whole_ = held_.size();
+}  // namespace
+
+Io ShellLayer::take(std::string_view bytes) {
+  if (!held_.empty()) bytes = held_.append(bytes);
+  size_t whole = measure_whole_packets(bytes);
+  Io io = write(bytes.substr(0, whole));
+  if (whole > 0 || held_.empty()) held_ = std::string(bytes.substr(whole));
+  if (held_.empty()) held_.shrink_to_fit();
+  return io;
 }
 
-std::unique_ptr<Layer> make_shell_layer(std::string_view service, std::string_view reply) {
-  std::string_view options = cut(service, ':').first;
-  bool has_packets = options == "abb" || (consume(options, "shell,") && list_has(options, "v2"));
-  return has_packets && reply.starts_with("OKAY") ? std::make_unique<ShellLayer>() : nullptr;
+// After the status there is nothing to add, and so all passes.
+size_t ShellLayer::measure_whole_packets(std::string_view bytes) {
+  size_t whole = std::min(skip_, bytes.size());
+  skip_ -= whole;
+  while (!has_status_ && bytes.size() >= whole + kPacketHead) {
+    size_t size = load_le<uint32_t>(bytes.substr(whole + 1));
+    bool is_foreign = size > kMaxPayload;  // no adbd's, so we keep out of it
+    if (!is_foreign && bytes.size() < whole + kPacketHead + size) break;
+    has_status_ = is_foreign || bytes[whole] == kExitStatus;
+    whole += kPacketHead + size;
+  }
+  return has_status_ ? bytes.size() : whole;
+}
+
+void ShellLayer::send_eof() {
+  end("the device or its lab went away");
+  Layer::send_eof();
+}
+
+bool ShellLayer::cut_off(const Error& cause) {
+  end(cause.text);
+  return true;
+}
+
+void ShellLayer::end(std::string_view why) {
+  if (has_status_) return;
+  has_status_ = true;
+  std::string words = fmt::format("adbproxy: the shell was cut: {}\n", printable(why));
+  write(std::string("OKAY").substr(4 - skip_) + shell_packet(kStandardError, words) +
+        shell_packet(kExitStatus, "\xff"));
 }
 
 }  // namespace adbproxy

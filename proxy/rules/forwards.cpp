@@ -9,6 +9,7 @@
 #include "protocol/socket_spec.h"
 #include "proxy/loop/log.h"
 #include "proxy/upstream/connection.h"
+#include "proxy/upstream/device_calls.h"
 
 namespace adbproxy {
 namespace {
@@ -159,10 +160,16 @@ Task<> Forwards::connect(const Rule& rule, BufferedStream client, Admission admi
   DevicePtr device = rule.device;
   std::string target = rule.target;
   admission.open(*rule.owner, device->serial, rule.text());
-  relays_.early_clients.insert(&client.socket);
-  auto stream = co_await fleet_.open(*rule.owner, device, target, while_connected(client.socket));
-  relays_.early_clients.erase(&client.socket);
-  if (stream) co_return relays_.start(std::move(client), std::move(*stream), std::move(admission));
+  // A client may write and leave, and its bytes must still arrive.
+  Patience patience(kDeviceTime, [socket = client.stream->socket()] {
+    return !socket->hung_up() || socket->peek().size > 0;
+  });
+  OnEnd on_end = fleet_.announce(client, *device, target);
+  auto stream = co_await fleet_.open(*rule.owner, device, target, patience);
+  if (stream && on_end) confirm_end(*stream, device);
+  if (stream)
+    co_return relays_.start(std::move(client), std::move(*stream), std::move(admission), on_end);
+  if (on_end) on_end(stream.error().is_answer() && device->here() ? Status{} : stream.error());
   // Tools poll a forward until its target listens, so the device's own "closed" is no news.
   if (!stream.error().is_answer()) {
     log::warn("{} on {}: cannot open {}: {}", admission.client().text(), device->serial, target,

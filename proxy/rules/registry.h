@@ -132,7 +132,8 @@ class RuleRegistry final : Fleet::Observer {
   Task<> drop_reverses(std::string owner_name);
   // From now on there are no new rules, and the others have a reason to end.
   void stop() { stopping_ = true; }
-  bool idle() const { return locks_.idle(); }
+  // Waits until no change is under way.
+  Task<> wait_until_idle(Deadline deadline) { return locks_.wait_until_idle(deadline); }
 
  private:
   void devices_changed() override { sweep(); }

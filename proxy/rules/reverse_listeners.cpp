@@ -149,14 +149,14 @@ Task<Status> ReverseListeners::check_reachable(DevicePtr device) {
   BufferedStream caller;
   Event arrived;
   auto listener = open_port([&](Socket socket, const Ip& /*peer*/) {
-    if (!caller.socket) caller.socket = std::move(socket);
+    if (!caller.stream) caller = BufferedStream(std::move(socket));
     arrived.notify();
   });
   if (!listener) co_return listener.error();
   Address address = (*listener)->address();
   Task<> dialling = have_server_dial(address, arrived);
   if (!dialling.done()) co_await arrived.wait();
-  if (caller.socket) {
+  if (caller.stream) {
     known().reaches_us = true;
     // Once the server has spoken, it knows the connection and can be told to forget it.
     std::ignore = co_await caller.fill(after(kDialBackTime));

@@ -172,8 +172,7 @@ Task<> Reverses::claim(RulePtr rule, std::string token) {
   auto claimed = co_await call->ask(request.text());
   auto turn = co_await queueing;
   if (!rule->evicted.empty()) co_return;
-  if (claimed)
-    co_return rule->owner->deliver(*rule, std::move(call->peer()), std::move(*admission));
+  if (claimed) co_return rule->owner->deliver(*rule, call->take_stream(), std::move(*admission));
   log::warn("lost a connection to {}: {}", rule->text(), claimed.error().text);
 }
 
@@ -194,8 +193,7 @@ void Reverses::devices_changed() {
 
 // A lab drops a link's reverses with the link, so after an outage each is added again.
 Task<> Reverses::restore(RulePtr rule) {
-  std::shared_ptr<void> restoring = rule->device->restoring.lock();
-  if (!restoring) rule->device->restoring = restoring = std::make_shared<char>();
+  std::shared_ptr<void> commands_wait = rule->device->upstream->hold_back(*rule->device);
   auto is_current = [&, epoch = rule->epoch] {
     return rule->active() && rule->device->here() && rule->epoch == epoch;
   };

@@ -4,12 +4,13 @@
 #include "protocol/device_list.h"
 #include "protocol/frame.h"
 #include "protocol/request.h"
+#include "proxy/net/socket.h"
 #include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 
-Patience while_connected(const Socket& socket) {
-  return {kDeviceTime, [&socket] { return !socket.hung_up(); }};
+Patience while_connected(const Stream& stream) {
+  return {kDeviceTime, [&stream] { return !stream.hung_up(); }};
 }
 
 Task<Status> read_status(BufferedStream& socket, Deadline deadline) {
@@ -26,50 +27,61 @@ void UpstreamConnection::add_step(std::string request, std::optional<uint64_t> i
   steps_.push_back({std::move(request), id});
 }
 
-// A stock server must get one request at a time. Another adbproxy takes them all in one packet.
-Task<Status> UpstreamConnection::send_steps(std::string_view first_bytes) {
-  std::string batch;
-  while (sent_ < (upstream_->is_proxy() ? steps_.size() : 1))
-    batch += frame(steps_[sent_++].request);
-  if (batch.empty()) co_return Status{};
-  auto written = co_await peer_.write(batch.append(first_bytes), after(kServerTime));
-  may_have_run_ = static_cast<bool>(written);
+Task<Status> UpstreamConnection::write(std::string bytes) {
+  auto written = co_await peer_.write(bytes, after(kServerTime));
   co_return written ? written : upstream_->unreachable(written.error());
 }
 
-Task<Status> UpstreamConnection::finish_step() {
-  std::optional<uint64_t> promised = steps_.front().id;
-  steps_.erase(steps_.begin());
-  sent_--;
+Task<Status> UpstreamConnection::finish_step(Step step) {
   auto status = co_await read_status(after(kServerTime));
   if (!status && status.error().is_answer()) may_have_run_ = false;
-  if (!status || !promised) co_return status;
+  if (!status || !step.id) co_return status;
   auto id = co_await read_transport_id();
   if (!id) co_return id.error();
-  co_return *id == *promised ? Status{} : none_found(Selector::of_id(*promised));
+  co_return *id == *step.id ? Status{} : none_found(Selector::of_id(*step.id));
+}
+
+Task<Status> UpstreamConnection::prepare() {
+  if (upstream_->is_proxy()) co_return Status{};
+  std::vector<Step> steps = std::exchange(steps_, {});
+  for (const Step& step : steps) {
+    Status done = co_await write(frame(step.request));
+    if (done) done = co_await finish_step(step);
+    if (!done) co_return done;
+  }
+  co_return Status{};
+}
+
+void UpstreamConnection::acknowledge_now() const {
+  if (const Socket* socket = peer_.stream->socket()) socket->acknowledge_now();
 }
 
 Task<Status> UpstreamConnection::send(std::string_view request, Patience patience,
                                       std::string_view first_bytes) {
-  add_step(std::string(request));  // the last, whose reply is the caller's
-  for (;;) {
-    if (auto sent = co_await send_steps(first_bytes); !sent) co_return sent;
-    if (steps_.size() == 1) break;
-    if (auto done = co_await finish_step(); !done) co_return done;
+  if (!steps_.empty()) {
+    if (auto prepared = co_await prepare(); !prepared) co_return prepared;
   }
-  steps_.clear();
-  sent_ = 0;
+  std::vector<Step> steps = std::exchange(steps_, {});
+  std::string batch;
+  for (const Step& step : steps) batch += frame(step.request);
+  if (auto written = co_await write(batch + frame(request).append(first_bytes)); !written)
+    co_return written;
+  may_have_run_ = true;
+  for (const Step& step : steps) {
+    if (auto done = co_await finish_step(step); !done) co_return done;
+  }
   if (!peer_.unread.empty()) co_return Status{};
   // Some requests are answered by a bare close.
   patience.least = std::max(patience.least, least_time_);
   auto begun = co_await peer_.fill(patience);
+  if (!begun && begun.error().kind != Error::Kind::closed && peer_.ended)
+    co_return upstream_->unreachable(begun.error());
   if (!begun && !peer_.ended) {
     if (!request.starts_with("host")) co_return error("the device does not answer");
     co_return upstream_->unreachable(error("no answer in {} s", patience.least / 1s));
   }
   // The server leaves Nagle's algorithm on, so what follows a lone OKAY would wait for 40 ms.
-  if (peer_.unread == "OKAY" && !request.starts_with("host:transport"))
-    peer_.socket.acknowledge_now();
+  if (peer_.unread == "OKAY" && !request.starts_with("host:transport")) acknowledge_now();
   co_return Status{};
 }
 
@@ -95,10 +107,16 @@ Task<Result<std::string>> UpstreamConnection::read_text(Deadline deadline) {
 }
 
 Task<Result<uint64_t>> UpstreamConnection::read_transport_id() {
-  if (peer_.unread.empty()) peer_.socket.acknowledge_now();
+  if (peer_.unread.empty()) acknowledge_now();
   auto bytes = co_await peer_.read(8, after(kServerTime));
   if (!bytes) co_return upstream_->unreachable(bytes.error());
   co_return load_le<uint64_t>(*bytes);
+}
+
+BufferedStream UpstreamConnection::take_stream() {
+  if (Socket* server = upstream_->is_proxy() ? nullptr : peer_.stream->plain())
+    server->take_reset_for(Socket::Reset::close_once_written_to);
+  return std::move(peer_);
 }
 
 }  // namespace adbproxy

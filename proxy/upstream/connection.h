@@ -13,7 +13,7 @@
 #include "proxy/loop/loop.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/buffered_stream.h"
-#include "proxy/net/socket.h"
+#include "proxy/net/stream.h"
 
 namespace adbproxy {
 
@@ -37,6 +37,9 @@ class UpstreamConnection {
   // Each wait for a reply lasts at least this long from now on.
   void allow(Duration time) { least_time_ = time; }
 
+  // A stock server must get one request at a time, so this takes its steps now. Another adbproxy
+  // gets them with the request, in one packet.
+  Task<Status> prepare();
   // Sends `request`, and waits until its reply begins. The reply stays unread.
   Task<Status> send(std::string_view request, Patience patience = kServerTime,
                     std::string_view first_bytes = {});
@@ -52,25 +55,27 @@ class UpstreamConnection {
   Task<Result<uint64_t>> read_transport_id();
 
   BufferedStream& peer() { return peer_; }
+  // For a stream that follows the conversation.
+  BufferedStream take_stream();
 
  private:
   struct Step {
     std::string request;
     std::optional<uint64_t> id;
   };
-  Task<Status> send_steps(std::string_view first_bytes);
-  Task<Status> finish_step();
+  Task<Status> write(std::string bytes);
+  Task<Status> finish_step(Step step);
+  void acknowledge_now() const;
   Deadline at_least(Deadline deadline) const { return std::max(deadline, after(least_time_)); }
 
   BufferedStream peer_;
   const Upstream* upstream_;
   std::vector<Step> steps_;
-  size_t sent_ = 0;  // of those
   Duration least_time_ = 0s;
   bool may_have_run_ = false;
 };
 
-// For a device's answer to the client on `socket`, which must outlive the wait.
-Patience while_connected(const Socket& socket);
+// For a device's answer to the client on `stream`, which must outlive the wait.
+Patience while_connected(const Stream& stream);
 
 }  // namespace adbproxy

@@ -1,16 +1,14 @@
 #include "proxy/upstream/device_calls.h"
 
-#include <algorithm>
 #include <cstdint>
 #include <string_view>
 #include <utility>
 
 #include "protocol/frame.h"
 #include "protocol/packet.h"
-#include "protocol/socket_spec.h"
 #include "protocol/text.h"
 #include "proxy/loop/sync.h"
-#include "proxy/loop/system.h"
+#include "proxy/relay/confirm.h"
 #include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
@@ -20,51 +18,75 @@ namespace {
 // doubles its pauses, and can take as long again to deliver it.
 constexpr Duration kBlackoutReplyTime = 2 * kOutageTime;
 
-// Restoring a reverse must not wait for itself.
-enum class AwaitReverses { yes, no };
-Task<> wait_while_away(DevicePtr device, Deadline deadline, AwaitReverses reverses) {
-  Upstream& upstream = *device->upstream;
-  auto is_back = [&] {
-    return device->here() && !upstream.outage() && !upstream.doubts_leases &&
-           (reverses == AwaitReverses::no || device->restoring.expired());
-  };
-  while (upstream.awaits(*device) && !is_back() && !passed(deadline)) co_await sleep_for(20ms);
-}
-
 // A `host:` request is answered in any state, in which a pick would fail. It names the id instead.
 std::string addressed(const Device& device, std::string_view request) {
   if (!consume(request, "host:")) return std::string(request);
   return fmt::format("host-transport-id:{}:{}", device.origin.id, request);
 }
 
+// A failure `is_final` if the request may have run, or may not be sent.
+Task<Result<UpstreamConnection>> send_once(DevicePtr device, DeviceRequest& request,
+                                           bool& is_final) {
+  auto pick = request.text.starts_with("host:") ? std::nullopt : std::optional(request.pick);
+  auto call = co_await call_device(device, pick);
+  if (!call) co_return call.error();
+  if (auto prepared = co_await call->prepare(); !prepared) co_return prepared.error();
+  if (Status permitted = request.permit ? request.permit() : Status{}; !permitted) {
+    is_final = true;
+    co_return permitted.error();
+  }
+  auto sent =
+      co_await call->send(addressed(*device, request.text), request.patience, request.first_bytes);
+  if (sent) co_return std::move(call);
+  bool only_reads = request.text == "host:features" || request.text.starts_with("host:get-");
+  is_final = call->may_have_run() && !only_reads;
+  co_return sent.error();
+}
+
+// The server takes a device offline before it closes its streams.
+Task<Status> check_presence(DevicePtr device, uint64_t epoch) {
+  Upstream& upstream = *device->upstream;
+  Result<std::string> state = adb_error("gone");
+  if (upstream.epoch() == epoch && device->here()) {
+    auto call = co_await call_device(device, std::nullopt);
+    if (call) state = co_await call->query(addressed(*device, "host:get-state"), kOutageTime);
+    if (!call) state = call.error();
+  }
+  if (upstream.epoch() != epoch || !upstream.is_connected() ||
+      (!state && !state.error().is_answer()))
+    co_return upstream.loss();
+  if (state && *state == device->state) co_return Status{};
+  co_return error("the device went away").as(Error::Kind::device_lost);
+}
+
 }  // namespace
 
 Task<Status> wait_for_lab(DevicePtr device) {
-  co_await wait_while_away(device, after(kOutageTime), AwaitReverses::yes);
+  co_await device->upstream->wait_while_away(*device, after(kOutageTime), Upstream::Wait::for_all);
   co_return co_await device->upstream->wait_until_up();
 }
 
-Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, std::string request,
-                                                Patience patience, std::string first_bytes) {
+Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, DeviceRequest request) {
   Upstream& upstream = *device->upstream;
-  bool only_reads = request == "host:features" || request.starts_with("host:get-");
-  auto reverses = request.starts_with("reverse:") ? AwaitReverses::no : AwaitReverses::yes;
-  auto pick = request.starts_with("host:") ? std::nullopt : std::optional(Selector::of_id(0));
+  auto what =
+      request.text.starts_with("reverse:") ? Upstream::Wait::for_lab : Upstream::Wait::for_all;
   uint64_t start = now_ms();
   Deadline deadline = after(kOutageTime);
-  for (Duration pause = 50ms;; pause = std::min<Duration>(pause * 2, 2s)) {
-    co_await wait_while_away(device, deadline, reverses);
-    // A command that was given up may have been run again. A forward's client need not stay.
-    if (patience.wanted && now_ms() > start && !parse_socket_spec(request) && !patience.wanted())
+  for (Backoff backoff(50ms, 2s);; co_await backoff.pause()) {
+    co_await upstream.wait_while_away(*device, deadline, what);
+    // A command that was given up may have been run again.
+    if (now_ms() > start && request.patience.wanted && !request.patience.wanted())
       co_return error("its client has left");
-    auto call = co_await call_device(device, pick);
-    Status sent = call ? Status{} : call.error();
-    if (call) sent = co_await call->send(addressed(*device, request), patience, first_bytes);
-    if (sent) co_return std::move(call);
-    bool may_have_run = call && call->may_have_run() && !only_reads;
-    if (may_have_run || !upstream.awaits(*device) || passed(deadline)) co_return sent.error();
-    co_await sleep_for(around(pause));
+    bool is_final = false;
+    auto call = co_await send_once(device, request, is_final);
+    if (call || is_final || !upstream.awaits(*device) || passed(deadline))
+      co_return std::move(call);
   }
+}
+
+Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, std::string text,
+                                                Patience patience) {
+  return send_to_device(std::move(device), {std::move(text), std::move(patience)});
 }
 
 Task<Result<UpstreamConnection>> call_device(DevicePtr device, std::optional<Selector> pick) {
@@ -101,15 +123,9 @@ Task<Status> check_length(DevicePtr device, size_t service_size) {
                   device->serial, most);
 }
 
-Task<Result<BufferedStream>> open_service(DevicePtr device, std::string service,
-                                          Patience patience) {
-  if (!is_device_service(service)) co_return error("'{}' is not a device service", service);
-  if (auto fits = co_await check_length(device, service.size()); !fits) co_return fits.error();
-  auto opened = co_await send_to_device(device, service, patience);
-  if (!opened) co_return opened.error();
-  if (auto status = co_await opened->read_status(after(kServerTime)); !status)
-    co_return status.error();
-  co_return std::move(opened->peer());
+void confirm_end(BufferedStream& server, const DevicePtr& device) {
+  server.add_layer<ConfirmLayer>(
+      std::bind_front(check_presence, device, device->upstream->epoch()));
 }
 
 }  // namespace adbproxy

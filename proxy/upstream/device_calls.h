@@ -1,6 +1,7 @@
 // Requests to one device, wherever its upstream is.
 #pragma once
 
+#include <functional>
 #include <optional>
 #include <string>
 
@@ -18,14 +19,23 @@ namespace adbproxy {
 // device it only tries the upstream once more.
 Task<Status> wait_for_lab(DevicePtr device);
 
-// Sends a service, or a `host:` request about the device. Its reply has then begun, and is unread.
-// For an awaited device it is sent again after an outage, if it cannot have run the first time.
-// `first_bytes` of the stream go along, which only another adbproxy takes.
-Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, std::string request,
-                                                Patience patience, std::string first_bytes = {});
+// A service, or a `host:` request about the device.
+struct DeviceRequest {
+  std::string text;
+  Patience patience;
+  std::string first_bytes{};  // of the stream, which only another adbproxy takes
+  // Unless it is an id, the request fails if the upstream finds that it means another device.
+  Selector pick = Selector::of_id(0);
+  std::function<Status()> permit{};  // asked at the last moment, however long it has waited
+};
 
-// A connection whose next request goes to `device`. With a `pick` that is no id, that fails unless
-// the upstream agrees that it means this device. With none, the request has to name the device.
+// Its reply has then begun, and is unread. For an awaited device it is sent again after an outage,
+// if it cannot have run the first time.
+Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, DeviceRequest request);
+Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, std::string text,
+                                                Patience patience);
+
+// A connection whose next request goes to `device`. Without a `pick`, that has to name the device.
 Task<Result<UpstreamConnection>> call_device(DevicePtr device,
                                              std::optional<Selector> pick = Selector::of_id(0));
 
@@ -34,6 +44,7 @@ Task<Result<std::string>> features_of(DevicePtr device);
 // Fails for a service string that would be too long for the device, which aborts the server.
 Task<Status> check_length(DevicePtr device, size_t service_size);
 
-Task<Result<BufferedStream>> open_service(DevicePtr device, std::string service, Patience patience);
+// Makes a stream from the device end whole only if the same device is still there then.
+void confirm_end(BufferedStream& server, const DevicePtr& device);
 
 }  // namespace adbproxy

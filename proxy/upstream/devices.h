@@ -63,9 +63,6 @@ struct Device : DeviceInfo {
   bool lacks_cache_ = false;
   Client last_user_;
   int64_t last_used_ = 0;
-
- public:
-  std::weak_ptr<void> restoring{};
 };
 using DevicePtr = std::shared_ptr<Device>;
 

@@ -1,5 +1,8 @@
 #include "proxy/upstream/dialer.h"
 
+#include "proxy/loop/background.h"
+#include "proxy/net/socket.h"
+
 namespace adbproxy {
 namespace {
 
@@ -12,21 +15,15 @@ constexpr Duration kDialTime = 10s;
 constexpr bool kSpeaksAtOnce = true;
 
 Task<Status> shake_hands(BufferedStream& peer, TlsContext::Pointer context, Deadline deadline) {
-  peer.socket.start_tls(std::move(context));
-  const Tls& tls = *peer.socket.tls();
   Deadline is_slow = after(kRefusalTime);
-  while (!tls.is_established()) {
-    if (bool ready = co_await peer.socket.wait(kReadable, deadline); !ready)
-      co_return error("no answer to the TLS handshake").as(Error::Kind::busy);
-    if (!peer.read_now().ended()) continue;
-    bool has_cause = tls.ended() && tls.ended()->kind != Error::Kind::closed;
-    if (passed(is_slow) && (!has_cause || tls.ended()->kind == Error::Kind::other))
-      co_return error("it gave up on our slow TLS handshake").as(Error::Kind::busy);
-    if (has_cause) co_return *tls.ended();
-    co_return error(
-        "it hung up in the TLS handshake; check that this is the lab's --listen-tls port");
-  }
-  co_return Status{};
+  Status shaken = co_await Tls::start(peer, std::move(context)).shake_hands(peer, deadline);
+  if (shaken) co_return shaken;
+  Error::Kind kind = shaken.error().kind;
+  if (passed(is_slow) && (kind == Error::Kind::closed || kind == Error::Kind::other))
+    co_return error("it gave up on our slow TLS handshake").as(Error::Kind::busy);
+  if (kind != Error::Kind::closed) co_return shaken;
+  co_return error(
+      "it hung up in the TLS handshake; check that this is the lab's --listen-tls port");
 }
 
 }  // namespace
@@ -92,7 +89,7 @@ Task<Result<BufferedStream>> Dialer::open(bool speak_first) {
 
 Task<Result<BufferedStream>> Dialer::connect(Address address) {
   Deadline deadline = after(kDialTime);
-  for (Duration pause = 20ms;; pause = std::min<Duration>(pause * 2, 500ms)) {
+  for (Backoff backoff(20ms, 500ms);; co_await backoff.pause()) {
     auto socket = co_await Socket::connect(address, deadline);
     if (!socket) co_return socket.error();
     BufferedStream peer(std::move(*socket));
@@ -100,7 +97,6 @@ Task<Result<BufferedStream>> Dialer::connect(Address address) {
     if (tls_) shaken = co_await shake_hands(peer, tls_, deadline);
     if (shaken) co_return std::move(peer);
     if (shaken.error().kind != Error::Kind::busy || passed(deadline)) co_return shaken.error();
-    co_await sleep_for(pause);
   }
 }
 

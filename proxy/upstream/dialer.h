@@ -17,7 +17,7 @@
 #include "proxy/loop/task.h"
 #include "proxy/net/address.h"
 #include "proxy/net/buffered_stream.h"
-#include "proxy/net/socket.h"
+#include "proxy/net/tls.h"
 
 namespace adbproxy {
 

@@ -1,5 +1,6 @@
 #include "proxy/upstream/upstream.h"
 
+#include <algorithm>
 #include <tuple>
 #include <utility>
 
@@ -7,6 +8,7 @@
 #include "protocol/frame.h"
 #include "proxy/loop/log.h"
 #include "proxy/net/socket.h"
+#include "proxy/net/tcp.h"
 
 namespace adbproxy {
 namespace {
@@ -16,8 +18,10 @@ constexpr Duration kHeartbeat = 5s;
 
 }  // namespace
 
-Upstream::Upstream(Destination destination, std::optional<Devices::Naming> naming)
+Upstream::Upstream(Destination destination, std::optional<Devices::Naming> naming,
+                   IsLeased is_leased)
     : destination_(std::move(destination)),
+      is_leased_(std::move(is_leased)),
       name_(lab().empty() ? destination_.address
                           : fmt::format("{} ({})", lab(), destination_.address)),
       shares_list_(naming),
@@ -51,6 +55,11 @@ Error Upstream::unreachable(const Error& cause) const {
                       name());
 }
 
+Error Upstream::loss() const {
+  if (!was_proxy_) return error("the lab's adb server stopped").as(Error::Kind::server_lost);
+  return error("the connection to the lab {} was lost", name()).as(Error::Kind::link_lost);
+}
+
 Error Upstream::with_remedy(const Error& refusal) const {
   if (refusal.kind != Error::Kind::unlisted_key) return refusal;
   // A hub passes this on, so "your key" would blame the wrong one.
@@ -62,6 +71,7 @@ Error Upstream::with_remedy(const Error& refusal) const {
 Task<Result<UpstreamConnection>> Upstream::dial() {
   auto peer = co_await dialer_.dial();
   if (!peer) co_return unreachable(peer.error());
+  if (is_proxy()) peer->stream->socket()->take_reset_for(Socket::Reset::cut);
   co_return UpstreamConnection(std::move(*peer), *this);
 }
 
@@ -210,7 +220,7 @@ void Upstream::take_list(std::string text) {
 Task<Error> Upstream::stay_connected(UpstreamConnection& tracker) {
   epoch_++;
   connected_ = true;
-  own_ip_ = tracker.peer().socket.local_address().ip();
+  own_ip_ = tracker.peer().stream->socket()->local_address().ip();
   if (!own_ip_.is_loopback()) route_ = source_for(dialer_.address());
   server_files_ = link_ ? std::nullopt : server_file_limit(dialer_.address());
   for (Observer* observer : observers_) observer->connected(*this);
@@ -312,6 +322,28 @@ void Upstream::set_health(std::optional<Error> outage) {
   outage_ = std::move(outage);
   if (changed) announce_devices();
   settled_.notify();
+}
+
+void Upstream::doubt_leases(bool doubts) {
+  doubts_leases_ = doubts;
+  listed_.notify();
+}
+
+std::shared_ptr<void> Upstream::hold_back(const Device& device) {
+  held_back_.insert(&device);
+  return {nullptr, [this, &device](void* /*nothing*/) {
+            held_back_.erase(held_back_.find(&device));
+            listed_.notify();
+          }};
+}
+
+Task<> Upstream::wait_while_away(const Device& device, Deadline deadline, Wait what) {
+  auto is_back = [&] {
+    return device.here() && !outage_ && !doubts_leases_ &&
+           (what == Wait::for_lab || !held_back_.contains(&device));
+  };
+  while (awaits(device) && !is_back() && !passed(deadline))
+    co_await listed_.wait(std::min(deadline, device.awaited_until));
 }
 
 void Upstream::announce_devices() {

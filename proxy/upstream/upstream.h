@@ -3,7 +3,9 @@
 
 #include <cstdint>
 #include <functional>
+#include <memory>
 #include <optional>
+#include <set>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -43,7 +45,8 @@ class Upstream {
     ~Observer() = default;
   };
 
-  Upstream(Destination destination, std::optional<Devices::Naming> naming);
+  using IsLeased = std::function<bool(const Device&)>;
+  Upstream(Destination destination, std::optional<Devices::Naming> naming, IsLeased is_leased);
 
   // Observers must outlive the loop's last turn.
   void observe(Observer* observer) { observers_.push_back(observer); }
@@ -89,11 +92,15 @@ class Upstream {
 
   // Whether requests for the device wait through our outages: its lab keeps it for its holder.
   bool awaits(const Device& device) const {
-    return was_proxy_ && !device.gone() && !passed(device.awaited_until) && is_leased(device);
+    return !device.gone() && !passed(device.awaited_until) && is_leased_(device);
   }
-  std::function<bool(const Device&)> is_leased;
+  // That wait. Restoring a reverse must not wait for itself, and so waits only `for_lab`.
+  enum class Wait { for_lab, for_all };
+  Task<> wait_while_away(const Device& device, Deadline deadline, Wait what);
   // Until its lab has said that they still stand, a request might reach a device that was lost.
-  bool doubts_leases = false;
+  void doubt_leases(bool doubts);
+  // Makes that wait go on while the result lives, which the device must outlive.
+  std::shared_ptr<void> hold_back(const Device& device);
 
   // While the upstream is down, these try it once more before they fail.
   Task<Status> wait_until_up();
@@ -110,6 +117,8 @@ class Upstream {
 
   // Names the upstream in a failure to reach it. An answer of its own stays as it is.
   Error unreachable(const Error& cause) const;
+  // Why its streams were cut, if it is gone.
+  Error loss() const;
   // Adds what to do about it to a refusal of the other adbproxy.
   Error with_remedy(const Error& refusal) const;
 
@@ -143,6 +152,7 @@ class Upstream {
   void announce_devices();
 
   Destination destination_;
+  IsLeased is_leased_;
   std::string name_;
   bool shares_list_;  // with other upstreams
   Dialer dialer_;
@@ -160,6 +170,8 @@ class Upstream {
   bool connected_ = false;
   bool reported_ = false;
   bool doubts_name_ = false;
+  bool doubts_leases_ = false;
+  std::multiset<const Device*> held_back_;
   uint64_t epoch_ = 0;
   Ip own_ip_;
   std::optional<Ip> route_;  // our source address when we connected, unless that is loopback

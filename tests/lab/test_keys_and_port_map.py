@@ -124,7 +124,11 @@ def test_tls_versions_and_adbs_races(guarded):
 
 
 def ports(proxy):
-    return {d["serial"]: d["port"] or d["port_problem"] for d in proxy.status()["devices"]}
+    """A new port shows once the port map has it."""
+    def shown():
+        now = {d["serial"]: d["port"] or d["port_problem"] for d in proxy.status()["devices"]}
+        return all(now.values()) and now
+    return wait_for(shown)
 
 
 def test_the_port_map_keeps_ports_entries_and_comments(lab):

@@ -14,7 +14,5 @@ int main(int argc, char** argv) {
   uv_idle_start(no_sleep.get(), [](uv_idle_t*) {});
   int status = doctest::Context(argc, argv).run();
   no_sleep.reset();
-  adbproxy::poller::close();
-  uv_run(adbproxy::loop(), UV_RUN_DEFAULT);
-  return uv_loop_close(adbproxy::loop()) == 0 ? status : 1;
+  return adbproxy::close_loop() ? status : 1;
 }

@@ -1,83 +1,46 @@
 #include <doctest/doctest.h>
 
-#include <array>
-#include <functional>
 #include <string>
 #include <string_view>
 #include <utility>
+#include <vector>
 
+#include "protocol/result.h"
+#include "proxy/gate/client.h"
 #include "proxy/gate/gate.h"
 #include "proxy/gate/trace.h"
-#include "proxy/loop/loop.h"
 #include "proxy/loop/sync.h"
-#include "proxy/loop/system.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/address.h"
 #include "proxy/net/buffered_stream.h"
-#include "proxy/net/listener.h"
 #include "proxy/net/socket.h"
+#include "proxy/relay/confirm.h"
 #include "proxy/relay/relay.h"
+#include "tests/unit/ends.h"
 #include "tests/unit/noise.h"
 
 namespace adbproxy {
 namespace {
-
-void run_until(const std::function<bool()>& condition) {
-  for (Deadline deadline = after(60s); !condition(); uv_run(loop(), UV_RUN_NOWAIT)) {
-    if (passed(deadline)) FAIL("the condition never held");
-  }
-}
-
-// The far end of one of a relay's sockets.
-struct End {
-  BufferedStream connect() {
-    Socket near;
-    auto listener = Listener::open(Address(Ip::loopback4(), 0),
-                                   [&](Socket accepted, const Ip&) { near = std::move(accepted); });
-    socket = std::move(*Socket::dial((*listener)->address()));
-    run_until([&] { return static_cast<bool>(near); });
-    return BufferedStream(std::move(near));
-  }
-  void write() { unsent.remove_prefix(socket.send(unsent).size); }
-  void read() {
-    static std::array<char, 1 << 16> chunk;
-    Io io = socket.receive(chunk);
-    received.append(chunk.data(), io.size);
-    ended = io.ended();
-  }
-  void read_to_end() {
-    run_until([&] { return read(), ended; });
-  }
-  // Writes until the relay has stopped taking bytes.
-  void stuff() {
-    for (int idle = 0; idle < 200 && !unsent.empty(); uv_run(loop(), UV_RUN_NOWAIT)) {
-      size_t before = unsent.size();
-      write();
-      idle = unsent.size() == before ? idle + 1 : 0;
-    }
-  }
-
-  Socket socket;
-  std::string_view unsent;
-  std::string received;
-  bool ended = false;
-};
 
 struct Rig {
   explicit Rig(size_t pipes) : relays(pipes) {}
   void start(End& client, End& server, const char* early_in = "", const char* early_out = "") {
     BufferedStream from_client = client.connect();
     BufferedStream from_server = server.connect();
+    from_server.stream->socket()->take_reset_for(servers_reset);
     from_client.unread = early_in;
     from_server.unread = early_out;
     relays.start(std::move(from_client), std::move(from_server),
-                 std::move(*gate.admit_for(Ip::loopback4())));
+                 std::move(*gate.admit_for(Ip::loopback4())),
+                 [this](const StreamEnding& end) { endings.push_back(end); });
   }
   void wait_until_empty() const {
     run_until([&] { return gate.connections().used() == 0; });
   }
 
   Gate gate{{}, 100, 0, false};
+  Socket::Reset servers_reset = Socket::Reset::close_once_written_to;
+  std::vector<StreamEnding> endings;
   Relays relays;
 };
 
@@ -109,6 +72,87 @@ TEST_CASE("the relay") {
   CHECK((client.received == "OKAY" + down));
   rig.wait_until_empty();
   CHECK(rig.gate.traffic().bytes[kToClient] == 4 + down.size());
+  CHECK((rig.endings.size() == 1 && rig.endings[0] && !client.was_cut));
+}
+
+TEST_CASE("a reset in a download is reported as a cut, and passed on as one") {
+  std::string down = noise(2 << 20, 5);
+  for (size_t pipes : {0, 4}) {
+    for (bool client_reads : {true, false}) {
+      Rig rig(pipes);
+      End client;
+      End server;
+      rig.start(client, server);
+      server.unsent = down;
+      if (!client_reads) server.stuff();
+      if (client_reads)
+        run_until([&] { return server.write(), client.read(), client.received == down; });
+      server.socket.cut_off({});
+      client.read_to_end();
+      CHECK(client.was_cut);
+      CHECK(down.starts_with(client.received));
+      REQUIRE(rig.endings.size() == 1);
+      CHECK(rig.endings[0].error().text == "Connection reset by peer");
+    }
+  }
+}
+
+TEST_CASE("a proxy's reset is a cut even in an upload") {
+  Rig rig(4);
+  rig.servers_reset = Socket::Reset::cut;
+  End client;
+  End server;
+  std::string flood(64 << 20, 'f');
+  rig.start(client, server);
+  client.unsent = flood;
+  client.stuff();
+  server.socket = {};
+  rig.wait_until_empty();
+  CHECK((rig.endings.size() == 1 && !rig.endings[0]));
+}
+
+TEST_CASE("an eviction cuts both sides, with its cause") {
+  Rig rig(0);
+  End client;
+  End server;
+  auto admission = rig.gate.admit_for(Ip::loopback4());
+  admission->open({}, "phone", "exec:");
+  rig.relays.start(client.connect(), server.connect(), std::move(*admission),
+                   [&](const StreamEnding& end) { rig.endings.push_back(end); });
+  rig.gate.evict({[](const Client&, std::string_view serial) { return serial == "phone"; }, ""});
+  rig.relays.sweep(error("the lease ended"));
+  client.read_to_end();
+  server.read_to_end();
+  CHECK((client.was_cut && server.was_cut && rig.endings.at(0).error().text == "the lease ended"));
+}
+
+Task<Status> verdict_after(Event& go, Status outcome) {
+  co_await go.wait();
+  co_return outcome;
+}
+
+TEST_CASE("an end that must be confirmed waits for that, and is a cut without it") {
+  for (bool is_there : {true, false}) {
+    Rig rig(0);
+    End client;
+    End server;
+    Event go;
+    bool is_asked = false;
+    BufferedStream confirmed = server.connect();
+    confirmed.add_layer<ConfirmLayer>([&] {
+      is_asked = true;
+      return verdict_after(go, is_there ? Status{} : error("it went"));
+    });
+    rig.relays.start(client.connect(), std::move(confirmed),
+                     std::move(*rig.gate.admit_for(Ip::loopback4())));
+    server.socket.send("all");
+    server.socket = {};
+    run_until([&] { return client.read(), is_asked && client.received == "all"; });
+    CHECK_FALSE(client.ended);
+    go.notify();
+    client.read_to_end();
+    CHECK(client.was_cut != is_there);
+  }
 }
 
 TEST_CASE("a stalled reader stops the writer, and its bytes reach no other stream") {
@@ -157,7 +201,7 @@ TEST_CASE("a stream that has chatted can still stall, flow again and end") {
   run_until([&] { return server.write(), client.read(), client.received.size() == data.size(); });
   client.received.clear();
   chat();
-  SUBCASE("by a reset") { server.socket.abort(); }
+  SUBCASE("by a reset") { server.socket.cut_off({}); }
   SUBCASE("by a close") { server.socket = {}; }
   client.read_to_end();
   CHECK(client.received.empty());
@@ -183,62 +227,6 @@ TEST_CASE("last words arrive although the client is still writing") {
   CHECK((client.received == words));
   client.socket = {};
   rig.wait_until_empty();
-}
-
-Task<> spin_until(const bool& is_done, int& turns) {
-  for (; !is_done && turns < 1000; turns++) co_await sleep_for(0ms);
-}
-
-Task<> note_input(Socket& socket, bool& has_come) {
-  has_come = co_await socket.wait(kReadable, Deadline::never);
-}
-
-TEST_CASE("a chain of sleeps of no time lets the sockets have their turn") {
-  End end;
-  BufferedStream near = end.connect();
-  near.socket.send("x");
-  run_until([&] { return end.socket.peek().size > 0; });
-  bool has_come = false;
-  int turns = 0;
-  Task<> waiting = note_input(end.socket, has_come);
-  Task<> spinning = spin_until(has_come, turns);
-  run_until([&] { return spinning.done(); });
-  CHECK(turns <= 2);
-}
-
-TEST_CASE("timers fire by deadline and then by start, unless they were stopped") {
-  std::string order;
-  Timer late([&] { order += 'l'; });
-  Timer stopped([&] { order += 's'; });
-  Timer first([&] { order += 'f', stopped.stop(); });
-  Timer again([&] { order += 'a'; });
-  late.start(after(2ms));
-  for (Timer* timer : {&again, &first, &stopped, &again}) timer->start(after(0ms));
-  run_until([&] { return !late.running(); });
-  CHECK(order == "fal");
-}
-
-Task<> take_turn(KeyedMutex& turns, std::string& order, char name, Event& go, Duration patience) {
-  auto turn = co_await turns.take("device", patience);
-  order += turn ? name : '-';
-  if (turn) co_await go.wait();
-}
-
-TEST_CASE("turns go in order, past waiters that gave up or were cancelled") {
-  KeyedMutex turns;
-  Event go;
-  std::string order;
-  TaskSet jobs;
-  jobs.add(take_turn(turns, order, 'a', go, 1h));
-  jobs.add(take_turn(turns, order, 'b', go, 0ms));
-  Task<> cancelled = take_turn(turns, order, 'c', go, 1h);
-  jobs.add(take_turn(turns, order, 'd', go, 1h));
-  run_until([&] { return order == "a-"; });
-  cancelled = {};
-  Task<> all = jobs.wait_until_idle();
-  run_until([&] { return go.notify(), all.done(); });
-  CHECK(order == "a-d");
-  CHECK(turns.idle());
 }
 
 }  // namespace

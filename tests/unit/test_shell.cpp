@@ -2,11 +2,18 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <memory>
 #include <random>
+#include <span>
 #include <string>
+#include <string_view>
 #include <vector>
 
 #include "protocol/bytes.h"
+#include "protocol/result.h"
+#include "protocol/service.h"
+#include "proxy/loop/system.h"
+#include "proxy/net/stream.h"
 #include "proxy/relay/shell.h"
 #include "tests/unit/noise.h"
 
@@ -17,12 +24,39 @@ std::string packet_of(char id, const std::string& data) {
   return id + store_le<uint32_t>(data.size()) + data;
 }
 
-TEST_CASE("only a shell that has packets and has begun gets a layer") {
+// A client's end that takes all that it is sent.
+struct Sink final : Stream {
+  explicit Sink(std::string& bytes) : got(bytes) {}
+  Io receive(std::span<char> /*buffer*/) override { return {0, EAGAIN}; }
+  Io send(std::string_view bytes) override {
+    got += bytes;
+    return {bytes.size()};
+  }
+  void send_eof() override {}
+  bool cut_off(const Error& /*cause*/) override { return false; }
+  void watch(Watcher* /*watcher*/, int /*events*/) override {}
+  bool hung_up() const override { return false; }
+
+  std::string& got;
+};
+
+TEST_CASE("each service has its kind") {
+  using enum ServiceKind;
   for (const char* service : {"shell,v2:ls", "shell,TERM=xterm,v2,pty:", "abb:package"})
-    CHECK(make_shell_layer(service, "OKAY"));
-  for (const char* service : {"shell:echo ,v2", "shell,raw:v2", "exec:ls", "abb_exec:x", "sync:"})
-    CHECK_FALSE(make_shell_layer(service, "OKAY"));
-  CHECK_FALSE(make_shell_layer("shell,v2:ls", "FAIL0006closed"));
+    CHECK(kind_of_service(service) == shell);
+  for (const char* service : {"shell:echo ,v2", "shell,raw:v2", "exec:ls", "abb_exec:x",
+                              "exec:cmd package install-incremental"})
+    CHECK(kind_of_service(service) == raw);
+  CHECK(kind_of_service("sync:") == ServiceKind::sync);
+  CHECK(kind_of_service("exec:cmd package 'install' -S 5") == install);
+  CHECK(kind_of_service("localabstract:scrcpy") == ServiceKind::socket);
+  for (const char* service :
+       {"reboot:bootloader", "root:", "tcpip:5555", "shell,v2,raw:sync; /system/bin/reboot",
+        "shell:setprop sys.powerctl reboot,x"})
+    CHECK(asks_for_restart(service));
+  for (const char* service :
+       {"shell:am instrument -e class RebootTest", "tcp:80", "localabstract:reboot"})
+    CHECK_FALSE(asks_for_restart(service));
 }
 
 TEST_CASE("wherever a shell is cut, its client gets whole packets and one status") {
@@ -35,22 +69,15 @@ TEST_CASE("wherever a shell is cut, its client gets whole packets and one status
     stream += packet_of(3, "\x07");
     size_t cut_at = std::min(stream.size(), 4 + random() % (stream.size() + 8));
 
-    auto layer = make_shell_layer("shell,v2:", "OKAY");
     std::string got;
-    layer->take("OKAY");
-    for (size_t at = 4, size = 0; at < cut_at; at += size) {
+    ShellLayer layer(std::make_unique<Sink>(got));
+    for (size_t at = 0, size = 0; at < cut_at; at += size) {
       size = 1 + random() % 30;
-      if (!layer->has_room()) got += *layer->give();
-      layer->take(stream.substr(at, std::min(size, cut_at - at)));
+      layer.send(stream.substr(at, std::min(size, cut_at - at)));
     }
     std::string why = "the device or its lab went away";
-    if (round % 2 == 0) {
-      got += layer->last_words(why).value_or("");
-    } else {
-      layer->take({});
-      got += *layer->give();
-      CHECK(layer->is_done());
-    }
+    if (round % 2 == 0) CHECK(layer.cut_off({why}));
+    layer.send_eof();
     std::string ending =
         packet_of(2, "adbproxy: the shell was cut: " + why + '\n') + packet_of(3, "\xff");
     size_t whole = *(std::ranges::upper_bound(ends, cut_at) - 1);
@@ -59,10 +86,11 @@ TEST_CASE("wherever a shell is cut, its client gets whole packets and one status
 }
 
 TEST_CASE("a stream that is no shell's passes as it is") {
-  auto layer = make_shell_layer("shell,v2:", "OKAY");
-  layer->take("OKAYplain text");
-  layer->take({});
-  CHECK(*layer->give() == "OKAYplain text");
+  std::string got;
+  ShellLayer layer(std::make_unique<Sink>(got));
+  layer.send("OKAYplain text");
+  layer.send_eof();
+  CHECK(got == "OKAYplain text");
 }
 
 }  // namespace

@@ -1,0 +1,27 @@
+// What kind of stream a device's service opens.
+#pragma once
+
+#include <string_view>
+
+namespace adbproxy {
+
+enum class ServiceKind {
+  shell,    // in packets, of which the last has the exit status
+  sync,     // each request has a reply
+  install,  // it ends with the word Success
+  restart,  // the device answers, and then leaves
+  socket,   // leads to a program on the device, as a forward does
+  raw,      // only bytes, and adb takes any end for success
+};
+
+ServiceKind kind_of_service(std::string_view service);
+
+// Whether nothing in it tells its client that it is complete.
+inline bool hides_its_end(ServiceKind kind) {
+  return kind == ServiceKind::raw || kind == ServiceKind::socket;
+}
+
+// Whether the device may leave because of it: `adb reboot`, `root`, `shell reboot` and the like.
+bool asks_for_restart(std::string_view service);
+
+}  // namespace adbproxy
