@@ -12,9 +12,11 @@ from testlab import ROOT, Adb, Proxy, wait_for
 from wire import Echo, noise, reaches, unix_socket
 
 pytestmark = pytest.mark.slow
-RELEASES = {version: ROOT / f"build/release/{version}/adbproxy" for version in ("0.1.0", "0.2.0")}
-WITH_LEASES = RELEASES["0.2.0"]
+RELEASES = {version: ROOT / f"build/release/{version}/adbproxy"
+            for version in ("0.1.0", "0.2.0", "0.3.0")}
+WITH_LEASES = {version: RELEASES[version] for version in ("0.2.0", "0.3.0")}
 each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
+each_with_leases = pytest.mark.parametrize("release", WITH_LEASES.values(), ids=WITH_LEASES)
 
 
 def start(lab, binary, host, *flags):
@@ -54,10 +56,11 @@ def test_the_release_links_with_todays_proxy(lab, site, tmp_path, release, relea
     check_rules_and_a_push(site, tmp_path)
 
 
+@each_with_leases
 @pytest.mark.parametrize("chain", ["old-new", "new-old", "new-old-new", "old-new-old"])
-def test_a_job_runs_across_versions_over_tls_with_the_cache(lab, site, tmp_path, chain):
+def test_a_job_runs_across_versions_over_tls_with_the_cache(lab, site, tmp_path, release, chain):
     """The chain names the version of `run`, of a hub if there is one, and of the lab."""
-    near, *hubs, far = ({"old": WITH_LEASES, "new": lab.binary}[age] for age in chain.split("-"))
+    near, *hubs, far = ({"old": release, "new": lab.binary}[age] for age in chain.split("-"))
     site.device.set_properties(android())
     entry = proxy = start_tls_lab_as(lab, far, [site.bob if hubs else site.alice], "--cache", "64M",
                                      "--leases", lab.folder / "leases", "--admin", "127.0.0.1")
@@ -89,7 +92,8 @@ def test_a_job_runs_across_versions_over_tls_with_the_cache(lab, site, tmp_path,
     assert second.says("the admin at 127.0.0.1 ended it").status() == 75
 
 
-def test_an_upgrade_keeps_leases_resets_and_the_queue(lab, site):
+@each_with_leases
+def test_an_upgrade_keeps_leases_resets_and_the_queue(lab, site, release):
     for _ in range(2):
         lab.plug(lab.add_device())
     for_job, for_http, dirty = (device.serial for device in lab.devices)
@@ -98,11 +102,11 @@ def test_an_upgrade_keeps_leases_resets_and_the_queue(lab, site):
                      f'echo $ANDROID_SERIAL >> {lab.folder}/resets\n')
     reset.chmod(0o755)
     flags = ("-l", "0.0.0.0:5038", "--leases", lab.folder / "leases", "--reset", reset)
-    old = start(lab, WITH_LEASES, lab.host, *flags)
+    old = start(lab, release, lab.host, *flags)
 
     def job(name, serial):
         return Job(lab, site.alice, "--lab", f"east={lab.host.ip}", "--name", name, "--want",
-                   f"serial={serial}", binary=WITH_LEASES)
+                   f"serial={serial}", binary=release)
     job("done", dirty).says("got").finish()
     old.wait_for_log("job 'done'")
     holder, own = job("größe & co=1%", for_job).says("got"), Echo(site.alice, ip="127.0.0.1")
@@ -201,7 +205,8 @@ def test_released_flags_routes_fields_metrics_and_variables_stay(lab, site, rele
     assert released - offered_by(lab.binary) == set()
 
 
-def test_released_fields_metrics_and_variables_of_leases_stay(lab, site):
+@each_with_leases
+def test_released_fields_metrics_and_variables_of_leases_stay(lab, site, release):
     site.device.set_properties(android())
     lab.plug(lab.add_device(android(30)))
     reset, url = lab.folder / "reset", f"{lab.host.ip}:5038/leases"
@@ -233,9 +238,9 @@ def test_released_fields_metrics_and_variables_of_leases_stay(lab, site):
         job.finish()
         proxy.stop()
         return names
-    released = offered_by(WITH_LEASES)
+    released = offered_by(release)
     assert {"/waiters/name", "/set_aside/serial", "post/ports", "renew/expires",
             "devices/waiters/want", "devices/devices/last_used", "adbproxy_cache_bytes",
             "adbproxy_lease_waiters", "job:ANDROID_SERIAL", "reset:ADB_SERVER_SOCKET"} <= released
     assert released - offered_by(lab.binary) == set()
-    assert {"--want", "--wait", "--json", "--leases"} <= flags_of(lab, WITH_LEASES)
+    assert {"--want", "--wait", "--json", "--leases"} <= flags_of(lab, release)
