@@ -99,6 +99,9 @@ lint: lint-deps
 	MYPYPATH=tools /usr/bin/python3 -m mypy --strict --cache-dir $(BUILD)/mypy tools
 	shellcheck $(SHELL_FILES)
 	tools/check-source
+	@# Each header must compile alone. clang-tidy does that for each source.
+	printf '%s\n' $(filter %.h,$(CPP_FILES)) | \
+		xargs -P$(JOBS) -n8 $(CXX) $(OUR_FLAGS) -fsyntax-only -x c++-header
 	printf '%s\n' $(filter %.cpp,$(CPP_FILES)) | \
 		xargs -P$(JOBS) -I{} clang-tidy --quiet {} -- $(OUR_FLAGS) -fno-caret-diagnostics
 
