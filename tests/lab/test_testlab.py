@@ -1,4 +1,5 @@
 """The lab itself. adbd is a shell without a password, so the lab must contain it."""
+import os
 import signal
 import sys
 import time
@@ -6,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from testlab import ROOT
+from testlab import ROOT, Host, wait_for
 
 
 @pytest.mark.plain_only
@@ -93,3 +94,10 @@ def test_an_emulators_console_serves_adb_emu_and_reads_lines_as_the_real_one(lab
         sock.sendall(b"auth secret\nk\ri\rll\nping\0 x\n" + b"x" * 4095 + b"rotate\nquit\nfold\n")
         assert sock.makefile("rb").read().endswith(b"I am alive!\r\nOK\r\nOK\r\n")
     assert console.executed == ["avd name", "kill", "ping", "rotate"]
+
+
+def test_a_host_ends_what_its_processes_have_left_behind(tmp_path):
+    host = Host("host", tmp_path)
+    pid = int(host.run("sh", "-c", "setsid sleep 999 >/dev/null 2>&1 & echo $!").stdout)
+    host.close()
+    wait_for(lambda: not os.path.exists(f"/proc/{pid}"), "the leftover to end")

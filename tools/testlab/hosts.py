@@ -44,6 +44,16 @@ def kill(process: Process) -> None:
     process.wait()
 
 
+def members_of(namespace: int) -> list[int]:
+    """The other processes in a network namespace of ours. All of them descend from us."""
+    found = []
+    for entry in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            if os.path.samestat((entry / "ns/net").stat(), os.fstat(namespace)):
+                found.append(int(entry.name))
+    return [pid for pid in found if pid != os.getpid()]
+
+
 class Host:
     def __init__(self, name: str, folder: Path, ip: str = "") -> None:
         if not os.environ.get("ADBPROXY_ISOLATED"):
@@ -150,4 +160,8 @@ class Host:
     def close(self) -> None:
         for process in reversed(self.processes):
             kill(process)
+        # A job's leftovers outlive it, and a device's shells leave adbd's group.
+        for pid in members_of(self.namespace):
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
         os.close(self.namespace)
