@@ -7,17 +7,24 @@ namespace adbproxy {
 constexpr size_t kLeastPiece = 240;
 constexpr size_t kUsualPiece = 256 << 10;
 
+size_t ByteQueue::spare() const {
+  return pieces_.empty() ? 0 : pieces_.back().capacity() - pieces_.back().size();
+}
+
 // The pieces grow with the queue, so that a short one wastes little and a long one has few.
+void ByteQueue::reserve(size_t size) {
+  if (spare() < size)
+    pieces_.emplace_back().reserve(std::max(size, std::clamp(size_, kLeastPiece, kUsualPiece)));
+}
+
 void ByteQueue::append(std::string_view bytes) {
-  if (bytes.empty()) return;
-  size_t spare = empty() ? 0 : pieces_.back().capacity() - pieces_.back().size();
-  if (spare > 0) pieces_.back() += bytes.substr(0, spare);
-  if (bytes.size() > spare) {
-    std::string& piece = pieces_.emplace_back();
-    piece.reserve(std::max(bytes.size() - spare, std::clamp(size_, kLeastPiece, kUsualPiece)));
-    piece += bytes.substr(spare);
+  while (!bytes.empty()) {
+    if (spare() == 0) reserve(bytes.size());
+    std::string_view fitting = bytes.substr(0, spare());
+    pieces_.back() += fitting;
+    size_ += fitting.size();
+    bytes.remove_prefix(fitting.size());
   }
-  size_ += bytes.size();
 }
 
 std::string_view ByteQueue::peek(size_t offset) const {
