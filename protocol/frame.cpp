@@ -24,6 +24,7 @@ constexpr auto kWordings = std::to_array<Wording>({
     {Error::From::proxy, kTooMany, Error::Kind::busy},
     {Error::From::proxy, kUnlistedKey, Error::Kind::unlisted_key},
     {Error::From::proxy, kUnknownLinkRequest, Error::Kind::unknown_request},
+    {Error::From::proxy, kOtherLinkVersion, Error::Kind::unknown_request},
     {Error::From::proxy, kNoCache, Error::Kind::no_cache},
 });
 

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <utility>
 
 #include "protocol/frame.h"
 #include "protocol/text.h"
@@ -11,8 +12,12 @@ namespace adbproxy {
 constexpr size_t kMaxHops = 16;
 
 // In the order of LinkRequest::Verb. A probe has no version, so that any two releases can meet.
-constexpr auto kLinkVerbs =
-    std::to_array<std::string_view>({"probe", "link", "as", "claim", "leases", "survey"});
+constexpr auto kLinkVerbs = std::to_array<std::string_view>(
+    {"probe", "link", "as", "claim", "leases", "survey", "held", "open", "join", "resume"});
+
+static std::string_view version_of(LinkRequest::Verb verb) {
+  return verb >= LinkRequest::Verb::held ? kResumableVersion : kLinkVersion;
+}
 
 bool is_token(std::string_view text) {
   return text.size() == kTokenSize && text.find_first_not_of("0123456789abcdef") == npos;
@@ -20,8 +25,9 @@ bool is_token(std::string_view text) {
 
 std::string LinkRequest::text() const {
   if (verb == Verb::probe) return "host:adbproxy:probe:" + argument;
-  return fmt::format("host:adbproxy:{}:{}:{}", kLinkVersion, kLinkVerbs[static_cast<size_t>(verb)],
-                     argument);
+  std::string text = fmt::format("host:adbproxy:{}:{}:{}", version_of(verb),
+                                 kLinkVerbs[static_cast<size_t>(verb)], argument);
+  return verb == Verb::resume ? fmt::format("{}:{}:{}", text, attempt, received) : text;
 }
 
 Result<LinkRequest> parse_link_request(std::string_view command) {
@@ -33,12 +39,20 @@ Result<LinkRequest> parse_link_request(std::string_view command) {
     return LinkRequest{Verb::probe, std::string(command)};
   }
   auto [version, rest] = cut(command, ':');
-  if (version != kLinkVersion) return error("this adbproxy speaks link version {}", kLinkVersion);
-  auto [name, token] = cut(rest, ':');
+  if (version != kLinkVersion && version != kResumableVersion)
+    return error("{}s {} and {}", kOtherLinkVersion, kLinkVersion, kResumableVersion);
+  auto [name, argument] = cut(rest, ':');
+  auto [token, numbers] =
+      name == "resume" ? cut(argument, ':') : std::pair(argument, std::string_view("0:0"));
   if (!is_token(token)) return error("a link token is {} hex digits", kTokenSize);
-  const auto* verb = std::ranges::find(kLinkVerbs, name);
-  if (verb == kLinkVerbs.end() || name == "probe") return error("{}", kUnknownLinkRequest);
-  return LinkRequest{static_cast<Verb>(verb - kLinkVerbs.begin()), std::string(token)};
+  const auto* found = std::ranges::find(kLinkVerbs, name);
+  auto verb = static_cast<Verb>(found - kLinkVerbs.begin());
+  if (found == kLinkVerbs.end() || verb == Verb::probe || version != version_of(verb))
+    return error("{}", kUnknownLinkRequest);
+  auto attempt = parse_number<uint64_t>(cut(numbers, ':').first);
+  auto received = parse_number<uint64_t>(cut(numbers, ':').second);
+  if (!attempt || !received) return error("a resume needs TOKEN:ATTEMPT:RECEIVED");
+  return LinkRequest{verb, std::string(token), *attempt, *received};
 }
 
 std::string LinkMessage::text() const {

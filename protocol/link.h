@@ -1,6 +1,7 @@
 // What one adbproxy says to another. adbproxy-protocols(7) describes the exchange.
 #pragma once
 
+#include <cstdint>
 #include <string>
 #include <string_view>
 
@@ -9,6 +10,8 @@
 namespace adbproxy {
 
 constexpr std::string_view kLinkVersion = "1";
+// With it, all of those connections are streams of one that can be resumed.
+constexpr std::string_view kResumableVersion = "2";
 constexpr size_t kTokenSize = 32;
 
 // What a proxy can do beyond version 1. It lists these with the versions, in its reply to a probe.
@@ -31,9 +34,16 @@ struct LinkRequest {
     claim,   // makes this connection the waiting stream `argument`
     leases,  // makes this connection the one for the leases of the link `argument`
     survey,  // asks for all devices, holders and waiters
+    // Those of version 2.
+    held,    // as `as`, and only a device that the link holds will do
+    open,    // makes this connection carry the new link `argument`, whose streams the caller opens
+    join,    // the same, and it is the hub that opens them
+    resume,  // makes it carry that link again
   };
   Verb verb;
   std::string argument;
+  uint64_t attempt = 0;   // of a resume: it is higher each time
+  uint64_t received = 0;  // of a resume: the bytes that the caller has
 
   std::string text() const;
 };

@@ -44,13 +44,13 @@ build/release/%/adbproxy:
 	@$(MAKE) --no-print-directory -s -C $(@D)/source BUILD=.. CXXFLAGS=-O2 all
 
 check:
-	@tools/install-deps build lab test
+	@tools/install-deps build lab test network
 	@$(SUBMAKE) all $(BUILD)/unit-tests
 	$(BUILD)/unit-tests
 	$(PYTEST) -n $(WORKERS) --builds plain -m 'not slow' tests
 
 test:
-	@tools/install-deps build lab test package clients
+	@tools/install-deps build lab test network package clients
 	@$(SUBMAKE) all man release sanitized $(BUILD)/unit-tests
 	$(BUILD)/unit-tests
 	build/sanitized/unit-tests
@@ -64,7 +64,7 @@ test-tools:
 		/usr/bin/python3 -m pytest -c tests/pytest.ini -p runner_host -n 3 tests/tools/check_*.py
 
 soak:
-	@tools/install-deps build lab test
+	@tools/install-deps build lab test network
 	@$(SUBMAKE) all sanitized
 	SOAK_SECONDS=$(SOAK_SECONDS) $(PYTEST) -n 5 -rP --builds plain,sanitized tests/lab/test_soak*.py
 
@@ -82,7 +82,7 @@ $(BUILD)/bench/%: tools/bench/%.cpp tools/bench/wire.h
 	$(COMPILE) -pthread -o $@ $<
 
 bench:
-	@tools/install-deps build lab bench
+	@tools/install-deps build lab network bench
 	@$(SUBMAKE) all release $(addprefix $(BUILD)/bench/,load server slow_link)
 	@$(IN_LAB) -m bench $(GROUPS)
 

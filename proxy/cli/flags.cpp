@@ -17,7 +17,7 @@
 #include "proxy/loop/log.h"
 #include "proxy/loop/loop.h"
 #include "proxy/net/address.h"
-#include "proxy/upstream/dialer.h"
+#include "proxy/net/dialer.h"
 
 namespace adbproxy {
 namespace {

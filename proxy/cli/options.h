@@ -15,8 +15,8 @@
 #include "proxy/job/run.h"
 #include "proxy/lease/parts.h"
 #include "proxy/net/address.h"
+#include "proxy/net/dialer.h"
 #include "proxy/rules/forwards.h"
-#include "proxy/upstream/dialer.h"
 
 namespace adbproxy {
 

@@ -10,7 +10,6 @@
 #include <optional>
 #include <string>
 #include <tuple>
-#include <utility>
 #include <vector>
 
 #include "protocol/result.h"
@@ -35,6 +34,7 @@
 #include "proxy/loop/system.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/address.h"
+#include "proxy/net/dialer.h"
 #include "proxy/net/listener.h"
 #include "proxy/net/tcp.h"
 #include "proxy/net/tls.h"
@@ -45,9 +45,9 @@
 #include "proxy/rules/registry.h"
 #include "proxy/rules/reverses.h"
 #include "proxy/status/report.h"
+#include "proxy/upstream/adb_server.h"
 #include "proxy/upstream/connection.h"
 #include "proxy/upstream/devices.h"
-#include "proxy/upstream/dialer.h"
 #include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
@@ -230,21 +230,24 @@ class Proxy final : Fleet::Observer {
   }
 
   void connected(Upstream& upstream) override {
-    bool hidden = !upstream.link() && upstream.dialer().address().is_tcp() &&
-                  upstream.own_ip().is_loopback() && !upstream.server_files();
-    if (hidden && !std::exchange(warned_of_files_, true)) {
+    const AdbServer* server = upstream.server();
+    bool is_hidden = server != nullptr && server->address().is_tcp() && server->is_on_this_host() &&
+                     !server->file_limit();
+    if (is_hidden && !warned_of_files_) {
+      warned_of_files_ = true;
       log::warn(
           "cannot read the file limit of the adb server at {}, so clients can use it up; see "
           "--max-connections",
           upstream.name());
     }
-    if (upstream.server_files() || &upstream == &fleet_.first()) fit_to_servers();
+    if (server != nullptr || &upstream == &fleet_.first()) fit_to_servers();
   }
 
   void fit_to_servers() {
     std::optional<size_t> least;
     for (const Upstream& upstream : fleet_.upstreams()) {
-      if (auto files = upstream.server_files()) least = std::min(least.value_or(SIZE_MAX), *files);
+      auto files = upstream.server() == nullptr ? std::nullopt : upstream.server()->file_limit();
+      if (files) least = std::min(least.value_or(SIZE_MAX), *files);
     }
     gate_.fit_to_server(least);
   }

@@ -8,6 +8,7 @@
 #include "protocol/bytes.h"
 #include "proxy/gate/trace.h"
 #include "proxy/loop/system.h"
+#include "proxy/upstream/carrier.h"
 
 namespace adbproxy {
 

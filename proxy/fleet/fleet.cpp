@@ -6,8 +6,11 @@
 #include "protocol/console.h"
 #include "protocol/device_list.h"
 #include "protocol/frame.h"
+#include "protocol/link.h"
 #include "protocol/request.h"
+#include "protocol/service.h"
 #include "protocol/text.h"
+#include "proxy/upstream/adb_server.h"
 #include "proxy/upstream/connection.h"
 
 namespace adbproxy {
@@ -236,13 +239,20 @@ Task<Result<BufferedStream>> Fleet::send(Client client, DevicePtr device, Device
     });
     turn = co_await opens_.take(device->serial + request.text, patience);
     if (!turn) co_return error("the device has not answered earlier opens of {}", request.text);
+    if (device->upstream->keeps_order()) request.on_sending = [&] { turn.reset(); };
   }
   auto call = co_await send_to_device(device, request);
   if (!call) co_return call.error();
   // The device can be leased to someone else while it answers.
   if (Status allowed = request.permit(); !allowed) co_return allowed.error();
   std::ignore = use(client, device);
-  co_return call->take_stream();
+  BufferedStream server = call->take_stream();
+  // A link's stream says how it has ended. A job must be able to believe any other too.
+  bool is_for_job = device->upstream->awaits(*device) && (follow_ || !client.link.empty());
+  bool is_doubtful = server.stream->socket() != nullptr && !server.unread.starts_with('F') &&
+                     hides_its_end(kind_of_service(request.text));
+  if (is_for_job && is_doubtful) confirm_end(server, device);
+  co_return std::move(server);
 }
 
 Task<Result<BufferedStream>> Fleet::open(Client client, DevicePtr device, std::string service,
@@ -277,7 +287,8 @@ Task<Status> Fleet::probe(std::string path) {
   std::vector<Task<Result<Upstream::Abilities>>> probing;
   for (Upstream& upstream : upstreams_) {
     bool frozen = upstream.outage() && upstream.is_connected();
-    if (!path.empty() && upstream.is_proxy() && !frozen) probing.push_back(upstream.probe(path));
+    if (!path.empty() && upstream.can(kLinkVersion) && !frozen)
+      probing.push_back(upstream.probe(path));
   }
   auto answers = co_await gather(std::move(probing), after(kLabTime));
   for (const auto& clear : answers) {

@@ -19,10 +19,10 @@
 #include "proxy/loop/sync.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/buffered_stream.h"
+#include "proxy/net/dialer.h"
 #include "proxy/relay/relay.h"
 #include "proxy/upstream/device_calls.h"
 #include "proxy/upstream/devices.h"
-#include "proxy/upstream/dialer.h"
 #include "proxy/upstream/upstream.h"
 
 namespace adbproxy {

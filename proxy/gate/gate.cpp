@@ -47,6 +47,7 @@ Gate::Gate(std::vector<Network> allowed, size_t max_connections, size_t max_leas
       connections_("connections", kRaiseOurs, max_connections),
       waits_("waiting requests", kRaiseServers, SIZE_MAX),
       lease_connections_("jobs", "raise adbproxy's file limit", max_lease_connections),
+      links_("links", "raise adbproxy's file limit", max_lease_connections),
       trace_(trace) {}
 
 bool Gate::allows(const Ip& peer) const {
@@ -74,11 +75,9 @@ Status Gate::admit_wait(Admission& admission) {
 }
 
 Status Gate::admit_lease_connection(Admission& admission) {
-  auto slot = lease_connections_.take(admission.client());
-  if (!slot) return slot.error();
-  admission.slot_ = std::move(*slot);
-  return {};
+  return admission.move_to(lease_connections_);
 }
+Status Gate::admit_link(Admission& admission) { return admission.move_to(links_); }
 
 // This leaves the server an eighth of its files, for its devices and our own requests.
 void Gate::fit_to_server(std::optional<size_t> files) {
@@ -126,6 +125,13 @@ Admission::~Admission() {
     if (gate_->traffic_.streams == 0) gate_->drained_.notify();
   }
   if (--use_->second.holders == 0) gate_->uses_.erase(gate_->uses_.find(use_->first));
+}
+
+Status Admission::move_to(Quota& quota) {
+  auto slot = quota.take(client());
+  if (!slot) return slot.error();
+  slot_ = std::move(*slot);
+  return {};
 }
 
 void Admission::hold(const Client& client, std::string_view serial) {

@@ -64,6 +64,8 @@ class Gate {
 
   // Moves it to a limit of its own: it uses none of the server's files, and thousands may wait.
   Status admit_lease_connection(Admission& admission);
+  // The same for the connection that carries a link, since each of those waiters has one.
+  Status admit_link(Admission& admission);
 
   // Keeps clients within the adb server's file limit, if that is known: it aborts when it runs out.
   void fit_to_server(std::optional<size_t> files);
@@ -95,6 +97,7 @@ class Gate {
   Quota connections_;
   Quota waits_;
   Quota lease_connections_;
+  Quota links_;
   bool trace_;
   uint64_t admitted_ = 0;
   std::array<uint64_t, kRefusalNames.size()> refusals_{};
@@ -128,6 +131,8 @@ class Admission {
 
  private:
   friend Gate;
+  Status move_to(Quota& quota);
+
   Gate* gate_;
   Quota::Slot slot_;
   Quota::Slot wait_slot_;

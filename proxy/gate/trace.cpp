@@ -21,7 +21,8 @@ constexpr size_t kServiceBytes = 200;
 std::string without_secrets(std::string_view request) {
   if (auto cached = CachedService::parse(request))
     return cached->service.empty() ? "answers of the cache" : cached->service;
-  for (std::string_view marker : {":link:", ":as:", ":claim:", ":leases:", ":survey:", ":pair:"}) {
+  for (std::string_view marker : {":link:", ":as:", ":claim:", ":leases:", ":survey:", ":held:",
+                                  ":open:", ":join:", ":resume:", ":pair:"}) {
     size_t at = request.find(marker);
     if (request.starts_with("host") && at != npos) {
       return fmt::format("{}{}...", request.substr(0, at), marker);

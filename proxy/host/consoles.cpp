@@ -15,7 +15,6 @@
 #include "proxy/net/socket.h"
 #include "proxy/rules/forwards.h"
 #include "proxy/upstream/connection.h"
-#include "proxy/upstream/dialer.h"
 #include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
@@ -80,8 +79,7 @@ Task<> filter_console(Gate& gate, BufferedStream client, BufferedStream emulator
 
 // Whether an upstream is an adb server on this host, so that its emulators' consoles are too.
 bool is_own_server(const Upstream& upstream) {
-  const Dialer& dialer = upstream.dialer();
-  return !upstream.was_proxy() && dialer.address_count() > 0 && dialer.address().ip().is_loopback();
+  return upstream.server() != nullptr && upstream.server()->is_on_this_host();
 }
 
 }  // namespace

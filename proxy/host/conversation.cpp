@@ -2,6 +2,7 @@
 #include <memory>
 #include <string>
 #include <string_view>
+#include <tuple>
 #include <utility>
 
 #include "protocol/bytes.h"
@@ -14,6 +15,7 @@
 #include "protocol/result.h"
 #include "protocol/rule_command.h"
 #include "protocol/text.h"
+#include "proxy/fleet/holds.h"
 #include "proxy/gate/client.h"
 #include "proxy/gate/gate.h"
 #include "proxy/gate/trace.h"
@@ -21,6 +23,7 @@
 #include "proxy/host/server.h"
 #include "proxy/host/service_stream.h"
 #include "proxy/lease/survey.h"
+#include "proxy/link/link.h"
 #include "proxy/loop/log.h"
 #include "proxy/loop/loop.h"
 #include "proxy/loop/sync.h"
@@ -29,6 +32,7 @@
 #include "proxy/net/buffered_stream.h"
 #include "proxy/rules/core.h"
 #include "proxy/rules/registry.h"
+#include "proxy/upstream/adb_server.h"
 #include "proxy/upstream/connection.h"
 #include "proxy/upstream/device_calls.h"
 #include "proxy/upstream/devices.h"
@@ -75,7 +79,7 @@ class Server::Conversation {
       if (!spoke) co_return error("no request in {} minutes", kSilenceTime / 1min);
     }
     Deadline deadline = after(kRequestTime);
-    while (first_request_ && who_.key.empty() && may_be_http(client_.unread)) {
+    while (first_request_ && who_.key.empty() && !is_on_link() && may_be_http(client_.unread)) {
       if (client_.unread.size() >= 4) co_return co_await serve_http();
       if (auto more = co_await client_.fill(deadline); !more) break;
     }
@@ -92,8 +96,9 @@ class Server::Conversation {
   Step dispatch(const std::string& text, const Request& request) {
     // A key holder may come from anywhere, a tunnel included, so it has no rules of an address.
     bool needs_address = request.kind == Kind::forward || (request.kind == Kind::reverse && !link_);
-    if (needs_address && !who_.key.empty())
-      return refuse(Refusal::policy, error("on the TLS port, only a link has rules"));
+    if (needs_address && (!who_.key.empty() || is_on_link()))
+      return refuse(Refusal::policy, error("{}, only a link has rules",
+                                           is_on_link() ? "between proxies" : "on the TLS port"));
     switch (request.kind) {
       case Kind::pick:
       case Kind::tport: return pick(text, request);
@@ -168,6 +173,7 @@ class Server::Conversation {
                                          cut(command, ':').first));
   }
 
+  bool is_on_link() const { return client_.stream->socket() == nullptr; }
   bool is_admin() const { return who_.key.empty() && any_contains(server_.policy_.admins, peer_); }
 
   Status may_manage(std::string_view command) const {
@@ -186,7 +192,8 @@ class Server::Conversation {
   }
 
   bool is_beside_server() const {
-    return who_.key.empty() && peer_.is_loopback() && core_.fleet.first().server_files();
+    const AdbServer* server = core_.fleet.first().server();
+    return who_.key.empty() && peer_.is_loopback() && server != nullptr && server->file_limit();
   }
 
   // The server would dial that port on its own loopback. An emulator expects no reply.
@@ -231,9 +238,18 @@ class Server::Conversation {
     co_return co_await reply(std::move(okay));
   }
 
+  // A request that a proxy sent under a lease can arrive after that has ended here.
+  Task<Result<DevicePtr>> device_for(const Request& request) {
+    auto device = co_await router_->device_for(request);
+    if (!device || !must_hold_) co_return device;
+    const Hold* hold = core_.fleet.holds.find(key_of(**device));
+    if (hold == nullptr || hold->holder.link != who_.link) co_return error("the lease has ended");
+    co_return device;
+  }
+
   // A service that is not simply passed on.
   Step service(const std::string& text, const Request& request) {
-    auto device = co_await router_->device_for(request);
+    auto device = co_await device_for(request);
     if (!device) co_return device.error();
     if (text == kConsoleService) co_return co_await console(*device);
     auto fits = co_await check_length(*device, text.size());
@@ -275,7 +291,7 @@ class Server::Conversation {
 
   Step reverse(const Request& request) {
     if (!router_->picked()) co_return adb_error("device offline (no transport)");
-    auto device = co_await router_->device_for(request);
+    auto device = co_await device_for(request);
     if (!device) co_return device.error();
     OwnerPtr owner = link_ ? link_ : server_.address_owner(peer_.client());
     auto answer = co_await core_.reverses.run(std::string(request.command), owner, *device,
@@ -301,29 +317,50 @@ class Server::Conversation {
     auto parsed = parse_link_request(request.command);
     if (!parsed) co_return co_await refuse(Refusal::malformed, parsed.error());
     std::string token = who_.key + parsed->argument;  // so it works only with the key that made it
-    if (parsed->verb == Verb::as) {
-      auto owner = server_.links_.find(token);
-      if (!owner) co_return owner.error();
-      link_ = *owner;
-      who_ = *link_;
-      co_return co_await reply("OKAY");
+    switch (parsed->verb) {
+      case Verb::probe: co_return co_await probe(parsed->argument);
+      case Verb::as:
+      case Verb::held: co_return co_await act_for(token, parsed->verb == Verb::held);
+      case Verb::leases:
+      case Verb::survey: co_return co_await leases(parsed->verb, token);
+      case Verb::link:
+        co_return taken(co_await server_.owners_.open(token, who_, client_, admission_));
+      case Verb::claim: co_return taken(server_.owners_.claim(token, client_));
+      default: co_return taken(carry_link(*parsed));
     }
-    if (parsed->verb == Verb::probe) {
-      if (Trace* trace = admission_.trace()) trace->keep_quiet();
-      auto clear = co_await core_.fleet.probe(parsed->argument);
-      if (!clear) co_return clear.error();
-      co_return co_await finish(okay_reply(server_.abilities()));
-    }
-    if (parsed->verb == Verb::leases || parsed->verb == Verb::survey)
-      co_return co_await leases(parsed->verb, token);
-    Status taken;
-    if (parsed->verb == Verb::link) {
-      taken = co_await server_.links_.open(token, who_, client_, admission_);
-    } else {
-      taken = server_.links_.claim(token, client_);
-    }
-    if (!taken) co_return taken.error();
-    co_return Then::done;
+  }
+
+  static Result<Then> taken(const Status& status) {
+    return status ? Result<Then>(Then::done) : status.error();
+  }
+
+  Step probe(std::string path) {
+    if (Trace* trace = admission_.trace()) trace->keep_quiet();
+    if (auto clear = co_await core_.fleet.probe(path); !clear) co_return clear.error();
+    co_return co_await finish(okay_reply(server_.abilities()));
+  }
+
+  Step act_for(std::string token, bool must_hold) {
+    // The request that opens it may be just ahead of us, and waiting for the same.
+    if (!server_.owners_.find(token)) std::ignore = co_await core_.fleet.wait_until_ready();
+    auto owner = server_.owners_.find(token);
+    if (!owner) co_return owner.error();
+    link_ = *owner;
+    who_ = *link_;
+    must_hold_ = must_hold;
+    co_return co_await reply("OKAY");
+  }
+
+  Status carry_link(const LinkRequest& request) {
+    if (is_on_link()) return error("a link cannot carry another");
+    if (request.verb == LinkRequest::Verb::resume)
+      return server_.links_.resume(who_, request, client_);
+    if (request.verb == LinkRequest::Verb::join) return error("this is no hub");
+    std::ignore = core_.gate.admit_link(admission_);  // or else it stays a connection
+    Client client = who_;
+    client.address = peer_;
+    auto link = std::make_shared<Link>(server_.welcome_streams(client));
+    return server_.links_.add(link, who_, request, client_, admission_);
   }
 
   // A lease connection speaks for a link, but that need not be open, and a waiting job's is not.
@@ -336,6 +373,7 @@ class Server::Conversation {
     who_.link = link;
     // A holder that finds no room among the waiters stays under the limit on connections.
     auto moved = core_.gate.admit_lease_connection(admission_);
+    Link::tie_to_connection(*client_.stream);
     if (!moved && core_.fleet.holds.held_by(link).empty())
       co_return co_await refuse(Refusal::limit, moved.error());
     co_await core_.leases->serve(who_, std::move(client_));
@@ -368,6 +406,7 @@ class Server::Conversation {
   bool first_request_ = true;
   Deadline earliest_failure_{};
   OwnerPtr link_;  // the link that this connection acts for
+  bool must_hold_ = false;
 };
 
 Task<> Server::converse(BufferedStream connection, Ip peer, Client who, Admission admission) {

@@ -10,11 +10,13 @@
 namespace adbproxy {
 
 // Toward a far upstream, a pick that our list can answer is answered at once, and goes along with
-// the next request. If the list was behind, that fails.
+// the next request. If the list was behind, that fails. So is a link's pick of one of our own ids,
+// which keeps its requests in their order.
 Task<Result<uint64_t>> PassingRouter::pick(const std::string& text, const Request& request) {
   call_.reset();
   picked_ = request.selector;
-  promised_ = upstream_.link() ? listed_device(request) : nullptr;
+  bool is_known_id = !client_.link.empty() && request.selector.by == Selector::By::id;
+  promised_ = upstream_.is_linked() || is_known_id ? listed_device(request) : nullptr;
   if (promised_) co_return promised_->id;
   if (auto connected = co_await connect(); !connected) co_return connected.error();
   if (auto picked = co_await call_->ask(text); !picked) co_return picked.error();
@@ -32,7 +34,7 @@ Task<Result<DevicePtr>> PassingRouter::device_for(const Request& request) {
 
 std::optional<Router::Answer> PassingRouter::answer(const Request& request,
                                                     BufferedStream& /*client*/) {
-  if (!upstream_.link() || upstream_.outage()) return std::nullopt;
+  if (!upstream_.is_linked() || upstream_.outage()) return std::nullopt;
   // A link ends when its server does, so the version stays true.
   if (request.kind == Request::Kind::version) return answer_with(fleet_.version());
   return remembered_features(request);
@@ -43,7 +45,7 @@ std::optional<Router::Answer> PassingRouter::answer(const Request& request,
 bool PassingRouter::passes_on(std::string_view service) const {
   bool is_ours = service == kConsoleService || CachedService::parse(service);
   if (!picked_) return !is_ours;
-  return !is_ours && !promised_ && !upstream_.link() && service.size() < kMinPayload;
+  return !is_ours && !promised_ && !upstream_.is_linked() && service.size() < kMinPayload;
 }
 
 Task<Result<BufferedStream>> PassingRouter::send(const std::string& text, const Request& request,

@@ -40,7 +40,7 @@ DevicePtr Router::listed_device(const Request& request) const {
 
 std::optional<Router::Answer> Router::remembered_features(const Request& request) const {
   DevicePtr device = request.command == "features" ? listed_device(request) : nullptr;
-  if (!device || !device->upstream->link() || !fleet_.all_tried()) return std::nullopt;
+  if (!device || !device->upstream->is_linked() || !fleet_.all_tried()) return std::nullopt;
   return features_reply(device);
 }
 

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <optional>
+#include <string_view>
 #include <utility>
 
 #include "protocol/link.h"
@@ -85,6 +86,11 @@ std::unique_ptr<Router> make_router(Fleet& fleet, const Client& client) {
   return std::make_unique<Kind>(fleet, client);
 }
 
+Error restart_of(const Fleet& fleet) {
+  if (fleet.has_labs()) return error("the hub's adbproxy was restarted").as(Error::Kind::hub_lost);
+  return error("the lab's adbproxy was restarted").as(Error::Kind::lab_lost);
+}
+
 std::string_view hint_for(const Address& refused) {
   if (try_bind(refused) != EADDRINUSE) return {};
   if (refused.port() == 5037)
@@ -103,12 +109,14 @@ Server::Server(const Core& core, Policy policy, Web web)
       policy_(std::move(policy)),
       web_(std::move(web)),
       make_router_(core.fleet.keeps_list() ? make_router<ListRouter> : make_router<PassingRouter>),
-      links_(core) {
+      owners_(core),
+      links_(restart_of(core.fleet)) {
   core.fleet.on_eviction([this](const Eviction& eviction) {
-    links_.evict(eviction);
+    owners_.evict(eviction);
     for (const auto& [client, stream] : key_holders_) {
       if (eviction.hits(*client, {})) stream->cut_off(error("{}", eviction.why));
     }
+    links_.evict(eviction);
   });
 }
 
@@ -143,7 +151,8 @@ void Server::accept(Socket socket, const Ip& peer) {
 
 void Server::stop() {
   listeners_.clear();
-  links_.evict({[](const Client&, std::string_view) { return true; }, "shutting down"});
+  is_stopping_ = true;
+  owners_.close_all(links_.restart());
 }
 
 void Server::welcome(BufferedStream peer, Client client) {
@@ -154,12 +163,19 @@ void Server::welcome(BufferedStream peer, Client client) {
   tasks_.add(converse(std::move(peer), from, std::move(client), std::move(*admission)));
 }
 
+Link::OnStream Server::welcome_streams(Client client) {
+  return [this, client](StreamPtr stream) {
+    if (is_stopping_) return void(stream->cut_off(links_.restart()));
+    welcome(BufferedStream(std::move(stream)), client);
+  };
+}
+
 OwnerPtr Server::address_owner(const Ip& client) {
   return std::make_shared<AddressOwner>(client, core_.relays, tasks_);
 }
 
 std::string Server::abilities() const {
-  std::string list(kLinkVersion);
+  std::string list = fmt::format("{},{}", kLinkVersion, kResumableVersion);
   if (core_.fleet.keeps_list()) append_item(list, ",", kOwnListAbility);
   if (core_.leases != nullptr) append_item(list, ",", kLeaseAbility);
   auto has_cache = [](const Upstream& upstream) { return upstream.can(kCacheAbility); };

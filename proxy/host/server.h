@@ -1,12 +1,10 @@
 // The ports of -l and --listen-tls, where we speak as an adb server.
 #pragma once
 
-#include <cstdint>
 #include <functional>
 #include <map>
 #include <memory>
 #include <string>
-#include <string_view>
 #include <vector>
 
 #include "protocol/http.h"
@@ -17,7 +15,10 @@
 #include "proxy/gate/gate.h"
 #include "proxy/gate/keys.h"
 #include "proxy/host/consoles.h"
+#include "proxy/host/link_owners.h"
 #include "proxy/host/router.h"
+#include "proxy/link/link.h"
+#include "proxy/link/link_table.h"
 #include "proxy/loop/sync.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/address.h"
@@ -35,39 +36,6 @@ namespace adbproxy {
 struct Policy {
   std::vector<Network> admins;
   bool lock = false;  // connecting and dropping single devices needs an admin too
-};
-
-// The lab's end of links from other proxies. A link owns its reverses, and their connections wait
-// here until its proxy claims them.
-class Links {
- public:
-  explicit Links(const Core& core) : core_(core) {}
-
-  // Makes `control` the link's control connection, in place of any that it had.
-  Task<Status> open(std::string token, Client client, BufferedStream& control,
-                    Admission& admission);
-  Result<OwnerPtr> find(const std::string& token) const;
-  // Makes `claimant` the client's side of a waiting stream.
-  Status claim(const std::string& token, BufferedStream& claimant);
-  void evict(const Eviction& eviction);
-
- private:
-  class Link;
-  struct Waiting {
-    BufferedStream stream;
-    Admission admission;
-    Event claimed{};
-  };
-
-  Task<> serve(std::string token, std::shared_ptr<Link> link);
-  Task<> offer(Link& link, std::string target, BufferedStream stream, Admission admission);
-  void close(const std::string& token, std::string_view why);
-
-  const Core& core_;
-  uint64_t opened_ = 0;
-  std::map<std::string, std::shared_ptr<Link>> links_;
-  std::map<std::string, Waiting*> waiting_;
-  TaskSet tasks_;
 };
 
 class Server {
@@ -97,6 +65,8 @@ class Server {
   class TlsPort;
   // For a new connection, also one that the TLS port has let in.
   void welcome(BufferedStream peer, Client client);
+  // Serves the streams of a link that `client` has made.
+  Link::OnStream welcome_streams(Client client);
   Task<> converse(BufferedStream connection, Ip peer, Client who, Admission admission);
   // The owner of rules that is just a client's address.
   OwnerPtr address_owner(const Ip& client);
@@ -106,7 +76,9 @@ class Server {
   Policy policy_;
   Web web_;
   std::unique_ptr<Router> (*make_router_)(Fleet&, const Client&);
-  Links links_;
+  LinkOwners owners_;
+  LinkTable links_;
+  bool is_stopping_ = false;
   bool told_of_emulators_ = false;
   std::vector<std::unique_ptr<Listener>> listeners_;
   std::map<const Client*, Stream*> key_holders_;  // in conversation

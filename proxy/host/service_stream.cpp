@@ -31,7 +31,7 @@ Task<Status> ServiceStream::open(DevicePtr device, Selector pick, std::string se
   DeviceRequest request{service, while_connected(*client_.stream), {}, pick};
   OnEnd on_end = core_.fleet.announce(client_, *device, service);
   bool is_early = service == "sync:" && client_.unread.empty() && device->state == "device" &&
-                  upstream.link() && upstream.awaits(*device);
+                  upstream.is_linked() && upstream.awaits(*device);
   if (is_early) request.first_bytes = co_await accept_sync_early();
 
   auto sending =
@@ -53,10 +53,10 @@ Task<Status> ServiceStream::open(DevicePtr device, Selector pick, std::string se
   } else if (Trace* trace = admission_.trace()) {
     trace->expect_reply(false);
   }
-  if (server->unread.starts_with("OKAY")) {
-    if (kind == ServiceKind::shell) client_.add_layer<ShellLayer>();
-    if (on_end && hides_its_end(kind)) confirm_end(*server, device);
-  }
+  // On a link, the proxy at its far end hears of a cut, and tells its client.
+  if (kind == ServiceKind::shell && server->unread.starts_with("OKAY") &&
+      client_.stream->socket() != nullptr)
+    client_.add_layer<ShellLayer>();
   core_.relays.start(std::move(client_), std::move(*server), std::move(admission_), on_end);
   co_return Status{};
 }

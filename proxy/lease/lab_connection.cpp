@@ -1,15 +1,16 @@
 #include "proxy/lease/lab_connection.h"
 
 #include <algorithm>
-#include <string>
 #include <utility>
 
 #include "protocol/form.h"
 #include "protocol/frame.h"
 #include "protocol/link.h"
+#include "proxy/link/link.h"
 #include "proxy/loop/system.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/net/dialer.h"
 #include "proxy/upstream/connection.h"
-#include "proxy/upstream/dialer.h"
 
 namespace adbproxy {
 namespace {
@@ -33,11 +34,16 @@ LabConnection::LabConnection(LeaseParts& parts, Upstream& proxy)
   upstream = &proxy;
 }
 
-void LabConnection::send_messages() {
+void LabConnection::speak() {
   if (task_.done()) task_ = keep_open();
+  send_messages();
+}
+
+void LabConnection::send_messages() {
   if (!channel_) return;
   std::string batch;
   for (const Form& message : take_messages()) batch += frame(message.text());
+  if (unanswered_) *unanswered_ += batch;
   channel_->send(batch);
 }
 
@@ -45,6 +51,7 @@ Task<> LabConnection::keep_open() {
   while (needs_connection()) {
     Error failure = co_await converse();
     channel_.reset();
+
     upstream->doubt_leases(holds_any());
     LeaseStatus status = status_after(failure);
     lose_connection(status);
@@ -77,17 +84,31 @@ LeaseStatus LabConnection::status_after(const Error& failure) {
   return {ended, upstream->with_remedy(failure).text};
 }
 
-Task<Error> LabConnection::converse() {
-  auto socket = co_await upstream->connect_alone();
-  if (!socket) co_return socket.error();
-  Channel& channel = *(channel_ = std::make_unique<Channel>(std::move(*socket)));
-  channel.send(frame(LinkRequest{LinkRequest::Verb::leases, upstream->link_token()}.text()));
+Task<Status> LabConnection::open() {
+  channel_.reset();
+  auto connection = co_await upstream->connect_alone();
+  if (!connection) co_return connection.error();
+  Link::tie_to_connection(*connection->stream);
+  channel_ = std::make_unique<Channel>(std::move(*connection));
+  channel_->send(frame(LinkRequest{LinkRequest::Verb::leases, upstream->link_token()}.text()) +
+                 *unanswered_);
   send_messages();
   Deadline is_slow = after(kRefusalTime);
-  auto opened = co_await read_status(channel.peer(), after(kServerTime));
+  auto opened = co_await read_status(channel_->peer(), after(kServerTime));
   if (!opened && !opened.error().is_answer() && passed(is_slow))
     opened = opened.error().as(Error::Kind::busy);
-  if (!opened) co_return upstream->unreachable(opened.error());
+  co_return opened ? opened : upstream->unreachable(opened.error());
+}
+
+Task<Error> LabConnection::converse() {
+  bool used_link = upstream->keeps_order();
+  unanswered_.emplace();
+  Status opened = co_await open();
+  // An older lab refuses our link, and has then heard nothing.
+  if (!opened && used_link && !upstream->keeps_order()) opened = co_await open();
+  unanswered_.reset();
+  if (!opened) co_return opened.error();
+  Channel& channel = *channel_;
   busy_until_ = Deadline::never;
   Task<> pinging = keep_pinging(channel);
   while (needs_connection()) {

@@ -2,6 +2,8 @@
 #pragma once
 
 #include <memory>
+#include <optional>
+#include <string>
 
 #include "protocol/lease.h"
 #include "protocol/result.h"
@@ -26,16 +28,19 @@ class LabConnection final : public RemoteLab {
 
  private:
   void wake() override { sending_.start(after(0ms)); }
+  void speak();
   void send_messages();
   Task<> keep_open();
+  Task<Status> open();
   Task<Error> converse();
   LeaseStatus status_after(const Error& failure);
 
   std::unique_ptr<Channel> channel_;
   std::unique_ptr<Channel> silent_;        // closing it would tell the lab that we have died
   Deadline busy_until_ = Deadline::never;  // set by the first failure since the lab last spoke
+  std::optional<std::string> unanswered_;  // what we have sent, until the lab says OKAY
   Event heard_;
-  Timer sending_{[this] { send_messages(); }};
+  Timer sending_{[this] { speak(); }};
   Task<> task_;
 };
 

@@ -127,4 +127,14 @@ Task<> BufferedStream::finish(std::string last_words, Duration patience) {
   stream.reset();
 }
 
+Task<Status> read_status(BufferedStream& peer, Deadline deadline) {
+  auto word = co_await peer.read(4, deadline);
+  if (!word) co_return word.error();
+  if (*word == "OKAY") co_return Status{};
+  if (*word != "FAIL")
+    co_return error("it answers '{}', which is not adb", *word).as(Error::Kind::wrong_peer);
+  auto reason = co_await peer.read_frame(deadline);
+  co_return reason ? parse_failure(*reason) : reason.error();
+}
+
 }  // namespace adbproxy

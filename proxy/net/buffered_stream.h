@@ -53,4 +53,7 @@ struct BufferedStream {
   bool ended = false;  // the other side closed or reset the connection
 };
 
+// Reads OKAY, or a FAIL and its text.
+Task<Status> read_status(BufferedStream& peer, Deadline deadline);
+
 }  // namespace adbproxy

@@ -99,6 +99,12 @@ Address Socket::local_address() const {
   return address;
 }
 
+Address Socket::peer_address() const {
+  Address address;
+  getpeername(fd(), &address.raw.any, &address.size);
+  return address;
+}
+
 Io Socket::take_failure() { return note({0, pending_error(fd())}); }
 
 Io Socket::note(Io io) {
@@ -177,8 +183,8 @@ bool Socket::hung_up() const {
 }
 
 bool Socket::peer_is_open() const {
-  Address peer;
-  if (hung_up() || getpeername(fd(), &peer.raw.any, &peer.size) != 0) return false;
+  if (hung_up()) return false;
+  Address peer = peer_address();
   if (!peer.is_tcp()) return true;
   // A row has "ADDRESS:PORT ADDRESS:PORT STATE" in hex, and 01 is established.
   std::string its_port = fmt::format(":{:04X} ", peer.port());

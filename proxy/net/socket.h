@@ -35,6 +35,7 @@ class Socket final : public Stream {
   explicit operator bool() const { return static_cast<bool>(fd_); }
   int fd() const { return fd_.get(); }
   Address local_address() const;
+  Address peer_address() const;
 
   Io receive(std::span<char> buffer) override;
   Io send(std::string_view bytes) override;

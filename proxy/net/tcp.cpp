@@ -32,8 +32,6 @@ bool has_bbr(int fd) {
   return std::string_view(name.data()).starts_with("bbr");
 }
 
-}  // namespace
-
 // Connecting a datagram socket picks a route, and sends nothing.
 std::optional<Ip> source_for(const Address& address) {
   Fd probe(socket(address.raw.any.sa_family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
@@ -41,6 +39,21 @@ std::optional<Ip> source_for(const Address& address) {
   if (connect(probe.get(), &address.raw.any, address.size) != 0) return std::nullopt;
   getsockname(probe.get(), &source.raw.any, &source.size);
   return source.ip();
+}
+
+void set_congestion_control(int fd, std::string_view name) {
+  setsockopt(fd, IPPROTO_TCP, TCP_CONGESTION, name.data(), name.size());
+}
+
+}  // namespace
+
+Route::Route(const Socket& connected) : peer_(connected.peer_address()) {
+  if (!connected.local_address().ip().is_loopback()) source_ = source_for(peer_);
+}
+
+bool Route::has_moved() const {
+  auto now = source_ ? source_for(peer_) : std::nullopt;
+  return now && now != source_;
 }
 
 void set_option(int fd, int level, int name, int value) {
@@ -52,9 +65,8 @@ void tune_tcp(int fd, const Address& address) {
   set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
   if (address.ip().is_loopback()) {
     // Loopback has no congestion, and where the default is BBR its pacing nearly doubles our CPU.
-    constexpr std::string_view kUnpaced = "reno";
     static const bool paces = has_bbr(fd);
-    if (paces) setsockopt(fd, IPPROTO_TCP, TCP_CONGESTION, kUnpaced.data(), kUnpaced.size());
+    if (paces) set_congestion_control(fd, "reno");
     return;
   }
   // A blackout can begin just before the first probe, so the probes themselves span a minute. A
@@ -67,6 +79,12 @@ void tune_tcp(int fd, const Address& address) {
   // retries end after 72 s. Linux before 6.15 leaves that to reset_vanished_peers().
   constexpr int kMostRetryPause = 44;  // TCP_RTO_MAX_MS
   set_option(fd, IPPROTO_TCP, kMostRetryPause, 6000);
+}
+
+void tune_for_link(const Socket& socket) {
+  if (socket.local_address().ip().is_loopback()) return;
+  // What the kernel holds unsent, no other stream's keystroke can overtake.
+  set_option(socket.fd(), IPPROTO_TCP, TCP_NOTSENT_LOWAT, 128 << 10);
 }
 
 bool reset_connection(int fd) {

@@ -4,15 +4,30 @@
 #include <optional>
 
 #include "proxy/net/address.h"
+#include "proxy/net/socket.h"
 
 namespace adbproxy {
 
-// The address from which we would dial `address` now, if there is a route to it.
-std::optional<Ip> source_for(const Address& address);
+// The address from which a connection left this host.
+class Route {
+ public:
+  Route() = default;
+  explicit Route(const Socket& connected);
+
+  // Connections from an address that we no longer have stay silent, and never fail.
+  bool has_moved() const;
+
+ private:
+  Address peer_;
+  std::optional<Ip> source_;  // nothing on loopback
+};
 
 void set_option(int fd, int level, int name, int value);
 // For a socket that will dial or listen on `address`. Accepted sockets inherit the options.
 void tune_tcp(int fd, const Address& address);
+
+// For a connection that carries many streams.
+void tune_for_link(const Socket& socket);
 
 // It keeps the descriptor, whose watcher hears of it. False if that is not TCP.
 bool reset_connection(int fd);

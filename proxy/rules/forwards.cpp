@@ -9,7 +9,6 @@
 #include "protocol/socket_spec.h"
 #include "proxy/loop/log.h"
 #include "proxy/upstream/connection.h"
-#include "proxy/upstream/device_calls.h"
 
 namespace adbproxy {
 namespace {
@@ -166,7 +165,6 @@ Task<> Forwards::connect(const Rule& rule, BufferedStream client, Admission admi
   });
   OnEnd on_end = fleet_.announce(client, *device, target);
   auto stream = co_await fleet_.open(*rule.owner, device, target, patience);
-  if (stream && on_end) confirm_end(*stream, device);
   if (stream)
     co_return relays_.start(std::move(client), std::move(*stream), std::move(admission), on_end);
   if (on_end) on_end(stream.error().is_answer() && device->here() ? Status{} : stream.error());

@@ -74,6 +74,7 @@ Task<Result<std::unique_ptr<Listener>>> ReverseListeners::open(DevicePtr device,
 }
 
 Result<std::unique_ptr<Listener>> ReverseListeners::open_port(const Listener::OnAccept& on_accept) {
+  if (upstream_.server() == nullptr) return error("the upstream was lost meanwhile");
   auto guarded = [this, on_accept](Socket socket, const Ip& peer) {
     // A hook's plumbing arrives from this host.
     if (upstream_.dialer().has(peer) || peer == socket.local_address().ip())
@@ -85,7 +86,7 @@ Result<std::unique_ptr<Listener>> ReverseListeners::open_port(const Listener::On
   // over stay open meanwhile, so that the kernel picks another.
   std::vector<std::unique_ptr<Listener>> passed_over;
   for (;;) {
-    auto listener = Listener::open(Address(upstream_.own_ip(), 0), guarded);
+    auto listener = Listener::open(Address(upstream_.server()->own_ip(), 0), guarded);
     if (!listener || !known().stale_ports.contains((*listener)->address().port())) return listener;
     passed_over.push_back(std::move(*listener));
   }

@@ -90,8 +90,12 @@ Task<Result<std::string>> Reverses::install(Rule& rule, bool rebind, Patience pa
   rule.epoch = upstream.epoch();
   if (!upstream.was_proxy()) {
     Listener::OnAccept deliver = [this, &rule](Socket socket, const Ip& /*peer*/) {
-      if (auto admission = admit(rule))
-        rule.owner->deliver(rule, BufferedStream(std::move(socket)), std::move(*admission));
+      auto admission = admit(rule);
+      if (!admission) return;
+      BufferedStream server(std::move(socket));
+      if (!rule.owner->link.empty() && rule.device->upstream->awaits(*rule.device))
+        confirm_end(server, rule.device);
+      rule.owner->deliver(rule, std::move(server), std::move(*admission));
     };
     auto listener = co_await listeners_of(rule).open(rule.device, registry_.has_hook(), deliver);
     if (!listener) co_return listener.error();

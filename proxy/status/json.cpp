@@ -94,8 +94,8 @@ std::string device_json(const Core& core, const DevicePtr& device) {
 std::string upstream_fields(const Upstream& upstream) {
   const auto& outage = upstream.outage();
   return fmt::format(R"("address": {}, "up": {}, "linked": {}, "error": {})",
-                     json_string(upstream.destination().address), !outage,
-                     upstream.link().has_value(), outage ? json_string(outage->text) : "null");
+                     json_string(upstream.destination().address), !outage, upstream.is_linked(),
+                     outage ? json_string(outage->text) : "null");
 }
 
 std::string upstream_json(const Upstream& upstream) {

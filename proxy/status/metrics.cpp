@@ -14,12 +14,12 @@
 #include "proxy/lease/leases.h"
 #include "proxy/lease/machine.h"
 #include "proxy/loop/log.h"
+#include "proxy/net/dialer.h"
 #include "proxy/relay/cache.h"
 #include "proxy/rules/core.h"
 #include "proxy/rules/registry.h"
 #include "proxy/status/report.h"
 #include "proxy/upstream/devices.h"
-#include "proxy/upstream/dialer.h"
 #include "proxy/upstream/upstream.h"
 
 namespace adbproxy {

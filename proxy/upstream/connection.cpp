@@ -13,16 +13,6 @@ Patience while_connected(const Stream& stream) {
   return {kDeviceTime, [&stream] { return !stream.hung_up(); }};
 }
 
-Task<Status> read_status(BufferedStream& socket, Deadline deadline) {
-  auto word = co_await socket.read(4, deadline);
-  if (!word) co_return word.error();
-  if (*word == "OKAY") co_return Status{};
-  if (*word != "FAIL")
-    co_return error("it answers '{}', which is not adb", *word).as(Error::Kind::wrong_peer);
-  auto reason = co_await socket.read_frame(deadline);
-  co_return reason ? parse_failure(*reason) : reason.error();
-}
-
 void UpstreamConnection::add_step(std::string request, std::optional<uint64_t> id) {
   steps_.push_back({std::move(request), id});
 }
@@ -42,7 +32,7 @@ Task<Status> UpstreamConnection::finish_step(Step step) {
 }
 
 Task<Status> UpstreamConnection::prepare() {
-  if (upstream_->is_proxy()) co_return Status{};
+  if (upstream_->server() == nullptr) co_return Status{};
   std::vector<Step> steps = std::exchange(steps_, {});
   for (const Step& step : steps) {
     Status done = co_await write(frame(step.request));
@@ -114,7 +104,7 @@ Task<Result<uint64_t>> UpstreamConnection::read_transport_id() {
 }
 
 BufferedStream UpstreamConnection::take_stream() {
-  if (Socket* server = upstream_->is_proxy() ? nullptr : peer_.stream->plain())
+  if (Socket* server = upstream_->server() == nullptr ? nullptr : peer_.stream->plain())
     server->take_reset_for(Socket::Reset::close_once_written_to);
   return std::move(peer_);
 }

@@ -22,9 +22,6 @@ class Upstream;
 constexpr Duration kServerTime = 10s;  // for the server to answer by itself
 constexpr Duration kDeviceTime = 30s;  // for a device, unless a client waits longer
 
-// Reads OKAY, or a FAIL and its text.
-Task<Status> read_status(BufferedStream& socket, Deadline deadline);
-
 // A FAIL becomes an Error that is_answer(). Every other Error names the upstream and the cause.
 class UpstreamConnection {
  public:

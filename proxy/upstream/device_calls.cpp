@@ -35,6 +35,7 @@ Task<Result<UpstreamConnection>> send_once(DevicePtr device, DeviceRequest& requ
     is_final = true;
     co_return permitted.error();
   }
+  if (request.on_sending) request.on_sending();
   auto sent =
       co_await call->send(addressed(*device, request.text), request.patience, request.first_bytes);
   if (sent) co_return std::move(call);
@@ -90,7 +91,7 @@ Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, std::string te
 }
 
 Task<Result<UpstreamConnection>> call_device(DevicePtr device, std::optional<Selector> pick) {
-  auto opened = co_await device->upstream->own_call();
+  auto opened = co_await device->upstream->own_call(device.get());
   if (!opened) co_return opened.error();
   if (!device->here()) co_return adb_error("device '{}' not found", device->serial);
   uint64_t id = device->origin.id;

@@ -27,6 +27,7 @@ struct DeviceRequest {
   // Unless it is an id, the request fails if the upstream finds that it means another device.
   Selector pick = Selector::of_id(0);
   std::function<Status()> permit{};  // asked at the last moment, however long it has waited
+  std::function<void()> on_sending{};
 };
 
 // Its reply has then begun, and is unread. For an awaited device it is sent again after an outage,

@@ -11,8 +11,8 @@
 namespace adbproxy {
 namespace {
 
-void set_parked(Device& device) {
-  if (device.here()) device.awaited_until = after(kOutageTime);
+void set_parked(Device& device, Deadline awaited_until) {
+  if (device.here()) device.awaited_until = awaited_until;
   device.presence = Device::Presence::parked;
 }
 
@@ -91,7 +91,7 @@ void Devices::update(const std::vector<DeviceInfo>& list, const std::set<std::st
   for (auto& [id, device] : std::exchange(by_id_, std::move(next))) parked_.push_back(device);
   std::erase_if(parked_, [&](const DevicePtr& device) {
     if (!device) return true;
-    set_parked(*device);
+    set_parked(*device, after(kOutageTime));
     if (away.contains(device->origin.serial)) return false;
     device->presence = Device::Presence::gone;
     if (device->online()) log::info("device {} went", device->serial);
@@ -103,9 +103,9 @@ void Devices::update(const std::vector<DeviceInfo>& list, const std::set<std::st
   }
 }
 
-void Devices::park() {
+void Devices::park(Deadline awaited_until) {
   for (auto& [id, device] : std::exchange(by_id_, {})) {
-    set_parked(*device);
+    set_parked(*device, awaited_until);
     parked_.push_back(device);
   }
   by_serial_.clear();

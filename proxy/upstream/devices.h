@@ -85,7 +85,8 @@ class Devices {
   // Takes a whole new list. A parked device that is in it comes back, perhaps with another id, and
   // one that is `away` is parked. All others are gone.
   void update(const std::vector<DeviceInfo>& list, const std::set<std::string>& away = {});
-  void park();
+  // The leased ones are awaited until then.
+  void park(Deadline awaited_until);
 
   std::vector<DevicePtr> list() const;
   // One that its upstream calls `serial`, in any state and even parked. Null if there is none.

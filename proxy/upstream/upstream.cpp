@@ -5,16 +5,16 @@
 #include <utility>
 
 #include "protocol/device_list.h"
-#include "protocol/frame.h"
+#include "protocol/text.h"
+#include "proxy/link/link.h"
 #include "proxy/loop/log.h"
+#include "proxy/net/address.h"
 #include "proxy/net/socket.h"
-#include "proxy/net/tcp.h"
 
 namespace adbproxy {
 namespace {
 
 constexpr Duration kRetryTime = 500ms;
-constexpr Duration kHeartbeat = 5s;
 
 }  // namespace
 
@@ -25,10 +25,11 @@ Upstream::Upstream(Destination destination, std::optional<Devices::Naming> namin
       name_(lab().empty() ? destination_.address
                           : fmt::format("{} ({})", lab(), destination_.address)),
       shares_list_(naming),
-      dialer_(destination_),
+      carrier_(destination_),
       devices_(this, std::move(naming)) {}
 
 void Upstream::start(Expect expect) {
+  if (expect == Expect::proxy && !was_tried()) carrier_.use_link();
   expect_ = expect;
   if (is_stopped()) task_ = keep_connected();
 }
@@ -36,27 +37,26 @@ void Upstream::start(Expect expect) {
 void Upstream::stop() {
   task_ = {};
   outage_ = error("{} is not in use", name());
-  reported_ = true;
+  state_ = State::down;
   disconnect(*outage_);
 }
 
 Task<Result<BufferedStream>> Upstream::connect_alone() {
-  if (outage_) std::ignore = co_await dialer_.look_up();
-  std::function dial_once = [this] { return dialer_.connect(dialer_.address()); };
-  auto peer = co_await dialer_.try_each_address(dial_once);
+  auto peer = co_await carrier_.open_afresh();
   if (!peer) co_return unreachable(peer.error());
   co_return std::move(peer);
 }
 
 Error Upstream::unreachable(const Error& cause) const {
   if (cause.is_answer()) return cause;
-  bool is_lab = was_proxy_ || !lab().empty();
+  bool is_lab = proxy() != nullptr || !lab().empty();
   return cause.within((is_lab ? "cannot reach the lab " : "cannot reach the adb server at ") +
                       name());
 }
 
 Error Upstream::loss() const {
-  if (!was_proxy_) return error("the lab's adb server stopped").as(Error::Kind::server_lost);
+  if (server() != nullptr)
+    return error("the lab's adb server stopped").as(Error::Kind::server_lost);
   return error("the connection to the lab {} was lost", name()).as(Error::Kind::link_lost);
 }
 
@@ -69,14 +69,15 @@ Error Upstream::with_remedy(const Error& refusal) const {
 }
 
 Task<Result<UpstreamConnection>> Upstream::dial() {
-  auto peer = co_await dialer_.dial();
+  auto peer = co_await carrier_.open();
   if (!peer) co_return unreachable(peer.error());
-  if (is_proxy()) peer->stream->socket()->take_reset_for(Socket::Reset::cut);
+  Socket* socket = peer->stream->plain();
+  if (socket != nullptr && proxy() != nullptr) socket->take_reset_for(Socket::Reset::cut);
   co_return UpstreamConnection(std::move(*peer), *this);
 }
 
 Task<Status> Upstream::wait_until_up() {
-  if (outage_ || (link_ && has_moved())) {
+  if (outage_ || (is_linked() && route_.has_moved())) {
     wanted_.notify();
     co_await settled_.wait(after(kServerTime + 1s));
   }
@@ -88,9 +89,14 @@ Task<Result<UpstreamConnection>> Upstream::call() {
   co_return co_await dial();
 }
 
-Task<Result<UpstreamConnection>> Upstream::own_call() {
+// The step also proves that the link stands, and so that a transport id still means the same
+// device.
+Task<Result<UpstreamConnection>> Upstream::own_call(const Device* device) {
+  bool must_hold = device != nullptr && is_leased_(*device);
   auto opened = co_await call();
-  if (opened && link_) introduce(*opened);
+  if (!opened || !is_linked()) co_return std::move(opened);
+  auto verb = must_hold && can(kResumableVersion) ? LinkRequest::Verb::held : LinkRequest::Verb::as;
+  opened->add_step(LinkRequest{verb, link_token_}.text());
   co_return std::move(opened);
 }
 
@@ -140,49 +146,91 @@ Task<Result<Upstream::Abilities>> Upstream::probe(std::string path) {
 
 Task<> Upstream::keep_connected() {
   for (;;) {
-    if (auto tracker = co_await connect()) {
-      disconnect(co_await stay_connected(*tracker));
-      if (has_moved()) continue;
+    bool used_link = carrier_.uses_link();
+    auto tracker = co_await connect();
+    Error cause = tracker ? Error{} : tracker.error();
+    if (tracker) cause = co_await stay_connected(*tracker);
+    // A proxy that is stopping keeps its link for the open streams, and its successor may be there.
+    if (cause.kind == Error::Kind::lab_lost || cause.kind == Error::Kind::hub_lost)
+      carrier_.renew_link();
+    if (tracker) {
+      disconnect(cause);
+      if (route_.has_moved()) continue;
     } else {
-      abilities_.reset();
-      link_.reset();
-      dialer_.drop_warm();
-      set_health(tracker.error());
+      unlink();
+      if (used_link && !carrier_.uses_link()) continue;
+      enter(State::down, cause);
     }
     co_await wanted_.wait(after(kRetryTime));
   }
 }
 
-// Gives the connection that follows the device list. It comes before the version, so that a server
-// which is replaced in between ends it.
+// Learns what answers at the address.
+Task<Result<Upstream::Abilities>> Upstream::find_out() {
+  if (carrier_.uses_link()) co_return co_await probe(kInstance);
+  Dialer& dialer = carrier_.dialer();
+  if (auto found = co_await dialer.look_up(); !found) co_return unreachable(found.error());
+  std::function attempt = [this] { return probe(kInstance); };
+  auto abilities = co_await dialer.try_each_address(attempt);
+  if (abilities && list_has(abilities->value_or(""), kResumableVersion)) carrier_.use_link();
+  co_return abilities;
+}
+
+Task<Result<UpstreamConnection>> Upstream::dial_and_ask(std::string request, bool as_link) {
+  auto call = co_await dial();
+  if (!call) co_return call.error();
+  if (as_link) call->add_step(LinkRequest{LinkRequest::Verb::as, link_token_}.text());
+  if (auto asked = co_await call->ask(request); !asked) co_return asked.error();
+  co_return std::move(call);
+}
+
+// Gives the connection that follows the device list.
 Task<Result<UpstreamConnection>> Upstream::connect() {
-  route_.reset();
-  if (auto found = co_await dialer_.look_up(); !found) co_return unreachable(found.error());
-  bool hurries = expect_ == Expect::proxy;
-  if (hurries) dialer_.keep_warm(kFewWarm);
-  auto finding = dialer_.try_each_address<Abilities>([this] { return probe(kInstance); });
-  auto opening = hurries ? open_link() : Task<Result<UpstreamConnection>>();
-  auto abilities = co_await finding;
-  if (!abilities) co_return abilities.error();
-  abilities_ = *abilities;
-  was_proxy_ = is_proxy();
-  if (is_proxy()) {
-    if (!hurries) opening = open_link();
-    auto opened = co_await opening;
-    if (!opened) co_return opened.error();
-    link_.emplace(std::move(*opened));
+  route_ = {};
+  // A link keeps its streams in order, so on one nothing has to wait for an earlier answer.
+  bool hurries = carrier_.uses_link();
+  auto finding = find_out();
+  if (!hurries) {
+    auto abilities = co_await finding;
+    if (!abilities) co_return abilities.error();
+    if (!*abilities) co_return co_await connect_to_server();
+    peer_.emplace<OtherProxy>().learn_abilities(**abilities);
   }
-  auto tracker = co_await dial();
-  if (!tracker) co_return tracker.error();
-  if (can(kOwnListAbility)) introduce(*tracker);
-  auto listing = tracker->query("host:track-devices-l");
-  auto asking = query("host:version");
+  auto linking = dial_and_ask(LinkRequest{LinkRequest::Verb::link, link_token_}.text(), false);
+  if (!carrier_.uses_link()) co_await FirstOf(Deadline::never, linking);
+  auto tracking = track_devices(carrier_.uses_link() || can(kOwnListAbility));
+  if (hurries) {
+    auto abilities = co_await finding;
+    if (!abilities) co_return abilities.error();
+    peer_.emplace<OtherProxy>().learn_abilities(abilities->value_or(""));
+  }
+  auto control = co_await linking;
+  if (!control) co_return control.error();
+  std::get<OtherProxy>(peer_).link(std::move(*control));
   // Two hubs that dial each other at the same moment both pass the first probe.
-  if (is_proxy() && shares_list_ && !hurries) {
+  if (shares_list_ && expect_ != Expect::proxy) {
     if (auto clear = co_await probe(kInstance); !clear) co_return clear.error();
   }
-  auto list = co_await listing;
-  if (!list && !list.error().is_answer()) co_return list.error();
+  co_return co_await tracking;
+}
+
+Task<Result<UpstreamConnection>> Upstream::connect_to_server() {
+  peer_ = {};
+  auto tracker = co_await track_devices(false);
+  if (!tracker) co_return tracker.error();
+  peer_.emplace<AdbServer>(dialer().address(),
+                           tracker->peer().stream->socket()->local_address().ip());
+  devices_.update({});  // a server's devices are never those that a link had
+  co_return std::move(tracker);
+}
+
+// Reads the first list into `list_`. That comes before the version, so that a server which is
+// replaced in between ends the connection.
+Task<Result<UpstreamConnection>> Upstream::track_devices(bool as_link) {
+  auto tracking = dial_and_ask("host:track-devices-l", as_link);
+  auto asking = query("host:version");
+  auto tracker = co_await tracking;
+  if (!tracker && !tracker.error().is_answer()) co_return tracker.error();
   auto version = co_await asking;
   if (int number = version ? parse_number<int>(*version, 16).value_or(0) : kServerVersion;
       number < kServerVersion) {
@@ -191,25 +239,12 @@ Task<Result<UpstreamConnection>> Upstream::connect() {
         "later there",
         name(), number, kServerVersion);
   }
+  if (!tracker) co_return tracker.error();
+  auto list = co_await tracker->read_text(after(kServerTime));
   if (!list) co_return list.error();
   version_ = version ? std::optional(*version) : std::nullopt;
-  if (!link_) devices_.update({});  // a server's devices are never those that a link had
-  take_list(std::move(*list));
+  list_ = std::move(*list);
   co_return std::move(tracker);
-}
-
-Task<Result<UpstreamConnection>> Upstream::open_link() {
-  auto control = co_await dial();
-  if (!control) co_return control.error();
-  LinkRequest request{LinkRequest::Verb::link, link_token_};
-  if (auto asked = co_await control->ask(request.text()); !asked) co_return asked.error();
-  co_return std::move(control);
-}
-
-// Makes the requests of `call` the link's own. That also proves that the link stands, and so that a
-// transport id still means the same device.
-void Upstream::introduce(UpstreamConnection& call) const {
-  call.add_step(LinkRequest{LinkRequest::Verb::as, link_token_}.text());
 }
 
 void Upstream::take_list(std::string text) {
@@ -218,27 +253,25 @@ void Upstream::take_list(std::string text) {
 }
 
 Task<Error> Upstream::stay_connected(UpstreamConnection& tracker) {
+  take_list(list_);
   epoch_++;
-  connected_ = true;
-  own_ip_ = tracker.peer().stream->socket()->local_address().ip();
-  if (!own_ip_.is_loopback()) route_ = source_for(dialer_.address());
-  server_files_ = link_ ? std::nullopt : server_file_limit(dialer_.address());
+  if (const Socket* socket = tracker.peer().stream->socket()) route_ = Route(*socket);
   for (Observer* observer : observers_) observer->connected(*this);
-  set_health(std::nullopt);
+  enter(State::up, std::nullopt);
   Task<Error> listing = follow_devices(tracker);
   Task<Error> checking = check_health();
-  Task<Error> linking = follow_link();
+  Task<Error> linking = follow_proxy();
+  Task<> stalling = follow_link();
   co_await FirstOf(Deadline::never, listing, checking, linking);
   co_return (linking.done() ? linking : listing.done() ? listing : checking).result();
 }
 
-Task<Error> Upstream::follow_link() {
-  if (!link_) co_await sleep_until(Deadline::never);
-  for (;;) {
-    auto text = co_await link_->read_text(after(kLinkSilence));
-    if (!text) co_return text.error();
-    for (Observer* observer : observers_) observer->link_message(*this, parse_link_message(*text));
-  }
+Task<Error> Upstream::follow_proxy() {
+  if (!is_linked()) co_await sleep_until(Deadline::never);
+  std::function on_message = [this](const LinkMessage& message) {
+    for (Observer* observer : observers_) observer->link_message(*this, message);
+  };
+  co_return co_await std::get<OtherProxy>(peer_).follow(on_message);
 }
 
 Task<Error> Upstream::follow_devices(UpstreamConnection& tracker) {
@@ -250,75 +283,84 @@ Task<Error> Upstream::follow_devices(UpstreamConnection& tracker) {
   }
 }
 
+// While the link waits for the network, so do we. Its end shows on its streams.
+Task<> Upstream::follow_link() {
+  LinkPtr link = carrier_.uses_link() ? carrier_.link() : nullptr;
+  for (bool is_away = false; link; is_away = link->trouble().has_value()) {
+    co_await link->changed.wait();
+    if (link->state() == Link::State::ended) break;
+    if (auto trouble = link->trouble()) enter(State::stalled, unreachable(*trouble));
+    if (is_away && !link->trouble()) enter(State::up, std::nullopt);
+  }
+}
+
 Task<Error> Upstream::check_health() {
-  Ip dialled = dialer_.address().ip();
+  has_new_address_ = false;
   Task<> beating;
   for (Deadline next_beat = after(kHeartbeat);;) {
-    if (link_) dialer_.keep_warm(can(kCrowded) ? kFewWarm : kMostWarm);
-    Deadline next_look = route_ ? after(1s) : next_beat;
-    bool asked = co_await wanted_.wait(next_look);
-    if (has_moved()) co_return error("our own address has changed");
-    if (!dialer_.has(dialled)) co_return error("{} has a new address", name());
+    bool asked = co_await wanted_.wait(after(1s));
+    if (route_.has_moved()) co_return error("our own address has changed");
+    if (has_new_address_) {
+      carrier_.renew_link();
+      co_return error("{} has a new address", name());
+    }
     if (!asked && !passed(next_beat)) continue;
     next_beat = after(kHeartbeat);
-    if (link_) {
-      auto sent = co_await link_->peer().write(frame("ping"), after(kServerTime));
-      if (!sent) co_return unreachable(sent.error());
-    }
     if (beating.done()) beating = beat();
   }
 }
 
 // A frozen server keeps its connections and its devices, so only asking finds it out.
 Task<> Upstream::beat() {
-  if (std::exchange(doubts_name_, false) || outage_) {
-    Ip dialled = dialer_.address().ip();
-    std::ignore = co_await dialer_.look_up();
-    if (!dialer_.has(dialled)) co_return wanted_.notify();
+  if (doubts_name_ || (outage_ && !carrier_.uses_link())) {
+    doubts_name_ = false;
+    std::optional<Ip> dialled = dialer().current_ip();
+    std::ignore = co_await carrier_.dialer().look_up();
+    has_new_address_ = dialled && !dialer().has(*dialled);
+    if (has_new_address_) co_return wanted_.notify();
   }
   auto alive = co_await probe(std::string());
-  if (alive && *alive) abilities_ = *alive;
-  if (!alive) dialer_.drop_warm();  // a NAT may have forgotten the other ready ones too
-  set_health(alive ? std::nullopt : std::optional(alive.error()));
-}
-
-// Connections from an address that we no longer have stay silent, and never fail.
-bool Upstream::has_moved() const {
-  auto now = route_ ? source_for(dialer_.address()) : std::nullopt;
-  return now && now != route_;
+  if (alive && *alive && is_linked()) std::get<OtherProxy>(peer_).learn_abilities(**alive);
+  if (!alive) co_return enter(State::stalled, alive.error());
+  enter(State::up, std::nullopt);
 }
 
 void Upstream::reload() {
   doubts_name_ = true;
   wanted_.notify();
-  if (server_files_) server_files_ = server_file_limit(dialer_.address());
+  if (auto* stock = std::get_if<AdbServer>(&peer_)) stock->read_file_limit();
 }
 
 // A server takes its devices with it. A link that breaks says nothing about them.
 void Upstream::disconnect(const Error& cause) {
-  connected_ = false;
-  if (has_moved()) {
+  // A link that has run out of patience has used up our own too.
+  bool has_waited = state_ == State::stalled && cause.kind == Error::Kind::link_lost;
+  if (route_.has_moved()) {
     log::info("reconnecting to {}: {}", name(), cause.text);
+    state_ = State::down;
     outage_ = cause;  // whoever waits gets the next attempt's result
   } else {
-    set_health(cause);
+    enter(State::down, cause);
   }
-  link_ ? devices_.park() : devices_.update({});
-  link_.reset();
-  abilities_.reset();
-  dialer_.drop_warm();
+  is_linked() ? devices_.park(has_waited ? after(0ms) : after(kOutageTime)) : devices_.update({});
+  unlink();
   announce_devices();
 }
 
-void Upstream::set_health(std::optional<Error> outage) {
-  bool is_news = outage && (!reported_ || !outage_ || outage_->text != outage->text);
+void Upstream::unlink() {
+  if (auto* other = std::get_if<OtherProxy>(&peer_)) other->unlink();
+}
+
+void Upstream::enter(State state, std::optional<Error> outage) {
+  bool is_news = outage && (!was_tried() || !outage_ || outage_->text != outage->text);
   if (is_news && expect_ != Expect::proxy) {
     log::warn("upstream {}: {}", outage_ ? "is down" : "lost", outage->text);
   } else if (!outage && outage_) {
-    log::info("upstream {} is {}{}", name(), reported_ ? "back" : "up",
-              link_ ? ", linked to its adbproxy" : "");
+    log::info("upstream {} is {}{}", name(), was_tried() ? "back" : "up",
+              is_linked() ? ", linked to its adbproxy" : "");
   }
-  bool changed = !std::exchange(reported_, true) || outage_.has_value() != outage.has_value();
+  bool changed = !was_tried() || outage_.has_value() != outage.has_value();
+  state_ = state;
   outage_ = std::move(outage);
   if (changed) announce_devices();
   settled_.notify();

@@ -8,28 +8,27 @@
 #include <set>
 #include <string>
 #include <string_view>
+#include <variant>
 #include <vector>
 
 #include "protocol/link.h"
 #include "protocol/request.h"
 #include "protocol/result.h"
-#include "protocol/text.h"
 #include "proxy/loop/loop.h"
 #include "proxy/loop/sync.h"
 #include "proxy/loop/system.h"
 #include "proxy/loop/task.h"
-#include "proxy/net/address.h"
 #include "proxy/net/buffered_stream.h"
+#include "proxy/net/dialer.h"
+#include "proxy/net/tcp.h"
+#include "proxy/upstream/adb_server.h"
+#include "proxy/upstream/carrier.h"
 #include "proxy/upstream/connection.h"
 #include "proxy/upstream/devices.h"
-#include "proxy/upstream/dialer.h"
+#include "proxy/upstream/other_proxy.h"
 
 namespace adbproxy {
 
-// The oldest version of the adb server that we work with, and the one that we speak.
-constexpr int kServerVersion = 41;
-// Both ends of a link give it up after this long without a ping.
-constexpr Duration kLinkSilence = 30s;
 // This process's name in the path of a probe.
 inline const std::string kInstance = random_token();
 
@@ -61,34 +60,30 @@ class Upstream {
   // Resolves its name again, and reconnects if the name has moved.
   void reload();
 
-  const Dialer& dialer() const { return dialer_; }
+  const Dialer& dialer() const { return carrier_.dialer(); }
   const Destination& destination() const { return destination_; }
   const std::string& lab() const { return destination_.lab; }
   // For messages: its address, and its lab's name if it has one.
   const std::string& name() const { return name_; }
   const Devices& devices() const { return devices_; }
-  // Why it is down, or nothing while it is up.
+
+  // What it was when we last reached it. Both are null before that, and one of them after.
+  const AdbServer* server() const { return std::get_if<AdbServer>(&peer_); }
+  const OtherProxy* proxy() const { return std::get_if<OtherProxy>(&peer_); }
+  bool was_proxy() const { return proxy() != nullptr; }
+  bool is_linked() const { return proxy() != nullptr && proxy()->is_linked(); }
+  bool can(std::string_view ability) const { return proxy() != nullptr && proxy()->can(ability); }
+  // Whether our requests reach it in the order in which they were sent.
+  bool keeps_order() const { return carrier_.uses_link(); }
+
+  // Why it is not up, or nothing.
   const std::optional<Error>& outage() const { return outage_; }
-  // The link's control connection, while it is another adbproxy and our link to it is open.
-  const std::optional<UpstreamConnection>& link() const { return link_; }
-  // Whether it is an adbproxy that we are linked to, or about to be.
-  bool is_proxy() const { return abilities_.has_value(); }
-  // The same, when we last reached it.
-  bool was_proxy() const { return was_proxy_; }
-  bool can(std::string_view ability) const { return abilities_ && list_has(*abilities_, ability); }
-  // It may be so and yet be down, since a frozen one keeps its connections.
-  bool is_connected() const { return connected_; }
-  // Whether the first attempt to connect has ended.
-  bool was_tried() const { return reported_; }
+  bool is_connected() const { return state_ == State::up || state_ == State::stalled; }
+  bool was_tried() const { return state_ != State::untried; }
   // The server's, when we last connected.
   const std::optional<std::string>& version() const { return version_; }
   // Counts the times that we connected. What was learnt in an earlier epoch may be wrong.
   uint64_t epoch() const { return epoch_; }
-  // Our address as the upstream sees it, NAT aside.
-  const Ip& own_ip() const { return own_ip_; }
-
-  // The file limit of its adb server. Only a server on this host has one that we know.
-  const std::optional<size_t>& server_files() const { return server_files_; }
 
   // Whether requests for the device wait through our outages: its lab keeps it for its holder.
   bool awaits(const Device& device) const {
@@ -105,13 +100,14 @@ class Upstream {
   // While the upstream is down, these try it once more before they fail.
   Task<Status> wait_until_up();
   Task<Result<UpstreamConnection>> call();
-  // On a link, its requests are the link's own.
-  Task<Result<UpstreamConnection>> own_call();
+  // To an adbproxy, its requests are our link's own. With a `device` that is leased, they also fail
+  // unless our link holds it there.
+  Task<Result<UpstreamConnection>> own_call(const Device* device = nullptr);
 
   // Sends `request` on a connection of its own, and reads its OKAY and the text after that.
   Task<Result<std::string>> query(std::string request);
 
-  // A connection that does not depend on the link, and lasts through its outages.
+  // A connection for leases, which works while we are stopped and is not given up with the others.
   Task<Result<BufferedStream>> connect_alone();
   const std::string& link_token() const { return link_token_; }
 
@@ -134,52 +130,58 @@ class Upstream {
   Task<Result<Abilities>> probe(std::string path);
 
  private:
+  enum class State {
+    untried,  // the first attempt to connect has yet to end
+    down,
+    up,
+    stalled,  // it or the network does not answer, but its connections and devices stand
+  };
+
   Task<Result<UpstreamConnection>> dial();
+  Task<Result<UpstreamConnection>> dial_and_ask(std::string request, bool as_link);
 
   Task<> keep_connected();
   Task<Result<UpstreamConnection>> connect();
-  Task<Result<UpstreamConnection>> open_link();
-  void introduce(UpstreamConnection& call) const;
-  Task<Error> follow_link();
+  Task<Result<Abilities>> find_out();
+  Task<Result<UpstreamConnection>> connect_to_server();
+  Task<Result<UpstreamConnection>> track_devices(bool as_link);
   void take_list(std::string text);
   Task<Error> stay_connected(UpstreamConnection& tracker);
+  Task<Error> follow_proxy();
   Task<Error> follow_devices(UpstreamConnection& tracker);
+  Task<> follow_link();
   Task<Error> check_health();
   Task<> beat();
-  bool has_moved() const;
   void disconnect(const Error& cause);
-  void set_health(std::optional<Error> outage);
+  void unlink();
+  void enter(State state, std::optional<Error> outage);
   void announce_devices();
 
   Destination destination_;
   IsLeased is_leased_;
   std::string name_;
   bool shares_list_;  // with other upstreams
-  Dialer dialer_;
+  Carrier carrier_;
   Devices devices_;
   std::string list_;  // as it last came
   std::vector<Observer*> observers_;
   const std::string link_token_ = random_token();
 
+  State state_ = State::untried;
   std::optional<Error> outage_ = error("not connected yet");
-  Abilities abilities_;
-  std::optional<UpstreamConnection> link_;
+  std::variant<std::monostate, AdbServer, OtherProxy> peer_;
   std::optional<std::string> version_;
   Expect expect_ = Expect::anything;
-  bool was_proxy_ = false;
-  bool connected_ = false;
-  bool reported_ = false;
   bool doubts_name_ = false;
+  bool has_new_address_ = false;
   bool doubts_leases_ = false;
   std::multiset<const Device*> held_back_;
   uint64_t epoch_ = 0;
-  Ip own_ip_;
-  std::optional<Ip> route_;  // our source address when we connected, unless that is loopback
-  std::optional<size_t> server_files_;
+  Route route_;  // of our sockets; a link follows its own
 
   Event wanted_;   // someone is waiting for an attempt
   Event settled_;  // an attempt has ended
-  Event listed_;   // the device list has changed
+  Event listed_;   // the device list has changed, or what wait_while_away() waits for
   Task<> task_;
 };
 

@@ -118,6 +118,7 @@ def test_an_upload_that_is_cut_fails_the_job(lab, site, way):
     lab.host.run("sh", "-c", "echo 4096 16384 65536 > /proc/sys/net/ipv4/tcp_wmem")
     job = upload_behind(lab, site, address, lab.folder / "never", HELD_BACK)
     far.crash()
+    far.start()
     assert job.says("may not have reached the device").status() == 75
 
 
@@ -172,6 +173,7 @@ def test_a_shell_fails_when_its_lab_goes(lab, site, way, ending):
     job = script(lab, site, address, "$ADB shell 'echo begun >&2; sleep 999; exit 1'")
     job.says("begun")
     getattr(far, ending)()
+    far.start()
     assert job.says("adbproxy: the shell was cut").status() == 255
 
 

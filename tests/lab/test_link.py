@@ -6,8 +6,9 @@ import signal
 import pytest
 
 import ssh
+from middle import reset
 from standin import FakeServer
-from testlab import ROOT, Adb, wait_for
+from testlab import ROOT, Adb, Proxy, wait_for
 from wire import (Client, Echo, Refused, frame, reaches, read, read_all, read_text,
                   wait_until_closed)
 
@@ -32,7 +33,7 @@ def test_two_runners_behind_one_address_stay_apart(lab, site):
 
     first("reverse", "tcp:7001", "tcp:1")
     wait_for(lambda: second_proxy.status()["reverses"] == [])
-    first_proxy.crash()
+    first_proxy.stop()
     wait_until_closed(site.device.host, 7001)
 
 
@@ -62,13 +63,14 @@ def test_rules_come_back_after_a_restart_of_the_lab(lab, site, fault):
 
 
 @pytest.mark.slow
-def test_a_partition_ends_the_link_and_it_heals(lab, site):
+@pytest.mark.plain_only
+def test_a_long_partition_ends_the_link_and_it_heals(lab, site):
     lab.start_proxy()
     near = lab.start_client_proxy(site.alice)
     echo = Echo(site.alice, ip="127.0.0.1")
     Adb(site.alice)("reverse", "tcp:7000", echo.spec)
     site.alice.firewall("iifname eth0 drop")
-    wait_until_closed(site.device.host, 7000)
+    wait_for(lambda: not site.device.host.listens_on(7000), "the lab to give the link up", 200)
     wait_for(lambda: not near.status()["upstream"]["linked"])
     site.alice.firewall()
     wait_for(lambda: reaches(site.device, 7000, echo), "the reverse to be restored")
@@ -76,16 +78,14 @@ def test_a_partition_ends_the_link_and_it_heals(lab, site):
 
 @pytest.mark.slow
 def test_a_chain_heals_when_only_its_middle_link_breaks(lab, site):
-    lab.start_proxy()
+    """The lab is a release, whose link has a connection for each stream."""
+    release = ROOT / "build/release/0.3.0/adbproxy"
+    lab.proxies.append(Proxy(lab.host, release, ("-l", "0.0.0.0:5038")))
     middle = lab.start_proxy("-u", f"{lab.host.ip}:5038", host=site.bob)
     lab.start_client_proxy(site.alice, to=f"{site.bob.ip}:5038")
     echo = Echo(site.alice, ip="127.0.0.1")
     Adb(site.alice)("reverse", "tcp:7000", echo.spec)
-    # The control connection has sent a link request, and then any number of pings.
-    sent = re.findall(r":(\d+) +\S+:5038\s[^\n]*bytes_sent:(\d+) ",
-                      site.bob.run("ss", "-tni", "dport", "5038").stdout.decode())
-    control, = (port for port, size in sent if int(size) in range(57, 1000, 8))
-    lab.host.firewall(f"tcp sport {control} reject with tcp reset")
+    reset(site.bob, lab.host)
     middle.wait_for_log("is back")
     wait_for(lambda: Adb(site.alice).run("shell", "true", check=False).returncode == 0)
     wait_for(lambda: reaches(site.device, 7000, echo), "the reverse to be restored")
@@ -117,8 +117,8 @@ def test_tokens_are_single_use_and_expire(lab, site):
             client.open(f"host:adbproxy:1:claim:{token}")
     with pytest.raises(Refused, match="not open"):
         client.open(f"host:adbproxy:1:as:{tokens[0]}")
-    with pytest.raises(Refused, match="speaks link version 1"):
-        client.open(f"host:adbproxy:2:link:{TOKEN}")
+    with pytest.raises(Refused, match="speaks link versions 1 and 2"):
+        client.open(f"host:adbproxy:3:link:{TOKEN}")
 
 
 def test_only_registered_targets_are_dialled(lab):
@@ -183,42 +183,13 @@ def test_features_are_remembered_for_one_stay_of_a_device(lab):
     assert client.reply("host:features") == b"OKAY" + frame("shell_v2,cmd")
 
 
-def burst(lab, site, *flags):
-    """Twenty streams at once. Gives the lab's count of the link's idle connections."""
-    far = lab.start_proxy(*flags)
-    lab.start_client_proxy(site.alice)
-    client, echo = Client(site.alice, "127.0.0.1", 5037), Echo(site.device.host)
-
-    def ready():  # without the link's own two, and this request
-        traffic = far.status()["traffic"]
-        return traffic["connections"] - traffic["streams"] - 2
-    wait_for(lambda: ready() == 4, "the usual ready connections")
-    socks = [client.open("host:transport-any") for _ in range(20)]
-    lab.proxies[1].signal(signal.SIGSTOP)
-    for sock in socks:
-        sock.sendall(frame(echo.spec))
-    lab.proxies[1].signal(signal.SIGCONT)
-    assert [read(sock, 4) for sock in socks] == [b"OKAY"] * 20
-    return ready, socks
-
-
-@pytest.mark.slow
-def test_ready_connections_follow_demand(lab, site):
-    ready, _ = burst(lab, site)
-    wait_for(lambda: ready() > 4, "more ready connections")
-    wait_for(lambda: ready() == 4, "them to go again")
-
-
-@pytest.mark.slow
-def test_a_crowded_lab_gets_its_ready_connections_back(lab, site):
-    ready, socks = burst(lab, site, "--max-connections", 64)
-    client, echo = Client(site.alice, "127.0.0.1", 5037), Echo(site.device.host)
-    wait_for(lambda: ready() > 4, "more ready connections")
-    direct = Client(site.bob, lab.host.ip)
-    socks += [direct.service(echo.spec, site.serial) for _ in range(12)]
-    assert b"crowded" in direct.reply("host:adbproxy:probe:")
-    wait_for(lambda: ready() == 4, "the lab to have room again")
-    echo.check(client.service(echo.spec, site.serial))
+def test_a_crowded_lab_tells_the_releases_to_keep_few_connections_ready(lab, site):
+    lab.start_proxy("--max-connections", 16)
+    client, echo = Client(site.bob, lab.host.ip), Echo(site.device.host)
+    assert b"crowded" not in client.reply("host:adbproxy:probe:")
+    streams = [client.service(echo.spec, site.serial) for _ in range(9)]
+    assert b"crowded" in client.reply("host:adbproxy:probe:")
+    echo.check(streams[0])
 
 
 def test_beside_a_stock_server_a_pick_is_the_servers_to_refuse(lab):

@@ -1,24 +1,14 @@
 """An outage that is shorter than a lease's minute costs a job only time."""
-import contextlib
 import time
 
 import pytest
 
 from cutter import Tunnel
 from jobs import Job, holders, job_environment, script
+from middle import blackout
 from secure import start_tls_lab
 from testlab import wait_for
 from wire import Echo, check_echo
-
-
-@contextlib.contextmanager
-def blackout(lab_host, runner):
-    """No packet passes, and nobody is told. The lab's rule would hit all runners alike."""
-    runner.firewall(f"ip saddr {lab_host.ip} drop")
-    lab_host.firewall(f"ip saddr {runner.ip} drop")
-    yield
-    lab_host.firewall()
-    runner.firewall()
 
 
 def in_background(job, name, line):

@@ -8,6 +8,7 @@ import pytest
 from cutter import Cutter
 from jobs import Job
 from secure import start_tls_lab
+from testlab import wait_for
 from wire import Client, noise, push_bytes, read, read_all, sync_request
 
 QUIT = sync_request(b"QUIT", b"")
@@ -39,14 +40,15 @@ def far_job(lab, site, request):
 
 @pytest.mark.parametrize("flags", ["", "-Z", "-z brotli"])
 def test_the_real_adb_does_not_wait_for_the_devices_close(lab, site, flags):
-    lab.start_proxy("--leases", lab.folder / "leases")
-    middle = QuitSwallower(site.alice, 6000, (lab.host.ip, 5038))
+    middle = QuitSwallower(lab.host, 6000, ("127.0.0.1", 5037))
+    lab.start_proxy("-u", 6000, "--leases", lab.folder / "leases")
     (file := lab.folder / "file").write_bytes(data := noise(5000))
-    job = Job(lab, site.alice, "--lab=east=127.0.0.1:6000")
+    job = Job(lab, site.alice, "--lab", lab.host.ip)
     assert job(f"timeout 30 $ADB push {flags} {file} {file}2 >/dev/null; echo $?") == "0"
     assert job(f"timeout 30 $ADB pull {flags} {file}2 {file}3 >/dev/null; echo $?") == "0"
+    wait_for(lambda: middle.swallowed == 2, "both QUITs")
     job.finish()
-    assert (lab.folder / "file3").read_bytes() == data and middle.swallowed == 2
+    assert (lab.folder / "file3").read_bytes() == data
 
 
 def test_a_whole_push_is_closed_while_the_lab_is_frozen(lab, far_job):

@@ -7,8 +7,8 @@ import pytest
 
 from cutter import Tunnel
 from jobs import holders, job_environment
+from middle import blackout
 from secure import start_tls_lab
-from test_outages import blackout
 from test_soak import SECONDS, SEED
 from testlab import wait_for
 from wire import Echo, noise

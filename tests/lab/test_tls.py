@@ -193,7 +193,7 @@ def test_handshakes_on_a_slow_link_keep_their_places(lab, site):
     unless_late(6, crowd)
 
 
-def test_the_wire_shows_nothing_and_a_cut_is_never_a_clean_end(lab, site):
+def test_the_wire_shows_nothing_and_a_cut_loses_nothing(lab, site):
     far = start_tls_lab(lab, [site.alice])
     cutter = Cutter(site.alice, 15039, (lab.host.ip, 5039))
     cutter.records = True
@@ -206,6 +206,21 @@ def test_the_wire_shows_nothing_and_a_cut_is_never_a_clean_end(lab, site):
     cutter.records, cutter.budgets = False, lambda: (100_000, 100_000)
     near.stop()
     near.start()
+    (file := lab.folder / "file").write_bytes(data := noise(1_000_000))
+    assert read_all(client.service(f"exec:cat {file}")) == data
+    own = Echo(site.alice, ip="127.0.0.1")
+    Adb(site.alice)("reverse", "tcp:7000", own.spec)
+    own.check(site.device.host.connect("127.0.0.1", 7000), 500_000)
+    assert cutter.cuts > 10
+
+
+def test_toward_a_release_a_cut_is_never_a_clean_end(lab, site):
+    today, lab.binary = lab.binary, ROOT / "build/release/0.3.0/adbproxy"
+    far = start_tls_lab(lab, [site.alice])
+    lab.binary = today
+    Cutter(site.alice, 15039, (lab.host.ip, 5039), lambda: (100_000, 100_000))
+    lab.start_client_proxy(site.alice, to=f"127.0.0.1:15039#{far.fingerprint}")
+    client = Client(site.alice, "127.0.0.1", 5037)
     with client.service("exec:head -c 1000000 /dev/zero") as sock:
         with pytest.raises(ConnectionResetError):
             while sock.recv(1 << 20):

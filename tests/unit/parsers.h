@@ -38,7 +38,14 @@ inline std::vector<Parser> parsers() {
         "x no permissions (why); see transport_id:4\n"}},
       {"link",
        link,
-       {"adbproxy:1:claim:" + token, "adbproxy:probe:" + token, "open " + token + " tcp:1#2"}},
+       {"adbproxy:1:claim:" + token, "adbproxy:probe:" + token,
+        "adbproxy:2:resume:" + token + ":1:99", "open " + token + " tcp:1#2"}},
+      {"resumable_link",
+       resumable_link,
+       {link_record(link_frame('O', 1, 0) + link_frame('D', 1, 2, "hi") + link_frame('S', 1, 0)) +
+        link_record("") +
+        link_record(link_frame('C', 1, 9) + link_frame('H', 1, 0) + link_frame('O', 2, 0) +
+                    link_frame('X', 2, 6, "lab it") + link_frame('E', 1, 0))}},
       {"packet",
        same_in_any_split<packets_in>,
        {packet_bytes({Command::cnxn, kVersion, 4096, "host::features=a,delayed_ack"}) +

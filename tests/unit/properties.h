@@ -24,6 +24,7 @@
 #include "protocol/labels.h"
 #include "protocol/lease.h"
 #include "protocol/link.h"
+#include "protocol/multiplexer.h"
 #include "protocol/packet.h"
 #include "protocol/port_map.h"
 #include "protocol/request.h"
@@ -34,6 +35,7 @@
 #include "protocol/text.h"
 #include "protocol/want.h"
 #include "protocol/websocket.h"
+#include "tests/unit/link_end.h"
 
 namespace adbproxy::properties {
 
@@ -222,6 +224,24 @@ inline bool link(Input input) {
   if (!parsed) return true;
   auto again = parse_link_request(parsed->text().substr(5));
   return again && again->text() == parsed->text();
+}
+
+// Whatever a peer sends, no stream holds more than its credit, its pieces do not matter, and all
+// windows are given back.
+inline bool resumable_link(Input input) {
+  LinkEnd whole(Multiplexer::Role::accepts);
+  LinkEnd bytewise(Multiplexer::Role::accepts);
+  bool is_taken = static_cast<bool>(whole.hear(input));
+  auto takes = [&](char byte) { return static_cast<bool>(bytewise.hear({&byte, 1})); };
+  if (is_taken != std::ranges::all_of(input, takes)) return false;
+  for (uint32_t id : whole.mux.take_news()) {
+    MuxStream* stream = whole.mux.find(id);
+    if (stream == nullptr) continue;
+    if (stream->unread() > 4 << 20 || whole.read(*stream) != bytewise.read(*bytewise.mux.find(id)))
+      return false;
+    whole.mux.close(*stream);
+  }
+  return whole.all_windows == 0;
 }
 
 inline bool keys_file(Input input) {

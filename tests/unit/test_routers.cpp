@@ -24,11 +24,11 @@
 #include "proxy/loop/task.h"
 #include "proxy/net/address.h"
 #include "proxy/net/buffered_stream.h"
+#include "proxy/net/dialer.h"
 #include "proxy/net/listener.h"
 #include "proxy/net/socket.h"
 #include "proxy/upstream/connection.h"
 #include "proxy/upstream/devices.h"
-#include "proxy/upstream/dialer.h"
 #include "tests/unit/ends.h"
 
 namespace adbproxy {

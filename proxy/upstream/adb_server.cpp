@@ -1,17 +1,12 @@
-// Finds out how many files an adb server on this host may open.
-//
-// The server does not tell, and the sockets of another user's process are hidden from us. So it is
-// recognised by its name, its network and its command line.
+#include "proxy/upstream/adb_server.h"
+
 #include <cstdint>
 #include <filesystem>
-#include <optional>
 #include <string>
 #include <string_view>
 
 #include "protocol/text.h"
 #include "proxy/loop/system.h"
-#include "proxy/net/address.h"
-#include "proxy/upstream/dialer.h"
 
 namespace adbproxy {
 namespace {
@@ -48,14 +43,16 @@ std::optional<size_t> soft_file_limit(const fs::path& process) {
 
 }  // namespace
 
-std::optional<size_t> server_file_limit(const Address& server) {
-  if (!server.is_tcp() || !server.ip().is_loopback()) return std::nullopt;
+// The server does not tell, and the sockets of another user's process are hidden from us. So it is
+// recognised by its name, its network and its command line.
+void AdbServer::read_file_limit() {
+  file_limit_.reset();
+  if (!address_.is_tcp() || !is_on_this_host()) return;
   std::error_code failure;
-  for (fs::directory_iterator entry("/proc", failure), end; entry != end;
+  for (fs::directory_iterator entry("/proc", failure), end; entry != end && !file_limit_;
        entry.increment(failure)) {
-    if (is_server_on(entry->path(), server.port())) return soft_file_limit(entry->path());
+    if (is_server_on(entry->path(), address_.port())) file_limit_ = soft_file_limit(entry->path());
   }
-  return std::nullopt;
 }
 
 }  // namespace adbproxy

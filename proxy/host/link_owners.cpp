@@ -1,34 +1,24 @@
-// The lab's end of links from other proxies.
-#include <cstdint>
-#include <memory>
-#include <string>
-#include <string_view>
+#include "proxy/host/link_owners.h"
+
 #include <utility>
 
 #include "protocol/frame.h"
 #include "protocol/link.h"
-#include "protocol/result.h"
-#include "proxy/gate/client.h"
-#include "proxy/gate/gate.h"
-#include "proxy/host/server.h"
 #include "proxy/loop/log.h"
 #include "proxy/loop/loop.h"
 #include "proxy/loop/system.h"
-#include "proxy/loop/task.h"
-#include "proxy/net/buffered_stream.h"
 #include "proxy/net/channel.h"
-#include "proxy/rules/registry.h"
-#include "proxy/upstream/upstream.h"
+#include "proxy/upstream/other_proxy.h"
 
 namespace adbproxy {
 
 constexpr Duration kClaimTime = 10s;
 
 // One proxy's control connection, and the owner of its reverses.
-class Links::Link final : public Owner {
+class LinkOwners::LinkOwner final : public Owner, public std::enable_shared_from_this<LinkOwner> {
  public:
-  Link(Links& links, const Client& client, std::string unique_name, BufferedStream connection,
-       Admission admitted)
+  LinkOwner(LinkOwners& links, const Client& client, std::string unique_name,
+            BufferedStream connection, Admission admitted)
       : Owner(client, std::move(unique_name)),
         control(std::move(connection)),
         admission(std::move(admitted)),
@@ -36,8 +26,8 @@ class Links::Link final : public Owner {
         links_(links) {}
 
   void deliver(const Rule& rule, BufferedStream stream, Admission stream_admission) override {
-    links_.tasks_.add(
-        links_.offer(*this, rule.target, std::move(stream), std::move(stream_admission)));
+    links_.tasks_.add(links_.offer(shared_from_this(), rule.target, std::move(stream),
+                                   std::move(stream_admission)));
   }
 
   void lost(const Rule& rule) override {
@@ -49,19 +39,20 @@ class Links::Link final : public Owner {
   const uint64_t epoch;
 
  private:
-  Links& links_;
+  LinkOwners& links_;
 };
 
-Task<Status> Links::open(std::string token, Client client, BufferedStream& control,
-                         Admission& admission) {
+Task<Status> LinkOwners::open(std::string token, Client client, BufferedStream& control,
+                              Admission& admission) {
   if (auto up = co_await core_.fleet.wait_until_ready(); !up) co_return up;
-  close(token, "it was opened again");
+  close(token, error("it was opened again"));
   std::string number = fmt::format("link {}", ++opened_);
   std::string name = fmt::format("{} ({}{})", client.address.text(),
                                  client.key.empty() ? "" : client.user + ", ", number);
   if (client.key.empty()) client.user = number;
   client.link = token;
-  auto link = std::make_shared<Link>(*this, client, name, std::move(control), std::move(admission));
+  auto link =
+      std::make_shared<LinkOwner>(*this, client, name, std::move(control), std::move(admission));
   links_[token] = link;
   log::info("{} connected", link->name);
   link->control.send("OKAY");
@@ -69,12 +60,12 @@ Task<Status> Links::open(std::string token, Client client, BufferedStream& contr
   co_return Status{};
 }
 
-Task<> Links::serve(std::string token, std::shared_ptr<Link> link) {
+Task<> LinkOwners::serve(std::string token, std::shared_ptr<LinkOwner> link) {
   for (;;) {
     auto message = co_await link->control.read(kLinkSilence);
     if (link->ended) break;
     if (!message || !find(token)) {
-      close(token, message ? "our own upstream was lost" : message.error().text);
+      close(token, message ? core_.fleet.first().loss() : message.error());
       break;
     }
     if (!link->control.backed_up()) link->control.send(frame("ping"));
@@ -82,25 +73,29 @@ Task<> Links::serve(std::string token, std::shared_ptr<Link> link) {
   link->control.close();
 }
 
-void Links::close(const std::string& token, std::string_view why) {
+void LinkOwners::close(const std::string& token, const Error& cause) {
   auto entry = links_.extract(token);
   if (!entry) return;
-  Link& link = *entry.mapped();
-  log::info("{} disconnected: {}", link.name, why);
+  LinkOwner& link = *entry.mapped();
+  log::info("{} disconnected: {}", link.name, cause.text);
   link.ended = true;
-  link.control.peer().stream->cut_off(error("{}", why));
+  link.control.peer().stream->cut_off(cause);
   core_.rules.sweep();
 }
 
-void Links::evict(const Eviction& eviction) {
+void LinkOwners::evict(const Eviction& eviction) {
   for (auto next = links_.begin(); next != links_.end();) {
     const auto& [token, link] = *next++;  // closing one takes it out
-    if (eviction.hits(*link, {})) close(std::string(token), eviction.why);
+    if (eviction.hits(*link, {})) close(std::string(token), error("{}", eviction.why));
   }
 }
 
+void LinkOwners::close_all(const Error& cause) {
+  while (!links_.empty()) close(std::string(links_.begin()->first), cause);
+}
+
 // A link from before our upstream's restart knows its devices by ids that now mean others.
-Result<OwnerPtr> Links::find(const std::string& token) const {
+Result<OwnerPtr> LinkOwners::find(const std::string& token) const {
   auto place = links_.find(token);
   if (place == links_.end() || place->second->epoch != core_.fleet.epoch()) {
     return error("the link is not open");
@@ -108,18 +103,22 @@ Result<OwnerPtr> Links::find(const std::string& token) const {
   return OwnerPtr(place->second);
 }
 
-Task<> Links::offer(Link& link, std::string target, BufferedStream stream, Admission admission) {
+Task<> LinkOwners::offer(std::shared_ptr<LinkOwner> link, std::string target, BufferedStream stream,
+                         Admission admission) {
   std::string token = random_token();
-  std::string name = link.name;
   Waiting waiting{std::move(stream), std::move(admission)};
-  std::string secret = link.key + token;
+  std::string secret = link->key + token;
   waiting_[secret] = &waiting;
-  link.control.send(frame(LinkMessage{LinkMessage::Verb::open, target, token}.text()));
-  co_await waiting.claimed.wait(after(kClaimTime));
-  if (waiting_.erase(secret) > 0) log::warn("{} did not claim a connection to {}", name, target);
+  link->control.send(frame(LinkMessage{LinkMessage::Verb::open, target, token}.text()));
+  for (Duration time = kClaimTime; waiting_.contains(secret); time = 1s) {
+    co_await waiting.claimed.wait(after(time));
+    if (link->ended || !link->control.peer().stream->is_delayed()) break;
+  }
+  if (waiting_.erase(secret) > 0)
+    log::warn("{} did not claim a connection to {}", link->name, target);
 }
 
-Status Links::claim(const std::string& token, BufferedStream& claimant) {
+Status LinkOwners::claim(const std::string& token, BufferedStream& claimant) {
   auto entry = waiting_.extract(token);
   if (!entry) return error("no stream waits for this token");
   Waiting& waiting = *entry.mapped();

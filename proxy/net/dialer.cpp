@@ -1,4 +1,4 @@
-#include "proxy/upstream/dialer.h"
+#include "proxy/net/dialer.h"
 
 #include "proxy/loop/background.h"
 #include "proxy/net/socket.h"
@@ -6,13 +6,7 @@
 namespace adbproxy {
 namespace {
 
-// About how long a new connection takes to be ready, and how long a burst is remembered.
-constexpr Duration kBurstTime = 250ms;
-constexpr Duration kDemandTime = 20s;
-// Well inside the time for which the other proxy, or a NAT between us, keeps a silent connection.
-constexpr Duration kWarmLife = 2min;
 constexpr Duration kDialTime = 10s;
-constexpr bool kSpeaksAtOnce = true;
 
 Task<Status> shake_hands(BufferedStream& peer, TlsContext::Pointer context, Deadline deadline) {
   Deadline is_slow = after(kRefusalTime);
@@ -56,41 +50,27 @@ Task<> Dialer::find_addresses() {
   addresses_ = std::move(*found);
 }
 
+std::optional<Ip> Dialer::current_ip() const {
+  return addresses_.empty() ? std::nullopt : std::optional(address().ip());
+}
+
 bool Dialer::has(const Ip& ip) const {
   return std::ranges::count(addresses_, ip, &Address::ip) > 0;
 }
 
 Task<Result<BufferedStream>> Dialer::dial() {
-  if (addresses_.empty()) co_return error("{} is not resolved yet", spec_.name);
-  if (most_warm_ > 0) note_demand();
-  while (!warm_.empty()) {
-    Task<Result<BufferedStream>> ready = std::move(warm_.front().peer);
-    warm_.pop_front();
-    if (ready.done()) {
-      auto peer = ready.result();
-      if (!peer || !peer->read_now().blocked()) continue;
-      top_up();
-      co_return std::move(peer);
-    }
-    top_up();
-    co_return co_await ready;
-  }
-  Task<Result<BufferedStream>> opening = open(kSpeaksAtOnce);
-  top_up();
-  co_return co_await opening;
-}
-
-Task<Result<BufferedStream>> Dialer::open(bool speak_first) {
-  if (tls_) co_return co_await connect(address());
-  auto socket = Socket::dial(address(), speak_first);
+  if (tls_ || addresses_.empty()) co_return co_await connect();
+  constexpr bool kSpeaksAtOnce = true;
+  auto socket = Socket::dial(address(), kSpeaksAtOnce);
   if (!socket) co_return socket.error();
   co_return BufferedStream(std::move(*socket));
 }
 
-Task<Result<BufferedStream>> Dialer::connect(Address address) {
+Task<Result<BufferedStream>> Dialer::connect() {
+  if (addresses_.empty()) co_return error("{} is not resolved yet", spec_.name);
   Deadline deadline = after(kDialTime);
   for (Backoff backoff(20ms, 500ms);; co_await backoff.pause()) {
-    auto socket = co_await Socket::connect(address, deadline);
+    auto socket = co_await Socket::connect(address(), deadline);
     if (!socket) co_return socket.error();
     BufferedStream peer(std::move(*socket));
     Status shaken;
@@ -100,31 +80,10 @@ Task<Result<BufferedStream>> Dialer::connect(Address address) {
   }
 }
 
-void Dialer::note_demand() {
-  if (passed(burst_end_)) {
-    burst_ = 0;
-    burst_end_ = after(kBurstTime);
-  }
-  demand_ = std::max(demand_, ++burst_);
-  if (burst_ > demand_ / 2) demand_end_ = after(kDemandTime);
-}
-
-void Dialer::keep_warm(size_t most) {
-  most_warm_ = most;
-  if (passed(demand_end_)) demand_ = 0;
-  if (!warm_.empty() && passed(warm_.front().expiry)) warm_.pop_front();
-  top_up();
-}
-
-void Dialer::drop_warm() {
-  most_warm_ = demand_ = burst_ = 0;
-  warm_.clear();
-}
-
-void Dialer::top_up() {
-  size_t wanted = std::min(std::max(demand_, kFewWarm), most_warm_);
-  while (warm_.size() > wanted) warm_.pop_front();
-  while (warm_.size() < wanted) warm_.push_back({open(!kSpeaksAtOnce), after(kWarmLife)});
+Task<Result<BufferedStream>> Dialer::connect_to_any() {
+  if (Status found = co_await look_up(); !found) co_return found.error();
+  std::function attempt = [this] { return connect(); };
+  co_return co_await try_each_address(attempt);
 }
 
 }  // namespace adbproxy

@@ -1,8 +1,7 @@
-// Makes connections to the upstream, and keeps a few ready when it is far away.
+// Makes connections to one destination, whose name may have several addresses.
 #pragma once
 
 #include <algorithm>
-#include <deque>
 #include <functional>
 #include <optional>
 #include <string>
@@ -34,15 +33,8 @@ struct Destination {
   std::string own_key_line{};
 };
 
-// How many connections are kept ready.
-constexpr size_t kFewWarm = 4;
-constexpr size_t kMostWarm = 32;
-
 // A wrong port hangs up at once. A lab that does so later than this is making room for others.
 constexpr Duration kRefusalTime = 800ms;
-
-// Nothing unless `server` is on loopback and /proc shows its process.
-std::optional<size_t> server_file_limit(const Address& server);
 
 class Dialer {
  public:
@@ -53,7 +45,7 @@ class Dialer {
   Task<Status> look_up();
   // Once look_up() has succeeded.
   const Address& address() const { return addresses_.front(); }
-  size_t address_count() const { return addresses_.size(); }
+  std::optional<Ip> current_ip() const;  // nothing before that
   bool has(const Ip& ip) const;
 
   // Repeats `attempt`, with the next address() each time, until it works or all have failed. It
@@ -73,25 +65,15 @@ class Dialer {
     co_return first_failure.value_or(lookup_failure_);
   }
 
-  // A plain connection may still fail at its first write.
+  // To address(). A plain connection may still fail at its first write, which must follow at once.
   Task<Result<BufferedStream>> dial();
-  // A new connection that has been accepted.
-  Task<Result<BufferedStream>> connect(Address address);
-
-  // From now on it keeps as many connections ready as the last burst took, up to `most`. Each call
-  // also drops those that are old or no longer needed.
-  void keep_warm(size_t most);
-  void drop_warm();
+  // The same, and it has been accepted.
+  Task<Result<BufferedStream>> connect();
+  // That for each address in turn, after a new look at the name.
+  Task<Result<BufferedStream>> connect_to_any();
 
  private:
-  struct Warm {
-    Task<Result<BufferedStream>> peer;
-    Deadline expiry;
-  };
   Task<> find_addresses();
-  Task<Result<BufferedStream>> open(bool speak_first);
-  void note_demand();
-  void top_up();
 
   SocketSpec spec_;
   TlsContext::Pointer tls_;
@@ -99,12 +81,6 @@ class Dialer {
   Error lookup_failure_;
   Event looked_up_;
   Task<> lookup_;  // one at a time, however slow
-  std::deque<Warm> warm_;
-  size_t most_warm_ = 0;
-  size_t burst_ = 0;  // the dials until `burst_end_`
-  Deadline burst_end_{};
-  size_t demand_ = 0;  // the largest burst, until `demand_end_`
-  Deadline demand_end_{};
 };
 
 }  // namespace adbproxy

@@ -1,0 +1,59 @@
+#include "proxy/link/link_table.h"
+
+#include "protocol/cause.h"
+#include "protocol/frame.h"
+#include "proxy/loop/log.h"
+
+namespace adbproxy {
+
+static void hand_over(BufferedStream& connection, Link& link) {
+  connection.stream->send(okay_reply(std::to_string(link.received())));  // a new one has room
+  link.attach(std::move(connection));
+}
+
+LinkTable::~LinkTable() {
+  for (auto& [name, entry] : entries_) entry.link->end(restart_);
+}
+
+Status LinkTable::add(LinkPtr link, const Client& client, const LinkRequest& request,
+                      BufferedStream& connection, Admission& admission) {
+  std::string name = client.key + request.argument;
+  if (entries_.contains(name)) return error("another link has this token");
+  entries_.emplace(name, Entry{link, client, std::move(admission)});
+  hand_over(connection, *link);
+  tasks_.add(forget_at_end(name));
+  return {};
+}
+
+Status LinkTable::resume(const Client& client, const LinkRequest& request,
+                         BufferedStream& connection) {
+  auto place = entries_.find(client.key + request.argument);
+  if (place == entries_.end() || place->second.link->state() == Link::State::ended)
+    return error("{}{}", kUnknownLink, cause_text(restart_));
+  Entry& entry = place->second;
+  // An attempt that the network has held up can come after a later one.
+  if (request.attempt <= entry.attempt) return error("a later attempt has resumed this link");
+  entry.attempt = request.attempt;
+  entry.link->detach();
+  if (Status resumed = entry.link->resume(request.received); !resumed) return resumed;
+  hand_over(connection, *entry.link);
+  return {};
+}
+
+void LinkTable::evict(const Eviction& eviction) {
+  for (auto& [name, entry] : entries_) {
+    if (eviction.hits(entry.client, {})) entry.link->end(error("{}", eviction.why));
+  }
+}
+
+Task<> LinkTable::forget_at_end(std::string name) {
+  Entry& entry = entries_.at(name);
+  while (entry.link->state() != Link::State::ended) co_await entry.link->changed.wait();
+  Error cause = *entry.link->trouble();
+  if (cause.kind == Error::Kind::link_lost)
+    log::warn("lost the link of {}: {}", entry.client.text(), cause.text);
+  entry.admission.end(cause.text);
+  entries_.erase(name);
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,49 @@
+// The links that others have dialled, by the tokens with which they can resume them.
+#pragma once
+
+#include <cstdint>
+#include <map>
+#include <string>
+#include <utility>
+
+#include "protocol/link.h"
+#include "protocol/result.h"
+#include "proxy/gate/client.h"
+#include "proxy/gate/gate.h"
+#include "proxy/link/link.h"
+#include "proxy/loop/sync.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/buffered_stream.h"
+
+namespace adbproxy {
+
+class LinkTable {
+ public:
+  // `restart` is what our links' streams are cut with when we stop, or do not know their link.
+  explicit LinkTable(Error restart) : restart_(std::move(restart)) {}
+  ~LinkTable();
+
+  // These answer the greeting, and take `connection` unless they fail. A token works only with the
+  // key that made it. The link counts against the limits for as long as it lasts.
+  Status add(LinkPtr link, const Client& client, const LinkRequest& request,
+             BufferedStream& connection, Admission& admission);
+  Status resume(const Client& client, const LinkRequest& request, BufferedStream& connection);
+
+  void evict(const Eviction& eviction);
+  const Error& restart() const { return restart_; }
+
+ private:
+  struct Entry {
+    LinkPtr link;
+    Client client;
+    Admission admission;
+    uint64_t attempt = 0;
+  };
+  Task<> forget_at_end(std::string name);
+
+  Error restart_;
+  std::map<std::string, Entry> entries_;
+  TaskSet tasks_;
+};
+
+}  // namespace adbproxy

@@ -1,0 +1,45 @@
+// Brings the connections to one upstream: each as a socket of its own, or as a stream of one link.
+#pragma once
+
+#include <list>
+
+#include "protocol/result.h"
+#include "proxy/link/link.h"
+#include "proxy/link/link_caller.h"
+#include "proxy/loop/task.h"
+#include "proxy/net/buffered_stream.h"
+#include "proxy/net/dialer.h"
+
+namespace adbproxy {
+
+class Carrier {
+ public:
+  explicit Carrier(const Destination& destination) : dialer_(destination) {}
+
+  Dialer& dialer() { return dialer_; }
+  const Dialer& dialer() const { return dialer_; }
+
+  // From now on, until the upstream turns out not to know one, which
+  // cuts the streams that were opened meanwhile.
+  void use_link();
+  bool uses_link() const;
+  // The one that new streams use. Null if there is none yet.
+  LinkPtr link() const { return callers_.empty() ? nullptr : callers_.back().link(); }
+  // New streams get a new link. Those that are open keep theirs.
+  void renew_link() { is_stale_ = true; }
+
+  // A socket may still fail at its first write, which must follow at once.
+  Task<Result<BufferedStream>> open();
+  // The same for whoever does not follow the upstream's health. It tries all addresses.
+  Task<Result<BufferedStream>> open_afresh();
+
+ private:
+  bool is_refused() const;
+
+  Dialer dialer_;
+  bool uses_link_ = false;
+  bool is_stale_ = false;
+  std::list<LinkCaller> callers_;  // the newest is last
+};
+
+}  // namespace adbproxy

@@ -1,0 +1,255 @@
+"""One connection carries a link, and no stream notices when it has to be replaced."""
+import hashlib
+import signal
+import struct
+import time
+
+import pytest
+
+import middle
+from jobs import Job, holders, http, script
+from secure import TlsClient, start_tls_lab
+from test_outages import in_background
+from testlab import Adb, wait_for
+from wire import (Client, Echo, Refused, check_echo, frame, noise, read, read_all, read_text,
+                  unix_socket)
+
+TOKEN = "b" * 32
+
+
+class Busy:
+    """A job with a stream of each kind open."""
+
+    def __init__(self, lab, site, job):
+        self.job, self.site, self.gate = job.says("got"), site, lab.folder / "gate"
+        self.own, self.far = Echo(site.alice, ip="127.0.0.1"), Echo(site.device.host)
+        job(f"$ADB reverse tcp:7000 {self.own.spec}; $ADB forward tcp:8000 {self.far.spec}")
+        begun = lab.folder / "begun"
+        self.shell = in_background(job, "shell", f"$ADB shell 'touch {begun}; i=0; until [ -e "
+                                   f"{self.gate} ]; do echo $((i+=1)); sleep .02; done; exit 7'")
+        wait_for(begun.exists)
+        self.streams = [self.far.greets(site.alice.connect("127.0.0.1", 8000)),
+                        self.own.greets(site.device.host.connect("127.0.0.1", 7000))]
+        self.tracker = Client(site.alice, "127.0.0.1", int(job("echo $ANDROID_ADB_SERVER_PORT"))
+                              ).open("host:track-devices")
+        assert b"device" in read_text(self.tracker)
+
+    def check(self):
+        for seed, stream in enumerate(self.streams):
+            check_echo(stream, 1_000_000, seed)
+        self.own.check(self.site.device.host.connect("127.0.0.1", 7000))
+
+    def finish(self):
+        self.check()
+        self.gate.touch()
+        *lines, status = self.shell()
+        assert status == "7" and lines == [str(number + 1) for number in range(len(lines))]
+        self.tracker.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            self.tracker.recv(1)
+        self.job.finish()
+
+
+def start_way(lab, east, way):
+    """Gives the lab's proxy, the job's flag, and the hosts at the two ends of the hop to harm."""
+    flags = ("--leases", east.file, "--reset", script(lab.folder / "reset", "true"))
+    if way == "tls":
+        far = start_tls_lab(lab, [east.alice], *flags)
+        return far, f"--lab=east={far.pinned}", east.alice, lab.host
+    far = lab.start_proxy(*flags)
+    if way == "plain":
+        return far, east.flag, east.alice, lab.host
+    lab.start_proxy(east.flag, "--leases", lab.folder / "hub", host=east.bob)
+    return far, f"--lab=hub={east.bob.ip}", east.bob, lab.host
+
+
+@pytest.mark.parametrize("way", ["plain", "tls", "hub"])
+def test_no_stream_notices_a_reset_a_forgotten_connection_or_a_new_address(lab, east, way):
+    far, flag, near_host, far_host = start_way(lab, east, way)
+    busy = Busy(lab, east, Job(lab, east.alice, flag))
+    assert len(middle.ports_to(near_host, far_host.ip)) == 1
+    rival = Job(lab, east.bob, flag) if way == "plain" else None
+    for fault in (middle.reset, middle.forget):
+        fault(near_host, far_host)
+        busy.check()
+    middle.move(east.alice, "10.9.0.200")
+    busy.finish()
+    far.wait_for_log("lease .* ended: .*: released")
+    assert "restored" not in far.log + busy.job.log
+    if rival:
+        rival.says("got").finish()
+
+
+@pytest.mark.parametrize("program", [middle.haproxy, middle.socat])
+def test_no_stream_notices_a_restart_in_the_middle(lab, east, program):
+    east.start()
+    between = program(east.bob, 6000, f"{lab.host.ip}:5038")
+    busy = Busy(lab, east, Job(lab, east.alice, f"--lab=east={east.bob.ip}:6000"))
+    for _ in range(3):
+        between.restart()
+        busy.check()
+    busy.finish()
+
+
+def test_a_desks_streams_outlast_a_reset(lab, site):
+    lab.start_proxy()
+    lab.start_client_proxy(site.alice)
+    echo = Echo(site.device.host)
+    stream = echo.greets(Client(site.alice, "127.0.0.1", 5037).service(echo.spec))
+    middle.reset(site.alice, lab.host)
+    check_echo(stream, 1_000_000)
+
+
+@pytest.mark.slow
+@pytest.mark.plain_only
+def test_pings_keep_a_balancer_from_closing_a_quiet_link(lab, east):
+    east.start()
+    middle.haproxy(east.bob, 6000, f"{lab.host.ip}:5038", silence="8s")
+    job = Job(lab, east.alice, f"--lab=east={east.bob.ip}:6000").says("got")
+    before = middle.ports_to(east.alice, east.bob.ip)
+    assert job("$ADB shell 'sleep 12; echo quiet'") == "quiet"
+    assert middle.ports_to(east.alice, east.bob.ip) == before
+
+
+def test_a_jobs_last_upload_gets_through_socat(lab, east):
+    east.start()
+    middle.socat(east.bob, 6000, f"{lab.host.ip}:5038")
+    (sent := lab.folder / "sent").write_bytes(data := noise(2_000_000))
+    got = lab.folder / "got"
+    job = Job(lab, east.alice, f"--lab=east={east.bob.ip}:6000",
+              command=("sh", "-c", f"$ADB exec-in 'sleep 1; cat >{got}' <{sent}"))
+    assert job.status() == 0
+    wait_for(lambda: got.exists() and got.read_bytes() == data, "the whole upload")
+
+
+@pytest.mark.slow
+@pytest.mark.plain_only
+@pytest.mark.parametrize("way", ["tls", "hub"])
+def test_a_blackout_of_a_minute_costs_only_time(lab, east, way):
+    far, flag, near_host, far_host = start_way(lab, east, way)
+    busy = Busy(lab, east, Job(lab, east.alice, flag, "--name", "first"))
+    with middle.blackout(far_host, near_host):
+        end = time.monotonic() + 57
+        early = east.device.host.connect("127.0.0.1", 7000)
+        command = in_background(busy.job, "command", "$ADB shell echo once")
+        time.sleep(35)  # the fault's length
+        late = east.device.host.connect("127.0.0.1", 7000)
+        time.sleep(end - time.monotonic())
+    busy.own.check(early)
+    busy.own.check(late)
+    assert command() == ["once", "0"] and holders(far) == ["first"]
+    busy.finish()
+    assert "is back after" in busy.job.log and far.log.count(" granted to ") == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ended_by", ["its job", "the lab"])
+def test_nothing_of_a_lease_reaches_the_device_after_its_end(lab, east, ended_by):
+    far = east.start("--admin", "127.0.0.1")
+    lab.start_proxy(east.flag, "--leases", lab.folder / "hub", host=east.bob)
+    flag, marks = f"--lab=hub={east.bob.ip}", lab.folder / "marks"
+    first = Job(lab, east.alice, flag).says("got")
+    first("$ADB shell true")
+    with middle.blackout(lab.host, east.bob):
+        if ended_by == "the lab":
+            http(lab.host, "DELETE", f"127.0.0.1:5038/leases/{far.status()['leases'][0]['id']}")
+        in_background(first, "sent", f"timeout 3 $ADB shell 'echo sent >>{marks}'")
+        first.says("is away")(f"timeout 1 $ADB shell 'echo waiting >>{marks}'")
+        if ended_by == "its job":
+            first.process.stdin.close()
+            first.status()
+        second = Job(lab, east.alice, flag, "--wait", "5m")
+    assert second.says("got")(f"$ADB shell 'echo second >>{marks}; cat {marks}'") == "second"
+
+
+def test_a_command_that_may_have_begun_is_not_repeated_after_a_restart(lab, east):
+    far, marks = east.start(), lab.folder / "marks"
+    job = east.job().says("got")
+    shell = in_background(job, "shell", f"$ADB shell 'echo once >>{marks}; sleep 999'")
+    wait_for(marks.exists)
+    far.crash()
+    far.start()
+    assert " ".join(shell()).endswith("cut: the lab's adbproxy was restarted 255")
+    assert job(f"$ADB shell cat {marks}") == "once"
+
+
+@pytest.mark.parametrize("leases", [False, True], ids=["passing", "leases"])
+def test_opens_of_an_abstract_socket_travel_together_and_keep_their_order(lab, site, leases):
+    far = lab.start_proxy(*["--leases", lab.folder / "leases"] * leases)
+    near = lab.start_client_proxy(site.alice)
+    listener = unix_socket(site.device.host, "\0ordered", listen=True)
+    Adb(site.alice)("forward", "tcp:8000", "localabstract:ordered")
+    site.device.process.send_signal(signal.SIGSTOP)
+    before = far.status()["traffic"]["connections"]
+    socks = [site.alice.connect("127.0.0.1", 8000) for _ in range(40)]
+    for number, sock in enumerate(socks):
+        sock.sendall(bytes([number]))
+    wait_for(lambda: far.status()["traffic"]["connections"] >= before + 40, "all to reach the lab")
+    site.device.process.send_signal(signal.SIGCONT)
+    assert [listener.accept()[0].recv(1)[0] for _ in socks] == list(range(40))
+    assert near.healthy()
+
+
+def test_an_open_whose_client_has_left_is_dropped(lab, site):
+    far = lab.start_proxy("--leases", lab.folder / "leases")
+    client = Client(site.alice, lab.host.ip)
+    site.device.process.send_signal(signal.SIGSTOP)
+    socks = [client.open("host:transport-any") for _ in range(40)]
+    for sock in socks:
+        sock.sendall(frame("localabstract:frozen"))
+        sock.close()
+    wait_for(lambda: far.status()["traffic"]["connections"] <= 2, "the opens to be dropped", 25)
+    site.device.process.send_signal(signal.SIGCONT)
+
+
+@pytest.mark.plain_only
+def test_twenty_unread_downloads_stall_only_themselves(lab, site):
+    far, near = lab.start_proxy(), lab.start_client_proxy(site.alice)
+    client = Client(site.alice, "127.0.0.1", 5037)
+    unread = [client.service("exec:cat /dev/zero") for _ in range(20)]
+    totals = []
+
+    def stand_still():
+        totals.append(far.status()["traffic"]["bytes_out"])
+        return len(totals) > 20 and totals[-20] == totals[-1] > 20 << 20
+    wait_for(stand_still, "the downloads to stall")
+    (file := lab.folder / "file").write_bytes(data := noise(8 << 20))
+    assert hashlib.sha256(read_all(client.service(f"exec:cat {file}"))).digest() == (
+        hashlib.sha256(data).digest())
+    assert max(proxy.figure("VmHWM") for proxy in (far, near)) < 64 << 10
+    assert all(read(sock, 1 << 20) == bytes(1 << 20) for sock in unread)
+
+
+def open_link(client, token=TOKEN):
+    sock = client.open(f"host:adbproxy:2:open:{token}")
+    assert read_text(sock) == b"0"
+    return sock
+
+
+def test_a_peer_that_sends_nonsense_loses_its_link_and_nothing_else(lab, site):
+    far = lab.start_proxy()
+    lab.start_client_proxy(site.bob)
+    echo = Echo(site.device.host)
+    stream = echo.greets(Client(site.bob, "127.0.0.1", 5037).service(echo.spec))
+    client = Client(site.alice, lab.host.ip)
+    with open_link(client) as sock:
+        sock.sendall(struct.pack("<II", 9, 0) + b"?" * 9)
+        read_all(sock)
+    far.wait_for_log("lost the link of .*: the link is broken")
+    with pytest.raises(Refused, match="unknown link"):
+        client.open(f"host:adbproxy:2:resume:{TOKEN}:1:0")
+    check_echo(stream)
+
+
+def test_only_its_key_resumes_a_link_and_only_while_that_is_listed(lab, site):
+    far = start_tls_lab(lab, [site.alice, site.bob])
+    alice, bob = (TlsClient(user, lab.host.ip, key) for user, key in far.keys.items())
+    open_link(alice).close()
+    for other in (bob, Client(lab.host, "127.0.0.1")):
+        with pytest.raises(Refused, match="unknown link"):
+            other.open(f"host:adbproxy:2:resume:{TOKEN}:1:0")
+    resumed = alice.open(f"host:adbproxy:2:resume:{TOKEN}:2:0")
+    with pytest.raises(Refused, match="a later attempt"):
+        alice.open(f"host:adbproxy:2:resume:{TOKEN}:1:0")
+    far.keys_file.write_text(far.keys[site.bob].line)
+    assert b"its key was removed" in read_all(resumed)
