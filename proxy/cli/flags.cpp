@@ -110,9 +110,11 @@ Result<Destination> parse_destination(Value text, Value plain_port) {
   if (digits.starts_with("sha256:")) digits.erase(0, digits.find(':'));
   std::erase(digits, ':');
   bool is_hex = digits.find_first_not_of("0123456789abcdef") == npos;
-  if (is_pinned && (digits.size() < 32 || digits.size() > 64 || !is_hex))
+  if (is_pinned && (digits.size() < kLeastFingerprint || digits.size() > 64 || !is_hex))
     return error("a fingerprint is 32 to 64 hex digits, with no dots; a lab logs its own at start");
   std::string address(without_scheme(is_pinned ? cut(text, '#').first : text));
+  if (is_pinned && address.empty())
+    return Destination{.address = {}, .spec = {}, .fingerprint = digits, .joins = true};
   Value port = is_pinned ? "5039" : plain_port;
   if (!has_port(address) && !port.empty()) append_item(address, ":", port);
   auto spec = parse_address_or_file(address);
@@ -126,6 +128,7 @@ Status set_upstream(Options& options, Value text) {
         error("-u {} replaces -u {}; for several, use --lab", text, options.own->address));
   auto own = parse_destination(text, {});
   if (!own) return own.error();
+  if (own->joins) return error("the address is missing");
   if (own->spec.kind == SocketSpec::Kind::tcp && own->spec.port == 0)
     return error("port 0 cannot be dialled");
   if (own->spec.name.empty()) own->address = fmt::format("127.0.0.1:{}", own->spec.port);
@@ -148,8 +151,15 @@ Status add_lab(Options& options, Value text) {
   auto lab = parse_destination(place, "5038");
   if (!lab) return lab.error();
   const std::string& host = lab->spec.name;
-  if (host.empty() || lab->spec.port == 0)
-    return error("expected [NAME=]HOST[:PORT][#FINGERPRINT]");
+  if (lab->joins ? name.empty() : host.empty() || lab->spec.port == 0)
+    return error(
+        "expected [NAME=]HOST[:PORT][#FINGERPRINT], or NAME=#FINGERPRINT for a lab that joins");
+  auto has_its_key = [&](const Destination& other) {
+    return other.joins &&
+           other.fingerprint.starts_with(lab->fingerprint.substr(0, kLeastFingerprint));
+  };
+  if (lab->joins && std::ranges::any_of(options.upstreams, has_its_key))
+    return error("two labs have this key; give each its own --identity");
   // Without a name it goes by its host, and ::1 by 0--1.
   lab->lab = place != text ? std::string(name) : (host.starts_with(':') ? "0" : "") + host;
   if (place == text) std::ranges::replace(lab->lab, ':', '-');
@@ -157,6 +167,14 @@ Status add_lab(Options& options, Value text) {
   if (std::ranges::count(options.upstreams, lab->lab, &Destination::lab) > 0)
     return error("two labs are called {}; give each its own name, as in --lab NAME=HOST", lab->lab);
   return append(options.upstreams, lab);
+}
+
+Status add_hub(Options& options, Value text) {
+  auto hub = parse_destination(text, {});
+  if (!contains(text, "#") ||
+      (hub && (hub->spec.name.empty() || hub->spec.port == 0 || hub->fingerprint.empty())))
+    return error("expected HOST[:PORT]#FINGERPRINT, as the hub logs it at start");
+  return append(options.hubs, hub);
 }
 
 Status set_max_connections(Options& options, Value text) {
@@ -235,6 +253,7 @@ const std::vector<Flag> kFlags = {
      keep<&Options::lock>},
     {kServe, "", "--listen-tls", "ADDR", "serve adbproxies with a key in --keys, encrypted",
      [](Options& o, Value v) { return append(o.listen_tls, parse_address(v)); }},
+    {kServe, "", "--join", "HOST[:PORT]#FINGERPRINT", "dial that hub, and serve it; repeatable", each<add_hub>},
     {kServe, "", "--leases", "FILE", "grant leases, and keep them in FILE",
      [](Options& o, Value v) { return set(o.leases.file, v); }},
     {kServe, "", "--max-lease", "TIME", "the longest lease (no limit)",

@@ -171,6 +171,8 @@ Status check_companions(const Options& options) {
   if (options.consoles && (!options.leases.file.empty() || !options.port_map.empty()))
     return error("--consoles is for a desk; with --leases or --port-map, names must not change");
   if (options.tls && options.keys.empty()) return error("--tls needs --keys");
+  if (options.listen_tls.empty() && std::ranges::any_of(options.upstreams, &Destination::joins))
+    return error("a lab without an address joins a hub, which needs --listen-tls");
   if (!options.listen_tls.empty() && options.keys.empty())
     return error("--listen-tls needs --keys");
   if (!options.device_ports && options.listen_tls.empty() && !options.keys.empty())

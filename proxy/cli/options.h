@@ -33,6 +33,7 @@ struct Options : JobSettings {
   std::vector<SocketSpec> listen;
   std::optional<Destination> own;      // that of -u
   std::vector<Destination> upstreams;  // it first, and then the labs
+  std::vector<Destination> hubs;       // to join
   std::vector<SocketSpec> listen_tls;
   std::string identity_file;
   Identity identity;  // see prepare_tls

@@ -24,6 +24,7 @@
 #include "proxy/gate/client.h"
 #include "proxy/gate/gate.h"
 #include "proxy/gate/keys.h"
+#include "proxy/host/join.h"
 #include "proxy/host/server.h"
 #include "proxy/job/run.h"
 #include "proxy/lease/leases.h"
@@ -38,6 +39,7 @@
 #include "proxy/net/listener.h"
 #include "proxy/net/tcp.h"
 #include "proxy/net/tls.h"
+#include "proxy/net/web_proxy.h"
 #include "proxy/relay/cache.h"
 #include "proxy/relay/relay.h"
 #include "proxy/rules/core.h"
@@ -89,18 +91,25 @@ Limits derive_limits(const Options& options) {
   return limits;
 }
 
-// Loads our key if any link needs it, and gives it to the upstreams that do.
+// Loads our key if any link needs it, and gives it to the destinations that we dial by TLS.
 Status prepare_tls(Options& options) {
-  auto is_pinned = [](const Destination& upstream) { return !upstream.fingerprint.empty(); };
-  if (options.listen_tls.empty() && std::ranges::none_of(options.upstreams, is_pinned)) return {};
+  std::vector<Destination*> pinned;
+  for (auto* list : {&options.upstreams, &options.hubs}) {
+    for (Destination& each : *list) {
+      if (!each.fingerprint.empty() && !each.joins) pinned.push_back(&each);
+    }
+  }
+  if (options.listen_tls.empty() && pinned.empty()) return {};
   auto identity = Identity::load(options.identity_file);
   if (!identity) return identity.error();
-  for (Destination& upstream : options.upstreams) {
-    if (!is_pinned(upstream)) continue;
-    auto context = TlsContext::for_client(identity->key, upstream.fingerprint);
+  for (Destination* destination : pinned) {
+    auto context =
+        TlsContext::for_client(identity->key, destination->fingerprint, destination->spec.name);
     if (!context) return context.error();
-    upstream.tls = *context;
-    upstream.own_key_line = identity->line;
+    destination->tls = *context;
+    destination->own_key_line = identity->line;
+    destination->web_proxy = WebProxy::from_environment_for(destination->spec);
+    if (!destination->web_proxy) log::warn("{}", destination->web_proxy.error().text);
   }
   options.identity = *identity;
   return {};
@@ -187,6 +196,10 @@ class Proxy final : Fleet::Observer {
       if (keyring_ && (!address.ip().is_loopback() || guards_loopback))
         log::warn("--keys does not guard -l: {} offers the same devices without a key",
                   address.text());
+    }
+    for (const Destination& hub : options_.hubs) {
+      if (keyring_) keyring_->exempt(key_of_hub(hub));
+      joins_.add(stay_joined(server_, hub, options_.identity.fingerprint));
     }
     housekeeping_ = keep_house();
     return bound;
@@ -332,6 +345,7 @@ class Proxy final : Fleet::Observer {
                  {std::bind_front(answer_http, std::cref(core_)),
                   std::bind_front(answer_monitor, std::cref(core_))}};
   bool warned_of_files_ = false;
+  TaskSet joins_;
   Task<> dropping_strangers_;
   Task<> housekeeping_;
 };

@@ -103,7 +103,7 @@ Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service
   std::string_view command = service;
   if (consume(command, "reverse:")) allowed_targets_.apply(command, checks_targets_);
   // Reading pauses at kMaxOpening, but one read can hold thousands of OPENs.
-  auto admission = opening_ < 4 * kMaxOpening ? core_.gate.admit_for(owner_->address)
+  auto admission = opening_ < 4 * kMaxOpening ? core_.gate.admit_for(*owner_)
                                               : core_.gate.refuse(Refusal::limit, owner_->name,
                                                                   error("too many OPENs at once"));
   if (!admission || winding_down_ || transport_.terms.delayed_ack != (window != 0))

@@ -116,7 +116,7 @@ bool Ports::is_own_port(const Device& device) const {
     const Ip& peer = connection->client().address;
     Address dialled = connection->dialled();
     bool from_server =
-        peer.is_loopback() || peer == dialled.ip() || device.upstream->dialer().has(peer);
+        peer.is_loopback() || peer == dialled.ip() || device.upstream->host().has(peer);
     return from_server && dialled.port() == spec->port &&
            (!ip || ip->is_wildcard() || ip == dialled.ip());
   });

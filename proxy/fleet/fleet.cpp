@@ -65,6 +65,14 @@ Upstream& Fleet::first() {
   return running == upstreams_.end() ? upstreams_.front() : *running;
 }
 
+Upstream* Fleet::joining_lab(std::string_view fingerprint) {
+  auto lab = std::ranges::find_if(upstreams_, [&](const Upstream& upstream) {
+    return upstream.destination().joins &&
+           fingerprint.starts_with(upstream.destination().fingerprint);
+  });
+  return lab == upstreams_.end() ? nullptr : &*lab;
+}
+
 void Fleet::start(Upstream::Expect expect) {
   start_end_ = after(kLabTime);
   for (Upstream& upstream : upstreams_) upstream.start(expect);

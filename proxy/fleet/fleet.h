@@ -53,6 +53,8 @@ class Fleet final : Upstream::Observer {
 
   std::deque<Upstream>& upstreams() { return upstreams_; }
   const std::deque<Upstream>& upstreams() const { return upstreams_; }
+  // The lab that is to join with the key of this fingerprint, or null.
+  Upstream* joining_lab(std::string_view fingerprint);
   // Where requests go that name no device.
   Upstream& first();
   // Or else `renames`: either way the devices' names and ids are ours.

@@ -55,20 +55,20 @@ bool Gate::allows(const Ip& peer) const {
 }
 
 Result<Admission> Gate::admit(const Ip& peer) {
-  if (allows(peer)) return admit_for(peer.client());
+  if (allows(peer)) return admit_for({peer.client()});
   return refuse(Refusal::address, peer.text(),
                 error("{} is not among the addresses in --allow", peer.text()));
 }
 
-Result<Admission> Gate::admit_for(const Ip& client) {
+Result<Admission> Gate::admit_for(const Client& client) {
   auto slot = connections_.take(client);
-  if (!slot) return refuse(Refusal::limit, client.text(), slot.error());
+  if (!slot) return refuse(Refusal::limit, client.address.text(), slot.error());
   admitted_++;
-  return Admission(*this, std::move(*slot));
+  return Admission(*this, std::move(*slot), client.address);
 }
 
 Status Gate::admit_wait(Admission& admission) {
-  auto slot = waits_.take(admission.client());
+  auto slot = waits_.take_beside(admission.slot_);
   if (!slot) return slot.error();
   admission.wait_slot_ = std::move(*slot);
   return {};
@@ -111,9 +111,10 @@ void Gate::turn_away(BufferedStream connection, const Ip& peer, Error reason, Mo
       tell_why(std::move(connection), std::move(reason), !allows(peer), std::move(monitor)));
 }
 
-Admission::Admission(Gate& gate, Quota::Slot slot) : gate_(&gate), slot_(std::move(slot)) {
+Admission::Admission(Gate& gate, Quota::Slot slot, const Ip& client)
+    : gate_(&gate), slot_(std::move(slot)), client_(client) {
   if (gate.trace_ || log::enabled(log::Level::detail)) {
-    trace_ = std::make_unique<Trace>(gate.admitted_, client().text(), gate.trace_);
+    trace_ = std::make_unique<Trace>(gate.admitted_, client.text(), gate.trace_);
   }
 }
 
@@ -128,7 +129,7 @@ Admission::~Admission() {
 }
 
 Status Admission::move_to(Quota& quota) {
-  auto slot = quota.take(client());
+  auto slot = quota.take_beside(slot_);
   if (!slot) return slot.error();
   slot_ = std::move(*slot);
   return {};

@@ -58,7 +58,7 @@ class Gate {
   // For a connection to one of our ports. A refusal is logged.
   Result<Admission> admit(const Ip& peer);
   // For a further connection or stream on behalf of a client that is already in.
-  Result<Admission> admit_for(const Ip& client);
+  Result<Admission> admit_for(const Client& client);
   // For a request that the adb server answers from a thread, at up to three more descriptors.
   Status admit_wait(Admission& admission);
 
@@ -110,11 +110,11 @@ class Gate {
 // One admitted connection or device-port stream. It is small, since every idle stream holds one.
 class Admission {
  public:
-  Admission(Gate& gate, Quota::Slot slot);
+  Admission(Gate& gate, Quota::Slot slot, const Ip& client);
   Admission(Admission&&) = default;
   ~Admission();
 
-  const Ip& client() const { return slot_->client; }
+  const Ip& client() const { return client_; }
   // Null unless connections are logged or traced.
   Trace* trace() const { return trace_.get(); }
 
@@ -138,6 +138,7 @@ class Admission {
   Quota::Slot wait_slot_;
   std::pair<const Use, Traffic>* use_ = nullptr;
   std::unique_ptr<Trace> trace_;
+  Ip client_;
   uint32_t evictions_ = 0;
   bool is_stream_ = false;
 };

@@ -57,7 +57,7 @@ Status Keyring::take(std::string_view bytes) {
 Eviction Keyring::strangers() const {
   auto is_stranger = [this](const Client& client, std::string_view /*serial*/) {
     const std::string& key = client.key.empty() ? client.port_key : client.key;
-    return !key.empty() && find(key) == nullptr;
+    return !key.empty() && find(key) == nullptr && !exempt_.contains(key);
   };
   return {is_stranger, "its key was removed"};
 }

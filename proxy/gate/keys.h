@@ -2,6 +2,7 @@
 #pragma once
 
 #include <functional>
+#include <set>
 #include <string>
 #include <string_view>
 #include <utility>
@@ -31,6 +32,8 @@ class Keyring {
   const PublicKey* signer_of(std::string_view token, std::string_view signature) const;
   // Hits each client that got in with a key which is no longer listed.
   Eviction strangers() const;
+  // For a key that gets in by other means.
+  void exempt(std::string key) { exempt_.insert(std::move(key)); }
 
   WatchedFile file;
 
@@ -38,6 +41,7 @@ class Keyring {
   Status take(std::string_view bytes);
 
   std::vector<PublicKey> keys_;
+  std::set<std::string> exempt_;
   Deadline settled_ = Deadline::never;
 };
 

@@ -133,7 +133,7 @@ Task<Result<BufferedStream>> Consoles::open(Client client, DevicePtr device, Adm
     co_return error("no console; start adbproxy on the emulator's host with --console-token FILE");
 
   // The filter has two more descriptors, and so counts as a connection of its own.
-  auto filters_own = core_.gate.admit_for(client.address);
+  auto filters_own = core_.gate.admit_for(client);
   if (!filters_own) co_return filters_own.error();
   filters_own->hold(client, device->serial);
   auto emulator = co_await log_in(*port);

@@ -36,6 +36,7 @@
 #include "proxy/upstream/connection.h"
 #include "proxy/upstream/device_calls.h"
 #include "proxy/upstream/devices.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 namespace {
@@ -326,6 +327,7 @@ class Server::Conversation {
       case Verb::link:
         co_return taken(co_await server_.owners_.open(token, who_, client_, admission_));
       case Verb::claim: co_return taken(server_.owners_.claim(token, client_));
+      case Verb::join: co_return taken(co_await join(*parsed));
       default: co_return taken(carry_link(*parsed));
     }
   }
@@ -351,11 +353,22 @@ class Server::Conversation {
     co_return co_await reply("OKAY");
   }
 
+  // A lab receives other people's apps, so only the key that a flag names can be one.
+  Task<Status> join(LinkRequest request) {
+    Upstream* lab = is_on_link() ? nullptr : core_.fleet.joining_lab(who_.key);
+    if (lab == nullptr)
+      co_return core_.gate.refuse(Refusal::login, who_.text(), error("{} as a lab", kUnlistedKey));
+    auto link = std::make_shared<Link>();
+    if (Status adopted = co_await lab->adopt(link); !adopted)
+      co_return core_.gate.refuse(Refusal::login, who_.text(), adopted.error());
+    log::info("the lab {} has joined from {}", lab->lab(), peer_.text());
+    co_return server_.links_.add(link, who_, request, client_, admission_);
+  }
+
   Status carry_link(const LinkRequest& request) {
     if (is_on_link()) return error("a link cannot carry another");
     if (request.verb == LinkRequest::Verb::resume)
       return server_.links_.resume(who_, request, client_);
-    if (request.verb == LinkRequest::Verb::join) return error("this is no hub");
     std::ignore = core_.gate.admit_link(admission_);  // or else it stays a connection
     Client client = who_;
     client.address = peer_;

@@ -157,7 +157,7 @@ void Server::stop() {
 
 void Server::welcome(BufferedStream peer, Client client) {
   Ip from = std::exchange(client.address, client.address.client());
-  auto admission = client.key.empty() ? core_.gate.admit(from) : core_.gate.admit_for(from);
+  auto admission = client.key.empty() ? core_.gate.admit(from) : core_.gate.admit_for(client);
   if (!admission)
     return core_.gate.turn_away(std::move(peer), from, admission.error(), web_.monitor);
   tasks_.add(converse(std::move(peer), from, std::move(client), std::move(*admission)));

@@ -55,6 +55,10 @@ class Server {
   Listener::OnAccept tls_port(Keyring& keyring, TlsContext::Pointer context, size_t most);
   // Serves a connection to a plain port.
   void accept(Socket socket, const Ip& peer);
+  // Serves the streams that `client` opens on a link.
+  Link::OnStream welcome_streams(Client client);
+  // What other proxies' streams are cut with when we stop.
+  const Error& restart() const { return links_.restart(); }
   // Open streams go on.
   void stop();
 
@@ -65,8 +69,6 @@ class Server {
   class TlsPort;
   // For a new connection, also one that the TLS port has let in.
   void welcome(BufferedStream peer, Client client);
-  // Serves the streams of a link that `client` has made.
-  Link::OnStream welcome_streams(Client client);
   Task<> converse(BufferedStream connection, Ip peer, Client who, Admission admission);
   // The owner of rules that is just a client's address.
   OwnerPtr address_owner(const Ip& client);

@@ -4,11 +4,15 @@
 #include <list>
 #include <memory>
 #include <string>
+#include <string_view>
 #include <utility>
 
 #include "protocol/frame.h"
 #include "protocol/key.h"
+#include "protocol/link.h"
 #include "protocol/result.h"
+#include "protocol/text.h"
+#include "proxy/gate/client.h"
 #include "proxy/gate/gate.h"
 #include "proxy/gate/keys.h"
 #include "proxy/host/server.h"
@@ -20,6 +24,7 @@
 #include "proxy/net/socket.h"
 #include "proxy/net/stream.h"
 #include "proxy/net/tls.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 namespace {
@@ -90,9 +95,27 @@ class Server::TlsPort {
       tls.grant_resumption();
       co_return server_.welcome(std::move(peer), {from.client(), key->user(), {}, fingerprint});
     }
+    if (const Upstream* lab = server_.core_.fleet.joining_lab(fingerprint)) {
+      Client client{from.client(), "lab " + lab->lab(), {}, fingerprint};
+      if (bool joins = co_await asks_to_join(peer, deadline); joins) {
+        tls.grant_resumption();
+        co_return server_.welcome(std::move(peer), client);
+      }
+    }
     gate_.refuse(Refusal::login, from.text(),
                  error("the key {} is not in {}", fingerprint, keyring_.file.path()));
     co_await peer.finish(fail_reply(error("{}", kUnlistedKey)), 1s);
+  }
+
+  // That is all that a lab's key may do. The request stays unread.
+  static Task<bool> asks_to_join(BufferedStream& peer, Deadline deadline) {
+    auto text = co_await peer.read_frame(deadline);
+    std::string_view command = text ? std::string_view(*text) : "";
+    if (!consume(command, "host:")) co_return false;
+    peer.unread.insert(0, frame(*text));
+    auto request = parse_link_request(command);
+    co_return command.starts_with("adbproxy:") && request &&
+        (request->verb == LinkRequest::Verb::join || request->verb == LinkRequest::Verb::resume);
   }
 
   Task<> refuse(BufferedStream& peer, Tls& tls, Ip from, Error cause) {

@@ -180,7 +180,7 @@ Task<> Leases::end_all(const Eviction& eviction) {
 }
 
 Result<std::shared_ptr<void>> Leases::admit(const Lease& lease) {
-  auto slot = quota_.take(lease.holder.address);
+  auto slot = quota_.take(lease.holder);
   if (!slot && !lease.granted) return slot.error();  // waiters never crowd a holder out
   auto confinement = lease.request.alone ? fleet_.holds.confine(lease.holder.link) : nullptr;
   return std::shared_ptr<void>(std::make_shared<std::pair<Quota::Slot, std::shared_ptr<void>>>(

@@ -145,7 +145,7 @@ Task<Status> ServerPool::check(const Entry& entry) {
 Task<Status> ServerPool::run(std::string role, std::string program, std::string serial,
                              Duration time) {
   auto turn = co_await parts_.programs.take(role);
-  const Address& server = upstream->dialer().address();
+  const Address& server = upstream->host().address();
   Variables variables = {{"ANDROID_SERIAL", serial}, {"ADB_SERVER_SOCKET", server.spec()}};
   if (server.is_tcp()) variables["ANDROID_ADB_SERVER_PORT"] = std::to_string(server.port());
   std::vector<std::string> arguments = {program};

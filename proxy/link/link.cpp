@@ -144,7 +144,10 @@ void Link::tick() {
     return end(error("no connection for {} s: {}", kLinkPatience / 1s, failure_.text)
                    .as(Error::Kind::link_lost));
   }
-  if (unspoken_ < kPingTicks) return;
+  if (unspoken_ >= kPingTicks) ping();
+}
+
+void Link::ping() {
   pipe_.ping();
   flush();
 }

@@ -55,6 +55,7 @@ class Link final : public std::enable_shared_from_this<Link>, Watcher {
   // Between detach() and the next attach(). A failure ends the link.
   Status resume(uint64_t peer_received);
   void attach(BufferedStream connection);
+  void ping();
   // Cuts every stream, and tells the other end if it can.
   void end(const Error& cause);
 

@@ -32,10 +32,11 @@ Task<Result<BufferedStream>> dial_eagerly(Dialer& dialer) {
 
 }  // namespace
 
-LinkCaller::LinkCaller(Dialer& dialer, Link::OnStream on_stream)
+LinkCaller::LinkCaller(Dialer& dialer, Link::OnStream on_stream, Error farewell)
     : dialer_(dialer),
       verb_(on_stream ? LinkRequest::Verb::join : LinkRequest::Verb::open),
-      link_(std::make_shared<Link>(std::move(on_stream))) {}
+      link_(std::make_shared<Link>(std::move(on_stream))),
+      farewell_(std::move(farewell)) {}
 
 Task<Status> LinkCaller::wait_until_dialled() {
   if (!is_dialled_) co_await dialled_.wait();

@@ -22,9 +22,11 @@ class LinkCaller {
  public:
   // `dialer` must outlive it. With `on_stream` it joins a hub, which then opens the streams.
   // Otherwise the link ends by itself once it has had no stream for a moment.
-  explicit LinkCaller(Dialer& dialer, Link::OnStream on_stream = {});
+  // Our own end cuts the streams with `farewell`.
+  explicit LinkCaller(Dialer& dialer, Link::OnStream on_stream = {},
+                      Error farewell = {"its adbproxy has stopped"});
   LinkCaller(const LinkCaller&) = delete;
-  ~LinkCaller() { link_->end(error("its adbproxy has stopped")); }
+  ~LinkCaller() { link_->end(farewell_); }
 
   const LinkPtr& link() const { return link_; }
   // Waits until the first connection is made or has failed. Streams that are opened at once then go
@@ -43,6 +45,7 @@ class LinkCaller {
   Dialer& dialer_;
   LinkRequest::Verb verb_;
   LinkPtr link_;
+  Error farewell_;
   const std::string token_ = random_token();
   uint64_t attempts_ = 0;
   bool is_dialled_ = false;

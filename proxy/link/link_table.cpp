@@ -19,7 +19,10 @@ Status LinkTable::add(LinkPtr link, const Client& client, const LinkRequest& req
                       BufferedStream& connection, Admission& admission) {
   std::string name = client.key + request.argument;
   if (entries_.contains(name)) return error("another link has this token");
-  entries_.emplace(name, Entry{link, client, std::move(admission)});
+  // A lab's key comes from a flag, so no change to the keys file concerns it.
+  Client evictable =
+      request.verb == LinkRequest::Verb::join ? Client{client.address, client.user} : client;
+  entries_.emplace(name, Entry{link, evictable, std::move(admission)});
   hand_over(connection, *link);
   tasks_.add(forget_at_end(name));
   return {};

@@ -58,6 +58,7 @@ class [[nodiscard]] Task {
     if (frame_) frame_.destroy();
   }
 
+  explicit operator bool() const { return static_cast<bool>(frame_); }  // whether it was begun
   bool done() const { return !frame_ || frame_.done(); }
 
   // Once it is done, and only once.

@@ -1,12 +1,19 @@
 #include "proxy/net/dialer.h"
 
-#include "proxy/loop/background.h"
+#include <array>
+#include <functional>
+#include <map>
+#include <utility>
+
+#include "proxy/loop/sync.h"
 #include "proxy/net/socket.h"
 
 namespace adbproxy {
 namespace {
 
 constexpr Duration kDialTime = 10s;
+// After this the other way is tried too.
+constexpr Duration kSlowWay = 2s;
 
 Task<Status> shake_hands(BufferedStream& peer, TlsContext::Pointer context, Deadline deadline) {
   Deadline is_slow = after(kRefusalTime);
@@ -22,68 +29,78 @@ Task<Status> shake_hands(BufferedStream& peer, TlsContext::Pointer context, Dead
 
 }  // namespace
 
-Task<Status> Dialer::look_up() {
-  if (lookup_.done()) lookup_ = find_addresses();
-  Deadline deadline = after(addresses_.empty() ? 10s : 1s);
-  if (!lookup_.done()) co_await looked_up_.wait(deadline);
-  co_return addresses_.empty() ? lookup_failure_ : Status{};
-}
-
-Task<> Dialer::find_addresses() {
-  std::function find = [spec = spec_] { return resolve(spec); };
-  lookup_failure_ = error("cannot resolve {}: no answer", spec_.name);
-  Result<std::vector<Address>> found;
-  if (needs_lookup(spec_)) {
-    found = co_await result_in_background(find);
-  } else {
-    found = find();
-  }
-  looked_up_.notify();
-  if (!found) {
-    lookup_failure_ = found.error();
-    co_return;
-  }
-  // Stay with the address that works, if the name still has it.
-  auto current =
-      addresses_.empty() ? found->end() : std::ranges::find(*found, address().ip(), &Address::ip);
-  std::rotate(found->begin(), current, found->end());
-  addresses_ = std::move(*found);
-}
-
-std::optional<Ip> Dialer::current_ip() const {
-  return addresses_.empty() ? std::nullopt : std::optional(address().ip());
-}
-
-bool Dialer::has(const Ip& ip) const {
-  return std::ranges::count(addresses_, ip, &Address::ip) > 0;
+Dialer::Dialer(const Destination& destination)
+    : host_(destination.spec), tls_(destination.tls), web_proxy_(destination.web_proxy) {
+  if (!web_proxy_ || !*web_proxy_) return;
+  web_proxy_host_.emplace((*web_proxy_)->spec);
+  way_ = Way::web_proxy;
 }
 
 Task<Result<BufferedStream>> Dialer::dial() {
-  if (tls_ || addresses_.empty()) co_return co_await connect();
+  if (tls_ && !is_proven_) co_return co_await connect_to_any();
+  if (tls_ || !host_.current_ip()) co_return co_await connect();
   constexpr bool kSpeaksAtOnce = true;
-  auto socket = Socket::dial(address(), kSpeaksAtOnce);
+  auto socket = Socket::dial(host_.address(), kSpeaksAtOnce);
   if (!socket) co_return socket.error();
   co_return BufferedStream(std::move(*socket));
 }
 
-Task<Result<BufferedStream>> Dialer::connect() {
-  if (addresses_.empty()) co_return error("{} is not resolved yet", spec_.name);
+Task<Result<BufferedStream>> Dialer::connect() { return connect_by(way_); }
+
+Task<Result<BufferedStream>> Dialer::connect_by(Way way) {
+  const Host& first_hop = way == Way::direct ? host_ : *web_proxy_host_;
+  if (!first_hop.current_ip()) co_return error("{} is not resolved yet", first_hop.spec().name);
   Deadline deadline = after(kDialTime);
   for (Backoff backoff(20ms, 500ms);; co_await backoff.pause()) {
-    auto socket = co_await Socket::connect(address(), deadline);
-    if (!socket) co_return socket.error();
-    BufferedStream peer(std::move(*socket));
-    Status shaken;
-    if (tls_) shaken = co_await shake_hands(peer, tls_, deadline);
-    if (shaken) co_return std::move(peer);
-    if (shaken.error().kind != Error::Kind::busy || passed(deadline)) co_return shaken.error();
+    auto socket = co_await Socket::connect(first_hop.address(), deadline);
+    Status made = socket ? Status{} : socket.error();
+    BufferedStream peer(socket ? std::move(*socket) : Socket());
+    if (made && way == Way::web_proxy)
+      made = co_await (*web_proxy_)->open_tunnel(peer, host_.spec(), deadline);
+    if (made && tls_) made = co_await shake_hands(peer, tls_, deadline);
+    is_proven_ = static_cast<bool>(made);
+    if (made) co_return std::move(peer);
+    if (made.error().kind != Error::Kind::busy || passed(deadline)) co_return made.error();
   }
 }
 
+Task<Result<BufferedStream>> Dialer::connect_to_any_by(Way way) {
+  Host& first_hop = way == Way::direct ? host_ : *web_proxy_host_;
+  if (Status found = co_await first_hop.look_up(); !found) co_return found.error();
+  std::function attempt = [this, way] { return connect_by(way); };
+  co_return co_await first_hop.try_each_address(attempt);
+}
+
 Task<Result<BufferedStream>> Dialer::connect_to_any() {
-  if (Status found = co_await look_up(); !found) co_return found.error();
-  std::function attempt = [this] { return connect(); };
-  co_return co_await try_each_address(attempt);
+  if (web_proxy_host_) co_return co_await connect_either_way();
+  auto peer = co_await connect_to_any_by(Way::direct);
+  if (peer || web_proxy_) co_return std::move(peer);
+  co_return error("{}; {}", peer.error().text, web_proxy_.error().text).as(peer.error().kind);
+}
+
+Task<Result<BufferedStream>> Dialer::connect_either_way() {
+  std::array ways = {way_, way_ == Way::direct ? Way::web_proxy : Way::direct};
+  std::array<Task<Result<BufferedStream>>, 2> attempts;
+  std::map<Way, Error> failures;
+  attempts[0] = connect_to_any_by(ways[0]);
+  size_t next = 0;
+  if (bool is_quick = co_await FirstOf(after(kSlowWay), attempts[0]); !is_quick) {
+    attempts[1] = connect_to_any_by(ways[1]);
+    co_await FirstOf(Deadline::never, attempts[0], attempts[1]);
+    next = attempts[0].done() ? 0 : 1;
+  }
+  for (; failures.size() < 2; next = 1 - next) {
+    auto attempt = attempts[next] ? std::move(attempts[next]) : connect_to_any_by(ways[next]);
+    auto peer = co_await attempt;
+    if (peer) way_ = ways[next];
+    if (peer) co_return std::move(peer);
+    failures[ways[next]] = peer.error();
+  }
+  const Error& proxied = failures[Way::web_proxy];
+  const Error& direct = failures[Way::direct];
+  Error both = error("through the web proxy {}: {}; directly: {}", (*web_proxy_)->name(),
+                     proxied.text, direct.text);
+  co_return both.as(direct.kind == Error::Kind::wrong_peer ? direct.kind : proxied.kind);
 }
 
 }  // namespace adbproxy

@@ -13,6 +13,7 @@
 #include "protocol/frame.h"
 #include "protocol/text.h"
 #include "proxy/loop/sync.h"
+#include "proxy/net/address.h"
 #include "proxy/net/socket.h"
 
 namespace adbproxy {
@@ -159,9 +160,12 @@ Result<TlsContext::Pointer> TlsContext::for_lab(const PrivateKey& key) {
   return made;
 }
 
-Result<TlsContext::Pointer> TlsContext::for_client(const PrivateKey& key, std::string pin) {
+Result<TlsContext::Pointer> TlsContext::for_client(const PrivateKey& key, std::string pin,
+                                                   const std::string& host) {
   auto made = make(key.get(), std::move(pin));
-  if (made) SSL_CTX_set1_groups_list((*made)->context_.get(), kLinkGroups);
+  if (!made) return made;
+  SSL_CTX_set1_groups_list((*made)->context_.get(), kLinkGroups);
+  if (!Ip::parse(host)) (*made)->server_name_ = host.substr(0, host.find_last_not_of('.') + 1);
   return made;
 }
 
@@ -210,6 +214,8 @@ Tls::Tls(StreamPtr socket, TlsContext::Pointer context)
   BIO_set_init(bio, 1);
   SSL_set_bio(ssl_.get(), bio, bio);
   is_client() ? SSL_set_connect_state(ssl_.get()) : SSL_set_accept_state(ssl_.get());
+  if (!context_->server_name_.empty())
+    SSL_set_tlsext_host_name(ssl_.get(), context_->server_name_.c_str());
   if (context_->session_) SSL_set_session(ssl_.get(), context_->session_.get());
   below().socket()->take_reset_for(Socket::Reset::cut);
 }

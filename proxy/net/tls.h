@@ -33,8 +33,10 @@ class TlsContext {
   // adb accepts any certificate from a device, so this one's key is made anew at each start.
   static Result<Pointer> for_device_ports();
   static Result<Pointer> for_lab(const PrivateKey& key);
-  // It accepts only a lab whose fingerprint begins with `pin`.
-  static Result<Pointer> for_client(const PrivateKey& key, std::string pin);
+  // It accepts only a lab whose fingerprint begins with `pin`. The lab's `host` goes into the
+  // hello, for a load balancer to route by, and earns no trust.
+  static Result<Pointer> for_client(const PrivateKey& key, std::string pin,
+                                    const std::string& host);
 
  private:
   friend class Tls;
@@ -42,6 +44,7 @@ class TlsContext {
 
   std::shared_ptr<SSL_CTX> context_;
   std::string pin_;
+  std::string server_name_;
   std::shared_ptr<ssl_session_st> session_;  // a client's, to resume
 };
 

@@ -58,7 +58,7 @@ Task<RuleRegistry::Lock> RuleRegistry::lock(const Rule& rule) {
 Result<RulePtr> RuleRegistry::draft(Rule::Kind kind, OwnerPtr owner, DevicePtr device,
                                     const RuleCommand& command) {
   if (stopping_) return error("shutting down");
-  auto slot = quota_.take(owner->address);
+  auto slot = quota_.take(*owner);
   if (!slot) return gate_.refuse(Refusal::limit, owner->name, slot.error());
   Rule rule{kind, ++last_number_, owner, device, command.source, command.target, std::move(*slot)};
   return rules_[last_number_] = std::make_shared<Rule>(std::move(rule));

@@ -77,7 +77,7 @@ Result<std::unique_ptr<Listener>> ReverseListeners::open_port(const Listener::On
   if (upstream_.server() == nullptr) return error("the upstream was lost meanwhile");
   auto guarded = [this, on_accept](Socket socket, const Ip& peer) {
     // A hook's plumbing arrives from this host.
-    if (upstream_.dialer().has(peer) || peer == socket.local_address().ip())
+    if (upstream_.host().has(peer) || peer == socket.local_address().ip())
       return on_accept(std::move(socket), peer);
     gate_.refuse(Refusal::policy, peer.text(),
                  error("a reverse's port is for the adb server alone"));

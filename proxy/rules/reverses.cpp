@@ -148,7 +148,7 @@ Task<> Reverses::displace(RulePtr rule, std::string why, const Owner* by) {
 // A connection that the device made counts against its rule's owner.
 Result<Admission> Reverses::admit(const Rule& rule) {
   if (rule.owner->ended || !rule.evicted.empty()) return error("its owner went");
-  auto admission = gate_.admit_for(rule.owner->address);
+  auto admission = gate_.admit_for(*rule.owner);
   if (admission) admission->open(*rule.owner, rule.device->serial, rule.text());
   return admission;
 }

@@ -18,6 +18,9 @@ bool Carrier::uses_link() const { return uses_link_ && !is_refused(); }
 
 Task<Result<BufferedStream>> Carrier::open() {
   if (!uses_link()) co_return co_await dialer_.dial();
+  if (joins_ && (!joined_ || joined_->state() == Link::State::ended))
+    co_return error("it has not joined");
+  if (joins_) co_return BufferedStream(joined_->open());
   if (is_stale_ || !link() || link()->state() == Link::State::ended) {
     // Someone may still be waking from its wait for the last one.
     auto is_spent = [this](const LinkCaller& caller) {

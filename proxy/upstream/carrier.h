@@ -2,6 +2,7 @@
 #pragma once
 
 #include <list>
+#include <utility>
 
 #include "protocol/result.h"
 #include "proxy/link/link.h"
@@ -14,7 +15,8 @@ namespace adbproxy {
 
 class Carrier {
  public:
-  explicit Carrier(const Destination& destination) : dialer_(destination) {}
+  explicit Carrier(const Destination& destination)
+      : dialer_(destination), joins_(destination.joins), uses_link_(joins_) {}
 
   Dialer& dialer() { return dialer_; }
   const Dialer& dialer() const { return dialer_; }
@@ -24,7 +26,9 @@ class Carrier {
   void use_link();
   bool uses_link() const;
   // The one that new streams use. Null if there is none yet.
-  LinkPtr link() const { return callers_.empty() ? nullptr : callers_.back().link(); }
+  LinkPtr link() const { return callers_.empty() ? joined_ : callers_.back().link(); }
+  // The link that a joining lab has made.
+  void adopt(LinkPtr link) { joined_ = std::move(link); }
   // New streams get a new link. Those that are open keep theirs.
   void renew_link() { is_stale_ = true; }
 
@@ -37,7 +41,9 @@ class Carrier {
   bool is_refused() const;
 
   Dialer dialer_;
-  bool uses_link_ = false;
+  bool joins_;
+  bool uses_link_;
+  LinkPtr joined_;
   bool is_stale_ = false;
   std::list<LinkCaller> callers_;  // the newest is last
 };

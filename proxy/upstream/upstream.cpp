@@ -6,7 +6,6 @@
 
 #include "protocol/device_list.h"
 #include "protocol/text.h"
-#include "proxy/link/link.h"
 #include "proxy/loop/log.h"
 #include "proxy/net/address.h"
 #include "proxy/net/socket.h"
@@ -22,14 +21,15 @@ Upstream::Upstream(Destination destination, std::optional<Devices::Naming> namin
                    IsLeased is_leased)
     : destination_(std::move(destination)),
       is_leased_(std::move(is_leased)),
-      name_(lab().empty() ? destination_.address
-                          : fmt::format("{} ({})", lab(), destination_.address)),
+      name_(lab().empty() || destination_.joins
+                ? lab() + destination_.address
+                : fmt::format("{} ({})", lab(), destination_.address)),
       shares_list_(naming),
       carrier_(destination_),
       devices_(this, std::move(naming)) {}
 
 void Upstream::start(Expect expect) {
-  if (expect == Expect::proxy && !was_tried()) carrier_.use_link();
+  if (!was_tried() && (expect == Expect::proxy || destination_.tls)) carrier_.use_link();
   expect_ = expect;
   if (is_stopped()) task_ = keep_connected();
 }
@@ -39,6 +39,23 @@ void Upstream::stop() {
   outage_ = error("{} is not in use", name());
   state_ = State::down;
   disconnect(*outage_);
+}
+
+// The ping makes a dead connection fail at once if its host is back, and else it falls silent.
+Task<Status> Upstream::adopt(LinkPtr link) {
+  constexpr Duration kProofOfLife = 6s;
+  LinkPtr old = carrier_.link();
+  if (old) old->ping();
+  for (Deadline deadline = after(kProofOfLife);
+       old && old->state() == Link::State::connected && !passed(deadline);)
+    co_await old->changed.wait(deadline);
+  if (carrier_.link() != old || (old && old->state() == Link::State::connected))
+    co_return error("another lab with this key has joined as {}; give each lab its own --identity",
+                    lab());
+  if (old) old->end(error("the lab's adbproxy was restarted").as(Error::Kind::lab_lost));
+  carrier_.adopt(std::move(link));
+  wanted_.notify();
+  co_return Status{};
 }
 
 Task<Result<BufferedStream>> Upstream::connect_alone() {
@@ -168,10 +185,14 @@ Task<> Upstream::keep_connected() {
 // Learns what answers at the address.
 Task<Result<Upstream::Abilities>> Upstream::find_out() {
   if (carrier_.uses_link()) co_return co_await probe(kInstance);
-  Dialer& dialer = carrier_.dialer();
-  if (auto found = co_await dialer.look_up(); !found) co_return unreachable(found.error());
   std::function attempt = [this] { return probe(kInstance); };
-  auto abilities = co_await dialer.try_each_address(attempt);
+  Host& addresses = carrier_.dialer().host();
+  // A TLS dial finds its own way, which may be through a web proxy.
+  Status found;
+  if (!destination_.tls) found = co_await addresses.look_up();
+  if (!found) co_return unreachable(found.error());
+  auto finding = destination_.tls ? attempt() : addresses.try_each_address(attempt);
+  auto abilities = co_await finding;
   if (abilities && list_has(abilities->value_or(""), kResumableVersion)) carrier_.use_link();
   co_return abilities;
 }
@@ -218,7 +239,7 @@ Task<Result<UpstreamConnection>> Upstream::connect_to_server() {
   peer_ = {};
   auto tracker = co_await track_devices(false);
   if (!tracker) co_return tracker.error();
-  peer_.emplace<AdbServer>(dialer().address(),
+  peer_.emplace<AdbServer>(host().address(),
                            tracker->peer().stream->socket()->local_address().ip());
   devices_.update({});  // a server's devices are never those that a link had
   co_return std::move(tracker);
@@ -314,9 +335,9 @@ Task<Error> Upstream::check_health() {
 Task<> Upstream::beat() {
   if (doubts_name_ || (outage_ && !carrier_.uses_link())) {
     doubts_name_ = false;
-    std::optional<Ip> dialled = dialer().current_ip();
-    std::ignore = co_await carrier_.dialer().look_up();
-    has_new_address_ = dialled && !dialer().has(*dialled);
+    std::optional<Ip> dialled = host().current_ip();
+    std::ignore = co_await carrier_.dialer().host().look_up();
+    has_new_address_ = dialled && !host().has(*dialled);
     if (has_new_address_) co_return wanted_.notify();
   }
   auto alive = co_await probe(std::string());

@@ -14,12 +14,14 @@
 #include "protocol/link.h"
 #include "protocol/request.h"
 #include "protocol/result.h"
+#include "proxy/link/link.h"
 #include "proxy/loop/loop.h"
 #include "proxy/loop/sync.h"
 #include "proxy/loop/system.h"
 #include "proxy/loop/task.h"
 #include "proxy/net/buffered_stream.h"
 #include "proxy/net/dialer.h"
+#include "proxy/net/host.h"
 #include "proxy/net/tcp.h"
 #include "proxy/upstream/adb_server.h"
 #include "proxy/upstream/carrier.h"
@@ -57,10 +59,13 @@ class Upstream {
   void stop();
   bool is_stopped() const { return task_.done(); }
 
+  // For a lab that joins. Fails if another is there, and alive.
+  Task<Status> adopt(LinkPtr link);
+
   // Resolves its name again, and reconnects if the name has moved.
   void reload();
 
-  const Dialer& dialer() const { return carrier_.dialer(); }
+  const Host& host() const { return carrier_.dialer().host(); }
   const Destination& destination() const { return destination_; }
   const std::string& lab() const { return destination_.lab; }
   // For messages: its address, and its lab's name if it has one.

@@ -20,11 +20,13 @@ def job_environment(**more):
 class Job:
     """Its command is a shell that we feed line by line."""
 
-    def __init__(self, lab, host, *flags, command=("sh",), binary=None, wrapper=(), **options):
+    def __init__(self, lab, host, *flags, command=("sh",), binary=None, wrapper=(), env=None,
+                 **options):
         self.log_file = host.home / f"job-{len(host.processes)}.log"
         self.process = host.start(*wrapper, binary or lab.binary, "run", *flags, "--", *command,
-                                  env=job_environment(), log=self.log_file, stdin=subprocess.PIPE,
-                                  stdout=subprocess.PIPE, bufsize=0, **options)
+                                  env=job_environment(**env or {}), log=self.log_file,
+                                  stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0,
+                                  **options)
 
     @property
     def log(self):

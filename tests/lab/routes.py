@@ -5,7 +5,7 @@ from functools import partial
 import ssh
 from jobs import Job
 from packets import Key
-from secure import start_tls_lab
+from secure import join, start_hub, start_tls_lab
 from testlab import Adb, AdbServer
 
 
@@ -166,6 +166,16 @@ def run_through_a_hub(lab):
     return under_run(lab, client, far, f"hub={hub.ip}", f"hub.east.{lab.devices[0].serial}")
 
 
+def run_through_a_joined_lab(lab):
+    lab.start_server()
+    middle, client = lab.add_host("hub"), lab.add_host("client")
+    lab.host.firewall("iifname eth0 ct state new drop")
+    hub = start_hub(lab, middle, [client], "--leases", lab.folder / "hub-leases")
+    far = join(lab, hub, "--leases", lab.folder / "leases", "--cache", "64M", "--lock")
+    hub.wait_for_log("upstream east is (up|back)")
+    return under_run(lab, client, far, f"hub={hub.pinned}", f"hub.east.{lab.devices[0].serial}")
+
+
 def stock_server(lab, version):
     lab.start_server(version=version, public=True)
     client = lab.add_host("client")
@@ -221,6 +231,7 @@ ROUTES = {
     "tls_to_a_port": tls_to_a_port,
     "run_tls_cached": run_over_tls,
     "run_through_a_hub": run_through_a_hub,
+    "run_joined": run_through_a_joined_lab,
     "stock_server": partial(stock_server, version=34),
     "stock_server29": partial(stock_server, version=29),
     "adbproxy_ssh": adbproxy_ssh,

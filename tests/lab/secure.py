@@ -1,5 +1,7 @@
 """A lab with a TLS port, and a client that speaks to it by hand."""
+import hashlib
 import ssl
+import subprocess
 
 from packets import Key
 from wire import Client
@@ -15,9 +17,29 @@ def start_tls_lab(lab, users, *flags, host=None, listen="0.0.0.0:5039", **option
     proxy = lab.start_proxy("--listen-tls", listen, "--keys", host.home / "keys", "--identity",
                             host.home / "identity", *flags, host=host, **options)
     proxy.keys_file, proxy.keys = host.home / "keys", keys
-    proxy.fingerprint = proxy.wait_for_log(r"--lab \S+:5039#([0-9a-f]{64})\n")[1]
+    proxy.fingerprint = proxy.wait_for_log(r"--lab \S+#([0-9a-f]{64})\n")[1]
     proxy.pinned = f"{host.ip}#{proxy.fingerprint}"
     return proxy
+
+
+def fingerprint_of(key):
+    der = subprocess.check_output(["openssl", "pkey", "-in", key.path, "-pubout", "-outform",
+                                   "DER"])
+    return hashlib.sha256(der).hexdigest()
+
+
+def start_hub(lab, host, users, *flags, **options):
+    """A hub that awaits the first lab host as `east`."""
+    own = Key(lab.host)
+    hub = start_tls_lab(lab, users, "--lab", f"east=#{fingerprint_of(own)}", *flags, host=host,
+                        wait=False, **options)
+    hub.lab_key = own
+    return hub
+
+
+def join(lab, hub, *flags, to=None, **options):
+    return lab.start_proxy("-l", "127.0.0.1:5038", "--identity", hub.lab_key.path, "--join",
+                           f"{to}#{hub.fingerprint}" if to else hub.pinned, *flags, **options)
 
 
 class TlsClient(Client):

@@ -13,8 +13,8 @@ from deadlines import unless_late, wait_until_saved
 from jobs import Job, http
 from packets import Key
 from secure import TlsClient, start_tls_lab
-from testlab import Adb, wait_for
-from wire import Client, Echo, Refused, check_echo, frame, read, read_all, read_text
+from testlab import ROOT, Adb, wait_for
+from wire import Client, Echo, Refused, check_echo, frame, noise, read, read_all, read_text
 
 TOKEN = "a" * 32
 FEW_FILES = ("prlimit", "--nofile=4096")  # which allows an address 64 handshakes

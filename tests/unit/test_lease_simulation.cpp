@@ -12,6 +12,7 @@
 #include "protocol/want.h"
 #include "proxy/lease/remote_lab.h"
 #include "proxy/net/address.h"
+#include "proxy/net/host.h"
 #include "tests/unit/lease_world.h"
 
 namespace adbproxy::simulation {

@@ -14,6 +14,7 @@
 #include "proxy/lease/local_pool.h"
 #include "proxy/lease/machine.h"
 #include "proxy/net/address.h"
+#include "proxy/net/host.h"
 #include "tests/unit/lease_world.h"
 
 namespace adbproxy::simulation {

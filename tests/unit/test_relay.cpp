@@ -31,7 +31,7 @@ struct Rig {
     from_client.unread = early_in;
     from_server.unread = early_out;
     relays.start(std::move(from_client), std::move(from_server),
-                 std::move(*gate.admit_for(Ip::loopback4())),
+                 std::move(*gate.admit_for({Ip::loopback4()})),
                  [this](const StreamEnding& end) { endings.push_back(end); });
   }
   void wait_until_empty() const {
@@ -115,7 +115,7 @@ TEST_CASE("an eviction cuts both sides, with its cause") {
   Rig rig(0);
   End client;
   End server;
-  auto admission = rig.gate.admit_for(Ip::loopback4());
+  auto admission = rig.gate.admit_for({Ip::loopback4()});
   admission->open({}, "phone", "exec:");
   rig.relays.start(client.connect(), server.connect(), std::move(*admission),
                    [&](const StreamEnding& end) { rig.endings.push_back(end); });
@@ -144,7 +144,7 @@ TEST_CASE("an end that must be confirmed waits for that, and is a cut without it
       return verdict_after(go, is_there ? Status{} : error("it went"));
     });
     rig.relays.start(client.connect(), std::move(confirmed),
-                     std::move(*rig.gate.admit_for(Ip::loopback4())));
+                     std::move(*rig.gate.admit_for({Ip::loopback4()})));
     server.socket.send("all");
     server.socket = {};
     run_until([&] { return client.read(), is_asked && client.received == "all"; });

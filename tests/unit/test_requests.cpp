@@ -17,6 +17,7 @@
 #include "protocol/rule_command.h"
 #include "protocol/socket_spec.h"
 #include "protocol/text.h"
+#include "proxy/loop/loop.h"
 #include "proxy/upstream/devices.h"
 #include "tests/unit/properties.h"
 
@@ -180,10 +181,10 @@ TEST_CASE("devices that share a serial keep their identity while a link is down"
   Devices devices(nullptr);
   devices.update({{2, "twin", "device", "", "", ""}, {1, "twin", "device", "", "", ""}});
   DevicePtr first = devices.with_id(1);
-  devices.park();
+  devices.park(after(kOutageTime));
   devices.update({{2, "twin", "device", "", "", ""}, {1, "twin", "device", "", "", ""}});
   CHECK(devices.with_id(1) == first);
-  devices.park();
+  devices.park(after(kOutageTime));
   devices.update({{2, "twin", "device", "", "", ""}});
   CHECK(first->gone());
 }
