@@ -124,6 +124,7 @@ class LeaseMachine {
   // Oldest first.
   std::vector<Lease*> in_state(Lease::State state);
   uint64_t changes() const { return changes_; }
+  Millis longest() const { return longest_; }
   virtual Millis now() const = 0;
 
  protected:
