@@ -14,6 +14,7 @@ constexpr auto kLeaseStates =
     std::to_array<std::string_view>({"ended", "none", "down", "waiting", "offered", "held"});
 constexpr std::string_view kLeaseFileHeader = "adbproxy leases 1\n";
 constexpr size_t kMaxNewsText = 4000;
+constexpr Millis kMaxKeep = 1000LL * INT32_MAX;
 
 }  // namespace
 
@@ -36,6 +37,8 @@ Result<LeaseRequest> LeaseRequest::parse(const Form& form, Millis now) {
                    .held = form.flag("held"),
                    .once = form.flag("once"),
                    .yields = form.flag("yields"),
+                   .away = form.flag("away"),
+                   .keep = std::clamp<Millis>(form.number("keep"), 0, kMaxKeep),
                    .since = now - std::clamp<Millis>(form.number("waited"), 0, INT32_MAX)};
   if (!is_token(ask.token)) return error("a lease's token is {} hex digits", kTokenSize);
   if (ask.name.size() > kMaxLeaseName)
@@ -55,11 +58,13 @@ Form LeaseRequest::form() const {
   form.add("token", token).add("n", std::to_string(count)).add("name", name).add("user", user);
   form.add("job", job).add("within", within);
   for (const Want& want : wants) form.add("want", want.text());
+  if (keep > 0) form.add_number("keep", keep);
   return form.add_flag("take", take)
       .add_flag("alone", alone)
       .add_flag("held", held)
       .add_flag("once", once)
-      .add_flag("yields", yields);
+      .add_flag("yields", yields)
+      .add_flag("away", away);
 }
 
 std::string LeaseRequest::wants_text() const {
@@ -74,7 +79,7 @@ std::optional<LeaseStatus> LeaseStatus::parse(const Form& form, Millis now) {
   if (state == kLeaseStates.end() || serials.size() > kMaxLeaseDevices) return std::nullopt;
   Millis left = form.number("left");
   return LeaseStatus{static_cast<State>(state - kLeaseStates.begin()), form.get("text"), serials,
-                     left > 0 && left < kNever - now ? now + left : kNever};
+                     left > 0 && left < kNever - now ? now + left : kNever, form.flag("keeps")};
 }
 
 Form LeaseStatus::form(std::string_view token, Millis now) const {
@@ -82,7 +87,7 @@ Form LeaseStatus::form(std::string_view token, Millis now) const {
   form.add("state", kLeaseStates[static_cast<size_t>(state)]).add("token", token);
   for (const std::string& serial : serials) form.add("serial", serial);
   if (ends != kNever) form.add_number("left", std::max<Millis>(ends - now, 1));
-  return form.add("text", text.substr(0, kMaxNewsText));
+  return form.add_flag("keeps", keeps).add("text", text.substr(0, kMaxNewsText));
 }
 
 Result<LeaseFile> LeaseFile::parse(std::string_view text) {

@@ -43,6 +43,8 @@ struct LeaseRequest {
   bool held = false;     // it was granted before, and no other devices will do
   bool once = false;     // its holder will not queue, and so is not told a place
   bool yields = false;   // its holder's connection has closed, so a waiter may end it
+  bool away = false;     // its holder cannot be reached, and `keep` holds it
+  Millis keep = 0;       // it outlasts a silence or a closed connection of this long
   Millis since = 0;      // keeps its place in the queue through a reconnect
 
   static Result<LeaseRequest> parse(const Form& form, Millis now);
@@ -65,6 +67,7 @@ struct LeaseStatus {
   std::string text{};
   std::vector<std::string> serials{};
   Millis ends = kNever;  // at the latest, by --max-lease
+  bool keeps = false;    // the request's `keep` is honoured, which 0.3.0 does not do
 
   // Nothing for a ping, or for news of a later version.
   static std::optional<LeaseStatus> parse(const Form& form, Millis now);

@@ -17,6 +17,7 @@ struct Service {
 };
 
 // Serves until a signal, and gives the exit status. A second one cuts the grace time short.
+// After SIGUSR1 it first serves its running jobs to their end.
 Task<Result<int>> serve_until_stopped(Service service);
 
 }  // namespace adbproxy

@@ -21,6 +21,10 @@ namespace {
 
 constexpr size_t kMaxLeases = 8192;
 constexpr size_t kMaxLeasesForOne = 4096;
+constexpr Duration kDrainTime = 1h;
+// A lease outlasts an outage of kLeaseSilence. The last ping can be 5 s older than the outage, and
+// the holder takes a moment to link again.
+constexpr Duration kHolderSilence = Duration(kLeaseSilence) + 10s;
 
 // The steady clock goes on until the host boots again.
 const std::string& host_boot_id() {
@@ -118,6 +122,17 @@ Status Leases::take_up(const Form& record) {
   return restore(std::move(*lease));
 }
 
+Task<> Leases::finish_jobs() {
+  drain();
+  log::info("draining: no more leases are granted; running jobs: {}", running_jobs());
+  for (Deadline deadline = after(kDrainTime); running_jobs() > 0 && !passed(deadline);)
+    co_await lease_ended_.wait(deadline);
+  if (running_jobs() > 0) log::warn("jobs that still run after an hour: {}", running_jobs());
+  // A lab behind us would keep the last job's device for a minute.
+  Deadline deadline = after(kLabTime);
+  for (auto& [upstream, lab] : labs_) co_await lab.flush(deadline);
+}
+
 Task<> Leases::stop() {
   parts_.is_stopping = true;
   for (auto& [upstream, pool] : pools_) pool.stop();
@@ -158,7 +173,7 @@ Task<> Leases::serve(Client holder, BufferedStream socket) {
     channel.send(frame(status.form(token, now()).text()));
   });
   for (;;) {
-    auto text = co_await channel.read(Duration(kLeaseSilence));
+    auto text = co_await channel.read(kHolderSilence);
     if (parts_.is_stopping) channel.peer().ended = true;  // it must say that to our successor
     if (!text || parts_.is_stopping) break;
     Form message = Form::parse(*text);
@@ -203,6 +218,7 @@ void Leases::hold(const Lease& lease) {
 
 void Leases::lift(const Lease& lease, const std::string& why) {
   Millis held = now() - *lease.granted;
+  lease_ended_.notify();
   totals_.ended++;
   totals_.held_ms += held;
   log::info("lease {} ended: holder {}, job '{}', devices {}, waited {}, held {}: {}", lease.id,

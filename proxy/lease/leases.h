@@ -41,6 +41,8 @@ class Leases final : public LeaseMachine, Fleet::Observer {
   ~Leases() override;
   // Takes up what the file has.
   Status start();
+  // Grants nothing more, and waits for the running jobs to end, for an hour at most.
+  Task<> finish_jobs();
   // From now on nothing is granted, lapses or is saved, since a successor may be starting.
   Task<> stop();
 
@@ -81,6 +83,7 @@ class Leases final : public LeaseMachine, Fleet::Observer {
   std::map<const Upstream*, LabConnection> labs_;
   bool has_started_ = false;
   Totals totals_;
+  Event lease_ended_;
   TaskSet tasks_;
 };
 

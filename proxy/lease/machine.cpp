@@ -13,6 +13,8 @@ using Stage = Lease::State;
 
 constexpr size_t kMaxLapsed = 8192;
 constexpr size_t kMaxOutbox = 65536;
+constexpr std::string_view kDrainNews =
+    "it restarts when its running jobs have ended, and waiters keep their places";
 
 }  // namespace
 
@@ -25,6 +27,15 @@ std::vector<DeviceKey> Lease::keys() const {
 std::string Lease::who() const {
   std::string asker = holder.user.empty() ? holder.address.text() : holder.user;
   return request.user.empty() ? asker : fmt::format("{} via {}", request.user, asker);
+}
+
+std::string Lease::holder_text() const {
+  return holder_text_of(request.name, who()) + (request.away ? ", who is away" : "");
+}
+
+// Behind a hub, only `once` shows that a lease was made by HTTP.
+bool Lease::is_running_job() const {
+  return state == State::held && !holder.link.empty() && !request.once && request.keep == 0;
 }
 
 Lease* LeaseMachine::find(const std::string& id) {
@@ -47,28 +58,62 @@ void LeaseMachine::set_sources(std::vector<LeaseSource*> sources) {
   for (Lease* lease : in_state(Stage::waiting)) ask_sources(*lease);
 }
 
+size_t LeaseMachine::running_jobs() const {
+  return std::ranges::count_if(held_,
+                               [&](const auto& id) { return leases_.at(id).is_running_job(); });
+}
+
+void LeaseMachine::drain() {
+  is_draining_ = true;
+  for (auto& [id, lease] : leases_) {
+    if (lease.granted) continue;
+    lease.state = Stage::waiting;
+    ask_sources(lease);
+    tell_prospects(lease);
+  }
+}
+
 uint64_t LeaseMachine::connect(Tell tell) {
-  connections_[++last_connection_] = std::move(tell);
+  connections_[++last_connection_].tell = std::move(tell);
   return last_connection_;
 }
 
-// A hub's leases do not yield, so that it can be restarted. A lease that belongs to an address
-// needs no connection.
 void LeaseMachine::disconnect(uint64_t connection, Parting parting) {
-  connections_.erase(connection);
-  for (auto next = leases_.begin(); next != leases_.end();) {
-    Lease& lease = next++->second;
-    if (lease.connection != connection) continue;
-    if (lease.state != Stage::held) {
-      end(lease, {});
-    } else if (parting == Parting::fell_silent) {
-      end(lease, "its holder fell silent", Ending::lapsed);
-    } else if (!lease.holder.link.empty()) {
-      if (lease.request.alone) lease.yields_at = due_at(now() + kLeaseGrace);
-      lease.lapses_at = due_at(now() + kLeaseSilence);
-      lease.lapse_cause = "its holder's connection closed";
-    }
+  auto gone = connections_.extract(connection);
+  if (!gone) return;
+  for (const std::string& id : gone.mapped().leases) lose_holder(leases_.at(id), parting);
+}
+
+// A hub's leases do not yield, so that it can be restarted. A lease that belongs to an address
+// needs no connection. A tunnel closes when a laptop sleeps, so `keep` covers that parting too.
+void LeaseMachine::lose_holder(Lease& lease, Parting parting) {
+  if (lease.state != Stage::held) return end(lease, {});
+  bool is_silent = parting == Parting::fell_silent;
+  Millis left = std::max(lease.request.keep, kLeaseSilence) - (is_silent ? kLeaseSilence : 0);
+  if (left == 0) return end(lease, "its holder fell silent", Ending::lapsed);
+  if (lease.holder.link.empty()) return;
+  lease.lapses_at = due_at(now() + left);
+  if (lease.request.keep > 0) {
+    lease.lapse_cause = "its holder was away for longer than its --keep";
+    set_away(lease, true);
+    ask_sources(lease);
+  } else {
+    lease.lapse_cause = "its holder's connection closed";
+    if (lease.request.alone) lease.yields_at = due_at(now() + kLeaseGrace);
   }
+}
+
+void LeaseMachine::set_away(Lease& lease, bool is_away) {
+  if (lease.request.away == is_away) return;
+  lease.request.away = is_away;
+  if (lease.state == Stage::held) hold(lease);
+}
+
+void LeaseMachine::set_connection(Lease& lease, uint64_t connection) {
+  if (connections_.contains(lease.connection))
+    connections_[lease.connection].leases.erase(lease.id);
+  if (connections_.contains(connection)) connections_[connection].leases.insert(lease.id);
+  lease.connection = connection;
 }
 
 void LeaseMachine::receive(uint64_t connection, const Client& holder, const Form& message) {
@@ -81,7 +126,7 @@ void LeaseMachine::receive(uint64_t connection, const Client& holder, const Form
   }
   Lease* lease = find(derive_token(holder.key, token));
   if (lease != nullptr && connection >= lease->connection) {
-    lease->connection = 0;  // the one confirmation follows
+    set_connection(*lease, 0);  // the one confirmation follows
     bool lapses = message.get("do") == "lapse";
     end(*lease, lapses ? "the hub lost its holder" : "released",
         lapses ? Ending::lapsed : Ending::over);
@@ -113,12 +158,15 @@ Result<Lease*> LeaseMachine::ask(uint64_t connection, const Client& holder,
     lease.admission = *admitted;
     if (lease.state == Stage::held) grant(lease);
   }
-  if (std::exchange(lease.connection, connection) != connection) lease.told.reset();
+  if (lease.connection != connection) lease.told.reset();
+  set_connection(lease, connection);
+  lease.request.user = request.user;  // who may have come back from another address
+  set_away(lease, request.away);
   lease.request.take = request.take;
   lease.request.yields = request.yields;
   lease.yields_at = lease.lapses_at = kNever;
   ask_sources(lease);
-  if (lease.state != Stage::waiting || !lease.answers.empty()) advance(lease);
+  if (lease.state != Stage::waiting || !lease.answers.empty() || is_draining_) advance(lease);
   return find(id);
 }
 
@@ -126,6 +174,7 @@ Result<Lease*> LeaseMachine::ask(uint64_t connection, const Client& holder,
 void LeaseMachine::ask_sources(Lease& lease) {
   bool waits = lease.state == Stage::waiting;
   std::vector<LeaseSource*> asked = waits ? sources_ : std::vector{lease.source};
+  if (waits && is_draining_) asked.clear();
   LeaseRequest request = lease.request;
   request.user = lease.who();
   request.take = request.take && asked.size() == 1;
@@ -175,6 +224,7 @@ void LeaseMachine::advance(Lease& lease) {
 
 // Once all sources have answered, the most promising answer counts.
 void LeaseMachine::tell_prospects(Lease& lease) {
+  if (is_draining_) return tell(lease, {News::waiting, std::string(kDrainNews)});
   if (lease.answers.size() < lease.asked.size()) return;
   LeaseStatus best;
   std::string troubles;
@@ -190,13 +240,14 @@ void LeaseMachine::tell_prospects(Lease& lease) {
 
 void LeaseMachine::grant(Lease& lease) {
   // A lab behind us has taken these from another of our holders, and its word is still to come.
-  for (auto next = leases_.begin(); next != leases_.end();) {
-    Lease& other = next++->second;
-    if (&other != &lease && other.state == Stage::held && other.source == lease.source &&
+  for (auto next = held_.begin(); next != held_.end();) {
+    Lease& other = leases_.at(*next++);
+    if (&other != &lease && other.source == lease.source &&
         std::ranges::find_first_of(other.serials, lease.serials) != other.serials.end())
       end(other, "the lab gave its device to someone else");
   }
   lease.state = Stage::held;
+  held_.insert(lease.id);
   if (!lease.granted) {
     lease.granted = now();
     lease.expires = later(now(), std::min(lease.term, longest_));
@@ -220,7 +271,9 @@ Status LeaseMachine::restore(Lease stored) {
   if (!admitted) return admitted.error();
   stored.admission = *admitted;
   stored.request.yields = false;
-  if (!stored.holder.link.empty()) stored.lapses_at = now() + kLeaseSilence;
+  stored.request.away = stored.request.keep > 0;
+  if (!stored.holder.link.empty())
+    stored.lapses_at = now() + std::max(stored.request.keep, kLeaseSilence);
   stored.lapse_cause = "its holder did not return after our restart";
   std::string id = stored.id;
   grant(leases_.emplace(id, std::move(stored)).first->second);
@@ -231,12 +284,15 @@ void LeaseMachine::end(Lease& ending, const std::string& why, Ending how) {
   Lease lease = std::move(leases_.extract(std::string(ending.id)).mapped());
   bool was_held = std::exchange(lease.state, Stage::ended) == Stage::held;
   if (was_held) {
+    held_.erase(lease.id);
     lift(lease, why);
     changes_++;
     save(lease);
   }
   for (LeaseSource* source : std::exchange(lease.asked, {})) source->drop(lease.id, how);
   tell(lease, {News::ended, why});
+  if (connections_.contains(lease.connection))
+    connections_[lease.connection].leases.erase(lease.id);
   if (!was_held || how != Ending::lapsed) return;
   if (lapsed_.size() >= kMaxLapsed) lapsed_.erase(lapsed_.begin());
   lease.admission.reset();
@@ -282,6 +338,7 @@ void LeaseMachine::tick() {
 void LeaseMachine::tell(Lease& lease, LeaseStatus status) {
   if (status.state >= News::offered) status.serials = names_of(lease);
   if (status.state == News::held) status.ends = std::min(lease.lab_ends_at, lease.expires);
+  status.keeps = status.state == News::held && lease.request.keep > 0;
   if (std::exchange(lease.told, status) != status)
     send(lease.connection, lease.request.token, std::move(status));
 }
@@ -297,7 +354,7 @@ void LeaseMachine::saved(uint64_t count) {
   for (; !outbox_.empty() && outbox_.front().after <= saved_; outbox_.pop_front()) {
     const Message& message = outbox_.front();
     auto connection = connections_.find(message.connection);
-    if (connection != connections_.end()) connection->second(message.token, message.status);
+    if (connection != connections_.end()) connection->second.tell(message.token, message.status);
   }
 }
 

@@ -7,8 +7,10 @@
 //   waiting   no source will ever serve it          ended
 //   offered   its holder takes, its source grants   held
 //   offered   its source takes the offer back       waiting
+//   offered   we drain                              waiting, at no source
 //   held      release, time up, its source ends it  ended
 //   held      its job's connection stays closed     held, but it yields: its source may end it
+//   held      its holder goes, and it has `keep`    held, but away
 //   held      its holder stays away                 lapsed
 //   lapsed    its holder returns                    offered, if its source still agrees
 //   lapsed    someone else uses its device          ended
@@ -23,6 +25,7 @@
 #include <map>
 #include <memory>
 #include <optional>
+#include <set>
 #include <string>
 #include <string_view>
 #include <utility>
@@ -85,7 +88,9 @@ struct Lease {
 
   std::vector<DeviceKey> keys() const;
   std::string who() const;
-  std::string holder_text() const { return holder_text_of(request.name, who()); }
+  std::string holder_text() const;
+  // Whether it is held by a command that will end by itself, and not by a person.
+  bool is_running_job() const;
 };
 
 class LeaseMachine {
@@ -99,6 +104,9 @@ class LeaseMachine {
 
   // Where new leases wait, in the order of the command line.
   void set_sources(std::vector<LeaseSource*> sources);
+  // From now on nothing new is granted. Waiters are told so, and bring their places to whoever
+  // serves after us.
+  void drain();
   // A holder's connection, by its number. Its leases hear their news through `tell`.
   uint64_t connect(Tell tell);
   void disconnect(uint64_t connection, Parting parting);
@@ -123,6 +131,7 @@ class LeaseMachine {
   Lease* find(const std::string& id);
   // Oldest first.
   std::vector<Lease*> in_state(Lease::State state);
+  size_t running_jobs() const;
   uint64_t changes() const { return changes_; }
   Millis longest() const { return longest_; }
   virtual Millis now() const = 0;
@@ -147,6 +156,13 @@ class LeaseMachine {
     std::string token;
     LeaseStatus status;
   };
+  struct Connection {
+    Tell tell;
+    std::set<std::string> leases{};  // by id
+  };
+  void set_connection(Lease& lease, uint64_t connection);
+  void lose_holder(Lease& lease, Parting parting);
+  void set_away(Lease& lease, bool is_away);
   Millis due_at(Millis moment);
   void ask_sources(Lease& lease);
   void advance(Lease& lease);
@@ -159,7 +175,9 @@ class LeaseMachine {
   Millis next_due_ = 0;  // before which tick() has nothing to do
   std::vector<LeaseSource*> sources_;
   std::map<std::string, Lease> lapsed_;
-  std::map<uint64_t, Tell> connections_;
+  std::set<std::string> held_;  // by id, since thousands of the others may be waiting
+  bool is_draining_ = false;
+  std::map<uint64_t, Connection> connections_;
   uint64_t last_connection_ = 0;
   uint64_t changes_ = 0;
   uint64_t saved_ = 0;

@@ -37,14 +37,18 @@ void RemoteLab::ask(const std::string& id, const LeaseRequest& request) {
   Ask& entry = asks_[token];
   if (entry.request.form().fields == theirs.form().fields) return;
   entry = {.id = id, .request = theirs, .is_known = entry.is_known || request.held};
+  tokens_[id] = token;
+  unsent_.insert(token);
   wake();
 }
 
 void RemoteLab::drop(const std::string& id, Ending ending) {
-  auto entry = std::ranges::find(asks_, id, [](const auto& each) { return each.second.id; });
-  if (entry == asks_.end()) return;
-  if (entry->second.is_known) drops_[entry->first] = {ending, machine_.now() + kLeaseSilence};
-  asks_.erase(entry);
+  auto token = tokens_.extract(id);
+  if (!token) return;
+  Ask ask = std::move(asks_.extract(token.mapped()).mapped());
+  unsent_.erase(token.mapped());
+  if (ask.is_known)
+    drops_[token.mapped()] = {ending, machine_.now() + std::max(ask.request.keep, kLeaseSilence)};
   wake();
 }
 
@@ -56,9 +60,13 @@ std::vector<Form> RemoteLab::take_messages() {
     messages.emplace_back().add("do", drop.ending == Ending::lapsed ? "lapse" : "release");
     messages.back().add("token", token);
   }
-  for (auto& [token, ask] : asks_) {
-    if (ask.is_sent || drops_.contains(token)) continue;
-    ask.is_sent = ask.is_known = true;
+  for (const std::string& token : std::exchange(unsent_, {})) {
+    if (drops_.contains(token)) {
+      unsent_.insert(token);
+      continue;
+    }
+    Ask& ask = asks_.at(token);
+    ask.is_known = true;
     messages.push_back(ask.request.form());
     messages.back().add("do", "ask").add_number("waited", machine_.now() - ask.request.since);
   }
@@ -80,7 +88,7 @@ void RemoteLab::receive(const Form& message) {
 void RemoteLab::lose_connection(const LeaseStatus& trouble) {
   std::vector<std::string> ids;
   for (auto& [token, ask] : asks_) {
-    ask.is_sent = false;
+    unsent_.insert(token);
     ids.push_back(ask.id);
   }
   for (const std::string& id : ids) machine_.hear(*this, id, trouble);

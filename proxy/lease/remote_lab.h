@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <map>
+#include <set>
 #include <string>
 #include <utility>
 #include <vector>
@@ -45,7 +46,6 @@ class RemoteLab : public LeaseSource {
   struct Ask {
     std::string id;
     LeaseRequest request;
-    bool is_sent = false;   // on this connection
     bool is_known = false;  // the lab may have heard of it
   };
   struct Drop {
@@ -59,6 +59,8 @@ class RemoteLab : public LeaseSource {
   // By the token under which the lab knows the lease.
   std::map<std::string, Ask> asks_;
   std::map<std::string, Drop> drops_;
+  std::set<std::string> unsent_;               // the asks that this connection has yet to carry
+  std::map<std::string, std::string> tokens_;  // of the asks, by id
 };
 
 }  // namespace adbproxy

@@ -1,6 +1,7 @@
 #include "proxy/lease/store.h"
 
 #include <fcntl.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include <cerrno>
@@ -17,6 +18,27 @@ namespace {
 
 constexpr Duration kSaveTime = 2s;
 constexpr Duration kSaveRetry = 5s;
+
+// Far more than the most leases with the longest wants take.
+constexpr off_t kMaxLeaseFile = 1 << 30;
+
+// The file can be longer than read_file() allows.
+Result<std::string> read_leases(const std::string& path) {
+  Fd file(open(path.c_str(), O_RDONLY | O_NONBLOCK | O_CLOEXEC));
+  struct stat facts {};
+  if (!file || fstat(file.get(), &facts) != 0) return system_error(errno);
+  if (facts.st_size > kMaxLeaseFile) return system_error(EFBIG);
+  std::string text(facts.st_size, '\0');
+  ssize_t size = read(file.get(), text.data(), text.size());
+  if (size < 0) return system_error(errno);
+  text.resize(size);
+  return text;
+}
+
+bool is_disk_full(const Error& failure) {
+  return failure.text.ends_with(system_error(ENOSPC).text) ||
+         failure.text.ends_with(system_error(EDQUOT).text);
+}
 
 Status write_leases(const std::string& path, std::string_view text) {
   auto written = replace_file(path, text, kPrivateFile);
@@ -42,7 +64,7 @@ Result<std::vector<Form>> LeaseStore::load() {
   if (auto locked = path_.empty() ? Status{} : lock(); !locked) return locked.error();
   if (!path_.empty()) remove_drafts(path_);
   if (path_.empty() || is_missing(path_)) return std::vector<Form>();
-  auto text = read_file(path_);
+  auto text = read_leases(path_);
   auto file = text ? LeaseFile::parse(*text) : text.error();
   if (!file) return error("cannot read {}: {}", path_, file.error().text);
   if (!file->whole) {
@@ -54,8 +76,12 @@ Result<std::vector<Form>> LeaseStore::load() {
   return file->records;
 }
 
-Status LeaseStore::save_now() const {
-  return path_.empty() ? Status{} : write_leases(path_, LeaseFile::text(lines_));
+Status LeaseStore::save_now() {
+  Status written = path_.empty() ? Status{} : write_leases(path_, LeaseFile::text(lines_));
+  if (written || !is_disk_full(written.error())) return written;
+  set_problem(written.error().text);
+  if (writing_.done()) writing_ = write();
+  return {};
 }
 
 void LeaseStore::put(const std::string& name, const Form& record) {
@@ -72,7 +98,7 @@ void LeaseStore::put(const std::string& name, const Form& record) {
 
 Task<> LeaseStore::write() {
   co_await sleep_for(0ms);  // for the other changes of this turn
-  for (Status written; !is_closed_ && (tried_ < changes_ || !written);) {
+  for (Status written = error("not yet"); !is_closed_ && (tried_ < changes_ || !written);) {
     uint64_t changes = changes_;
     auto text = std::make_shared<std::string>(LeaseFile::text(lines_));
     std::function work = [path = path_, text] { return write_leases(path, *text); };

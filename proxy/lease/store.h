@@ -31,7 +31,8 @@ class LeaseStore {
 
   // These two block, and so are for the start. Damage is only logged, and what is whole is given.
   Result<std::vector<Form>> load();
-  Status save_now() const;
+  // A full disk is no failure, but a problem() until a later save works.
+  Status save_now();
   // A record without fields takes the one with that name out.
   void put(const std::string& name, const Form& record);
   // Waits until the file has all that was put, unless the disk fails or takes two seconds.
