@@ -6,7 +6,6 @@
 #include <sys/wait.h>
 
 #include <algorithm>
-#include <atomic>
 #include <cerrno>
 #include <csignal>
 #include <cstring>
@@ -67,62 +66,70 @@ JobCommand::JobCommand(std::vector<std::string> command, const Variables& variab
     dprintf(STDERR_FILENO, "%s%s\n", complaint.c_str(), std::strerror(errno));
     if (pid_ == 0) _exit(*status_);
   }
-  running_job_ = pid_;
-  struct sigaction passing {};
-  passing.sa_sigaction = pass_signal;
-  passing.sa_flags = SA_SIGINFO | SA_RESTART;
-  for (int number : kCancels) sigaction(number, &passing, nullptr);
-  for (int number : {SIGUSR1, SIGUSR2}) sigaction(number, &passing, nullptr);
-  std::signal(SIGTTOU, SIG_IGN);  // a shell takes the terminal, and we may still have to speak
+  if (pid_ > 0) witness_pid_ = witness_.emplace(pid_).pid();
+  for (int number : kCancels) take_signal(number);
+  for (int number : {SIGUSR1, SIGUSR2}) take_signal(number);
+  // A shell takes the terminal, and we may still have to speak.
+  handlers_before_[SIGTTOU] = std::signal(SIGTTOU, SIG_IGN);
   sigprocmask(SIG_SETMASK, &usual, nullptr);
 }
 
+JobCommand::~JobCommand() {
+  handlers_.clear();
+  for (auto [number, handler] : handlers_before_) std::signal(number, handler);
+}
+
+void JobCommand::take_signal(int number) {
+  handlers_before_[number] = std::signal(number, SIG_DFL);
+  handlers_.emplace_back(number, [this, number] {
+    if (witness_) witness_->pass_on(number);
+    if (std::ranges::count(kCancels, number) == 0) return;
+    last_cancel_ms_ = now_ms();
+    changed_.notify();
+  });
+}
+
 Task<int> JobCommand::wait() {
-  while (!status_) co_await exited_.wait();
+  while (!status_) co_await changed_.wait();
   co_return *status_;
 }
 
-bool JobCommand::is_cancelled() {
-  return last_cancel_ms_ != 0 && now_ms() < last_cancel_ms_ + kEndTime.count();
+bool JobCommand::is_cancelled() const {
+  return was_cancelled() && now_ms() < last_cancel_ms_ + kEndTime.count();
 }
 
-Task<> JobCommand::wait_for_clean_up() const {
+Task<> JobCommand::wait_for_cancel() {
+  while (!is_cancelled()) co_await changed_.wait();
+}
+
+// We adopt orphans, so the last of its processes to end is a child of ours.
+Task<> JobCommand::wait_for_clean_up() {
   // A daemon has left our session, got no signal, and is not ending.
   auto is_ending = [](pid_t pid) { return getsid(pid) == getsid(0); };
   uint64_t cancel = last_cancel_ms_;
+  Deadline deadline{cancel + kEndTime.count()};
   // timeout(1) and a closing terminal signal twice in a row, which is still one cancel.
-  while (cancel != 0 && last_cancel_ms_ < cancel + 1000 &&
-         !passed(Deadline{cancel + kEndTime.count()}) &&
+  while (cancel != 0 && last_cancel_ms_ < cancel + 1000 && !passed(deadline) &&
          std::ranges::any_of(processes(), is_ending))
-    co_await sleep_for(50ms);
+    co_await changed_.wait(deadline);
 }
 
-Task<> JobCommand::end(int signal) const {
+Task<> JobCommand::end(int signal) {
   for (int number : {signal, SIGKILL}) {
     for (pid_t pid : processes()) kill(pid, number);
     for (Deadline deadline = after(kEndTime); !processes().empty() && !passed(deadline);)
-      co_await sleep_for(50ms);
+      co_await changed_.wait(deadline);
   }
-}
-
-// The terminal's signals reach the whole group, and must not come twice. Its hang-up reaches only
-// the session's leader, which we may be.
-void JobCommand::pass_signal(int number, siginfo_t* info, void* /*context*/) {
-  int saved = errno;
-  if (running_job_ > 0 && (info->si_code != SI_KERNEL || number == SIGHUP))
-    kill(running_job_, number);
-  if (number != SIGUSR1 && number != SIGUSR2) last_cancel_ms_ = uv_hrtime() / 1'000'000;
-  errno = saved;
 }
 
 // Nothing else waits for a child of ours, since `run` takes no hook.
 void JobCommand::reap() {
   int status = 0;
   for (pid_t pid = 0; (pid = waitpid(-1, &status, WNOHANG)) > 0;) {
+    changed_.notify();
     if (pid != pid_) continue;
-    running_job_ = 0;
+    witness_.reset();
     status_ = WIFSIGNALED(status) ? -WTERMSIG(status) : WEXITSTATUS(status);
-    exited_.notify();
   }
 }
 
@@ -133,6 +140,7 @@ std::vector<pid_t> JobCommand::processes() const {
   auto tree = process_tree();
   std::vector<pid_t> found;
   while (auto child = tree.extract(getpid())) {
+    if (child.mapped() == witness_pid_) continue;
     auto environment = read_file(fmt::format("/proc/{}/environ", child.mapped()));
     if (!has_strangers_ || child.mapped() == pid_ || (environment && contains(*environment, mark_)))
       found.push_back(child.mapped());

@@ -4,13 +4,15 @@
 #include <sys/resource.h>
 
 #include <array>
-#include <atomic>
 #include <csignal>
 #include <cstdint>
+#include <list>
+#include <map>
 #include <optional>
 #include <string>
 #include <vector>
 
+#include "proxy/job/witness.h"
 #include "proxy/loop/child.h"
 #include "proxy/loop/loop.h"
 #include "proxy/loop/sync.h"
@@ -21,7 +23,7 @@ namespace adbproxy {
 // Names the job's devices to its command.
 constexpr const char* kLeaseVariable = "ADBPROXY_LEASE";
 
-// There is one at most, since its signal handler can only see what is static.
+// There is one at a time, since it takes over our signals and reaps all our children.
 class JobCommand {
  public:
   // Ignores SIGPIPE, makes sure that no socket can become a standard stream, and lets signals end
@@ -37,19 +39,25 @@ class JobCommand {
   // libuv would reset the signals that we inherited as ignored, and knows no PDEATHSIG, so this
   // forks.
   JobCommand(std::vector<std::string> command, const Variables& variables);
+  // Signals act on us again as they did before.
+  ~JobCommand();
 
   // Gives its exit status, or the negative of the signal that ended it.
   Task<int> wait();
 
   // Whether a signal has just asked us to end.
-  static bool is_cancelled();
+  bool is_cancelled() const;
+  // Whether one ever has.
+  bool was_cancelled() const { return last_cancel_ms_ != 0; }
+  // Returns at once if is_cancelled(), and otherwise at the next such signal.
+  Task<> wait_for_cancel();
 
   // After a cancel, a wrapper script dies before its children have cleaned up. This waits for them,
   // until ten seconds after the signal, or until a further one.
-  Task<> wait_for_clean_up() const;
+  Task<> wait_for_clean_up();
 
   // Sends `signal` to it and all that it started, and after a while SIGKILL.
-  Task<> end(int signal) const;
+  Task<> end(int signal);
 
  private:
   static constexpr Duration kEndTime = 10s;
@@ -57,10 +65,8 @@ class JobCommand {
 
   static inline sighandler_t inherited_on_sigpipe_;
   static inline rlimit inherited_files_;
-  static inline volatile sig_atomic_t running_job_ = 0;
-  static inline std::atomic<uint64_t> last_cancel_ms_ = 0;
 
-  static void pass_signal(int number, siginfo_t* info, void* /*context*/);
+  void take_signal(int number);
   void reap();
   std::vector<pid_t> processes() const;
 
@@ -69,7 +75,12 @@ class JobCommand {
   bool has_strangers_ = false;  // whether we may have children that are not its own
   pid_t pid_ = -1;
   std::optional<int> status_;
-  Event exited_;
+  std::optional<Witness> witness_;  // while the command lives
+  pid_t witness_pid_ = -1;
+  std::list<SignalHandler> handlers_;
+  std::map<int, sighandler_t> handlers_before_;
+  uint64_t last_cancel_ms_ = 0;
+  Event changed_;  // a child of ours has ended, or a cancel has come
 };
 
 }  // namespace adbproxy

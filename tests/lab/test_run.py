@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from jobs import Job, android, http, job_environment
+from jobs import Job, android, http, job_environment, script
 from testlab import ROOT, Proxy, wait_for
 from wire import Echo
 
@@ -75,8 +75,8 @@ def test_gradle_is_kept_from_starting_a_daemon(east):
 
 def test_ctrl_c_reaches_the_command_once(lab, east):
     ours, theirs = pty.openpty()
-    script = "trap 'echo caught; c=1' INT; echo up; until [ $c ]; do :; done; read x; exit 3"
-    process = east.alice.start("setsid", "-cw", lab.binary, "run", east.flag, "sh", "-c", script,
+    text = "trap 'echo caught; c=1' INT; echo up; until [ $c ]; do :; done; read x; exit 3"
+    process = east.alice.start("setsid", "-cw", lab.binary, "run", east.flag, "sh", "-c", text,
                                stdin=theirs, stdout=theirs)
     seen = b""
     for prompt, keys in ((b"up", b"\x03"), (b"caught", b"\n")):
@@ -138,6 +138,32 @@ def test_a_lab_that_has_not_read_its_devices_is_waited_for(lab, east):
     job.says("got").finish()
 
 
+def test_wait_holds_while_a_check_hangs(lab, east):
+    east.proxy.stop()
+    proxy = lab.start_proxy("--leases", lab.folder / "leases", "--check",
+                            script(lab.folder / "check", "exec sleep 600"))
+    status, _, said = east.run("--wait=1s", "true")
+    assert status == 75 and f"the lab is still checking {east.name}" in said
+    assert "set aside" not in proxy.log  # so it did not wait for the check's time to be up
+
+
+@pytest.mark.slow
+def test_a_device_that_goes_just_after_the_grant_is_replaced(lab, east):
+    spare = lab.add_device(android())
+    holder = Job(lab, east.bob, east.flag).says("got")
+    job = Job(lab, east.alice, east.flag, "--name=unlucky").says("number 1")
+    job.process.send_signal(signal.SIGSTOP)
+    holder.finish()
+    east.proxy.wait_for_log("granted to unlucky")
+    lab.unplug(east.device)
+    lab.wait_until_unplugged(east.proxy, east.serial)
+    job.process.send_signal(signal.SIGCONT)
+    job.says(f"{east.name} went away just after the grant, so this job queues again")
+    lab.plug(spare)
+    assert job("$ADB get-serialno") == f"east.{spare.serial}"
+    job.finish()
+
+
 @pytest.mark.slow
 def test_a_lab_without_leases_is_told_what_to_do(lab, site):
     lab.start_proxy("-l", 5001)
@@ -145,7 +171,7 @@ def test_a_lab_without_leases_is_told_what_to_do(lab, site):
     labs = "a=127.0.0.1:5001, b=127.0.0.1:5002\nc=127.0.0.1:5037 d=127.0.0.1:1"
     done = lab.host.run(lab.binary, "run", "true", env={"ADBPROXY_LABS": labs}, check=False)
     assert done.returncode == 75 and re.fullmatch(
-        "adbproxy: no device:\n.* a: .*start its adbproxy with --leases FILE\n"
+        "(?s:.*)adbproxy: no device:\n.* a: .*start its adbproxy with --leases FILE\n"
         ".* b: .*too old for leases; upgrade.*\n.* c: .*stock adb server.*--leases FILE.*\n"
         ".* d: .*Connection refused\n", done.stderr.decode())
 

@@ -2,12 +2,13 @@
 import os
 import re
 import signal
+import sys
 from pathlib import Path
 
 import pytest
 
 from jobs import Job, android, http, job_environment
-from testlab import wait_for
+from testlab import AdbServer, wait_for
 
 pytestmark = pytest.mark.both_builds
 AS_PID_1 = ("unshare", "--pid", "--fork", "--mount-proc")
@@ -45,6 +46,44 @@ def test_as_pid_1_it_can_be_cancelled_in_the_queue_and_at_work(lab, east):
         os.kill(child_of(job.process.pid), signal.SIGTERM)
         assert job.status() == 128 + signal.SIGTERM
     wait_for(lambda: not east.proxy.status()["waiters"] and not east.proxy.status()["leases"])
+
+
+# Unlike a shell's trap, this sees each signal that does not come while the last is pending.
+COUNTER = """
+import os, signal, sys
+signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM, signal.SIGUSR2])
+if sys.argv[1:]: os.setpgid(0, 0)
+print("up", file=sys.stderr)
+count = 0
+while signal.sigwait([signal.SIGTERM, signal.SIGUSR2]) == signal.SIGTERM:
+    count += 1
+    print("signal", count, file=sys.stderr)
+sys.exit(count + (signal.SIGTERM in signal.sigpending()))
+"""
+
+
+@pytest.mark.parametrize("to", ["group", "run", "run by name", "group that the command has left"])
+def test_a_signal_reaches_the_command_once(lab, east, to):
+    leaves = ["leave"] if "left" in to else []
+    job = Job(lab, east.alice, east.flag,
+              command=(sys.executable, "-IS", "-c", COUNTER, *leaves)).says("up\n")
+    pid = job.process.pid
+    children = Path(f"/proc/{pid}/task/{pid}/children")
+    wait_for(lambda: "signal-witness\n" in [Path(f"/proc/{child}/comm").read_text()
+                                           for child in children.read_text().split()])
+    job.process.send_signal(signal.SIGSTOP if to == "group" else 0)
+    if to.startswith("group"):
+        os.killpg(pid, signal.SIGTERM)
+    else:
+        # Those that `pkill -f adbproxy` would find.
+        named = [int(child) for child in children.read_text().split() if to == "run by name"
+                 and b"adbproxy" in Path(f"/proc/{child}/cmdline").read_bytes()]
+        for each in (*named, pid):
+            os.kill(each, signal.SIGTERM)
+    job.says("signal 1")
+    job.process.send_signal(signal.SIGCONT)
+    job.process.send_signal(signal.SIGUSR2)
+    assert job.status() == 1
 
 
 def wrapped(lab, east, script):
@@ -98,11 +137,12 @@ def test_a_run_inside_a_job_does_not_wait_for_that_jobs_device(lab, east):
 
 
 def test_a_command_that_never_connects_is_pointed_to_the_recipes(lab, east):
+    AdbServer(east.alice)
+
     def said(script):
         return east.alice.run(lab.binary, "run", "-q", east.flag, "sh", "-c", script,
                               env=job_environment()).stderr.decode()
-    assert re.fullmatch("adbproxy: nothing connected.*Appium, Maestro and Marathon.*"
-                        "man adbproxy-ci.*\n", said("sleep 2.1"))
+    assert re.fullmatch("adbproxy: nothing connected.*5037.*man adbproxy-ci.*\n", said("sleep 2.1"))
     assert said("sleep 2.1; $ADB devices") == ""
 
 
@@ -149,3 +189,13 @@ def test_a_long_suspension_is_not_blamed_on_the_lab(lab, east):
     assert re.fullmatch(
         ".* got .*\n.*this job was suspended for .*\n.*the lease has ended.*\n", job.log)
     assert "cannot reach" not in job.log and "answer" not in job.log
+
+
+@pytest.mark.slow
+def test_a_device_that_stays_away_is_told_of(lab, east):
+    job = Job(lab, east.alice, east.flag, "-q")
+    assert job("$ADB shell echo hi") == "hi"
+    lab.unplug(east.device)
+    job.says(f"{east.name} has been gone for 30 s")
+    lab.plug(east.device)
+    job.says(f"{east.name} is back after").finish()
