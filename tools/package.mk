@@ -64,7 +64,8 @@ test-arm64:
 	tools/isolate $(APART) -p emulated --builds arm64 -k '[linked-arm64]' tests/lab/test_everyday.py
 	tools/isolate $(APART) tests/install/check_arm64.py
 
-# The last release's package, as its own Makefile packs it.
+# The releases' packages, as their own Makefiles pack them.
+RELEASED_DEBS := $(patsubst %,build/release/%/adbproxy.deb,0.2.0 0.3.0)
 build/release/%/adbproxy.deb: build/release/%/adbproxy
 	@rm -rf $(@D)/package && mkdir -p $(@D)/package
 	git -c 'safe.directory=*' archive $(COMMIT_$*) | tar -x -C $(@D)/package
@@ -73,6 +74,6 @@ build/release/%/adbproxy.deb: build/release/%/adbproxy
 
 test-install:
 	@tools/install-deps build lab test package systems
-	@$(SUBMAKE) build/release/0.2.0/adbproxy
-	@$(MAKE) --no-print-directory deb portable build/release/0.2.0/adbproxy.deb
-	tools/isolate-root $(APART) tests/install/check_service.py
+	@$(SUBMAKE) $(RELEASED_DEBS:.deb=)
+	@$(MAKE) --no-print-directory deb portable $(RELEASED_DEBS)
+	tools/isolate-root $(APART) tests/install/check_service.py tests/install/check_users.py

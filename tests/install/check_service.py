@@ -3,10 +3,11 @@ import contextlib
 import json
 import re
 import resource
+from pathlib import Path
 
 import pytest
 
-from jobs import android, job_environment
+from jobs import Job, android, job_environment
 from packets import Key
 from system import System
 from test_package import ARCH, VERSION, offered_options
@@ -19,6 +20,7 @@ DEB = ROOT / f"build/{PACKAGE}.deb"
 DEFAULTS, KEYS, STATE = "/etc/default/adbproxy", "/etc/adbproxy.keys", "/var/lib/adbproxy"
 OFFERED = offered_options(ROOT / "tools/debian/adbproxy.default")
 RELEASED = ROOT / "build/release/0.2.0/adbproxy.deb"
+LAST_RELEASED = ROOT / "build/release/0.3.0/adbproxy.deb"
 WITH_PORTS = f"-l 0.0.0.0:5038 --lock --device-ports 6100-6199 --port-map {STATE}/ports"
 ADB_KEY, OWN_UNIT = "/var/lib/adb/.android/adbkey", "/etc/systemd/system/adb-server.service"
 # What the manual of 0.2.0 had operators paste.
@@ -275,6 +277,60 @@ def test_upgrade_keeps_the_options_and_the_port_map(bare):
     server = AdbServer(bare.lab.add_host("client"))
     server.attach(f"{bare.host.ip}:{ports[1]}")
     assert server.adb("shell", "echo hello") == "hello"
+
+
+def test_an_upgrade_restarts_the_last_release_and_drains_this_one(bare):
+    lab, new = bare.lab, bare.root / "usr/bin/adbproxy"
+    client, device = lab.add_host("client"), lab.add_device(android())
+
+    def runs_the_installed_program():
+        exe = f"/proc/{bare.service('MainPID')}/exe"
+        return bare.run(f"test {exe} -ef /usr/bin/adbproxy", check=False).returncode == 0
+    bare.install(LAST_RELEASED)
+    bare.start_adb_server()
+    bare.choose(re.escape(OFFERED[1]))
+    bare.attach(device)
+    upgrade = f"dpkg -i --force-confold {bare.bring(DEB)}"
+    bare(upgrade)
+    assert runs_the_installed_program() and bare.service("NRestarts") == "0"
+
+    job = Job(lab, client, "--lab", lab.host.ip, binary=new)
+    gate = lab.folder / "gate"
+    job.process.stdin.write(
+        f"$ADB shell 'echo up; until [ -e {gate} ]; do sleep .1; done; echo whole'\n".encode())
+    assert job.process.stdout.readline() == b"up\n"
+    waiter = Job(lab, client, "--lab", lab.host.ip, binary=new).says("number 1")
+    bare(upgrade)
+    waiter.says("restarts when its running jobs have ended")
+    assert not runs_the_installed_program()
+    gate.touch()
+    assert job.process.stdout.readline() == b"whole\n"
+    job.finish()
+    assert waiter("$ADB shell echo hello") == "hello"
+    assert runs_the_installed_program()
+    waiter.finish()
+
+
+def test_the_sandbox_allows_port_443_scripts_and_the_boot_id_and_no_other_low_port(system):
+    lab = system.lab
+    client, device = lab.add_host("client"), lab.add_device(android())
+    system.write(KEYS, Key(client).line)
+    system.write("/usr/local/bin/check", "#!/bin/sh\nadb shell true && "
+                 f"grep ^Cap /proc/self/status >{STATE}/checked\n")
+    system("chmod +x /usr/local/bin/check")
+    system.set_options(f"-l 0.0.0.0:5038 --listen-tls 0.0.0.0:443 --keys {KEYS} "
+                       f"--leases {STATE}/leases --check /usr/local/bin/check")
+    system.attach(device)
+    assert "Permission denied" in lab.remote_adb(client).fails("forward", "tcp:80", "tcp:80")
+    pinned = f"{lab.host.ip}:443#" + system.wait_for_log(r":443#([0-9a-f]{64})")[1]
+    job = Job(lab, client, "--lab", pinned, binary=system.root / "usr/bin/adbproxy")
+    assert job("$ADB shell echo hello") == "hello"
+    assert re.search(r"CapPrm:\s0+\nCapEff:\s0+\n", system(f"cat {STATE}/checked"))
+    # A container has a boot id of its own, but in Debian 12 the unit's /proc shows the machine's.
+    boot_id = Path("/proc/sys/kernel/random/boot_id")
+    assert re.search("&boot=([^&]+)", system(f"cat {STATE}/leases"))[1] in (
+        system(f"cat {boot_id}"), boot_id.read_text().strip())
+    job.finish()
 
 
 def test_the_package_leaves_a_pasted_adb_server_alone(bare):

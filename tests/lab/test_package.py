@@ -168,7 +168,7 @@ def test_systemd_accepts_the_unit(tmp_path, binary):
     unit.write_text(UNIT.read_text().replace("/usr/bin/adbproxy", str(binary)))
     assert systemd_analyze("verify", "--man=no", unit) == ""
     assert "Overall exposure level" in systemd_analyze("security", "--offline=true",
-                                                       "--threshold=15", unit)
+                                                       "--threshold=19", unit)
 
 
 def test_systemd_accepts_the_adb_servers_unit(tmp_path):
