@@ -63,10 +63,15 @@ size_t LeaseMachine::running_jobs() const {
                                [&](const auto& id) { return leases_.at(id).is_running_job(); });
 }
 
+// The job around an inner `run` would wait for it, and we for that job.
+bool LeaseMachine::is_put_off(const Lease& lease) const {
+  return is_draining_ && !lease.granted && lease.request.within.empty();
+}
+
 void LeaseMachine::drain() {
   is_draining_ = true;
   for (auto& [id, lease] : leases_) {
-    if (lease.granted) continue;
+    if (!is_put_off(lease)) continue;
     lease.state = Stage::waiting;
     ask_sources(lease);
     tell_prospects(lease);
@@ -166,7 +171,7 @@ Result<Lease*> LeaseMachine::ask(uint64_t connection, const Client& holder,
   lease.request.yields = request.yields;
   lease.yields_at = lease.lapses_at = kNever;
   ask_sources(lease);
-  if (lease.state != Stage::waiting || !lease.answers.empty() || is_draining_) advance(lease);
+  if (lease.state != Stage::waiting || !lease.answers.empty() || is_put_off(lease)) advance(lease);
   return find(id);
 }
 
@@ -174,7 +179,7 @@ Result<Lease*> LeaseMachine::ask(uint64_t connection, const Client& holder,
 void LeaseMachine::ask_sources(Lease& lease) {
   bool waits = lease.state == Stage::waiting;
   std::vector<LeaseSource*> asked = waits ? sources_ : std::vector{lease.source};
-  if (waits && is_draining_) asked.clear();
+  if (is_put_off(lease)) asked.clear();
   LeaseRequest request = lease.request;
   request.user = lease.who();
   request.take = request.take && asked.size() == 1;
@@ -224,7 +229,7 @@ void LeaseMachine::advance(Lease& lease) {
 
 // Once all sources have answered, the most promising answer counts.
 void LeaseMachine::tell_prospects(Lease& lease) {
-  if (is_draining_) return tell(lease, {News::waiting, std::string(kDrainNews)});
+  if (is_put_off(lease)) return tell(lease, {News::waiting, std::string(kDrainNews)});
   if (lease.answers.size() < lease.asked.size()) return;
   LeaseStatus best;
   std::string troubles;

@@ -156,10 +156,11 @@ class LeaseMachine {
     std::string token;
     LeaseStatus status;
   };
-  struct Connection {
+  struct HolderConnection {
     Tell tell;
     std::set<std::string> leases{};  // by id
   };
+  bool is_put_off(const Lease& lease) const;
   void set_connection(Lease& lease, uint64_t connection);
   void lose_holder(Lease& lease, Parting parting);
   void set_away(Lease& lease, bool is_away);
@@ -177,7 +178,7 @@ class LeaseMachine {
   std::map<std::string, Lease> lapsed_;
   std::set<std::string> held_;  // by id, since thousands of the others may be waiting
   bool is_draining_ = false;
-  std::map<uint64_t, Connection> connections_;
+  std::map<uint64_t, HolderConnection> connections_;
   uint64_t last_connection_ = 0;
   uint64_t changes_ = 0;
   uint64_t saved_ = 0;

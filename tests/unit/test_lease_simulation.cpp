@@ -133,6 +133,10 @@ class Storm {
   void step() {
     world_.now += kStep;
     for (Host& host : hosts_) {
+      if (draining_.contains(&host) && (!host.process || host.process->running_jobs() == 0)) {
+        draining_.erase(&host);
+        host.process = nullptr;
+      }
       if (!host.process && world_.below(2) == 0) host.process = std::make_shared<Process>(host);
       if (host.process) host.process->step();
     }
@@ -142,6 +146,7 @@ class Storm {
   void add_job() {
     LeaseRequest request{.count = world_.below(4) == 0 ? 2U : 1U};
     if (request.count == 1 && world_.below(2) == 0) request.wants = {*Want::parse("sdk=34..")};
+    if (world_.below(8) == 0) request.keep = 90'000;
     Millis way = world_.below(4);
     jobs_.emplace_back(world_, ++last_job_,
                        way == 3 ? hosts_.back().labs : std::vector{&hosts_[way]}, request);
@@ -152,16 +157,23 @@ class Storm {
     Host& lab = hosts_[world_.below(2)];
     Job* job = jobs_.empty() ? nullptr : &*std::next(jobs_.begin(), world_.below(jobs_.size()));
     Host& victim = job == nullptr || world_.below(3) == 0 ? host : job->host;
-    switch (world_.below(7)) {
+    switch (world_.below(8)) {
       case 0: host.process = nullptr; break;
       case 1: cut_off(victim); break;
       case 2: close_connections(victim); break;
       case 3: lab.phones.front().broken_until = world_.now + world_.below(20'000); break;
       case 4: replug(lab, {lab.phones.back().serials.front()}); break;
       case 5: take_out_of_service(lab); break;
+      case 6: drain(host); break;
       default:
         if (job != nullptr && job->host.process) job->exit(Job::State::killed);
     }
+  }
+
+  void drain(Host& host) {
+    if (!host.process) return;
+    host.process->drain();
+    draining_.insert(&host);
   }
 
   void cut_off(Host& host) {
@@ -196,6 +208,7 @@ class Storm {
   bool had_blackout_ = false;
   int last_job_ = 0;
   std::vector<Host> hosts_;
+  std::set<Host*> draining_;
   std::list<Job> jobs_;
 };
 

@@ -177,6 +177,54 @@ TEST_CASE("a job whose connection closed keeps its device for a minute, unless t
   }
 }
 
+TEST_CASE("a kept lease outlasts either parting for its time, though its device is wanted") {
+  using Parting = LeaseMachine::Parting;
+  for (Parting parting : {Parting::closed, Parting::fell_silent}) {
+    Bench lab({{{"a"}}});
+    Process& process = *lab.host.process;
+    lab.ask("desk", {.keep = 600'000});
+    CHECK(lab.outcome("desk") == "a");
+    CHECK(lab.news["desk"].keeps);
+    lab.ask("ci");
+    // A return starts the time anew.
+    for (bool returns : {true, false}) {
+      process.disconnect(lab.connections["desk"], parting);
+      Millis gone = parting == Parting::fell_silent ? kLeaseSilence : 0;
+      CHECK(lab.outcome("ci", 599'000 - gone).starts_with("number 1"));
+      CHECK(process.holds.at("a").holder_text() == "desk (127.0.0.1), who is away");
+      if (!returns) break;
+      lab.ask("desk", {.held = true, .keep = 600'000});
+      CHECK(process.holds.at("a").holder_text() == "desk (127.0.0.1)");
+    }
+    CHECK(lab.outcome("ci") == "a");
+  }
+}
+
+TEST_CASE("a drain takes offers back and serves only lapsed holders and inner jobs") {
+  Bench lab({{{"a"}}, {{"b"}}, {{"c"}}});
+  Process& process = *lab.host.process;
+  lab.ask("late");
+  CHECK(lab.outcome("late") == "a");
+  lab.ask("running");
+  CHECK(lab.outcome("running") == "b");
+  process.disconnect(lab.connections["late"], LeaseMachine::Parting::fell_silent);
+  lab.ask("choosing", {.wants = {*Want::parse("serial=c")}, .take = false});
+  lab.outcome("choosing", 5000);
+  CHECK(lab.news["choosing"].state == LeaseStatus::State::offered);
+  process.drain();
+  lab.ask("choosing");
+  lab.ask("new");
+  for (const char* name : {"choosing", "new"}) CHECK(lab.outcome(name).starts_with("it restarts"));
+  CHECK(process.running_jobs() == 1);
+  lab.ask("late", {.held = true});
+  CHECK(lab.outcome("late") == "a");
+  lab.ask("inner", {.within = "1"});
+  CHECK(lab.outcome("inner") == "c");
+  for (const char* name : {"late", "running", "inner"}) lab.release(name);
+  CHECK(lab.outcome("new").starts_with("it restarts"));
+  CHECK(process.running_jobs() == 0);
+}
+
 TEST_CASE("labels are read as people type them, or refused by the line") {
   auto read = parse_labels(
       "\xef\xbb\xbf# lab\r\nA1\tSIM, camera#top shelf\rB: Out-Of-Service # hot\nA1 5g sim\n");
