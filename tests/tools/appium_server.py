@@ -12,8 +12,8 @@ RECIPE = r'--default-capabilities "{\"appium:adbPort\": $ANDROID_ADB_SERVER_PORT
 
 
 class Session:
-    def __init__(self, host, job):
-        self.host, self.job, self.url = host, job, "http://127.0.0.1:4723/session"
+    def __init__(self, host, job, port):
+        self.host, self.job, self.url = host, job, f"http://127.0.0.1:{port}/session"
         wanted = {"platformName": "Android", "appium:automationName": "UiAutomator2",
                   "appium:newCommandTimeout": 0, **TIMEOUTS}
         made = self.request("POST", "", {"capabilities": {"alwaysMatch": wanted}})
@@ -32,19 +32,19 @@ class Session:
 
 
 @contextlib.contextmanager
-def appium_session(runner, model, flags=RECIPE):
+def appium_session(runner, model, flags=RECIPE, port=4723):
     # Appium finds its drivers through a manifest in its home, and writes there.
-    home = runner.home / "appium"
+    home = runner.home / f"appium-{port}"
     (home / "node_modules").mkdir(parents=True)
     (home / "package.json").write_bytes((NODE_MODULES.parent / "package.json").read_bytes())
     for package in ("appium", "appium-uiautomator2-driver"):
         (home / "node_modules" / package).symlink_to(NODE_MODULES / package)
-    script = f'"$@" --address 127.0.0.1 {flags} & read -r _; kill $!; wait'
+    script = f'"$@" --address 127.0.0.1 --port {port} {flags} & read -r _; kill $!; wait'
     job = runner.start(model, "sh", "-c", script, "sh", NODE, NODE_MODULES / ".bin/appium",
                        env={"APPIUM_HOME": str(home)})
-    wait_for(lambda: runner.host.listens_on(4723) or job.process.poll() is not None, "Appium",
+    wait_for(lambda: runner.host.listens_on(port) or job.process.poll() is not None, "Appium",
              PATIENCE)
-    session = Session(runner.host, job)
+    session = Session(runner.host, job, port)
     yield session
     session.request("DELETE", "")
     job.finish()

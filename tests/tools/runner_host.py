@@ -1,4 +1,5 @@
 """A lab, and a runner that has an adb server and an emulator of its own as decoys."""
+import itertools
 import shlex
 import subprocess
 import sys
@@ -38,6 +39,7 @@ def calls(device, start=""):
 class Runner:
     def __init__(self, lab):
         self.lab = lab
+        self.job_numbers = itertools.count()
         lab.start_server(devices=0)
         self.host = lab.add_lab_host("runner", devices=0).host
         self.home = self.host.home
@@ -101,7 +103,7 @@ class Job:
     """A command under `adbproxy run`, which asks for its device by the model."""
 
     def __init__(self, runner, model, command, env, options):
-        lab, name = runner.lab, f"job-{len(runner.host.processes)}"
+        lab, name = runner.lab, f"job-{next(runner.job_numbers)}"
         self.output_file, self.log_file = runner.home / f"{name}.out", runner.home / f"{name}.log"
         java = (f"-Duser.home={runner.home} -Djava.io.tmpdir={runner.home} -XX:-UsePerfData "
                 "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC")  # the last two start it sooner
