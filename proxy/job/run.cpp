@@ -1,5 +1,7 @@
 #include "proxy/job/run.h"
 
+#include <fmt/format.h>
+
 #include <algorithm>
 #include <csignal>
 #include <cstdint>

@@ -1,5 +1,6 @@
 #include "proxy/job/sockets.h"
 
+#include <fmt/format.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -96,9 +97,10 @@ std::optional<Caller> find_caller(const Address& theirs, const Address& ours) {
   if (!row) return std::nullopt;
   // Mostly it is an adb that has just started, so the search begins with the newest.
   std::vector<fs::path> processes = entries_of("/proc");
-  for (auto process = processes.rbegin(); process != processes.rend(); process++) {
-    auto pid = parse_number<pid_t>(process->filename().native());
-    if (!pid || !has_socket(*process, row->inode)) continue;
+  std::ranges::reverse(processes);
+  for (const fs::path& process : processes) {
+    auto pid = parse_number<pid_t>(process.filename().native());
+    if (!pid || !has_socket(process, row->inode)) continue;
     // A parent that exits meanwhile breaks the line short of the first process.
     std::vector<pid_t> ancestors = ancestors_of(*pid);
     if (!ancestors.empty() && ancestors.back() != 1) ancestors = ancestors_of(*pid);

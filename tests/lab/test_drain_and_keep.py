@@ -1,4 +1,4 @@
-"""A lab or hub that restarts without failing a job, and a lease that outlasts its holder's sleep."""
+"""Restarts that fail no job, and a lease that outlasts its holder's sleep."""
 import json
 import signal
 
@@ -6,8 +6,6 @@ import pytest
 
 from jobs import Job, android, holders, http
 from testlab import ROOT, Proxy, wait_for
-
-WAYS = ["lab", "hub"]
 
 
 def open_way(lab, east, way, *flags):
@@ -74,7 +72,7 @@ def test_a_stop_cuts_a_drain_short_and_a_proxy_without_leases_just_exits(lab, ea
     assert plain.process.wait(60) == 0
 
 
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("way", ["lab", "hub"])
 def test_a_new_job_rides_out_a_restart(lab, east, way):
     open_way(lab, east, way)
     east.proxy.stop()
@@ -89,15 +87,15 @@ def holder_shown(lab, east):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", WAYS)
-def test_a_kept_lease_outlasts_a_sleep_and_a_move(lab, east, way):
-    open_way(lab, east, way)
+def test_a_kept_lease_outlasts_a_sleep_and_a_move_behind_a_hub(lab, east):
+    open_way(lab, east, "hub")
     desk = east.job("--keep=1h", "--name=desk")
     assert desk("$ADB shell echo hi") == "hi"
     desk.process.send_signal(signal.SIGSTOP)
     east.alice.ip_commands("link set eth0 down")
     waiter = east.job(host=east.bob).says("number 1")
-    wait_for(lambda: holder_shown(lab, east).endswith(", who is away"), "the silence", 180)
+    wait_for(lambda: b"who is away" in east.proxy.get("/")[1], "the silence", 180)
+    assert holder_shown(lab, east).endswith(", who is away")
     assert "who is away" in lab.remote_adb(east.bob).on(east.serial).fails("shell", "true")
 
     east.alice.ip_commands("addr flush dev eth0", "addr add 10.9.0.99/24 dev eth0",

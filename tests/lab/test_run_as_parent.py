@@ -70,7 +70,7 @@ def test_a_signal_reaches_the_command_once(lab, east, to):
     pid = job.process.pid
     children = Path(f"/proc/{pid}/task/{pid}/children")
     wait_for(lambda: "signal-witness\n" in [Path(f"/proc/{child}/comm").read_text()
-                                           for child in children.read_text().split()])
+                                            for child in children.read_text().split()])
     job.process.send_signal(signal.SIGSTOP if to == "group" else 0)
     if to.startswith("group"):
         os.killpg(pid, signal.SIGTERM)
