@@ -85,6 +85,7 @@ void LocalPool::serve() {
     std::tuple standing(entry.claim, entry.is_leased(), why);
     entry.has_news = std::exchange(entry.standing, standing) != standing;
     entry.is_spoken_for = entry.claim != nullptr || !why.empty();
+    entry.is_reserved = false;
     entry.is_awaited = false;
     entry.waiters = 0;
   }
@@ -119,7 +120,11 @@ void LocalPool::queue_up(Claim& claim) {
   if (existing < claim.request.count) return;
   claim.place = SIZE_MAX;
   for (Entry* entry : claim.fits) {
-    if (sound >= claim.request.count) speak_for(*entry);
+    if (sound >= claim.request.count) {
+      speak_for(*entry);
+      entry->is_reserved = true;
+      for (Entry* twin : entry->twins) twin->is_reserved = true;
+    }
     claim.place = std::min(claim.place, ++entry->waiters);
   }
   if (sound >= claim.request.count) recall(claim, claim.request.count - free.size());

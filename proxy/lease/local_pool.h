@@ -36,13 +36,16 @@ class LocalPool : public LeaseSource {
   struct Claim;
 
  public:
-  // A serial, for as long as it is listed or kept. Entries that are one phone, say by USB and by
-  // Wi-Fi, are twins.
+  // A serial, for as long as it is listed, kept or missed. Entries that are one phone, say by USB
+  // and by Wi-Fi, are twins.
   struct Entry {
     std::string serial;
     DevicePtr device{};  // null while it is not listed
     DevicePtr known{};   // its last stay with properties, since a leased one may be rebooting
     Labels labels{};
+    std::string usb{};                            // where it is plugged in, or last was
+    std::string model{};                          // as it last said
+    Millis unlisted_since = kNever;               // by a server that is up
     std::shared_ptr<const Properties> matched{};  // what the claims' `fits` go by
 
     std::string endpoint = endpoint_of(serial);
@@ -64,14 +67,17 @@ class LocalPool : public LeaseSource {
 
     // While the queue is served.
     bool is_spoken_for = false;
-    bool is_awaited = false;  // it is about to be free, and a waiter counts on that
-    bool has_news = false;    // `standing` differs from the last time
+    bool is_reserved = false;  // for a waiter that needs more devices than are free
+    bool is_awaited = false;   // it is about to be free, and a waiter counts on that
+    bool has_news = false;     // `standing` differs from the last time
     size_t waiters = 0;
     std::tuple<Claim*, bool, std::string> standing{};  // its claim, is_leased() and its obstacle
 
     bool is_online() const { return device && device->state == "device"; }
     bool is_kept() const { return claim != nullptr || needs_reset || is_inspected; }
     bool is_leased() const;
+    // A leased device is only away, since its job may be rebooting it.
+    bool is_missing() const;
   };
   enum class AfterLease { free, reset };
 
@@ -92,6 +98,9 @@ class LocalPool : public LeaseSource {
   void serve();
   // Null if there is none.
   const Entry* find(const std::string& serial) const;
+  std::vector<const Entry*> missing() const;
+  // The survey's word for a device, unless it is free or its hold or its state says it all.
+  std::string_view survey_status(const Entry& entry) const;
 
  protected:
   // A lease, as the pool knows it.
@@ -126,6 +135,7 @@ class LocalPool : public LeaseSource {
 
   // The devices, in pool_devices.cpp.
   void link_twins();
+  void forget_the_long_gone();
   bool fits(const Entry& entry, const Claim& claim) const;
   bool has_better_name(const Entry& entry, const Claim& claim) const;
   void match(Entry& entry);

@@ -26,6 +26,8 @@ constexpr Millis kFirstRetry = 10'000;
 constexpr Millis kLastRetry = 600'000;
 constexpr size_t kMaxProvenTwins = 64;
 constexpr size_t kDevicesShown = 20;
+constexpr Millis kMissingTime = 86'400'000;
+constexpr size_t kMaxMissing = 1000;
 
 // Emulators share one ro.serialno, and so do the cheap phones whose maker left a placeholder there.
 std::string phone_of(const Device& device) {
@@ -70,6 +72,19 @@ std::string_view value_of(const Device& device, std::string_view key) {
 
 bool Entry::is_leased() const { return claim != nullptr && claim->state == Claim::State::held; }
 
+bool Entry::is_missing() const {
+  return unlisted_since != kNever && !is_leased() &&
+         std::ranges::none_of(twins, [](const Entry* twin) { return twin->device != nullptr; });
+}
+
+std::vector<const Entry*> LocalPool::missing() const {
+  std::vector<const Entry*> found;
+  for (const auto& [serial, entry] : entries_) {
+    if (entry.is_missing() && !outage_) found.push_back(&entry);
+  }
+  return found;
+}
+
 const Entry* LocalPool::find(const std::string& serial) const {
   return entries_.contains(serial) ? &entries_.at(serial) : nullptr;
 }
@@ -94,23 +109,51 @@ void LocalPool::update(const std::vector<DevicePtr>& devices, Knowledge knowledg
     Entry& entry = entries_.at(serial);
     entry.has_namesake = entry.device || !device->has_serial();
     entry.device = device;
+    entry.unlisted_since = kNever;
+    if (device->path.starts_with("usb:") || device->online()) entry.usb = device->path;
+    if (auto model = value_of(*device, "model"); !model.empty()) entry.model = model.substr(0, 200);
     if (!device->properties()) continue;
     entry.known = device;
     entry.phone = phone_of(*device);
     entry.boot_id = device->properties()->get("boot_id");
   }
   link_twins();
-  for (auto next = entries_.begin(); next != entries_.end();) {
-    Entry& entry = next++->second;
+  for (auto& [serial, entry] : entries_) {
+    if (!entry.device && !outage_)
+      entry.unlisted_since = std::min(entry.unlisted_since, machine_.now());
     bool starts_afresh = !entry.is_kept() && !entry.is_online();
     if (entry.has_namesake || starts_afresh) entry.known = nullptr;
     match(entry);
     if (!starts_afresh) continue;
     entry.problem.clear();  // it is checked before its next grant anyway
+    if (!entry.device) entry.lapsed.clear();
     changed(entry);
-    if (!entry.device) entries_.erase(std::string(entry.serial));
   }
+  forget_the_long_gone();
   touch();
+}
+
+// A phone that is listed under another serial is not missed under this one.
+void LocalPool::forget_the_long_gone() {
+  std::set<std::string_view> listed;
+  std::vector<const Entry*> gone;
+  for (const auto& [serial, entry] : entries_) {
+    if (entry.device)
+      listed.insert({entry.has_clones ? "" : std::string_view(entry.phone), entry.endpoint});
+    if (!entry.device && !entry.is_kept() && !entry.known) gone.push_back(&entry);
+  }
+  listed.erase("");
+  std::ranges::sort(gone, std::greater(), &Entry::unlisted_since);
+  size_t missed = 0;
+  for (const Entry* entry : gone) {
+    bool is_elsewhere = listed.contains(entry->phone) || listed.contains(entry->endpoint);
+    bool is_recent = entry->unlisted_since > machine_.now() - kMissingTime;
+    if (!is_elsewhere && is_recent && missed < kMaxMissing) {
+      missed++;
+    } else {
+      entries_.erase(std::string(entry->serial));
+    }
+  }
 }
 
 void LocalPool::link_twins() {
@@ -212,6 +255,15 @@ std::string LocalPool::obstacle(const Entry& entry) const {
   if (entry.has_namesake) return "without a serial of its own, and so never leased";
   if (!entry.device->properties()) return "not answering";
   return entry.device->properties()->is_booting() ? "booting" : "";
+}
+
+std::string_view LocalPool::survey_status(const Entry& entry) const {
+  auto is_claimed = [](const Entry* each) { return each->claim != nullptr; };
+  if (entry.labels.is_out_of_service()) return "out of service";
+  if (!entry.is_online()) return "";
+  if (is_claimed(&entry) || std::ranges::any_of(entry.twins, is_claimed)) return "checking";
+  if (!entry.device->properties()) return "not answering";
+  return entry.is_reserved && obstacle(entry).empty() ? "reserved" : "";
 }
 
 std::string LocalPool::state_of(const Entry& entry) const {

@@ -96,7 +96,7 @@ Form ServerPool::notes_on(const std::string& serial) const {
     append_item(twins, ",", parts_.fleet.serial_of({upstream, twin->serial}));
     phone = std::min(phone, twin->serial);
   }
-  if (entry->labels.is_out_of_service()) notes.add("status", "out of service");
+  notes.add("status", survey_status(*entry)).add("usb", entry->usb);
   notes.add("labels", entry->labels.names).add("comment", entry->labels.comment);
   return notes.add("same_as", twins).add("phone", phone);
 }
