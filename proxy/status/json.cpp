@@ -1,19 +1,19 @@
 // The JSON of /status, /leases and `adbproxy devices --json`. Released fields must stay.
-#include <array>
+#include <algorithm>
 #include <cstdint>
-#include <ctime>
-#include <functional>
+#include <map>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <utility>
 #include <vector>
 
 #include "protocol/form.h"
+#include "protocol/lease.h"
 #include "protocol/text.h"
 #include "protocol/version.h"
 #include "protocol/want.h"
 #include "proxy/fleet/fleet.h"
-#include "proxy/fleet/holds.h"
 #include "proxy/gate/gate.h"
 #include "proxy/gate/trace.h"
 #include "proxy/lease/machine.h"
@@ -22,6 +22,7 @@
 #include "proxy/rules/core.h"
 #include "proxy/rules/registry.h"
 #include "proxy/status/report.h"
+#include "proxy/status/rows.h"
 #include "proxy/upstream/devices.h"
 #include "proxy/upstream/upstream.h"
 
@@ -30,7 +31,9 @@ namespace {
 
 constexpr std::string_view kDeviceKeys =
     "serial lab state model android sdk abi status holder problem since expires last_user "
-    "last_used labels comment same_as";
+    "last_used labels comment same_as usb";
+constexpr std::string_view kNoteKeys = "labels comment same_as status holder expires";
+constexpr std::string_view kTroubleKeys = "serial lab usb model since labels comment";
 
 std::string array_of(const auto& items, auto to_json) {
   std::string json;
@@ -58,10 +61,7 @@ std::string strings_json(const Items& items, ToText text_of = {}) {
 }
 
 std::string time_json(int64_t milliseconds) {
-  if (milliseconds <= 0) return "null";
-  time_t seconds = milliseconds / 1000;
-  std::array<char, 64> text{};
-  return {text.data(), strftime(text.data(), text.size(), "\"%FT%TZ\"", gmtime(&seconds))};
+  return milliseconds <= 0 ? "null" : json_string(utc_text(milliseconds));
 }
 
 // For the `keys` of a survey's row, which has only text.
@@ -77,18 +77,41 @@ std::string row_fields(const Form& row, std::string_view keys) {
   return json;
 }
 
-std::string device_json(const Core& core, const DevicePtr& device) {
+std::string rows_json(const std::vector<Form>& rows, std::string_view keys) {
+  return array_of(rows, [&](const Form& row) { return '{' + row_fields(row, keys) + '}'; });
+}
+
+std::string troubles_json(const std::optional<Survey>& survey, std::string_view status) {
+  if (!survey) return "[]";
+  std::vector<const Form*> rows = all_rows(*survey);
+  std::erase_if(rows, [&](const Form* row) { return row->get("status") != status; });
+  return array_of(rows, [](const Form* row) {
+    return fmt::format(R"({{{}, "reason": {}}})", row_fields(*row, kTroubleKeys),
+                       string_or_null(row->get("problem")));
+  });
+}
+
+// `row` is the survey's, or null.
+std::string device_json(const Core& core, const DevicePtr& device, const Form* row) {
   PortState port = core.port_of(device);
-  std::string notes;  // only a survey has those of a lab behind us
-  if (core.leases != nullptr && !device->upstream->was_proxy())
-    notes = ", " + row_fields(core.leases->notes_on(key_of(*device)), "labels comment same_as");
+  std::string notes = row == nullptr ? "" : ", " + row_fields(*row, kNoteKeys);
   return fmt::format(
       R"({{"serial": {}, "state": {}, "port": {}, "port_problem": {}, "transport_id": {}, )"
-      R"("product": {}, "model": {}, "lab": {}{}}})",
+      R"("product": {}, "model": {}, "lab": {}, "usb": {}{}}})",
       json_string(device->serial), json_string(device->state),
       port.address ? std::to_string(port.address->port()) : "null", string_or_null(port.problem),
       device->id, json_string(device->product), json_string(device->model),
-      string_or_null(device->upstream->lab()), notes);
+      string_or_null(device->upstream->lab()), string_or_null(device->path), notes);
+}
+
+std::string listed_devices_json(const Core& core, const std::optional<Survey>& survey) {
+  std::map<std::string, const Form*> rows;
+  if (survey) {
+    for (const Form& row : survey->devices) rows.emplace(row.get("serial"), &row);
+  }
+  return array_of(core.fleet.list(), [&](const DevicePtr& device) {
+    return device_json(core, device, rows[device->serial]);
+  });
 }
 
 std::string upstream_fields(const Upstream& upstream) {
@@ -144,44 +167,40 @@ std::string lease_json(const Core& core, const Lease& lease) {
     append_item(serials, ", ", json_string(core.fleet.serial_of(key)));
     append_item(ports, ", ", address ? std::to_string(address->port()) : "null");
   }
+  Millis end = std::min(lease.expires, lease.lab_ends_at);
   return fmt::format(
       R"({{"id": {}, "serials": [{}], "ports": [{}], "expires": {}, "since": {}, {}}})",
-      json_string(lease.id), serials, ports, time_json(on_calendar(lease.expires)),
+      json_string(lease.id), serials, ports, time_json(on_calendar(end)),
       time_json(on_calendar(*lease.granted)), asker_fields(lease));
 }
 
 std::string devices_json(const Survey& survey, const Fleet& fleet) {
-  auto rows = [](const std::vector<Form>& all, std::string_view keys) {
-    return array_of(all, [&](const Form& row) { return '{' + row_fields(row, keys) + '}'; });
-  };
   return document({{"labs", array_of(fleet.upstreams(), upstream_json)},
-                   {"devices", rows(survey.devices, kDeviceKeys)},
-                   {"waiters", rows(survey.waiters, "lab holder want n since")}});
+                   {"devices", rows_json(survey.devices, kDeviceKeys)},
+                   {"missing", rows_json(survey.missing, kDeviceKeys)},
+                   {"waiters", rows_json(survey.waiters, "lab holder want n since")}});
 }
 
-std::string status_json(const Core& core) {
+std::string status_json(const Core& core, const std::optional<Survey>& survey) {
   auto in_state = [&](Lease::State state) {
     return core.leases == nullptr ? std::vector<Lease*>() : core.leases->in_state(state);
   };
   auto held_json = [&](const Lease* lease) { return lease_json(core, *lease); };
-  std::string aside;
-  for (const auto& [key, hold] : core.fleet.holds.all()) {
-    if (hold.kind != Hold::Kind::set_aside) continue;
-    append_item(aside, ", ",
-                fmt::format(R"({{"serial": {}, "reason": {}}})",
-                            json_string(core.fleet.serial_of(key)), json_string(hold.text)));
-  }
   return document(
       {{"version", json_string(kProgramVersion)},
        {"upstream", '{' + upstream_fields(core.fleet.upstreams().front()) + '}'},
        {"upstreams", array_of(core.fleet.upstreams(), upstream_json)},
-       {"devices", array_of(core.fleet.list(), std::bind_front(device_json, std::cref(core)))},
+       {"devices", listed_devices_json(core, survey)},
        {"forwards", array_of(core.rules.select(Rule::Kind::forward), rule_json)},
        {"reverses", array_of(core.rules.select(Rule::Kind::reverse), rule_json)},
        {"clients", array_of(core.gate.uses(), client_json)},
        {"leases", array_of(in_state(Lease::State::held), held_json)},
        {"waiters", array_of(in_state(Lease::State::waiting), waiter_json)},
-       {"set_aside", '[' + aside + ']'},
+       {"set_aside", troubles_json(survey, "set aside")},
+       {"resetting", troubles_json(survey, "resetting")},
+       {"missing", troubles_json(survey, "missing")},
+       {"out_of_service", troubles_json(survey, "out of service")},
+       {"silent_labs", survey ? strings_json(survey->silent_labs) : "[]"},
        {"save_problem", string_or_null(core.leases == nullptr ? "" : core.leases->save_problem())},
        {"traffic", fmt::format(R"({{"connections": {}, {}}})", core.gate.connections().used(),
                                traffic_fields(core.gate.traffic()))}});

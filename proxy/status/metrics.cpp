@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cstdint>
 #include <map>
+#include <optional>
 #include <string>
 #include <string_view>
 
@@ -13,12 +14,14 @@
 #include "proxy/gate/trace.h"
 #include "proxy/lease/leases.h"
 #include "proxy/lease/machine.h"
+#include "proxy/lease/survey.h"
 #include "proxy/loop/log.h"
 #include "proxy/net/dialer.h"
 #include "proxy/relay/cache.h"
 #include "proxy/rules/core.h"
 #include "proxy/rules/registry.h"
 #include "proxy/status/report.h"
+#include "proxy/status/rows.h"
 #include "proxy/upstream/devices.h"
 #include "proxy/upstream/upstream.h"
 
@@ -45,14 +48,12 @@ std::string metric(std::string_view name, std::string_view help, std::string_vie
 }
 
 std::string lease_metrics(Leases& leases, const Holds& holds) {
-  std::map<Hold::Kind, size_t> phones;
-  for (const auto& [key, hold] : holds.all()) phones[hold.kind] += hold.is_twin ? 0 : 1;
+  size_t leased = 0;
+  for (const auto& [key, hold] : holds.all()) {
+    if (hold.kind == Hold::Kind::leased && !hold.is_twin) leased++;
+  }
   const Leases::Totals& totals = leases.totals();
-  return metric("leased_devices", "Devices under a lease.", phones[Hold::Kind::leased]) +
-         metric("resetting_devices", "Devices that are being reset.",
-                phones[Hold::Kind::resetting]) +
-         metric("set_aside_devices", "Devices whose check or reset failed.",
-                phones[Hold::Kind::set_aside]) +
+  return metric("leased_devices", "Devices under a lease.", leased) +
          metric("lease_waiters", "Jobs in the queue.",
                 leases.in_state(Lease::State::waiting).size()) +
          metric("lease_save_problem", "Whether saving leases fails or is slow.",
@@ -65,6 +66,18 @@ std::string lease_metrics(Leases& leases, const Holds& holds) {
                 static_cast<double>(totals.held_ms) / 1000);
 }
 
+// These include the labs behind us.
+std::string trouble_metrics(const Survey& survey) {
+  std::map<std::string, size_t> phones = count_phones(survey);
+  return metric("resetting_devices", "Devices that are being reset.", phones["resetting"]) +
+         metric("set_aside_devices", "Devices whose check or reset failed.", phones["set aside"]) +
+         metric("missing_devices", "Devices that were there and have gone.", phones["missing"]) +
+         metric("out_of_service_devices", "Devices that the labels file takes out of service.",
+                phones["out of service"]) +
+         metric("silent_labs", "Labs that are up, but did not tell of their devices in time.",
+                survey.silent_labs.size());
+}
+
 std::string cache_metrics(const Cache& cache) {
   return metric("cache_bytes", "What the cache holds, with its index.", cache.size()) +
          metric("cache_limit_bytes", "The most that it may hold.", cache.limit()) +
@@ -74,7 +87,7 @@ std::string cache_metrics(const Cache& cache) {
 
 }  // namespace
 
-std::string metrics_text(const Core& core) {
+std::string metrics_text(const Core& core, const std::optional<Survey>& survey) {
   const Gate& gate = core.gate;
   Samples states = {{"device", 0}, {"offline", 0}, {"unauthorized", 0}};
   uint64_t ports = 0;
@@ -118,6 +131,7 @@ std::string metrics_text(const Core& core) {
          metric("refusals_total", "Refused connections and requests.", "reason", refusals) +
          metric("log_lines_lost_total", "Log lines lost to a stalled reader.", log::lost_lines()) +
          (core.leases == nullptr ? "" : lease_metrics(*core.leases, core.fleet.holds)) +
+         (survey ? trouble_metrics(*survey) : "") +
          (core.cache == nullptr ? "" : cache_metrics(*core.cache));
 }
 
