@@ -1,52 +1,140 @@
-// Usage: node status_page.cjs BROWSER URL FOLDER. Uses the status page as a person would, leaves
-// screenshots in FOLDER, and prints what it saw as JSON. See test_browser.py.
+// Usage: node status_page.cjs BROWSER URL FOLDER SCENARIO. Uses the status page as a person would,
+// and leaves screenshots in FOLDER. Each line that it prints asks test_browser.py for a step, whose
+// answer it reads. The last has what it saw.
+const readline = require("readline");
 const { chromium } = require("playwright-core");
 
-const [executablePath, url, folder] = process.argv.slice(2);
+const [executablePath, url, folder, scenario] = process.argv.slice(2);
+const answers = readline.createInterface({ input: process.stdin })[Symbol.asyncIterator]();
+const seen = { overflow: [], errors: [] };
 
-async function main() {
-  const browser = await chromium.launch({ executablePath, args: ["--disable-background-networking"] });
-  const page = await browser.newPage();
-  const seen = { overflow: [], errors: [] };
-  page.on("pageerror", ({ message }) => seen.errors.push(message));
-  await page.goto(url);
-  const rows = page.locator("#devices tbody tr:visible");
-  seen.rows = await rows.count();
-  seen.top = await page.locator("#top").innerText();
+async function step(...words) {
+  console.log(JSON.stringify(words));
+  return JSON.parse((await answers.next()).value);
+}
 
-  await page.fill("#name", "<b>Sam");
-  await page.fill("#filter", "FREE pixel 34");
-  seen.filtered = await rows.count();
-  await page.fill("#filter", "10.8.1.2");
-  await rows.getByText("Hold").click();
-  await rows.getByText("Release").waitFor();
-  seen.held = await rows.innerText();
-  await rows.getByText("Add 1 h").click();
-  await rows.getByText(/ends in 11\d min/).waitFor();
-  seen.notices = [await page.locator("#notice").textContent()];
-  await rows.getByText("Add 1 h").click();
-  await rows.getByText(/ends in 2 h 2\d min/).waitFor();
-  seen.notices.push(await page.locator("#notice:visible").textContent());
-
-  await page.fill("#filter", "CI 42");
-  seen.anothers = await rows.innerText();
-
-  await page.fill("#filter", "");
-  for (const width of [1280, 1060, 390]) {
+async function photograph(page) {
+  for (const width of [390, 1060, 1280]) {
     await page.setViewportSize({ width, height: 900 });
     seen.overflow.push(await page.evaluate(() => document.documentElement.scrollWidth - innerWidth));
     await page.screenshot({ path: `${folder}/${width}.png` });
   }
-  await page.fill("#filter", "10.8.1.2");
-  await rows.getByText("Release").click();
-  await rows.getByText("Hold").waitFor();
+}
 
-  // Someone else takes it, which the page shows by itself.
-  await fetch(`${url}leases`, { method: "POST", body: "name=other&want=serial=east.10.8.1.2:5555" });
-  await rows.getByText("other").waitFor();
-  seen.stillFiltered = await rows.count();
-  console.log(JSON.stringify(seen));
+// The address shows the filter once the rows do.
+async function filter(page, words) {
+  await page.fill("#filter", words);
+  await page.waitForFunction((typed) => (new URLSearchParams(location.search).get("filter") ?? "") === typed, words);
+}
+
+const row = (page, text) => page.locator("#devices tbody tr", { hasText: text });
+const button = (place, name) => place.getByRole("button", { name });
+const atRest = (page) => page.locator("body:not(.acting)").waitFor();
+
+async function lease(page) {
+  const own = page.locator("#own");
+  seen.lengths = await page.locator("#length option").allInnerTexts();
+  await page.fill("#name", "<b>Sam");
+  await page.selectOption("#length", "1800");
+  await filter(page, "free");
+  await button(row(page, "Pixel 7"), "Hold").dblclick();
+  seen.progress = await page.locator("#progress:visible").innerText();
+  await page.locator("#counts").getByText("1 checking").waitFor();
+  await step("end the check");
+  await button(own, "Release").waitFor();
+  await atRest(page);
+  // The second click of a slow double click lands on whatever is there by then.
+  await button(own, "Release").dispatchEvent("click", { detail: 2 });
+  await atRest(page);
+  seen.afterDoubleClick = await step("leases");
+  seen.held = await own.innerText();
+  const end = new Date(await own.locator("time").getAttribute("datetime"));
+  seen.endInTokyo = `(.*, )?0?${(end.getUTCHours() + 9) % 24}:0?${end.getUTCMinutes()}`;
+  seen.adbSaid = await step("adb", await own.locator("code").innerText());
+
+  await own.locator("code").click();
+  await step("use another");
+  await row(page, "last used by").waitFor();
+  seen.selection = await page.evaluate(() => String(getSelection()).trim());
+
+  await step("freeze");
+  await page.locator(".stale #age").getByText("out of date").waitFor();
+  await button(own, "Add 1 h").click();
+  await page.screenshot({ path: `${folder}/stale.png` });
+  await step("thaw");
+  await page.locator("body:not(.stale, .acting)").waitFor();
+  seen.afterStaleAdd = await step("leases");
+
+  await step("fail checks");
+  await filter(page, "");
+  await button(row(page, "Pixel 6"), "Hold").click();
+  seen.refusal = await page.locator("#notice:visible span").innerText();
+  await row(page, "set aside").waitFor();
+  await atRest(page);
+  await photograph(page);
+  await button(page, "Close").click();
+  await page.locator("#notice").waitFor({ state: "hidden" });
+
+  // The first hour brings it to within milliseconds of the limit.
+  while (!(await own.innerText()).includes("the lab allows no longer")) {
+    await button(own, "Add 1 h").click();
+    await atRest(page);
+  }
+  seen.buttonsAtLimit = await own.getByRole("button").allInnerTexts();
+
+  page.once("dialog", (dialog) => {
+    seen.question = dialog.message();
+    dialog.dismiss();
+  });
+  await button(row(page, "CI 42"), "Release").click();
+  await atRest(page);
+  seen.afterNo = await step("leases");
+  page.once("dialog", (dialog) => dialog.accept());
+  await button(row(page, "CI 42"), "Release").click();
+  await button(own, "Release").click();
+  await own.locator("table").waitFor({ state: "detached" });
+  seen.afterAll = await step("leases");
+  await page.reload();
+  await page.locator("#controls").waitFor();
+  seen.name = await page.inputValue("#name");
+}
+
+async function find(page) {
+  const rows = page.locator("#devices tbody tr");
+  seen.top = (await page.locator("#health, #queue, #counts").allInnerTexts()).join("\n");
+  seen.counts = await page.locator("#counts li").allInnerTexts();
+  seen.firstRows = (await rows.allInnerTexts()).slice(0, 4);
+  seen.found = {};
+  for (const words of ["pixel 7", "PIXEL_7a", "pix* free", "sdk=34", "sdk>=35", "model=Pixel 7",
+    "label=sim west", "28051FDH200001", "nightly", "7-1.5", ""]) {
+    await filter(page, words);
+    seen.found[words] = await rows.count();
+  }
+  await filter(page, "sdk=x");
+  seen.wrongFilter = await page.locator("#devices").innerText();
+  await page.getByText("1 out of service").click();
+  await row(page, "swollen").waitFor();
+  seen.clickedCount = await rows.count();
+
+  await filter(page, "");
+  await button(row(page, "10.8.1.2"), "Hold").click();
+  const line = page.locator("#own code", { hasText: "adb connect" });
+  seen.adbSaid = await step("adb", await line.innerText());
+  await atRest(page);
+  seen.ownIsInView = (await line.boundingBox()).y > 0;
+  await photograph(page);
+}
+
+async function main() {
+  const browser = await chromium.launch({ executablePath, args: ["--disable-background-networking"] });
+  const page = await browser.newPage({ locale: "en-GB", timezoneId: "Asia/Tokyo" });
+  page.setDefaultTimeout(60_000);
+  page.on("pageerror", ({ message }) => seen.errors.push(message));
+  await page.goto(url);
+  await { lease, find }[scenario](page);
   await browser.close();
+  console.log(JSON.stringify(["done", seen]));
+  process.exit();
 }
 
 main();

@@ -1,4 +1,5 @@
 """Headless Chromium: the real Tango, starting from the example page, and the status page."""
+import datetime
 import functools
 import hashlib
 import http.server
@@ -7,12 +8,13 @@ import queue
 import re
 import shutil
 import signal
+import subprocess
 
 import pytest
 
-from jobs import Job, android
+from jobs import Job, android, script
 from standin import FakeServer
-from testlab import ROOT, TOOLS, wait_for
+from testlab import ROOT, TOOLS, Adb, wait_for
 from wire import check_echo, in_background
 
 
@@ -98,35 +100,103 @@ def test_tango(lab, site, tmp_path, origin):
         assert result[mode] == {"sent": pushed, "pulled": pushed, "listed": True}
 
 
+def use_status_page(host, url, folder, scenario, steps):
+    """Gives what tests/clients/status_page.cjs saw. It asks for `steps` on its standard output."""
+    (folder / "node_modules").symlink_to(TOOLS / "npm/node_modules")
+    shutil.copy(ROOT / "tests/clients/status_page.cjs", folder)
+    wait_for(lambda: b"state UP" in host.run("ip", "link", "show", "eth0").stdout)
+    node = host.start("node", folder / "status_page.cjs", shutil.which("chromium-headless-shell"),
+                      url, folder, scenario, stdin=subprocess.PIPE, stdout=subprocess.PIPE,
+                      bufsize=0, log=folder / "node.log")
+    for line in node.stdout:
+        step, *arguments = json.loads(line)
+        if step == "done":
+            seen, = arguments
+            assert seen.pop("errors") == [] and seen.pop("overflow") == [0, 0, 0]
+            return seen
+        node.stdin.write(json.dumps(steps[step](*arguments)).encode() + b"\n")
+    raise AssertionError((folder / "node.log").read_text())
+
+
+def minutes_of(lease):
+    start, end = (datetime.datetime.fromisoformat(lease[key]) for key in ("since", "expires"))
+    return round((end - start).total_seconds() / 60)
+
+
 @pytest.mark.slow
 @pytest.mark.plain_only
-@pytest.mark.parametrize("count", [3, 300])
-def test_the_status_page(lab, site, tmp_path, count):
+def test_leasing_on_the_status_page(lab, site, tmp_path):
     site.device.set_properties(android())
-    lab.plug(lab.add_device(android(30, "Galaxy Tab S7")))
-    phones = [f"28051FDH2{n:05} {'offline' if n % 9 == 1 else 'device'} usb:1-{n} model:Moto_G{n}"
-              for n in range(count - 2)]
-    FakeServer(lab.host, phones, 6001)
-    (lab.folder / "labels").write_text("28051FDH200000 out-of-service # swollen battery\n"
-                                       "10.8.2.2:5555 sim camera # top shelf, by the window\n")
-    lab.start_proxy("--lab", "east=127.0.0.1:5037", "--lab", "west=127.0.0.1:6001", "--lab",
-                    "attic=127.0.0.1:1", "--leases", lab.folder / "leases", "--device-ports",
-                    "7000-7399", "--max-lease", "150m", "--labels", lab.folder / "labels")
+    for sdk, model in [(30, "Galaxy Tab S7"), (33, "Pixel 6")]:
+        lab.plug(lab.add_device(android(sdk, model)))
+    gate, flat = lab.folder / "gate", lab.folder / "flat"
+    check = script(lab.folder / "check", f"while [ -e {gate} ]; do sleep 0.1; done\n"
+                                         f"[ ! -e {flat} ] || {{ echo battery flat; exit 1; }}")
+    proxy = lab.start_proxy("--leases", lab.folder / "leases", "--max-lease", "150m", "--check",
+                            check, "--admin", site.alice.ip)
+    job = Job(lab, site.bob, "--lab", lab.host.ip, "--want", "sdk=30", "--name", "CI 42")
+    job.says("got")
+    gate.touch()
+    seen = use_status_page(site.alice, f"http://{lab.host.ip}:5038/", tmp_path, "lease", {
+        "end the check": gate.unlink, "fail checks": flat.touch,
+        "leases": lambda: {each["name"]: minutes_of(each) if each["expires"] else None
+                           for each in proxy.status()["leases"]},
+        "adb": lambda line: Adb(site.alice)(*line.split()[1:], "echo", "mine").strip(),
+        "use another": lambda: bool(lab.remote_adb(site.bob)("-s", "10.8.3.2:5555", "shell", "id")),
+        "freeze": lambda: proxy.signal(signal.SIGSTOP),
+        "thaw": lambda: proxy.signal(signal.SIGCONT)})
+
+    line = f"adb -H {lab.host.ip} -P 5038 -s {site.serial} shell"
+    assert re.search(rf"leased\s+<b>Sam \({site.alice.ip}\) for .*ends in (30|2\d) min\s+"
+                     rf"at {seen.pop('endInTokyo')}\s+{line}", seen.pop("held"), re.S)
+    assert re.fullmatch(r"10.8.3.2:5555 is set aside: .*battery flat", seen.pop("refusal"))
+    assert re.fullmatch(rf"Checking {site.serial} before it is yours: \d+ s", seen.pop("progress"))
+    assert re.match(r"Take 10.8.2.2:5555 from CI 42 \(", seen.pop("question"))
+    assert seen == {
+        "lengths": [f"Hold for {each}" for each in ("15 min", "30 min", "1 h", "2 h",
+                                                    "2 h 30 min")],
+        "afterDoubleClick": {"CI 42": 150, "<b>Sam": 30}, "adbSaid": "mine", "selection": line,
+        "afterStaleAdd": {"CI 42": 150, "<b>Sam": 90}, "buttonsAtLimit": ["Release"],
+        "afterNo": {"CI 42": 150, "<b>Sam": 150}, "afterAll": {}, "name": "<b>Sam"}
+    assert job.status() == 75
+
+
+@pytest.mark.slow
+@pytest.mark.plain_only
+def test_finding_a_device_among_300_on_the_status_page(lab, site, tmp_path):
+    site.device.set_properties(android())
+    models = ["Pixel_7", "Pixel_7a", "Pixel_6", "Galaxy_S7", "Moto_G7"]
+    states = {52: "offline", 166: "unauthorized"}
+    phones = [f"28051FDH2{n:05} {states.get(n, 'device')} usb:{n // 8 + 1}-1.{n % 8 + 1} "
+              f"model:{models[n % 5]}" for n in range(299)]
+    server = FakeServer(lab.host, phones, 6001)
+    (lab.folder / "labels").write_text("28051FDH200182 out-of-service # swollen battery\n"
+                                       "28051FDH200001 sim camera # top shelf, by the window\n")
+    proxy = lab.start_proxy("--lab", "east=127.0.0.1:5037", "--lab", "west=127.0.0.1:6001", "--lab",
+                            "attic=127.0.0.1:1", "--leases", lab.folder / "leases",
+                            "--device-ports", "7000-7399", "--labels", lab.folder / "labels")
     for words in ("got", "waiting"):
-        Job(lab, site.bob, "--lab", lab.host.ip, "--want", "sdk=30", "--name", "CI 42").says(words)
-    (tmp_path / "node_modules").symlink_to(TOOLS / "npm/node_modules")
-    shutil.copy(ROOT / "tests/clients/status_page.cjs", tmp_path)
-    wait_for(lambda: b"state UP" in site.alice.run("ip", "link", "show", "eth0").stdout)
-    seen = json.loads(site.alice.run("node", tmp_path / "status_page.cjs",
-                                     shutil.which("chromium-headless-shell"),
-                                     f"http://{lab.host.ip}:5038/", tmp_path).stdout)
-    assert re.search(r"east is up.*attic is down.*CI 42.*sdk=30.*of \d+ free",
+        Job(lab, site.bob, "--lab", lab.host.ip, "--want", "serial=28051FDH200003", "--name",
+            "nightly").says(words)
+    wait_for(lambda: b"Devices: 296 of 300 free" in proxy.get("/", Accept="text/html")[1])
+    server.set_devices(phones[:-1])
+    wait_for(lambda: proxy.status()["missing"])
+    seen = use_status_page(site.alice, f"http://{lab.host.ip}:5038/", tmp_path, "find", {
+        "adb": lambda line: [Adb(site.alice)(*line.split()[1:]).split()[0],
+                             Adb(site.alice)("shell", "echo", "mine").strip()]})
+
+    assert re.search(r"east is up.*attic is down.*nightly.*serial=28051FDH200003.*295 of 300 free",
                      seen.pop("top"), re.S)
-    assert re.fullmatch(rf"east.{site.serial}\s+east\s+Pixel 7\s+14 \(SDK 34\)\s+leased\s+<b>Sam "
-                        rf"\({site.alice.ip}\) for \S+ s\s+ends in (60|5\d) min\s+"
-                        rf"adb connect {lab.host.ip}:7\d+\s+Add 1 h\s*Release",
-                        seen.pop("held").strip())
-    assert re.search(r"CI 42 .*\s+ends in 2 h \d+ min$", seen.pop("anothers").strip())
-    assert seen.pop("notices") == ["", "This lease cannot last longer: --max-lease limits it."]
-    assert seen == {"overflow": [0, 0, 0], "errors": [], "rows": count, "filtered": 1,
-                    "stillFiltered": 1}
+    for row, expected in zip(seen.pop("firstRows"), [
+            r"200298\s+west\s+usb:38-1.3\s.*missing\s+gone for .*since \d.*Check its cable",
+            r"200052\s+west\s+usb:7-1.5\s.*offline\s+Replug", r"200166\s.*unauthorized\s+Allow USB",
+            r"200182\s.*swollen battery.*out of service"], strict=True):
+        assert re.search(expected, row, re.S)
+    assert "'x' is not a number" in seen.pop("wrongFilter")
+    assert seen == {
+        "counts": ["1 missing", "1 offline", "1 unauthorized", "1 out of service", "295 free",
+                   "1 leased"],
+        "found": {"pixel 7": 61, "PIXEL_7a": 60, "pix* free": 178, "sdk=34": 1, "sdk>=35": 0,
+                  "model=Pixel 7": 61, "label=sim west": 1, "28051FDH200001": 1, "nightly": 1,
+                  "7-1.5": 1, "": 300},
+        "clickedCount": 1, "adbSaid": ["connected", "mine"], "ownIsInView": True}

@@ -3,17 +3,26 @@ import datetime
 import html.parser
 import json
 import os
+import random
 import re
+import signal
+import urllib.parse
 
 import pytest
 
 from deadlines import unless_late
-from jobs import android, http
+from jobs import Job, android, http, script
 from packets import FakeDevice
+from standin import FakeServer
 from testlab import TOOLS, Adb, wait_for
 from wire import Client, Echo, check_echo, read_all, unix_socket
 
 NASTY = b'"\'<script>&\\\x1b[31m\r\xff\xc2\x9b'
+
+
+def minutes_between(start, end):
+    span = datetime.datetime.fromisoformat(end) - datetime.datetime.fromisoformat(start)
+    return round(span.total_seconds() / 60)
 
 
 def test_routes_and_methods(lab, site):
@@ -56,8 +65,9 @@ def test_status_says_who_uses_which_device(lab, site):
         "upstreams": [{"name": None, "address": "127.0.0.1:5037", "up": True, "linked": False,
                        "error": None}],
         "devices": [{"serial": site.serial, "state": "device", "port": 6100, "port_problem": None,
-                     "transport_id": 1, "product": "", "model": "", "lab": None}],
-        "leases": [], "waiters": [], "set_aside": [], "save_problem": None,
+                     "transport_id": 1, "product": "", "model": "", "lab": None, "usb": None}],
+        "leases": [], "waiters": [], "set_aside": [], "save_problem": None, "resetting": [],
+        "missing": [], "out_of_service": [], "silent_labs": [],
         "forwards": [who | {"local": "tcp:8000", "remote": echo.spec}],
         "reverses": [who | {"local": "tcp:8081", "remote": "tcp:7000"}],
         "clients": [who | {"streams": 1, "bytes_in": 100_000, "bytes_out": 100_004}]}
@@ -220,8 +230,13 @@ def test_a_hub_shows_the_sooner_of_its_own_end_and_its_labs(lab, site, term, sho
     lab.start_proxy("-l", "0.0.0.0:5038", "--lab", f"west={lab.host.ip}", "--leases",
                     lab.folder / "hub", host=site.bob).wait_for_log("west .*is up")
     url = f"{site.bob.ip}:5038"
-    assert http(site.alice, "POST", f"{url}/leases", "-d", f"for={term}")[0] == 201
+    status, lease = http(site.alice, "POST", f"{url}/leases", "-d", f"for={term}")
+    assert status == 201
     wait_for(lambda: re.search(f", ends in {shown} min", http(site.alice, "GET", url)[1]))
+    for each in (lease, *http(site.alice, "GET", f"{url}/status")[1]["leases"]):
+        assert re.fullmatch(shown, str(minutes_between(each["since"], each["expires"])))
+    page = http(site.alice, "GET", url, "-H", "Accept: text/html")[1]
+    assert ("Add 1 h" in page) == (term == "20m") == ("the lab allows no longer" not in page)
 
 
 def test_labels_comments_and_twins_are_shown_as_text(lab, site):
@@ -248,7 +263,7 @@ def test_labels_comments_and_twins_are_shown_as_text(lab, site):
 
         def shown_everywhere():
             page = Page(http(site.alice, "GET", url, "-H", "Accept: text/html")[1])
-            assert page.tags.count("script") == 1 and page.tags.count("button") <= 2
+            assert page.tags.count("script") == 1 and page.tags.count("button") <= 3
             return notes_in(json.loads(devices("--json"))) == notes and all(
                 words in text for text in (page.words, http(site.alice, "GET", url)[1], devices())
                 for words in ('sim out-of-service ("<script>&\\x1b[31m é)', "out of service",
@@ -276,3 +291,158 @@ def test_a_problem_with_saving_is_shown_while_it_lasts(lab, site):
     wait_for(lambda: proxy.status()["save_problem"] is None)
     assert b"\nadbproxy_lease_save_problem 0\n" in proxy.get("/metrics")[1]
     assert b"crash" not in proxy.get("/")[1]
+
+
+def test_time_is_added_to_what_is_left_of_a_lease(lab, site):
+    site.device.set_properties(android())
+    lab.start_proxy("--leases", lab.folder / "leases")
+    url = f"{lab.host.ip}:5038/leases"
+    assert http(site.alice, "POST", url, "-d", "add=1h")[0] == 400
+    lease = http(site.alice, "POST", url, "-d", "for=5h")[1]
+    url += f"/{lease['id']}"
+    for bad in ("add=1h&for=1h", "add=0", "add=soon"):
+        assert http(site.alice, "POST", url, "-d", bad)[0] == 400
+    longer = http(site.alice, "POST", url, "-d", "add=20m")[1]
+    assert minutes_between(lease["expires"], longer["expires"]) == 20
+    ages = site.alice.run("curl", "-s", "-d", "add=99999999999999", *[url] * 100).stdout
+    assert ages.count(lease["id"].encode()) == 100
+
+
+def test_a_holder_gets_a_command_that_is_safe_to_paste(lab, site):
+    FakeServer(lab.host, ["$(reboot) device", "a,b* device", "ab device"], 6001)
+    proxy = lab.start_proxy("-u", "6001", "--leases", lab.folder / "leases", "--max-lease", "20m")
+    url = f"{lab.host.ip}:5038"
+
+    def page():
+        return http(site.alice, "GET", url, "-H", "Accept: text/html")[1]
+    wait_for(lambda: "3 of 3 free" in page())
+    assert re.findall('data-hold="(.*?)"', page()) == ["$(reboot)", "ab"]
+    assert re.findall("<option (.*?)>", page()) == ['value="900"', 'value="1200" selected']
+    assert http(site.alice, "POST", f"{url}/leases", "-d", "want=serial=$(reboot)")[0] == 201
+    number = proxy.status()["devices"][0]["transport_id"]
+    assert re.findall("<code>(.*?)</code>", page()) == [
+        f"adb -H {lab.host.ip} -P 5038 -t {number} shell"]
+
+
+def test_a_hub_shows_its_labs_trouble(lab, site):
+    """Also at the connection cap, and as text, whatever the lab's programs and files have said."""
+    phones = [f"{serial} device usb:1-{n} model:Moto" for n, serial in enumerate(
+        ["fine", "flat", "dirty", "retired", "gone\x1b[2J<script>"], 1)]
+    server = FakeServer(lab.host, phones, 6001)
+    (lab.folder / "labels").write_text("fine sim\nretired out-of-service # cracked\n")
+    check = script(lab.folder / "check", r'[ "$ANDROID_SERIAL" != flat ] || '
+                                         r'{ printf "flat\033[2J<script>"; exit 1; }')
+    far = lab.start_proxy("-u", "6001", "--leases", lab.folder / "leases", "--labels",
+                          lab.folder / "labels", "--check", check, "--reset",
+                          script(lab.folder / "reset", "exec sleep 300"))
+    hub = lab.start_proxy("-l", "0.0.0.0:5038", "--lab", f"west={lab.host.ip}", "--leases",
+                          lab.folder / "hub", "--max-connections", "8", host=site.bob)
+    url = f"{site.bob.ip}:5038"
+    wait_for(lambda: "4 of 5 free" in http(site.alice, "GET", url, "-H", "Accept: text/html")[1])
+    status, why = http(site.alice, "POST", f"{url}/leases", "-d", "want=serial=retired")
+    assert (status, why) == (409, "adbproxy: retired is out of service\n")
+    assert http(site.alice, "POST", f"{url}/leases", "-d", "want=serial=flat")[0] == 409
+    lease = http(site.alice, "POST", f"{url}/leases", "-d", "want=serial=dirty")[1]
+    http(site.alice, "DELETE", f"{url}/leases/{lease['id']}")
+    server.set_devices(phones[:-1])
+
+    troubles = {"set_aside": [("flat", "usb:1-2")], "resetting": [("dirty", "usb:1-3")],
+                "out_of_service": [("retired", "usb:1-4")],
+                "missing": [("gone\x1b[2J<script>", "usb:1-5")]}
+
+    def troubles_in(status):
+        return {key: [(each["serial"], each["usb"]) for each in status[key]] for key in troubles}
+
+    def counts_all(metrics):
+        return all(f"\nadbproxy_{key}_devices 1\n".encode() in metrics for key in troubles)
+    for proxy in (far, hub):
+        wait_for(lambda: troubles_in(proxy.status()) == troubles)
+        status = proxy.status()
+        assert status["set_aside"][0]["reason"].endswith("<script>")
+        assert status["missing"][0]["since"]
+        listed = {each["serial"]: (each["usb"], each["labels"]) for each in status["devices"]}
+        assert listed["fine"] == ("usb:1-1", ["sim"]) and "gone" not in str(listed)
+        assert counts_all(proxy.get("/metrics")[1])
+
+    def devices(*flags):
+        return site.alice.run(lab.binary, "devices", "-u", url, *flags).stdout.decode()
+    listed = json.loads(devices("--json"))
+    assert {each["usb"] for each in listed["devices"]} == {f"usb:1-{n}" for n in range(1, 5)}
+    assert [(each["usb"], each["status"]) for each in listed["missing"]] == [("usb:1-5", "missing")]
+    page = hub.get("/?filter=<script>=%1b", Accept="text/html")[1].decode()
+    assert Page(page + hub.get("/", Accept="text/html")[1].decode()).tags.count("script") == 2
+    for text in (devices(), hub.get("/")[1].decode()):
+        assert re.search(r"gone\\x1b\[2J<script> +west +usb:1-5 .* missing +gone for ", text)
+    for text in (page, devices(), devices("--json"), *(hub.get(path)[1].decode() for path in (
+            "/", "/?filter=%1b=%0a", "/status", "/metrics"))):
+        assert text.replace("\n", "").isprintable()
+
+    wait_for(lambda: hub.status()["traffic"]["connections"] == 1)
+    held = [Client(site.alice, site.bob.ip).open("host:track-devices") for _ in range(6)]
+
+    def at_the_cap(path):
+        return site.alice.run("curl", "-s", f"{url}{path}").stdout
+    assert b"the limit" in at_the_cap("/status") and counts_all(at_the_cap("/metrics"))
+    wait_for(lambda: b"\nadbproxy_silent_labs 0\n" in at_the_cap("/metrics"))
+    far.signal(signal.SIGSTOP)
+    try:
+        assert at_the_cap("/healthz") == b"ok\n"
+        wait_for(lambda: b"\nadbproxy_silent_labs 1\n" in at_the_cap("/metrics"))
+        assert b"\nadbproxy_silent_labs 1\n" in hub.get("/metrics")[1]
+        assert b"west does not answer, so its rows may be wrong" in hub.get("/")[1]
+    finally:
+        far.signal(signal.SIGCONT)
+    for sock in held:
+        sock.close()
+
+
+@pytest.mark.slow
+def test_a_device_that_cannot_be_had_is_not_shown_as_free(lab, site):
+    site.device.set_properties(android())
+    other, frozen = lab.add_device(android()), lab.add_device(android(30))
+    for device in (other, frozen):
+        lab.plug(device)
+    frozen.process.send_signal(signal.SIGSTOP)
+    proxy = lab.start_proxy("--leases", lab.folder / "leases")
+    url = f"{lab.host.ip}:5038"
+    wait_for(lambda: b"2 of 3 free" in proxy.get("/", Accept="text/html")[1])
+    assert http(site.alice, "POST", f"{url}/leases", "-d", f"want=serial={site.serial}")[0] == 201
+    Job(lab, site.bob, "--lab", url, "--want", "sdk=34", "-n", "2").says("waiting")
+    for serial, state in [("10.8.2.2:5555", "reserved"), ("10.8.3.2:5555", "not answering")]:
+        wait_for(lambda: re.search(f"{serial} .* {state}", proxy.get("/")[1].decode()))
+        status, why = http(site.alice, "POST", f"{url}/leases", "-d", f"want=serial={serial}")
+        assert status == 409 and why.startswith(f"adbproxy: {serial} is {state}")
+    assert b"data-hold=" not in proxy.get("/", Accept="text/html")[1]
+
+
+def test_a_holder_can_release_a_device_that_was_unplugged(lab, site):
+    server = FakeServer(lab.host, ["phone device usb:1-1"], 6001)
+    proxy = lab.start_proxy("-u", "6001", "--leases", lab.folder / "leases")
+    url = f"{lab.host.ip}:5038"
+    wait_for(lambda: b"1 of 1 free" in proxy.get("/", Accept="text/html")[1])
+    lease = http(site.alice, "POST", f"{url}/leases")[1]
+    server.set_devices([])
+    wait_for(lambda: proxy.status()["devices"] == [])
+    page = http(site.alice, "GET", url, "-H", "Accept: text/html")[1]
+    assert "Your leases" in page and f'data-release="{lease["id"]}"' in page
+
+
+def test_any_filter_gives_the_devices_that_have_all_its_words_or_says_what_is_wrong(lab, site):
+    models = {"A1": "Pixel_7", "B2": "Pixel_7a", "C3": "Moto_G7", "D4": "Moto_7"}
+    FakeServer(lab.host, [f"{serial} device model:{model}" for serial, model in models.items()],
+               6001)
+    proxy = lab.start_proxy("-u", "6001")
+    chance = random.Random(1)
+
+    def found(typed):
+        text = proxy.get("/?filter=" + urllib.parse.quote(typed))[1].decode()
+        assert text.replace("\n", "").isprintable()
+        serials = set(re.findall(r"^  (\w\d) ", text, re.M))
+        assert serials or "No other device matches" in text or "The filter is wrong" in text
+        return serials
+    for _ in range(60):
+        words = chance.sample(["pixel", "MOTO", "7", "7a", "g7", "pix", "a1"], chance.randrange(3))
+        assert found(" ".join(words)) == {
+            serial for serial, model in models.items()
+            if all(word.lower() in f"{serial}_{model}".lower().split("_") for word in words)}
+        found("".join(chance.choices([*"=<>!*,.+ '\x1b\n\x9b", "sdk", "model", "7"], k=6)))
