@@ -1,6 +1,5 @@
 #include "proxy/loop/child.h"
 
-#include <fcntl.h>
 #include <sys/prctl.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -10,6 +9,8 @@
 #include <csignal>
 #include <cstdint>
 #include <filesystem>
+#include <memory>
+#include <set>
 #include <tuple>
 
 #include "protocol/text.h"
@@ -25,24 +26,52 @@ constexpr size_t kMaxOutput = 2048;
 struct Output {
   Output() {
     std::tie(ours, theirs) = open_pipe();
-    fcntl(ours.get(), F_SETFL, O_NONBLOCK);
+    auto poll = std::make_unique<uv_poll_t>();
+    if (!ours || uv_poll_init(loop(), poll.get(), ours.get()) != 0) return;  // it never blocks now
+    reader.reset(poll.release());
+    reader->data = this;
+    uv_poll_start(reader.get(), UV_READABLE, [](uv_poll_t* ready, int /*status*/, int /*events*/) {
+      static_cast<Output*>(ready->data)->drain();
+    });
   }
+  Output(const Output&) = delete;
+
   void drain() {
     static std::array<char, 64 << 10> buffer;
     size_t size = std::max<ssize_t>(read(ours.get(), buffer.data(), buffer.size()), 0);
     text.append(buffer.data(), std::min(size, kMaxOutput - text.size()));
   }
+
   Fd ours;
   Fd theirs;
+  Handle<uv_poll_t> reader;  // null after a failure
   std::string text;
 };
+
+// For a guard that was killed, and so could not do this itself. Its program is in its session.
+void kill_session(pid_t session) {
+  std::set<pid_t> killed;
+  for (size_t before = SIZE_MAX; killed.size() != before;) {  // they may have forked meanwhile
+    before = killed.size();
+    auto tree = process_tree();
+    std::vector<pid_t> doomed;
+    for (auto [parent, pid] : tree) {
+      if (getsid(pid) == session) doomed.push_back(pid);
+    }
+    for (size_t i = 0; i < doomed.size(); i++) {
+      while (auto child = tree.extract(doomed[i])) doomed.push_back(child.mapped());
+      kill(doomed[i], SIGKILL);
+      killed.insert(doomed[i]);
+    }
+  }
+}
 
 // A program under its guard, which ends it with this unless it has exited.
 struct Process {
   ~Process() { stop(); }
 
   Status start(std::vector<std::string> arguments, std::vector<std::string> environment) {
-    if (!out.ours || !err.ours) return system_error(EMFILE);
+    if (!out.reader || !err.reader) return system_error(EMFILE);
     arguments.insert(arguments.begin(), {std::string(kGuardName), std::to_string(getpid())});
     auto argv = c_strings(arguments);
     auto envp = c_strings(environment);
@@ -64,11 +93,7 @@ struct Process {
   }
 
   Task<> wait(Deadline deadline) {
-    while (running && !passed(deadline)) {
-      co_await exited.wait(after(20ms));
-      out.drain();
-      err.drain();
-    }
+    if (running) co_await exited.wait(deadline);
   }
 
   void stop() const {
@@ -80,6 +105,9 @@ struct Process {
     self->running = false;
     if (status != 0) self->failure = fmt::format("exit status {}", status);
     if (signal != 0) self->failure = fmt::format("signal {}", signal);
+    if (signal != 0) kill_session(ended->pid);
+    self->out.drain();
+    self->err.drain();
     self->exited.notify();
   }
 
@@ -143,7 +171,7 @@ int guard_program(char** argv) {
   if (parse_number<pid_t>(argv[1]) != getppid()) return 1;  // it has died already
   pid_t program = fork();
   if (program == 0) {
-    setsid();  // so that its `kill 0` spares us
+    setpgid(0, 0);  // so that its `kill 0` spares us
     sigprocmask(SIG_SETMASK, &usual, nullptr);
     execvp(argv[2], argv + 2);
   }

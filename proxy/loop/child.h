@@ -21,7 +21,7 @@ std::vector<char*> c_strings(std::vector<std::string>& strings);
 
 // Gives what the program printed, or an Error with its message, in which it is called `role`.
 // It and all that it started are killed when its time is up, when the task is cancelled, and when
-// we die. What it leaves running when it exits by itself, such as an emulator, stays.
+// we or its guard die. What it leaves running when it exits by itself, such as an emulator, stays.
 Task<Result<std::string>> run_program(std::string role, std::vector<std::string> arguments,
                                       Variables variables, Duration time);
 
