@@ -39,6 +39,12 @@ size_t serial_width(std::string_view line) {
   return line.find(' ');
 }
 
+// A blank at the end of a short serial cannot be told from its padding. All others are its own.
+std::string_view without_padding(std::string_view column) {
+  if (column.size() > kSerialColumns) return column;
+  return column.substr(0, column.find_last_not_of(' ') + 1);
+}
+
 // How much a line tells. The bare one is for a long list that would not fit a frame.
 enum class Detail { brief, bare, full };
 
@@ -102,7 +108,7 @@ std::vector<DeviceInfo> parse_device_list(std::string_view text) {
     if (!id || end == npos) continue;
     DeviceInfo& info = devices.emplace_back();
     info.id = *id;
-    info.serial = trim(line.substr(0, end));
+    info.serial = without_padding(line.substr(0, end));
     line.remove_prefix(end + 1);
     info.state = state_at(line).empty() ? "unknown" : state_at(line);
     info.device = take_last(line, " device:");

@@ -59,6 +59,13 @@ bool is_sound(std::string_view key) {
          key[8 + kModulusSize - 1] != 0 && (exponent == 3 || exponent == 65537);
 }
 
+// adb ends a key with a NUL, and one release also put one before the comment.
+std::string with_blanks_for_nuls(std::string_view bytes) {
+  std::string text(bytes);
+  std::ranges::replace(text, '\0', ' ');
+  return text;
+}
+
 }  // namespace
 
 std::string PublicKey::user() const {
@@ -147,7 +154,8 @@ std::string public_key_text(const EVP_PKEY* key) {
 }
 
 Result<PublicKey> parse_public_key(std::string_view line) {
-  line = trim(cut(line, '\0').first);
+  std::string text = with_blanks_for_nuls(line);
+  line = trim(text);
   std::string_view encoded = cut(cut(line, ' ').first, '\t').first;
   if (encoded.starts_with("-----")) return error("this is a PEM key; use the line in adbkey.pub");
   auto key = from_base64(encoded);
@@ -162,7 +170,9 @@ Result<PublicKey> parse_public_key(std::string_view line) {
 }
 
 Result<std::vector<PublicKey>> parse_keys_file(std::string_view bytes) {
-  auto text = decode_text(bytes);
+  // Each key begins so. Where those letters stand side by side, the NULs are not UTF-16's.
+  auto text =
+      decode_text(contains(bytes, "QAAAA") ? with_blanks_for_nuls(bytes) : std::string(bytes));
   if (!text) return text.error();
   std::vector<PublicKey> keys;
   for (const Line& line : content_lines(*text)) {

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cctype>
+#include <utility>
 
 namespace adbproxy {
 namespace {
@@ -29,7 +30,10 @@ Result<std::string> parse_label(std::string_view word) {
                  word);
   if (std::isalnum(static_cast<unsigned char>(label.front())) == 0 ||
       !has_only(label, "abcdefghijklmnopqrstuvwxyz-_.")) {
-    return error("'{}' is no label: use a-z, 0-9 and -_. and put a # before a comment", word);
+    return error(
+        "'{}' is no label: use a-z, 0-9 and -_., put a # before a comment, and quotes around a "
+        "serial with blanks",
+        word);
   }
   return label;
 }
@@ -40,18 +44,34 @@ bool means_out_of_service(std::string words) {
   return contains(words, ",outof") || contains(words, ",out,of") || contains(words, "ofservice");
 }
 
-Status add_line(LabelsBySerial& all, std::string_view line) {
-  auto [entry, comment] = cut(line, '#');
-  std::string spaced(entry);
-  std::ranges::replace_if(
-      spaced, [](char each) { return each == '\t' || each == ','; }, ' ');
-  auto [serial, words] = cut(spaced, ' ');
-  bool is_plain = std::ranges::all_of(serial, [](char each) { return each > ' ' && each < 0x7f; });
-  if (serial.empty() || !is_plain || (serial == entry && entry != line))
-    return error("expected SERIAL LABEL... # COMMENT, with plain spaces between");
+// The serial that begins `entry`, and the rest.
+std::pair<std::string_view, std::string_view> cut_serial(std::string_view entry,
+                                                         const std::set<std::string>& spaced) {
+  constexpr std::string_view kGaps = " \t,";
+  if (entry.starts_with('"') || entry.starts_with('\'')) {
+    if (size_t end = entry.find(entry.front(), 1); end != npos)
+      return {entry.substr(1, end - 1), entry.substr(end + 1)};
+  }
+  size_t end = std::min(entry.find_first_of(kGaps), entry.size());
+  for (const std::string& serial : spaced) {
+    std::string_view rest = entry;
+    if (!consume(rest, serial)) continue;
+    consume(rest, ":");
+    if (rest.empty() || rest.find_first_of(kGaps) == 0) end = entry.size() - rest.size();
+  }
+  std::string_view serial = entry.substr(0, end);
   if (serial.ends_with(':')) serial.remove_suffix(1);
+  return {serial, entry.substr(end)};
+}
+
+Status add_line(LabelsBySerial& all, std::string_view line, const std::set<std::string>& spaced) {
+  auto [entry, comment] = cut(line, '#');
+  auto [serial, words] = cut_serial(entry, spaced);
+  bool is_plain = std::ranges::all_of(serial, [](char each) { return each >= ' ' && each < 0x7f; });
+  if (serial.empty() || !is_plain || (words.empty() && entry != line))
+    return error("expected SERIAL LABEL... # COMMENT, with plain spaces between");
   Labels labels{{}, std::string(trim(comment))};
-  for (std::string_view word : split(words, ' ')) {
+  for (std::string_view word : split_at_any(words, " \t,")) {
     auto label = parse_label(word);
     if (!label) return label.error();
     append_item(labels.names, ",", *label);
@@ -60,7 +80,10 @@ Status add_line(LabelsBySerial& all, std::string_view line) {
       means_out_of_service(fmt::format(",{},{}", lowercase(serial), labels.names)))
     return error("write {} just so, after the serial", kOutOfService);
   if (labels.names.size() > kMaxLabelText) return error("too many labels");
-  all[from_hex_escapes(serial, "\\x")].add(labels);
+  Labels& so_far = all[from_hex_escapes(serial, "\\x")];
+  so_far.add(labels);
+  if (so_far.names.size() > kMaxLabelText)
+    return error("the labels of {} are over {} bytes long", serial, kMaxLabelText);
   return {};
 }
 
@@ -74,12 +97,12 @@ void Labels::add(const Labels& more) {
   comment.resize(std::min(comment.size(), kMaxLabelText));
 }
 
-Result<LabelsBySerial> parse_labels(std::string_view bytes) {
+Result<LabelsBySerial> parse_labels(std::string_view bytes, const std::set<std::string>& spaced) {
   auto text = decode_text(bytes);
   if (!text) return text.error();
   LabelsBySerial all;
   for (const Line& line : content_lines(*text)) {
-    if (auto added = add_line(all, line.text); !added)
+    if (auto added = add_line(all, line.text, spaced); !added)
       return error("{}: {}", line.number, added.error().text);
   }
   return all;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <map>
+#include <set>
 #include <string>
 #include <string_view>
 
@@ -11,6 +12,11 @@
 namespace adbproxy {
 
 constexpr std::string_view kOutOfService = "out-of-service";
+// These two overrule a guess of ours.
+constexpr std::string_view kNoTwin = "no-twin";
+constexpr std::string_view kNoBootFlag = "no-boot-flag";
+// In the place of a serial.
+constexpr std::string_view kEveryDevice = "*";
 
 // What the file says of one device.
 struct Labels {
@@ -18,12 +24,15 @@ struct Labels {
   std::string comment;
 
   void add(const Labels& more);
-  bool is_out_of_service() const { return list_has(names, kOutOfService); }
+  bool has(std::string_view name) const { return list_has(names, name); }
+  bool is_out_of_service() const { return has(kOutOfService); }
   bool operator==(const Labels&) const = default;
 };
 using LabelsBySerial = std::map<std::string, Labels>;
 
-// Errors begin with a line's number.
-Result<LabelsBySerial> parse_labels(std::string_view bytes);
+// Errors begin with a line's number. A serial ends at the first blank, unless it is in quotes or is
+// one of `spaced`, the serials with blanks inside that devices really have.
+Result<LabelsBySerial> parse_labels(std::string_view bytes,
+                                    const std::set<std::string>& spaced = {});
 
 }  // namespace adbproxy

@@ -34,7 +34,7 @@ bool has_inner_port(std::string_view text) {
 bool is_typed_form(std::string_view entry, std::string_view serial) {
   entry = entry.substr(0, entry.find_last_not_of(" \t,;:=|->\"'") + 1);
   entry.remove_prefix(std::min(entry.find_first_not_of("\"'"), entry.size()));
-  if (!consume(entry, serial)) return false;
+  if (!consume(entry, serial) && !consume(entry, trim(serial))) return false;
   return entry.empty() || (entry != trim(entry) && !state_at(trim(entry)).empty());
 }
 

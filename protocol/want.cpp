@@ -1,7 +1,9 @@
 #include "protocol/want.h"
 
 #include <algorithm>
+#include <array>
 #include <cctype>
+#include <compare>
 #include <functional>
 #include <optional>
 #include <utility>
@@ -43,53 +45,115 @@ bool matches_stars(std::string_view pattern, std::string_view value, Same same) 
          std::ranges::equal(rest, value.substr(value.size() - rest.size()), same);
 }
 
-// FIRST..LAST, where either may be missing.
-std::optional<std::pair<int64_t, int64_t>> parse_range(std::string_view text) {
+// The numbers that a text begins with, between dots or, as in a date, dashes.
+struct Version {
+  explicit Version(std::string_view text) {
+    while (size < parts.size()) {
+      size_t end = text.find_first_of(".-", 1);
+      auto part = parse_number<int64_t>(text.substr(0, end));
+      if (!part) return;
+      parts.at(size) = *part;
+      size++;
+      is_whole_text = end == npos;
+      if (is_whole_text) return;
+      text.remove_prefix(end + 1);
+    }
+  }
+
+  // Only as exactly as `bound` is written, so that 8.1.0 is neither above 8 nor above 8.1.
+  std::strong_ordering compare_to(const Version& bound) const {
+    return std::lexicographical_compare_three_way(parts.begin(), parts.begin() + bound.size,
+                                                  bound.parts.begin(),
+                                                  bound.parts.begin() + bound.size);
+  }
+
+  std::array<int64_t, 4> parts{};
+  size_t size = 0;
+  bool is_whole_text = false;
+};
+
+// FIRST..LAST. One that is left out has no parts, and so rules nothing out.
+std::optional<std::pair<Version, Version>> parse_range(std::string_view text) {
   size_t dots = text.find("..");
   if (dots == npos) return std::nullopt;
-  auto first = dots == 0 ? INT64_MIN : parse_number<int64_t>(text.substr(0, dots));
-  auto last = dots + 2 == text.size() ? INT64_MAX : parse_number<int64_t>(text.substr(dots + 2));
-  if (!first || !last || *first > *last) return std::nullopt;
-  return std::pair(*first, *last);
+  Version first(text.substr(0, dots));
+  Version last(text.substr(dots + 2));
+  if (dots > 0 && !first.is_whole_text) return std::nullopt;
+  if (dots + 2 < text.size() && !last.is_whole_text) return std::nullopt;
+  if (first.size > 0 && std::is_gt(first.compare_to(last))) return std::nullopt;
+  return std::pair(first, last);
 }
 
 bool fits_choice(std::string_view key, std::string_view choice, std::string_view value) {
   if (auto range = parse_range(choice)) {
-    auto number = parse_number<int64_t>(cut(value, '.').first);  // Android 8.1.0 is 8
-    return number && *number >= range->first && *number <= range->second;
+    Version version(value);
+    return version.size > 0 && std::is_gteq(version.compare_to(range->first)) &&
+           std::is_lteq(version.compare_to(range->second));
   }
   if (key == "model") return matches_stars(choice, value, same_in_model);
   if (key == "serial" || contains(key, ".")) return matches_stars(choice, value, std::equal_to());
   return matches_stars(choice, value, same_in_any_case);
 }
 
-// What follows a key as a range: >=34, <34 and the like. It takes one number only, since choices
+// The bound next to `version`: 8.2 is the first above 8.1, and 7 the last below 8.0.
+std::string step_from(Version version, int step) {
+  while (step < 0 && version.size > 1 && version.parts.at(version.size - 1) == 0) version.size--;
+  version.parts.at(version.size - 1) += step;
+  std::string text;
+  for (size_t i = 0; i < version.size; i++)
+    append_item(text, ".", std::to_string(version.parts.at(i)));
+  return text;
+}
+
+// What follows a key as a range: >=34, <8.1 and the like. It takes one number only, since choices
 // are alternatives, and sdk>=30,<=34 would so match anything.
 Result<std::string> range_for(std::string_view comparison) {
   bool is_least = consume(comparison, ">");
   bool is_most = !is_least && consume(comparison, "<");
-  int64_t beyond = consume(comparison, "=") ? 0 : 1;
-  auto number = parse_number<int>(trim(comparison));
-  if (is_least && number) return fmt::format("{}..", *number + beyond);
-  if (is_most && number) return fmt::format("..{}", *number - beyond);
+  int beyond = consume(comparison, "=") ? 0 : 1;
+  Version bound(trim(comparison));
+  auto is_small = [](int64_t part) { return std::in_range<int>(part); };
+  if (bound.is_whole_text && std::ranges::all_of(bound.parts, is_small)) {
+    if (is_least) return step_from(bound, beyond) + "..";
+    if (is_most) return ".." + step_from(bound, -beyond);
+  }
   return error("expected one number after < or >, or a list such as sdk=..29,31..; there is no !=");
 }
 
-// Writes 34+ and 30-33 as ranges. Only versions are read so: other values have such signs for real.
-Result<std::string> version_pattern(std::string_view key, std::string_view typed) {
+// Writes 34+ and 8.1-10 as ranges. Only versions are read so: other values have such signs for
+// real.
+std::string version_pattern(std::string_view typed) {
   std::string pattern;
   for (std::string_view item : split(typed, ',')) {
     std::string_view choice = trim(item);
     size_t sign = choice.ends_with('+') ? choice.size() - 1 : choice.find('-');
-    std::string range =
-        fmt::format("{}..{}", trim(choice.substr(0, sign)), trim(choice.substr(sign + 1)));
-    if (sign != npos && sign > 0 && parse_range(range)) choice = range;
-    if (key == "sdk" && !contains(choice, "*") && !parse_number<unsigned>(choice) &&
-        !parse_range(choice))
-      return error("'{}' is not a number, or a range such as 30-33 or 34+", choice);
+    std::string_view last = trim(choice.substr(sign + 1));
+    std::string range = fmt::format("{}..{}", trim(choice.substr(0, sign)), last);
+    if (sign != npos && sign > 0 && !contains(last, "-") && parse_range(range)) choice = range;
     append_item(pattern, ",", choice);
   }
   return pattern;
+}
+
+Status check_sdk_pattern(std::string_view pattern) {
+  for (std::string_view choice : split(pattern, ',')) {
+    auto range = parse_range(choice);
+    bool is_range = range && range->first.size <= 1 && range->second.size <= 1;
+    if (is_range || contains(choice, "*") || parse_number<unsigned>(choice)) continue;
+    bool has_minor = range || Version(choice).is_whole_text;
+    return error("'{}' is not a number, or a range such as 30-33 or 34+{}", choice,
+                 has_minor ? "; for 36.1 and the like, use ro.build.version.sdk_full" : "");
+  }
+  return {};
+}
+
+// In these lists each item is one more trait of the device, and not one more thing that it accepts.
+bool lists_traits(std::string_view key) {
+  auto ends_with = [&](std::string_view end) {
+    return key.size() >= end.size() &&
+           std::ranges::equal(key.substr(key.size() - end.size()), end, same_in_any_case);
+  };
+  return ends_with(".characteristics") || ends_with(".usb.config") || ends_with(".usb.state");
 }
 
 // Where the next want's key begins, or else the end. A colon counts as a sign after a short key, so
@@ -120,15 +184,20 @@ Properties::Properties(std::string_view output) {
                         static_cast<uint32_t>(value.size())});
     text_.append(lowercase(line.substr(1, middle - 1))).append(value);
   }
-  text_.shrink_to_fit();
   std::ranges::stable_sort(entries_, {}, [this](const Entry& entry) { return name_of(entry); });
   model_ = find("ro.product.model");
   sdk_ = find("ro.build.version.sdk");
   abi_ = find("ro.product.cpu.abilist");
-  if (abi_.value_size == 0) abi_ = find("ro.product.cpu.abi");  // before Android 5
+  if (abi_.value_size == 0) {  // before Android 5
+    std::string list(get("ro.product.cpu.abi"));
+    if (auto second = get("ro.product.cpu.abi2"); !second.empty()) append_item(list, ",", second);
+    abi_ = {static_cast<uint32_t>(text_.size()), 0, static_cast<uint32_t>(list.size())};
+    text_ += list;
+  }
+  text_.shrink_to_fit();
   // Android sets the flag when it has booted, and has none before.
   std::string_view flag = get("sys.boot_completed");
-  booting_ = flag != "1" && (!flag.empty() || sdk_.value_size > 0);
+  booting_ = (flag != "1" && (!flag.empty() || sdk_.value_size > 0)) || is_shutting_down();
 }
 
 Properties::Entry Properties::find(std::string_view typed) const {
@@ -157,9 +226,11 @@ Result<Want> Want::parse(std::string_view text) {
   Result<std::string> pattern =
       key == "abi" || key == "label" ? lowercase(value) : std::string(value);
   if (key == "sdk" || lowercase(key).starts_with("ro.build.version."))
-    pattern = version_pattern(key, value);
+    pattern = version_pattern(value);
   if (!test.starts_with('=')) pattern = range_for(value);
   if (!pattern) return pattern.error();
+  if (auto sound = key == "sdk" ? check_sdk_pattern(*pattern) : Status{}; !sound)
+    return sound.error();
   if (key.size() + pattern->size() >= kMaxWant)
     return error("a want is over {} bytes long", kMaxWant);
   return Want{key, *pattern};
@@ -183,8 +254,19 @@ bool Want::accepts(std::string_view value) const {
     return any_item(pattern, [&](auto choice) { return fits_choice(name, choice, one); });
   };
   if (name == "abi" || name == "label") return any_item(value, fits);
-  // A value may have commas of its own, and is then named whole.
-  return !value.empty() && (value == pattern || fits(value));
+  if (name == "serial") value = trim(value);  // as the want was
+  if (value.empty()) return false;
+  if (value == pattern) return true;
+  if (lists_traits(name)) {
+    auto is_lacking = [&](std::string_view trait) {
+      auto is_it = [&](std::string_view item) { return fits_choice(name, trait, item); };
+      return !is_it(value) && !any_item(value, is_it);
+    };
+    return !any_item(pattern, is_lacking);
+  }
+  // A comma with a blank after it is a name's own, as in "Acme Co., Ltd".
+  bool is_list = is_for_property() && contains(value, ",") && !contains(value, ", ");
+  return fits(value) || (is_list && any_item(value, fits));
 }
 
 }  // namespace adbproxy

@@ -20,7 +20,10 @@ class Properties {
 
   // Takes a full name in any case, or model, sdk or abi. The view lasts as long as we do.
   std::string_view get(std::string_view key) const;
+  // Or shutting down.
   bool is_booting() const { return booting_; }
+  // A phone answers for seconds after `adb reboot` has returned.
+  bool is_shutting_down() const { return !get("sys.powerctl").empty(); }
 
  private:
   // A line's name, and right after it its value, in `text_`. Offsets stay right in a copy.
@@ -43,10 +46,12 @@ struct Want {
   std::string pattern;  // alternatives between commas, each a range or a text with *
 
   // One want as people type it. The result is in the forms that every release reads: sdk>=34 and
-  // SDK=34+ both become sdk=34..
+  // SDK=34+ both become sdk=34.. To a lab before 0.4.0, a range such as 8.1.. matches nothing.
   static Result<Want> parse(std::string_view text);
   std::string text() const { return key + '=' + pattern; }
-  // For abi and label, `value` is a list between commas, of which any will do. It never allocates.
+  bool is_for_property() const { return key.find('.') != std::string::npos; }
+  // A `value` may be a list between commas, of which any item will do. But where the items are
+  // traits, as in ro.build.characteristics, it needs all that are named. It never allocates.
   bool accepts(std::string_view value) const;
 };
 

@@ -7,7 +7,9 @@
 #include <vector>
 
 #include "protocol/bytes.h"
+#include "protocol/device_list.h"
 #include "protocol/key.h"
+#include "protocol/labels.h"
 #include "protocol/port_map.h"
 #include "protocol/text.h"
 #include "proxy/net/address.h"
@@ -134,6 +136,42 @@ TEST_CASE("networks") {
   for (const char* bad : {"10.0.0.0/33", "10.0.0.0/", "lab", "10.0.0/8", "::/129", "::/-1"}) {
     CHECK_FALSE(Network::parse(bad));
   }
+}
+
+TEST_CASE("a serial keeps its blanks in a list, the port map and the labels") {
+  for (const char* serial : {" ABC", "  A B", "ACME 5S", " a serial of over 22 letters "}) {
+    DeviceInfo info{1, serial, "device", "", "", "", "device"};
+    CHECK(parse_device_list(*format_device_list({&info}, true)).at(0).serial == serial);
+    CHECK(parse_port_map(*append_to_port_map("", serial, 6100))->contains(serial));
+  }
+  CHECK(is_typed_form("ABC", " ABC"));
+  for (const char* line : {"ACME 5S out-of-service", "ACME 5S:\tout-of-service",
+                           "'ACME 5S' out-of-service", "ACME\\x205S out-of-service"}) {
+    auto read = parse_labels(line, {"ACME 5", "ACME 5S"});
+    CHECK(*read == LabelsBySerial{{"ACME 5S", {"out-of-service", ""}}});
+  }
+  CHECK(parse_labels("\"adb-X (2)._tcp\" sim")->contains("adb-X (2)._tcp"));
+  CHECK(parse_labels("adb-X (2)._tcp sim").error().text.starts_with("1: "));
+}
+
+TEST_CASE("the labels of one serial are bounded over all of its lines") {
+  std::string same;
+  std::string distinct;
+  for (int i = 0; i < 40'000; i++) {
+    same += fmt::format("A sim # {}\n", i);
+    distinct += fmt::format("A l{}\n", i);
+  }
+  CHECK(parse_labels(same)->at("A").names == "sim");
+  CHECK(parse_labels(distinct).error().text == "123: the labels of A are over 500 bytes long");
+}
+
+TEST_CASE("a key may have a NUL before its comment, or after it") {
+  std::string key = public_key_text(parse_private_key(*generate_private_key())->get());
+  auto keys = parse_keys_file(fmt::format("{0}{1} a@b\n{0}{1}c@d{1}\n{0}{1}", key, '\0'));
+  REQUIRE(keys->size() == 3);
+  CHECK(keys->at(0).comment == "a@b");
+  CHECK(keys->at(1).comment == "c@d");
+  CHECK(parse_public_key(key + '\0' + " a@b" + '\0')->comment == "a@b");
 }
 
 }  // namespace

@@ -54,6 +54,50 @@ TEST_CASE("wants") {
   }
 }
 
+TEST_CASE("wants for lists and versions as phones really give them") {
+  struct Case {
+    const char* want;
+    const char* value;
+    bool fits;
+  };
+  for (auto [want, value, fits] : std::to_array<Case>({
+           {"ro.build.characteristics=tablet", "tablet,nosdcard", true},
+           {"ro.build.characteristics=nosdcard,tablet", "emulator,tablet,nosdcard", true},
+           {"ro.build.characteristics=tablet,nosdcard", "nosdcard", false},
+           {"ro.build.characteristics=*tablet*", "tablet,nosdcard", true},
+           {"ro.build.characteristics=tab", "tablet,nosdcard", false},
+           {"sys.usb.config=mtp,adb", "adb", false},
+           {"ro.product.cpu.abilist=x86,armeabi", "arm64-v8a,armeabi", true},
+           {"gsm.sim.state=READY", "ABSENT,READY", true},
+           {"ro.product.manufacturer=Ltd", "Acme Co., Ltd", false},
+           {"ro.build.version.sdk_full=36.1+", "36.1", true},
+           {"ro.build.version.sdk_full=36.1+", "36.0", false},
+           {"ro.build.version.sdk_full=36.1+", "37", true},
+           {"ro.build.version.sdk_full>36.9", "36.10", true},
+           {"ro.build.version.release=8.1+", "8.1.0", true},
+           {"ro.build.version.release=8.1+", "8", false},
+           {"ro.build.version.release=8.1+", "10", true},
+           {"ro.build.version.release=8.1+", "Baklava", false},
+           {"ro.build.version.release=4.4-5.1", "5.1.1", true},
+           {"ro.build.version.release=4.4-5.1", "4.3", false},
+           {"ro.build.version.release<8.1", "8.0.0", true},
+           {"ro.build.version.release<8.0", "8.0.0", false},
+           {"ro.build.version.release<8.0", "7.1.2", true},
+           {"ro.build.version.release>8.1", "8.1.0", false},
+           {"ro.build.version.security_patch=2024-06-01+", "2024-11-05", true},
+           {"ro.build.version.security_patch>=2024-06-05", "2024-06-01", false},
+           {"ro.build.version.security_patch=2024-06-01", "2024-06-01", true},
+           {"ro.build.version.security_patch=2024-06-01", "2024-06-05", false},
+           {"serial= ABC", " ABC", true},
+       })) {
+    CAPTURE(std::string(want) + " for " + value);
+    Want typed = *Want::parse(want);
+    CHECK(typed.accepts(value) == fits);
+    CHECK(Want::parse(typed.text())->text() == typed.text());  // as the next hop reads it
+  }
+  CHECK(contains(Want::parse("sdk=36.1+").error().text, "use ro.build.version.sdk_full"));
+}
+
 // The wants in `text`, as they go to a lab.
 std::string read_wants(std::string_view text) {
   LeaseRequest request;
@@ -112,6 +156,10 @@ TEST_CASE("properties") {
   CHECK(Properties("[a.B]: [1]").get("A.b") == "1");
   CHECK(copy.get("abi") == "x86");
   CHECK(copy.get("a").empty());
+  CHECK(
+      Properties("[ro.product.cpu.abi]: [x86]\n[ro.product.cpu.abi2]: [armeabi-v7a]").get("abi") ==
+      "x86,armeabi-v7a");
+  CHECK(Properties("[sys.boot_completed]: [1]\n[sys.powerctl]: [reboot,adb]").is_booting());
   CHECK_FALSE(Properties("[ro.build.version.sdk]: [22]\n[sys.boot_completed]: [1]").is_booting());
   CHECK_FALSE(Properties("sh: getprop: not found\n").is_booting());
 }
