@@ -9,16 +9,23 @@
 #include "proxy/net/buffered_stream.h"
 #include "proxy/upstream/connection.h"
 #include "proxy/upstream/device_calls.h"
+#include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
 
 void PropertyReader::read(const std::vector<DevicePtr>& devices) {
+  std::erase_if(flagless_, [](const DevicePtr& device) { return device->gone(); });
   for (const DevicePtr& device : devices) {
-    bool known = device->properties() && !device->properties()->is_booting();
-    if (known || device->state != "device" || !reading_.insert(device).second) continue;
+    if (is_known(device) || device->state != "device" || reading_.contains(device)) continue;
+    reading_.insert(device);
     pending_.insert(device);
     tasks_.add(follow(device));
   }
+}
+
+bool PropertyReader::is_known(const DevicePtr& device) const {
+  return device->properties() &&
+         (!device->properties()->is_booting() || flagless_.contains(device));
 }
 
 Task<Status> PropertyReader::read_now(DevicePtr device, Duration time) {
@@ -39,9 +46,9 @@ Task<Status> PropertyReader::read_now(DevicePtr device, Duration time) {
 Task<Result<std::string>> PropertyReader::getprop(DevicePtr device) {
   auto call = co_await send_to_device(device, kCommand, kDeviceTime);
   if (!call) co_return call.error();
-  // A device that refuses has no shell, and so no properties.
   if (auto status = co_await call->read_status(Deadline::never); !status) {
-    co_return status.error().is_answer() && device->here() ? Result<std::string>() : status.error();
+    if (!status.error().is_answer() || !device->here()) co_return status.error();
+    co_return error("it refuses every shell, as a phone does in its set-up wizard");
   }
   BufferedStream& shell = call->peer();
   while (!shell.ended && shell.unread.size() < kMaxProperties) {
@@ -49,8 +56,9 @@ Task<Result<std::string>> PropertyReader::getprop(DevicePtr device) {
       co_return filled.error();
   }
   // An output that was cut short by the device's end would pass for a device with few properties.
-  if (!contains(shell.unread, "[boot_id]")) co_await sleep_for(200ms);
+  if (!contains(shell.unread, "[boot_id]")) co_await device->upstream->catch_up();
   if (!device->here()) co_return error("it went while it answered");
+  if (shell.unread.empty()) co_return error("its shell has stopped working");
   co_return std::move(shell.unread);
 }
 
@@ -60,7 +68,7 @@ Task<> PropertyReader::follow(DevicePtr device) {
     pending_.erase(device);
     progress.notify();
     on_read();
-    if (answered && !device->properties()->is_booting()) break;
+    if (answered && is_known(device)) break;
     co_await sleep_for(pause);
   }
   pending_.erase(device);

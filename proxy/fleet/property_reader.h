@@ -19,6 +19,9 @@ class PropertyReader {
   // Begins with those that nobody is reading yet.
   void read(const std::vector<DevicePtr>& devices);
 
+  // Its image never says that it has booted, so one answer is enough.
+  void await_no_boot(const DevicePtr& device) { flagless_.insert(device); }
+
   // Fails unless the device answers within `time` of its turn.
   Task<Status> read_now(DevicePtr device, Duration time);
 
@@ -36,10 +39,12 @@ class PropertyReader {
       R"(shell:getprop; echo "[boot_id]: [$(cat /proc/sys/kernel/random/boot_id)]")";
 
   static Task<Result<std::string>> getprop(DevicePtr device);
+  bool is_known(const DevicePtr& device) const;
   Task<> follow(DevicePtr device);
 
   std::set<DevicePtr> reading_;
   std::set<DevicePtr> pending_;
+  std::set<DevicePtr> flagless_;
   static constexpr size_t kReadsAtOnce = 32;  // each takes one of the server's files
   KeyedMutex turns_{kReadsAtOnce};
   TaskSet tasks_;

@@ -3,30 +3,26 @@
 
 #include <algorithm>
 #include <functional>
-
-#include "protocol/text.h"
+#include <tuple>
 
 namespace adbproxy {
 namespace {
 
 constexpr Millis kOfferTime = 10'000;
-// Thousands may wait, so their places are told seldom, and to a few at a time.
-constexpr size_t kNewsAtOnce = 100;
-constexpr size_t kHoldersShown = 4;
+// A longer queue is not passed over at once for each waiter that comes out of turn or leaves.
+constexpr size_t kShortQueue = 100;
+constexpr Millis kRecountDelay = 1000;
 
 // Keeps a phone from the younger waiters.
-void speak_for(LocalPool::Entry& entry) {
+void speak_for(PoolEntry& entry) {
   entry.is_spoken_for = true;
-  for (LocalPool::Entry* twin : entry.twins) twin->is_spoken_for = true;
+  for (PoolEntry* twin : entry.twins) twin->is_spoken_for = true;
 }
 
-// A job does not end before a `run` inside it does.
-bool is_held_around(const LocalPool::Entry& entry, const LeaseRequest& inner) {
-  auto is_outers = [&](const LocalPool::Entry* each) {
-    return each->is_leased() && list_has(inner.within, each->claim->request.job);
-  };
-  return !inner.within.empty() &&
-         (is_outers(&entry) || std::ranges::any_of(entry.twins, is_outers));
+void reserve(PoolEntry& entry) {
+  speak_for(entry);
+  entry.is_reserved = true;
+  for (PoolEntry* twin : entry.twins) twin->is_reserved = true;
 }
 
 }  // namespace
@@ -36,22 +32,47 @@ void LocalPool::touch() {
   wake();
 }
 
+// Until then the waiters' places may be a little off. Any change to a device brings a pass anyway.
+void LocalPool::recount_soon() {
+  if (queue_.size() <= kShortQueue) return touch();
+  recount_at_ = std::min(recount_at_, machine_.now() + kRecountDelay);
+}
+
 void LocalPool::ask(const std::string& id, const LeaseRequest& request) {
-  auto [place, is_new] = claims_.try_emplace(id, Claim{id, request});
-  Claim& claim = place->second;
-  if (is_new || request.take != claim.request.take || request.yields) touch();
-  claim.request = request;
-  if (!is_new) return;
-  queue_.insert(std::ranges::upper_bound(queue_, claim.since, {}, &Claim::since), &claim);
-  for (auto& [serial, entry] : entries_) {
-    if (request.held && entry.lapsed == id) claim.devices.push_back(&entry);
-    if (!request.held && fits(entry, claim)) claim.fits.push_back(&entry);
+  auto known = claims_.find(id);
+  if (known == claims_.end()) {
+    last_claim_++;
+    return enqueue(claims_.emplace(id, Claim{id, request, last_claim_}).first->second);
   }
-  if (!request.held) return;
-  // One that returns gets all that it had, or nothing.
-  claim.state = claim.devices.size() == request.count ? Claim::State::held : Claim::State::lost;
-  if (claim.state == Claim::State::lost) claim.devices.clear();
+  Claim& claim = known->second;
+  bool has_decided = claim.state != Claim::State::waiting && request.take != claim.request.take;
+  if (has_decided || request.yields) touch();
+  claim.request = request;
+}
+
+// A newcomer at the back changes nothing for the others, so they need no pass.
+void LocalPool::enqueue(Claim& claim) {
+  queue_.insert(std::ranges::upper_bound(queue_, claim.since, {}, &Claim::since), &claim);
+  news_.note(claim);
+  if (claim.request.held) return take_back(claim);
+  for (auto& [serial, entry] : stock_.entries) {
+    if (fits(entry, claim)) claim.fits.push_back(&entry);
+  }
+  newcomers_.push_back(&claim);
+  if (queue_.back() != &claim) recount_soon();
+  wake();
+}
+
+// One that returns gets all that it had, or nothing.
+void LocalPool::take_back(Claim& claim) {
+  for (auto& [serial, entry] : stock_.entries) {
+    if (entry.lapsed == claim.id) claim.devices.push_back(&entry);
+  }
+  bool has_all = claim.devices.size() == claim.request.count;
+  claim.state = has_all ? Claim::State::held : Claim::State::lost;
+  if (!has_all) claim.devices.clear();
   for (Entry* entry : claim.devices) entry->claim = &claim;
+  touch();
 }
 
 void LocalPool::drop(const std::string& id, Ending ending) {
@@ -59,31 +80,57 @@ void LocalPool::drop(const std::string& id, Ending ending) {
   if (!dropped) return;
   const Claim& claim = dropped.mapped();
   std::erase(queue_, &claim);
+  std::erase(newcomers_, &claim);
+  news_.forget(claim);
   for (Entry* entry : claim.devices) {
     if (claim.state == Claim::State::held) {
       entry->needs_reset = after_lease_ == AfterLease::reset;
       entry->lapsed = ending == Ending::lapsed && !entry->needs_reset ? id : "";
+      if (entry->needs_reset) entry->retry = machine_.now();
     }
     set_free(*entry);
     changed(*entry);
   }
+  // A waiter for one device has kept no free one from the others.
+  if (claim.state == Claim::State::waiting && claim.request.count == 1) return recount_soon();
   touch();
 }
 
 void LocalPool::serve() {
-  if (!is_touched_ && machine_.now() < next_due_) return;
-  next_due_ = kNever;
-  for (auto& [serial, entry] : entries_) {
-    if (!entry.needs_reset && entry.problem.empty()) continue;
-    if (machine_.now() >= entry.retry) start_inspection(entry);
-    if (!entry.is_inspected) next_due_ = std::min(next_due_, entry.retry);
+  if (machine_.now() >= next_forgetting_) forget_the_long_gone();
+  look_around();
+  if (machine_.now() >= recount_at_) is_touched_ = true;
+  if (is_touched_ || machine_.now() >= next_due_) {
+    next_due_ = kNever;
+    start_due_inspections();
+    for (Claim* claim : std::vector(queue_)) advance(*claim);  // which can reorder it
   }
-  for (Claim* claim : std::vector(queue_)) advance(*claim);  // which can reorder it
-  if (!std::exchange(is_touched_, false)) return tell_news();
-  for (auto& [serial, entry] : entries_) {
-    std::string why = obstacle(entry);
+  bool needs_pass = is_touched_;
+  std::vector<Claim*> newcomers = std::exchange(newcomers_, {});
+  if (needs_pass) {
+    pass_over_queue();
+  } else {
+    for (Claim* claim : newcomers) queue_up(*claim);
+  }
+  auto queue = is_touched_ ? PoolNews::Queue::unsettled : PoolNews::Queue::settled;
+  for (auto& [id, status] : news_.take(machine_.now(), queue))
+    machine_.hear(*this, id, std::move(status));
+  if (!needs_pass) return;
+  // The machine has now placed its holds, which twins share.
+  for (auto& [serial, entry] : stock_.entries) {
+    if (entry.had_twins || !entry.twins.empty()) changed(entry);
+    entry.had_twins = !entry.twins.empty();
+  }
+}
+
+void LocalPool::pass_over_queue() {
+  is_touched_ = false;
+  recount_at_ = kNever;
+  for (auto& [serial, entry] : stock_.entries) {
+    std::string why = entry.obstacle();
     std::tuple standing(entry.claim, entry.is_leased(), why);
-    entry.has_news = std::exchange(entry.standing, standing) != standing;
+    entry.has_news = standing != entry.standing;
+    entry.standing = standing;
     entry.is_spoken_for = entry.claim != nullptr || !why.empty();
     entry.is_reserved = false;
     entry.is_awaited = false;
@@ -94,12 +141,7 @@ void LocalPool::serve() {
     if (claim->state == Claim::State::waiting) queue_up(*claim);
     if (claim->place == 0 || claim->place != place ||
         std::ranges::any_of(claim->fits, &Entry::has_news))
-      claim->may_have_news = true;
-  }
-  tell_news();
-  for (auto& [serial, entry] : entries_) {
-    if (entry.had_twins || !entry.twins.empty()) changed(entry);
-    entry.had_twins = !entry.twins.empty();
+      news_.note(*claim);
   }
 }
 
@@ -110,7 +152,7 @@ void LocalPool::queue_up(Claim& claim) {
   size_t existing = 0;
   size_t sound = 0;  // one that is set aside may never be free, so none is kept idle for its sake
   for (Entry* entry : claim.fits) {
-    if (has_better_name(*entry, claim) || is_held_around(*entry, claim.request)) continue;
+    if (has_better_name(*entry, claim) || entry->is_held_around(claim.request)) continue;
     if (!entry->is_spoken_for) free.push_back(entry);
     existing += entry->problem.empty() || entry->device ? 1 : 0;
     sound += entry->problem.empty() ? 1 : 0;
@@ -120,12 +162,9 @@ void LocalPool::queue_up(Claim& claim) {
   if (existing < claim.request.count) return;
   claim.place = SIZE_MAX;
   for (Entry* entry : claim.fits) {
-    if (sound >= claim.request.count) {
-      speak_for(*entry);
-      entry->is_reserved = true;
-      for (Entry* twin : entry->twins) twin->is_reserved = true;
-    }
-    claim.place = std::min(claim.place, ++entry->waiters);
+    if (sound >= claim.request.count) reserve(*entry);
+    entry->waiters++;
+    claim.place = std::min(claim.place, entry->waiters);
   }
   if (sound >= claim.request.count) recall(claim, claim.request.count - free.size());
 }
@@ -171,7 +210,7 @@ void LocalPool::advance(Claim& claim) {
   if (claim.state != Claim::State::offered && claim.state != Claim::State::checking) return;
   if (std::ranges::any_of(claim.devices, &Entry::is_inspected)) return;
   auto is_good = [&](const Entry* entry) {
-    return fits(*entry, claim) && obstacle(*entry).empty();
+    return fits(*entry, claim) && entry->obstacle().empty();
   };
   if (!std::ranges::all_of(claim.devices, is_good)) {
     requeue(claim);
@@ -191,66 +230,11 @@ void LocalPool::advance(Claim& claim) {
 }
 
 void LocalPool::requeue(Claim& claim) {
-  for (Entry* entry : std::exchange(claim.devices, {})) set_free(*entry);
+  for (Entry* entry : claim.devices) set_free(*entry);
+  claim.devices.clear();
   claim.state = Claim::State::waiting;
   std::ranges::stable_sort(queue_, {}, &Claim::since);
   touch();
-}
-
-void LocalPool::tell_news() {
-  Millis now = machine_.now();
-  // The machine's answer to one piece of news can change the claims.
-  std::vector<std::pair<std::string, LeaseStatus>> news;
-  bool may_refresh = now >= next_refresh_;
-  if (may_refresh) next_refresh_ = now + 1000 + 2 * static_cast<Millis>(queue_.size());
-  for (Claim* claim : queue_) {
-    bool waits = claim->state == Claim::State::waiting;
-    // A device may be just coming free, and one that does not queue must not miss it.
-    if (!claim->may_have_news || (waits && is_touched_)) continue;
-    bool is_refresh = waits && claim->told && claim->told->state < LeaseStatus::State::offered &&
-                      (claim->told->state == LeaseStatus::State::waiting) == (claim->place > 0);
-    if (is_refresh && (!may_refresh || news.size() >= kNewsAtOnce)) {
-      if (may_refresh) next_refresh_ = now;
-      next_due_ = std::min(next_due_, next_refresh_);
-      continue;
-    }
-    auto status = status_of(*claim);
-    if (!status) continue;
-    claim->may_have_news = false;
-    if (std::exchange(claim->told, status) != status) news.emplace_back(claim->id, *status);
-  }
-  for (auto& [id, status] : news) machine_.hear(*this, id, std::move(status));
-}
-
-// Nothing while devices that we have yet to read may change the answer.
-std::optional<LeaseStatus> LocalPool::status_of(const Claim& claim) const {
-  using enum LeaseStatus::State;
-  if (claim.state == Claim::State::lost) return LeaseStatus{ended, std::string(kLeaseLost)};
-  if (claim.is_recalled)
-    return LeaseStatus{ended, "its holder's connection closed, and its device was wanted"};
-  if (claim.state != Claim::State::waiting) {
-    LeaseStatus status{claim.state == Claim::State::held ? held : offered};
-    for (const Entry* entry : claim.devices) status.serials.push_back(entry->serial);
-    return status;
-  }
-  bool has_offer = claim.told && claim.told->state == offered;  // which must be taken back
-  if (knowledge_ == Knowledge::unread && !has_offer && (!claim.told || claim.place == 0))
-    return std::nullopt;
-  auto is_outers = [&](const Entry* entry) { return is_held_around(*entry, claim.request); };
-  if (claim.place == 0 && std::ranges::any_of(claim.fits, is_outers)) {
-    return LeaseStatus{ended,
-                       "the device that fits is held by the job that this runs in, and would never "
-                       "come free; drop the inner `adbproxy run`"};
-  }
-  if (claim.place == 0)
-    return outage_ ? LeaseStatus{down, outage_->text}
-                   : LeaseStatus{none, explain_lack(claim.request)};
-  std::string text = claim.request.once ? "" : fmt::format("number {} in the queue", claim.place);
-  for (size_t i = 0; i < std::min(claim.fits.size(), kHoldersShown); i++)
-    append_item(text, "; ", claim.fits[i]->known->serial + " is " + state_of(*claim.fits[i]));
-  if (claim.fits.size() > kHoldersShown)
-    text += fmt::format("; and {} more", claim.fits.size() - kHoldersShown);
-  return LeaseStatus{waiting, text};
 }
 
 }  // namespace adbproxy

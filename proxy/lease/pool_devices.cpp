@@ -1,6 +1,6 @@
-// What the pool knows of each device: which phone it is, whom it fits, and what is in its way.
+// Which devices a pool has or misses, and whom each fits.
 #include <algorithm>
-#include <map>
+#include <functional>
 #include <optional>
 #include <set>
 #include <string>
@@ -15,83 +15,32 @@
 #include "protocol/text.h"
 #include "protocol/want.h"
 #include "proxy/lease/local_pool.h"
+#include "proxy/lease/pool_state.h"
 #include "proxy/upstream/devices.h"
 
 namespace adbproxy {
 namespace {
 
-using Entry = LocalPool::Entry;
-
-constexpr Millis kFirstRetry = 10'000;
-constexpr Millis kLastRetry = 600'000;
-constexpr size_t kMaxProvenTwins = 64;
-constexpr size_t kDevicesShown = 20;
 constexpr Millis kMissingTime = 86'400'000;
 constexpr size_t kMaxMissing = 1000;
 
-// Emulators share one ro.serialno, and so do the cheap phones whose maker left a placeholder there.
-std::string phone_of(const Device& device) {
-  std::string_view number = device.properties()->get("ro.serialno");
-  std::string lower = lowercase(number);
-  bool is_placeholder = lower.find_first_not_of(lower.substr(0, 1)) == npos || lower == "unknown" ||
-                        lower.starts_with("0123456789") || lower.starts_with("123456789");
-  bool is_emulator = lower.starts_with("emulator") || lower.starts_with("cuttlefish") ||
-                     device.origin.serial.starts_with("emulator-") ||
-                     device.properties()->get("ro.kernel.qemu") == "1";
-  return std::string(is_placeholder || is_emulator ? "" : number);
-}
-
-// For two entries with the same endpoint or ro.serialno. What their boot ids once showed is kept,
-// since one of a rebooting phone's entries is stale, and one clone's reboot must not stop the rest.
-bool are_twins(Entry& a, Entry& b) {
-  if (!a.endpoint.empty() && a.endpoint == b.endpoint) return true;
-  if (a.proven_twins.contains(b.serial) || b.proven_twins.contains(a.serial)) return true;
-  if (a.boot_id.empty() || b.boot_id.empty()) return !a.has_clones && !b.has_clones;
-  if (a.boot_id != b.boot_id) {
-    a.has_clones = b.has_clones = true;
-    return false;
-  }
-  if (a.proven_twins.size() < kMaxProvenTwins) a.proven_twins.insert(b.serial);
-  if (b.proven_twins.size() < kMaxProvenTwins) b.proven_twins.insert(a.serial);
-  return true;
-}
-
-// The twin under whose serial the phone is taken, or null.
-const Entry* kept_twin(const Entry& entry) {
-  auto twin = std::ranges::find_if(entry.twins, &Entry::is_kept);
-  return twin == entry.twins.end() ? nullptr : *twin;
-}
-
 }  // namespace
 
-std::string_view value_of(const Device& device, std::string_view key) {
-  if (key == "serial") return device.serial;
-  std::string_view value = device.properties() ? device.properties()->get(key) : "";
-  return value.empty() && key == "model" ? device.model : value;
+const PoolEntry* LocalPool::find(const std::string& serial) const {
+  return stock_.entries.contains(serial) ? &stock_.entries.at(serial) : nullptr;
 }
 
-bool Entry::is_leased() const { return claim != nullptr && claim->state == Claim::State::held; }
-
-bool Entry::is_missing() const {
-  return unlisted_since != kNever && !is_leased() &&
-         std::ranges::none_of(twins, [](const Entry* twin) { return twin->device != nullptr; });
-}
-
-std::vector<const Entry*> LocalPool::missing() const {
+std::vector<const PoolEntry*> LocalPool::missing() const {
   std::vector<const Entry*> found;
-  for (const auto& [serial, entry] : entries_) {
-    if (entry.is_missing() && !outage_) found.push_back(&entry);
+  for (const auto& [serial, entry] : stock_.entries) {
+    if (entry.is_missing()) found.push_back(&entry);
   }
   return found;
 }
 
-const Entry* LocalPool::find(const std::string& serial) const {
-  return entries_.contains(serial) ? &entries_.at(serial) : nullptr;
-}
-
 void LocalPool::restore(const std::string& serial, const std::string& phone,
                         const std::string& id) {
-  Entry& entry = entries_.try_emplace(serial, Entry{serial}).first->second;
+  Entry& entry = stock_.entries.try_emplace(serial, Entry{serial}).first->second;
   entry.phone = phone;
   entry.lapsed = id;
   entry.needs_reset = id.empty() && after_lease_ == AfterLease::reset;
@@ -100,47 +49,62 @@ void LocalPool::restore(const std::string& serial, const std::string& phone,
 
 void LocalPool::update(const std::vector<DevicePtr>& devices, Knowledge knowledge,
                        std::optional<Error> outage) {
-  knowledge_ = knowledge;
-  outage_ = std::move(outage);
-  for (auto& [serial, entry] : entries_) entry.device = nullptr;
-  for (const DevicePtr& device : devices) {
-    const std::string& serial = device->origin.serial;
-    if (!entries_.contains(serial)) entries_.emplace(serial, Entry{serial});
-    Entry& entry = entries_.at(serial);
-    entry.has_namesake = entry.device || !device->has_serial();
-    entry.device = device;
-    entry.unlisted_since = kNever;
-    if (device->path.starts_with("usb:") || device->online()) entry.usb = device->path;
-    if (auto model = value_of(*device, "model"); !model.empty()) entry.model = model.substr(0, 200);
-    if (!device->properties()) continue;
-    entry.known = device;
-    entry.phone = phone_of(*device);
-    entry.boot_id = device->properties()->get("boot_id");
-  }
+  round_++;
+  stock_.knowledge = knowledge;
+  stock_.outage = std::move(outage);
+  for (auto& [serial, entry] : stock_.entries) entry.device = nullptr;
+  for (const DevicePtr& device : devices) take_listed(device);
   link_twins();
-  for (auto& [serial, entry] : entries_) {
-    if (!entry.device && !outage_)
-      entry.unlisted_since = std::min(entry.unlisted_since, machine_.now());
-    bool starts_afresh = !entry.is_kept() && !entry.is_online();
-    if (entry.has_namesake || starts_afresh) entry.known = nullptr;
-    match(entry);
-    if (!starts_afresh) continue;
-    entry.problem.clear();  // it is checked before its next grant anyway
-    if (!entry.device) entry.lapsed.clear();
-    changed(entry);
+  for (auto& [serial, entry] : stock_.entries) {
+    entry.is_server_up = !stock_.outage;
+    if (!entry.device && entry.is_server_up && entry.unlisted_since == kNever) {
+      entry.unlisted_since = machine_.now();
+      if (!entry.is_inspected && !entry.needs_reset) {
+        entry.pause = kFirstRetry;
+        entry.retry = machine_.now() + entry.pause;
+      }
+    }
+    settle(entry);
   }
   forget_the_long_gone();
   touch();
 }
 
+void LocalPool::take_listed(const DevicePtr& device) {
+  const std::string& serial = device->origin.serial;
+  if (!stock_.entries.contains(serial)) stock_.entries.emplace(serial, Entry{serial});
+  Entry& entry = stock_.entries.at(serial);
+  entry.has_namesake = entry.device || !device->has_serial();
+  if (entry.last_look == 0 || entry.unlisted_since != kNever) entry.last_look = machine_.now();
+  entry.device = device;
+  entry.unlisted_since = kNever;
+  if (device->properties()) entry.known = device;
+  if (!device->path.empty()) entry.usb = device->path;
+  if (auto model = value_of(*device, "model"); !model.empty()) entry.model = model.substr(0, 200);
+}
+
+// A device that has gone and that nobody keeps starts afresh, as it is checked before its next
+// grant anyway. Nor is it to blame for what failed while the server was down.
+void LocalPool::settle(Entry& entry) {
+  bool starts_afresh = !entry.is_kept() && !entry.is_online();
+  if (entry.has_namesake || starts_afresh) entry.known = nullptr;
+  if (starts_afresh && !entry.device) entry.lapsed.clear();
+  match(entry);
+  if (starts_afresh || (!entry.is_kept() && stock_.outage)) {
+    entry.problem.clear();
+    changed(entry);
+  }
+}
+
 // A phone that is listed under another serial is not missed under this one.
 void LocalPool::forget_the_long_gone() {
+  next_forgetting_ = machine_.now() + 60'000;
   std::set<std::string_view> listed;
   std::vector<const Entry*> gone;
-  for (const auto& [serial, entry] : entries_) {
-    if (entry.device)
-      listed.insert({entry.has_clones ? "" : std::string_view(entry.phone), entry.endpoint});
-    if (!entry.device && !entry.is_kept() && !entry.known) gone.push_back(&entry);
+  for (const auto& [serial, entry] : stock_.entries) {
+    if (entry.device) listed.insert(entry.endpoint);
+    if (entry.device && !entry.has_clones && !entry.stands_alone) listed.insert(entry.phone);
+    if (!entry.device && !entry.is_kept()) gone.push_back(&entry);
   }
   listed.erase("");
   std::ranges::sort(gone, std::greater(), &Entry::unlisted_since);
@@ -151,24 +115,7 @@ void LocalPool::forget_the_long_gone() {
     if (!is_elsewhere && is_recent && missed < kMaxMissing) {
       missed++;
     } else {
-      entries_.erase(std::string(entry->serial));
-    }
-  }
-}
-
-void LocalPool::link_twins() {
-  std::map<std::string_view, std::vector<Entry*>> by_name;
-  for (auto& [serial, entry] : entries_) {
-    entry.twins.clear();
-    if (!entry.device || !entry.device->properties()) entry.boot_id.clear();
-    for (const std::string* name : {&entry.phone, &entry.endpoint}) {
-      if (name->empty() || (!entry.device && !entry.is_kept())) continue;
-      for (Entry* other : by_name[*name]) {
-        if (std::ranges::count(entry.twins, other) > 0 || !are_twins(entry, *other)) continue;
-        entry.twins.push_back(other);
-        other->twins.push_back(&entry);
-      }
-      by_name[*name].push_back(&entry);
+      stock_.entries.erase(std::string(entry->serial));
     }
   }
 }
@@ -212,7 +159,9 @@ void LocalPool::match(Entry& entry) {
     bool does_fit = !claim.request.held && fits(entry, claim);
     if (does_fit && !did_fit) claim.fits.insert(place, &entry);
     if (did_fit && !does_fit) claim.fits.erase(place);
-    if (did_fit != does_fit) claim.may_have_news = true;
+    if (did_fit == does_fit) continue;
+    news_.note(claim);
+    touch();
   }
 }
 
@@ -221,77 +170,6 @@ void LocalPool::set_free(Entry& entry) {
   entry.claim = nullptr;
   if (!entry.is_kept() && !entry.is_online()) entry.known = nullptr;
   match(entry);
-}
-
-// No program runs on a phone that is busy under another serial.
-void LocalPool::start_inspection(Entry& entry) {
-  auto is_busy = [](const Entry* twin) { return twin->claim != nullptr || twin->is_inspected; };
-  if (entry.is_inspected || std::ranges::any_of(entry.twins, is_busy)) return;
-  entry.is_inspected = true;
-  inspect(entry);
-}
-
-void LocalPool::inspected(const std::string& serial, const Status& outcome) {
-  Entry& entry = entries_.at(serial);
-  entry.is_inspected = false;
-  entry.needs_reset = entry.needs_reset && !outcome;
-  entry.problem = outcome ? "" : outcome.error().text.substr(0, 300);
-  entry.pause = outcome ? 0 : std::clamp(entry.pause * 2, kFirstRetry, kLastRetry);
-  entry.retry = machine_.now() + entry.pause;
-  match(entry);  // by what it has said of itself
-  changed(entry);
-  touch();
-}
-
-// Why the device cannot be granted even if nobody has it, or nothing.
-std::string LocalPool::obstacle(const Entry& entry) const {
-  if (entry.labels.is_out_of_service())
-    return "out of service" + (entry.labels.comment.empty() ? "" : ": " + entry.labels.comment);
-  if (!entry.problem.empty()) return "set aside: " + entry.problem;
-  if (entry.needs_reset) return "being reset";
-  if (const Entry* twin = kept_twin(entry)) return "busy as " + twin->serial;
-  if (!entry.device || outage_) return "away";
-  if (!entry.is_online()) return entry.device->state;
-  if (entry.has_namesake) return "without a serial of its own, and so never leased";
-  if (!entry.device->properties()) return "not answering";
-  return entry.device->properties()->is_booting() ? "booting" : "";
-}
-
-std::string_view LocalPool::survey_status(const Entry& entry) const {
-  auto is_claimed = [](const Entry* each) { return each->claim != nullptr; };
-  if (entry.labels.is_out_of_service()) return "out of service";
-  if (!entry.is_online()) return "";
-  if (is_claimed(&entry) || std::ranges::any_of(entry.twins, is_claimed)) return "checking";
-  if (!entry.device->properties()) return "not answering";
-  return entry.is_reserved && obstacle(entry).empty() ? "reserved" : "";
-}
-
-std::string LocalPool::state_of(const Entry& entry) const {
-  if (entry.is_leased())
-    return "leased to " + holder_text_of(entry.claim->request.name, entry.claim->request.user);
-  if (std::string why = obstacle(entry); !why.empty()) return why;
-  return entry.claim == nullptr ? "free" : "about to be leased";
-}
-
-std::string LocalPool::explain_lack(const LeaseRequest& request) const {
-  std::set<std::string> keys = {"model", "sdk", "abi", "label"};
-  for (const Want& want : request.wants) keys.insert(want.key);
-  std::string shown;
-  size_t count = 0;
-  for (const auto& [serial, entry] : entries_) {
-    if (!entry.device || count++ >= kDevicesShown) continue;
-    shown += fmt::format("\n  {}: {}", entry.device->serial, state_of(entry));
-    for (const Entry* twin : entry.twins) shown += ", the same phone as " + twin->serial;
-    for (const std::string& key : keys) {
-      std::string_view value = key == "lab" ? lab : value_of(*entry.device, key);
-      if (key == "label") value = entry.labels.names;
-      if (!value.empty() && key != "serial") shown += fmt::format(", {}={}", key, value);
-    }
-  }
-  if (count == 0) return "it has no devices";
-  if (count > kDevicesShown) shown += fmt::format("\n  and {} more", count - kDevicesShown);
-  if (request.count == 1) return "no device matches. It has:" + shown;
-  return fmt::format("fewer than {} devices match. It has:{}", request.count, shown);
 }
 
 }  // namespace adbproxy

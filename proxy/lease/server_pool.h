@@ -12,6 +12,7 @@
 #include "proxy/loop/loop.h"
 #include "proxy/loop/sync.h"
 #include "proxy/loop/task.h"
+#include "proxy/upstream/devices.h"
 #include "proxy/upstream/upstream.h"
 
 namespace adbproxy {
@@ -31,17 +32,29 @@ class ServerPool final : public LocalPool {
  private:
   void wake() override { review_.start(after(0ms)); }
   void inspect(const Entry& entry) override { tasks_.add(attend(entry)); }
+  void look(const Entry& entry) override { tasks_.add(glance(entry.device)); }
   void changed(const Entry& entry) override;
   Labels labels_of(const Entry& entry) override;
   std::set<std::string> serials_in_use() const override;
+  void take_stock();
   void update_hold(const Entry& entry);
+  void log_the_missing();
+  std::string name_of(const Entry& entry) const;
+  void restock_if_changed(const Entry& entry);
+
+  Task<> glance(DevicePtr device);
   Task<> attend(const Entry& entry);
+  Task<> recover(const Entry& entry);
   Task<Status> reset(const Entry& entry);
+  Task<Result<std::string>> wait_until_ready(const Entry& entry, Duration time);
   Task<Status> check(const Entry& entry);
-  Task<Status> run(std::string role, std::string program, std::string serial, Duration time);
+  Task<Status> run(std::string role, std::string program, const Entry& entry, std::string serial,
+                   Duration time);
 
   LeaseParts& parts_;
   bool is_stale_ = true;
+  Event restocked_;
+  std::set<std::string> missed_;  // as the log has it
   Timer review_{[this] { review(); }};
   TaskSet tasks_;
 };

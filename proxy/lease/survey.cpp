@@ -13,8 +13,8 @@
 #include "protocol/result.h"
 #include "protocol/text.h"
 #include "proxy/fleet/holds.h"
-#include "proxy/lease/local_pool.h"
 #include "proxy/lease/machine.h"
+#include "proxy/lease/pool_state.h"
 #include "proxy/lease/store.h"
 #include "proxy/upstream/connection.h"
 #include "proxy/upstream/devices.h"
@@ -84,7 +84,7 @@ Form device_fields(Form row, const Device& device) {
       .add_number("last_used", device.last_used());
 }
 
-Form missing_fields(const LocalPool::Entry& entry) {
+Form missing_fields(const PoolEntry& entry) {
   Form row;
   row.add("status", kMissing).add_number("since", on_calendar(entry.unlisted_since));
   row.add("usb", entry.usb).add("model", entry.model);
@@ -127,8 +127,8 @@ void add_own_rows(Survey& survey, const Fleet& fleet, const Leases* leases, Upst
                                      device_fields(notes_on(key_of(*device)), *device)));
   }
   std::set<DeviceKey> missing;
-  for (const auto* entry : leases == nullptr ? std::vector<const LocalPool::Entry*>()
-                                             : leases->pool_of(upstream).missing()) {
+  for (const auto* entry :
+       leases == nullptr ? std::vector<const PoolEntry*>() : leases->pool_of(upstream).missing()) {
     DeviceKey key(&upstream, entry->serial);
     missing.insert(key);
     survey.missing.push_back(row_for(fleet, key, upstream.lab(), missing_fields(*entry)));

@@ -50,8 +50,12 @@ struct Phone {
   Labels labels{};
   std::string number = "phone-" + serials.front();  // ro.serialno
   std::string boot_id = serials.front();
-  bool has_passed = false;           // its last inspection was a check, and found it working
-  std::string user{};                // the last job to use it since its reset
+  bool has_passed = false;        // its last inspection was a check, and found it working
+  std::string user{};             // the last job to use it since its reset
+  std::string more_properties{};  // as getprop prints them
+  bool is_frozen = false;         // it is listed, and answers nothing
+  int looks = 0;
+  int inspections = 0;
   std::vector<std::string> marks{};  // each new user, and "reset"
 };
 
@@ -65,6 +69,7 @@ struct Host {
   std::vector<Phone> phones{};
   RemoteLab::Role role = RemoteLab::Role::hub;
   bool resets = false;
+  bool recovers = false;
   Millis cut_off_until = 0;  // its packets are held up, and new connections fail
   struct File {
     std::map<std::string, std::pair<Lease, size_t>> leases;  // with the number of its source
@@ -107,7 +112,8 @@ struct Connection {
 class Pool final : public LocalPool {
  public:
   Pool(LeaseMachine& machine, Host& host, Host::File& wanted)
-      : LocalPool(machine, {}, host.resets ? AfterLease::reset : AfterLease::free),
+      : LocalPool(machine, {}, host.resets ? AfterLease::reset : AfterLease::free,
+                  host.recovers ? WhenMissing::recover : WhenMissing::wait),
         host_(host),
         wanted_(wanted) {}
 
@@ -116,6 +122,7 @@ class Pool final : public LocalPool {
     std::erase_if(inspections_, [this](const auto& entry) {
       return host_.world.now >= entry.second && finish_inspection(entry.first);
     });
+    for (const DevicePtr& device : std::exchange(looks_, {})) finish_look(device);
     serve();
   }
 
@@ -127,14 +134,17 @@ class Pool final : public LocalPool {
     std::vector<DevicePtr> devices;
     for (const Phone& phone : host_.phones) {
       for (const std::string& serial : phone.serials) {
-        if (unplugged.contains(serial)) continue;
-        auto device = std::make_shared<Device>();
-        device->serial = device->origin.serial = serial;
-        device->state = "device";
-        device->learn_properties(std::make_shared<Properties>(
-            fmt::format("[ro.build.version.sdk]: [{}]\n[sys.boot_completed]: [1]\n"
-                        "[ro.serialno]: [{}]\n[boot_id]: [{}]\n",
-                        phone.sdk, phone.number, phone.boot_id)));
+        if (unplugged.contains(serial)) {
+          stays_.erase(serial);
+          continue;
+        }
+        DevicePtr& device = stays_[serial];
+        if (!device) {
+          device = std::make_shared<Device>();
+          device->serial = device->origin.serial = serial;
+          device->state = "device";
+          read(*device);
+        }
         devices.push_back(device);
       }
     }
@@ -142,12 +152,31 @@ class Pool final : public LocalPool {
     is_stale = false;
   }
 
+  bool read(Device& device) {
+    const Phone& phone = host_.phone(device.serial);
+    if (phone.is_frozen) return false;
+    device.learn_properties(std::make_shared<Properties>(
+        fmt::format("{}[ro.build.version.sdk]: [{}]\n[sys.boot_completed]: [1]\n"
+                    "[ro.serialno]: [{}]\n[boot_id]: [{}]\n",
+                    phone.more_properties, phone.sdk, phone.number, phone.boot_id)));
+    return true;
+  }
+
+  void finish_look(const DevicePtr& device) {
+    host_.phone(device->serial).looks++;
+    looked(device, read(*device) ? Status{} : error("it does not answer"));
+    const Entry* entry = find(device->serial);
+    if (entry != nullptr && entry->is_doubted) is_stale = true;
+  }
+
   // A reset waits for the disk, as the real one does.
   bool finish_inspection(const std::string& serial) {
     Phone& phone = host_.phone(serial);
     bool resets = wanted_.resets.contains(serial);
     if (resets && !host_.file.resets.contains(serial)) return false;
-    bool works = host_.world.now >= phone.broken_until;
+    bool works = host_.world.now >= phone.broken_until && !phone.is_frozen;
+    if (!resets && !stays_.contains(serial)) works = false;
+    phone.inspections++;
     phone.has_passed = works && !resets;
     if (resets && works) {
       phone.user.clear();
@@ -159,6 +188,7 @@ class Pool final : public LocalPool {
 
   void wake() override {}
   void inspect(const Entry& entry) override { inspections_[entry.serial] = host_.world.soon(); }
+  void look(const Entry& entry) override { looks_.push_back(entry.device); }
   void changed(const Entry& entry) override {
     wanted_.resets.erase(entry.serial);
     if (entry.needs_reset) wanted_.resets.insert(entry.serial);
@@ -170,6 +200,8 @@ class Pool final : public LocalPool {
   Host& host_;
   Host::File& wanted_;
   std::map<std::string, Millis> inspections_;
+  std::map<std::string, DevicePtr> stays_;
+  std::vector<DevicePtr> looks_;
 };
 
 class Lab final : public RemoteLab {
