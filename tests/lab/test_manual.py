@@ -3,6 +3,8 @@ import os
 import re
 import textwrap
 
+import pytest
+
 from jobs import android, job_environment
 from testlab import ROOT, wait_for
 from testlab.adb import program
@@ -11,6 +13,21 @@ from testlab.adb import program
 BATTERY = "Current Battery Service state:\n  AC powered: false\n  level: {}\n  scale: 100\n"
 STORAGE = ("Filesystem      1K-blocks    Used Available Use% Mounted on\n"
            "/dev/block/dm-5 115249236 9000000 {} 8% /data\n")
+# Before Android 7. Toolbox's df takes each argument for a path.
+OLD_DF = """#!/bin/sh
+[ "$*" = /data ] || {{ echo "$1: No such file or directory"; exit; }}
+echo 'Filesystem             Size   Used   Free   Blksize'
+echo '/data                   27G    19G   {}   4096'
+"""
+PM = """#!/bin/sh
+cd "$PACKAGES"
+[ ! -e down ] || { echo 'Error: Could not access the Package Manager.'; exit; }
+for last; do :; done
+case $1 in
+  list) echo 'WARNING: linker: libdvm.so has text relocations.'; ls | sed -n 's/^com/package:&/p' ;;
+  uninstall) [ "$last" != com.stuck ] && rm "$last" && echo Success || echo Failure ;;
+esac
+"""
 
 
 def example(page, words):
@@ -37,7 +54,7 @@ def test_the_check_sets_aside_a_flat_and_a_full_phone(lab):
         for name, output in (("dumpsys", BATTERY.format(level)),
                              ("df", STORAGE.format(free_mib * 1024))):
             write_program(device.programs / name, f"#!/bin/sh\ncat <<END\n{output}END\n")
-    check = write_program(lab.folder / "check", example("adbproxy-lab.7", "dumpsys"))
+    check = write_program(lab.folder / "check", example("adbproxy-lab.7", "present: false"))
     proxy = lab.start_proxy("--leases", lab.folder / "leases", "--check", check, env=with_adb())
     # Once it has read them all, the lab tries them in the order of their serials.
     wait_for(lambda: proxy.get("/")[1].count(b"Pixel 7") == 3, "the devices' properties")
@@ -49,6 +66,64 @@ def test_the_check_sets_aside_a_flat_and_a_full_phone(lab):
     assert reasons.keys() == {flat.serial, full.serial}
     assert "the battery is at 19%" in reasons[flat.serial]
     assert "only 999 MiB are free" in reasons[full.serial]
+
+
+def phone_and_runner(lab, is_old):
+    """An old phone's shell gives CR LF and no exit status, as a pipe after adb does here."""
+    lab.start_server(properties=android())
+    env = with_adb()
+    if is_old:
+        write_program(lab.folder / "adb", f'#!/bin/sh\n{program(34)} "$@" 2>&1 | sed "s/$/\\r/"')
+        env["PATH"] = f"{lab.folder}:{env['PATH']}"
+
+    def run(*command):
+        done = lab.host.run(*command, env=env, check=False)
+        return done.returncode, (done.stdout + done.stderr).decode()
+    assert run("sh", "-c", "adb shell 'echo; exit 3'") == ((0, "\r\n") if is_old else (3, "\n"))
+    return lab.devices[0], run
+
+
+def test_the_check_reads_an_old_phone_and_a_board_without_a_battery(lab):
+    device, run = phone_and_runner(lab, is_old=True)
+    check = write_program(lab.folder / "check", example("adbproxy-lab.7", "present: false"))
+    for battery, free, complaint in [
+            (BATTERY.format(20), "8G", ""), (BATTERY.format(20), "1000.5M", ""),
+            ("  present: false\n" + BATTERY.format(0), "1.2G", ""),
+            ("  present: true\n" + BATTERY.format(0), "8G", "the battery is at 0%\n"),
+            ("Can't find service: battery\n", "8G", "the battery is at ?%\n"),
+            (BATTERY.format(20), "999.9M", "only 999 MiB are free\n"),
+            (BATTERY.format(20), "2048K", "only 2 MiB are free\n")]:
+        write_program(device.programs / "dumpsys", f"#!/bin/sh\ncat <<END\n{battery}END\n")
+        write_program(device.programs / "df", OLD_DF.format(free))
+        assert run(check) == (1 if complaint else 0, complaint)
+
+
+@pytest.mark.parametrize("is_old", [False, True], ids=["new", "old"])
+def test_the_reset_removes_the_apps_or_fails(lab, is_old):
+    device, run = phone_and_runner(lab, is_old)
+    write_program(device.programs / "pm", PM)
+    (device.programs / "cmd").unlink()
+    write_program(device.programs / "cmd", '#!/bin/sh\nshift; exec pm "$@"')
+    reset = write_program(lab.folder / "reset", example("adbproxy-lab.7", "pm list"))
+    for name in ("com.one", "com.two"):
+        (device.packages / name).touch()
+    assert run(reset)[0] == 0 and not list(device.packages.glob("com.*"))
+    for name, words in (("com.stuck", "package:com.stuck"), ("down", "Error: Could not")):
+        (device.packages / name).touch()
+        status, output = run(reset)
+        assert status == 1 and f"not clean: {words}" in output
+        (device.packages / name).unlink()
+
+
+def test_the_recovery_switches_the_phones_own_port(lab):
+    lab.start_server(properties=android())
+    recover = write_program(lab.folder / "recover", example("adbproxy-lab.7", "--action cycle"))
+    write_program(lab.folder / "uhubctl", '#!/bin/sh\necho "$@"')
+    for usb, words in (("1-4.2.3", "--location 1-4.2 --ports 3"), ("3-1", "--location 3 --ports 1"),
+                       ("", "")):
+        env = with_adb() | {"ADBPROXY_USB": usb}
+        env["PATH"] = f"{lab.folder}:{env['PATH']}"
+        assert lab.host.run(recover, env=env).stdout.decode().split(" --action")[0] == words
 
 
 def test_a_folder_comes_as_one_stream(lab):
