@@ -47,6 +47,7 @@
 #include "proxy/rules/registry.h"
 #include "proxy/rules/reverses.h"
 #include "proxy/status/report.h"
+#include "proxy/status/web.h"
 #include "proxy/upstream/adb_server.h"
 #include "proxy/upstream/connection.h"
 #include "proxy/upstream/devices.h"
@@ -340,10 +341,11 @@ class Proxy final : Fleet::Observer {
              std::bind_front(&Proxy::port_of, this),
              options_.origins};
   std::optional<Ports> ports_;
+  WebRoutes web_{core_};
   Server server_{core_,
                  {options_.admin, options_.lock},
-                 {std::bind_front(answer_http, std::cref(core_)),
-                  std::bind_front(answer_monitor, std::cref(core_))}};
+                 {std::bind_front(&WebRoutes::answer, &web_),
+                  std::bind_front(&WebRoutes::answer_at_once, &web_)}};
   bool warned_of_files_ = false;
   TaskSet joins_;
   Task<> dropping_strangers_;

@@ -16,6 +16,7 @@
 #include "proxy/job/sockets.h"
 #include "proxy/loop/loop.h"
 #include "proxy/net/address.h"
+#include "proxy/net/stream.h"
 
 namespace adbproxy {
 namespace {

@@ -6,6 +6,7 @@
 
 #include <cerrno>
 #include <cstdint>
+#include <functional>
 #include <optional>
 #include <span>
 #include <string>
@@ -13,9 +14,12 @@
 
 #include "protocol/frame.h"
 #include "proxy/job/sockets.h"
+#include "proxy/loop/background.h"
 #include "proxy/loop/log.h"
 #include "proxy/loop/loop.h"
 #include "proxy/net/address.h"
+#include "proxy/net/stream.h"
+#include "proxy/net/tcp.h"
 
 namespace adbproxy {
 namespace {

@@ -1,7 +1,6 @@
 // When a pool's devices are inspected or looked at, and what follows from a failure.
 #include <algorithm>
 #include <string>
-#include <utility>
 #include <vector>
 
 #include "protocol/lease.h"

@@ -16,7 +16,6 @@
 #include "proxy/loop/child.h"
 #include "proxy/loop/log.h"
 #include "proxy/net/address.h"
-#include "proxy/upstream/devices.h"
 
 namespace adbproxy {
 namespace {

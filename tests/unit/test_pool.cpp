@@ -1,6 +1,7 @@
 // What a lab makes of its phones over minutes and days, and of a long queue.
 #include <doctest/doctest.h>
 
+#include <cstdint>
 #include <map>
 #include <memory>
 #include <set>
@@ -13,7 +14,9 @@
 #include "protocol/text.h"
 #include "protocol/want.h"
 #include "proxy/lease/pool_news.h"
+#include "proxy/lease/pool_state.h"
 #include "proxy/net/address.h"
+#include "proxy/net/host.h"
 #include "tests/unit/lease_world.h"
 
 namespace adbproxy::simulation {
