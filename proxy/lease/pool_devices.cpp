@@ -104,7 +104,8 @@ void LocalPool::forget_the_long_gone() {
   for (const auto& [serial, entry] : stock_.entries) {
     if (entry.device) listed.insert(entry.endpoint);
     if (entry.device && !entry.has_clones && !entry.stands_alone) listed.insert(entry.phone);
-    if (!entry.device && !entry.is_kept()) gone.push_back(&entry);
+    // Twins point at each other until the next update.
+    if (!entry.device && !entry.is_kept() && entry.twins.empty()) gone.push_back(&entry);
   }
   listed.erase("");
   std::ranges::sort(gone, std::greater(), &Entry::unlisted_since);

@@ -142,6 +142,20 @@ TEST_CASE("an unplugged phone is missed for a day, and sought ever less often") 
   CHECK(rack.missing() == "");
 }
 
+TEST_CASE("a serial that went under a lease is not forgotten while its twin points at it") {
+  Rack rack({{{"usb", "wifi:1"}}});
+  rack.ask("job");
+  rack.wait(10'000);
+  rack.unplug({"usb"});
+  rack.release("job");
+  rack.wait(120'000);
+  CHECK(rack.missing() == "");
+  for (const PoolEntry* twin : rack.pool().find("wifi:1")->twins)
+    CHECK(twin == rack.pool().find("usb"));
+  rack.unplug({"usb"});
+  CHECK(rack.pool().find("usb") == nullptr);
+}
+
 TEST_CASE("the missing are bounded, and the newest stay") {
   std::vector<Phone> phones;
   std::set<std::string> gone;
