@@ -1,6 +1,8 @@
 // Lines on standard error. Each is escaped and cut to size here, and writing never blocks.
 #pragma once
 
+#include <fmt/core.h>
+
 #include <cstdint>
 #include <string>
 
