@@ -14,9 +14,12 @@ constexpr size_t kNewsAtOnce = 100;
 constexpr size_t kHoldersShown = 4;
 constexpr size_t kDevicesShown = 20;
 
+// A job prints its news line by line, so a line break in another's name must be escaped here.
 std::string state_of(const PoolEntry& entry) {
-  if (entry.is_leased())
-    return "leased to " + holder_text_of(entry.claim->request.name, entry.claim->request.user);
+  if (entry.is_leased()) {
+    const LeaseRequest& holder = entry.claim->request;
+    return "leased to " + printable(holder_text_of(holder.name, holder.user));
+  }
   if (std::string why = entry.obstacle(); !why.empty()) return why;
   return entry.claim == nullptr ? "free" : "about to be leased";
 }

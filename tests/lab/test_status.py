@@ -129,6 +129,22 @@ def test_text_stays_text(lab, site):
     assert lab.start_proxy(*flags).device_port(rule["serial"]) == 6101
 
 
+@pytest.mark.parametrize("hub", [False, True], ids=["direct", "hub"])
+def test_a_jobs_name_stays_one_line_of_text_for_others(lab, east, hub):
+    east.start()
+    if hub:
+        lab.start_proxy(east.flag, "--leases", lab.folder / "hub", host=east.bob)
+        east.flag = f"--lab=hub={east.bob.ip}"
+    holder = east.job("--name", "a\x1b[2J\ngot it").says("got")
+    for told in (lab.remote_adb(east.bob).on(east.serial).fails("shell", "true"),
+                 east.job().says("in the queue").says("got it").log,
+                 east.job("--want", "sdk=1").says("no device matches").says("got it").log,
+                 east.bob.run(lab.binary, "devices", east.flag).stdout.decode(),
+                 http(east.bob, "POST", east.url)[1], east.proxy.log):
+        assert "a\\x1b[2J\\x0agot it" in told and "\x1b" not in told
+    holder.finish()
+
+
 def test_log_levels(lab, site):
     def log_of(*flags):
         proxy = lab.start_proxy(*flags)
