@@ -175,8 +175,8 @@ std::vector<Cell> health_of(const Core& core, const Survey& survey) {
 }
 
 DeviceTables device_tables(const Core& core, const Survey& survey, const Reader& reader) {
-  std::vector<std::string_view> heading = {"Device", "Lab", "USB",     "Model", "Android",
-                                           "State",  "Who", "Command", ""};
+  std::vector<std::string_view> heading = {"Device", "Lab",     "USB",     "Model", "Android",
+                                           "State",  "Details", "Command", ""};
   DeviceTables tables{{"Your leases", "", heading},
                       {"Devices", why_empty(core, survey, reader), heading}};
   std::multimap<std::string, DevicePtr> usable;  // two devices can have one serial
@@ -209,7 +209,7 @@ Table plain_device_table(const Survey& survey) {
 }
 
 Table queue_table(const Survey& survey) {
-  Table table{"Queue", "", {"Job", "Lab", "Devices", "Wants", "Waiting for"}};
+  Table table{"Queue", "", {"Job", "Lab", "Devices", "Wants", "Waited"}};
   for (const Form& row : survey.waiters) {
     table.rows.push_back(
         {{row.get("holder"), row.get("lab"), row.get("n"), row.get("want"), age_of(row, "since")}});
