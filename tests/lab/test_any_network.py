@@ -1,11 +1,12 @@
 """Labs that dial out, web proxies and load balancers, where no direct route exists."""
 import re
+import signal
 
 import pytest
 
 import middle
-from jobs import Job, job_environment
-from secure import TlsClient, join, start_hub, start_tls_lab
+from jobs import Job, android, job_environment
+from secure import TlsClient, fingerprint_of, join, start_hub, start_tls_lab
 from standin import FakeServer
 from test_manual import example
 from test_resume import TOKEN, Busy
@@ -58,10 +59,48 @@ def test_a_hub_has_a_key_holders_rights_and_no_more(lab, east):
     adb = Adb(east.bob, "-P", 5038)
     assert "needs --admin" in adb.fails("disconnect", f"east.{east.serial}")
     adb("kill-server")
-    far.signal(1)
+    far.signal(signal.SIGHUP)
     far.wait_for_log("reloading")
     assert adb("shell", "echo there") == "there" and east.server.alive()
     assert far.log.count("joined the hub") == 1
+
+
+def test_a_lab_serves_two_hubs_and_its_office_from_one_queue(lab, east, hub):
+    other = start_tls_lab(lab, [lab.add_host("carol")], "--lab",
+                          f"east=#{fingerprint_of(hub.lab_key)}", "--leases", lab.folder / "hub2",
+                          host=lab.add_host("other"), wait=False)
+    join(lab, hub, "--join", other.pinned, "--leases", east.file, "-l", f"{lab.host.ip}:5038")
+    [carol] = other.keys
+    first = Job(lab, east.alice, "--lab", hub.pinned).says("got")
+    second = Job(lab, carol, "--lab", other.pinned).says("number 1")
+    third = east.job().says("number 2")
+    for job in (first, second, third):
+        assert job("$ADB shell echo mine") == "mine"
+        job.finish()
+
+
+def test_a_console_works_through_a_joined_lab(lab):
+    lab.start_server(devices=0)
+    console = lab.consoles[lab.add_emulator(android(), console_token="secret")]
+    (token := lab.folder / "token").write_text("secret")
+    runner = lab.add_host("runner")
+    hub = start_hub(lab, lab.add_host("middle"), [runner], "--leases", lab.folder / "hub")
+    join(lab, hub, "--leases", lab.folder / "leases", "--console-token", token)
+    job = Job(lab, runner, "--lab", hub.pinned)
+    assert job("$ADB emu geo fix 8.5 47.4") == "OK" and console.executed == ["geo fix 8.5 47.4"]
+    job.finish()
+
+
+def test_a_drain_of_a_joined_lab_lets_its_job_end(lab, east, hub):
+    far = join(lab, hub, "--leases", east.file)
+    busy = Busy(lab, east, Job(lab, east.alice, "--lab", hub.pinned))
+    waiter = Job(lab, east.alice, "--lab", hub.pinned).says("number 1")
+    far.signal(signal.SIGUSR1)
+    waiter.says("restarts when its running jobs have ended")
+    busy.finish()
+    assert far.process.wait(60) == 0
+    far.start()
+    waiter.says("got").finish()
 
 
 @pytest.mark.parametrize("how", ["stop", "crash", "power cut"])

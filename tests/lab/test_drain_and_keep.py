@@ -1,6 +1,7 @@
 """Restarts that fail no job, and a lease that outlasts its holder's sleep."""
 import json
 import signal
+import time
 
 import pytest
 
@@ -77,6 +78,7 @@ def test_a_new_job_rides_out_a_restart(lab, east, way):
     open_way(lab, east, way)
     east.proxy.stop()
     job = east.job().says("waiting at")
+    time.sleep(4)  # the length of the outage
     east.proxy.start()
     job.says("got").finish()
 
@@ -88,7 +90,7 @@ def holder_shown(lab, east):
 
 @pytest.mark.slow
 def test_a_kept_lease_outlasts_a_sleep_and_a_move_behind_a_hub(lab, east):
-    open_way(lab, east, "hub")
+    hub = open_way(lab, east, "hub")
     desk = east.job("--keep=1h", "--name=desk")
     assert desk("$ADB shell echo hi") == "hi"
     desk.process.send_signal(signal.SIGSTOP)
@@ -97,6 +99,8 @@ def test_a_kept_lease_outlasts_a_sleep_and_a_move_behind_a_hub(lab, east):
     wait_for(lambda: b"who is away" in east.proxy.get("/")[1], "the silence", 180)
     assert holder_shown(lab, east).endswith(", who is away")
     assert "who is away" in lab.remote_adb(east.bob).on(east.serial).fails("shell", "true")
+    # After a real sleep the hub has forgotten the link, which until then would just be resumed.
+    hub.wait_for_log("lost the link of")
 
     east.alice.ip_commands("addr flush dev eth0", "addr add 10.9.0.99/24 dev eth0",
                            "link set eth0 up")
