@@ -10,6 +10,7 @@ import pytest
 from jobs import Job, android, job_environment
 from packets import Key
 from system import System
+from test_manual import example
 from test_package import ARCH, VERSION, offered_options
 from testlab import ROOT, AdbServer, Lab, wait_for
 from testlab.adb import program
@@ -37,6 +38,7 @@ LimitNOFILE=262144
 [Install]
 WantedBy=multi-user.target
 """
+MMAP = {"amd64": 9, "arm64": 222}[ARCH]
 ADB_PROCESSES = "grep -slx adb /proc/[0-9]*/comm | cut -d/ -f3"
 
 
@@ -176,6 +178,59 @@ def test_five_commands_lead_to_a_remote_job(bare):
     assert bare.exists(ADB_KEY)
 
 
+def test_five_commands_on_each_host_lead_to_a_job_in_a_lab_that_dials_out(bare, suite):
+    lab, name = bare.lab, "hub.example"
+    client, device = lab.add_host("client"), lab.add_device(android())
+    lab.host.firewall("iifname eth0 ct state new drop")
+    with System(lab.add_host("hub"), suite) as hub:
+        hosts, typed, digits = {"lab": bare, "hub": hub}, {"lab": 0, "hub": 0}, {}
+        for system in hosts.values():
+            system.bring(DEB)
+        hub.write("/srv/alice.pub", Key(client).line)
+
+        def as_typed(text):
+            text = re.sub(r"adbproxy_\S+deb", DEB.name, text).replace(name, hub.host.ip)
+            return re.sub(r"(\w{4})\.\.\.", lambda dots: digits[dots[1]], text)
+        for words, shown in (("genrsa", "3a3f"), ("--lab east=#", "91c0"), ("--join hub", None)):
+            block = example("adbproxy-lab.7", words)
+            for prompt, command in re.findall(r"^(lab|hub)# (.*\n(?: .*\n)*)", block, re.M):
+                typed[prompt] += 1
+                printed = hosts[prompt](f"umask 022; cd /srv; {as_typed(command)}")
+            digits[shown] = shown and re.search("[0-9a-f]{64}", printed)[0]
+        assert typed == {"lab": 5, "hub": 5}
+        bare.attach(device)  # in place of a USB cable
+        bare.wait_for_log("joined the hub")
+        assert bare.run(f"setpriv --reuid=adb cat {STATE}/key", check=False).returncode != 0
+        flags = as_typed(re.search(r"alice\$ adbproxy run (.*) -- ", block)[1]).split()
+        job = Job(lab, client, *flags, binary=hub.root / "usr/bin/adbproxy")
+        assert job("$ADB shell echo hello") == "hello"
+
+        bare(example("adbproxy-lab.7", "USR1").removeprefix("lab# "))
+        bare.wait_for_log("draining")
+        assert job("$ADB shell echo still") == "still" and bare.service("NRestarts") == "0"
+        job.finish()
+        wait_for(lambda: bare.service("NRestarts") == "1", "the next start")
+        Job(lab, client, *flags, binary=hub.root / "usr/bin/adbproxy").says("got").finish()
+
+
+def test_the_manuals_lines_open_the_sandbox(system):
+    system.write("/usr/local/bin/check", f"""#!/bin/sh -e
+        id -G >{STATE}/groups
+        perl -e 'syscall({MMAP}, 0, 4096, 7, 0x22, -1, 0) != -1 or die "no code at run time"'\n""")
+    system("chmod +x /usr/local/bin/check")
+    system.set_options(f"--leases {STATE}/leases --check /usr/local/bin/check")
+    system.attach(system.lab.add_device(android()))
+    job = "adbproxy run --lab 127.0.0.1 --wait 5s -- true"
+    assert "no code at run time" in system.run(job, check=False).stdout
+    system("mkdir /etc/systemd/system/adbproxy.service.d")
+    system.write("/etc/systemd/system/adbproxy.service.d/override.conf",
+                 example("adbproxy-lab.7", "[Service]"))
+    system("systemctl daemon-reload")
+    system.restart()
+    system(job)
+    assert system("getent group plugdev | cut -d: -f3") in system(f"cat {STATE}/groups").split()
+
+
 def test_the_adb_server_takes_its_port_back(system):
     system.wait_until_the_unit_serves()
     key = system(f"cat {ADB_KEY}")
@@ -202,6 +257,19 @@ def test_options_count_as_a_shell_or_systemd_would_have_them(empty_lab, line):
     empty_lab.write(DEFAULTS, shipped)
     assert empty_lab(f"cat /proc/{empty_lab.service('MainPID')}/cmdline").split("\0")[1:-1] == [
         "-l", "0.0.0.0:5038", "--lock"]
+
+
+def test_the_defaults_take_a_labs_flag_as_it_was_logged_and_a_web_proxy(empty_lab):
+    shipped, flag = empty_lab(f"cat {DEFAULTS}") + "\n", f"west=#{'7' * 64}"
+    proxy = example("adbproxy-lab.7", "HTTPS_PROXY=")
+    empty_lab.write(DEFAULTS, f'{proxy}ADBPROXY_OPTIONS="--listen-tls 5039 --keys {KEYS} '
+                              f"-u 5037 --lab '{flag}'\"\n")
+    empty_lab.restart()
+    empty_lab.write(DEFAULTS, shipped)
+    process = f"/proc/{empty_lab.service('MainPID')}"
+    assert flag in empty_lab(f"cat {process}/cmdline").split("\0")
+    assert proxy.strip() in empty_lab(f"cat {process}/environ").split("\0")
+    assert empty_lab("stat -c %a /run/adbproxy.env") == "600"
 
 
 def test_a_lab_host_after_a_reboot(system):
