@@ -185,8 +185,8 @@ Status check_companions(const Options& options) {
 }
 
 Status fill_in_defaults(Options& options) {
-  bool has_labs = !trim(from_environment("ADBPROXY_LABS")).empty();
-  if (options.action == kServe && has_labs && options.upstreams.empty())
+  bool is_variable_set = !trim(from_environment("ADBPROXY_LABS")).empty();
+  if (options.action == kServe && is_variable_set && options.upstreams.empty())
     options.warnings.push_back(error("only run and devices read ADBPROXY_LABS; give it to --lab"));
   if (options.listen.empty()) options.listen = {{SocketSpec::Kind::tcp, "127.0.0.1", 5038}};
   if (!options.own && options.upstreams.empty())

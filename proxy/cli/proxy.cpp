@@ -28,6 +28,7 @@
 #include "proxy/host/server.h"
 #include "proxy/job/run.h"
 #include "proxy/lease/leases.h"
+#include "proxy/lease/remote_lab.h"
 #include "proxy/lease/survey.h"
 #include "proxy/loop/log.h"
 #include "proxy/loop/loop.h"
@@ -304,9 +305,9 @@ class Proxy final : Fleet::Observer {
   }
 
   std::unique_ptr<Leases> make_leases() {
-    fleet_.holds.one_job = is_job_;
     if (!has_leases_) return nullptr;
-    return std::make_unique<Leases>(fleet_, gate_, properties_, options_.leases);
+    auto role = is_job_ ? RemoteLab::Role::job : RemoteLab::Role::hub;
+    return std::make_unique<Leases>(fleet_, gate_, properties_, options_.leases, role);
   }
 
   PortState port_of(const DevicePtr& device) const {

@@ -92,7 +92,7 @@ std::string Fleet::name_for(const Upstream& upstream, const std::string& serial)
   std::string name = taken || (!is_own && is_local_to_its_host(serial))
                          ? fmt::format("{}.{}", is_own ? kOwnLab : upstream.lab(), serial)
                          : serial;
-  return rename ? rename({&upstream, serial}, name) : name;
+  return rename_ ? rename_({&upstream, serial}, name) : name;
 }
 
 std::string Fleet::serial_of(const DeviceKey& key) const {
@@ -224,7 +224,7 @@ Status Fleet::check(const Client& client, const Device& device) const {
 Status Fleet::use(const Client& client, const DevicePtr& device) const {
   if (auto allowed = check(client, *device); !allowed) return allowed;
   device->note_use(client);
-  if (on_use) on_use(client, *device);
+  if (on_use_) on_use_(client, *device);
   return {};
 }
 
@@ -282,8 +282,8 @@ OnEnd Fleet::announce(BufferedStream& client, const Device& device,
 
 Task<Status> Fleet::probe(std::string path) {
   if (list_has(path, kInstance)) {
-    co_return error("the upstream {}{}; check -u and --lab", has_labs_ ? "" : first().name() + ' ',
-                    kLoop);
+    std::string which = upstreams_.size() == 1 ? first().name() + ' ' : "";
+    co_return error("the upstream {}{}; check -u and --lab", which, kLoop);
   }
   if (!path.empty()) path += ',' + kInstance;
   if (!has_labs_) {

@@ -57,8 +57,6 @@ class Fleet final : Upstream::Observer {
   Upstream* joining_lab(std::string_view fingerprint);
   // Where requests go that name no device.
   Upstream& first();
-  // Or else `renames`: either way the devices' names and ids are ours.
-  bool has_labs() const { return has_labs_; }
   // Whether lists and selectors are ours to answer. Otherwise the one upstream answers them.
   bool keeps_list() const { return has_labs_ || has_leases_; }
   // Nothing while any upstream is up.
@@ -101,7 +99,8 @@ class Fleet final : Upstream::Observer {
   // The same for any service, and it reads the OKAY.
   Task<Result<BufferedStream>> open(Client client, DevicePtr device, std::string service,
                                     Patience patience);
-  std::function<void(const Client&, const Device&)> on_use;
+  using OnUse = std::function<void(const Client&, const Device&)>;
+  void on_use(OnUse action) { on_use_ = std::move(action); }
 
   // A front door announces each stream before it opens it, and tells the result how that ended.
   // Whoever follows the streams may put a layer on `client`.
@@ -115,8 +114,9 @@ class Fleet final : Upstream::Observer {
   void hold(const DeviceKey& key, const Hold& hold);
   // As we list it, or would.
   std::string serial_of(const DeviceKey& key) const;
-  // If it is set, it has the last word on the name that a device would get.
-  std::function<std::string(const DeviceKey&, std::string)> rename;
+  // `rename` has the last word on the name that a device would get.
+  using Rename = std::function<std::string(const DeviceKey&, std::string)>;
+  void rename_by(Rename rename) { rename_ = std::move(rename); }
   void on_eviction(std::function<void(const Eviction&)> action) {
     evictors_.push_back(std::move(action));
   }
@@ -131,7 +131,7 @@ class Fleet final : Upstream::Observer {
   std::vector<DevicePtr> visible_to(const Client& client) const;
   std::string away_lines(const Client& client) const;
 
-  bool has_labs_;
+  bool has_labs_;  // or else `renames`: either way the devices' names and ids are ours
   bool has_leases_;
   std::deque<Upstream> upstreams_;
   uint64_t last_id_ = 0;
@@ -144,6 +144,8 @@ class Fleet final : Upstream::Observer {
   uint64_t listed_holds_ = 0;                                  // their version in `listings_`
   std::map<std::pair<Style, std::string>, Listing> listings_;  // by view
   std::vector<std::function<void(const Eviction&)>> evictors_;
+  OnUse on_use_;
+  Rename rename_;
   Follow follow_;
   KeyedMutex opens_;
   Timer unlisting_{[this] { devices_changed(); }};  // for the parked devices in `list_`

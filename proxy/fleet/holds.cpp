@@ -53,8 +53,12 @@ std::shared_ptr<void> Holds::confine(const std::string& link) {
           }};
 }
 
+const std::string& Holds::acting_for(const std::string& link) const {
+  return confined_.contains(kOwnJob) ? kOwnJob : link;
+}
+
 std::vector<DeviceKey> Holds::held_by(const std::string& link) const {
-  auto holder = one_job ? holders_.begin() : holders_.find(link);
+  auto holder = holders_.find(acting_for(link));
   if (holder == holders_.end()) return {};
   return {holder->second.begin(), holder->second.end()};
 }
@@ -76,24 +80,23 @@ void Holds::announce_to_all() {
 }
 
 bool Holds::is_confined(const Client& client) const {
-  return one_job || confined_.contains(client.link);
+  return confined_.contains(acting_for(client.link));
 }
 
 bool Holds::allows(const Client& client, const Hold* hold) const {
   if (hold == nullptr) return !is_confined(client);
   if (hold->kind != Hold::Kind::leased) return false;
   // A job is to see its phone once, and a hub would take a twin for a free device.
-  if (!hold->holder.link.empty()) return hold->holder.link == client.link && !hold->is_twin;
+  if (!hold->holder.link.empty())
+    return hold->holder.link == acting_for(client.link) && !hold->is_twin;
   // A key holder may come through a tunnel, so its address earns it nothing.
-  return one_job ||
-         (!is_confined(client) && client.key.empty() && hold->holder.address == client.address);
+  return !is_confined(client) && client.key.empty() && hold->holder.address == client.address;
 }
 
 std::string Holds::view_of(const Client& client) const {
-  if (one_job) return {};
   std::string address = client.address.text();
   bool has_own = is_confined(client) || holders_.contains(client.link);
-  return (has_own ? client.link : "") +
+  return (has_own ? acting_for(client.link) : "") +
          (client.key.empty() && holders_.contains(address) ? address : "");
 }
 

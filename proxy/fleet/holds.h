@@ -46,6 +46,9 @@ class Holds {
   void lift(const DeviceKey& key);
   // While the result lives, the link sees only the devices that it holds.
   std::shared_ptr<void> confine(const std::string& link);
+  // For `run`: from now on every client acts for the confined link kOwnJob.
+  void confine_everyone() { confined_[kOwnJob].count++; }
+  static inline const std::string kOwnJob = "job";
 
   bool allows(const Client& client, const Hold* hold) const;
   bool is_confined(const Client& client) const;
@@ -59,13 +62,12 @@ class Holds {
   std::string view_of(const Client& client) const;
   uint64_t version() const { return version_; }
 
-  bool one_job = false;  // all clients are the one holder, and see nothing else
-
  private:
   struct Confinement {
     size_t count = 0;
     Event changed;
   };
+  const std::string& acting_for(const std::string& link) const;
   void announce(const std::string& link);
 
   Event& changed_;

@@ -67,7 +67,7 @@ Task<> PropertyReader::follow(DevicePtr device) {
     Status answered = co_await read_now(device, kServerTime);
     pending_.erase(device);
     progress.notify();
-    on_read();
+    on_read_();
     if (answered && is_known(device)) break;
     co_await sleep_for(pause);
   }

@@ -6,6 +6,7 @@
 #include <string>
 #include <vector>
 
+#include <utility>
 #include "protocol/result.h"
 #include "proxy/loop/loop.h"
 #include "proxy/loop/sync.h"
@@ -30,7 +31,7 @@ class PropertyReader {
 
   // Both hear when an attempt has ended.
   Event progress;
-  std::function<void()> on_read = [] {};
+  void on_read(std::function<void()> action) { on_read_ = std::move(action); }
 
  private:
   static constexpr size_t kMaxProperties = 256 << 10;
@@ -42,6 +43,7 @@ class PropertyReader {
   bool is_known(const DevicePtr& device) const;
   Task<> follow(DevicePtr device);
 
+  std::function<void()> on_read_ = [] {};
   std::set<DevicePtr> reading_;
   std::set<DevicePtr> pending_;
   std::set<DevicePtr> flagless_;

@@ -151,7 +151,7 @@ Task<Result<BufferedStream>> Consoles::open(Client client, DevicePtr device, Adm
 }
 
 void Consoles::give_ports() {
-  core_.fleet.rename = std::bind_front(&Consoles::name_for, this);
+  core_.fleet.rename_by(std::bind_front(&Consoles::name_for, this));
   core_.fleet.observe(this);
 }
 
@@ -206,7 +206,7 @@ Task<> Consoles::serve(DeviceKey key, BufferedStream connection, Ip peer) {
 
 // Until its lease is granted, a job's link can list all of a lab's emulators.
 void Consoles::devices_changed() {
-  if (!core_.fleet.holds.one_job) return;
+  if (!core_.fleet.holds.is_confined({})) return;
   std::erase_if(ports_, [&](const auto& entry) {
     const DeviceKey& key = entry.first;
     DevicePtr device = key.first->devices().with_serial(key.second);

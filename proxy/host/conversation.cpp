@@ -415,7 +415,7 @@ class Server::Conversation {
   Ip peer_;
   Admission admission_;
   Client& who_;
-  std::unique_ptr<Router> router_ = server_.make_router_(core_.fleet, who_);
+  std::unique_ptr<Router> router_ = server_.routing_.make_router(core_.fleet, who_);
   bool first_request_ = true;
   Deadline earliest_failure_{};
   OwnerPtr link_;  // the link that this connection acts for

@@ -87,7 +87,8 @@ std::unique_ptr<Router> make_router(Fleet& fleet, const Client& client) {
 }
 
 Error restart_of(const Fleet& fleet) {
-  if (fleet.has_labs()) return error("the hub's adbproxy was restarted").as(Error::Kind::hub_lost);
+  bool is_hub = !fleet.upstreams().back().lab().empty();
+  if (is_hub) return error("the hub's adbproxy was restarted").as(Error::Kind::hub_lost);
   return error("the lab's adbproxy was restarted").as(Error::Kind::lab_lost);
 }
 
@@ -108,7 +109,8 @@ Server::Server(const Core& core, Policy policy, Web web)
       core_(core),
       policy_(std::move(policy)),
       web_(std::move(web)),
-      make_router_(core.fleet.keeps_list() ? make_router<ListRouter> : make_router<PassingRouter>),
+      routing_(core.fleet.keeps_list() ? Routing{make_router<ListRouter>, kOwnListAbility}
+                                       : Routing{make_router<PassingRouter>, {}}),
       owners_(core),
       links_(restart_of(core.fleet)) {
   core.fleet.on_eviction([this](const Eviction& eviction) {
@@ -176,7 +178,7 @@ OwnerPtr Server::address_owner(const Ip& client) {
 
 std::string Server::abilities() const {
   std::string list = fmt::format("{},{}", kLinkVersion, kResumableVersion);
-  if (core_.fleet.keeps_list()) append_item(list, ",", kOwnListAbility);
+  if (!routing_.ability.empty()) append_item(list, ",", routing_.ability);
   if (core_.leases != nullptr) append_item(list, ",", kLeaseAbility);
   auto has_cache = [](const Upstream& upstream) { return upstream.can(kCacheAbility); };
   if (core_.cache != nullptr || std::ranges::any_of(core_.fleet.upstreams(), has_cache))

@@ -7,6 +7,7 @@
 #include <string>
 #include <vector>
 
+#include <string_view>
 #include "protocol/http.h"
 #include "protocol/result.h"
 #include "protocol/socket_spec.h"
@@ -67,6 +68,12 @@ class Server {
  private:
   class Conversation;
   class TlsPort;
+  // Chosen once, at the start.
+  struct Routing {
+    std::unique_ptr<Router> (*make_router)(Fleet&, const Client&);
+    std::string_view ability;  // by which other proxies know of it
+  };
+
   // For a new connection, also one that the TLS port has let in.
   void welcome(BufferedStream peer, Client client);
   Task<> converse(BufferedStream connection, Ip peer, Client who, Admission admission);
@@ -77,7 +84,7 @@ class Server {
   const Core& core_;
   Policy policy_;
   Web web_;
-  std::unique_ptr<Router> (*make_router_)(Fleet&, const Client&);
+  Routing routing_;
   LinkOwners owners_;
   LinkTable links_;
   bool is_stopping_ = false;

@@ -11,6 +11,7 @@
 #include "protocol/result.h"
 #include "protocol/text.h"
 #include "proxy/fleet/fleet.h"
+#include "proxy/fleet/holds.h"
 #include "proxy/job/command.h"
 #include "proxy/job/delivery.h"
 #include "proxy/job/usual_port.h"
@@ -67,6 +68,7 @@ class Run {
 
   Task<int> perform() {
     log::mute_warnings();
+    fleet_.holds.confine_everyone();
     // Linking at once saves round trips in the usual case, that a device is free.
     fleet_.start(Upstream::Expect::proxy);
     int status = co_await attempt();
@@ -121,7 +123,7 @@ class Run {
       news_ = news;
       told_.notify();
     });
-    id_ = (*leases_.ask(connection_, {Ip::loopback4()}, request))->id;
+    id_ = (*leases_.ask(connection_, {Ip::loopback4(), "", Holds::kOwnJob}, request))->id;
   }
 
   Task<> release() {

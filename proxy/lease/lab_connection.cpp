@@ -29,8 +29,8 @@ Task<> keep_pinging(Channel& channel) {
 
 }  // namespace
 
-LabConnection::LabConnection(LeaseParts& parts, Upstream& proxy)
-    : RemoteLab(parts.machine, proxy.lab(), parts.fleet.holds.one_job ? Role::job : Role::hub) {
+LabConnection::LabConnection(LeaseParts& parts, Upstream& proxy, Role role)
+    : RemoteLab(parts.machine, proxy.lab(), role) {
   upstream = &proxy;
 }
 

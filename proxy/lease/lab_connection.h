@@ -21,7 +21,7 @@ namespace adbproxy {
 // on the link, so a waiting job needs no other.
 class LabConnection final : public RemoteLab {
  public:
-  LabConnection(LeaseParts& parts, Upstream& proxy);
+  LabConnection(LeaseParts& parts, Upstream& proxy, Role role);
 
   // Waits until the lab has confirmed each end.
   Task<> flush(Deadline deadline);

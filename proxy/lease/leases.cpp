@@ -71,20 +71,21 @@ Form record_of(const Lease& lease) {
 }  // namespace
 
 Leases::Leases(Fleet& fleet, const Gate& gate, PropertyReader& reader,
-               const LeaseSettings& settings)
+               const LeaseSettings& settings, RemoteLab::Role role)
     : LeaseMachine(settings.longest ? settings.longest->count() : kNever),
       parts_{settings, *this, fleet, gate, reader},
       fleet_(fleet),
       quota_("leases and waiters", "end some", kMaxLeases, kMaxLeasesForOne) {
   for (Upstream& upstream : fleet.upstreams()) {
-    if (!fleet.holds.one_job) pools_.try_emplace(&upstream, parts_, upstream);
-    labs_.try_emplace(&upstream, parts_, upstream);
+    // To a job every upstream is a lab, so that a stock server gets a clear refusal.
+    if (role != RemoteLab::Role::job) pools_.try_emplace(&upstream, parts_, upstream);
+    labs_.try_emplace(&upstream, parts_, upstream, role);
   }
   if (!settings.labels.empty())
     parts_.labels.emplace(settings.labels, [this] { devices_changed(); });
   fleet.observe(this);
-  fleet.on_use = std::bind_front(&Leases::used, this);
-  reader.on_read = [this] { devices_changed(); };
+  fleet.on_use(std::bind_front(&Leases::used, this));
+  reader.on_read([this] { devices_changed(); });
   devices_changed();
   tasks_.add(keep_time());
 }
@@ -139,15 +140,19 @@ Task<> Leases::stop() {
   return parts_.store.close();
 }
 
-// To a job every upstream is a lab, so that a stock server gets a clear refusal.
+// Null if the upstream grants its own leases.
+ServerPool* Leases::pool_in_use(const Upstream& upstream) {
+  return pools_.contains(&upstream) && !upstream.was_proxy() ? &pools_.at(&upstream) : nullptr;
+}
+
 void Leases::devices_changed() {
   std::vector<LeaseSource*> sources;
   for (const Upstream& upstream : fleet_.upstreams()) {
-    if (fleet_.holds.one_job || upstream.was_proxy()) {
-      sources.push_back(&labs_.at(&upstream));
+    if (ServerPool* pool = pool_in_use(upstream)) {
+      sources.push_back(pool);
+      pool->restock();
     } else {
-      sources.push_back(&pools_.at(&upstream));
-      pools_.at(&upstream).restock();
+      sources.push_back(&labs_.at(&upstream));
     }
   }
   set_sources(sources);
@@ -158,8 +163,8 @@ Task<> Leases::keep_time() {
     if (!has_started_) continue;
     tick();
     if (parts_.labels) parts_.labels->file.refresh();
-    for (auto& [upstream, pool] : pools_) {
-      if (!upstream->was_proxy()) pool.review();
+    for (const Upstream& upstream : fleet_.upstreams()) {
+      if (ServerPool* pool = pool_in_use(upstream)) pool->review();
     }
     if (parts_.labels && fleet_.all_tried() && !fleet_.outage() && !parts_.reader.has_pending())
       parts_.labels->warn_of_strangers();

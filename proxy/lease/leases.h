@@ -18,6 +18,7 @@
 #include "proxy/lease/lab_connection.h"
 #include "proxy/lease/machine.h"
 #include "proxy/lease/parts.h"
+#include "proxy/lease/remote_lab.h"
 #include "proxy/lease/server_pool.h"
 #include "proxy/loop/loop.h"
 #include "proxy/loop/sync.h"
@@ -37,7 +38,8 @@ class Leases final : public LeaseMachine, Fleet::Observer {
     Millis held_ms = 0;
   };
 
-  Leases(Fleet& fleet, const Gate& gate, PropertyReader& reader, const LeaseSettings& settings);
+  Leases(Fleet& fleet, const Gate& gate, PropertyReader& reader, const LeaseSettings& settings,
+         RemoteLab::Role role);
   ~Leases() override;
   // Takes up what the file has.
   Status start();
@@ -70,6 +72,7 @@ class Leases final : public LeaseMachine, Fleet::Observer {
   void save(const Lease& lease) override;
   std::vector<std::string> names_of(const Lease& lease) const override;
 
+  ServerPool* pool_in_use(const Upstream& upstream);
   void devices_changed() override;
   Status take_up(const Form& record);
   Task<> confirm_save();

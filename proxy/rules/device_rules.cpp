@@ -2,6 +2,7 @@
 
 #include <tuple>
 
+#include <utility>
 #include "protocol/frame.h"
 #include "protocol/text.h"
 #include "proxy/net/buffered_stream.h"
@@ -19,10 +20,18 @@ constexpr std::string_view kHoldPrefix = "adbproxy-hold-";
 // Leaves room for one more line in a reply that can still be framed.
 constexpr size_t kMaxListSize = kMaxFrameText - 3 * kMaxSpec;
 
+DeviceRules::DeviceRules(DevicePtr device, Patience patience, const RuleList& ours)
+    : device_(std::move(device)),
+      patience_(std::move(patience)),
+      guards_server_(!device_->upstream->was_proxy()),
+      ours_{ours.transport, {}} {
+  for (const auto& [source, target] : ours.rules) ours_.rules.emplace(spelling_of(source), target);
+}
+
 // `tcp:00` means the same to the device as `tcp:0`, but is another key in the server's table. So it
 // spares the entry of a `tcp:0` that was made without us.
-std::string DeviceRules::spelling_of(const DevicePtr& device, const std::string& source) {
-  return source == "tcp:0" && !device->upstream->was_proxy() ? "tcp:00" : source;
+std::string DeviceRules::spelling_of(const std::string& source) const {
+  return source == "tcp:0" && guards_server_ ? "tcp:00" : source;
 }
 
 Task<DeviceRules::Answer> DeviceRules::send(RuleCommand command) {
@@ -47,7 +56,7 @@ Task<DeviceRules::Answer> DeviceRules::send(RuleCommand command) {
 }
 
 Task<Result<RuleList>> DeviceRules::list() {
-  if (!device_->upstream->was_proxy()) {
+  if (guards_server_) {
     auto features = co_await features_of(device_);
     if (!features) co_return features.error();
     if (!list_has(*features, "shell_v2")) co_return ours_;
@@ -76,11 +85,11 @@ Task<Result<std::string>> DeviceRules::add(RuleCommand command,
   if (command.source.starts_with(kHoldPrefix)) {
     co_return adb_error("cannot bind listener: unknown socket specification:{}", command.source);
   }
-  if (device_->upstream->was_proxy()) {  // the proxy next to the server takes care
+  if (!guards_server_) {
     auto answer = co_await send(command);
     co_return answer ? *answer : answer.error();
   }
-  command.source = spelling_of(device_, command.source);
+  command.source = spelling_of(command.source);
 
   auto before = co_await list();
   if (!before) co_return before.error();
@@ -109,7 +118,7 @@ Task<Result<std::string>> DeviceRules::add(RuleCommand command,
 }
 
 Task<Status> DeviceRules::remove(std::string source, std::string target) {
-  source = spelling_of(device_, source);
+  source = spelling_of(source);
   auto before = co_await list();
   if (!before) co_return before.error();
   bool is_ours = before->has(source, target);
@@ -119,7 +128,7 @@ Task<Status> DeviceRules::remove(std::string source, std::string target) {
     if (!*answer) co_return answer->error();
     ours_.rules.erase(source);
   }
-  if (!device_->upstream->was_proxy()) co_await release(target);
+  if (guards_server_) co_await release(target);
   co_return is_ours ? Status{} : listener_not_found(source == "tcp:00" ? "tcp:0" : source);
 }
 

@@ -11,7 +11,6 @@
 #include <functional>
 #include <string>
 #include <string_view>
-#include <utility>
 
 #include "protocol/result.h"
 #include "protocol/rule_command.h"
@@ -25,11 +24,10 @@ class DeviceRules {
  public:
   // `ours` are the rules that we made. They stand in for the list of a device before Android 7,
   // since Android 5's adbd crashes when it is asked for one.
-  DeviceRules(DevicePtr device, Patience patience, RuleList ours = {})
-      : device_(std::move(device)), patience_(std::move(patience)), ours_(std::move(ours)) {}
+  DeviceRules(DevicePtr device, Patience patience, const RuleList& ours = {});
 
-  // What a device calls the socket that was asked for as `source`, if it names no port.
-  static std::string spelling_of(const DevicePtr& device, const std::string& source);
+  // What the device calls the socket that was asked for as `source`, if it names no port.
+  std::string spelling_of(const std::string& source) const;
 
   Task<Result<RuleList>> list();
   // Gives the port that the device opened, if it names one. Even without `rebind` it replaces a
@@ -53,6 +51,7 @@ class DeviceRules {
 
   DevicePtr device_;
   Patience patience_;
+  bool guards_server_;  // or else the proxy next to the server does
   RuleList ours_;
 };
 

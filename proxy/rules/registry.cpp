@@ -117,9 +117,9 @@ DeviceRules RuleRegistry::reverses_on(const DevicePtr& device, Patience patience
   for (const auto& [number, rule] : rules_) {
     bool is_on_device = rule->kind == Rule::Kind::reverse && rule->device == device;
     if (is_on_device && rule->state != Rule::State::adding)
-      ours.rules.emplace(DeviceRules::spelling_of(device, rule->source), rule->device_target);
+      ours.rules.emplace(rule->source, rule->device_target);
   }
-  return {device, std::move(patience), std::move(ours)};
+  return {device, std::move(patience), ours};
 }
 
 Task<Result<std::string>> RuleRegistry::run_hook(const char* event, const Rule& rule) const {

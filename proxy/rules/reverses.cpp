@@ -59,7 +59,7 @@ Task<Result<std::string>> Reverses::execute(const RuleCommand& command, OwnerPtr
   std::string lines;
   for (const RulePtr& rule : own) {
     std::string line = fmt::format("{} {} {}\n", actual->transport, rule->source, rule->target);
-    bool stands = actual->has(DeviceRules::spelling_of(device, rule->source), rule->device_target);
+    bool stands = actual->has(on_device.spelling_of(rule->source), rule->device_target);
     if (stands && lines.size() + line.size() <= kMaxFrameText) lines += line;
   }
   co_return frame(lines);
