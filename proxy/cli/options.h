@@ -12,7 +12,7 @@
 #include "protocol/result.h"
 #include "protocol/socket_spec.h"
 #include "proxy/gate/keys.h"
-#include "proxy/job/run.h"
+#include "proxy/job/settings.h"
 #include "proxy/lease/parts.h"
 #include "proxy/net/address.h"
 #include "proxy/net/dialer.h"

@@ -1,0 +1,33 @@
+// What the command line says about a job.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "protocol/lease.h"
+#include "proxy/loop/log.h"
+#include "proxy/loop/loop.h"
+
+namespace adbproxy {
+
+// By this a `run` inside the job tells its lab whose devices it must not wait for.
+constexpr auto kJobsVariable = "ADBPROXY_JOBS";
+
+struct JobSettings {
+  LeaseRequest ask;
+  std::optional<Duration> wait;
+  std::optional<Duration> keep;
+  std::vector<std::string> command;
+  bool quiet = false;
+  log::Level log_level = log::Level::info;
+
+  // Says what -q leaves out.
+  void inform(std::string_view text) const;
+};
+
+// Says each line of `text`.
+void say_lines(std::string_view text);
+
+}  // namespace adbproxy
