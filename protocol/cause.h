@@ -22,6 +22,8 @@ constexpr auto kFaults = std::to_array<std::pair<Error::Kind, std::string_view>>
 });
 constexpr size_t kMaxCause = 1024;
 
+inline Error device_loss() { return error("the device went away").as(Error::Kind::device_lost); }
+
 std::string_view fault_name(Error::Kind kind);
 // That name, a space and the text.
 std::string cause_text(const Error& cause);

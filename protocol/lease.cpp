@@ -4,6 +4,7 @@
 #include <array>
 
 #include "protocol/bytes.h"
+#include "protocol/cause.h"
 #include "protocol/link.h"
 #include "protocol/text.h"
 
@@ -88,6 +89,24 @@ Form LeaseStatus::form(std::string_view token, Millis now) const {
   for (const std::string& serial : serials) form.add("serial", serial);
   if (ends != kNever) form.add_number("left", std::max<Millis>(ends - now, 1));
   return form.add_flag("keeps", keeps).add("text", text.substr(0, kMaxNewsText));
+}
+
+JobReport JobReport::parse(const Form& form) {
+  JobReport report{parse_number<int>(form.get("status")), {}};
+  if (!form.get("fault").empty()) report.fault = parse_cause(form.get("fault"));
+  return report;
+}
+
+void JobReport::add_to(Form& form) const {
+  if (status) form.add("status", std::to_string(*status));
+  if (fault) form.add("fault", cause_text(*fault));
+}
+
+std::string JobReport::text() const {
+  std::string words;
+  if (status) words = fmt::format("status {}", *status);
+  if (fault) append_item(words, ", ", "fault: " + fault->text);
+  return words.empty() ? words : "; " + words;
 }
 
 Result<LeaseFile> LeaseFile::parse(std::string_view text) {

@@ -75,6 +75,17 @@ struct LeaseStatus {
   bool operator==(const LeaseStatus&) const = default;
 };
 
+// How a job ended. It comes with the release, for the lab's log and metrics.
+struct JobReport {
+  std::optional<int> status;  // of its command, as a shell gives it
+  std::optional<Error> fault;
+
+  static JobReport parse(const Form& form);
+  void add_to(Form& form) const;
+  // To follow the cause of a lease's end. It may be empty.
+  std::string text() const;
+};
+
 // A header, a form on each line, and a last line that shows that nothing is missing.
 struct LeaseFile {
   std::vector<Form> records;

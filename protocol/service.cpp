@@ -4,6 +4,7 @@
 #include <optional>
 
 #include "protocol/cached_stream.h"
+#include "protocol/console.h"
 #include "protocol/text.h"
 
 namespace adbproxy {
@@ -19,7 +20,8 @@ ServiceKind kind_of_service(std::string_view service) {
                name))
     return ServiceKind::restart;
   if (is_upload(service)) return ServiceKind::install;
-  return list_has("shell,exec,abb_exec", name) ? ServiceKind::raw : ServiceKind::socket;
+  bool is_raw = list_has("shell,exec,abb_exec,backup,restore,reverse", name);
+  return is_raw || service == kConsoleService ? ServiceKind::raw : ServiceKind::socket;
 }
 
 // Any word of a command line counts, since `su -c reboot` and `sync; reboot` are as usual.
@@ -32,6 +34,10 @@ bool asks_for_restart(std::string_view service) {
                     word);
   };
   return std::ranges::any_of(split_at_any(command, " \t\n;&|()'\"/"), restarts);
+}
+
+bool declines_restart(std::string_view reply) {
+  return reply.starts_with("FAIL") || reply.starts_with("OKAYadbd ");
 }
 
 }  // namespace adbproxy

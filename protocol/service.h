@@ -5,6 +5,13 @@
 
 namespace adbproxy {
 
+// With it, a proxy that holds a device hears what befalls that. The lab answers OKAY, and sends a
+// frame of kDeviceLeft at each leave. Any byte asks for a last look, which kDeviceSeen concludes.
+// Every other fault cuts the stream.
+constexpr std::string_view kWatchService = "adbproxy-watch:";
+constexpr std::string_view kDeviceLeft = "left";
+constexpr std::string_view kDeviceSeen = "seen";
+
 enum class ServiceKind {
   shell,    // in packets, of which the last has the exit status
   sync,     // each request has a reply
@@ -23,5 +30,8 @@ inline bool hides_its_end(ServiceKind kind) {
 
 // Whether the device may leave because of it: `adb reboot`, `root`, `shell reboot` and the like.
 bool asks_for_restart(std::string_view service);
+// Whether the start of the reply to a ServiceKind::restart says that the device will stay, as in
+// "adbd is already running as root".
+bool declines_restart(std::string_view reply);
 
 }  // namespace adbproxy

@@ -224,6 +224,12 @@ Status set_count(Options& options, Value text) {
   return fits ? Status{} : error("expected a number from 1 to {}", kMaxLeaseDevices);
 }
 
+Status set_retries(Options& options, Value text) {
+  constexpr size_t kMost = 100;
+  options.retries = parse_number<size_t>(text).value_or(SIZE_MAX);
+  return options.retries <= kMost ? Status{} : error("expected a number from 0 to {}", kMost);
+}
+
 constexpr unsigned kAll = kServe | kRun | kDevices;
 
 }  // namespace
@@ -292,6 +298,7 @@ const std::vector<Flag> kFlags = {
      [](Options& o, Value v) { return set_time(o.wait, v); }},
     {kRun, "", "--keep", "TIME", "the lease outlasts a silence of this long (60s)",
      [](Options& o, Value v) { return set_time(o.keep, v); }},
+    {kRun, "", "--retry", "N", "how often to run again after a fault of the lab (0)", set_retries},
     {kRun, "", "--name", "TEXT", "the job's label (USER@HOST)",
      [](Options& o, Value v) { return set(o.ask.name, v.substr(0, kMaxLeaseName)); }},
 

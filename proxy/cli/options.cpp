@@ -149,6 +149,7 @@ Status fill_in_for_client(Options& options) {
   }
   if (is_private_key(options.command.empty() ? from_environment("SHELL") : options.command.front()))
     return misplaced_key("the command's name");
+  if (options.retries > 0 && options.command.empty()) return error("--retry needs a command");
   if (options.listen.empty()) options.listen = {{SocketSpec::Kind::tcp, "127.0.0.1", 0}};
   if (options.listen.front().kind != SocketSpec::Kind::tcp)
     return error("a job's first -l must be a TCP port");

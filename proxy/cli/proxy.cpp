@@ -291,17 +291,17 @@ class Proxy final : Fleet::Observer {
   // Stops accepting, and waits a short while for streams and rules to end.
   Task<> stop() {
     log::info("stopping, with {} open streams", gate_.traffic().streams);
-    registry_.stop();
     server_.stop();
     if (ports_) ports_->stop();
-    registry_.sweep();
+    registry_.stop(Rule::Kind::forward);
     if (leases_) co_await leases_->stop();
     Deadline deadline = after(kGraceTime);
     if (ports_) co_await ports_->wait_until_saved(deadline);
     co_await sleep_for(0ms);  // for what the evictions have woken
     while (gate_.traffic().streams > 0 && !passed(deadline))
       co_await gate_.drained().wait(deadline);
-    co_await registry_.wait_until_idle(deadline);
+    registry_.stop(Rule::Kind::reverse);  // only now, since what a stream runs may dial one
+    co_await registry_.wait_until_idle(std::max(deadline, after(1s)));
   }
 
   std::unique_ptr<Leases> make_leases() {

@@ -229,12 +229,10 @@ Status Fleet::use(const Client& client, const DevicePtr& device) const {
 }
 
 Task<Result<BufferedStream>> Fleet::send(Client client, DevicePtr device, DeviceRequest request) {
-  auto lease_now = [&] {
-    const Hold* hold = holds.find(key_of(*device));
-    return hold == nullptr ? "" : hold->lease;
-  };
-  request.permit = [&, lease = lease_now()]() -> Status {
-    if (!lease.empty() && lease_now() != lease)
+  std::string lease = holds.lease_of(key_of(*device));
+  uint64_t epoch = device->upstream->epoch();
+  request.permit = [&]() -> Status {
+    if (!lease.empty() && holds.lease_of(key_of(*device)) != lease)
       return error("the lease ended").as(Error::Kind::lease_lost);
     return check(client, *device);
   };
@@ -256,10 +254,17 @@ Task<Result<BufferedStream>> Fleet::send(Client client, DevicePtr device, Device
   std::ignore = use(client, device);
   BufferedStream server = call->take_stream();
   // A link's stream says how it has ended. A job must be able to believe any other too.
-  bool is_for_job = device->upstream->awaits(*device) && (follow_ || !client.link.empty());
-  bool is_doubtful = server.stream->socket() != nullptr && !server.unread.starts_with('F') &&
-                     hides_its_end(kind_of_service(request.text));
-  if (is_for_job && is_doubtful) confirm_end(server, device);
+  bool is_for_job = !lease.empty() && (follow_ || !client.link.empty());
+  bool is_doubtful =
+      server.stream->socket() != nullptr && hides_its_end(kind_of_service(request.text));
+  if (!is_for_job || !is_doubtful) co_return std::move(server);
+  // The server also says "closed" both when nothing listens and when the device has gone.
+  if (server.unread.starts_with('F')) {
+    Status present = co_await check_presence(device, epoch);
+    if (!present) co_return present.error();
+  } else {
+    confirm_end(server, device);
+  }
   co_return std::move(server);
 }
 
@@ -278,6 +283,12 @@ Task<Result<BufferedStream>> Fleet::open(Client client, DevicePtr device, std::s
 OnEnd Fleet::announce(BufferedStream& client, const Device& device,
                       std::string_view service) const {
   return follow_ ? follow_(client, device, service) : nullptr;
+}
+
+Task<> Fleet::wait_for_lab_of(Client client) const {
+  std::vector<DevicePtr> own =
+      holds.is_confined(client) ? visible_to(client) : std::vector<DevicePtr>();
+  if (!own.empty()) std::ignore = co_await wait_for_lab(own.front());
 }
 
 Task<Status> Fleet::probe(std::string path) {

@@ -70,6 +70,8 @@ class Fleet final : Upstream::Observer {
   std::string version() const;
   // Fails if the one upstream is down. Labs only get a second after our start.
   Task<Status> wait_until_ready();
+  // Waits while a job's lab is away. Any other client goes on at once.
+  Task<> wait_for_lab_of(Client client) const;
 
   // In adb's order.
   const std::vector<DevicePtr>& list() const { return list_; }

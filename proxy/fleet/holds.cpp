@@ -28,6 +28,11 @@ const Hold* Holds::find(const DeviceKey& key) const {
   return place == holds_.end() ? nullptr : &place->second;
 }
 
+std::string Holds::lease_of(const DeviceKey& key) const {
+  const Hold* hold = find(key);
+  return hold == nullptr ? "" : hold->lease;
+}
+
 void Holds::place(const DeviceKey& key, Hold hold) {
   lift(key);
   holders_[holder_name(hold.holder)].insert(key);

@@ -41,6 +41,8 @@ class Holds {
 
   // Null for a device that is shared.
   const Hold* find(const DeviceKey& key) const;
+  // The id of the device's lease, or nothing.
+  std::string lease_of(const DeviceKey& key) const;
   const std::map<DeviceKey, Hold>& all() const { return holds_; }
   void place(const DeviceKey& key, Hold hold);
   void lift(const DeviceKey& key);

@@ -8,6 +8,7 @@
 #include <utility>
 #include <vector>
 
+#include "protocol/cause.h"
 #include "protocol/console.h"
 #include "protocol/text.h"
 #include "proxy/loop/log.h"
@@ -194,10 +195,13 @@ Task<> Consoles::serve(DeviceKey key, BufferedStream connection, Ip peer) {
   DevicePtr device = key.first->devices().with_serial(key.second);
   Result<BufferedStream> console = error("the emulator or its lab is away");
   Client client{peer.client()};
+  OnEnd on_end = device ? core_.fleet.announce(connection, *device, kConsoleService) : nullptr;
   if (device)
     console = co_await open(client, device, *admission, while_connected(*connection.stream));
   if (console)
-    co_return core_.relays.start(std::move(connection), std::move(*console), std::move(*admission));
+    co_return core_.relays.start(std::move(connection), std::move(*console), std::move(*admission),
+                                 on_end);
+  if (on_end && !device->here()) on_end(device_loss());
   // `adb emu` succeeds even after KO, and tools hide its output.
   log::warn("{}: {}", core_.fleet.serial_of(key), console.error().text);
   core_.relays.close(std::move(connection), std::move(*admission),

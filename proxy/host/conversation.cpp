@@ -14,7 +14,9 @@
 #include "protocol/request.h"
 #include "protocol/result.h"
 #include "protocol/rule_command.h"
+#include "protocol/service.h"
 #include "protocol/text.h"
+#include "proxy/fleet/device_watch.h"
 #include "proxy/fleet/holds.h"
 #include "proxy/gate/client.h"
 #include "proxy/gate/gate.h"
@@ -134,7 +136,10 @@ class Server::Conversation {
       if (!admitted) co_return co_await refuse(Refusal::limit, admitted.error());
     }
     bool is_service = request.kind == Kind::service;
-    Patience patience = is_service ? while_connected(*client_.stream) : kServerTime;
+    // As with plain adb, a job waits for a server that stands still. The proxy of a link decides
+    // that.
+    bool waits = is_service || link_ || core_.fleet.holds.is_confined(who_);
+    Patience patience = waits ? while_connected(*client_.stream) : kServerTime;
     auto server = co_await router_->send(text, request, patience);
     if (!server) co_return server.error();
     if (request.dials() && server->unread.starts_with("OKAY")) {
@@ -253,6 +258,7 @@ class Server::Conversation {
     auto device = co_await device_for(request);
     if (!device) co_return device.error();
     if (text == kConsoleService) co_return co_await console(*device);
+    if (text == kWatchService && must_hold_) co_return co_await watch(*device);
     auto fits = co_await check_length(*device, text.size());
     if (!fits && fits.error().is_answer()) co_return fits.error();
     if (!fits) co_return co_await refuse(Refusal::policy, fits.error());
@@ -268,6 +274,16 @@ class Server::Conversation {
     if (!stream) co_return stream.error();
     stream->unread.insert(0, "OKAY");
     core_.relays.start(std::move(client_), std::move(*stream), std::move(admission_));
+    co_return Then::done;
+  }
+
+  // It takes none of the adb server's files, so it counts with the lease's connection.
+  Step watch(DevicePtr device) {
+    std::ignore = core_.gate.admit_lease_connection(admission_);
+    Task<> serving = serve_watch(core_.fleet, who_, device, client_);
+    Task<bool> stopping = until(server_.stopping_);
+    co_await FirstOf(Deadline::never, serving, stopping);
+    if (!serving.done()) client_.stream->cut_off(server_.restart());
     co_return Then::done;
   }
 
@@ -318,6 +334,8 @@ class Server::Conversation {
     auto parsed = parse_link_request(request.command);
     if (!parsed) co_return co_await refuse(Refusal::malformed, parsed.error());
     std::string token = who_.key + parsed->argument;  // so it works only with the key that made it
+    if (server_.is_stopping_ && parsed->verb != Verb::claim && parsed->verb != Verb::probe)
+      co_return put_off(parsed->verb);
     switch (parsed->verb) {
       case Verb::probe: co_return co_await probe(parsed->argument);
       case Verb::as:
@@ -330,6 +348,14 @@ class Server::Conversation {
       case Verb::join: co_return taken(co_await join(*parsed));
       default: co_return taken(carry_link(*parsed));
     }
+  }
+
+  // For what must wait for our successor. A refused step tells its proxy that the command has not
+  // run, but any other refusal would be taken for final.
+  Result<Then> put_off(LinkRequest::Verb verb) const {
+    if (verb == LinkRequest::Verb::as || verb == LinkRequest::Verb::held) return server_.restart();
+    client_.stream->cut_off(server_.restart());
+    return Then::done;
   }
 
   static Result<Then> taken(const Status& status) {

@@ -1,5 +1,6 @@
 #include "proxy/host/link_owners.h"
 
+#include <set>
 #include <utility>
 
 #include "protocol/frame.h"
@@ -90,8 +91,14 @@ void LinkOwners::evict(const Eviction& eviction) {
   }
 }
 
-void LinkOwners::close_all(const Error& cause) {
-  while (!links_.empty()) close(std::string(links_.begin()->first), cause);
+void LinkOwners::close_those_without_reverses(const Error& cause) {
+  std::set<const Owner*> spared;
+  for (const RulePtr& rule : core_.rules.select(Rule::Kind::reverse)) spared.insert(&*rule->owner);
+  for (auto next = links_.begin(); next != links_.end();) {
+    const auto& [token, link] = *next++;
+    bool can_claim = link->control.peer().stream->socket() == nullptr;
+    if (!can_claim || !spared.contains(&*link)) close(std::string(token), cause);
+  }
 }
 
 // A link from before our upstream's restart knows its devices by ids that now mean others.

@@ -30,7 +30,8 @@ class LinkOwners {
   // Makes `claimant` the client's side of a waiting stream.
   Status claim(const std::string& token, BufferedStream& claimant);
   void evict(const Eviction& eviction);
-  void close_all(const Error& cause);
+  // For when we no longer listen, so it spares only links that can claim without a new connection.
+  void close_those_without_reverses(const Error& cause);
 
  private:
   class LinkOwner;

@@ -19,10 +19,11 @@ namespace {
 constexpr auto kDeviceCommands = std::to_array<std::string_view>(
     {"features", "get-state", "get-serialno", "get-devpath", "reconnect", "attach", "detach"});
 
-Task<Result<BufferedStream>> send_to(Upstream& upstream, std::string text) {
+Task<Result<BufferedStream>> send_to(Upstream& upstream, std::string text,
+                                     Patience patience = kServerTime) {
   auto call = co_await upstream.own_call();
   if (!call) co_return call.error();
-  if (auto sent = co_await call->send(text); !sent) co_return sent.error();
+  if (auto sent = co_await call->send(text, patience); !sent) co_return sent.error();
   co_return call->take_stream();
 }
 
@@ -49,6 +50,8 @@ Task<Result<DevicePtr>> ListRouter::device_for(const Request& request) {
 
 std::optional<Router::Answer> ListRouter::answer(const Request& request, BufferedStream& client) {
   if (request.kind == Request::Kind::version) return answer_with(fleet_.version());
+  if (DevicePtr device = request.command == "reconnect" ? listed_device(request) : nullptr)
+    fleet_.announce(client, *device, request.command);
   if (request.kind == Request::Kind::manage) return harmless_answer(request);
   if (request.is_about_all_devices()) return answer_from_list(fleet_, client_, client, request);
   return remembered_features(request);
@@ -67,7 +70,7 @@ std::optional<Router::Answer> ListRouter::harmless_answer(const Request& request
 }
 
 Task<Result<BufferedStream>> ListRouter::send(const std::string& text, const Request& request,
-                                              Patience /*patience*/) {
+                                              Patience patience) {
   if (request.kind == Request::Kind::service) co_return adb_error("device offline (no transport)");
   std::string_view command = request.command;
   bool names_device =
@@ -77,7 +80,8 @@ Task<Result<BufferedStream>> ListRouter::send(const std::string& text, const Req
   if (request.kind == Request::Kind::manage && consume(command, "disconnect:"))
     co_return co_await disconnect(command);
   if (request.dials() && consume(command, "connect:")) co_return co_await connect(text, command);
-  auto server = co_await send_to(fleet_.first(), text);
+  co_await fleet_.wait_for_lab_of(client_);
+  auto server = co_await send_to(fleet_.first(), text, patience);
   if (server && request.kind == Request::Kind::drop_all) co_await fleet_.first().catch_up();
   co_return std::move(server);
 }

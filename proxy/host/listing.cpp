@@ -14,7 +14,6 @@
 #include "proxy/loop/log.h"
 #include "proxy/loop/loop.h"
 #include "proxy/loop/sync.h"
-#include "proxy/upstream/device_calls.h"
 #include "proxy/upstream/devices.h"
 #include "proxy/upstream/upstream.h"
 
@@ -23,16 +22,24 @@ namespace {
 
 using LastWords = Task<Result<std::string>>;
 
-// Those that every upstream has. Our trackers have no proto form.
-LastWords host_features(Fleet& fleet) {
-  if (fleet.outage() && !fleet.list().empty())
-    std::ignore = co_await wait_for_lab(fleet.list().front());
+Task<std::vector<Result<std::string>>> ask_for_features(Fleet& fleet) {
   std::vector<LastWords> asking;
   for (Upstream& upstream : fleet.upstreams()) {
     if (!upstream.outage()) asking.push_back(upstream.query("host:host-features"));
   }
   auto lists = co_await gather(std::move(asking), after(kLabTime));
   std::erase_if(lists, [](const auto& list) { return !list; });
+  co_return lists;
+}
+
+// Those that every upstream has. Our trackers have no proto form.
+LastWords host_features(Fleet& fleet, const Client& who) {
+  Deadline deadline = after(fleet.holds.is_confined(who) ? kOutageTime : 0ms);
+  auto lists = co_await ask_for_features(fleet);
+  for (Backoff backoff(50ms, 1s); lists.empty() && !passed(deadline);) {
+    co_await backoff.pause();
+    lists = co_await ask_for_features(fleet);
+  }
   if (lists.empty()) co_return fleet.outage().value_or(error("no upstream answers in time"));
   std::string common;
   for (std::string_view feature : split(*lists.front(), ',')) {
@@ -107,7 +114,7 @@ struct Follower {
 LastWords answer_from_list(Fleet& fleet, const Client& who, BufferedStream& socket,
                            const Request& request) {
   if (auto ready = co_await fleet.wait_until_ready(); !ready) co_return ready.error();
-  if (request.command == "host-features") co_return co_await host_features(fleet);
+  if (request.command == "host-features") co_return co_await host_features(fleet, who);
   Follower follower{fleet, who, socket};
   if (request.waits()) co_return co_await follower.wait(request);
 

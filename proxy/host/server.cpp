@@ -20,14 +20,17 @@ namespace {
 
 constexpr Duration kDialTime = 10s;
 
-Task<> dial(Relays& relays, std::vector<Address> addresses, std::string rule, BufferedStream stream,
-            Admission admission) {
+Task<> dial(const Core& core, std::vector<Address> addresses, DevicePtr device, std::string rule,
+            BufferedStream stream, Admission admission) {
   std::optional<Error> failure;
   for (const Address& address : addresses) {
     auto socket = co_await Socket::connect(address, after(kDialTime));
-    if (socket)
-      co_return relays.start(BufferedStream(std::move(*socket)), std::move(stream),
-                             std::move(admission));
+    if (socket) {
+      BufferedStream target(std::move(*socket));
+      OnEnd on_end = core.fleet.announce(target, *device, "reverse:");
+      co_return core.relays.start(std::move(target), std::move(stream), std::move(admission),
+                                  on_end);
+    }
     if (!failure) failure = socket.error();
   }
   log::warn("{}: cannot connect to {}: {}; check that the service is running{}", rule,
@@ -36,15 +39,15 @@ Task<> dial(Relays& relays, std::vector<Address> addresses, std::string rule, Bu
                 ? ""
                 : ", is not bound to localhost only, and is not behind NAT or a firewall");
   admission.end("not connected: " + failure->text);
-  relays.close(std::move(stream), std::move(admission));
+  core.relays.close(std::move(stream), std::move(admission));
 }
 
 // The owner of rules that is just a client's address. Its reverses are dialled there.
 class AddressOwner final : public Owner {
  public:
   // Dials run in `tasks`, so that they outlive the rule.
-  AddressOwner(const Ip& client, Relays& relays, TaskSet& tasks)
-      : Owner({client}, client.text()), relays_(relays), tasks_(tasks) {}
+  AddressOwner(const Ip& client, const Core& core, TaskSet& tasks)
+      : Owner({client}, client.text()), core_(core), tasks_(tasks) {}
 
   // "localhost" is the client's own. Only a client on this host may name anything else.
   Result<std::vector<Address>> addresses_of(std::string_view target) const {
@@ -71,13 +74,13 @@ class AddressOwner final : public Owner {
   }
 
   void deliver(const Rule& rule, BufferedStream stream, Admission admission) override {
-    tasks_.add(dial(relays_, *addresses_of(rule.target),
+    tasks_.add(dial(core_, *addresses_of(rule.target), rule.device,
                     fmt::format("{} on {}: {}", name, rule.device->serial, rule.text()),
                     std::move(stream), std::move(admission)));
   }
 
  private:
-  Relays& relays_;
+  const Core& core_;
   TaskSet& tasks_;
 };
 
@@ -154,7 +157,8 @@ void Server::accept(Socket socket, const Ip& peer) {
 void Server::stop() {
   listeners_.clear();
   is_stopping_ = true;
-  owners_.close_all(links_.restart());
+  stopping_.notify();
+  owners_.close_those_without_reverses(restart());
 }
 
 void Server::welcome(BufferedStream peer, Client client) {
@@ -166,14 +170,11 @@ void Server::welcome(BufferedStream peer, Client client) {
 }
 
 Link::OnStream Server::welcome_streams(Client client) {
-  return [this, client](StreamPtr stream) {
-    if (is_stopping_) return void(stream->cut_off(links_.restart()));
-    welcome(BufferedStream(std::move(stream)), client);
-  };
+  return [this, client](StreamPtr stream) { welcome(BufferedStream(std::move(stream)), client); };
 }
 
 OwnerPtr Server::address_owner(const Ip& client) {
-  return std::make_shared<AddressOwner>(client, core_.relays, tasks_);
+  return std::make_shared<AddressOwner>(client, core_, tasks_);
 }
 
 std::string Server::abilities() const {

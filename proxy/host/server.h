@@ -60,7 +60,7 @@ class Server {
   Link::OnStream welcome_streams(Client client);
   // What other proxies' streams are cut with when we stop.
   const Error& restart() const { return links_.restart(); }
-  // Open streams go on.
+  // Open streams and reverses go on.
   void stop();
 
   Consoles consoles;
@@ -88,6 +88,7 @@ class Server {
   LinkOwners owners_;
   LinkTable links_;
   bool is_stopping_ = false;
+  Event stopping_;
   bool told_of_emulators_ = false;
   std::vector<std::unique_ptr<Listener>> listeners_;
   std::map<const Client*, Stream*> key_holders_;  // in conversation

@@ -1,12 +1,15 @@
 #include "proxy/job/delivery.h"
 
 #include <algorithm>
+#include <cstdint>
 #include <functional>
 #include <optional>
 #include <span>
+#include <string>
 #include <string_view>
 #include <utility>
 
+#include "protocol/lease.h"
 #include "protocol/service.h"
 #include "proxy/loop/loop.h"
 #include "proxy/loop/system.h"
@@ -27,21 +30,33 @@ constexpr Duration kDeliveryPatience = 2min;
 // end, which is the receipt.
 class Delivery::ClientEnd final : public Layer {
  public:
-  ClientEnd(StreamPtr client, std::shared_ptr<Books> books, ServiceKind kind, bool has_sent)
-      : Layer(std::move(client)), books_(std::move(books)), kind_(kind) {
+  ClientEnd(StreamPtr client, std::shared_ptr<Books> books, const Device& device,
+            std::string_view service, bool has_sent)
+      : Layer(std::move(client)),
+        books_(std::move(books)),
+        stay_(books_->verdict.stay_of(device.serial)),
+        kind_(kind_of_service(service)) {
     books_->open.insert(this);
     if (has_sent) last_upload_ = after(0ms);
+    if (asks_for_restart(service)) request_ = books_->verdict.note_restart_request(device.serial);
   }
   ~ClientEnd() override { close(); }
 
   Io receive(std::span<char> buffer) override {
     Io io = below().receive(buffer);
-    if (io.size > 0) last_upload_ = after(0ms);
+    if (io.size > 0) {
+      last_upload_ = after(0ms);
+      has_last_word_ = true;
+    }
     return io.failed() && needs_receipt() ? Io{} : io;
   }
 
   Io send(std::string_view bytes) override {
+    constexpr size_t kEnough = 16;
     Io io = below().send(bytes);
+    if (io.size > 0) has_last_word_ = false;
+    if (kind_ == ServiceKind::restart)
+      reply_ += bytes.substr(0, std::min(io.size, kEnough - reply_.size()));
     return io.failed() && needs_receipt() ? Io{bytes.size()} : io;
   }
 
@@ -51,8 +66,11 @@ class Delivery::ClientEnd final : public Layer {
   }
 
   void note(const StreamEnding& ending) {
-    bool is_open = books_->open.contains(this);
-    if (is_open && !ending && (kind_ == ServiceKind::raw || is_awaited())) books_->has_loss = true;
+    if (!ending && books_->open.contains(this)) {
+      bool is_silent = cannot_tell();
+      // Nothing is lost to a client that has given up, or was ended by the job.
+      if (is_silent || !hung_up()) books_->verdict.note_cut(stay_, ending.error(), is_silent);
+    }
     close();
   }
 
@@ -68,8 +86,17 @@ class Delivery::ClientEnd final : public Layer {
   }
 
   Deadline given_up() const { return last_upload_.value_or(Deadline{}) + kDeliveryPatience; }
+  const std::string& device() const { return stay_.device; }
 
  private:
+  // A cut resets a forward's connection. That tells nothing to a client that has written and does
+  // not read, and a unix socket has no reset.
+  bool cannot_tell() {
+    if (kind_ == ServiceKind::raw || is_awaited()) return true;
+    return kind_ == ServiceKind::socket &&
+           (has_last_word_ || socket()->peek().size > 0 || !socket()->local_address().is_tcp());
+  }
+
   // A shell's client waits for its result, and is told of a cut.
   bool needs_receipt() const { return kind_ != ServiceKind::shell && last_upload_; }
 
@@ -78,33 +105,46 @@ class Delivery::ClientEnd final : public Layer {
   }
 
   void close() {
-    books_->open.erase(this);
+    if (books_->open.erase(this) > 0 && request_)
+      books_->verdict.note_end_of_request(*request_, static_cast<Millis>(now_ms()),
+                                          declines_restart(reply_));
     books_->changed.notify();
   }
 
   std::shared_ptr<Books> books_;
+  Verdict::Stay stay_;
   ServiceKind kind_;
+  std::optional<uint64_t> request_;  // for a restart
+  std::string reply_;                // the start of that to such a request
   std::optional<Deadline> last_upload_;
   bool has_left_ = false;
+  bool has_last_word_ = false;
 };
 
 Delivery::Delivery(const Core& core) : fleet_(core.fleet) {
   fleet_.follow_streams(
-      [this](BufferedStream& client, const Device& /*device*/, std::string_view service) -> OnEnd {
-        return std::bind_front(
-            &ClientEnd::note,
-            &client.add_layer<ClientEnd>(books_, kind_of_service(service), !client.unread.empty()));
+      [this](BufferedStream& client, const Device& device, std::string_view service) -> OnEnd {
+        // Another proxy tells its own clients how their streams end.
+        if (client.stream->socket() == nullptr) return nullptr;
+        auto& end = client.add_layer<ClientEnd>(books_, device, service, !client.unread.empty());
+        return std::bind_front(&ClientEnd::note, &end);
       });
 }
 
-Task<bool> Delivery::finish() {
+Task<> Delivery::finish() {
   for (;;) {
     std::optional<Deadline> latest;
     for (ClientEnd* end : books_->open) {
       if (end->is_awaited()) latest = std::max(latest.value_or(Deadline{}), end->given_up());
     }
-    if (!latest || passed(*latest)) co_return !latest && !books_->has_loss;
+    if (!latest || passed(*latest)) co_return;
     co_await books_->changed.wait(*latest);
+  }
+}
+
+void Delivery::give_up() {
+  for (ClientEnd* end : books_->open) {
+    if (end->is_awaited()) verdict().note_undelivered(end->device());
   }
 }
 

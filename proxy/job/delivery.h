@@ -1,10 +1,12 @@
-// Follows a job's streams, to know whether all that its clients sent has reached its devices.
+// Follows a job's streams: it lets all that their clients sent reach the devices, and tells the
+// verdict what they ask for and how they end.
 #pragma once
 
 #include <memory>
 #include <set>
 
 #include "proxy/fleet/fleet.h"
+#include "proxy/job/verdict.h"
 #include "proxy/loop/sync.h"
 #include "proxy/loop/task.h"
 #include "proxy/rules/core.h"
@@ -18,9 +20,12 @@ class Delivery {
   ~Delivery() { fleet_.follow_streams(nullptr); }
 
   // Waits for the end of each stream whose client has sent bytes and left: the adb server closes it
-  // once the device has them all. False if one is cut or stands still for two minutes, or if a
-  // stream whose client cannot tell was ever cut.
-  Task<bool> finish();
+  // once the device has them all. It gives up when they have stood still for two minutes.
+  Task<> finish();
+  // Tells the verdict of those that have not ended.
+  void give_up();
+
+  Verdict& verdict() { return books_->verdict; }
 
  private:
   class ClientEnd;
@@ -28,7 +33,7 @@ class Delivery {
   struct Books {
     std::set<ClientEnd*> open;
     Event changed;
-    bool has_loss = false;
+    Verdict verdict;
   };
 
   Fleet& fleet_;

@@ -52,11 +52,11 @@ JobLease::JobLease(Fleet& fleet, Leases& leases, const JobSettings& options, Tim
 
 JobLease::~JobLease() { leases_.disconnect(connection_, Leases::Parting::closed); }
 
-Task<> JobLease::release() {
+Task<> JobLease::release(JobReport report) {
   Lease* lease = leases_.find(id_);
   if (lease == nullptr) co_return;
   Upstream* lab = lease->state == Lease::State::held ? lease->source->upstream : nullptr;
-  leases_.end(*lease, "released");
+  leases_.release(*lease, std::move(report));
   if (lab != nullptr) co_await leases_.flush(*lab, after(kRestartTime));
 }
 

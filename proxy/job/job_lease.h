@@ -45,7 +45,7 @@ class JobLease {
   Task<Result<std::string>> await_devices();
   // Returns when the lease has ended, and warns before --max-lease.
   Task<> watch();
-  Task<> release();
+  Task<> release(JobReport report = {});
 
   Deadline end_of_wait() const;
   // Why it has ended, or nothing.

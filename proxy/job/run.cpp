@@ -1,21 +1,29 @@
 #include "proxy/job/run.h"
 
+#include <fmt/format.h>
+
 #include <csignal>
 #include <cstdlib>
+#include <functional>
 #include <memory>
 #include <optional>
 #include <string>
+#include <string_view>
+#include <tuple>
 #include <utility>
 #include <vector>
 
 #include "protocol/result.h"
 #include "protocol/text.h"
+#include "proxy/fleet/device_watch.h"
 #include "proxy/fleet/fleet.h"
+#include "proxy/gate/client.h"
 #include "proxy/job/absences.h"
 #include "proxy/job/command.h"
 #include "proxy/job/delivery.h"
 #include "proxy/job/job_lease.h"
 #include "proxy/job/usual_port.h"
+#include "proxy/job/verdict.h"
 #include "proxy/loop/child.h"
 #include "proxy/loop/log.h"
 #include "proxy/loop/loop.h"
@@ -27,10 +35,13 @@
 namespace adbproxy {
 namespace {
 
-constexpr int kTryAgain = 75;  // EX_TEMPFAIL
+using JobOutcome = Verdict::Outcome;
+
 constexpr int kMaxGrants = 5;
 // A command that is quicker may well have needed no device, such as `true`.
 constexpr Duration kUnusedTime = 2s;
+// A link or a server that is away has given its own cause by then.
+constexpr Duration kLastLookTime = kOutageTime + 15s;
 constexpr auto kIncrementalVariable = "ADB_INSTALL_DEFAULT_INCREMENTAL";
 
 // One job, from the queue to the release. It is a proxy with a single holder, which is itself.
@@ -49,28 +60,53 @@ class Run {
     fleet_.holds.confine_everyone();
     // Linking at once saves round trips in the usual case, that a device is free.
     fleet_.start(Upstream::Expect::proxy);
-    int status = co_await attempt();
+    ask();
+    JobOutcome outcome = co_await attempt();
+    for (size_t retry = 1; retry <= options_.retries && may_retry(outcome); retry++) {
+      bool goes_on = co_await start_over(outcome, retry);
+      if (!goes_on) break;
+      outcome = co_await attempt();
+    }
+    co_await lease_->release(outcome.report);
+    command_.reset();  // until now, a further signal could not cut the release short
     co_await usual_port_.close();
-    co_return status;
+    say_lines(outcome.reason);
+    co_return outcome.status;
   }
 
  private:
-  // A lease, the command and the release.
-  Task<int> attempt() {
-    int status = kTryAgain;
-    ask();
-    auto leased = co_await take_lease();
-    if (leased) {
-      status = co_await work();
-    } else {
-      say_lines(leased.error().text);
-    }
-    co_await lease_->release();
-    command_.reset();  // until now, a further signal could not cut the release short
-    co_return status;
+  void ask() { lease_ = std::make_unique<JobLease>(fleet_, leases_, options_, times_); }
+
+  Task<JobOutcome> attempt() {
+    Status leased = co_await take_lease();
+    if (!leased) co_return JobOutcome{kTryAgain, leased.error().text, {}};
+    co_return co_await work();
   }
 
-  void ask() { lease_ = std::make_unique<JobLease>(fleet_, leases_, options_, times_); }
+  // A job that got no device has had its whole --wait.
+  bool may_retry(const JobOutcome& outcome) const {
+    return !outcome.reason.empty() && !lease_->devices().empty() && !was_cancelled();
+  }
+
+  bool was_cancelled() const { return command_ && command_->was_cancelled(); }
+
+  // False if the job is cancelled meanwhile. It asks while it still has the old lease, so that a
+  // lab gives it another device if one is free.
+  Task<bool> start_over(const JobOutcome& outcome, size_t retry) {
+    if (command_) co_await command_->end(SIGTERM);
+    if (was_cancelled()) co_return false;
+    command_.reset();
+    log::mute_warnings();
+    log::say("{}", outcome.reason);
+    log::say("running the command again, under a new lease (retry {} of {})", retry,
+             options_.retries);
+    times_.lost_place = times_.start = now_ms();
+    std::unique_ptr<JobLease> old = std::move(lease_);
+    ask();
+    std::ignore = co_await lease_->await_answer();
+    co_await old->release(outcome.report);
+    co_return true;
+  }
 
   // A device that goes between the grant and the command costs the job neither its place nor its
   // wait.
@@ -108,55 +144,81 @@ class Run {
     return variables;
   }
 
-  Task<int> work() {
+  Task<JobOutcome> work() {
     Task<> reporting = report_absences(fleet_, options_, lease_->devices());
+    Delivery delivery(core_);
+    Verdict& verdict = delivery.verdict();
+    TaskSet watching;
+    for (const DevicePtr& device : lease_->devices()) watching.add(watch(device, verdict));
     Status opened = co_await usual_port_.open();
     if (!opened) options_.inform(opened.error().text);
-    if (auto lost = lease_->loss()) {
-      say_lines(lost->text);
-      co_return kTryAgain;
-    }
-    std::vector<std::string> words = options_.command;
-    std::string shell(from_environment("SHELL"));
-    if (words.empty()) words = {shell.empty() ? "/bin/sh" : shell};
-    log::set_level(options_.log_level);
-    if (options_.command.empty()) {
-      options_.inform("this is the lease's shell; `exit` leaves it and ends the lease");
-      options_.inform(lease_->term_text());
-    }
+    if (auto lost = lease_->loss()) co_return JobOutcome{kTryAgain, lost->text, {}};
 
     Deadline needs_device = after(kUnusedTime);
-    JobCommand& command = command_.emplace(words, prepare_environment());
+    JobCommand& command = start_command();
     Task<int> running = command.wait();
     Task<> losing = lease_->watch();
     co_await FirstOf(Deadline::never, running, losing);
-    if (running.done()) {
-      co_await command.wait_for_clean_up();
-      if (!usual_port_.is_open() && core_.gate.admitted() == 0 && passed(needs_device))
-        say_lines(
-            "nothing connected to this job's adb port, so the command did not use its device. "
-            "It may have used another, on port 5037; see `man adbproxy-ci`");
-      co_return co_await deliver(running.result());
+    if (!running.done()) {
+      log::say("{}; ending the command", lease_->loss()->text);
+      verdict.note_fault(first_serial(), *lease_->loss());
+      int signal = options_.command.empty() ? SIGHUP : SIGTERM;  // a shell ignores the second
+      co_await command.end(signal);
+      bool has_ended = co_await FirstOf(after(1s), running);
+      co_return verdict.decide_after_ending(has_ended ? running.result() : -SIGKILL);
     }
-    say_lines(lease_->loss()->text + "; ending the command");
-    int signal = options_.command.empty() ? SIGHUP : SIGTERM;  // a shell ignores the second
-    co_await command.end(signal);
-    co_return kTryAgain;
+    int status = running.result();
+    co_await command.wait_for_clean_up();
+    if (!usual_port_.is_open() && core_.gate.admitted() == 0 && passed(needs_device))
+      log::say(
+          "nothing connected to this job's adb port, so the command did not use its device. "
+          "It may have used another, on port 5037; see `man adbproxy-ci`");
+
+    // `adb exec-in` exits once it has written, and the lease's end would cut what is on its way.
+    co_await wait_for(delivery.finish(), "the device to take what the command sent");
+    delivery.give_up();
+    // The command can notice a fault before we do.
+    if (verdict.needs_last_look(status))
+      co_await wait_for(take_last_look(watching, verdict), "the lab to say whether it had a fault");
+    co_return verdict.decide(status, command.was_cancelled());
   }
 
-  // `adb exec-in` exits once it has written, and the lease's end would cut what is on its way.
-  Task<int> deliver(int status) {
-    Task<bool> delivery = delivery_.finish();
-    Task<> cancel = command_->wait_for_cancel();
-    if (bool is_over = co_await FirstOf(after(2s), delivery, cancel); !is_over) {
-      options_.inform("waiting for the device to take what the command sent");
-      co_await FirstOf(Deadline::never, delivery, cancel);
+  JobCommand& start_command() {
+    std::vector<std::string> words = options_.command;
+    std::string shell(from_environment("SHELL"));
+    if (words.empty()) {
+      words = {shell.empty() ? "/bin/sh" : shell};
+      options_.inform("this is the lease's shell; `exit` leaves it and ends the lease");
+      options_.inform(lease_->term_text());
     }
-    if (delivery.done() && delivery.result()) co_return status;
-    say_lines(
-        "what the command sent may not have reached the device, or an `adb exec-out` was cut");
-    co_return status == 0 ? kTryAgain : status;
+    log::set_level(options_.log_level);
+    return command_.emplace(words, prepare_environment());
   }
+
+  Task<> watch(DevicePtr device, Verdict& verdict) {
+    std::string serial = device->serial;
+    std::function on_leave = [&] { verdict.note_leave(serial, leases_.now()); };
+    Client job;
+    Status seen = co_await watch_device(fleet_, job, device, on_leave, until(command_ended_));
+    if (!seen) verdict.note_fault(serial, seen.error());
+  }
+
+  Task<> take_last_look(TaskSet& watching, Verdict& verdict) {
+    command_ended_.notify();
+    Task<> looking = watching.wait_until_idle();
+    if (bool is_done = co_await FirstOf(after(kLastLookTime), looking); !is_done)
+      verdict.note_fault(first_serial(), error("the lab does not answer"));
+  }
+
+  // A cancel ends the wait.
+  Task<> wait_for(Task<> task, std::string_view what) {
+    Task<> cancel = command_->wait_for_cancel();
+    if (bool is_over = co_await FirstOf(after(2s), task, cancel); is_over) co_return;
+    options_.inform(fmt::format("waiting for {}", what));
+    co_await FirstOf(Deadline::never, task, cancel);
+  }
+
+  const std::string& first_serial() const { return lease_->devices().front()->serial; }
 
   const Core& core_;
   Fleet& fleet_ = core_.fleet;
@@ -164,12 +226,12 @@ class Run {
   const JobSettings& options_;
   Address address_;  // of the private port
   UsualPort usual_port_;
-  Delivery delivery_{core_};
   JobLease::Times times_{now_ms(), now_ms(), {}};
 
   // Of the present attempt.
   std::unique_ptr<JobLease> lease_;
   std::optional<JobCommand> command_;
+  Event command_ended_;
 };
 
 }  // namespace

@@ -19,6 +19,7 @@ struct JobSettings {
   LeaseRequest ask;
   std::optional<Duration> wait;
   std::optional<Duration> keep;
+  size_t retries = 0;
   std::vector<std::string> command;
   bool quiet = false;
   log::Level log_level = log::Level::info;

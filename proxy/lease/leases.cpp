@@ -7,6 +7,7 @@
 #include <string_view>
 #include <utility>
 
+#include "protocol/cause.h"
 #include "protocol/frame.h"
 #include "protocol/text.h"
 #include "proxy/fleet/holds.h"
@@ -226,9 +227,11 @@ void Leases::lift(const Lease& lease, const std::string& why) {
   lease_ended_.notify();
   totals_.ended++;
   totals_.held_ms += held;
-  log::info("lease {} ended: holder {}, job '{}', devices {}, waited {}, held {}: {}", lease.id,
+  if (lease.report.fault) totals_.faults[fault_name(lease.report.fault->kind)]++;
+  log::info("lease {} ended: holder {}, job '{}', devices {}, waited {}, held {}: {}{}", lease.id,
             lease.who(), lease.request.name, fmt::join(names_of(lease), ", "),
-            duration_text(*lease.granted - lease.request.since), duration_text(held), why);
+            duration_text(*lease.granted - lease.request.since), duration_text(held), why,
+            lease.report.text());
   for (const DeviceKey& key : lease.keys()) {
     std::string serial = fleet_.serial_of(key);
     fleet_.holds.lift(key);

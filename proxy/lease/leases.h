@@ -5,6 +5,7 @@
 #include <map>
 #include <memory>
 #include <string>
+#include <string_view>
 #include <vector>
 
 #include "protocol/form.h"
@@ -36,6 +37,7 @@ class Leases final : public LeaseMachine, Fleet::Observer {
     uint64_t ended = 0;
     Millis waited_ms = 0;
     Millis held_ms = 0;
+    std::map<std::string_view, uint64_t> faults;  // of jobs, by fault_name()
   };
 
   Leases(Fleet& fleet, const Gate& gate, PropertyReader& reader, const LeaseSettings& settings,

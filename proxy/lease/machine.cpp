@@ -130,12 +130,9 @@ void LeaseMachine::receive(uint64_t connection, const Client& holder, const Form
     return;
   }
   Lease* lease = find(derive_token(holder.key, token));
-  if (lease != nullptr && connection >= lease->connection) {
-    set_connection(*lease, 0);  // the one confirmation follows
-    bool lapses = message.get("do") == "lapse";
-    end(*lease, lapses ? "the hub lost its holder" : "released",
-        lapses ? Ending::lapsed : Ending::over);
-  }
+  Ending how = message.get("do") == "lapse" ? Ending::lapsed : Ending::over;
+  if (lease != nullptr && connection >= lease->connection)
+    release(*lease, JobReport::parse(message), how);
   send(connection, token, {News::ended, "released"});
 }
 
@@ -285,8 +282,17 @@ Status LeaseMachine::restore(Lease stored) {
   return {};
 }
 
+void LeaseMachine::release(Lease& lease, JobReport report, Ending how) {
+  set_connection(lease, 0);  // its holder needs no news of it
+  lease.report = std::move(report);
+  end(lease, how == Ending::lapsed ? "the hub lost its holder" : "released", how);
+}
+
 void LeaseMachine::end(Lease& ending, const std::string& why, Ending how) {
   Lease lease = std::move(leases_.extract(std::string(ending.id)).mapped());
+  // That job's own report will find no lease.
+  if (lease.is_running_job() && connections_.contains(lease.connection))
+    lease.report.fault = error("the lease was lost").as(Error::Kind::lease_lost);
   bool was_held = std::exchange(lease.state, Stage::ended) == Stage::held;
   if (was_held) {
     held_.erase(lease.id);
@@ -294,7 +300,10 @@ void LeaseMachine::end(Lease& ending, const std::string& why, Ending how) {
     changes_++;
     save(lease);
   }
-  for (LeaseSource* source : std::exchange(lease.asked, {})) source->drop(lease.id, how);
+  for (LeaseSource* source : std::exchange(lease.asked, {})) {
+    source->report(lease.id, lease.report);
+    source->drop(lease.id, how);
+  }
   tell(lease, {News::ended, why});
   if (connections_.contains(lease.connection))
     connections_[lease.connection].leases.erase(lease.id);
@@ -302,6 +311,7 @@ void LeaseMachine::end(Lease& ending, const std::string& why, Ending how) {
   if (lapsed_.size() >= kMaxLapsed) lapsed_.erase(lapsed_.begin());
   lease.admission.reset();
   lease.answers.clear();
+  lease.report = {};
   std::string id = lease.id;
   lapsed_.emplace(id, std::move(lease));
 }

@@ -57,6 +57,8 @@ class LeaseSource {
   // `request` is all that the lease wants now, and replaces what it wanted before.
   virtual void ask(const std::string& id, const LeaseRequest& request) = 0;
   virtual void drop(const std::string& id, Ending ending) = 0;
+  // Just before a drop.
+  virtual void report(const std::string& /*id*/, const JobReport& /*report*/) {}
 
   const std::string lab;  // empty for the upstream of -u
   Upstream* upstream = nullptr;
@@ -84,6 +86,7 @@ struct Lease {
   std::optional<LeaseStatus> told{};
   std::vector<LeaseSource*> asked{};
   std::map<LeaseSource*, LeaseStatus> answers{};
+  JobReport report{};
   std::shared_ptr<void> admission{};  // see LeaseMachine::admit
 
   std::vector<DeviceKey> keys() const;
@@ -117,6 +120,8 @@ class LeaseMachine {
   void hear(LeaseSource& source, const std::string& id, LeaseStatus status);
   // It ends that long from now, or at --max-lease.
   void set_term(Lease& lease, Millis term);
+  // As its holder asks.
+  void release(Lease& lease, JobReport report, Ending how = Ending::over);
   void end(Lease& ending, const std::string& why, Ending how = Ending::over);
   // Takes up a lease from the file, and gives its holder a while to return.
   Status restore(Lease stored);

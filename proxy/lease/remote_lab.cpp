@@ -42,13 +42,18 @@ void RemoteLab::ask(const std::string& id, const LeaseRequest& request) {
   wake();
 }
 
+void RemoteLab::report(const std::string& id, const JobReport& report) {
+  if (tokens_.contains(id)) asks_.at(tokens_.at(id)).report = report;
+}
+
 void RemoteLab::drop(const std::string& id, Ending ending) {
   auto token = tokens_.extract(id);
   if (!token) return;
   Ask ask = std::move(asks_.extract(token.mapped()).mapped());
   unsent_.erase(token.mapped());
   if (ask.is_known)
-    drops_[token.mapped()] = {ending, machine_.now() + std::max(ask.request.keep, kLeaseSilence)};
+    drops_[token.mapped()] = {ending, machine_.now() + std::max(ask.request.keep, kLeaseSilence),
+                              ask.report};
   wake();
 }
 
@@ -59,6 +64,7 @@ std::vector<Form> RemoteLab::take_messages() {
     if (std::exchange(drop.is_sent, true)) continue;
     messages.emplace_back().add("do", drop.ending == Ending::lapsed ? "lapse" : "release");
     messages.back().add("token", token);
+    drop.report.add_to(messages.back());
   }
   for (const std::string& token : std::exchange(unsent_, {})) {
     if (drops_.contains(token)) {

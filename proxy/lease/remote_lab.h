@@ -24,6 +24,7 @@ class RemoteLab : public LeaseSource {
 
   void ask(const std::string& id, const LeaseRequest& request) override;
   void drop(const std::string& id, Ending ending) override;
+  void report(const std::string& id, const JobReport& report) override;
 
   // What the present connection has yet to carry.
   std::vector<Form> take_messages();
@@ -47,10 +48,12 @@ class RemoteLab : public LeaseSource {
     std::string id;
     LeaseRequest request;
     bool is_known = false;  // the lab may have heard of it
+    JobReport report{};
   };
   struct Drop {
     Ending ending;
     Millis needless;  // when the lab has let it lapse by itself
+    JobReport report;
     bool is_sent = false;
   };
 

@@ -167,13 +167,16 @@ Task<> Forwards::connect(const Rule& rule, BufferedStream client, Admission admi
   auto stream = co_await fleet_.open(*rule.owner, device, target, patience);
   if (stream)
     co_return relays_.start(std::move(client), std::move(*stream), std::move(admission), on_end);
-  if (on_end) on_end(stream.error().is_answer() && device->here() ? Status{} : stream.error());
   // Tools poll a forward until its target listens, so the device's own "closed" is no news.
+  bool is_refused = stream.error().from == Error::From::adb && stream.error().text == "closed";
+  if (on_end) on_end(is_refused ? Status{} : stream.error());
   if (!stream.error().is_answer()) {
     log::warn("{} on {}: cannot open {}: {}", admission.client().text(), device->serial, target,
               stream.error().text);
   }
   admission.end("not opened: " + stream.error().text);
+  // A job's client must not take that for an empty answer.
+  if (on_end && !is_refused) co_return void(client.stream->cut_off(stream.error()));
   relays_.close(std::move(client), std::move(admission));
 }
 

@@ -57,7 +57,7 @@ Task<RuleRegistry::Lock> RuleRegistry::lock(const Rule& rule) {
 // answer.
 Result<RulePtr> RuleRegistry::draft(Rule::Kind kind, OwnerPtr owner, DevicePtr device,
                                     const RuleCommand& command) {
-  if (stopping_) return error("shutting down");
+  if (!stopped_.empty()) return error("shutting down");
   auto slot = quota_.take(*owner);
   if (!slot) return gate_.refuse(Refusal::limit, owner->name, slot.error());
   Rule rule{kind, ++last_number_, owner, device, command.source, command.target, std::move(*slot)};
@@ -147,7 +147,7 @@ void RuleRegistry::log_change(const Rule& rule, std::string_view verb, std::stri
 
 std::string_view RuleRegistry::reason_to_end(const Rule& rule) const {
   if (rule.device->gone()) return "the device went";
-  if (stopping_) return "shutting down";
+  if (stopped_.contains(rule.kind)) return "shutting down";
   if (!rule.evicted.empty()) return rule.evicted;
   if (!fleet_.check(*rule.owner, *rule.device)) return "the device was leased";
   return rule.owner->ended ? "its owner went" : "";
@@ -166,6 +166,11 @@ void RuleRegistry::sweep() {
       if (!why.empty()) tasks_.add(lock_and_remove(rule, why));
     }
   }
+}
+
+void RuleRegistry::stop(Rule::Kind kind) {
+  stopped_.insert(kind);
+  sweep();
 }
 
 Task<> RuleRegistry::drop_reverses(std::string owner_name) {

@@ -5,6 +5,7 @@
 #include <functional>
 #include <map>
 #include <memory>
+#include <set>
 #include <string>
 #include <string_view>
 #include <utility>
@@ -130,8 +131,8 @@ class RuleRegistry final : Fleet::Observer {
   void sweep();
   // Removes an owner's reverses from all devices, and waits a short while for that.
   Task<> drop_reverses(std::string owner_name);
-  // From now on there are no new rules, and the others have a reason to end.
-  void stop() { stopping_ = true; }
+  // From now on there are no new rules, and those of `kind` end.
+  void stop(Rule::Kind kind);
   // Waits until no change is under way.
   Task<> wait_until_idle(Deadline deadline) { return locks_.wait_until_idle(deadline); }
 
@@ -150,7 +151,7 @@ class RuleRegistry final : Fleet::Observer {
   KeyedMutex locks_;
   std::map<uint64_t, RulePtr> rules_;  // by number
   uint64_t last_number_ = 0;
-  bool stopping_ = false;
+  std::set<Rule::Kind> stopped_;
   Event erased_;
   TaskSet tasks_;
 };

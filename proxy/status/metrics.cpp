@@ -8,6 +8,7 @@
 #include <string>
 #include <string_view>
 
+#include "protocol/cause.h"
 #include "protocol/version.h"
 #include "proxy/fleet/holds.h"
 #include "proxy/gate/gate.h"
@@ -53,6 +54,8 @@ std::string lease_metrics(Leases& leases, const Holds& holds) {
     if (hold.kind == Hold::Kind::leased && !hold.is_twin) leased++;
   }
   const Leases::Totals& totals = leases.totals();
+  Samples faults = totals.faults;
+  for (auto [kind, name] : kFaults) faults.try_emplace(name);
   return metric("leased_devices", "Devices under a lease.", leased) +
          metric("lease_waiters", "Jobs in the queue.",
                 leases.in_state(Lease::State::waiting).size()) +
@@ -63,7 +66,8 @@ std::string lease_metrics(Leases& leases, const Holds& holds) {
                 static_cast<double>(totals.waited_ms) / 1000) +
          metric("leases_ended_total", "Leases ended.", totals.ended) +
          metric("lease_held_seconds_total", "The time that those were held.",
-                static_cast<double>(totals.held_ms) / 1000);
+                static_cast<double>(totals.held_ms) / 1000) +
+         metric("job_faults_total", "Jobs that a fault of the lab disturbed.", "cause", faults);
 }
 
 // These include the labs behind us.

@@ -4,6 +4,7 @@
 #include <string_view>
 #include <utility>
 
+#include "protocol/cause.h"
 #include "protocol/frame.h"
 #include "protocol/packet.h"
 #include "protocol/text.h"
@@ -42,22 +43,6 @@ Task<Result<UpstreamConnection>> send_once(DevicePtr device, DeviceRequest& requ
   bool only_reads = request.text == "host:features" || request.text.starts_with("host:get-");
   is_final = call->may_have_run() && !only_reads;
   co_return sent.error();
-}
-
-// The server takes a device offline before it closes its streams.
-Task<Status> check_presence(DevicePtr device, uint64_t epoch) {
-  Upstream& upstream = *device->upstream;
-  Result<std::string> state = adb_error("gone");
-  if (upstream.epoch() == epoch && device->here()) {
-    auto call = co_await call_device(device, std::nullopt);
-    if (call) state = co_await call->query(addressed(*device, "host:get-state"), kOutageTime);
-    if (!call) state = call.error();
-  }
-  if (upstream.epoch() != epoch || !upstream.is_connected() ||
-      (!state && !state.error().is_answer()))
-    co_return upstream.loss();
-  if (state && *state == device->state) co_return Status{};
-  co_return error("the device went away").as(Error::Kind::device_lost);
 }
 
 }  // namespace
@@ -122,6 +107,22 @@ Task<Status> check_length(DevicePtr device, size_t service_size) {
   if (service_size <= most) co_return Status{};
   co_return error("a request of {} bytes is too long for {}, which takes {}", service_size,
                   device->serial, most);
+}
+
+// The server takes a device offline before it closes its streams.
+Task<Status> check_presence(DevicePtr device, uint64_t epoch) {
+  Upstream& upstream = *device->upstream;
+  Result<std::string> state = adb_error("gone");
+  if (upstream.epoch() == epoch && device->here()) {
+    auto call = co_await call_device(device, std::nullopt);
+    if (call) state = co_await call->query(addressed(*device, "host:get-state"), kOutageTime);
+    if (!call) state = call.error();
+  }
+  if (upstream.epoch() != epoch || !upstream.is_connected() ||
+      (!state && !state.error().is_answer()))
+    co_return upstream.loss();
+  if (state && *state == device->state) co_return Status{};
+  co_return device_loss();
 }
 
 void confirm_end(BufferedStream& server, const DevicePtr& device) {

@@ -1,6 +1,7 @@
 // Requests to one device, wherever its upstream is.
 #pragma once
 
+#include <cstdint>
 #include <functional>
 #include <optional>
 #include <string>
@@ -44,6 +45,9 @@ Task<Result<std::string>> features_of(DevicePtr device);
 
 // Fails for a service string that would be too long for the device, which aborts the server.
 Task<Status> check_length(DevicePtr device, size_t service_size);
+
+// Fails with the cause unless the server of `epoch` still has the device, in the same stay.
+Task<Status> check_presence(DevicePtr device, uint64_t epoch);
 
 // Makes a stream from the device end whole only if the same device is still there then.
 void confirm_end(BufferedStream& server, const DevicePtr& device);

@@ -119,7 +119,7 @@ def test_an_upload_that_is_cut_fails_the_job(lab, site, way):
     job = upload_behind(lab, site, address, lab.folder / "never", HELD_BACK)
     far.crash()
     far.start()
-    assert job.says("may not have reached the device").status() == 75
+    assert job.says("data may be lost").status() == 75
 
 
 @pytest.mark.parametrize("command", ["exec-out", "exec-in"])
@@ -134,7 +134,7 @@ def test_a_raw_stream_that_is_cut_fails_the_job_although_adb_exits_with_0(lab, s
     getattr(far, ending)()
     far.start()
     gate.touch()
-    assert job.says("gave 0").says("`adb exec-out` was cut").status() == 75
+    assert job.says("gave 0").says("data may be lost").status() == 75
 
 
 @every_hop
@@ -174,7 +174,7 @@ def test_a_shell_fails_when_its_lab_goes(lab, site, way, ending):
     job.says("begun")
     getattr(far, ending)()
     far.start()
-    assert job.says("adbproxy: the shell was cut").status() == 255
+    assert job.says("adbproxy: the shell was cut").says("own status was 255").status() == 75
 
 
 @pytest.mark.parametrize("version", [29, 34])

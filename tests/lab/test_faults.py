@@ -199,8 +199,8 @@ def test_a_stop_removes_reverses_and_lets_streams_finish(lab, site, number):
         with Client(site.alice, lab.host.ip).service("exec:cat") as stream:
             proxy.signal(number)
             wait_until_closed(lab.host, 5038)
-            wait_until_closed(site.device.host, 7000)
             check_echo(stream)
+            assert site.device.host.listens_on(7000)
             if number == signal.SIGINT:  # this time the stream outstays its five seconds
                 assert read_all(stream) == b""
         return proxy

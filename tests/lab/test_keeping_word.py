@@ -116,7 +116,7 @@ def test_waiters_never_crowd_out_a_holder(lab, east):
                 break
             line.sendall(frame(f"do=ask&token={token}&take=1"))
             lines.append(line)
-    wait_for(lambda: len(proxy.status()["waiters"]) == 127)
+    wait_for(lambda: len(proxy.status()["waiters"]) == len(lines) >= 126)  # the holder has two
     assert job("$ADB shell echo mine") == "mine"
     late = east.job("--name", "late").says("the lab is busy: too many jobs")
     for line in lines:

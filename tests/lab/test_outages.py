@@ -84,7 +84,7 @@ def test_an_upload_that_was_cut_long_before_the_end_is_not_taken_for_whole(lab, 
     if job.status() == 0:  # the lab's kernel had it all, and goes on sending
         wait_for(lambda: copy.exists() and copy.stat().st_size == 2000000, "the whole upload")
     else:
-        assert job.says("may not have reached the device").status() == 75
+        assert job.says("data may be lost").status() == 75
 
 
 @pytest.mark.slow

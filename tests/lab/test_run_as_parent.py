@@ -174,7 +174,8 @@ def test_even_a_quiet_job_is_warned_once_before_max_lease(lab, east):
     lab.start_proxy("--leases", lab.folder / "leases", "--max-lease", "20s")
     job = Job(lab, east.alice, east.flag, "-q")
     assert job.status() == 75
-    assert re.fullmatch(".*--max-lease ends this lease in .* s\n.*the lease has ended.*\n", job.log)
+    assert re.fullmatch(".*--max-lease ends this lease in .* s\n(.*the lease has ended.*\n){2}",
+                        job.log)
 
 
 @pytest.mark.slow
@@ -187,7 +188,7 @@ def test_a_long_suspension_is_not_blamed_on_the_lab(lab, east):
     job.process.send_signal(signal.SIGCONT)
     assert job.status() == 75
     assert re.fullmatch(
-        ".* got .*\n.*this job was suspended for .*\n.*the lease has ended.*\n", job.log)
+        ".* got .*\n.*this job was suspended for .*\n(.*the lease has ended.*\n){2}", job.log)
     assert "cannot reach" not in job.log and "answer" not in job.log
 
 

@@ -1,107 +1,128 @@
-"""Jobs check their own work through blackouts, tunnel restarts and restarts of the lab."""
+"""Jobs work through every fault of a lab and of the network, and their statuses must be true."""
 import collections
 import random
 import time
 
 import pytest
 
-from cutter import Tunnel
+import middle
 from jobs import holders, job_environment
-from middle import blackout
-from secure import start_tls_lab
 from test_soak import SECONDS, SEED
 from testlab import wait_for
+from ways import Way, every_way
 from wire import Echo, noise
 
-# It trusts exit statuses, as a real job does. Each step notes when it began, so that a failure can
-# be held against the faults. The test itself looks at what a green job has left behind.
+# It trusts exit statuses, as a real job does, and the test looks at what it has left behind. It
+# never fails with 1 by itself.
 JOB = r"""
-name=$0 folder=$1
-step() { date +%s.%N >$name.began; "$@" || exit 1; }
-fetch() { bash -c 'head -c 4 </dev/tcp/127.0.0.1/'$1 >$name.fetched; [ -s $name.fetched ]; }
+name=$0 folder=$1 status=$2
+step() { "$@" || exit 1; }
 forward() { port=$($ADB forward tcp:0 tcp:7100); }
+fetch() { bash -c 'head -c 4 </dev/tcp/127.0.0.1/'$1 >$name.fetched; }
+dial() { $ADB shell "bash -c 'head -c 4 </dev/tcp/127.0.0.1/7200'" >$name.dialled; }
 count() { $ADB shell "echo once >>$folder/$name.runs; seq 50000" >$name.counted; }
-fail_as_told() { $ADB shell 'sleep .2; exit 9'; [ $? = 9 ]; }
+download() { $ADB exec-out "sleep .1; cat $folder/$name.apk" >$name.downloaded; }
+old_shell() { $ADB shell -x "sleep .1; cat $folder/$name.apk" >$name.printed; }
+upload() { $ADB exec-in "cat >$folder/$name.uploaded" <$name.apk; }
 cd $folder
 step $ADB push $name.apk $folder/$name.pushed
 step $ADB install $name.apk
 step forward
 step fetch $port
+step $ADB reverse tcp:7200 tcp:7200
+step dial
 step count
 step $ADB pull $folder/$name.apk $name.pulled
-step fail_as_told
+step old_shell
+step download
+step upload
+exit $status
 """
+HARMLESS = ["reset", "forget", "move", "blackout"]
+OWN_FAILURE = 9
+
+
+class Soak:
+    def __init__(self, lab, way):
+        self.lab, self.chooser = lab, random.Random(SEED)
+        lab.start_server(devices=3)
+        self.runner = lab.add_host("runner")
+        Echo(self.runner, ip="127.0.0.1", port=7200)
+        for device in lab.devices:
+            Echo(device.host, port=7100)
+        self.way = Way(lab, self.runner, way, "--cache", "16M")
+        self.jobs, self.disturbed, self.counts = {}, set(), collections.Counter()
+
+    def file(self, name, kind):
+        return self.lab.folder / f"{name}.{kind}"
+
+    def start_job(self):
+        self.counts["started"] += 1
+        number = self.counts["started"]
+        name, own = f"job{number}", 0 if number % 4 else OWN_FAILURE
+        self.file(name, "apk").write_bytes(noise(200_000) + noise(200_000, number))
+        self.jobs[name] = own, self.runner.start(
+            self.lab.binary, "run", "--lab", self.way.address, "--wait", "10m", "sh", "-c", JOB,
+            name, self.lab.folder, own, env=job_environment(), log=self.file(name, "log"))
+
+    def check_work(self, name):
+        def read(kind):
+            return self.file(name, kind).read_bytes()
+        apk = read("apk")
+        wait_for(lambda: self.file(name, "uploaded").exists() and read("uploaded") == apk,
+                 f"the upload of {name}")
+        assert read("pushed") == read("pulled") == read("downloaded") == read("printed") == apk
+        assert any(apk in device.installed() for device in self.lab.devices)
+        assert (read("fetched"), read("dialled"), read("runs")) == (b"echo", b"echo", b"once\n")
+        assert read("counted").split() == [b"%d" % (n + 1) for n in range(50000)]
+
+    def judge(self, name):
+        own, process = self.jobs.pop(name)
+        status, log = process.returncode, self.file(name, "log").read_text()
+        print(name, status, "disturbed" * (name in self.disturbed), log)
+        assert status in ((own, 75) if name in self.disturbed else (own,)), log
+        if status == 0:
+            self.check_work(name)
+        self.counts[status] += 1
+
+    def run_jobs(self, count):
+        """Leaves others running, unless `count` is 0."""
+        goal = self.counts[0] + count
+
+        def enough():
+            for name in [name for name, (_, job) in self.jobs.items() if job.poll() is not None]:
+                self.judge(name)
+            while count and len(self.jobs) < 4:
+                self.start_job()
+            return self.counts[0] >= goal if count else not self.jobs
+        wait_for(enough, "jobs to finish", 200)
+
+    def cause(self, fault):
+        near, far = self.chooser.choice(self.way.hops)
+        if fault == "blackout":
+            with middle.blackout(far, near):
+                time.sleep(self.chooser.uniform(1, 44) if self.counts[fault] else 7)  # its length
+        elif fault == "move":
+            middle.move(self.runner, f"10.9.0.{100 + self.counts[fault] % 100}")
+        elif fault in HARMLESS:
+            getattr(middle, fault)(near, far)
+        else:
+            self.disturbed.update(self.jobs)
+            self.way.strike(fault, self.chooser.choice(self.lab.devices))
+        self.counts[fault] += 1
 
 
 @pytest.mark.slow
 @pytest.mark.plain_only
-def test_a_jobs_result_is_its_own(lab):
-    lab.start_server(devices=3)
-    for device in lab.devices:
-        Echo(device.host, port=7100)
-    runner = lab.add_host("runner")
-    proxy = start_tls_lab(lab, [runner], "--leases", lab.folder / "leases", "--cache", "16M")
-    tunnel = Tunnel(runner, 6000, (lab.host.ip, 5039))
-    chooser, jobs, cuts, counts = random.Random(SEED), {}, [], collections.Counter()
-
-    def file(name, kind):
-        return lab.folder / f"{name}.{kind}"
-
-    def start_job():
-        counts["started"] += 1
-        name = f"job{counts['started']}"
-        file(name, "apk").write_bytes(noise(200_000) + noise(200_000, counts["started"]))
-        way = "127.0.0.1:6000" if counts["started"] % 2 else lab.host.ip
-        jobs[name] = runner.start(
-            lab.binary, "run", "--lab", f"{way}#{proxy.fingerprint}", "--identity",
-            proxy.keys[runner].path, "--wait", "10m", "sh", "-c", JOB, name, lab.folder,
-            env=job_environment(), log=file(name, "log"))
-
-    def check_green(name):
-        apk = file(name, "apk").read_bytes()
-        assert file(name, "pushed").read_bytes() == file(name, "pulled").read_bytes() == apk
-        assert any(apk in device.installed() for device in lab.devices)
-        assert (file(name, "fetched").read_text(), file(name, "runs").read_text()) == (
-            "echo", "once\n")
-        assert file(name, "counted").read_text().split() == [str(n + 1) for n in range(50000)]
-
-    def check_red(name):
-        """Its last command had begun by the time that the job could know of a cut."""
-        log, began = file(name, "log").read_text(), float(file(name, "began").read_text())
-        ended = file(name, "log").stat().st_mtime
-        assert any(began <= end and start <= ended + 1 for start, end in cuts), (cuts, began, log)
-        assert "is down" not in log and "not found" not in log, log
-
-    def run_jobs(count):
-        goal = counts["green"] + count
-
-        def enough():
-            for name in [name for name, job in jobs.items() if job.poll() is not None]:
-                outcome = "red" if jobs.pop(name).returncode else "green"
-                (check_red if outcome == "red" else check_green)(name)
-                counts[outcome] += 1
-            while count and len(jobs) < 4:
-                start_job()
-            return counts["green"] >= goal if count else not jobs
-        wait_for(enough, "jobs to finish", 200)
-
-    def cause_fault(kind):
-        """The sleeps are the faults' lengths."""
-        if kind == "blackout":
-            with blackout(lab.host, runner):
-                time.sleep(chooser.uniform(1, 44) if kind in counts else 35)
-        else:
-            start = time.time()
-            {"tunnel": tunnel.stop, "crash": proxy.crash, "stop": proxy.stop}[kind]()
-            cuts.append((start, time.time()))
-            time.sleep(chooser.uniform(0, 2))
-            tunnel.start() if kind == "tunnel" else proxy.start()
-        counts[kind] += 1
-
-    end, kinds = time.monotonic() + SECONDS, ["blackout", "tunnel", "crash", "stop"]
-    while time.monotonic() < end or kinds[-1] not in counts:
-        run_jobs(chooser.randrange(4, 8))
-        cause_fault(next((kind for kind in kinds if kind not in counts), chooser.choice(kinds)))
-    run_jobs(0)
-    wait_for(lambda: holders(proxy) == [], "no lease", 100)
-    print(counts)
+@every_way
+def test_a_jobs_status_is_true(lab, way):
+    soak = Soak(lab, way)
+    faults = HARMLESS + soak.way.faults()
+    end, untried = time.monotonic() + SECONDS, list(faults)
+    while untried or time.monotonic() < end:
+        soak.run_jobs(soak.chooser.randrange(2, 5))
+        time.sleep(soak.chooser.uniform(0, .5))  # so that a fault meets each step in time
+        soak.cause(untried.pop(0) if untried else soak.chooser.choice(faults))
+    soak.run_jobs(0)
+    wait_for(lambda: holders(soak.way.far) == [], "no lease", 100)
+    print(soak.counts)

@@ -287,6 +287,9 @@ inline bool lease(Input input) {
   auto file = LeaseFile::parse(LeaseFile::text({{"only", "a=b&" + form.text()}}));
   if (!file->whole || file->records.size() != 1) return false;
   std::ignore = LeaseFile::parse(input);
+  Form passed_on;
+  JobReport::parse(form).add_to(passed_on);
+  if (!JobReport::parse(form).text().starts_with(JobReport::parse(passed_on).text())) return false;
   auto ask = LeaseRequest::parse(form, 0);
   return !ask || LeaseRequest::parse(ask->form(), 0)->form().text() == ask->form().text();
 }
