@@ -24,6 +24,11 @@ ServiceKind kind_of_service(std::string_view service) {
   return is_raw || service == kConsoleService ? ServiceKind::raw : ServiceKind::socket;
 }
 
+bool is_incremental_install(std::string_view service) {
+  using namespace std::string_view_literals;
+  return service.starts_with("abb_exec:package\0install-incremental"sv);
+}
+
 // Any word of a command line counts, since `su -c reboot` and `sync; reboot` are as usual.
 bool asks_for_restart(std::string_view service) {
   if (kind_of_service(service) == ServiceKind::restart) return true;

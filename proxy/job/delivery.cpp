@@ -35,9 +35,10 @@ class Delivery::ClientEnd final : public Layer {
       : Layer(std::move(client)),
         books_(std::move(books)),
         stay_(books_->verdict.stay_of(device.serial)),
-        kind_(kind_of_service(service)) {
+        kind_(kind_of_service(service)),
+        has_left_(is_incremental_install(service)) {
     books_->open.insert(this);
-    if (has_sent) last_upload_ = after(0ms);
+    if (has_sent || has_left_) last_upload_ = after(0ms);
     if (asks_for_restart(service)) request_ = books_->verdict.note_restart_request(device.serial);
   }
   ~ClientEnd() override { close(); }
@@ -117,7 +118,7 @@ class Delivery::ClientEnd final : public Layer {
   std::optional<uint64_t> request_;  // for a restart
   std::string reply_;                // the start of that to such a request
   std::optional<Deadline> last_upload_;
-  bool has_left_ = false;
+  bool has_left_;  // or has handed the stream to a child
   bool has_last_word_ = false;
 };
 

@@ -47,6 +47,8 @@ TEST_CASE("each service has its kind") {
   for (const char* service : {"shell:echo ,v2", "shell,raw:v2", "exec:ls", "abb_exec:x",
                               "exec:cmd package install-incremental"})
     CHECK(kind_of_service(service) == raw);
+  CHECK(is_incremental_install(std::string("abb_exec:package") + '\0' + "install-incremental"));
+  CHECK_FALSE(is_incremental_install("exec:echo install-incremental"));
   CHECK(kind_of_service("sync:") == ServiceKind::sync);
   CHECK(kind_of_service("exec:cmd package 'install' -S 5") == install);
   CHECK(kind_of_service("localabstract:scrcpy") == ServiceKind::socket);
