@@ -26,8 +26,9 @@ def test_a_reset_program_and_its_children_die_with_the_lab(lab, site):
 def test_drafts_are_removed_and_other_files_stay(lab, site):
     folder = lab.folder / "state"
     folder.mkdir()
-    others = {"leases.backup", "leases.Backup", "leases.OLD001", "leases.damaged", "other.aB3xYz"}
-    for name in others | {"leases.aB3xYz", "leases.draft-abcdef", "ports.draft-abcdef"}:
+    others = {"leases.backup", "leases.Backup", "leases.OLD001", "leases.damaged", "other.aB3xYz",
+              "leases.aB3xYz"}
+    for name in others | {"leases.draft-abcdef", "ports.draft-abcdef"}:
         (folder / name).touch()
     lab.start_proxy("--leases", folder / "leases", "--device-ports", "6100-6100", "--port-map",
                     folder / "ports").stop()

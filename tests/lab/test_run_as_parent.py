@@ -45,7 +45,8 @@ def test_as_pid_1_it_can_be_cancelled_in_the_queue_and_at_work(lab, east):
     for job in (waiter, worker):
         os.kill(child_of(job.process.pid), signal.SIGTERM)
         assert job.status() == 128 + signal.SIGTERM
-    wait_for(lambda: not east.proxy.status()["waiters"] and not east.proxy.status()["leases"])
+        wait_for(lambda: not east.proxy.status()["waiters"])
+    wait_for(lambda: not east.proxy.status()["leases"])
 
 
 # Unlike a shell's trap, this sees each signal that does not come while the last is pending.

@@ -117,9 +117,9 @@ def test_a_key_holder_gains_nothing_from_its_address(lab, site):
 def test_a_removed_key_ends_links_streams_leases_and_sessions(lab, site):
     lab.plug(lab.add_device())
     far = start_tls_lab(lab, [site.alice, site.bob], "--leases", lab.folder / "leases")
+    lab.start_client_proxy(site.alice, to=far.pinned)
     job = Job(lab, site.alice, "--lab", far.pinned, "--want", f"serial={lab.devices[1].serial}")
     job.says("got")
-    lab.start_client_proxy(site.alice, to=far.pinned)
     Adb(site.alice).on(site.serial)("reverse", "tcp:7000", "tcp:1")
     alice, bob = (TlsClient(user, lab.host.ip, key) for user, key in far.keys.items())
     stream, his = alice.service("exec:cat", site.serial), bob.service("exec:cat", site.serial)
