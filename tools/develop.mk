@@ -99,11 +99,20 @@ lint: lint-deps
 	MYPYPATH=tools /usr/bin/python3 -m mypy --strict --cache-dir $(BUILD)/mypy tools
 	shellcheck $(SHELL_FILES)
 	tools/check-source
-	@# Each header must compile alone. clang-tidy does that for each source.
-	printf '%s\n' $(filter %.h,$(CPP_FILES)) | \
-		xargs -P$(JOBS) -n8 $(CXX) $(OUR_FLAGS) -fsyntax-only -x c++-header
-	printf '%s\n' $(filter %.cpp,$(CPP_FILES)) | \
-		xargs -P$(JOBS) -I{} clang-tidy --quiet {} -- $(OUR_FLAGS) -fno-caret-diagnostics
+	@$(SUBMAKE) -k $(LINTED)
+	@# Each header and each source must also compile alone.
+	printf '%s\n' $(CPP_FILES) | xargs -P$(JOBS) -n4 $(CXX) $(OUR_FLAGS) -fsyntax-only
+
+# clang-tidy takes a folder as one unit too, which is several times faster. Its analyzer looks into
+# included sources only if the unit has this name. The small programs are taken one by one.
+UNITS := $(FOLDERS) tests/unit
+LINTED = $(addprefix tidy/,$(UNITS) $(wildcard tests/fuzz/*.cpp tests/lab/*.cpp tools/*/*.cpp))
+TIDY_FLAGS = $(OUR_FLAGS) -fno-caret-diagnostics -Xclang -analyzer-config -Xclang max-nodes=50000
+tidy/%:
+	@mkdir -p $(BUILD)/$@
+	@printf '#include "%s"  // NOLINT\n' $(sort $(wildcard $*/*.cpp $(filter %.cpp,$*))) \
+		> $(BUILD)/$@/UnifiedSource.cpp
+	clang-tidy --quiet --config-file=.clang-tidy $(BUILD)/$@/UnifiedSource.cpp -- $(TIDY_FLAGS)
 
 format:
 	clang-format -i $(CPP_FILES)
