@@ -5,6 +5,6 @@
 namespace adbproxy {
 
 // The Makefile reads it from this line.
-constexpr std::string_view kProgramVersion = "0.3.0";
+constexpr std::string_view kProgramVersion = "0.4.0";
 
 }  // namespace adbproxy
