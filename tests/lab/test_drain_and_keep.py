@@ -105,9 +105,9 @@ def test_a_kept_lease_outlasts_a_sleep_and_a_move_behind_a_hub(lab, east):
     east.alice.ip_commands("addr flush dev eth0", "addr add 10.9.0.99/24 dev eth0",
                            "link set eth0 up")
     desk.process.send_signal(signal.SIGCONT)
-    wait_for(lambda: "away" not in holder_shown(lab, east))
+    wait_for(lambda: holder_shown(lab, east).startswith("desk (10.9.0.99"))
     assert desk("$ADB wait-for-device shell echo hi") == "hi"
-    assert holder_shown(lab, east).startswith("desk (") and "got" not in waiter.log
+    assert "away" not in holder_shown(lab, east) and "got" not in waiter.log
     desk.finish()
     waiter.says("got")
 

@@ -174,8 +174,8 @@ def test_soak(lab):
     ways = [lab.start_client_proxy, labs, tls, None] * 2
     workers = [Worker(lab, number, way, ports, proxy.keys[lab.switch])
                for number, way in enumerate(ways)]
-    # Each link has its control stream and its tracker, and we are asking.
-    wait_for(lambda: proxy.status()["traffic"]["connections"] == 6 * 2 + 1, "the links to settle")
+    # Each link has its connection, its control stream and its tracker, and we are asking.
+    wait_for(lambda: proxy.status()["traffic"]["connections"] == 6 * 3 + 1, "the links to settle")
     start = {p: (p.descriptors(), p.figure("RssAnon")) for p in lab.proxies if p is not west}
     for number, cutter in enumerate(cutters):
         cutter.budgets = cuts(SEED + number)

@@ -130,6 +130,8 @@ class Echo:
 def check_echo(sock, size=1000, seed=0):
     data = noise(size, seed)
     sender = in_background(sock.sendall, data)
+    if size <= 1000:  # it fits the buffers, and two threads must not share a TLS socket
+        sender.join()
     assert read(sock, size) == data
     sender.join()
 
