@@ -43,9 +43,14 @@ void Socket::Poll::start(int events) {
   uv_poll_start(&handle, events, report);
 }
 
+// libuv tells of failures only while it polls for something, so a paused socket polls for what has
+// yet to happen. Urgent data, which adb never has, comes second: any packet wakes a wait for that.
+static int next_while_paused(int polled) {
+  if (polled == UV_PRIORITIZED) return 0;
+  return polled == UV_DISCONNECT ? UV_PRIORITIZED : UV_DISCONNECT;
+}
+
 void Socket::Poll::report(uv_poll_t* handle, int status, int events) {
-  // libuv tells of failures only while it polls for something, and adb has no urgent data.
-  constexpr int kOnlyFailures = UV_PRIORITIZED;
   Poll& poll = *reinterpret_cast<Poll*>(handle);
   if (status < 0) {
     poll.start(poll.wanted);  // libuv has stopped
@@ -53,8 +58,7 @@ void Socket::Poll::report(uv_poll_t* handle, int status, int events) {
       return poll.watcher->failed(*poll.socket, poll.socket->take_failure());
     events = poll.wanted;
   } else if ((events & ~poll.wanted) != 0) {
-    bool is_paused = poll.wanted == 0 && poll.polled != kOnlyFailures;
-    poll.start(is_paused ? kOnlyFailures : poll.wanted);
+    poll.start(poll.wanted == 0 ? next_while_paused(poll.polled) : poll.wanted);
   }
   events &= poll.wanted;
   if (events != 0) poll.watcher->ready(*poll.socket, events);

@@ -209,6 +209,25 @@ TEST_CASE("a stream that has chatted can still stall, flow again and end") {
   rig.wait_until_empty();
 }
 
+TEST_CASE("a paused socket tells of a reset, also after a half-close") {
+  struct Paused final : Watcher {
+    void ready(Stream& /*stream*/, int /*events*/) override { FAIL("it wants no events"); }
+    void failed(Stream& /*stream*/, Io /*failure*/) override { has_failed = true; }
+    bool has_failed = false;
+  } paused;
+  End far;
+  BufferedStream near = far.connect();
+  near.stream->watch(&paused, kReadable);
+  near.stream->watch(&paused, 0);
+  far.socket.send("unread");
+  SUBCASE("while it is open") {}
+  SUBCASE("after a half-close") { far.socket.send_eof(); }
+  for (int turn = 0; turn < 10; turn++) uv_run(loop(), UV_RUN_NOWAIT);
+  CHECK_FALSE(paused.has_failed);
+  far.socket.cut_off(error("gone"));
+  run_until([&] { return paused.has_failed; });
+}
+
 TEST_CASE("last words arrive although the client is still writing") {
   Rig rig(4);
   End client;
