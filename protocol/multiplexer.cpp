@@ -21,6 +21,11 @@ constexpr uint32_t kNarrowWindow = 1 << 20;
 constexpr size_t kMaxWideOfLink = 28 << 20;
 constexpr size_t kMaxWindowsOfLink = 128 << 20;
 constexpr size_t kMaxWindowsOfProcess = 512 << 20;
+// Asking for that costs a download a round trip. So the opener gives the first few streams room for
+// a screenshot at once.
+constexpr uint32_t kHeadStart = 2 << 20;
+constexpr size_t kMaxHeadStartsOfLink = 16 << 20;
+constexpr size_t kMaxHeadStartsOfProcess = 128 << 20;
 constexpr uint32_t kUsualGrant = 256 << 10;
 
 }  // namespace
@@ -41,6 +46,10 @@ MuxStream& Multiplexer::open() {
   write(Frame::open, last_id_);
   MuxStream& stream = streams_.emplace(last_id_, last_id_).first->second;
   if (ended_) mark_cut(stream, *ended_);
+  if (windows_ < kMaxHeadStartsOfLink && all_windows_ < kMaxHeadStartsOfProcess) {
+    resize_window(stream, kHeadStart);
+    grant(stream);
+  }
   return stream;
 }
 

@@ -18,6 +18,8 @@ namespace {
 
 using Peer = MuxStream::Peer;
 
+constexpr size_t kHeadStart = 2 << 20;
+
 struct Pair {
   // What was on its way is lost, and each end tells the other what it has.
   void reconnect() {
@@ -125,7 +127,8 @@ TEST_CASE(
       pair.reconnect();
     }
     for (const Transfer& each : transfers) {
-      REQUIRE((each.is_stalled ? each.sent <= kFirstWindow : each.got == each.data));
+      size_t window = each.from == &pair.near ? kFirstWindow : kHeadStart;
+      REQUIRE((each.is_stalled ? each.sent <= window : each.got == each.data));
     }
   }
 }
@@ -153,6 +156,19 @@ TEST_CASE("the windows of a link are bounded, and every stream still gets one") 
   CHECK(held_by_unread_downloads(1) == 4 << 20);
   CHECK(held_by_unread_downloads(20) < 48 << 20);
   CHECK(held_by_unread_downloads(200) < 144 << 20);
+}
+
+TEST_CASE("the first few downloads need not ask for a window, and give it back at their end") {
+  Pair pair;
+  auto first_credit = [&] {
+    uint32_t id = pair.near.mux.open().id();
+    pair.settle();
+    return pair.far.mux.find(id)->credit();
+  };
+  for (int i = 0; i < 9; i++) CHECK(first_credit() == kHeadStart);
+  CHECK(first_credit() == kFirstWindow);
+  pair.near.mux.close(*pair.near.mux.find(1));
+  CHECK(first_credit() == kHeadStart);
 }
 
 TEST_CASE("nonsense and an overrun fail the link") {
