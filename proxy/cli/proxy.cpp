@@ -268,6 +268,10 @@ class Proxy final : Fleet::Observer {
   }
 
   Task<> keep_house() {
+    // A busy link's queues keep emptying and filling. If malloc gave their pages back each time,
+    // much of our CPU would go to page faults.
+    mallopt(M_MMAP_THRESHOLD, 1 << 20);
+    mallopt(M_TRIM_THRESHOLD, 8 << 20);
     for (int seconds = 1;; seconds = seconds % 30 + 1) {
       co_await sleep_for(1s);
       log::flush();

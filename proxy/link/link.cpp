@@ -38,7 +38,8 @@ size_t all_windows = 0;
 Link::Link(OnStream on_stream)
     : mux_(on_stream ? Multiplexer::Role::accepts : Multiplexer::Role::opens, pipe_.outbox(),
            all_windows),
-      on_stream_(std::move(on_stream)) {
+      on_stream_(std::move(on_stream)),
+      portion_(kFewUnsent) {
   tick_due_ = after(kTick);
   tick_.start(tick_due_);
 }
@@ -150,6 +151,7 @@ void Link::tick() {
 void Link::ping() {
   pipe_.ping();
   flush();
+  wake();  // that may have found room, for which a stream waits
 }
 
 // The connection is always read, whatever our streams do, or two full ends would wait for each
@@ -164,6 +166,8 @@ void Link::ready(Stream& connection, int events) {
     unheard_ = 0;
   }
   take({buffer.data(), io.size});
+  // Otherwise our acknowledgement waits for the turn's end, to share a packet with the credit.
+  if ((events & kWritable) != 0) flush();
   take_turn();
 }
 
@@ -181,15 +185,19 @@ void Link::take(std::string_view bytes) {
 bool Link::has_room(size_t size) const {
   size_t most = all_replay < kMaxReplayOfProcess ? kMaxReplay : kLeastReplay;
   if (pipe_.unacknowledged() >= most) return false;
-  return size <= kSmallMessage ||
-         (pipe_.unsent() < kFewUnsent && !(connection_ && connection_->has_backlog()));
+  if (size <= kSmallMessage) return true;
+  return portion_ > 0 && pipe_.unsent() < kFewUnsent &&
+         !(connection_ && connection_->has_backlog());
+}
+
+size_t Link::room_for(size_t size) const {
+  return has_room(size) ? std::max(portion_, kSmallMessage) : 0;
 }
 
 // Each stream gets one turn, and new ones begin in the order in which they were opened.
 void Link::take_turn() {
   LinkPtr self = shared_from_this();  // a watcher may destroy the last stream
   turn_.stop();
-  flush();
   for (size_t left = wanting_room_.size(); left > 0 && has_room(SIZE_MAX); left--) {
     auto waiter = streams_.find(wanting_room_.front());
     wanting_room_.pop_front();
@@ -216,15 +224,20 @@ void Link::flush() {
   counted_replay_ = pipe_.unacknowledged();
   if (!connection_) return;
   bool is_full = false;
+  size_t sent = 0;
   for (auto output = pipe_.output(); output.size() > 0 && !is_full; output = pipe_.output()) {
     Io io = connection_->send_both(output.head, output.body);
     if (io.failed()) return connection_->watch(this, kReadable);  // its last words come first
     is_full = io.size < output.size();
     pipe_.note_sent(io.size);
+    sent += io.size;
     unspoken_ = 0;
   }
-  connection_->watch(this,
-                     is_full || connection_->has_backlog() ? kReadable | kWritable : kReadable);
+  // Asking the kernel costs too much to do it after each small message.
+  portion_ -= std::min(portion_, sent);
+  if (portion_ == 0 || sent >= kFewUnsent) portion_ = next_portion(*connection_->socket());
+  is_full = is_full || portion_ == 0 || connection_->has_backlog();
+  connection_->watch(this, is_full ? kReadable | kWritable : kReadable);
 }
 
 }  // namespace adbproxy

@@ -77,6 +77,7 @@ class Link final : public std::enable_shared_from_this<Link>, Watcher {
   void tick();
   bool is_delayed() const;
   bool has_room(size_t size) const;
+  size_t room_for(size_t size) const;
   void wake() {
     if (!turn_.running()) turn_.start(after(0ms));
   }
@@ -92,6 +93,7 @@ class Link final : public std::enable_shared_from_this<Link>, Watcher {
   std::vector<uint32_t> ready_;        // streams whose watchers may have to be told
   std::deque<uint32_t> wanting_room_;  // first come, first served
   size_t counted_replay_ = 0;
+  size_t portion_;  // what the connection should be given next, at most
 
   Error failure_{"no answer"};  // of the last connection or attempt
   bool is_missing_ = false;     // its connection has been gone for a moment

@@ -36,7 +36,7 @@ Io Link::LinkStream::receive(std::span<char> buffer) {
 
 Io Link::LinkStream::send(std::string_view bytes) {
   if (stream_.is_over()) return failure();
-  size_t size = link_->has_room(bytes.size()) ? link_->mux_.send(stream_, bytes) : 0;
+  size_t size = link_->mux_.send(stream_, bytes.substr(0, link_->room_for(bytes.size())));
   // Small messages wait for the turn's end, to share a packet.
   if (!link_->has_room(SIZE_MAX)) link_->flush();
   link_->wake();

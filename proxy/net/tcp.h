@@ -1,6 +1,7 @@
 // How our TCP connections are tuned, and how dead ones are found.
 #pragma once
 
+#include <cstddef>
 #include <optional>
 
 #include "proxy/net/address.h"
@@ -28,6 +29,8 @@ void tune_tcp(int fd, const Address& address);
 
 // For a connection that carries many streams.
 void tune_for_link(const Socket& socket);
+// As many bytes as it sends in a few milliseconds, or none until it is writable.
+size_t next_portion(const Socket& socket);
 
 // It keeps the descriptor, whose watcher hears of it. False if that is not TCP.
 bool reset_connection(int fd);

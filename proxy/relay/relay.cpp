@@ -17,10 +17,11 @@ namespace adbproxy {
 namespace {
 
 // Small messages are cheapest copied. A direction that reads kLarge at once switches to splice, and
-// one that splices less than kSmall switches back. What cannot be spliced moves kTurn at a time.
+// one that splices less than kSmall switches back. What cannot be spliced moves kTurn at a time,
+// which with its headers still fits one record of a link, and one read at the link's other end.
 constexpr size_t kSmall = 4 << 10;
 constexpr size_t kLarge = 16 << 10;
-constexpr size_t kTurn = 128 << 10;
+constexpr size_t kTurn = 240 << 10;
 std::array<char, kTurn + Stream::kSlack> buffer;
 
 // How long a side may take none of the last bytes of the other, which has gone. A person may be
