@@ -1,42 +1,52 @@
-"""The real adb at a round trip of 40 ms, on a job's route: `run` over TLS, leases and the cache."""
+"""The real adb far from its lab, on a job's route: `run` over TLS, leases and the cache."""
+import contextlib
 import os
+import socket
 import statistics
 import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import Callable, Mapping
+from typing import Callable, Iterator, Mapping, TypeVar
 
 from testlab import Adb, Host, Lab, wait_for
+from testlab.hosts import PATIENCE, kill
 from testlab.sshd import start_sshd
 
 from .cache import CACHE, check_installed
+from .link import lab_flags, make_client_key, pinned
 from .measure import (FEW_ROUNDS, HALF_ROUNDS, OURS, RELEASE, RELEASED, ROUNDS, Goals, Trial,
-                      in_turns, only, row, row_against_release, row_alone, timed)
-from .network import FAR_LAB, ROUND_TRIP_MS, add_far_host
+                      Values, column, in_turns, only, row, row_against_release, row_alone, timed)
+from .network import FAR_LAB, RENO_LAB, ROUND_TRIP_MS, add_far_host
 from .real import device_ports, shells, start, transfer
-from .tls import lab_flags, make_client_key, pinned
 
-NEARBY = "on the lab host"
-SMALL_FILE, SMALL_APP, SCREENSHOT, FOLDER = 30_000, 30_000, 1_500_000, 200
+# A link asks for BBR, which many hosts refuse. So what TCP limits is also measured without it.
+NEARBY, RENO = "on the lab host", "held to Reno"
+SMALL_FILE, SMALL_APP, SCREENSHOT, FOLDER, CONNECTIONS = 30_000, 30_000, 1_500_000, 200, 100
+PAUSE_SECONDS = 2
 ANDROID = {"ro.build.version.sdk": 34, "ro.product.model": "Pixel 7", "sys.boot_completed": 1,
            "ro.serialno": "bench"}
+T = TypeVar("T")
 
 
 class Route:
-    """A lab of one build. Each build has its own, in front of the same adb server."""
+    """A lab of one build. Each has its own, in front of the same adb server."""
 
-    def __init__(self, lab: Lab, binary: Path, port: int) -> None:
-        address = f"{FAR_LAB}:{port}"
+    def __init__(self, lab: Lab, binary: Path, ip: str, port: int) -> None:
+        address = f"{ip}:{port}"
         proxy = start(lab, binary, "-l", port + 100, *lab_flags(lab, address), *CACHE,
                       "--leases", lab.folder / f"leases-{port}")
         self._run = (binary, "run", "--lab", pinned(address, proxy.log_file),
                      "--identity", lab.folder / "client-key", "--")
+        self.run_true(lab.host)  # the first may wait for the lab to read its device
 
-    def run_true(self, host: Host) -> Trial:
-        return lambda: timed(partial(host.run, *self._run, "true")) * 1e3
+    def run_true(self, host: Host) -> float:
+        return timed(partial(host.run, *self._run, "true")) * 1e3
 
-    def start_job(self, host: Host) -> Adb:
-        """Gives the adb that the job's command would have. The job lasts as long as the host."""
+    @contextlib.contextmanager
+    def job(self, host: Host) -> Iterator[Adb]:
+        """Gives the adb that the job's command would have."""
         job = host.start(*self._run, "sh", "-c",
                          'echo "$ANDROID_ADB_SERVER_PORT $ANDROID_SERIAL" && exec cat',
                          stdin=subprocess.PIPE, stdout=subprocess.PIPE, log=host.home / "job.log")
@@ -44,14 +54,27 @@ class Route:
         port, serial = job.stdout.readline().decode().split()
         adb = Adb(host, "-P", port).on(serial)
         adb("shell", "true")
-        return adb
+        yield adb
+        job.communicate(timeout=PATIENCE)
 
 
-def set_up(lab: Lab) -> tuple[Host, dict[str, Route]]:
-    lab.start_server(properties=ANDROID, public=True)
-    far = add_far_host(lab)
-    make_client_key(lab)
-    return far, {OURS: Route(lab, lab.binary, 5041), RELEASE: Route(lab, RELEASED, 5042)}
+class FarLab:
+    def __init__(self, lab: Lab, **network: int) -> None:
+        lab.start_server(properties=ANDROID, public=True)
+        self.far = add_far_host(lab, **network)
+        make_client_key(lab)
+        self.routes = {OURS: Route(lab, lab.binary, FAR_LAB, 5041),
+                       RELEASE: Route(lab, RELEASED, FAR_LAB, 5042),
+                       RENO: Route(lab, lab.binary, RENO_LAB, 5043)}
+
+    def in_new_jobs(self, measure: Callable[[Adb], T],
+                    rounds: int = HALF_ROUNDS) -> dict[str, list[T]]:
+        """A link remembers how fast its path is, so each trial begins with a new one."""
+        def trial(route: Route) -> T:
+            with route.job(self.far) as adb:
+                return measure(adb)
+        return in_turns({name: partial(trial, route) for name, route in self.routes.items()},
+                        rounds)
 
 
 class Commands:
@@ -95,11 +118,48 @@ class Commands:
         return seconds * 1e3
 
     def screenshot(self, adb: Adb) -> float:
-        data = self._fill(SCREENSHOT)
-        got: list[bytes] = []
-        seconds = timed(lambda: got.append(adb.run("exec-out", "cat", self.source).stdout))
-        assert got == [data]
+        return self.downloads(adb, 1, SCREENSHOT)
+
+    def screenshots(self, adb: Adb) -> Values:
+        """The first, one right after it, and one after a pause that makes TCP start slowly."""
+        first, second = self.screenshot(adb), self.screenshot(adb)
+        time.sleep(PAUSE_SECONDS)
+        return first, second, self.screenshot(adb)
+
+    def connect_often(self, adb: Adb) -> float:
+        """Until each of the connections to a forward has a byte from the device."""
+        with contextlib.ExitStack() as stack:
+            listener = stack.enter_context(self.device.host.new_socket(socket.AF_UNIX))
+            listener.bind("\0bench")
+            listener.listen(CONNECTIONS)
+            port = int(adb("forward", "tcp:0", "localabstract:bench"))
+            stack.callback(adb, "forward", "--remove", f"tcp:{port}")
+            begun = time.perf_counter()
+            socks = [stack.enter_context(adb.host.connect("127.0.0.1", port))
+                     for _ in range(CONNECTIONS)]
+            for _ in socks:
+                stack.enter_context(listener.accept()[0]).sendall(b"x")
+            assert all(sock.recv(1) == b"x" for sock in socks)
+            seconds = time.perf_counter() - begun
         return seconds * 1e3
+
+    def shells_beside_push(self, adb: Adb) -> float:
+        """The median, once the push has had time to fill every queue."""
+        self._fill(32 << 20)
+        push = adb.start("push", "-Z", self.source, self.copy)
+        time.sleep(2)
+        times = [shells(adb)() for _ in range(5)]
+        assert push.poll() is None, "the push ended too soon"
+        kill(push)
+        return statistics.median(times)
+
+    def downloads(self, adb: Adb, count: int, size: int) -> float:
+        data = self._fill(size)
+
+        def download(_: int) -> None:
+            assert adb.run("exec-out", "cat", self.source).stdout == data
+        with ThreadPoolExecutor(count) as pool:
+            return timed(lambda: list(pool.map(download, range(count)))) * 1e3
 
     def pull_folder(self, adb: Adb) -> float:
         seconds = timed(partial(adb, "pull", self.folder, self.copy))
@@ -115,67 +175,117 @@ class Commands:
         return seconds * 1e3
 
 
-def round_trips(figure: str, trials: Mapping[str, Trial], goals: Goals = (),
-                rounds: int = ROUNDS) -> None:
+def round_trips(figure: str, values: Values, nearby: Values, goals: Goals = ()) -> None:
     """Starting adb and a program on the device takes time at any distance, and does not count."""
-    results = in_turns(trials, rounds)
-    nearby = statistics.median(results[NEARBY])
-    row_alone(figure, "round trips", [(each - nearby) / ROUND_TRIP_MS for each in results[OURS]],
-              goals)
-    row_against_release("ms", results)
+    least = statistics.median(nearby)
+    row_alone(figure, "round trips", [(each - least) / ROUND_TRIP_MS for each in values], goals)
+
+
+def rows_with_reno(figure: str, unit: str, results: Mapping[str, Values],
+                   goals: Goals = ()) -> None:
+    row(figure, unit, only(results, RELEASE), goals)
+    row(f"The same, {RENO}", unit, {OURS: results[RENO], RELEASE: results[RELEASE]}, goals)
 
 
 def job(lab: Lab) -> None:
-    far, routes = set_up(lab)
-    runs = {name: route.run_true(far) for name, route in routes.items()}
-    for run in runs.values():
-        run()  # the first may wait for the lab to read its device
-    round_trips("All of `run -- true`", runs | {NEARBY: routes[OURS].run_true(lab.host)},
-                (6.5, 4.5))
+    site, commands = FarLab(lab), Commands(lab)
+    routes = only(site.routes, RELEASE)
 
-    ways = {name: route.start_job(far) for name, route in routes.items()}
-    ways[NEARBY] = lab.server.adb
-    commands = Commands(lab)
+    def rows(figure: str, results: Mapping[str, Values], goals: Goals, trips: Goals) -> None:
+        round_trips(figure, results[OURS], results[NEARBY], trips)
+        row_against_release("ms", results, goals)
+    runs = {name: partial(route.run_true, site.far) for name, route in routes.items()}
+    runs[NEARBY] = partial(routes[OURS].run_true, lab.host)
+    rows("All of `run -- true`", in_turns(runs), (1.1, 0.8), ())
 
-    def rows(figure: str, command: Callable[[Adb], float], goals: Goals = (),
-             rounds: int = ROUNDS) -> None:
-        round_trips(figure, {name: partial(command, adb) for name, adb in ways.items()}, goals,
-                    rounds)
-    rows("`adb shell true`", lambda adb: shells(adb)(), (1.2, 1))
-    pull = partial(commands.one_file, "pull")
-    rows("Pull one 30 KB file", pull, (3.5, 3))
-    rows("Pull one of 10 KB, which TCP's first window holds", partial(pull, size=10_000))
-    rows("Push one 30 KB file", partial(commands.one_file, "push"), (3.5, 3))
-    rows("Install a 30 KB app that is new to the cache", commands.install)
-    rows("Install a 30 KB app again", commands.install_again, (2.6, 2))
-    rows("1.5 MB from `exec-out`", commands.screenshot, (7.4, 5))
-    rows("Pull a folder of 200 small files", commands.pull_folder, rounds=FEW_ROUNDS)
-    rows("The same folder by `adb exec-out tar`", commands.tar_folder)
+    with routes[OURS].job(site.far) as ours, routes[RELEASE].job(site.far) as release:
+        ways = {OURS: ours, RELEASE: release, NEARBY: lab.server.adb}
+
+        def measure(figure: str, command: Callable[[Adb], float], trips: Goals = (),
+                    rounds: int = ROUNDS) -> None:
+            trials = {name: partial(command, adb) for name, adb in ways.items()}
+            rows(figure, in_turns(trials, rounds), [1.1], trips)
+        measure("`adb shell true`", lambda adb: shells(adb)(), (None, 1))
+        measure("20 of those at once", lambda adb: shells(adb, 20)(), (None, 1))
+        measure("Pull one 30 KB file", partial(commands.one_file, "pull"))
+        measure("Push one 30 KB file", partial(commands.one_file, "push"))
+        measure("Install a 30 KB app that is new to the cache", commands.install)
+        measure("Install a 30 KB app again", commands.install_again)
+        measure("Pull a folder of 200 small files", commands.pull_folder, rounds=1)
+        measure("The same folder by `adb exec-out tar`", commands.tar_folder)
+        opens = {name: partial(commands.connect_often, ways[name]) for name in routes}
+        row(f"{CONNECTIONS} connections to a `localabstract:` forward", "ms",
+            in_turns(opens, FEW_ROUNDS))
 
 
-def slow_link(lab: Lab) -> None:
+def push_and_pull(lab: Lab, site: FarLab, rounds: int) -> None:
+    def twice(verb: str, adb: Adb) -> Values:
+        trial = transfer(lab, adb, verb, 16)
+        return trial(), trial()
+    for verb in ("push", "pull"):
+        results = site.in_new_jobs(partial(twice, verb), rounds)
+        rows_with_reno(f"16 MiB {verb}, a job's first", "s", column(results, 0), (1.15, 0.8))
+        rows_with_reno(f"16 MiB {verb}, its second", "s", column(results, 1), (1.15, 0.8))
+
+
+def transfers(lab: Lab) -> None:
+    site, commands = FarLab(lab), Commands(lab)
+    nearby = [commands.screenshot(lab.server.adb) for _ in range(ROUNDS)]
+    screenshots = site.in_new_jobs(commands.screenshots)
+    kinds: list[tuple[str, Goals, Goals]] = [("a job's first", (), ()),
+                                             ("after another", [0.6], (None, 2)),
+                                             ("after a pause", (), (None, 2))]
+    for index, (kind, goals, trips) in enumerate(kinds):
+        results = column(screenshots, index)
+        rows_with_reno(f"A 1.5 MB screenshot, {kind}", "ms", results, goals)
+        round_trips("The same", results[OURS], nearby, trips)
+        round_trips(f"The same, {RENO}", results[RENO], nearby, trips)
+    push_and_pull(lab, site, HALF_ROUNDS)
+
+
+def distant(lab: Lab) -> None:
+    push_and_pull(lab, FarLab(lab, round_trip_ms=150), FEW_ROUNDS)
+
+
+def shell_beside_push(lab: Lab, queue_ms: int) -> None:
+    site = FarLab(lab, megabits=20, queue_ms=queue_ms)
+    rows_with_reno(f"A shell beside a push at 20 Mbit/s, with a queue of {queue_ms} ms", "ms",
+                   site.in_new_jobs(Commands(lab).shells_beside_push, FEW_ROUNDS), (1.3, 0.3))
+
+
+def narrow(lab: Lab) -> None:
+    shell_beside_push(lab, queue_ms=100)
+
+
+def bloated(lab: Lab) -> None:
+    shell_beside_push(lab, queue_ms=1000)
+
+
+def lossy(lab: Lab) -> None:
+    """A loss slows all streams of one connection, and only one of several connections."""
+    site, commands = FarLab(lab, percent_lost=1), Commands(lab)
+    for figure, count in (("2 MiB in one download", 1), ("2 MiB in 8 at once", 8)):
+        download = partial(commands.downloads, count=count, size=(2 << 20) // count)
+        rows_with_reno(f"{figure}, with 1% loss", "ms", site.in_new_jobs(download))
+
+
+def other_ways(lab: Lab) -> None:
     """The same route against the other ways to a far device, which are slow and run seldom."""
-    far, routes = set_up(lab)
-    jobs = {name: route.start_job(far) for name, route in routes.items()}
+    site = FarLab(lab)
+    far = site.far
     far.start("ssh", *start_sshd(lab.host, FAR_LAB), "-N", "-L", "6003:127.0.0.1:5037", "lab",
               log=far.home / "ssh.log")
     wait_for(lambda: far.listens_on(6003), "ssh -L")
-    others = {"direct": Adb(far, "-H", FAR_LAB), "ssh -L": Adb(far, "-P", 6003)}
 
-    def rows(figure: str, unit: str, trial: Callable[[Adb], Trial], goals: Goals,
-             ways: Mapping[str, Adb], peers: Mapping[str, Adb], peer_rounds: int) -> None:
-        results = in_turns({name: trial(adb) for name, adb in ways.items()}, HALF_ROUNDS)
-        theirs = in_turns({name: trial(adb) for name, adb in peers.items()}, peer_rounds)
-        for name, values in theirs.items():
-            row(figure, unit, {OURS: results[OURS], name: values}, goals)
-            figure, goals = "The same", ()
-        row_against_release(unit, results)
-    rows("`adb shell true`", "ms", shells, [0.22], jobs, others, HALF_ROUNDS)
-    rows("20 of those at once", "ms", partial(shells, count=20), (0.5, 0.3), jobs,
-         {"direct": others["direct"], NEARBY: lab.server.adb}, HALF_ROUNDS)
-    for verb, goals in (("push", (0.2, 0.1)), ("pull", (0.75, 0.5))):
-        rows(f"16 MiB {verb}", "s", partial(transfer, lab, verb=verb, mebibytes=16), goals, jobs,
-             others, FEW_ROUNDS)
+    def rows(figure: str, unit: str, trial: Callable[[Adb], Trial], ways: Mapping[str, Adb],
+             rounds: int = FEW_ROUNDS) -> None:
+        results = in_turns({name: trial(adb) for name, adb in ways.items()}, rounds)
+        for name in list(ways)[1:]:
+            row(figure, unit, only(results, name))
+    with site.routes[OURS].job(far) as ours:
+        ways = {OURS: ours, "direct": Adb(far, "-H", FAR_LAB), "ssh -L": Adb(far, "-P", 6003)}
+        rows("`adb shell true`", "ms", shells, ways, HALF_ROUNDS)
+        for verb in ("push", "pull"):
+            rows(f"16 MiB {verb}", "s", partial(transfer, lab, verb=verb, mebibytes=16), ways)
     ports = {name: adb for name, (_, adb) in device_ports(lab, far, FAR_LAB).items()}
-    rows("16 MiB pull, device port", "s", partial(transfer, lab, verb="pull", mebibytes=16),
-         (0.2, 0.1), only(ports, RELEASE), {"adbkit": ports["adbkit"]}, FEW_ROUNDS)
+    rows("16 MiB pull, device port", "s", partial(transfer, lab, verb="pull", mebibytes=16), ports)

@@ -1,4 +1,4 @@
-"""Thousands of jobs that queue for devices, speaking the lease protocol as `run` does."""
+"""Thousands of jobs that queue for devices, each with the connections of link version 1."""
 import contextlib
 import secrets
 import select

@@ -15,10 +15,10 @@ from testlab import Lab, wait_for
 from testlab.hosts import PATIENCE
 
 from .jobs import Jobs
+from .link import lab_flags, make_client_key, pinned
 from .measure import HALF_ROUNDS, OURS, PROGRAMS, ROUNDS, row, row_alone, timed
-from .peers import TLS_PORT
+from .peers import LINK_PORT
 from .rig import CORES, PORT, PROXY_CORE, SERVER, Rig, ask, frame
-from .tls import lab_flags, make_client_key, pinned
 
 LARGE, SMALL = (600, 1500), (60, 150)  # devices and waiters
 KEYS = 1000
@@ -43,8 +43,8 @@ class BusyLab:
         self._tell_server("pause")
         self.proxy = self.lab.start_proxy(
             "-u", SERVER, "--leases", self.lab.folder / f"leases-{devices}",
-            *lab_flags(self.lab, f"127.0.0.1:{TLS_PORT}"), wrapper=PROXY_CORE)
-        rig.proxies.append(self.proxy.process)
+            *lab_flags(self.lab, f"127.0.0.1:{LINK_PORT}"), wrapper=PROXY_CORE)
+        rig.pids.append(self.proxy.process.pid)
 
     def _tell_server(self, request: str) -> None:
         with self.rig.host.connect("127.0.0.1", SERVER) as sock:
@@ -122,7 +122,7 @@ class BusyLab:
         def reread() -> None:
             draft.replace(self.lab.folder / "client-key.pub")
             self.proxy.signal(signal.SIGHUP)
-            lab = pinned(f"127.0.0.1:{TLS_PORT}", self.proxy.log_file)
+            lab = pinned(f"127.0.0.1:{LINK_PORT}", self.proxy.log_file)
             wait_for(lambda: self.rig.host.run(self.lab.binary, "run", "--lab", lab, "--identity",
                                                key, "--", "true", check=False).returncode == 0,
                      "the new key to get in")

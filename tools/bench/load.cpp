@@ -1,6 +1,6 @@
 // The clients that load a proxy in front of the stand-in server. Times are in microseconds.
 //
-//   load pull PORT SERVICE BYTES    with a SERVICE of "-", the port is already the stream
+//   load pull PORT SERVICE BYTES
 //   load echo PORT COUNT [STREAMS]  prints the 99th percentile, beside bulk streams
 //   load stall PORT LINK SERIAL     echoes as that link until its input ends; prints the longest
 //   load connect PORT COUNT
@@ -35,7 +35,6 @@ void ask(int fd, const std::string& request) {
 
 int open_service(int port, const std::string& service) {
   int fd = open_socket(port, connect);
-  if (service == "-") return fd;
   ask(fd, "host:transport:d1");
   ask(fd, service);
   return fd;

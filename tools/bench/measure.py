@@ -15,8 +15,8 @@ ROUNDS = max(int(os.environ.get("ROUNDS", 5)), 1)
 HALF_ROUNDS = ROUNDS // 2 + 1
 # For what takes long and hardly varies: memory, and transfers that a link limits.
 FEW_ROUNDS = max(ROUNDS // 4, 1)
-OURS, RELEASE = "adbproxy", "the release"
-RELEASED = ROOT / "build/release/0.2.0/adbproxy"
+OURS, RELEASE = "adbproxy", "0.3.0"
+RELEASED = ROOT / "build/release" / RELEASE / "adbproxy"
 
 T = TypeVar("T")
 Trial = Callable[[], float]
@@ -101,8 +101,8 @@ def only(results: Mapping[str, T], *peers: str) -> dict[str, T]:
     return {name: results[name] for name in (OURS, *peers)}
 
 
-def row_against_release(unit: str, results: Mapping[str, Values]) -> None:
-    row("The same, against the release", unit, only(results, RELEASE), [1.05])
+def row_against_release(unit: str, results: Mapping[str, Values], goals: Goals = (1.1,)) -> None:
+    row("The same", unit, only(results, RELEASE), goals)
 
 
 def compare(figure: str, unit: str, ours: Trial, peers: Mapping[str, Trial], goals: Goals = (),

@@ -1,11 +1,13 @@
-"""HAProxy, nginx and stunnel, each set up to do its best at our job."""
+"""HAProxy, nginx, stunnel and ssh, each set up to do its best at our job."""
+import os
 from pathlib import Path
 
 from testlab import TOOLS, Lab
+from testlab.sshd import start_sshd
 
-from .rig import PORT, SERVER, Rig
+from .rig import CORES, PORT, SERVER, Contender, Rig
 
-TLS_PORT = 5039
+LINK_PORT = 5039
 CIPHER = "TLS_AES_128_GCM_SHA256"
 
 
@@ -74,19 +76,25 @@ def make_certificates(lab: Lab) -> None:
         (lab.folder / f"{name}.pem").write_text(certificate.read_text() + key.read_text())
 
 
+def two_plain_haproxies(rig: Rig) -> None:
+    rig.start_server()
+    start_haproxy(rig, LINK_PORT, SERVER)
+    start_haproxy(rig, PORT, LINK_PORT)
+
+
 def two_haproxies(rig: Rig) -> None:
     def settings(own: str, other: str) -> str:
         return (f"ssl crt {rig.lab.folder}/{own}.pem ca-file {rig.lab.folder}/{other}.crt "
                 f"verify required ssl-min-ver TLSv1.3 ciphersuites {CIPHER}")
     rig.start_server()
-    start_haproxy(rig, TLS_PORT, SERVER, accept=settings("lab", "client") + " curves X25519")
-    start_haproxy(rig, PORT, TLS_PORT, dial=settings("client", "lab") + " ssl-reuse")
+    start_haproxy(rig, LINK_PORT, SERVER, accept=settings("lab", "client") + " curves X25519")
+    start_haproxy(rig, PORT, LINK_PORT, dial=settings("client", "lab") + " ssl-reuse")
 
 
 def two_stunnels(rig: Rig) -> None:
     rig.start_server()
-    for own, other, port, to in (("lab", "client", TLS_PORT, SERVER),
-                                 ("client", "lab", PORT, TLS_PORT)):
+    for own, other, port, to in (("lab", "client", LINK_PORT, SERVER),
+                                 ("client", "lab", PORT, LINK_PORT)):
         config = config_file(rig, port, f"""
             foreground = yes
             syslog = no
@@ -102,3 +110,22 @@ def two_stunnels(rig: Rig) -> None:
             ciphersuites = {CIPHER}
             sessionResume = yes\n""")
         rig.start_proxy(TOOLS / "stunnel/usr/bin/stunnel4", config, port=port)
+
+
+def descendants(pid: int) -> list[int]:
+    children = map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())
+    return [each for child in children for each in (child, *descendants(child))]
+
+
+def ssh_tunnel(lab: Lab) -> Contender:
+    """Starts sshd. What counts is ssh, and the processes that sshd starts for it."""
+    options = start_sshd(lab.host, "127.0.0.1")
+    sshd = lab.host.processes[-1].pid
+    os.sched_setaffinity(sshd, CORES[-1:])
+
+    def contender(rig: Rig) -> None:
+        rig.start_server()
+        rig.start_proxy("ssh", *options, "-c", "aes128-gcm@openssh.com", "-N",
+                        "-L", f"127.0.0.1:{PORT}:127.0.0.1:{SERVER}", "lab")
+        rig.pids += descendants(sshd)
+    return contender

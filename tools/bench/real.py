@@ -7,8 +7,8 @@ from pathlib import Path
 from testlab import TOOLS, Adb, AdbServer, Host, Lab, Proxy, wait_for
 from testlab.hosts import PATIENCE
 
-from .measure import (HALF_ROUNDS, OURS, PROGRAMS, RELEASE, RELEASED, Trial, column, compare,
-                      cpu_seconds, in_turns, only, row, row_against_release, timed)
+from .measure import (HALF_ROUNDS, OURS, RELEASE, RELEASED, Trial, column, cpu_seconds, in_turns,
+                      only, row, row_against_release, timed)
 
 
 def start(lab: Lab, binary: Path, *flags: object) -> Proxy:
@@ -81,23 +81,3 @@ def device_port(lab: Lab) -> None:
         row_against_release("s", column(results, 0))
         row("CPU for it", "ms", only(column(results, 1), "adbkit"))
         row_against_release("ms", column(results, 1))
-
-
-def tunnels(lab: Lab) -> None:
-    server = lab.start_server()
-    lab.start_proxy()
-    client, device = lab.add_host("client"), lab.devices[0].host
-    lab.start_client_proxy(client)
-    for host in (client, lab.host, device):
-        host.start(PROGRAMS / "server", 8000, "source")
-        wait_for(partial(host.listens_on, 8000))
-    for adb, port in ((Adb(client), 7001), (server.adb, 7002)):
-        adb("forward", f"tcp:{port}", "tcp:8000")
-        adb("reverse", f"tcp:{port}", "tcp:8000")
-
-    def pull(host: Host, port: int) -> Trial:
-        return partial(timed, partial(host.run, PROGRAMS / "load", "pull", port, "-", 128 << 20))
-    compare("128 MiB through a linked forward", "s", pull(client, 7001),
-            {"local device": pull(lab.host, 7002)}, rounds=HALF_ROUNDS)
-    compare("128 MiB through a linked reverse", "s", pull(device, 7001),
-            {"local device": pull(device, 7002)}, rounds=HALF_ROUNDS)

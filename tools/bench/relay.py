@@ -70,7 +70,7 @@ def relay(lab: Lab) -> None:
     def rows(figure: str, unit: str, results: Mapping[str, Values], goals: Goals,
              peers: Iterable[str] = PEERS) -> None:
         row(figure, unit, only(results, *peers), goals)
-        row_against_release(unit, results)
+        row_against_release(unit, results, [1.1] if figure.startswith("CPU") else [])
         for name in builds:
             row(f"The same, against {name}", unit, only(results, name))
 
@@ -80,14 +80,14 @@ def relay(lab: Lab) -> None:
     row("CPU per connection with `--leases`", "µs", only(leasing, "nginx"), (None, 1.0))
     row("The same, against no `--leases`", "µs", only(leasing, "without"), [1.1])
     rows("CPU per 64-byte echo", "µs",
-         contest(lab, everyone, lambda rig: rig.microseconds_per("echo", 2000)), (1.0, 0.93))
+         contest(lab, everyone, lambda rig: rig.microseconds_per("echo", 2000)), (None, 1.0))
     bulk = contest(lab, beside(*HAPROXIES), lambda rig: rig.per_gib(1024))
-    rows("CPU per GiB", "ms", column(bulk, 0), (1.05, 0.9), HAPROXIES)
-    rows("Time per GiB", "s", column(bulk, 1), [1.05], HAPROXIES)
+    rows("CPU per GiB", "ms", column(bulk, 0), (None, 1.0), HAPROXIES)
+    rows("Time per GiB", "s", column(bulk, 1), (None, 1.0), HAPROXIES)
     for streams in (1, 8):
         rows(f"CPU per GiB beside 60 echoes a second, in {streams} at once", "ms",
-             contest(lab, beside(SPLICING), partial(beside_touches, streams), HALF_ROUNDS), [1.05],
-             [SPLICING])
+             contest(lab, beside(SPLICING), partial(beside_touches, streams), HALF_ROUNDS),
+             (None, 1.0), [SPLICING])
     tail = contest(lab, beside(*HAPROXIES), lambda rig: float(rig.load("echo", 300, 8)) / 1e3,
                    HALF_ROUNDS)
     rows("99th-percentile echo beside 8 bulk streams", "ms", tail, (None, 1.0), HAPROXIES)

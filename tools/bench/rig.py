@@ -49,7 +49,7 @@ class Rig:
         self.lab = lab
         self.host = lab.host
         self.log = lab.host.home / "proxies.log"
-        self.proxies: list[Process] = []
+        self.pids: list[int] = []  # of those that are measured
         self._cleanup = contextlib.ExitStack()
 
     def __enter__(self) -> "Rig":
@@ -70,7 +70,7 @@ class Rig:
         self._start((*LOAD_CORES, PROGRAMS / "server", port, devices, first), port)
 
     def start_proxy(self, *command: object, port: int = PORT) -> None:
-        self.proxies.append(self._start((*PROXY_CORE, *command), port))
+        self.pids.append(self._start((*PROXY_CORE, *command), port).pid)
 
     def load(self, mode: str, *arguments: object) -> bytes:
         return self.host.run(*LOAD_CORES, PROGRAMS / "load", mode, PORT, *arguments).stdout
@@ -88,10 +88,10 @@ class Rig:
         wait_for(lambda: listed() == count, f"{count} devices")
 
     def cpu_at_rest(self) -> float:
-        """Waits out work that was put off, such as handshakes for connections kept ready."""
+        """Waits out work that was put off, such as 0.3.0's handshakes for spare connections."""
         before = -1.0
         for _ in range(500):
-            now = sum(cpu_seconds(proxy.pid) for proxy in self.proxies)
+            now = sum(map(cpu_seconds, self.pids))
             if now - before < 1e-4:
                 return now
             before = now
@@ -113,7 +113,7 @@ class Rig:
 
     def memory_kib(self) -> float:
         self.cpu_at_rest()
-        return sum(resident_kib(proxy.pid) for proxy in self.proxies)
+        return sum(map(resident_kib, self.pids))
 
     @contextlib.contextmanager
     def holding(self, count: int, *requests: str) -> Iterator[None]:

@@ -1,7 +1,6 @@
 // A fast stand-in adb server.
 //
 //   server PORT DEVICES [FIRST]  its devices are d1, d2 and so on, or start at dFIRST
-//   server PORT source           only sends bytes to whoever connects
 //
 // Its devices serve source:, echo:, hello: and shell:getprop. The request `plug` adds the device
 // "spare", and `unplug` removes it. Between the requests `pause` and `resume`, getprop waits.
@@ -157,7 +156,6 @@ int main(int argc, char** argv) {
   std::vector<std::string> words(argv, argv + argc);
   words.resize(4, "1");
   int port = std::stoi(words[1]);
-  if (words[2] == "source") serve(port, send_bulk);
   Server server(std::stoi(words[2]), std::stoi(words[3]));
   serve(port, [&](int fd) { server.answer(fd); });
 }
