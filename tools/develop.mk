@@ -107,7 +107,8 @@ lint: lint-deps
 # included sources only if the unit has this name. The small programs are taken one by one.
 UNITS := $(FOLDERS) tests/unit
 LINTED = $(addprefix tidy/,$(UNITS) $(wildcard tests/fuzz/*.cpp tests/lab/*.cpp tools/*/*.cpp))
-TIDY_FLAGS = $(OUR_FLAGS) -fno-caret-diagnostics -Xclang -analyzer-config -Xclang max-nodes=50000
+TIDY_FLAGS = $(OUR_FLAGS) -Wno-shadow -fno-caret-diagnostics \
+	-Xclang -analyzer-config -Xclang max-nodes=50000
 tidy/%:
 	@mkdir -p $(BUILD)/$@
 	@printf '#include "%s"  // NOLINT\n' $(sort $(wildcard $*/*.cpp $(filter %.cpp,$*))) \

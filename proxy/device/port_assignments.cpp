@@ -56,26 +56,33 @@ Task<> PortAssignments::wait_until_saved(Deadline deadline) {
   co_await FirstOf(deadline, writing_);
 }
 
+// A serial that cannot have a line fails alone.
+Task<Status> PortAssignments::add_lines(std::set<std::string> serials) {
+  if (Status loaded = load(); !loaded) co_return loaded;
+  std::string text = content_;
+  std::map<std::string, Error> refused;
+  for (const std::string& serial : serials) {
+    auto longer = stored_.contains(serial) ? text : with_line_for(text, serial);
+    if (longer) text = *longer;
+    if (!longer) refused[serial] = longer.error();
+  }
+  Status written;
+  if (text != content_) {
+    std::function replace = [path = path_, text] { return replace_file(path, text); };
+    written = co_await result_in_background(replace);
+    written = written ? load() : written.error().within("cannot write " + path_);
+  }
+  for (const auto& [serial, why] : refused) failures_[serial] = why;
+  co_return written;
+}
+
 Task<> PortAssignments::write() {
   while (!unsaved_.empty()) {
     co_await sleep_for(0ms);  // for the other devices of this turn
     std::set<std::string> serials = std::exchange(unsaved_, {});
-    std::map<std::string, Error> refused;
-    Status written = load();
-    std::string text = content_;
-    for (const std::string& serial : serials) {
-      auto longer = written && !stored_.contains(serial) ? with_line_for(text, serial) : text;
-      if (longer) text = *longer;
-      if (!longer) refused[serial] = longer.error();
-    }
-    if (written && text != content_) {
-      std::function replace = [path = path_, text] { return replace_file(path, text); };
-      written = co_await result_in_background(replace);
-      written = written ? load() : written.error().within("cannot write " + path_);
-    }
+    Status written = co_await add_lines(serials);
     for (const std::string& serial : serials) {
       unsaved_.erase(serial);
-      if (refused.contains(serial)) failures_[serial] = refused[serial];
       if (!written) failures_[serial] = written.error();
     }
     next_attempt_ = after(1s);

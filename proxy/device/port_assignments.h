@@ -45,6 +45,7 @@ class PortAssignments {
   Status take(std::string_view bytes);
   const std::string* holder_of(uint16_t port) const;
 
+  Task<Status> add_lines(std::set<std::string> serials);
   Task<> write();
   Result<std::string> with_line_for(std::string_view text, const std::string& serial) const;
 

@@ -37,7 +37,7 @@ class LinkCaller {
 
  private:
   Task<> run();
-  Task<Result<uint64_t>> greet(BufferedStream& connection, std::string bytes, Duration time);
+  static Task<Result<uint64_t>> greet(BufferedStream& connection, std::string bytes, Duration time);
   void attach(BufferedStream connection);
   Task<> resume();
   Task<> wait_until_unneeded();

@@ -94,7 +94,7 @@ Task<Result<HttpRequest>> BufferedStream::read_http_request(Deadline deadline) {
   co_return request;
 }
 
-Task<Status> BufferedStream::write(std::string_view bytes, Deadline deadline) {
+Task<Status> BufferedStream::write(std::string_view bytes, Deadline deadline) const {
   while (!bytes.empty()) {
     Io io = stream->send(bytes);
     if (io.failed()) co_return stream->cause_of(io);

@@ -36,7 +36,7 @@ struct BufferedStream {
   Task<Result<HttpRequest>> read_http_head(Deadline deadline);
   // With a body of up to kMaxHttpHead bytes.
   Task<Result<HttpRequest>> read_http_request(Deadline deadline);
-  Task<Status> write(std::string_view bytes, Deadline deadline);
+  Task<Status> write(std::string_view bytes, Deadline deadline) const;
 
   // Sends `last_words` and closes, in a way that lets them arrive.
   Task<> finish(std::string last_words, Duration patience = 30s);

@@ -19,7 +19,7 @@ void OtherProxy::unlink() {
 }
 
 Task<Error> OtherProxy::follow(std::function<void(const LinkMessage&)> on_message) {
-  Layer& outbox = control_->peer().add_layer<Layer>();
+  auto& outbox = control_->peer().add_layer<Layer>();
   Task<> pinging = keep_pinging(outbox);
   for (;;) {
     auto text = co_await control_->read_text(after(kLinkSilence));

@@ -90,7 +90,8 @@ TEST_CASE("wants for lists and versions as phones really give them") {
            {"ro.build.version.security_patch=2024-06-01", "2024-06-05", false},
            {"serial= ABC", " ABC", true},
        })) {
-    CAPTURE(std::string(want) + " for " + value);
+    std::string row = std::string(want) + " for " + value;
+    CAPTURE(row);
     Want typed = *Want::parse(want);
     CHECK(typed.accepts(value) == fits);
     CHECK(Want::parse(typed.text())->text() == typed.text());  // as the next hop reads it
