@@ -121,8 +121,13 @@ Status prepare_tls(Options& options) {
 Exit show_devices(Fleet& fleet, PropertyReader& properties, const Options& options) {
   log::mute_warnings();
   fleet.start();
-  for (Deadline deadline = after(5s); !fleet.all_tried() && !passed(deadline);)
+  // A slow lab is left out, unless its cause is all that there is to say.
+  Deadline is_slow = after(5s);
+  for (Deadline last = after(3 * kServerTime); !fleet.all_tried();) {
+    Deadline deadline = fleet.outage() ? last : is_slow;
+    if (passed(deadline)) break;
     co_await fleet.changed.wait(deadline);
+  }
   Survey survey = co_await take_survey(fleet, nullptr, properties, kServerTime);
   for (const Upstream& upstream : fleet.upstreams()) {
     if (upstream.outage()) log::say("{} is down: {}", upstream.name(), upstream.outage()->text);

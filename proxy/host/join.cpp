@@ -1,5 +1,7 @@
 #include "proxy/host/join.h"
 
+#include <utility>
+
 #include "protocol/result.h"
 #include "protocol/text.h"
 #include "proxy/gate/client.h"
@@ -10,6 +12,7 @@
 #include "proxy/loop/sync.h"
 #include "proxy/loop/system.h"
 #include "proxy/net/address.h"
+#include "proxy/net/stream.h"
 
 namespace adbproxy {
 namespace {
@@ -25,9 +28,13 @@ std::string refusal_text(const Error& cause, const std::string& own_fingerprint)
 
 // Gives the cause of the link's end.
 Task<Error> join_once(Server& server, Dialer& dialer, const Destination& hub) {
-  Client client{
-      dialer.host().current_ip().value_or(Ip{}), "hub " + hub.spec.name, {}, key_of_hub(hub)};
-  LinkCaller caller(dialer, server.welcome_streams(client), server.restart());
+  // The hub's address is known only after the dial.
+  Link::OnStream welcome = [&](StreamPtr stream) {
+    Ip address = dialer.host().current_ip().value_or(Ip{});
+    server.welcome_streams({address, "hub " + hub.spec.name, {}, key_of_hub(hub)})(
+        std::move(stream));
+  };
+  LinkCaller caller(dialer, welcome, server.restart());
   Link& link = *caller.link();
   bool is_joined = false;
   for (bool is_away = false; link.state() != Link::State::ended; co_await link.changed.wait()) {

@@ -71,7 +71,7 @@ Task<Status> JobLease::await_answer() {
 
 Task<Status> JobLease::queue() {
   if (Status answered = co_await await_answer(); !answered) co_return answered;
-  Deadline next_word{};
+  Deadline next_word = after(times_.lost_place ? 1s : 0s);  // it may wait for its own last lease
   std::string said;
   std::optional<Deadline> checked;  // by when an offer must have become a grant
   while (news_->state != State::held) {
