@@ -1,4 +1,5 @@
-// Builds the parts from the options, and runs the command with them.
+#include "proxy/cli/proxy.h"
+
 #include <malloc.h>
 #include <sys/resource.h>
 
@@ -14,7 +15,6 @@
 
 #include "protocol/result.h"
 #include "protocol/socket_spec.h"
-#include "proxy/cli/commands.h"
 #include "proxy/cli/options.h"
 #include "proxy/cli/service.h"
 #include "proxy/device/login.h"

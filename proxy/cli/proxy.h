@@ -1,4 +1,4 @@
-// What a sound command line does.
+// Builds the parts from the options, and runs the command with them.
 #pragma once
 
 #include "protocol/result.h"
