@@ -8,6 +8,7 @@
 #include "protocol/link.h"
 #include "protocol/text.h"
 #include "proxy/gate/quota.h"
+#include "proxy/host/conversation.h"
 #include "proxy/host/list_router.h"
 #include "proxy/host/passing_router.h"
 #include "proxy/loop/log.h"
@@ -167,6 +168,13 @@ void Server::welcome(BufferedStream peer, Client client) {
   if (!admission)
     return core_.gate.turn_away(std::move(peer), from, admission.error(), web_.monitor);
   tasks_.add(converse(std::move(peer), from, std::move(client), std::move(*admission)));
+}
+
+Task<> Server::converse(BufferedStream connection, Ip peer, Client who, Admission admission) {
+  if (!who.key.empty()) key_holders_[&who] = connection.stream.get();
+  Conversation conversation(*this, std::move(connection), peer, who, std::move(admission));
+  co_await conversation.run();
+  key_holders_.erase(&who);
 }
 
 Link::OnStream Server::welcome_streams(Client client) {

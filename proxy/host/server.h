@@ -66,7 +66,7 @@ class Server {
   Consoles consoles;
 
  private:
-  class Conversation;
+  friend class Conversation;
   class TlsPort;
   // Chosen once, at the start.
   struct Routing {
