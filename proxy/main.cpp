@@ -17,7 +17,7 @@ namespace adbproxy {
 namespace {
 
 int run(const std::vector<std::string_view>& arguments) {
-  JobCommand::prepare_process();
+  JobCommand::prepare_process();  // for every action: it also ignores SIGPIPE
   auto options = parse_options(arguments);
   if (!options) {
     std::string_view first = arguments.empty() ? "" : arguments.front();

@@ -253,8 +253,10 @@ Task<Result<BufferedStream>> Fleet::send(Client client, DevicePtr device, Device
   if (Status allowed = request.permit(); !allowed) co_return allowed.error();
   std::ignore = use(client, device);
   BufferedStream server = call->take_stream();
+  if (lease.empty()) co_return std::move(server);
+
   // A link's stream says how it has ended. A job must be able to believe any other too.
-  bool is_for_job = !lease.empty() && (follow_ || !client.link.empty());
+  bool is_for_job = follow_ || !client.link.empty();
   bool is_doubtful =
       server.stream->socket() != nullptr && hides_its_end(kind_of_service(request.text));
   if (!is_for_job || !is_doubtful) co_return std::move(server);

@@ -1,4 +1,4 @@
-// All upstreams' devices as one list, and the one way to open a stream to one.
+// All upstreams' devices as one list, and the way by which clients' streams reach them.
 #pragma once
 
 #include <cstdint>
@@ -95,8 +95,9 @@ class Fleet final : Upstream::Observer {
   Status check(const Client& client, const Device& device) const;
   // The same for a stream that has just opened, which counts as a use of the device.
   Status use(const Client& client, const DevicePtr& device) const;
-  // The one way to a device. The reply has then begun, and is unread. Nothing is sent once the
-  // client has lost the device, or the lease under which it asked.
+  // Every client's stream goes this way, except those that PassingRouter passes on. The reply has
+  // then begun, and is unread. Nothing is sent once the client has lost the device, or the lease
+  // under which it asked.
   Task<Result<BufferedStream>> send(Client client, DevicePtr device, DeviceRequest request);
   // The same for any service, and it reads the OKAY.
   Task<Result<BufferedStream>> open(Client client, DevicePtr device, std::string service,
@@ -105,7 +106,7 @@ class Fleet final : Upstream::Observer {
   void on_use(OnUse action) { on_use_ = std::move(action); }
 
   // A front door announces each stream before it opens it, and tells the result how that ended.
-  // Whoever follows the streams may put a layer on `client`.
+  // Only `run` follows them, and may put a layer on `client`. Anywhere else the result is null.
   using Follow =
       std::function<OnEnd(BufferedStream& client, const Device&, std::string_view service)>;
   void follow_streams(Follow follow) { follow_ = std::move(follow); }

@@ -70,7 +70,8 @@ Conversation::Step Conversation::next_request() {
 }
 
 Conversation::Step Conversation::dispatch(const std::string& text, const Request& request) {
-  // A key holder may come from anywhere, a tunnel included, so it has no rules of an address.
+  // Plain adb has no key and is on no link, so its rules belong to its address. The others may come
+  // from anywhere, a tunnel included.
   bool needs_address = request.kind == Kind::forward || (request.kind == Kind::reverse && !link_);
   if (needs_address && (!who_.key.empty() || is_on_link()))
     return refuse(Refusal::policy, error("{}, only a link has rules",
@@ -96,8 +97,8 @@ Conversation::Step Conversation::dispatch(const std::string& text, const Request
       if (request.kind == Kind::manage) return manage(text, request);
       break;
     case Kind::service:
-      if (!router_->passes_on(text)) return service(text, request);
-      break;
+      // Beside a stock server, `adb shell` and its like are passed on.
+      return router_->passes_on(text) ? pass_on(text, request) : service(text, request);
   }
   return pass_on(text, request);
 }

@@ -40,7 +40,7 @@ class Conversation {
   Step give(const std::string& text, const Request& request, Router::Answer answer);
   Step manage(const std::string& text, const Request& request);
   Step spare_devices(std::string_view command);
-  bool is_on_link() const;
+  bool is_on_link() const;  // it is a link's stream, and not a socket
   bool is_admin() const;
   Status may_manage(std::string_view command) const;
   bool is_beside_server() const;
@@ -68,16 +68,16 @@ class Conversation {
   Status carry_link(const LinkRequest& request);
   Step leases(LinkRequest::Verb verb, std::string link);
 
-  Server& server_;
+  Server& server_;  // ours, and not the adb server
   const Core& core_ = server_.core_;
-  BufferedStream client_;
-  Ip peer_;
+  BufferedStream client_;  // the connection
+  Ip peer_;                // where it comes from
   Admission admission_;
-  Client& who_;
+  Client& who_;  // whom it acts for
   std::unique_ptr<Router> router_ = server_.routing_.make_router(core_.fleet, who_);
   bool first_request_ = true;
   Deadline earliest_failure_{};
-  OwnerPtr link_;  // the link that this connection acts for
+  OwnerPtr link_;  // the other proxy, once it has named itself
   bool must_hold_ = false;
 };
 

@@ -9,9 +9,10 @@
 
 namespace adbproxy {
 
-// Toward a far upstream, a pick that our list can answer is answered at once, and goes along with
-// the next request. If the list was behind, that fails. So is a link's pick of one of our own ids,
-// which keeps its requests in their order.
+// To a stock server the pick is passed on, and its connection is kept for the next request.
+//
+// With another proxy on either side, a pick that our list can answer is answered at once, and goes
+// along with the next request. That saves a round trip, and keeps a link's requests in their order.
 Task<Result<uint64_t>> PassingRouter::pick(const std::string& text, const Request& request) {
   call_.reset();
   picked_ = request.selector;

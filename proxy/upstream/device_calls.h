@@ -31,8 +31,8 @@ struct DeviceRequest {
   std::function<void()> on_sending{};
 };
 
-// Its reply has then begun, and is unread. For an awaited device it is sent again after an outage,
-// if it cannot have run the first time.
+// Its reply has then begun, and is unread. Without a lease there is one attempt. With one, it is
+// sent again after an outage, if it cannot have run the first time.
 Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, DeviceRequest request);
 Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, std::string text,
                                                 Patience patience);

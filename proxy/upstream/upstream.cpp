@@ -214,7 +214,7 @@ Task<Result<UpstreamConnection>> Upstream::connect() {
   if (!hurries) {
     auto abilities = co_await finding;
     if (!abilities) co_return abilities.error();
-    if (!*abilities) co_return co_await connect_to_server();
+    if (!*abilities) co_return co_await connect_to_server();  // a stock adb server
     peer_.emplace<OtherProxy>().learn_abilities(**abilities);
   }
   auto linking = dial_and_ask(LinkRequest{LinkRequest::Verb::link, link_token_}.text(), false);

@@ -105,8 +105,8 @@ class Upstream {
   // While the upstream is down, these try it once more before they fail.
   Task<Status> wait_until_up();
   Task<Result<UpstreamConnection>> call();
-  // To an adbproxy, its requests are our link's own. With a `device` that is leased, they also fail
-  // unless our link holds it there.
+  // To a stock server, the same. To an adbproxy, its requests are our link's own. With a `device`
+  // that is leased, they also fail unless our link holds it there.
   Task<Result<UpstreamConnection>> own_call(const Device* device = nullptr);
 
   // Sends `request` on a connection of its own, and reads its OKAY and the text after that.
