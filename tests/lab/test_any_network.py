@@ -36,6 +36,7 @@ def test_a_refused_lab_logs_the_flag_that_admits_it(lab, east):
     hub.start()
     far.wait_for_log("joined the hub")
     wait_for(lambda: list(Adb(east.bob, "-P", 5038).states().values()) == ["device"])
+    far.wait_for_log(rf" {east.bob.ip} \(hub .* connected")
 
 
 def test_a_users_key_cannot_join_and_a_labs_key_can_do_nothing_else(lab, east, hub):
@@ -182,6 +183,10 @@ def test_when_both_ways_fail_each_is_quoted(lab, east):
         said = done.stderr.decode()
         assert re.search(f"through the web proxy {east.bob.ip}:3128: it answers {words}.*; "
                          "directly: Connection refused", said) and PASSWORD not in said
+    lab.host.firewall(f"ip saddr {east.alice.ip} drop")
+    done = east.alice.run(lab.binary, "devices", "--lab", f"{lab.host.ip}#{'0' * 64}",
+                          env={"HTTPS_PROXY": f"{east.bob.ip}:3128"}, check=False)
+    assert re.search("answers 407 .*; directly: .*timed out", done.stderr.decode())
 
 
 def test_behind_a_balancer_limits_count_by_key(lab, east):
