@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <optional>
+#include <vector>
 
 #include "protocol/cached_stream.h"
 #include "protocol/console.h"
@@ -15,12 +16,11 @@ ServiceKind kind_of_service(std::string_view service) {
   auto [name, options] = cut(cut(service, ':').first, ',');
   if (name == "abb" || (name == "shell" && list_has(options, "v2"))) return ServiceKind::shell;
   if (name == "sync") return ServiceKind::sync;
-  if (list_has("reboot,root,unroot,tcpip,usb,remount,enable-verity,disable-verity,reconnect,"
-               "sideload,sideload-host",
-               name))
+  if (list_has("reboot,root,unroot,tcpip,usb,reconnect,sideload,sideload-host", name))
     return ServiceKind::restart;
   if (is_upload(service)) return ServiceKind::install;
-  bool is_raw = list_has("shell,exec,abb_exec,backup,restore,reverse", name);
+  bool is_raw = list_has(
+      "shell,exec,abb_exec,backup,restore,reverse,remount,enable-verity,disable-verity", name);
   return is_raw || service == kConsoleService ? ServiceKind::raw : ServiceKind::socket;
 }
 
@@ -29,16 +29,26 @@ bool is_incremental_install(std::string_view service) {
   return service.starts_with("abb_exec:package\0install-incremental"sv);
 }
 
-// Any word of a command line counts, since `su -c reboot` and `sync; reboot` are as usual.
-bool asks_for_restart(std::string_view service) {
-  if (kind_of_service(service) == ServiceKind::restart) return true;
-  auto [head, command] = cut(service, ':');
-  if (!list_has("shell,exec", cut(head, ',').first)) return false;
-  auto restarts = [](std::string_view word) {
-    return list_has("reboot,sys.powerctl,ctl.restart,sys.usb.config,setFunctions,setFunction",
-                    word);
+// Where `text` is one command of a shell's line. `grep reboot` must not count.
+static bool is_restart_command(std::string_view text) {
+  std::vector<std::string_view> words = split_at_any(text, " \t'\"");
+  auto is_wrapper = [](std::string_view word) {
+    return list_has("su,0,root,sh,-c,exec,nohup,toybox,busybox,then,do,else", word);
   };
-  return std::ranges::any_of(split_at_any(command, " \t\n;&|()'\"/"), restarts);
+  words.erase(words.begin(), std::ranges::find_if_not(words, is_wrapper));
+  words.resize(3);
+  std::string_view program = words[0].substr(words[0].rfind('/') + 1);
+  if (program == "setprop")
+    return list_has("sys.powerctl,ctl.restart,sys.usb.config,persist.sys.usb.config", words[1]);
+  if (program == "svc") return list_has("reboot,setFunction,setFunctions", words[2]);
+  return program == "reboot" || (program == "remount" && words[1] == "-R");
+}
+
+bool asks_for_restart(std::string_view service) {
+  if (kind_of_service(service) == ServiceKind::restart || service == "remount:-R") return true;
+  auto [head, line] = cut(service, ':');
+  return list_has("shell,exec", cut(head, ',').first) &&
+         std::ranges::any_of(split_at_any(line, "\n;&|(){}"), is_restart_command);
 }
 
 bool declines_restart(std::string_view reply) {

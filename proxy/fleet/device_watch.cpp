@@ -1,5 +1,6 @@
 #include "proxy/fleet/device_watch.h"
 
+#include <algorithm>
 #include <cstdint>
 #include <string>
 #include <tuple>
@@ -19,6 +20,8 @@
 namespace adbproxy {
 namespace {
 
+// Requests give up soon after a server has been seen to stand still for this long.
+constexpr Duration kLongStandstill = kOutageTime - 20s;
 constexpr size_t kMostUnread = 4096;
 
 struct DeviceWatch {
@@ -47,18 +50,19 @@ struct DeviceWatch {
   }
 
   Task<Status> follow_list() {
-    for (;;) {
+    for (Deadline given_up = Deadline::never;;) {
+      given_up = upstream.outage() ? std::min(given_up, after(kLongStandstill)) : Deadline::never;
       bool is_parked = device && !device->here() && !device->gone();
-      if (upstream.epoch() != epoch || !upstream.is_connected() || is_parked)
+      if (upstream.epoch() != epoch || !upstream.is_connected() || is_parked || passed(given_up))
         co_return upstream.loss();
       if (device && device->gone()) on_leave();
       if (!device || device->gone()) device = online_stay();
       if (is_over.done()) break;
       Task<bool> change = until(fleet.holds.changes_for(holder));
-      co_await FirstOf(Deadline::never, change, is_over);
+      co_await FirstOf(given_up, change, is_over);
     }
     if (!device) co_return Status{};
-    Status seen = co_await check_presence(device, epoch);
+    Status seen = co_await check_presence(device, epoch_of(*device));
     if (seen || seen.error().kind != Error::Kind::device_lost) co_return seen;
     on_leave();
     co_return Status{};

@@ -230,7 +230,7 @@ Status Fleet::use(const Client& client, const DevicePtr& device) const {
 
 Task<Result<BufferedStream>> Fleet::send(Client client, DevicePtr device, DeviceRequest request) {
   std::string lease = holds.lease_of(key_of(*device));
-  uint64_t epoch = device->upstream->epoch();
+  uint64_t epoch = epoch_of(*device);
   request.permit = [&]() -> Status {
     if (!lease.empty() && holds.lease_of(key_of(*device)) != lease)
       return error("the lease ended").as(Error::Kind::lease_lost);

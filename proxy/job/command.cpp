@@ -1,10 +1,10 @@
 #include "proxy/job/command.h"
 
 #include <fcntl.h>
-#include <sys/prctl.h>
-#include <sys/resource.h>
 #include <sys/wait.h>
 
+#include <sys/prctl.h>
+#include <sys/resource.h>
 #include <algorithm>
 #include <cerrno>
 #include <csignal>
@@ -83,7 +83,8 @@ void JobCommand::take_signal(int number) {
   handlers_before_[number] = std::signal(number, SIG_DFL);
   handlers_.emplace_back(number, [this, number] {
     if (witness_) witness_->pass_on(number);
-    if (std::ranges::count(kCancels, number) == 0) return;
+    // Under nohup(1), a SIGHUP is no cancel.
+    if (std::ranges::count(kCancels, number) == 0 || handlers_before_[number] == SIG_IGN) return;
     last_cancel_ms_ = now_ms();
     changed_.notify();
   });

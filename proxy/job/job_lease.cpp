@@ -98,7 +98,8 @@ Task<Status> JobLease::queue() {
 }
 
 Deadline JobLease::end_of_wait() const {
-  return options_.wait ? Deadline{times_.start + options_.wait->count()} : Deadline::never;
+  if (!options_.wait) return Deadline::never;
+  return std::max(least_wait_, Deadline{times_.start} + *options_.wait);
 }
 
 // `--wait 0` is about the queue, and would never get a device from a lab with a slow check.

@@ -47,6 +47,8 @@ class JobLease {
   Task<> watch();
   Task<> release(JobReport report = {});
 
+  // However short --wait is, it lasts this long from now.
+  void allow(Duration time) { least_wait_ = after(time); }
   Deadline end_of_wait() const;
   // Why it has ended, or nothing.
   std::optional<Error> loss() const;
@@ -66,6 +68,7 @@ class JobLease {
   Leases& leases_;
   const JobSettings& options_;
   Times times_;
+  Deadline least_wait_{};
   uint64_t connection_ = 0;  // to our own LeaseMachine
   std::string id_;           // of the lease there
   std::optional<LeaseStatus> news_;

@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include <unistd.h>
 #include <csignal>
 #include <cstdlib>
 #include <functional>
@@ -29,6 +30,7 @@
 #include "proxy/loop/loop.h"
 #include "proxy/loop/sync.h"
 #include "proxy/loop/system.h"
+#include "proxy/upstream/connection.h"
 #include "proxy/upstream/devices.h"
 #include "proxy/upstream/upstream.h"
 
@@ -90,6 +92,15 @@ class Run {
 
   bool was_cancelled() const { return command_ && command_->was_cancelled(); }
 
+  void rewind_input() const {
+    if (input_start_ >= 0) {
+      lseek(STDIN_FILENO, input_start_, SEEK_SET);
+    } else if (isatty(STDIN_FILENO) == 0) {
+      log::say(
+          "standard input is a pipe, so what the command has read from it does not come again");
+    }
+  }
+
   // False if the job is cancelled meanwhile. It asks while it still has the old lease, so that a
   // lab gives it another device if one is free.
   Task<bool> start_over(const JobOutcome& outcome, size_t retry) {
@@ -100,11 +111,13 @@ class Run {
     log::say("{}", outcome.reason);
     log::say("running the command again, under a new lease (retry {} of {})", retry,
              options_.retries);
+    rewind_input();
     times_.lost_place = times_.start = now_ms();
     std::unique_ptr<JobLease> old = std::move(lease_);
     ask();
     std::ignore = co_await lease_->await_answer();
     co_await old->release(outcome.report);
+    lease_->allow(kServerTime);  // it may be waiting for that very device
     co_return true;
   }
 
@@ -149,6 +162,7 @@ class Run {
     Delivery delivery(core_);
     Verdict& verdict = delivery.verdict();
     TaskSet watching;
+    is_concluding_ = false;
     for (const DevicePtr& device : lease_->devices()) watching.add(watch(device, verdict));
     Status opened = co_await usual_port_.open();
     if (!opened) options_.inform(opened.error().text);
@@ -195,16 +209,31 @@ class Run {
     return command_.emplace(words, prepare_environment());
   }
 
+  // It goes on after a fault, since a later restart of the job's own must still be known as that.
   Task<> watch(DevicePtr device, Verdict& verdict) {
     std::string serial = device->serial;
+    DeviceKey key = key_of(*device);
     std::function on_leave = [&] { verdict.note_leave(serial, leases_.now()); };
-    Client job;
-    Status seen = co_await watch_device(fleet_, job, device, on_leave, until(command_ended_));
-    if (!seen) verdict.note_fault(serial, seen.error());
+    for (Client job; !is_concluding_;) {
+      if (device && !device->gone() && device->online()) {
+        Status seen = co_await watch_device(fleet_, job, device, on_leave, conclusion());
+        if (!seen) verdict.note_fault(serial, seen.error());
+      }
+      Task<bool> change = until(fleet_.changed);
+      Task<bool> end = conclusion();
+      co_await FirstOf(after(1s), change, end);
+      device = key.first->devices().with_serial(key.second);
+    }
+  }
+
+  Task<bool> conclusion() {
+    if (!is_concluding_) co_await concluding_.wait();
+    co_return true;
   }
 
   Task<> take_last_look(TaskSet& watching, Verdict& verdict) {
-    command_ended_.notify();
+    is_concluding_ = true;
+    concluding_.notify();
     Task<> looking = watching.wait_until_idle();
     if (bool is_done = co_await FirstOf(after(kLastLookTime), looking); !is_done)
       verdict.note_fault(first_serial(), error("the lab does not answer"));
@@ -226,12 +255,14 @@ class Run {
   const JobSettings& options_;
   Address address_;  // of the private port
   UsualPort usual_port_;
+  off_t input_start_ = lseek(STDIN_FILENO, 0, SEEK_CUR);
   JobLease::Times times_{now_ms(), now_ms(), {}};
 
   // Of the present attempt.
   std::unique_ptr<JobLease> lease_;
   std::optional<JobCommand> command_;
-  Event command_ended_;
+  bool is_concluding_ = false;  // the watches are to take their last look
+  Event concluding_;
 };
 
 }  // namespace

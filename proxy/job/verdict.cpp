@@ -48,11 +48,16 @@ void Verdict::note_fault(const std::string& device, const Error& cause) {
 }
 
 void Verdict::note_cut(const Stay& stay, const Error& cause, bool is_silent) {
+  bool is_restarting = stay.number < stay_of(stay.device).number ||
+                       std::ranges::any_of(requests_, [&](const auto& entry) {
+                         return entry.second.device == stay.device;
+                       });
+  bool may_be_own = is_restarting && may_be_leave(cause);
   bool is_known = std::ranges::any_of(cuts_, [&](const Incident& cut) {
     return cut.stay.device == stay.device && cut.stay.number == stay.number &&
            cut.cause.kind == cause.kind && cut.is_silent == is_silent;
   });
-  if (!is_known) cuts_.push_back({stay, cause, is_silent});
+  if (!is_known) cuts_.push_back({stay, cause, is_silent, may_be_own});
 }
 
 void Verdict::note_undelivered(const std::string& device) {
@@ -64,8 +69,8 @@ void Verdict::note_undelivered(const std::string& device) {
 const Verdict::Incident* Verdict::first_cut(bool must_be_silent) const {
   auto found = std::ranges::find_if(cuts_, [&](const Incident& cut) {
     const auto& [device, number] = cut.stay;
-    bool is_own = number < stay_of(device).number && asked_leaves_.at(device)[number] &&
-                  may_be_leave(cut.cause);
+    bool is_own =
+        cut.may_be_own && number < stay_of(device).number && asked_leaves_.at(device)[number];
     return !is_own && (cut.is_silent || !must_be_silent);
   });
   return found == cuts_.end() ? nullptr : &*found;
@@ -75,7 +80,9 @@ const Verdict::Incident* Verdict::first_cut(bool must_be_silent) const {
 const Verdict::Incident* Verdict::fault() const { return fault_ ? &*fault_ : first_cut(false); }
 
 bool Verdict::needs_last_look(int status) const {
-  return !fault_ && (status > 0 || (status == 0 && first_cut(false) != nullptr));
+  const Incident* loss = first_cut(true);
+  if (status == 0) return loss != nullptr && (!fault_ || loss->may_be_own);
+  return status > 0 && !fault_;
 }
 
 Verdict::Outcome Verdict::decide(int status, bool was_cancelled) const {

@@ -63,6 +63,7 @@ class Verdict {
     Stay stay;
     Error cause;
     bool is_silent = false;
+    bool may_be_own = false;  // a restart that the job has asked for would explain it
   };
 
   const Incident* first_cut(bool must_be_silent) const;

@@ -169,14 +169,15 @@ Task<> Forwards::connect(const Rule& rule, BufferedStream client, Admission admi
     co_return relays_.start(std::move(client), std::move(*stream), std::move(admission), on_end);
   // Tools poll a forward until its target listens, so the device's own "closed" is no news.
   bool is_refused = stream.error().from == Error::From::adb && stream.error().text == "closed";
-  if (on_end) on_end(is_refused ? Status{} : stream.error());
+  bool is_loss = on_end && !is_refused && patience.wanted();
+  if (on_end) on_end(is_loss ? stream.error() : Status{});
   if (!stream.error().is_answer()) {
     log::warn("{} on {}: cannot open {}: {}", admission.client().text(), device->serial, target,
               stream.error().text);
   }
   admission.end("not opened: " + stream.error().text);
   // A job's client must not take that for an empty answer.
-  if (on_end && !is_refused) co_return void(client.stream->cut_off(stream.error()));
+  if (is_loss) co_return void(client.stream->cut_off(stream.error()));
   relays_.close(std::move(client), std::move(admission));
 }
 

@@ -109,16 +109,20 @@ Task<Status> check_length(DevicePtr device, size_t service_size) {
                   device->serial, most);
 }
 
+uint64_t epoch_of(const Device& device) { return device.upstream->epoch() + device.returns; }
+
 // The server takes a device offline before it closes its streams.
 Task<Status> check_presence(DevicePtr device, uint64_t epoch) {
   Upstream& upstream = *device->upstream;
   Result<std::string> state = adb_error("gone");
-  if (upstream.epoch() == epoch && device->here()) {
+  if (upstream.is_connected() && device->here())
+    co_await upstream.wait_while_away(*device, after(kOutageTime), Upstream::Wait::for_lab);
+  if (epoch_of(*device) == epoch && device->here()) {
     auto call = co_await call_device(device, std::nullopt);
     if (call) state = co_await call->query(addressed(*device, "host:get-state"), kOutageTime);
     if (!call) state = call.error();
   }
-  if (upstream.epoch() != epoch || !upstream.is_connected() ||
+  if (epoch_of(*device) != epoch || !upstream.is_connected() ||
       (!state && !state.error().is_answer()))
     co_return upstream.loss();
   if (state && *state == device->state) co_return Status{};
@@ -126,8 +130,7 @@ Task<Status> check_presence(DevicePtr device, uint64_t epoch) {
 }
 
 void confirm_end(BufferedStream& server, const DevicePtr& device) {
-  server.add_layer<ConfirmLayer>(
-      std::bind_front(check_presence, device, device->upstream->epoch()));
+  server.add_layer<ConfirmLayer>(std::bind_front(check_presence, device, epoch_of(*device)));
 }
 
 }  // namespace adbproxy

@@ -46,7 +46,9 @@ Task<Result<std::string>> features_of(DevicePtr device);
 // Fails for a service string that would be too long for the device, which aborts the server.
 Task<Status> check_length(DevicePtr device, size_t service_size);
 
-// Fails with the cause unless the server of `epoch` still has the device, in the same stay.
+// Changes whenever the way to the device has been broken, here or behind a hub.
+uint64_t epoch_of(const Device& device);
+// Fails with the cause unless the device is still there, and the way to it has stood since `epoch`.
 Task<Status> check_presence(DevicePtr device, uint64_t epoch);
 
 // Makes a stream from the device end whole only if the same device is still there then.

@@ -81,7 +81,11 @@ void Devices::update(const std::vector<DeviceInfo>& list, const std::set<std::st
     DeviceInfo listed = listed_as(info);
     auto device = take_match(info, !info.has_serial() || namesakes[info.serial] > 1);
     if (!device) arrivals.push_back(device = std::make_shared<Device>());
-    if (!device->here()) *device = {};  // it may have rebooted meanwhile
+    if (!device->here()) {
+      uint64_t returns = device->returns + 1;
+      *device = {};  // it may have rebooted meanwhile
+      device->returns = returns;
+    }
     static_cast<DeviceInfo&>(*device) = std::move(listed);
     device->upstream = upstream_;
     device->origin = info;

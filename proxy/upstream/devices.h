@@ -40,6 +40,7 @@ struct Device : DeviceInfo {
   DeviceInfo origin{};  // as its upstream lists it
   Presence presence = Presence::here;
   Deadline awaited_until = Deadline::never;  // while it is parked
+  uint64_t returns = 0;                      // how often it has come back from that
 
   bool here() const { return presence == Presence::here; }
   bool gone() const { return presence == Presence::gone; }

@@ -115,6 +115,40 @@ def test_the_jobs_own_restart_is_no_fault(lab, site, way):
 
 
 @pytest.mark.parametrize("way", ["plain"])
+def test_an_earlier_fault_does_not_make_the_jobs_own_restart_a_loss(lab, site, way):
+    phone, begun, gate = lab.stand_in(site.device), lab.folder / "begun", lab.folder / "gate"
+    through = Way(lab, site.alice, way)
+    job = through.job(f"echo begun >&2; {after(gate)}; $ADB exec-out 'touch {begun}; sleep 999' & "
+                      f"{after(begun)}; $ADB root; wait").says("begun\n")
+    through.strike("lab crash")
+    gate.touch()
+    phone.wait_for_boot()
+    assert job.status() == 0, job.log
+
+
+@pytest.mark.parametrize("way", ["plain"])
+def test_an_ignored_signal_is_no_cancel(lab, site, through):
+    job = Job(lab, site.alice, "--lab", through.address, wrapper=["nohup"],
+              command=("sh", "-c", "$ADB shell 'echo begun >&2; sleep 999'")).says("begun\n")
+    job.process.send_signal(signal.SIGHUP)
+    through.strike("unplug")
+    blames(job, "the device went away", 255, site.serial)
+
+
+@pytest.mark.parametrize("way", ["hub"])
+def test_a_retry_reads_its_input_again_and_does_not_give_up_behind_itself(lab, site, through):
+    sent, got, gate = (lab.folder / name for name in ("sent", "got", "gate"))
+    sent.write_text("line\n" * 6000)
+    job = Job(lab, site.alice, "--lab", through.address, "--retry", 1, "--wait", 0,
+              wrapper=["sh", "-c", f'exec "$@" <{sent}', "sh"],
+              command=("sh", "-c", f"$ADB shell 'cat >{got}'; [ -e {gate} ] && exit; "
+                                   f"echo begun >&2; {after(gate)}; exit 1")).says("begun\n")
+    through.strike("unplug")
+    gate.touch()
+    assert job.status() == 0 and got.read_text() == sent.read_text(), job.log
+
+
+@pytest.mark.parametrize("way", ["plain"])
 def test_a_restart_excuses_only_one_leave(lab, site, way):
     phone = lab.stand_in(site.device)
     job = Way(lab, site.alice, way).job(
@@ -128,7 +162,7 @@ def test_a_restart_excuses_only_one_leave(lab, site, way):
 
 @pytest.mark.parametrize("way", ["plain"])
 def test_a_shell_command_can_ask_for_a_restart_too(lab, site, through):
-    job = through.job("$ADB shell 'echo begun >&2; : reboot; sleep 999'").says("begun\n")
+    job = through.job("$ADB shell 'echo begun >&2; false && reboot; sleep 999'").says("begun\n")
     through.strike("unplug")
     assert job.status() == 255 and "own status" not in job.log
 
@@ -143,6 +177,9 @@ def test_a_released_lab_gives_verdicts_too(lab, site, way):
         job = through.job("$ADB shell 'echo begun >&2; sleep 999'").says("begun\n")
         through.strike(fault)
         blames(job, "", 255, site.serial)
+        job = through.job("$ADB exec-out 'echo begun; sleep 999' >&2").says("begun\n")
+        through.strike(fault)
+        blames(job, "", 0, site.serial)
 
 
 @pytest.mark.parametrize("way", ["plain"])
@@ -256,6 +293,7 @@ def test_retries_wait_for_the_only_device_and_come_to_an_end(lab, site, through)
 @pytest.mark.plain_only
 @pytest.mark.parametrize("way", ["tls", "hub"])
 def test_every_request_waits_for_a_server_that_stands_still(lab, site, through):
+    lab.plug(lab.add_device())
     (file := lab.folder / "file").write_text("text")
     commands = ["shell true", f"push {file} {file}.pushed", f"pull {file} {file}.pulled",
                 "exec-out true", "devices -l", "get-state", "get-serialno", "features",
@@ -264,11 +302,24 @@ def test_every_request_waits_for_a_server_that_stands_still(lab, site, through):
     early, late = lab.folder / "early", lab.folder / "late"
     job = through.job("echo begun >&2; " + "".join(
         f"({after(gate)}; $ADB {command} >/dev/null || echo failed: {command} >&2) & "
-        for gate in (early, late) for command in commands) + "wait").says("begun\n")
+        for gate in (early, late) for command in commands) + "wait; exit 3").says("begun\n")
+    failing = through.job(f"echo begun >&2; {after(late)}; exit 3").says("begun\n")
     site.server.process.send_signal(signal.SIGSTOP)
     early.touch()
     time.sleep(16)  # the fault's length, which outlasts the lab's check of its server
     late.touch()
     time.sleep(13)
     site.server.process.send_signal(signal.SIGCONT)
-    assert job.status() == 0 and "failed" not in job.log, job.log
+    assert job.status() == failing.status() == 3 and "failed" not in job.log, job.log
+
+
+@pytest.mark.slow
+@pytest.mark.plain_only
+@pytest.mark.parametrize("way", ["plain"])
+def test_a_server_that_stands_still_for_good_is_a_fault(lab, site, through):
+    gate = lab.folder / "gate"
+    job = through.job(f"echo begun >&2; {after(gate)}; timeout 75 $ADB shell true").says("begun\n")
+    site.server.process.send_signal(signal.SIGSTOP)
+    gate.touch()
+    job.process.wait(300)
+    blames(job, "the lab's adb server stopped", 124, site.serial)

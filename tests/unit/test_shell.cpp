@@ -54,10 +54,13 @@ TEST_CASE("each service has its kind") {
   CHECK(kind_of_service("localabstract:scrcpy") == ServiceKind::socket);
   for (const char* service :
        {"reboot:bootloader", "root:", "tcpip:5555", "shell,v2,raw:sync; /system/bin/reboot",
-        "shell:setprop sys.powerctl reboot,x"})
+        "shell:setprop sys.powerctl reboot,x", "shell:su -c 'svc power reboot'",
+        "exec:(sleep 1; reboot)&", "shell,v2:remount -R"})
     CHECK(asks_for_restart(service));
   for (const char* service :
-       {"shell:am instrument -e class RebootTest", "tcp:80", "localabstract:reboot"})
+       {"shell:am instrument -e class RebootTest", "tcp:80", "localabstract:reboot",
+        "shell:logcat | grep 'reboot'", "shell:getprop sys.usb.config", "shell:su",
+        "remount:", "disable-verity:"})
     CHECK_FALSE(asks_for_restart(service));
 }
 

@@ -60,6 +60,14 @@ TEST_CASE("a restart that the job asked for excuses one leave, and the cuts of t
   CHECK(status_of(verdict, 1) == kTryAgain);
 }
 
+TEST_CASE("a restart does not excuse what was cut before it was asked for") {
+  Verdict verdict;
+  verdict.note_cut(verdict.stay_of("a"), error("reset"), true);
+  verdict.note_restart_request("a");
+  verdict.note_leave("a", 0);
+  CHECK(status_of(verdict, 0) == kTryAgain);
+}
+
 TEST_CASE("a request excuses nothing once it is declined or old, nor on another device") {
   Verdict verdict;
   uint64_t request = verdict.note_restart_request("a");
