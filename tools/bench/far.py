@@ -190,21 +190,17 @@ def rows_with_reno(figure: str, unit: str, results: Mapping[str, Values],
 def job(lab: Lab) -> None:
     site, commands = FarLab(lab), Commands(lab)
     routes = only(site.routes, RELEASE)
-
-    def rows(figure: str, results: Mapping[str, Values], goals: Goals, trips: Goals) -> None:
-        round_trips(figure, results[OURS], results[NEARBY], trips)
-        row_against_release("ms", results, goals)
     runs = {name: partial(route.run_true, site.far) for name, route in routes.items()}
-    runs[NEARBY] = partial(routes[OURS].run_true, lab.host)
-    rows("All of `run -- true`", in_turns(runs), (1.1, 0.8), ())
+    row("All of `run -- true`", "ms", in_turns(runs), (1.1, 0.8))
 
     with routes[OURS].job(site.far) as ours, routes[RELEASE].job(site.far) as release:
         ways = {OURS: ours, RELEASE: release, NEARBY: lab.server.adb}
 
         def measure(figure: str, command: Callable[[Adb], float], trips: Goals = (),
                     rounds: int = ROUNDS) -> None:
-            trials = {name: partial(command, adb) for name, adb in ways.items()}
-            rows(figure, in_turns(trials, rounds), [1.1], trips)
+            results = in_turns({name: partial(command, adb) for name, adb in ways.items()}, rounds)
+            round_trips(figure, results[OURS], results[NEARBY], trips)
+            row_against_release("ms", results)
         measure("`adb shell true`", lambda adb: shells(adb)(), (None, 1))
         measure("20 of those at once", lambda adb: shells(adb, 20)(), (None, 1))
         measure("Pull one 30 KB file", partial(commands.one_file, "pull"))
