@@ -131,6 +131,7 @@ def test_a_raw_stream_that_is_cut_fails_the_job_although_adb_exits_with_0(lab, s
     job = script(lab, site, address, f"(echo one; {after(gate)}; echo two) | "
                                      f"$ADB {command} 'touch {begun}; sleep 999'; echo gave $? >&2")
     wait_for(begun.exists)
+    far.status()  # by which it has passed the OKAY on
     getattr(far, ending)()
     far.start()
     gate.touch()

@@ -167,6 +167,7 @@ def test_a_command_that_may_have_begun_is_not_repeated_after_a_restart(lab, east
     job = east.job().says("got")
     shell = in_background(job, "shell", f"$ADB shell 'echo once >>{marks}; sleep 999'")
     wait_for(marks.exists)
+    job("$ADB shell true")  # behind the first one's OKAY
     far.crash()
     far.start()
     assert " ".join(shell()).endswith("cut: the lab's adbproxy was restarted 255")
