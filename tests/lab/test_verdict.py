@@ -46,8 +46,8 @@ SCENES = {
     "old shell": ("$ADB shell -x 'echo begun; sleep 999' >&2", 0, 75),
     "exec-out": ("$ADB exec-out 'echo begun; sleep 999' >&2", 0, 75),
     "exec-in": ("(echo one; {wait}) | $ADB exec-in 'touch {begun}; sleep 999' & "
-                "until [ -e {begun} ]; do sleep .05; done; $ADB shell true; echo begun >&2; wait $!",
-                0, 75),
+                "until [ -e {begun} ]; do sleep .05; done; $ADB shell true; "
+                "echo begun >&2; wait $!", 0, 75),
 }
 
 
