@@ -39,8 +39,7 @@ Leases devices while COMMAND or a shell runs. ADBPROXY_LABS stands for --lab.
 
 {}
   adbproxy run --lab east --want sdk=34+ --wait 30m -- ./gradlew connectedCheck
-It exits as COMMAND did, or with 75 if it has no device or the lab is at fault.
-See adbproxy-run(1).
+It exits as COMMAND did, or with 75 if the lab fails it. See adbproxy-run(1).
 )",
     R"(Usage: adbproxy devices [OPTION]...
 Shows the devices, holders and queue of --lab, of ADBPROXY_LABS or of this host.

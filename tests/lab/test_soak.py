@@ -145,13 +145,12 @@ def cause_faults(lab, west, workers, end):
 
 
 def cuts(seed):
-    """Of the connections, a tenth are cut in their handshake and a tenth in mid-stream."""
+    """A link's first connection is cut soon, and each later one in its handshake or mid-stream."""
     chooser = random.Random(seed)
-
-    def budgets():
-        limit = chooser.choice([2500, 200_000] + [1 << 60] * 8)
-        return chooser.sample([chooser.randrange(limit), 1 << 60], 2)
-    return budgets
+    yield 100_000, 100_000
+    while True:
+        limit = chooser.choice([2500, 200_000, 2_000_000, 2_000_000])
+        yield chooser.sample([chooser.randrange(limit), 1 << 60], 2)
 
 
 @pytest.mark.slow
@@ -168,7 +167,8 @@ def test_soak(lab):
         lab.start_proxy("-l", 5037, "--lab", lab.host.ip, "--lab", west_host.ip, host=host)
 
     def tls(host):
-        cutters.append(Cutter(host, 15039, (lab.host.ip, 5039)))
+        budgets = cuts(SEED + len(cutters))
+        cutters.append(Cutter(host, 15039, (lab.host.ip, 5039), lambda: next(budgets)))
         lab.start_client_proxy(host, "--identity", proxy.keys[lab.switch].path,
                                to=f"127.0.0.1:15039#{proxy.fingerprint}")
     ways = [lab.start_client_proxy, labs, tls, None] * 2
@@ -177,8 +177,6 @@ def test_soak(lab):
     # Each link has its connection, its control stream and its tracker, and we are asking.
     wait_for(lambda: proxy.status()["traffic"]["connections"] == 6 * 3 + 1, "the links to settle")
     start = {p: (p.descriptors(), p.figure("RssAnon")) for p in lab.proxies if p is not west}
-    for number, cutter in enumerate(cutters):
-        cutter.budgets = cuts(SEED + number)
 
     end = time.monotonic() + SECONDS
     with ThreadPoolExecutor(len(workers)) as pool:
