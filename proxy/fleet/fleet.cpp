@@ -11,7 +11,6 @@
 #include "protocol/service.h"
 #include "protocol/text.h"
 #include "proxy/upstream/adb_server.h"
-#include "proxy/upstream/connection.h"
 
 namespace adbproxy {
 namespace {
@@ -228,6 +227,20 @@ Status Fleet::use(const Client& client, const DevicePtr& device) const {
   return {};
 }
 
+// A leased device's request can wait long inside a link. Whoever gives it up must close its stream,
+// so that it does not run when the network is back.
+Task<Status> Fleet::follow_request(Task<Result<UpstreamConnection>>& sending, const Client& client,
+                                   const Device& device, const DeviceRequest& request) {
+  while (!sending.done()) {
+    if (Status allowed = request.permit(); !allowed) co_return allowed;
+    if (!is_in_reach(device) && request.patience.wanted && !request.patience.wanted())
+      co_return error("its client has left");
+    Task<bool> change = until(holds.changes_for(client));
+    co_await FirstOf(after(1s), sending, change);
+  }
+  co_return Status{};
+}
+
 Task<Result<BufferedStream>> Fleet::send(Client client, DevicePtr device, DeviceRequest request) {
   std::string lease = holds.lease_of(key_of(*device));
   uint64_t epoch = epoch_of(*device);
@@ -247,7 +260,11 @@ Task<Result<BufferedStream>> Fleet::send(Client client, DevicePtr device, Device
     if (!turn) co_return error("the device has not answered earlier opens of {}", request.text);
     if (device->upstream->keeps_order()) request.on_sending = [&] { turn.reset(); };
   }
-  auto call = co_await send_to_device(device, request);
+  auto sending = send_to_device(device, request);
+  Status is_wanted;
+  if (!lease.empty()) is_wanted = co_await follow_request(sending, client, *device, request);
+  if (!is_wanted) co_return is_wanted.error();
+  auto call = co_await sending;
   if (!call) co_return call.error();
   // The device can be leased to someone else while it answers.
   if (Status allowed = request.permit(); !allowed) co_return allowed.error();

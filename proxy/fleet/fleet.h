@@ -21,6 +21,7 @@
 #include "proxy/net/buffered_stream.h"
 #include "proxy/net/dialer.h"
 #include "proxy/relay/relay.h"
+#include "proxy/upstream/connection.h"
 #include "proxy/upstream/device_calls.h"
 #include "proxy/upstream/devices.h"
 #include "proxy/upstream/upstream.h"
@@ -129,6 +130,8 @@ class Fleet final : Upstream::Observer {
   Task<Status> probe(std::string path);
 
  private:
+  Task<Status> follow_request(Task<Result<UpstreamConnection>>& sending, const Client& client,
+                              const Device& device, const DeviceRequest& request);
   void devices_changed() override;
   std::string name_for(const Upstream& upstream, const std::string& serial) const;
   std::vector<DevicePtr> visible_to(const Client& client) const;

@@ -18,6 +18,9 @@ constexpr int kDelayedTicks = 3;
 constexpr int kSilentTicks = 5;
 // What was held up needs a while to arrive and be answered.
 constexpr int kCatchUpTicks = 10;
+// After a silence, the streams wait this long for what was held up. A command can come a round trip
+// before the word that it was given up.
+constexpr Duration kBacklogTime = 300ms;
 // A connection that is replaced within this time was never missed.
 constexpr Duration kGraceTime = 1s;
 
@@ -104,7 +107,7 @@ void Link::attach(BufferedStream connection) {
   grace_.stop();
   is_missing_ = false;
   failure_ = error("no answer");
-  unheard_ = 0;
+  note_heard();
   take(connection.unread);
   changed.notify();
   wake();
@@ -148,6 +151,10 @@ void Link::tick() {
   if (unspoken_ >= kPingTicks) ping();
 }
 
+void Link::note_heard() {
+  if (std::exchange(unheard_, 0) > kDelayedTicks) backlog_.start(after(kBacklogTime));
+}
+
 void Link::ping() {
   pipe_.ping();
   flush();
@@ -163,7 +170,7 @@ void Link::ready(Stream& connection, int events) {
     return lose_connection(io.is_cut() ? connection.cause_of(io) : connection_closed());
   if ((events & kReadable) != 0) {
     if (state() == State::silent) changed.notify();
-    unheard_ = 0;
+    note_heard();
   }
   take({buffer.data(), io.size});
   // Otherwise our acknowledgement waits for the turn's end, to share a packet with the credit.
@@ -198,6 +205,7 @@ size_t Link::room_for(size_t size) const {
 void Link::take_turn() {
   LinkPtr self = shared_from_this();  // a watcher may destroy the last stream
   turn_.stop();
+  if (backlog_.running()) return flush();
   for (size_t left = wanting_room_.size(); left > 0 && has_room(SIZE_MAX); left--) {
     auto waiter = streams_.find(wanting_room_.front());
     wanting_room_.pop_front();

@@ -75,6 +75,7 @@ class Link final : public std::enable_shared_from_this<Link>, Watcher {
   void lose_connection(const Error& cause);
   void miss_connection();
   void tick();
+  void note_heard();
   bool is_delayed() const;
   bool has_room(size_t size) const;
   size_t room_for(size_t size) const;
@@ -104,6 +105,7 @@ class Link final : public std::enable_shared_from_this<Link>, Watcher {
   Deadline tick_due_{};
   Timer tick_{[this] { tick(); }};
   Timer grace_{[this] { miss_connection(); }};
+  Timer backlog_{[this] { take_turn(); }};
   Timer turn_{[this] { take_turn(); }};
 };
 using LinkPtr = std::shared_ptr<Link>;

@@ -94,6 +94,10 @@ Task<Result<UpstreamConnection>> Upstream::dial() {
 }
 
 Task<Status> Upstream::wait_until_up() {
+  // What goes into a link that has just broken would count as sent, if the lab has restarted.
+  LinkPtr link = outage_ ? nullptr : carrier_.link();
+  while (link && link->state() == Link::State::disconnected && !link->trouble())
+    co_await link->changed.wait();
   if (outage_ || (is_linked() && route_.has_moved())) {
     wanted_.notify();
     co_await settled_.wait(after(kServerTime + 1s));

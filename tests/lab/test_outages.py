@@ -46,6 +46,16 @@ def test_commands_forwards_and_reverses_wait_for_a_restart(lab, east, restarts, 
     assert len(job.log.splitlines()) == 3, job.log
 
 
+def test_a_command_just_after_a_crash_was_not_sent_and_so_waits(east):
+    proxy = east.start()
+    job = east.job().says("got")
+    for _ in range(3):
+        proxy.crash()
+        command = in_background(job, f"output{proxy.process.pid}", "$ADB shell echo later")
+        proxy.start()
+        assert command() == ["later", "0"]
+
+
 def test_a_command_that_was_given_up_does_not_run_later(east):
     proxy = east.start()
     job, marks = east.job().says("got"), east.device.packages / "marks"
