@@ -109,11 +109,14 @@ UNITS := $(FOLDERS) tests/unit
 LINTED = $(addprefix tidy/,$(UNITS) $(wildcard tests/fuzz/*.cpp tests/lab/*.cpp tools/*/*.cpp))
 TIDY_FLAGS = $(OUR_FLAGS) -Wno-shadow -fno-caret-diagnostics \
 	-Xclang -analyzer-config -Xclang max-nodes=50000
+# The analyzer takes doctest's strings for leaks. The sanitizer finds real ones.
+tidy/tests/unit: TIDY_OPTIONS := --checks=-clang-analyzer-cplusplus.NewDeleteLeaks
 tidy/%:
 	@mkdir -p $(BUILD)/$@
 	@printf '#include "%s"  // NOLINT\n' $(sort $(wildcard $*/*.cpp $(filter %.cpp,$*))) \
 		> $(BUILD)/$@/UnifiedSource.cpp
-	clang-tidy --quiet --config-file=.clang-tidy $(BUILD)/$@/UnifiedSource.cpp -- $(TIDY_FLAGS)
+	clang-tidy --quiet --config-file=.clang-tidy $(TIDY_OPTIONS) $(BUILD)/$@/UnifiedSource.cpp \
+		-- $(TIDY_FLAGS)
 
 format:
 	clang-format -i $(CPP_FILES)

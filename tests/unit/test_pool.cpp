@@ -159,6 +159,7 @@ TEST_CASE("a serial that went under a lease is not forgotten while its twin poin
 TEST_CASE("the missing are bounded, and the newest stay") {
   std::vector<Phone> phones;
   std::set<std::string> gone;
+  phones.reserve(1001);
   for (int i = 0; i < 1001; i++) phones.push_back({{std::to_string(i)}});
   for (int i = 1; i < 1001; i++) gone.insert(std::to_string(i));
   Rack rack(phones);
