@@ -101,7 +101,8 @@ lint: lint-deps
 	tools/check-source
 	@$(SUBMAKE) -k $(LINTED)
 	@# Each header and each source must also compile alone.
-	printf '%s\n' $(CPP_FILES) | xargs -P$(JOBS) -n4 $(CXX) $(OUR_FLAGS) -fsyntax-only
+	@printf '%s\n' $(CPP_FILES) | xargs -P$(JOBS) -I{} \
+		$(CXX) $(OUR_FLAGS) $(AS_ONE_UNIT) -fsyntax-only -include {} -x c++ /dev/null
 
 # clang-tidy takes a folder as one unit too, which is several times faster. Its analyzer looks into
 # included sources only if the unit has this name. The small programs are taken one by one.
