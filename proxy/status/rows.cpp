@@ -15,13 +15,13 @@ namespace {
 
 // The last stands for all other states of adb, such as recovery.
 constexpr auto kMeanings = std::to_array<Meaning>({
-    {"missing", "bad", "Check its cable and its battery."},
-    {"set aside", "bad", "Mend the cause; it is tried again by itself."},
-    {"not answering", "bad", "Replug or restart it."},
-    {"offline", "bad", "Replug or restart it."},
-    {"unauthorized", "bad", "Allow USB debugging on its screen."},
-    {"no permissions", "bad", "Give the lab's adb server a udev rule for it."},
-    {"out of service", "bad", "To use it again, edit the labels file."},
+    {"missing", "bad", "check its cable and its battery"},
+    {"set aside", "bad", "mend the cause, and it comes back by itself"},
+    {"not answering", "bad", "replug or restart it"},
+    {"offline", "bad", "replug or restart it"},
+    {"unauthorized", "bad", "allow USB debugging on its screen"},
+    {"no permissions", "bad", "give the lab's adb server a udev rule for it"},
+    {"out of service", "bad", "to use it again, edit the labels file"},
     {"free", "good"},
     {"leased", "busy"},
     {"", "busy"},

@@ -188,8 +188,8 @@ def test_finding_a_device_among_300_on_the_status_page(lab, site, tmp_path):
     assert re.search(r"east is up.*attic is down.*nightly.*serial=28051FDH200003.*295 of 300 free",
                      seen.pop("top"), re.S)
     for row, expected in zip(seen.pop("firstRows"), [
-            r"200298\s+west\s+usb:38-1.3\s.*missing\s+gone for .*since \d.*Check its cable",
-            r"200052\s+west\s+usb:7-1.5\s.*offline\s+Replug", r"200166\s.*unauthorized\s+Allow USB",
+            r"200298\s+west\s+usb:38-1.3\s.*missing\s+gone for .*since \d.*check its cable",
+            r"200052\s+west\s+usb:7-1.5\s.*offline\s+replug", r"200166\s.*unauthorized\s+allow USB",
             r"200182\s.*swollen battery.*out of service"], strict=True):
         assert re.search(expected, row, re.S)
     assert "'x' is not a number" in seen.pop("wrongFilter")
