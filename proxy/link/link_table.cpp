@@ -6,6 +6,8 @@
 
 namespace adbproxy {
 
+constexpr size_t kMaxLostLinks = 1024;
+
 static void hand_over(BufferedStream& connection, Link& link) {
   connection.stream->send(okay_reply(std::to_string(link.received())));  // a new one has room
   link.attach(std::move(connection));
@@ -30,9 +32,10 @@ Status LinkTable::add(LinkPtr link, const Client& client, const LinkRequest& req
 
 Status LinkTable::resume(const Client& client, const LinkRequest& request,
                          BufferedStream& connection) {
-  auto place = entries_.find(client.key + request.argument);
+  std::string name = client.key + request.argument;
+  auto place = entries_.find(name);
   if (place == entries_.end() || place->second.link->state() == Link::State::ended)
-    return error("{}{}", kUnknownLink, cause_text(restart_));
+    return error("{}{}", kUnknownLink, cause_text(cause_of_end(name)));
   Entry& entry = place->second;
   // An attempt that the network has held up can come after a later one.
   if (request.attempt <= entry.attempt) return error("a later attempt has resumed this link");
@@ -53,10 +56,22 @@ Task<> LinkTable::forget_at_end(std::string name) {
   Entry& entry = entries_.at(name);
   while (entry.link->state() != Link::State::ended) co_await entry.link->changed.wait();
   Error cause = *entry.link->trouble();
-  if (cause.kind == Error::Kind::link_lost)
+  if (cause.kind == Error::Kind::link_lost) {
     log::warn("lost the link of {}: {}", entry.client.text(), cause.text);
+    lost_.emplace_front(name, cause);
+    if (lost_.size() > kMaxLostLinks) lost_.pop_back();
+  }
   entry.admission.end(cause.text);
   entries_.erase(name);
+}
+
+// A caller that slept has missed its link's end, and must not take that for our restart.
+Error LinkTable::cause_of_end(const std::string& name) const {
+  if (entries_.contains(name)) return *entries_.at(name).link->trouble();
+  for (const auto& [each, cause] : lost_) {
+    if (each == name) return cause;
+  }
+  return restart_;
 }
 
 }  // namespace adbproxy

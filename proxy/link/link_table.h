@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <deque>
 #include <map>
 #include <string>
 #include <utility>
@@ -40,9 +41,11 @@ class LinkTable {
     uint64_t attempt = 0;
   };
   Task<> forget_at_end(std::string name);
+  Error cause_of_end(const std::string& name) const;
 
   Error restart_;
   std::map<std::string, Entry> entries_;
+  std::deque<std::pair<std::string, Error>> lost_;  // the latest first
   TaskSet tasks_;
 };
 

@@ -237,8 +237,10 @@ def test_a_peer_that_sends_nonsense_loses_its_link_and_nothing_else(lab, site):
         sock.sendall(struct.pack("<II", 9, 0) + b"?" * 9)
         read_all(sock)
     far.wait_for_log("lost the link of .*: the link is broken")
-    with pytest.raises(Refused, match="unknown link"):
+    with pytest.raises(Refused, match="unknown link: link the link is broken"):
         client.open(f"host:adbproxy:2:resume:{TOKEN}:1:0")
+    with pytest.raises(Refused, match="unknown link: lab the lab's adbproxy was restarted"):
+        client.open(f"host:adbproxy:2:resume:{'c' * 32}:1:0")
     check_echo(stream)
 
 
