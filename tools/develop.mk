@@ -99,10 +99,12 @@ lint: lint-deps
 	MYPYPATH=tools /usr/bin/python3 -m mypy --strict --cache-dir $(BUILD)/mypy tools
 	shellcheck $(SHELL_FILES)
 	tools/check-source
-	@$(SUBMAKE) -k $(LINTED)
-	@# Each header and each source must also compile alone.
-	@printf '%s\n' $(CPP_FILES) | xargs -P$(JOBS) -I{} \
-		$(CXX) $(OUR_FLAGS) $(AS_ONE_UNIT) -fsyntax-only -include {} -x c++ /dev/null
+	@$(SUBMAKE) -k $(LINTED) $(addprefix alone/,$(sort $(basename $(CPP_FILES))))
+
+# Each header and each source must compile alone. With the header first, one run shows both.
+alone/%:
+	$(CXX) $(OUR_FLAGS) $(AS_ONE_UNIT) -fsyntax-only -x c++ /dev/null \
+		$(addprefix -include ,$(wildcard $*.h) $(wildcard $*.cpp))
 
 # clang-tidy takes a folder as one unit too, which is several times faster. Its analyzer looks into
 # included sources only if the unit has this name. The small programs are taken one by one.
