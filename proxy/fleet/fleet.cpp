@@ -233,7 +233,7 @@ Task<Status> Fleet::follow_request(Task<Result<UpstreamConnection>>& sending, co
                                    const Device& device, const DeviceRequest& request) {
   while (!sending.done()) {
     if (Status allowed = request.permit(); !allowed) co_return allowed;
-    if (!is_in_reach(device) && request.patience.wanted && !request.patience.wanted())
+    if (!is_in_reach(device) && request.patience.is_abandoned())
       co_return error("its client has left");
     Task<bool> change = until(holds.changes_for(client));
     co_await FirstOf(after(1s), sending, change);
@@ -254,7 +254,7 @@ Task<Result<BufferedStream>> Fleet::send(Client client, DevicePtr device, Device
   std::unique_ptr<KeyedMutex::Lock> turn;
   if (request.text.starts_with("localabstract:")) {
     Patience patience(1s, [&, end = after(kTurnTime)] {
-      return !passed(end) && (!request.patience.wanted || request.patience.wanted());
+      return !passed(end) && !request.patience.is_abandoned();
     });
     turn = co_await opens_.take(device->serial + request.text, patience);
     if (!turn) co_return error("the device has not answered earlier opens of {}", request.text);

@@ -48,6 +48,8 @@ std::optional<Alarm> alarm_clock;
 
 }  // namespace
 
+bool Patience::is_abandoned() const { return wanted && !wanted(); }
+
 bool Patience::extend(Deadline& deadline) const {
   if (!passed(deadline) || !wanted || !wanted()) return false;
   deadline = after(1s);

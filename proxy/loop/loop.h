@@ -34,6 +34,8 @@ struct Patience {
 
   // Moves a deadline that has passed, or says that the wait is over.
   bool extend(Deadline& deadline) const;
+  // Whether it was for a client, and that has left.
+  bool is_abandoned() const;
 
   Duration least;
   std::function<bool()> wanted;

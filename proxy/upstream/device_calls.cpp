@@ -61,8 +61,7 @@ Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, DeviceRequest 
   for (Backoff backoff(50ms, 2s);; co_await backoff.pause()) {
     co_await upstream.wait_while_away(*device, deadline, what);
     // A command that was given up may have been run again.
-    if (now_ms() > start && request.patience.wanted && !request.patience.wanted())
-      co_return error("its client has left");
+    if (now_ms() > start && request.patience.is_abandoned()) co_return error("its client has left");
     bool is_final = false;
     auto call = co_await send_once(device, request, is_final);
     if (call || is_final || !upstream.awaits(*device) || passed(deadline))
