@@ -1,4 +1,4 @@
-"""Logs, traces and the HTTP pages."""
+"""The HTTP pages, and how they show others' text."""
 import datetime
 import html.parser
 import json
@@ -143,63 +143,6 @@ def test_a_jobs_name_stays_one_line_of_text_for_others(lab, east, hub):
                  http(east.bob, "POST", east.url)[1], east.proxy.log):
         assert "a\\x1b[2J\\x0agot it" in told and "\x1b" not in told
     holder.finish()
-
-
-def test_log_levels(lab, site):
-    def log_of(*flags):
-        proxy = lab.start_proxy(*flags)
-        client = Client(site.alice, lab.host.ip)
-        client.picked("host:forward:tcp:8000;tcp:1")
-        client.picked("host:killforward:tcp:8000")
-        client.picked("exec:echo hello")
-        client.picked("tcp:9")
-        client.reply("host:disconnect:")
-        proxy.stop()
-        return proxy.log
-    who = f"{site.alice.ip} on {site.serial}"
-    usual = log_of()
-    for line in (f"device {site.serial} came", f"{who}: added forward tcp:8000 -> tcp:1",
-                 f"{who}: removed forward tcp:8000 -> tcp:1 (as asked)",
-                 f"warning: refused {site.alice.ip}: 'disconnect' affects everyone's devices"):
-        assert line in usual
-    assert "hello" not in usual
-    verbose = log_of("-v")
-    assert re.search(rf"#3 {who}: exec:echo hello: 0 bytes in, 10 out, \d+\.\d+ s, "
-                     "closed by the device", verbose)
-    assert re.search(r"tcp:9: .* FAIL", verbose)
-
-
-def test_quiet_and_journal_forms(lab):
-    def start(*command):
-        log = lab.folder / f"log{len(lab.host.processes)}"
-        process = lab.host.start(*command, log=log)
-        wait_for(lambda: "upstream is down" in log.read_text())
-        process.terminate()
-        assert process.wait(60) == 0
-        return log.read_text().splitlines()
-    assert len(start(lab.binary, "-q")) == 1
-    lines = start("sh", "-c", 'JOURNAL_STREAM=$(stat -Lc %d:%i /dev/stderr) exec "$0"', lab.binary)
-    assert lines[0] == "<6>listening on 127.0.0.1:5038" and lines[1].startswith("<4>upstream")
-
-
-def test_trace(lab, site):
-    proxy = lab.start_proxy("--trace")
-    client = Client(site.alice, lab.host.ip)
-    with client.open("host:tport:any") as sock:
-        sock.recv(8)
-        client.ask(sock, "exec:cat")
-        sock.sendall(b"Hello\0")
-        sock.recv(6)
-        check_echo(sock, 100_000)
-    client.reply("host:version")
-    client.reply("host:pair:123456:127.0.0.1:1")
-    proxy.stop()
-    lines = [line[20:] for line in proxy.log.splitlines()]
-    assert [line for line in lines if line.startswith("#1 ")][:7] == [
-        f"#1 connection for {site.alice.ip}", "#1 > host:tport:any", "#1 < OKAY transport id 1",
-        "#1 > exec:cat", "#1 < OKAY", f"#1 > 0000  {'48 65 6c 6c 6f 00':48} |Hello.|",
-        f"#1 < 0000  {'48 65 6c 6c 6f 00':48} |Hello.|"]
-    assert len(lines) < 40 and '"0029"' in proxy.log and "123456" not in proxy.log
 
 
 def test_the_page_shows_last_use_and_outages_and_no_internals(lab, site):
