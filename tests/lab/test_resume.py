@@ -176,16 +176,15 @@ def test_a_command_that_may_have_begun_is_not_repeated_after_a_restart(lab, east
 
 @pytest.mark.parametrize("leases", [False, True], ids=["passing", "leases"])
 def test_opens_of_an_abstract_socket_travel_together_and_keep_their_order(lab, site, leases):
-    far = lab.start_proxy(*["--leases", lab.folder / "leases"] * leases)
+    far = lab.start_proxy("--trace", *["--leases", lab.folder / "leases"] * leases)
     near = lab.start_client_proxy(site.alice)
     listener = unix_socket(site.device.host, "\0ordered", listen=True)
     Adb(site.alice)("forward", "tcp:8000", "localabstract:ordered")
     site.device.process.send_signal(signal.SIGSTOP)
-    before = far.status()["traffic"]["connections"]
     socks = [site.alice.connect("127.0.0.1", 8000) for _ in range(40)]
     for number, sock in enumerate(socks):
         sock.sendall(bytes([number]))
-    wait_for(lambda: far.status()["traffic"]["connections"] >= before + 40, "all to reach the lab")
+    wait_for(lambda: far.log.count("> localabstract:ordered") == 40, "all to reach the lab")
     site.device.process.send_signal(signal.SIGCONT)
     assert [listener.accept()[0].recv(1)[0] for _ in socks] == list(range(40))
     assert near.healthy()
