@@ -1,6 +1,7 @@
 PREFIX ?= /usr/local
-# Hardened as Debian's packages are, because the .deb holds this very program.
-CXXFLAGS ?= -O2 -g -fstack-protector-strong -U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=2
+# Hardened as Debian's packages are, because the .deb holds this very program. -g1 is enough for
+# backtraces and profiles, and compiles in two thirds of the time.
+CXXFLAGS ?= -O2 -g1 -fstack-protector-strong -U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=2
 LDFLAGS ?= -Wl,-z,relro,-z,now
 PKG_CONFIG ?= pkg-config
 BUILD ?= build

@@ -33,15 +33,18 @@ sanitized:
 	@$(MAKE) --no-print-directory BUILD=build/sanitized CXXFLAGS='$(SANITIZE) -fno-pie -no-pie' \
 		build/sanitized/adbproxy build/sanitized/unit-tests
 
-# The released programs, as their own Makefiles build them.
+# The released programs, as their own Makefiles build them. Only the benchmark needs a fast one.
 COMMIT_0.1.0 := 341bb77
 COMMIT_0.2.0 := bbef153
 COMMIT_0.3.0 := 1910bd9
+COMMIT_optimised := $(COMMIT_0.3.0)
+OPTIMISE := -O0
+build/release/optimised/adbproxy: OPTIMISE := -O2
 release: $(patsubst %,build/release/%/adbproxy,0.1.0 0.2.0 0.3.0)
 build/release/%/adbproxy:
 	@mkdir -p $(@D)/source
 	git -c 'safe.directory=*' archive $(COMMIT_$*) | tar -x -C $(@D)/source
-	@$(MAKE) --no-print-directory -s -C $(@D)/source BUILD=.. CXXFLAGS=-O2 all
+	@$(MAKE) --no-print-directory -s -C $(@D)/source BUILD=.. CXXFLAGS=$(OPTIMISE) all
 
 check:
 	@tools/install-deps build lab test network
@@ -83,7 +86,8 @@ $(BUILD)/bench/%: tools/bench/%.cpp tools/bench/wire.h
 
 bench:
 	@tools/install-deps build lab network bench
-	@$(SUBMAKE) all release $(addprefix $(BUILD)/bench/,load server slow_link)
+	@$(SUBMAKE) all build/release/optimised/adbproxy \
+		$(addprefix $(BUILD)/bench/,load server slow_link)
 	@$(IN_LAB) -m bench $(GROUPS)
 
 CPP_FILES = $(shell git ls-files -co --exclude-standard '*.cpp' '*.h')

@@ -16,7 +16,7 @@ HALF_ROUNDS = ROUNDS // 2 + 1
 # For what takes long and hardly varies: memory, and transfers that a link limits.
 FEW_ROUNDS = max(ROUNDS // 4, 1)
 OURS, RELEASE = "adbproxy", "0.3.0"
-RELEASED = ROOT / "build/release" / RELEASE / "adbproxy"
+RELEASED = ROOT / "build/release/optimised/adbproxy"
 
 T = TypeVar("T")
 Trial = Callable[[], float]
