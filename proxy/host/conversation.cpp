@@ -298,6 +298,8 @@ Conversation::Step Conversation::kill() {
 }
 
 Conversation::Step Conversation::reply(std::string bytes) {
+  // A proxy sends its steps together, and can use no reply before it has the last.
+  if (!client_.unread.empty()) bytes.erase(0, client_.stream->send_corked(bytes).size);
   auto written = co_await client_.write(bytes, after(kRequestTime));
   co_return written ? Then::next_request : Then::done;
 }

@@ -23,6 +23,7 @@ constexpr int kCatchUpTicks = 10;
 constexpr Duration kBacklogTime = 300ms;
 // A connection that is replaced within this time was never missed.
 constexpr Duration kGraceTime = 1s;
+constexpr Duration kCorkTime = 20ms;
 
 // A stream may add to the unsent bytes only while they are few, so that a keystroke never waits
 // behind much. A small message need not wait even for that.
@@ -174,7 +175,7 @@ void Link::ready(Stream& connection, int events) {
   }
   take({buffer.data(), io.size});
   // Otherwise our acknowledgement waits for the turn's end, to share a packet with the credit.
-  if ((events & kWritable) != 0) flush();
+  if ((events & kWritable) != 0) uncork();
   take_turn();
 }
 
@@ -227,10 +228,23 @@ void Link::serve(uint32_t id) {
   if (!is_given_up) on_stream_(std::move(stream));
 }
 
+void Link::cork() {
+  corked_ = pipe_.unsent();
+  if (!cork_.running()) cork_.start(after(kCorkTime));
+}
+
+void Link::uncork() {
+  cork_.stop();
+  flush();
+}
+
+bool Link::is_corked() const { return cork_.running() && pipe_.unsent() == corked_; }
+
 void Link::flush() {
   all_replay = all_replay + pipe_.unacknowledged() - counted_replay_;
   counted_replay_ = pipe_.unacknowledged();
-  if (!connection_) return;
+  if (!connection_ || is_corked()) return;
+  cork_.stop();
   bool is_full = false;
   size_t sent = 0;
   for (auto output = pipe_.output(); output.size() > 0 && !is_full; output = pipe_.output()) {

@@ -84,6 +84,10 @@ class Link final : public std::enable_shared_from_this<Link>, Watcher {
   }
   void take_turn();
   void serve(uint32_t id);
+  // What is unsent now waits a moment, or until anything is added to it.
+  void cork();
+  void uncork();
+  bool is_corked() const;
   void flush();
 
   ResumablePipe pipe_;
@@ -95,6 +99,7 @@ class Link final : public std::enable_shared_from_this<Link>, Watcher {
   std::deque<uint32_t> wanting_room_;  // first come, first served
   size_t counted_replay_ = 0;
   size_t portion_;  // what the connection should be given next, at most
+  size_t corked_ = 0;
 
   Error failure_{"no answer"};  // of the last connection or attempt
   bool is_missing_ = false;     // its connection has been gone for a moment
@@ -106,6 +111,7 @@ class Link final : public std::enable_shared_from_this<Link>, Watcher {
   Timer tick_{[this] { tick(); }};
   Timer grace_{[this] { miss_connection(); }};
   Timer backlog_{[this] { take_turn(); }};
+  Timer cork_{[this] { take_turn(); }};
   Timer turn_{[this] { take_turn(); }};
 };
 using LinkPtr = std::shared_ptr<Link>;

@@ -43,6 +43,13 @@ Io Link::LinkStream::send(std::string_view bytes) {
   return {size, size == 0 && !bytes.empty() ? EAGAIN : 0};
 }
 
+Io Link::LinkStream::send_corked(std::string_view bytes) {
+  bool is_alone = link_->pipe_.unsent() == 0 || link_->is_corked();
+  Io io = send(bytes);
+  if (is_alone) link_->cork();
+  return io;
+}
+
 void Link::LinkStream::send_eof() {
   link_->mux_.send_eof(stream_);
   link_->wake();

@@ -21,6 +21,7 @@ class Link::LinkStream final : public Stream {
 
   Io receive(std::span<char> buffer) override;
   Io send(std::string_view bytes) override;
+  Io send_corked(std::string_view bytes) override;
   void send_eof() override;
   bool cut_off(const Error& cause) override;
   Error cause_of(Io failure) const override;

@@ -40,6 +40,7 @@ class Socket final : public Stream {
   Io receive(std::span<char> buffer) override;
   Io send(std::string_view bytes) override;
   Io send_both(std::string_view bytes, std::string_view more) override;
+  Io send_corked(std::string_view bytes) override;
   void send_eof() override;
   bool cut_off(const Error& cause) override;
   void watch(Watcher* watcher, int events) override;
@@ -52,8 +53,6 @@ class Socket final : public Stream {
   Io splice_from(const Fd& pipe, size_t size);
   // What a read of one byte would give.
   Io peek();
-  // The bytes wait to share a packet with the next send, send_eof() or the close.
-  Io send_corked(std::string_view bytes);
 
   void take_reset_for(Reset meaning) { reset_ = meaning; }
   // Makes any close a reset, also the kernel's when we die.

@@ -45,6 +45,8 @@ class Stream {
   virtual Io send(std::string_view bytes) = 0;
   // As two sends, but in one system call where that can be.
   virtual Io send_both(std::string_view bytes, std::string_view more);
+  // As send(), but the bytes may wait a moment to share a packet with whatever follows them.
+  virtual Io send_corked(std::string_view bytes) { return send(bytes); }
   // Closes our direction only.
   virtual void send_eof() = 0;
   // Ends both directions so that neither end takes the stream for whole, our own watcher included.
