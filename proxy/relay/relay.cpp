@@ -138,11 +138,10 @@ class Relays::Relay final : Watcher {
   // A short reply is often all there is. Then it and the close can share one packet.
   void pass_reply(std::string_view bytes) {
     Socket* server = source(kToClient).plain();
-    Socket* client = sink(kToClient).plain();
-    Io next = server != nullptr && client != nullptr ? server->peek() : Io{0, EAGAIN};
+    Io next = server != nullptr ? server->peek() : Io{0, EAGAIN};
     if (!next.ended() || next.failed()) return pass(kToClient, bytes);
     admission_.count(kToClient, bytes.size(), bytes);
-    flows_[kToClient].copied.append(bytes.substr(client->send_corked(bytes).size));
+    flows_[kToClient].copied.append(bytes.substr(sink(kToClient).send_corked(bytes).size));
     if (!flows_[kToClient].waiting()) source_ended(kToClient, next);
   }
 
