@@ -130,7 +130,7 @@ std::string version_pattern(std::string_view typed) {
     std::string_view last = trim(choice.substr(sign + 1));
     std::string range = fmt::format("{}..{}", trim(choice.substr(0, sign)), last);
     if (sign != npos && sign > 0 && !contains(last, "-") && parse_range(range)) choice = range;
-    append_item(pattern, ",", choice);
+    if (!choice.empty()) append_item(pattern, ",", choice);
   }
   return pattern;
 }

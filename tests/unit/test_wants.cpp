@@ -109,6 +109,7 @@ TEST_CASE("wants as people type them become the forms that every release reads")
   for (const char* text : {"sdk>=34", "sdk > 33", "SDK=34+", "sdk = 34..", "sdk=34-", "sdk=34+,"})
     CHECK_MESSAGE(read_wants(text) == "sdk=34..", text);
   CHECK(read_wants("sdk<34") == "sdk=..33");
+  CHECK(read_wants("sdk=33, ,34") == "sdk=33,34");
   CHECK(read_wants("sdk==30-33, 35") == "sdk=30..33,35");
   CHECK(read_wants("ro.build.version.release=13+") == "ro.build.version.release=13..");
   CHECK(read_wants("a.b=1-2,3+") == "a.b=1-2,3+");
