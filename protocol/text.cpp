@@ -166,6 +166,15 @@ bool list_has(std::string_view comma_separated, std::string_view item) {
   return any_item(comma_separated, [&](std::string_view each) { return each == item; });
 }
 
+std::vector<std::string_view> list_items(std::string_view comma_separated) {
+  std::vector<std::string_view> items;
+  any_item(comma_separated, [&](std::string_view item) {
+    items.push_back(item);
+    return false;
+  });
+  return items;
+}
+
 void append_item(std::string& list, std::string_view separator, std::string_view item) {
   list.append(list.empty() ? "" : separator).append(item);
 }

@@ -44,6 +44,7 @@ bool any_item(std::string_view list, auto test) {
   return false;
 }
 bool list_has(std::string_view comma_separated, std::string_view item);
+std::vector<std::string_view> list_items(std::string_view comma_separated);
 
 // Puts `separator` first, unless `list` is empty.
 void append_item(std::string& list, std::string_view separator, std::string_view item);

@@ -124,13 +124,12 @@ Result<std::string> range_for(std::string_view comparison) {
 // real.
 std::string version_pattern(std::string_view typed) {
   std::string pattern;
-  for (std::string_view item : split(typed, ',')) {
-    std::string_view choice = trim(item);
+  for (std::string_view choice : list_items(typed)) {
     size_t sign = choice.ends_with('+') ? choice.size() - 1 : choice.find('-');
     std::string_view last = trim(choice.substr(sign + 1));
     std::string range = fmt::format("{}..{}", trim(choice.substr(0, sign)), last);
     if (sign != npos && sign > 0 && !contains(last, "-") && parse_range(range)) choice = range;
-    if (!choice.empty()) append_item(pattern, ",", choice);
+    append_item(pattern, ",", choice);
   }
   return pattern;
 }

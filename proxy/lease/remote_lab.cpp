@@ -14,8 +14,8 @@ std::vector<Want> wants_for(const std::string& lab, const std::vector<Want>& wan
   for (const Want& want : wants) {
     if (want.key == "lab" && want.accepts(lab)) continue;
     std::string pattern;
-    for (std::string_view choice : split(want.pattern, ',')) {
-      consume(choice = trim(choice), lab + (want.key == "lab" ? '/' : '.'));
+    for (std::string_view choice : list_items(want.pattern)) {
+      consume(choice, lab + (want.key == "lab" ? '/' : '.'));
       append_item(pattern, ",", choice);
     }
     auto bare = Want::parse(want.key + '=' + pattern);
