@@ -12,6 +12,7 @@
 #include <set>
 
 #include "protocol/text.h"
+#include "proxy/loop/child.h"
 #include "proxy/loop/system.h"
 
 namespace adbproxy {
@@ -71,17 +72,13 @@ bool has_socket(const fs::path& process, const std::string& inode) {
   });
 }
 
-// 0 if there is none.
-pid_t parent_of(pid_t pid) {
-  auto stat = read_file(fmt::format("/proc/{}/stat", pid));
-  auto fields = split(stat ? std::string_view(*stat).substr(stat->rfind(')') + 1) : "", ' ');
-  return fields.size() > 1 ? parse_number<pid_t>(fields[1]).value_or(0) : 0;
-}
-
 std::vector<pid_t> ancestors_of(pid_t pid) {
   std::vector<pid_t> ancestors;
-  for (pid = parent_of(pid); pid != 0 && ancestors.size() < kMaxAncestors; pid = parent_of(pid))
+  while (ancestors.size() < kMaxAncestors) {
+    pid = process_state(pid).parent;
+    if (pid == 0) break;
     ancestors.push_back(pid);
+  }
   return ancestors;
 }
 

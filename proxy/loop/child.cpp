@@ -1,5 +1,6 @@
 #include "proxy/loop/child.h"
 
+#include <fmt/format.h>
 #include <sys/prctl.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -194,16 +195,24 @@ int guard_program(char** argv) {
   return 128 + SIGKILL;
 }
 
+ProcessState process_state(pid_t pid) {
+  auto stat = read_file(fmt::format("/proc/{}/stat", pid));
+  if (!stat) return {};
+  // The name before these fields may itself hold blanks and brackets.
+  auto fields = split(std::string_view(*stat).substr(stat->rfind(')') + 1), ' ');
+  if (fields.size() < 2) return {};
+  return {parse_number<pid_t>(fields[1]).value_or(0), fields[0] != "Z"};
+}
+
 std::multimap<pid_t, pid_t> process_tree() {
   std::multimap<pid_t, pid_t> children;
   std::error_code failure;
   for (std::filesystem::directory_iterator entry("/proc", failure), end; entry != end;
        entry.increment(failure)) {
     auto pid = parse_number<pid_t>(entry->path().filename().string());
-    auto stat = pid ? read_file(entry->path() / "stat") : error("no process");
-    auto fields = split(stat ? std::string_view(*stat).substr(stat->rfind(')') + 1) : "", ' ');
-    if (fields.size() > 1 && fields[0] != "Z")
-      children.emplace(parse_number<pid_t>(fields[1]).value_or(0), *pid);
+    if (!pid) continue;
+    if (ProcessState state = process_state(*pid); state.is_alive)
+      children.emplace(state.parent, *pid);
   }
   return children;
 }

@@ -34,6 +34,12 @@ constexpr std::string_view kGuardName = "program-guard";
 // as a shell would. At SIGTERM or our death it kills all that the command started.
 int guard_program(char** argv);
 
+struct ProcessState {
+  pid_t parent = 0;  // 0 if there is none, or no such process
+  bool is_alive = false;
+};
+ProcessState process_state(pid_t pid);
+
 // All living processes, by their parents.
 std::multimap<pid_t, pid_t> process_tree();
 
