@@ -7,8 +7,8 @@
 
 #include "protocol/cached_stream.h"
 #include "protocol/link.h"
+#include "tests/unit/drivers.h"
 #include "tests/unit/noise.h"
-#include "tests/unit/properties.h"
 
 namespace adbproxy {
 namespace {

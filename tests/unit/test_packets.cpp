@@ -9,7 +9,7 @@
 #include "protocol/packet.h"
 #include "protocol/text.h"
 #include "protocol/websocket.h"
-#include "tests/unit/properties.h"
+#include "tests/unit/drivers.h"
 
 namespace adbproxy {
 namespace {

@@ -19,7 +19,7 @@
 #include "protocol/text.h"
 #include "proxy/loop/loop.h"
 #include "proxy/upstream/devices.h"
-#include "tests/unit/properties.h"
+#include "tests/unit/drivers.h"
 
 namespace adbproxy {
 namespace {

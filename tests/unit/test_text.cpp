@@ -13,8 +13,8 @@
 #include "protocol/port_map.h"
 #include "protocol/text.h"
 #include "proxy/net/address.h"
+#include "tests/unit/drivers.h"
 #include "tests/unit/noise.h"
-#include "tests/unit/properties.h"
 
 namespace adbproxy {
 namespace {
