@@ -48,7 +48,7 @@ build/release/%/adbproxy:
 
 check:
 	@tools/install-deps build lab test network
-	@$(SUBMAKE) all $(BUILD)/unit-tests
+	@$(SUBMAKE) all release $(BUILD)/unit-tests
 	$(BUILD)/unit-tests
 	$(PYTEST) -n $(WORKERS) --builds plain -m 'not slow' tests
 
