@@ -36,6 +36,9 @@ class Device:
     def start(self) -> None:
         env = {"ADBD_PORT": str(self.port), "PATH": f"{self.programs}:{os.environ['PATH']}",
                "PACKAGES": str(self.packages), "PROPERTIES": str(self.host.home / "properties")}
+        # adbd gives its shells the real user's home. A first-level bash whose input is a socket
+        # would run the .bashrc there.
+        env["SHLVL"] = "1"
         self.process = self.host.start(
             sys.executable, "-IS", HERE / "no_vsock.py", self.programs / "adbd",
             env=environment(34) | env, log=self.host.home / "adbd.log")
