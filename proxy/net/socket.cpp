@@ -69,6 +69,7 @@ void Socket::swap(Socket& other) noexcept {
   std::swap(reset_, other.reset_);
   std::swap(cut_error_, other.cut_error_);
   std::swap(poll_, other.poll_);
+  std::swap(writes_are_safe_until_, other.writes_are_safe_until_);
   if (poll_) poll_->socket = this;
   if (other.poll_) other.poll_->socket = &other;
 }
@@ -118,6 +119,16 @@ Io Socket::note(Io io) {
   return io;
 }
 
+void Socket::guard_last_bytes() { writes_are_safe_until_ = after(500ms); }
+
+bool Socket::may_write() {
+  if (!passed(writes_are_safe_until_)) return true;
+  if (peer_is_closing(*this)) return false;
+  if (bool is_behind = peek().size > 0; is_behind) reset_ = Reset::cut;
+  guard_last_bytes();
+  return true;
+}
+
 Io Socket::note_write(ssize_t result) {
   if (reset_ == Reset::close_once_written_to) reset_ = Reset::close;
   return note(Io::of(result));
@@ -138,16 +149,19 @@ Io Socket::splice_to(const Fd& pipe, size_t most) {
 }
 
 Io Socket::splice_from(const Fd& pipe, size_t size) {
+  if (!may_write()) return {0, EPIPE};
   return note_write(
       splice(pipe.get(), nullptr, fd(), nullptr, size, SPLICE_F_NONBLOCK | SPLICE_F_MOVE));
 }
 
 Io Socket::send(std::string_view bytes) {
+  if (!may_write()) return {0, EPIPE};
   return note_write(::send(fd(), bytes.data(), bytes.size(), MSG_NOSIGNAL));
 }
 
 Io Socket::send_both(std::string_view bytes, std::string_view more) {
   if (more.empty()) return send(bytes);
+  if (!may_write()) return {0, EPIPE};
   std::array<iovec, 2> parts = {{{const_cast<char*>(bytes.data()), bytes.size()},
                                  {const_cast<char*>(more.data()), more.size()}}};
   msghdr message{};
@@ -157,6 +171,7 @@ Io Socket::send_both(std::string_view bytes, std::string_view more) {
 }
 
 Io Socket::send_corked(std::string_view bytes) {
+  if (!may_write()) return {0, EPIPE};
   return note_write(::send(fd(), bytes.data(), bytes.size(), MSG_NOSIGNAL | MSG_MORE));
 }
 

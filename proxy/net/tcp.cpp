@@ -1,5 +1,8 @@
 #include "proxy/net/tcp.h"
 
+#include <linux/inet_diag.h>
+#include <linux/netlink.h>
+#include <linux/sock_diag.h>
 #include <netinet/tcp.h>
 #include <poll.h>
 #include <sys/socket.h>
@@ -7,6 +10,7 @@
 #include <algorithm>
 #include <array>
 #include <cstdint>
+#include <cstring>
 #include <string_view>
 
 #include "proxy/loop/log.h"
@@ -52,6 +56,33 @@ std::optional<Ip> source_for(const Address& address) {
 
 void set_congestion_control(int fd, std::string_view name) {
   setsockopt(fd, IPPROTO_TCP, TCP_CONGESTION, name.data(), name.size());
+}
+
+// Of a socket of this host, whoever has it. The kernel answers within the send.
+std::optional<uint8_t> state_of(const Address& local, const Address& remote) {
+  struct {
+    nlmsghdr head;
+    inet_diag_req_v2 body;
+  } request{};
+  request.head = {sizeof request, SOCK_DIAG_BY_FAMILY, NLM_F_REQUEST, 0, 0};
+  request.body.sdiag_family = AF_INET6;  // which finds IPv4 by its mapped form
+  request.body.sdiag_protocol = IPPROTO_TCP;
+  inet_diag_sockid& id = request.body.id;
+  id.idiag_sport = htons(local.port());
+  id.idiag_dport = htons(remote.port());
+  std::memcpy(id.idiag_src, local.ip().bytes.data(), sizeof id.idiag_src);
+  std::memcpy(id.idiag_dst, remote.ip().bytes.data(), sizeof id.idiag_dst);
+  std::ranges::fill(id.idiag_cookie, INET_DIAG_NOCOOKIE);
+
+  struct {
+    nlmsghdr head;
+    inet_diag_msg body;
+  } reply{};
+  Fd kernel(socket(AF_NETLINK, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, NETLINK_SOCK_DIAG));
+  send(kernel.get(), &request, sizeof request, 0);
+  recv(kernel.get(), &reply, sizeof reply, 0);
+  if (reply.head.nlmsg_type != SOCK_DIAG_BY_FAMILY) return std::nullopt;
+  return reply.body.idiag_state;
 }
 
 }  // namespace
@@ -111,6 +142,12 @@ size_t next_portion(const Socket& socket) {
   if (info.tcpi_rtt == 0) return kMost;
   uint64_t window = uint64_t{info.tcpi_snd_cwnd} * info.tcpi_snd_mss;
   return std::clamp(window * kMicroseconds / info.tcpi_rtt, kLeast, kMost);
+}
+
+bool peer_is_closing(const Socket& socket) {
+  Address peer = socket.peer_address();
+  return peer.is_tcp() && state_of(peer, socket.local_address()) == TCP_FIN_WAIT1 &&
+         !socket.hung_up();
 }
 
 bool reset_connection(int fd) {

@@ -32,6 +32,10 @@ void tune_for_link(const Socket& socket);
 // As many bytes as it sends in a few milliseconds, or none until it is writable.
 size_t next_portion(const Socket& socket);
 
+// Whether the other end is on this host, and has ended its direction behind bytes that we have yet
+// to get. False also if the kernel will not say.
+bool peer_is_closing(const Socket& socket);
+
 // It keeps the descriptor, whose watcher hears of it. False if that is not TCP.
 bool reset_connection(int fd);
 

@@ -76,6 +76,7 @@ Task<Result<std::unique_ptr<Listener>>> ReverseListeners::open(DevicePtr device,
 Result<std::unique_ptr<Listener>> ReverseListeners::open_port(const Listener::OnAccept& on_accept) {
   if (upstream_.server() == nullptr) return error("the upstream was lost meanwhile");
   auto guarded = [this, on_accept](Socket socket, const Ip& peer) {
+    socket.guard_last_bytes();
     // A hook's plumbing arrives from this host.
     if (upstream_.host().has(peer) || peer == socket.local_address().ip())
       return on_accept(std::move(socket), peer);

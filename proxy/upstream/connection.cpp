@@ -104,8 +104,10 @@ Task<Result<uint64_t>> UpstreamConnection::read_transport_id() {
 }
 
 BufferedStream UpstreamConnection::take_stream() {
-  if (Socket* server = upstream_->server() == nullptr ? nullptr : peer_.stream->plain())
+  if (Socket* server = upstream_->server() == nullptr ? nullptr : peer_.stream->plain()) {
     server->take_reset_for(Socket::Reset::close_once_written_to);
+    server->guard_last_bytes();
+  }
   return std::move(peer_);
 }
 

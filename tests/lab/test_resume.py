@@ -11,6 +11,7 @@ from jobs import Job, holders, http, script
 from secure import TlsClient, start_tls_lab
 from test_outages import in_background
 from testlab import Adb, wait_for
+from ways import Way, every_way
 from wire import (Client, Echo, Refused, check_echo, frame, noise, read, read_all, read_text,
                   unix_socket)
 
@@ -140,6 +141,32 @@ def test_a_blackout_of_a_minute_costs_only_time(lab, east, way):
     assert command() == ["once", "0"] and holders(far) == ["first"]
     busy.finish()
     assert "is back after" in busy.job.log and far.log.count(" granted to ") == 1
+
+
+@every_way
+def test_a_late_keystroke_does_not_cost_a_shell_the_output_that_an_outage_held_up(lab, way):
+    def server_has_closed_behind_unsent_bytes():
+        table = lab.host.run("ss", "-Htne", "state", "fin-wait-1", "sport", "5037").stdout
+        return b"ino:0" in table.split()
+    # The server's socket can hold all of the output, and the proxy with its credit cannot.
+    lab.host.run("sh", "-c", "cd /proc/sys/net/ipv4 && echo 4096 8000000 8000000 >tcp_wmem && "
+                 "echo 4096 131072 131072 >tcp_rmem")
+    lab.start_server()
+    route = Way(lab, lab.add_host("runner"), way)
+    gate, file, copy = (lab.folder / name for name in ("gate", "file", "copy"))
+    file.write_bytes(noise(3_000_000))
+    job = route.job(f"$ADB shell 'echo; until [ -e {gate} ]; do sleep .02; done; cat {file}' "
+                    f">{copy}")
+    wait_for(lambda: copy.exists() and copy.read_bytes(), "the shell")
+    # Only the way back is lost, so that the keystroke reaches the lab before the output can leave.
+    (neighbour,) = set(route.hops[-1]) - {lab.host}
+    neighbour.firewall(f"ip saddr {lab.host.ip} drop")
+    gate.touch()
+    wait_for(server_has_closed_behind_unsent_bytes)
+    job.process.stdin.write(b"x")
+    neighbour.firewall()
+    job.finish()
+    assert copy.read_bytes() == b"\n" + file.read_bytes()
 
 
 @pytest.mark.slow

@@ -28,6 +28,7 @@ struct Rig {
     BufferedStream from_client = client.connect();
     BufferedStream from_server = server.connect();
     from_server.stream->socket()->take_reset_for(servers_reset);
+    if (guards_last_bytes) from_server.stream->socket()->guard_last_bytes();
     from_client.unread = early_in;
     from_server.unread = early_out;
     relays.start(std::move(from_client), std::move(from_server),
@@ -40,6 +41,7 @@ struct Rig {
 
   Gate gate{{}, 100, 0, false};
   Socket::Reset servers_reset = Socket::Reset::close_once_written_to;
+  bool guards_last_bytes = false;
   std::vector<StreamEnding> endings;
   Relays relays;
 };
@@ -94,6 +96,29 @@ TEST_CASE("a reset in a download is reported as a cut, and passed on as one") {
       REQUIRE(rig.endings.size() == 1);
       CHECK(rig.endings[0].error().text == "Connection reset by peer");
     }
+  }
+}
+
+TEST_CASE("a late write leaves a server's last bytes whole, or else their loss is a cut") {
+  std::string down = noise(32 << 20, 6);
+  for (bool is_seen_to_close : {true, false}) {
+    Rig rig(4);
+    rig.guards_last_bytes = true;
+    End client;
+    End server;
+    rig.start(client, server);
+    server.unsent = down;
+    server.stuff();
+    REQUIRE(server.socket.has_unsent_bytes());
+    if (is_seen_to_close) server.socket = {};
+    run_until([late = after(500ms)] { return passed(late); });
+    client.socket.send("x");
+    run_until([&] { return rig.gate.traffic().bytes[kFromClient] == 1; });
+    server.socket = {};
+    client.read_to_end();
+    CHECK(client.was_cut == !is_seen_to_close);
+    CHECK(down.starts_with(client.received));
+    if (is_seen_to_close) CHECK(client.received.size() + server.unsent.size() == down.size());
   }
 }
 
