@@ -21,8 +21,8 @@ constexpr uint32_t kNarrowWindow = 1 << 20;
 constexpr size_t kMaxWideOfLink = 28 << 20;
 constexpr size_t kMaxWindowsOfLink = 128 << 20;
 constexpr size_t kMaxWindowsOfProcess = 512 << 20;
-// Asking for that costs a download a round trip. So the opener gives the first few streams room for
-// a screenshot at once.
+// Asking for that costs a round trip. So the first few streams get room for a screenshot unasked: a
+// download at its open, and an upload with its first credit, which spares short streams a frame.
 constexpr uint32_t kHeadStart = 2 << 20;
 constexpr size_t kMaxHeadStartsOfLink = 16 << 20;
 constexpr size_t kMaxHeadStartsOfProcess = 128 << 20;
@@ -46,10 +46,8 @@ MuxStream& Multiplexer::open() {
   write(Frame::open, last_id_);
   MuxStream& stream = streams_.emplace(last_id_, last_id_).first->second;
   if (ended_) mark_cut(stream, *ended_);
-  if (windows_ < kMaxHeadStartsOfLink && all_windows_ < kMaxHeadStartsOfProcess) {
-    resize_window(stream, kHeadStart);
-    grant(stream);
-  }
+  give_head_start(stream);
+  grant(stream);
   return stream;
 }
 
@@ -86,10 +84,17 @@ void Multiplexer::grant(MuxStream& stream) {
     uint32_t window = windows_ < kMaxWideOfLink ? kWideWindow : kNarrowWindow;
     if (has_room && window > stream.window_) resize_window(stream, window);
   }
-  uint32_t free = stream.window_ - stream.granted_ - stream.inbox_.size();
-  if (free < std::min(stream.window_ / 2, kUsualGrant)) return;
+  uint32_t used = stream.granted_ + stream.inbox_.size();
+  if (stream.window_ - used < std::min(stream.window_ / 2, kUsualGrant)) return;
+  give_head_start(stream);
+  uint32_t free = stream.window_ - used;
   stream.granted_ += free;
   write(Frame::credit, stream.id_, free);
+}
+
+void Multiplexer::give_head_start(MuxStream& stream) {
+  bool has_room = windows_ < kMaxHeadStartsOfLink && all_windows_ < kMaxHeadStartsOfProcess;
+  if (has_room && stream.window_ < kHeadStart) resize_window(stream, kHeadStart);
 }
 
 void Multiplexer::resize_window(MuxStream& stream, uint32_t window) {

@@ -103,6 +103,7 @@ class Multiplexer {
   void mark_cut(MuxStream& stream, const Error& cause);
   void mark_all_cut(const Error& cause);
   void grant(MuxStream& stream);
+  void give_head_start(MuxStream& stream);
   void resize_window(MuxStream& stream, uint32_t window);
 
   Role role_;

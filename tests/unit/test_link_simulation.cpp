@@ -171,6 +171,22 @@ TEST_CASE("the first few downloads need not ask for a window, and give it back a
   CHECK(first_credit() == kHeadStart);
 }
 
+TEST_CASE("the first few uploads get a window without asking, once they are being read") {
+  Pair pair;
+  auto credit_after = [&](size_t size) {
+    MuxStream& sending = pair.near.mux.open();
+    pair.near.mux.send(sending, std::string(size, 'x'));
+    pair.settle();
+    REQUIRE(sending.credit() == kFirstWindow - size);
+    pair.far.read(*pair.far.mux.find(sending.id()));
+    pair.settle();
+    return sending.credit();
+  };
+  CHECK(credit_after(100) == kFirstWindow - 100);
+  for (int i = 0; i < 9; i++) CHECK(credit_after(kFirstWindow / 2) == kHeadStart);
+  CHECK(credit_after(kFirstWindow / 2) == kFirstWindow);
+}
+
 TEST_CASE("nonsense and an overrun fail the link") {
   std::string open = link_frame('O', 1, 0);
   std::string most = link_frame('D', 1, 16384, std::string(16384, 'x'));
