@@ -56,10 +56,13 @@ Task<Result<std::string>> Reverses::execute(const RuleCommand& command, OwnerPtr
   DeviceRules on_device = registry_.reverses_on(device, patience);
   auto actual = co_await on_device.list();
   if (!actual) co_return actual.error();
+  // If the lab has restarted meanwhile, the rules are restored before the next command.
+  bool is_restoring = device->upstream->holds_back(*device);
   std::string lines;
   for (const RulePtr& rule : own) {
     std::string line = fmt::format("{} {} {}\n", actual->transport, rule->source, rule->target);
-    bool stands = actual->has(on_device.spelling_of(rule->source), rule->device_target);
+    bool stands =
+        is_restoring || actual->has(on_device.spelling_of(rule->source), rule->device_target);
     if (stands && lines.size() + line.size() <= kMaxFrameText) lines += line;
   }
   co_return frame(lines);

@@ -29,8 +29,12 @@ std::string addressed(const Device& device, std::string_view request) {
 Task<Result<UpstreamConnection>> send_once(DevicePtr device, DeviceRequest& request,
                                            bool& is_final) {
   auto pick = request.text.starts_with("host:") ? std::nullopt : std::optional(request.pick);
+  Upstream& upstream = *device->upstream;
+  uint64_t epoch = upstream.epoch();
   auto call = co_await call_device(device, pick);
   if (!call) co_return call.error();
+  // The call has waited out a restart of the lab, and the device's reverses are not back yet.
+  if (upstream.epoch() != epoch && upstream.awaits(*device)) co_return upstream.loss();
   if (auto prepared = co_await call->prepare(); !prepared) co_return prepared.error();
   if (Status permitted = request.permit ? request.permit() : Status{}; !permitted) {
     is_final = true;
@@ -48,8 +52,15 @@ Task<Result<UpstreamConnection>> send_once(DevicePtr device, DeviceRequest& requ
 }  // namespace
 
 Task<Status> wait_for_lab(DevicePtr device) {
-  co_await device->upstream->wait_while_away(*device, after(kOutageTime), Upstream::Wait::for_all);
-  co_return co_await device->upstream->wait_until_up();
+  Upstream& upstream = *device->upstream;
+  for (Deadline deadline = after(kOutageTime);;) {
+    co_await upstream.wait_while_away(*device, deadline, Upstream::Wait::for_all);
+    uint64_t epoch = upstream.epoch();
+    Status up = co_await upstream.wait_until_up();
+    // An outage that has only just begun shows in the second wait.
+    bool was_away = !up || upstream.epoch() != epoch;
+    if (!was_away || !upstream.awaits(*device) || passed(deadline)) co_return up;
+  }
 }
 
 Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, DeviceRequest request) {

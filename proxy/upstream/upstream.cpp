@@ -172,7 +172,7 @@ std::shared_ptr<void> Upstream::hold_back(const Device& device) {
 Task<> Upstream::wait_while_away(const Device& device, Deadline deadline, Wait what) {
   auto is_back = [&] {
     return device.here() && !outage_ && !doubts_leases_ &&
-           (what == Wait::for_lab || !held_back_.contains(&device));
+           (what == Wait::for_lab || !holds_back(device));
   };
   while (awaits(device) && !is_back() && !passed(deadline))
     co_await listed_.wait(std::min(deadline, device.awaited_until));

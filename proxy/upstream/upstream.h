@@ -101,6 +101,7 @@ class Upstream {
   void doubt_leases(bool doubts);
   // Makes that wait go on while the result lives, which the device must outlive.
   std::shared_ptr<void> hold_back(const Device& device);
+  bool holds_back(const Device& device) const { return held_back_.contains(&device); }
 
   // While the upstream is down, these try it once more before they fail.
   Task<Status> wait_until_up();

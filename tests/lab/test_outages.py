@@ -8,6 +8,7 @@ from jobs import Job, holders, job_environment, script
 from middle import blackout
 from secure import start_tls_lab
 from testlab import wait_for
+from ways import Way, every_way
 from wire import Echo, check_echo
 
 
@@ -54,6 +55,22 @@ def test_a_command_just_after_a_crash_was_not_sent_and_so_waits(east):
         command = in_background(job, f"output{proxy.process.pid}", "$ADB shell echo later")
         proxy.start()
         assert command() == ["later", "0"]
+
+
+@every_way
+def test_a_command_just_after_a_crash_waits_for_the_jobs_reverses(lab, way):
+    lab.start_server()
+    runner = lab.add_host("runner")
+    route, own = Way(lab, runner, way), Echo(runner, b"own\n", "127.0.0.1")
+    job = Job(lab, runner, "--lab", route.address).says("got")
+    job(f"$ADB reverse tcp:7000 {own.spec}")
+    for turn in range(3):
+        route.far.crash()
+        dial = in_background(job, f"dial{turn}",
+                             "$ADB shell 'bash -c \"head -1 </dev/tcp/127.0.0.1/7000\"'")
+        listing = in_background(job, f"list{turn}", "$ADB reverse --list | grep -c tcp:7000")
+        route.far.start()
+        assert (dial(), listing()) == (["own", "0"], ["1", "0"])
 
 
 def test_a_command_that_was_given_up_does_not_run_later(east):
