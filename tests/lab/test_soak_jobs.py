@@ -52,6 +52,7 @@ class Soak:
             Echo(device.host, port=7100)
         self.way = Way(lab, self.runner, way, "--cache", "16M")
         self.jobs, self.disturbed, self.counts = {}, set(), collections.Counter()
+        self.met_a_crash = set()  # of an adbd, which takes along what it had yet to pass on
 
     def file(self, name, kind):
         return self.lab.folder / f"{name}.{kind}"
@@ -69,8 +70,9 @@ class Soak:
         def read(kind):
             return self.file(name, kind).read_bytes()
         apk = read("apk")
-        wait_for(lambda: self.file(name, "uploaded").exists() and read("uploaded") == apk,
-                 f"the upload of {name}")
+        if name not in self.met_a_crash:
+            wait_for(lambda: self.file(name, "uploaded").exists() and read("uploaded") == apk,
+                     f"the upload of {name}")
         assert read("pushed") == read("pulled") == read("downloaded") == read("printed") == apk
         assert any(apk in device.installed() for device in self.lab.devices)
         assert (read("fetched"), read("dialled"), read("runs")) == (b"echo", b"echo", b"once\n")
@@ -108,6 +110,8 @@ class Soak:
             getattr(middle, fault)(near, far)
         else:
             self.disturbed.update(self.jobs)
+            if fault == "device":
+                self.met_a_crash.update(self.jobs)
             self.way.strike(fault, self.chooser.choice(self.lab.devices))
         self.counts[fault] += 1
 
