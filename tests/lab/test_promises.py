@@ -222,6 +222,8 @@ def test_released_fields_metrics_and_variables_of_leases_stay(lab, site, release
         proxy = start(lab, binary, lab.host, "-l", "0.0.0.0:5038", "--cache", "1M", "--leases",
                       lab.folder / f"leases{len(lab.proxies)}", "--reset", reset,
                       "--device-ports", "6100-6199")
+        # 0.2.0 can refuse a job that asks while it reads the devices.
+        wait_for(lambda: site.bob.run(binary, "devices", *east).stdout.count(b"Pixel 7") == 2)
         job = Job(lab, site.alice, *east, "--want", "sdk=34", binary=binary).says("got")
         waiter = Job(lab, site.alice, *east, "--want", "sdk=34", binary=binary).says("number 1")
         lease = wait_for(lambda: (got := http(site.bob, "POST", url))[0] == 201 and got[1])
