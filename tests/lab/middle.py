@@ -87,15 +87,15 @@ def ports_to(host, ip):
     return re.findall(r"^\S+\s+\S+\s+\S+:(\d+)", table, re.M)
 
 
-def forget(host, far, verdict="drop"):
+def forget(host, far, verdict="drop", meanwhile=lambda: None):
     """As a NAT that has lost its table: the host's connections to `far` die, and new ones work."""
-    ports = ", ".join(wait_for(lambda: ports_to(host, far.ip), "a connection"))
+    ports = ", ".join(wait_for(lambda: ports_to(host, far.ip) or meanwhile(), "a connection"))
     far.firewall(f"ip saddr {host.ip} tcp sport {{ {ports} }} {verdict}")
     host.firewall(f"ip saddr {far.ip} tcp dport {{ {ports} }} {verdict}")
 
 
-def reset(host, far):
-    forget(host, far, "reject with tcp reset")
+def reset(host, far, **options):
+    forget(host, far, "reject with tcp reset", **options)
 
 
 def move(host, ip):

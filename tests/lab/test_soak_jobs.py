@@ -87,15 +87,18 @@ class Soak:
             self.check_work(name)
         self.counts[status] += 1
 
+    def tend_jobs(self, running=4):
+        for name in [name for name, (_, job) in self.jobs.items() if job.poll() is not None]:
+            self.judge(name)
+        while len(self.jobs) < running:
+            self.start_job()
+
     def run_jobs(self, count):
         """Leaves others running, unless `count` is 0."""
         goal = self.counts[0] + count
 
         def enough():
-            for name in [name for name, (_, job) in self.jobs.items() if job.poll() is not None]:
-                self.judge(name)
-            while count and len(self.jobs) < 4:
-                self.start_job()
+            self.tend_jobs(4 if count else 0)
             return self.counts[0] >= goal if count else not self.jobs
         wait_for(enough, "jobs to finish", 200)
 
@@ -107,7 +110,7 @@ class Soak:
         elif fault == "move":
             middle.move(self.runner, f"10.9.0.{100 + self.counts[fault] % 100}")
         elif fault in HARMLESS:
-            getattr(middle, fault)(near, far)
+            getattr(middle, fault)(near, far, meanwhile=self.tend_jobs)
         else:
             self.disturbed.update(self.jobs)
             if fault == "device":

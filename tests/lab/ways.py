@@ -51,7 +51,9 @@ class Way:
         def lists_all(proxy):
             states = [device["state"] for device in proxy.status()["devices"]]
             return proxy.healthy() and states == ["device"] * len(self.lab.devices)
-        wait_for(lambda: lists_all(self.far) and lists_all(self.hub or self.far), "all devices")
+        # A lease whose release was lost with its hub hides the device until it has run out.
+        wait_for(lambda: lists_all(self.far) and lists_all(self.hub or self.far), "all devices",
+                 patience=120)
 
     def strike(self, fault, device=None):
         """Causes a fault, and mends it."""
