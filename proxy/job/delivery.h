@@ -19,7 +19,7 @@ class Delivery {
   Delivery(const Delivery&) = delete;
   ~Delivery() { fleet_.follow_streams(nullptr); }
 
-  // Waits for the end of each stream whose client has sent bytes and left: the adb server closes it
+  // Waits for the end of each stream whose client has sent bytes and left: the lab ends it
   // once the device has them all. It gives up when they have stood still for two minutes.
   Task<> finish();
   // Tells the verdict of those that have not ended.

@@ -5,6 +5,7 @@
 #include <functional>
 #include <optional>
 #include <span>
+#include <string_view>
 #include <utility>
 
 #include "protocol/result.h"
@@ -18,17 +19,22 @@ namespace adbproxy {
 // It holds the stream's end back until `confirm` has passed. Its failure is the cause of a cut.
 class ConfirmLayer final : public Layer {
  public:
-  ConfirmLayer(StreamPtr server, std::function<Task<Status>()> confirm)
+  // Is told whether the stream's last bytes went toward the device.
+  using Confirm = std::function<Task<Status>(bool ends_with_upload)>;
+
+  ConfirmLayer(StreamPtr server, Confirm confirm)
       : Layer(std::move(server)), confirm_(std::move(confirm)) {}
 
   Io receive(std::span<char> buffer) override;
   Error cause_of(Io failure) const override;
 
  private:
+  Io take(std::string_view bytes) override;
   bool holds_input() const override { return end_ && !outcome_; }
   Task<> ask();
 
-  std::function<Task<Status>()> confirm_;
+  Confirm confirm_;
+  bool ends_with_upload_ = false;
   std::optional<Io> end_;
   std::optional<Status> outcome_;
   Task<> asking_;

@@ -49,6 +49,19 @@ Task<Result<UpstreamConnection>> send_once(DevicePtr device, DeviceRequest& requ
   co_return sent.error();
 }
 
+// The server can close a stream while its last packet is still on the way. Packets keep their
+// order, so the device's refusal of a later open is the receipt.
+Task<Status> check_end(DevicePtr device, uint64_t epoch, bool ends_with_upload) {
+  Status answer;
+  if (ends_with_upload && epoch_of(*device) == epoch) {
+    auto call = co_await call_device(device, Selector::of_id(device->id));
+    if (call) answer = co_await call->ask("adbproxy-receipt:", kOutageTime);
+    if (!call) answer = call.error();
+  }
+  if (Status present = co_await check_presence(device, epoch); !present) co_return present;
+  co_return answer || answer.error().is_answer() ? Status{} : answer;
+}
+
 }  // namespace
 
 Task<Status> wait_for_lab(DevicePtr device) {
@@ -140,7 +153,7 @@ Task<Status> check_presence(DevicePtr device, uint64_t epoch) {
 }
 
 void confirm_end(BufferedStream& server, const DevicePtr& device) {
-  server.add_layer<ConfirmLayer>(std::bind_front(check_presence, device, epoch_of(*device)));
+  server.add_layer<ConfirmLayer>(std::bind_front(check_end, device, epoch_of(*device)));
 }
 
 }  // namespace adbproxy

@@ -51,7 +51,8 @@ uint64_t epoch_of(const Device& device);
 // Fails with the cause unless the device is still there, and the way to it has stood since `epoch`.
 Task<Status> check_presence(DevicePtr device, uint64_t epoch);
 
-// Makes a stream from the device end whole only if the same device is still there then.
+// Makes a stream from the device end whole only if the same device is still there then, and
+// has got the last bytes that were sent to it.
 void confirm_end(BufferedStream& server, const DevicePtr& device);
 
 }  // namespace adbproxy

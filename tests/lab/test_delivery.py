@@ -7,6 +7,7 @@ import pytest
 from jobs import Job, job_environment
 from secure import start_tls_lab
 from testlab import Adb, wait_for
+from ways import Way, every_way
 from wire import noise, read_all
 
 DATA = noise(6 << 20)  # more than the sockets on the way hold
@@ -119,6 +120,27 @@ def test_an_upload_that_is_cut_fails_the_job(lab, site, way):
     job = upload_behind(lab, site, address, lab.folder / "never", HELD_BACK)
     far.crash()
     far.start()
+    assert job.says("data may be lost").status() == 75
+
+
+@every_way
+def test_an_upload_whose_last_packet_the_device_never_got_fails_the_job(lab, way):
+    def server_has_an_end_to_read():
+        return lab.host.run("ss", "-Htn", "state", "close-wait", "sport", "5037").stdout
+    lab.start_server()
+    route, got = Way(lab, lab.add_host("runner"), way), lab.folder / "got"
+    job = route.job(f"$ADB exec-in 'cat >{got}'")
+    job.process.stdin.write(b"first")
+    arrives(got, b"first")
+    # The server reads the bytes and their end at once, and then waits for no word from the device.
+    lab.devices[0].process.send_signal(signal.SIGSTOP)
+    lab.server.process.send_signal(signal.SIGSTOP)
+    job.process.stdin.write(b"last")
+    job.process.stdin.close()
+    wait_for(server_has_an_end_to_read)
+    lab.server.process.send_signal(signal.SIGCONT)
+    wait_for(lambda: not server_has_an_end_to_read())
+    lab.unplug(lab.devices[0])
     assert job.says("data may be lost").status() == 75
 
 

@@ -164,7 +164,7 @@ TEST_CASE("an end that must be confirmed waits for that, and is a cut without it
     Event go;
     bool is_asked = false;
     BufferedStream confirmed = server.connect();
-    confirmed.add_layer<ConfirmLayer>([&] {
+    confirmed.add_layer<ConfirmLayer>([&](bool /*ends_with_upload*/) {
       is_asked = true;
       return verdict_after(go, is_there ? Status{} : error("it went"));
     });
