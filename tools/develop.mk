@@ -63,13 +63,13 @@ test:
 test-tools:
 	@tools/install-deps build lab test tools
 	@$(SUBMAKE) all
-	PYTHONPATH=tools:tests/lab:tests/tools PYTHONDONTWRITEBYTECODE=1 tools/isolate \
+	PYTHONPATH=tools:tests/tools PYTHONDONTWRITEBYTECODE=1 tools/isolate \
 		/usr/bin/python3 -m pytest -c tests/pytest.ini -p runner_host -n 3 tests/tools/check_*.py
 
 soak:
 	@tools/install-deps build lab test network
 	@$(SUBMAKE) all sanitized
-	SOAK_SECONDS=$(SOAK_SECONDS) $(PYTEST) -n 5 -rP --builds plain,sanitized tests/lab/test_soak*.py
+	SOAK_SECONDS=$(SOAK_SECONDS) $(PYTEST) -n 5 -rP --builds plain,sanitized tests/soak
 
 $(BUILD)/fuzzer: $(wildcard protocol/*) tests/fuzz/fuzzer.cpp $(wildcard tests/unit/*.h)
 	@mkdir -p $(@D)
@@ -113,7 +113,7 @@ alone/%:
 # clang-tidy takes a folder as one unit too, which is several times faster. Its analyzer looks into
 # included sources only if the unit has this name. The small programs are taken one by one.
 UNITS := $(FOLDERS) tests/unit
-LINTED = $(addprefix tidy/,$(UNITS) $(wildcard tests/fuzz/*.cpp tests/lab/*.cpp tools/*/*.cpp))
+LINTED = $(addprefix tidy/,$(UNITS) $(wildcard tests/fuzz/*.cpp tests/helpers/*.cpp tools/*/*.cpp))
 TIDY_FLAGS = $(OUR_FLAGS) -Wno-shadow -fno-caret-diagnostics \
 	-Xclang -analyzer-config -Xclang max-nodes=50000
 # The analyzer takes doctest's strings for leaks. The sanitizer finds real ones.

@@ -52,7 +52,7 @@ portable:
 
 QEMU := qemu-aarch64 -L $(ARM64_ROOT)
 # The files in tests/install are not named test_*, so only these targets collect them.
-APART := env PYTHONPATH=tools:tests/lab:tests/install PYTHONDONTWRITEBYTECODE=1 \
+APART := env PYTHONPATH=tools:tests/install PYTHONDONTWRITEBYTECODE=1 \
 	/usr/bin/python3 -m pytest -c tests/pytest.ini
 
 test-arm64:
@@ -61,7 +61,7 @@ test-arm64:
 	$(QEMU) $(BUILD)/arm64/unit-tests
 	@printf '#!/bin/sh\nexec $(QEMU) "$${0%%/*}/adbproxy" "$$@"\n' > $(BUILD)/arm64/emulated
 	@chmod +x $(BUILD)/arm64/emulated
-	tools/isolate $(APART) -p emulated --builds arm64 -k '[linked-arm64]' tests/lab/test_everyday.py
+	tools/isolate $(APART) -p emulated --builds arm64 -k '[linked-arm64]' tests/everyday
 	tools/isolate $(APART) tests/install/check_arm64.py
 
 # The releases' packages, as their own Makefiles pack them.

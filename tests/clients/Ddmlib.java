@@ -1,4 +1,4 @@
-// Usage: java Ddmlib.java HOST PORT SERIAL FOLDER DEVICE_SERVICE. See test_clients.py.
+// Usage: java Ddmlib.java HOST PORT SERIAL FOLDER DEVICE_SERVICE. See test_libraries.py.
 import com.android.ddmlib.AndroidDebugBridge;
 import com.android.ddmlib.CollectingOutputReceiver;
 import com.android.ddmlib.IDevice;

@@ -1,4 +1,4 @@
-// Usage: node adbkit.cjs HOST PORT SERIAL FOLDER DEVICE_SERVICE OWN_SERVICE. See test_clients.py.
+// Usage: node adbkit.cjs HOST PORT SERIAL FOLDER DEVICE_SERVICE OWN_SERVICE. See test_libraries.py.
 const { once } = require("node:events");
 const { createReadStream, writeFileSync } = require("node:fs");
 const { Adb } = require("@devicefarmer/adbkit");

@@ -1,4 +1,4 @@
-// Usage: node tango.mjs HOST PORT SERIAL FOLDER DEVICE_SERVICE OWN_SERVICE. See test_clients.py.
+// Usage: node tango.mjs HOST PORT SERIAL FOLDER DEVICE_SERVICE OWN_SERVICE. See test_libraries.py.
 import { readFileSync, writeFileSync } from "node:fs";
 import { AdbServerClient } from "@yume-chan/adb";
 import { AdbServerNodeTcpConnector } from "@yume-chan/adb-server-node-tcp";

@@ -12,7 +12,7 @@ import pytest
 from jobs import android, job_environment
 from packets import Key
 from routes import device_port
-from secure import start_tls_lab
+from tls_lab import start_tls_lab
 from testlab import ROOT, TOOLS, AdbServer, Lab
 from testlab.adb import MULTIARCH, program
 from wire import Echo

@@ -8,7 +8,7 @@ import pytest
 
 import middle
 from jobs import Job, holders, http, script
-from secure import TlsClient, start_tls_lab
+from tls_lab import TlsClient, start_tls_lab
 from test_outages import in_background
 from testlab import Adb, wait_for
 from ways import Way, every_way

@@ -10,7 +10,7 @@ import termios
 import pytest
 
 from deadlines import wait_until_all_up
-from secure import start_tls_lab
+from tls_lab import start_tls_lab
 from testlab import ROOT, Adb, Proxy, wait_for
 from wire import Client, Refused, in_background, noise, push_bytes, read, read_all, sync_request
 

@@ -7,7 +7,7 @@ import pytest
 
 from cutter import Cutter
 from jobs import Job
-from secure import start_tls_lab
+from tls_lab import start_tls_lab
 from testlab import wait_for
 from wire import Client, noise, push_bytes, read, read_all, sync_request
 

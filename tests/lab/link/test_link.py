@@ -7,7 +7,7 @@ import pytest
 
 import ssh
 from middle import reset
-from standin import FakeServer
+from fake_server import FakeServer
 from testlab import ROOT, Adb, Proxy, wait_for
 from wire import (Client, Echo, Refused, frame, reaches, read, read_all, read_text,
                   wait_until_closed)

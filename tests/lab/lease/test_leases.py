@@ -7,7 +7,7 @@ import pytest
 from deadlines import unless_late, wait_until_saved
 from jobs import Job, android, holders, http, job_environment
 from packets import DeviceClient
-from standin import FakeServer
+from fake_server import FakeServer
 from testlab import Adb, wait_for
 from wire import (Client, Echo, check_echo, frame, reaches, read_all, read_text,
                   wait_until_closed)

@@ -9,7 +9,7 @@ import pytest
 
 from cutter import Cutter
 from packets import DeviceClient
-from secure import start_tls_lab
+from tls_lab import start_tls_lab
 from testlab import wait_for
 from wire import Client, Echo, Refused, check_echo, frame, read, reset
 

@@ -6,7 +6,7 @@ import pytest
 from cutter import Tunnel
 from jobs import Job, holders, job_environment, script
 from middle import blackout
-from secure import start_tls_lab
+from tls_lab import start_tls_lab
 from testlab import wait_for
 from ways import Way, every_way
 from wire import Echo, check_echo

@@ -13,7 +13,7 @@ import pytest
 from deadlines import unless_late
 from jobs import Job, android, http, script
 from packets import FakeDevice
-from standin import FakeServer
+from fake_server import FakeServer
 from testlab import TOOLS, Adb, wait_for
 from wire import Client, Echo, check_echo, read_all, unix_socket
 

@@ -9,7 +9,7 @@ from urllib.parse import parse_qsl
 import pytest
 
 from jobs import Job, android, job_environment, script
-from standin import FakeServer
+from fake_server import FakeServer
 from testlab import ROOT, wait_for
 from wire import Client, frame, read_all, read_text
 

@@ -2,7 +2,7 @@
 import pytest
 
 from jobs import Job
-from secure import join, start_hub, start_tls_lab
+from tls_lab import join, start_hub, start_tls_lab
 from testlab import wait_for
 
 WAYS = ["plain", "tls", "hub", "joined"]

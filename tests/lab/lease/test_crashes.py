@@ -5,7 +5,7 @@ import resource
 import pytest
 
 from jobs import Job
-from secure import TlsClient, start_tls_lab
+from tls_lab import TlsClient, start_tls_lab
 from testlab import wait_for
 from wire import Refused, read_all
 

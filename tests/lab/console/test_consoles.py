@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from jobs import Job, android, http
-from secure import start_tls_lab
+from tls_lab import start_tls_lab
 from testlab import ROOT, Adb, Proxy, wait_for
 from wire import Client, Refused, frame, read_all
 

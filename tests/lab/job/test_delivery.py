@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from jobs import Job, job_environment
-from secure import start_tls_lab
+from tls_lab import start_tls_lab
 from testlab import Adb, wait_for
 from ways import Way, every_way
 from wire import noise, read_all

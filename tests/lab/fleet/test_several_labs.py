@@ -9,7 +9,7 @@ import pytest
 
 from deadlines import unless_late, wait_until_all_up
 from packets import DeviceClient, FakeDevice
-from standin import FakeServer
+from fake_server import FakeServer
 from testlab import Adb, AdbServer, wait_for
 from wire import Client, Echo, Refused, frame, reaches, read, read_all, read_text, unix_socket
 

@@ -2,7 +2,7 @@
 import pytest
 
 from packets import NEW, encode, read_packet
-from standin import FakeServer
+from fake_server import FakeServer
 from testlab import Adb, wait_for
 from wire import Client, frame, in_background
 

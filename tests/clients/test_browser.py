@@ -13,7 +13,7 @@ import subprocess
 import pytest
 
 from jobs import Job, android, script
-from standin import FakeServer
+from fake_server import FakeServer
 from testlab import ROOT, TOOLS, Adb, wait_for
 from wire import check_echo, in_background
 

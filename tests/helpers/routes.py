@@ -5,7 +5,7 @@ from functools import partial
 import ssh
 from jobs import Job
 from packets import Key
-from secure import join, start_hub, start_tls_lab
+from tls_lab import join, start_hub, start_tls_lab
 from testlab import Adb, AdbServer
 
 

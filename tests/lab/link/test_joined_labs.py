@@ -6,8 +6,8 @@ import pytest
 
 import middle
 from jobs import Job, android, job_environment
-from secure import TlsClient, fingerprint_of, join, start_hub, start_tls_lab
-from standin import FakeServer
+from tls_lab import TlsClient, fingerprint_of, join, start_hub, start_tls_lab
+from fake_server import FakeServer
 from test_manual import example
 from test_resume import TOKEN, Busy
 from testlab import Adb, wait_for

@@ -14,8 +14,8 @@ from wire import Client, frame, read_text
 def faulty(lab, east):
     """Starts a lab with the faults of faulty_host.cpp, which the sanitizers would not let in."""
     library = lab.folder / "faulty_host.so"
-    subprocess.run(["g++", "-shared", "-fPIC", "-o", library, ROOT / "tests/lab/faulty_host.cpp"],
-                   check=True)
+    source = ROOT / "tests/helpers/faulty_host.cpp"
+    subprocess.run(["g++", "-shared", "-fPIC", "-o", library, source], check=True)
     return lambda *flags: lab.start_proxy(
         "--leases", east.file, *flags, env={"LD_PRELOAD": str(library), "FAULTS": str(lab.folder)})
 

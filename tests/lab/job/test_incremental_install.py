@@ -29,7 +29,7 @@ TREE = bytes(4096 * 41)  # a hash of 32 bytes for each block, and a block of tho
 def install(lab, east, monkeypatch):
     """Starts a job that installs on a device that has abb_exec, which Debian's adbd lacks."""
     east.gate, east.arrived = lab.folder / "gate", lab.folder / "arrived.apk"
-    loader = Path(__file__).with_name("data_loader.py")
+    loader = ROOT / "tests/helpers/data_loader.py"
     packets_from = stand_in.packets_from
 
     def with_abb(sock):
