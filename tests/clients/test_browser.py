@@ -12,8 +12,8 @@ import subprocess
 
 import pytest
 
-from jobs import Job, android, script
 from fake_server import FakeServer
+from jobs import Job, android, script
 from testlab import ROOT, TOOLS, Adb, wait_for
 from wire import check_echo, in_background
 

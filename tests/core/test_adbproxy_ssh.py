@@ -1,8 +1,13 @@
-"""adbproxy-ssh names the real cause, and its remedy."""
+"""adbproxy-ssh cleans up after itself, and its errors name the cause and the remedy."""
+import os
+import re
+import signal
+
 import pytest
 
 import ssh
 from testlab import ROOT, Adb, wait_for
+from wire import wait_until_closed
 
 
 def failure_of(lab, client, options):
@@ -43,3 +48,32 @@ def test_forbidden_remote_forwarding_fails_only_reverses(lab, site):
 def test_a_failed_login_keeps_the_words_of_ssh(lab):
     said = failure_of(lab, lab.add_host("client"), [*ssh.start_sshd(lab), "-l", "stranger"])
     assert "Permission denied" in said and "cannot log in" in said
+
+
+def test_adbproxy_ssh_ends_with_its_connection(lab, site):
+    process = ssh.start_adbproxy_ssh(lab, site.alice, ssh.start_sshd(lab))
+    socket, = site.alice.home.glob("tmp.*/master")
+    check = site.alice.run("ssh", "-F", "/dev/null", "-S", socket, "-O", "check", "lab")
+    os.kill(int(re.search(rb"pid=(\d+)", check.stderr)[1]), signal.SIGKILL)
+    assert process.wait(60) == 1 and not site.alice.listens_on(5037)
+
+
+def test_adbproxy_ssh_cleans_up(lab, site):
+    options = ssh.start_sshd(lab)
+    process = ssh.start_adbproxy_ssh(lab, site.alice, options)
+    second = site.alice.run(ROOT / "tools/adbproxy-ssh", *options, "lab", check=False)
+    assert second.returncode == 1 and b"adb kill-server" in second.stderr
+
+    def lab_port():
+        return int(site.server.adb("reverse", "--list").rsplit(":", 1)[1])
+    Adb(site.alice)("reverse", "tcp:7000", "tcp:1")
+    first = lab_port()
+    Adb(site.alice)("reverse", "tcp:7000", "tcp:2")
+    wait_until_closed(lab.host, first)
+    last = lab_port()
+    assert lab.host.listens_on(last)
+    process.send_signal(signal.SIGINT)
+    assert process.wait(60) == 0
+    assert site.server.adb("reverse", "--list") == ""
+    wait_until_closed(lab.host, last)
+    assert not site.alice.listens_on(5037) and not list(site.alice.home.glob("tmp.*"))

@@ -1,5 +1,8 @@
 """Logs and traces."""
 import re
+import subprocess
+
+import pytest
 
 from testlab import wait_for
 from wire import Client, check_echo
@@ -60,3 +63,20 @@ def test_trace(lab, site):
         "#1 > exec:cat", "#1 < OKAY", f"#1 > 0000  {'48 65 6c 6c 6f 00':48} |Hello.|",
         f"#1 < 0000  {'48 65 6c 6c 6f 00':48} |Hello.|"]
     assert len(lines) < 40 and '"0029"' in proxy.log and "123456" not in proxy.log
+
+
+@pytest.mark.parametrize("reader", ["stalled", "closed"])
+def test_a_stuck_log_reader_stops_nothing(lab, site, reader):
+    process = lab.host.start(lab.binary, "-l", "5038", "--trace", stderr=subprocess.PIPE)
+    assert b"listening" in process.stderr.readline()
+    if reader == "closed":
+        process.stderr.close()
+    client = Client(lab.host, "127.0.0.1")
+    for _ in range(300):
+        assert client.reply("host:" + "x" * 900).startswith(b"FAIL")
+    metrics = lab.host.run("curl", "-s", "127.0.0.1:5038/metrics").stdout
+    assert b"\nadbproxy_log_lines_lost_total " in metrics and b"lost_total 0" not in metrics
+    if reader == "stalled":
+        assert any(b"log lines were lost" in line for line in process.stderr)
+    process.terminate()
+    assert process.wait(60) == 0

@@ -1,10 +1,10 @@
-"""Old devices, old servers and USB phones, all as stand-ins."""
+"""Old devices and old servers, as stand-ins."""
 import pytest
 
-from packets import NEW, encode, read_packet
 from fake_server import FakeServer
-from testlab import Adb, wait_for
-from wire import Client, frame, in_background
+from packets import NEW, encode, read_packet
+from testlab import Adb
+from wire import frame, in_background
 
 
 class OldDevice:
@@ -68,34 +68,3 @@ def test_an_old_server_is_named(lab, version):
     lab.start_proxy(wait=False)
     assert f"is version {version}, and adbproxy needs 41" in Adb(lab.host, "-P", 5038).fails(
         "devices")
-
-
-def test_a_device_without_a_serial_gets_no_port(lab):
-    FakeServer(lab.host, ["(no serial number)     device usb:1-4"])
-    proxy = lab.start_proxy("--device-ports", "6100-6199", "--port-map", lab.folder / "ports")
-    assert proxy.status()["devices"][0]["port_problem"] == "none, since it has no serial"
-    assert not (lab.folder / "ports").exists()
-
-
-def test_disconnecting_what_cannot_be_connected_again_needs_an_admin(lab):
-    server = FakeServer(lab.host, ["PHONE device usb:1-4", "emulator-5554 device", "a:1 device"])
-    proxy = lab.start_proxy("--admin", lab.host.ip)
-    for serial in ("PHONE", "emulator-5554", "a:1"):
-        refused = b"--admin" in Client(lab.host, "127.0.0.1").reply(f"host:disconnect:{serial}")
-        assert refused == (serial != "a:1") == (f"host:disconnect:{serial}" not in server.requests)
-    Client(lab.host, lab.host.ip).reply("host:disconnect:PHONE")
-    assert "host:disconnect:PHONE" in server.requests
-    assert proxy.log.count("cannot read the file limit") == 1
-
-
-def test_only_a_server_on_its_own_host_hears_of_an_emulator(lab, site):
-    far, near = lab.start_proxy(), lab.start_client_proxy(site.alice)
-    with lab.host.listen("127.0.0.1", 5601) as bait:
-        for _ in range(2):
-            assert Client(site.alice, "127.0.0.1", 5037).reply("host:emulator:5601") == b""
-            assert Client(site.alice, lab.host.ip).reply("host:emulator:5601") == b""
-        assert near.log.count("To use both") == far.log.count("To use both") == 1
-        assert list(site.server.adb.states()) == [site.serial]
-        Client(lab.host, "127.0.0.1").connect().sendall(frame("host:emulator:5601"))
-        with bait.accept()[0]:
-            wait_for(lambda: "emulator-5600" in site.server.adb.states())

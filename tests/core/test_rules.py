@@ -1,29 +1,14 @@
-"""No client can harm another, the adb server or the lab host."""
+"""Forwards and reverses belong to the client that made them."""
 import contextlib
 import re
-import resource
 import signal
 import threading
-import time
 
 import pytest
 
-from deadlines import check_not_repeated, unless_late
-from testlab import Adb, AdbServer, wait_for
-from testlab.adb import environment, program
-from wire import (Client, Echo, Refused, bystander, check_echo, in_background, read, read_all,
-                  wait_until_closed)
-
-
-@pytest.fixture
-def shared(lab, site):
-    """Alice does as she likes. Bob is in mid-transfer, and the server must survive."""
-    site.proxy = lab.start_proxy()
-    site.client, site.adb = Client(site.alice, lab.host.ip), lab.remote_adb(site.alice)
-    site.bobs_adb = lab.remote_adb(site.bob)
-    with bystander(Client(site.bob, lab.host.ip), site.device):
-        yield site
-    assert site.server.alive()
+from deadlines import unless_late
+from testlab import wait_for
+from wire import Client, Echo, check_echo, in_background, read_all, wait_until_closed
 
 
 def test_kill_drops_only_the_callers_rules(lab, shared):
@@ -39,36 +24,6 @@ def test_kill_drops_only_the_callers_rules(lab, shared):
                    f"host-serial:{shared.serial}:", "host-serial:[::1]:1:", "host-serial:usb:1-4:"):
         assert shared.client.reply(prefix + "kill") == b"OKAY"
         assert shared.client.picked(prefix + "kill") == b"OKAY"
-
-
-def test_dropping_all_devices_needs_an_admin(shared):
-    assert "--admin" in shared.adb.fails("disconnect")
-    assert re.search("did nothing.*--admin", shared.adb("reconnect", "offline"))
-    assert b"--admin" in shared.client.picked("host-serial:x:disconnect:")
-    assert "no such device" in shared.adb.fails("disconnect", "10.8.9.9")
-
-
-def test_lock_and_admin(lab, site):
-    lab.start_proxy("--lock", "--admin", site.bob.ip)
-    for request in ("connect:10.8.1.2:5555", f"disconnect:{site.serial}", "pair:1:10.8.1.2:1",
-                    "emulator:5555", "reconnect", "attach", "detach"):
-        assert b"--admin" in Client(site.alice, lab.host.ip).picked("host:" + request)
-    admin = lab.remote_adb(site.bob)
-    assert "already connected" in admin("connect", site.serial)
-    assert admin("disconnect") == "disconnected everything"
-    admin("kill-server")
-    wait_for(lambda: not site.server.alive())
-
-
-def test_requests_that_would_abort_the_server(shared):
-    for request in ("reverse:list", "reverse:", "reverse:killforward", "reverse:forward"):
-        assert shared.client.picked(request) == b"OKAYFAIL0020not a reverse forwarding command"
-    for request in ("reverse:list-forward\0", "reverse:forward:tcp:7000;tcp:1\0x",
-                    "host:killforward-all\0", "host:forward:tcp:1\0;tcp:2"):
-        assert b"NUL" in shared.client.picked(request)
-    assert "the pairing code is empty" in shared.adb.fails("pair", "10.8.1.2:1", "")
-    assert "the address to pair with is empty" in shared.adb.fails("pair", "", "123456")
-    assert b"over 1024 bytes" in shared.client.picked(f"reverse:forward:{'x' * 5000};tcp:1")
 
 
 def test_several_ephemeral_reverses(lab, shared):
@@ -177,53 +132,6 @@ def test_a_device_socket_follows_the_rebind_rule(shared):
     his.check(shared.device.host.connect("127.0.0.1", 7000))
 
 
-def turned_away(proxy, host, ip, path):
-    """One who is not let in has half a second to speak, so the request is there beforehand."""
-    proxy.signal(signal.SIGSTOP)
-    with host.connect(ip, proxy.port) as sock:
-        sock.sendall(f"GET {path} HTTP/1.1\r\n\r\n".encode())
-        proxy.signal(signal.SIGCONT)
-        return read_all(sock)
-
-
-def test_allow_covers_every_port(lab, site):
-    for host, ip in ((lab.host, "198.51.100.1"), (site.bob, "198.51.100.2")):
-        host.ip_commands(f"addr add {ip}/24 dev eth0")
-    proxy = lab.start_proxy("-l", "[::]:5038", "--device-ports", "6100-6100")
-    proxy.device_port(site.serial)
-    assert "198.51.100.2 is not among the addresses in --allow" in Adb(
-        site.bob, "-H", "198.51.100.1", "-P", 5038).fails("devices")
-    assert turned_away(proxy, site.bob, "198.51.100.1", "/status").startswith(b"HTTP/1.1 403")
-    assert b"--allow" in read_all(site.bob.connect("198.51.100.1", 6100))
-    assert lab.remote_adb(site.alice).states() == {site.serial: "device"}
-    proxy.stop()
-
-    proxy = lab.start_proxy("--allow", "198.51.100.0/24")
-    assert "--allow" in lab.remote_adb(site.alice).fails("devices")
-    assert "--allow" in Adb(lab.host, "-P", 5038).fails("devices")
-    Adb(site.bob, "-H", "198.51.100.1", "-P", 5038)("forward", "tcp:8200", "tcp:1")
-    assert read_all(lab.host.connect("198.51.100.1", 8200)) == b""
-    proxy.wait_for_log("refused 198.51.100.1: the forward tcp:8200 belongs to another client")
-
-
-def test_the_lab_host_stays_private(lab, shared, tmp_path):
-    for target in (f"tcp:{shared.bob.ip}:80", f"tcp:{lab.host.ip}:5037", "tcp:127.0.0.2:5037",
-                   "tcp:example.org:80", "localabstract:x", "localfilesystem:/run/x", "vsock:1:2"):
-        assert b"adbproxy: " in shared.client.picked(f"reverse:forward:tcp:7000;{target}")
-    secret = Echo(lab.host, b"lab", "127.0.0.1", 8500)
-    own = Echo(shared.alice, b"own", port=8500)
-    for target in ("tcp:8500", "tcp:localhost:8500", "tcp:127.0.0.1:8500", "tcp:[::1]:8500"):
-        assert shared.client.picked(f"reverse:forward:tcp:7000;{target}").startswith(b"OKAYOKAY")
-        own.check(shared.device.host.connect("127.0.0.1", 7000))
-    assert secret.accepted == 0
-
-    for source in (f"localfilesystem:{tmp_path}/made", f"local:{tmp_path}/made", "localabstract:x"):
-        assert "forward a tcp: port" in shared.adb.fails("forward", source, "tcp:1")
-    assert not list(tmp_path.iterdir())
-    for target in ("host:kill", "host-serial:x:kill", "reverse:list"):
-        assert "not on the device" in shared.adb.fails("forward", "tcp:8000", target)
-
-
 def test_what_a_crash_leaves_on_a_device_leads_nowhere(lab, site):
     proxy = lab.start_proxy()
     lab.remote_adb(site.alice)("reverse", "tcp:7000", "tcp:1")
@@ -242,117 +150,18 @@ def test_what_a_crash_leaves_on_a_device_leads_nowhere(lab, site):
     his.check(site.device.host.connect("127.0.0.1", 7000))
 
 
-def test_stalled_and_greedy_streams_hold_up_nobody(lab, shared):
-    echo = Echo(shared.device.host)
-    greedy = shared.client.service("exec:cat /dev/zero")
-    in_background(lambda: [read(greedy, 1 << 20) for _ in range(300)])
-    before = shared.proxy.figure("RssAnon")
-    stalled = [shared.client.service("exec:cat /dev/zero") for _ in range(10)]
-    with echo.greets(Client(shared.bob, lab.host.ip).service(echo.spec)) as sock:
-        for _ in range(100):
-            check_echo(sock, 64)
-    if "sanitized" not in str(lab.binary):
-        assert shared.proxy.figure("RssAnon") - before < 1024
-    for sock in stalled + [greedy]:
-        sock.close()
-
-
-def test_limits_on_connections(lab, site):
-    proxy = lab.start_proxy("--max-connections", "8")
-    alice, bob = Client(site.alice, lab.host.ip), Client(site.bob, lab.host.ip)
-    held = [alice.open("host:track-devices") for _ in range(6)]
-    with pytest.raises(Refused, match=f"from {site.alice.ip}: the limit for one client is 6"):
-        alice.open("host:version")
-    held += [bob.open("host:track-devices") for _ in range(2)]
-    start = time.monotonic()
-    for _ in range(50):
-        with pytest.raises(Refused, match="the limit is 8; see --max-connections"):
-            bob.open("host:version")
-    check_not_repeated(proxy, "the limit is 8", start)
-    held += [bob.connect() for _ in range(40)]
-    for path, words in [("/healthz", b"HTTP/1.1 200"), ("/metrics", b"\nadbproxy_connections 8\n"),
-                        ("/status", b"HTTP/1.1 503")]:
-        assert words in turned_away(proxy, lab.host, "127.0.0.1", path)
-    for sock in held:
-        sock.close()
-    wait_for(lambda: alice.reply("host:version") == b"OKAY00040029")
-
-
-def set_file_limit(server, files):
-    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.prlimit(server.process.pid, resource.RLIMIT_NOFILE, (files, hard))
-
-
-def open_until_refused(client, *requests):
-    held = []
-    with pytest.raises(Refused, match="raise the adb server's file limit"):
-        for _ in range(1100):
-            held.append(client.open(*requests))
-    return held
-
-
-def test_clients_cannot_use_up_the_servers_files(lab, site):
-    set_file_limit(site.server, 1024)
-    proxy = lab.start_proxy()
-    proxy.wait_for_log("may open only 1024 files, so connections are limited to 640")
-    alice, bob = Client(site.alice, lab.host.ip), Client(site.bob, lab.host.ip)
-    with bystander(bob, site.device):
-        held = open_until_refused(alice, "host-serial:absent:wait-for-any-device")
-        assert len(held) == 64
-        held += open_until_refused(bob, "host:transport-any", "host:wait-for-any-disconnect")
-        assert len(held) == 85
-        for client in (alice, bob):
-            held += open_until_refused(client, "host:track-devices")
-        assert 630 < len(held) < 640
-        assert site.server.adb("shell", "echo", "room") == "room"
-        for sock in held:
-            sock.close()
-    wait_for(lambda: alice.reply("host:wait-for-any-device") == b"OKAYOKAY")
-
-    set_file_limit(site.server, 2048)
-    proxy.signal(signal.SIGHUP)
-    proxy.wait_for_log("limited to 1280")
-    site.server.stop()
-    site.server.start()
-    wait_for(lambda: re.search(rb"connections_limit (?!1280\n)\d", proxy.get("/metrics")[1]))
-
-
-@pytest.mark.parametrize("command", ["connect", "pair:123456"])
-def test_an_abandoned_dial_counts_until_it_ends(lab, site, command):
-    set_file_limit(site.server, 240)
-    lab.start_proxy()
-    alice, request = Client(site.alice, lab.host.ip), f"host:{command}:{site.bob.ip}:1"
-    site.bob.firewall("tcp dport 1 drop")
-    for _ in range(15):
-        alice.open(request).close()
-    assert b"the limit for one client is 15" in alice.reply(request)
-    site.bob.firewall()
-    direct = Client(lab.host, "127.0.0.1", 5037).reply(request)
-    assert b"failed" in direct.lower()
-    wait_for(lambda: alice.reply(request) == direct)
-
-
-@pytest.mark.parametrize("version", [29, 34])
-@pytest.mark.parametrize("words", ["-P 5040 start-server", "-P5040 nodaemon server"])
-def test_the_file_limit_is_that_of_the_right_server(lab, version, words):
-    set_file_limit(lab.start_server(0), 800)
-    set_file_limit(AdbServer(lab.add_host("elsewhere"), port=5040), 880)
-    lab.host.start("prlimit", "--nofile=960", program(version), *words.split(),
-                   env=environment(version))
-    wait_for(lambda: lab.host.listens_on(5040))
-    try:
-        lab.start_proxy("-u", "5040", wait=False).wait_for_log("only 960 files")
-    finally:
-        Adb(lab.host, "-P", 5040, version=version)("kill-server")
-
-
-def test_limit_on_rules(lab, site):
-    lab.start_proxy(wrapper=["prlimit", "--nofile=256:1024"])
-    alice = Client(site.alice, lab.host.ip)
-    for _ in range(48):
-        assert alice.picked("host:forward:tcp:0;tcp:1").startswith(b"OKAYOKAY")
-    for request in ("host:forward:tcp:0;tcp:1", "reverse:forward:tcp:0;tcp:1"):
-        assert b"the limit for one client is 48" in alice.picked(request)
-    lab.remote_adb(site.bob)("forward", "tcp:0", "tcp:1")
-    alice.reply("host:killforward-all")
-    assert alice.picked("reverse:forward:tcp:0;tcp:1").startswith(b"OKAYOKAY")
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_stop_removes_reverses_and_lets_streams_finish(lab, site, number):
+    def stop():
+        proxy = lab.start_proxy()
+        lab.remote_adb(site.alice)("reverse", "tcp:7000", "tcp:1")
+        with Client(site.alice, lab.host.ip).service("exec:cat") as stream:
+            proxy.signal(number)
+            wait_until_closed(lab.host, 5038)
+            check_echo(stream)
+            assert site.device.host.listens_on(7000)
+            if number == signal.SIGINT:  # this time the stream outstays its five seconds
+                assert read_all(stream) == b""
+        return proxy
+    assert unless_late(5, stop).process.wait(60) == 0
+    assert site.server.adb("reverse", "--list") == ""

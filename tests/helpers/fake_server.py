@@ -1,4 +1,5 @@
 """A stand-in adb server, for versions, phones and numbers of devices that we do not have."""
+import socket
 import threading
 
 from wire import frame, in_background, read_all, read_text
@@ -52,3 +53,23 @@ class FakeServer:
                 sock.sendall(b"OKAY" + frame(texts[name]))
             else:
                 sock.sendall(b"FAIL" + frame("unknown host service"))
+
+
+class UsbServer(FakeServer):
+    """Its phones answer getprop, but for those in `wizards`, which refuse every shell."""
+    wizards = ()
+
+    def answer(self, sock):
+        request = sock.recv(1024, socket.MSG_PEEK)[4:].decode()
+        if not request.startswith("host:transport-id:"):
+            return super().answer(sock)
+        with sock:
+            line = self.devices[int(read_text(sock).split(b":")[2])]
+            sock.sendall(b"OKAY")
+            read_text(sock)
+            answer = f"[ro.product.model]: [Pixel 7]\n[boot_id]: [{line}]\n".encode()
+            sock.sendall(b"FAIL" + frame("closed") if line in self.wizards else b"OKAY" + answer)
+
+
+def usb_line(serial, port):
+    return f"{serial:22} device usb:{port}"

@@ -70,3 +70,11 @@ def script(path, text):
     path.write_text("#!/bin/sh\n" + text + "\n")
     path.chmod(0o755)
     return path
+
+
+def in_background(job, name, line):
+    """Gives a function that waits for the command's output."""
+    file = job.log_file.with_name(name)
+    job(f"( ({line}) >{file}.part 2>&1; echo $? >>{file}.part; mv {file}.part {file} ) "
+        ">/dev/null 2>&1 &\n:")
+    return lambda: wait_for(lambda: file.exists() and file.read_text().split(), name, 200)

@@ -5,8 +5,8 @@ from functools import partial
 import ssh
 from jobs import Job
 from packets import Key
-from tls_lab import join, start_hub, start_tls_lab
 from testlab import Adb, AdbServer
+from tls_lab import join, start_hub, start_tls_lab
 
 
 @dataclasses.dataclass

@@ -4,6 +4,7 @@ import ssl
 import subprocess
 
 from packets import Key
+from testlab import wait_for
 from wire import Client
 
 
@@ -55,3 +56,7 @@ class TlsClient(Client):
 
     def connect(self):
         return self.context.wrap_socket(super().connect(), session=self.session)
+
+
+def east_is_up(hub):
+    wait_for(lambda: hub.status()["upstreams"][0]["up"], "the lab to be up")

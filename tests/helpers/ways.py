@@ -2,8 +2,8 @@
 import pytest
 
 from jobs import Job
-from tls_lab import join, start_hub, start_tls_lab
 from testlab import wait_for
+from tls_lab import join, start_hub, start_tls_lab
 
 WAYS = ["plain", "tls", "hub", "joined"]
 every_way = pytest.mark.parametrize("way", WAYS)
@@ -76,3 +76,14 @@ class Way:
             getattr(proxy, how)()
             proxy.start()
         self.wait_until_whole()
+
+
+def open_way(lab, east, way, *flags):
+    """Gives the proxy that jobs dial."""
+    east.start(*flags)
+    if way == "lab":
+        return east.proxy
+    host = lab.add_host("hub")
+    hub = lab.start_proxy(east.flag, "--leases", lab.folder / "hub-leases", host=host)
+    east.flag, east.url = f"--lab=hub={host.ip}", f"{host.ip}:5038/leases"
+    return hub

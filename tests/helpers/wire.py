@@ -1,6 +1,7 @@
 """A client of the adb server that writes its own bytes, and services to talk to."""
 import contextlib
 import random
+import signal
 import socket
 import struct
 import threading
@@ -191,3 +192,12 @@ def reaches(device, port, echo):
             return sock.recv(100) == echo.name
     except ConnectionError:
         return False
+
+
+def turned_away(proxy, host, ip, path):
+    """One who is not let in has half a second to speak, so the request is there beforehand."""
+    proxy.signal(signal.SIGSTOP)
+    with host.connect(ip, proxy.port) as sock:
+        sock.sendall(f"GET {path} HTTP/1.1\r\n\r\n".encode())
+        proxy.signal(signal.SIGCONT)
+        return read_all(sock)

@@ -1,5 +1,5 @@
 """The arm64 packages. See `make test-arm64`."""
-from test_package import VERSION, output, unpacked_deb, unpacked_tar
+from packages import VERSION, output, unpacked_deb, unpacked_tar
 from testlab import TOOLS
 
 

@@ -8,10 +8,10 @@ import pytest
 
 from jobs import Job, android, job_environment
 from lab_host import ADB_KEY, ADB_PROCESSES, DEFAULTS, KEYS, OWN_UNIT, STATE, LabHost
+from manual import example
+from packages import ARCH, VERSION, offered_options
 from packets import Key
 from system import System
-from test_manual import example
-from test_package import ARCH, VERSION, offered_options
 from testlab import ROOT, AdbServer, Lab, wait_for
 from testlab.adb import program
 from wire import Echo, check_echo

@@ -1,12 +1,11 @@
 """The manual's scripts, taken from its pages. test_package.py runs those for GitHub and GitLab."""
 import os
-import re
-import textwrap
 
 import pytest
 
 from jobs import android, job_environment
-from testlab import ROOT, wait_for
+from manual import example
+from testlab import wait_for
 from testlab.adb import program
 
 # As Android prints them.
@@ -28,13 +27,6 @@ case $1 in
   uninstall) [ "$last" != com.stuck ] && rm "$last" && echo Success || echo Failure ;;
 esac
 """
-
-
-def example(page, words):
-    """The one code block that has these words."""
-    blocks = re.findall(r"(?:^    .*\n)+", (ROOT / f"man/{page}.md").read_text(), re.M)
-    found, = (block for block in blocks if words in block)
-    return textwrap.dedent(found)
 
 
 def with_adb():

@@ -7,8 +7,8 @@ import pytest
 from deadlines import wait_until_saved
 from jobs import Job, android, http, job_environment
 from packets import DeviceClient, FakeDevice, Key
-from tls_lab import start_tls_lab
 from testlab import ROOT, Adb, Proxy, wait_for
+from tls_lab import start_tls_lab
 from wire import Echo, noise, reaches, unix_socket
 
 pytestmark = pytest.mark.slow

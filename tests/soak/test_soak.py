@@ -1,6 +1,5 @@
 """Many clients, checked payloads and random kills. SOAK_SECONDS and SOAK_SEED vary the run."""
 import collections
-import os
 import random
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -9,12 +8,11 @@ import pytest
 
 from cutter import Cutter
 from packets import DeviceClient
-from tls_lab import start_tls_lab
+from soak_settings import SECONDS, SEED
 from testlab import wait_for
+from tls_lab import start_tls_lab
 from wire import Client, Echo, Refused, check_echo, frame, read, reset
 
-SECONDS = float(os.environ.get("SOAK_SECONDS", 8))
-SEED = int(os.environ.get("SOAK_SEED", 5038))
 LEAST_SUCCESSES = 5  # of each kind, for each client
 
 

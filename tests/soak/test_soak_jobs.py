@@ -7,7 +7,7 @@ import pytest
 
 import middle
 from jobs import holders, job_environment
-from test_soak import SECONDS, SEED
+from soak_settings import SECONDS, SEED
 from testlab import wait_for
 from ways import Way, every_way
 from wire import Echo, noise

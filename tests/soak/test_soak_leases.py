@@ -7,7 +7,7 @@ import time
 import pytest
 
 from jobs import job_environment
-from test_soak import SECONDS, SEED
+from soak_settings import SECONDS, SEED
 from testlab import wait_for
 
 # Each write is one line in the device's file. A failed one is not tried again, as in a real job.

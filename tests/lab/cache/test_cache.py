@@ -10,8 +10,8 @@ import termios
 import pytest
 
 from deadlines import wait_until_all_up
-from tls_lab import start_tls_lab
 from testlab import ROOT, Adb, Proxy, wait_for
+from tls_lab import start_tls_lab
 from wire import Client, Refused, in_background, noise, push_bytes, read, read_all, sync_request
 
 APK = noise(3_000_000)

@@ -5,8 +5,8 @@ import socket
 import pytest
 
 from jobs import Job, android, http
-from tls_lab import start_tls_lab
 from testlab import ROOT, Adb, Proxy, wait_for
+from tls_lab import start_tls_lab
 from wire import Client, Refused, frame, read_all
 
 TOKEN = "Zm9vYmFyYmF6cXV4"

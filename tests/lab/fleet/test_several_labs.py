@@ -8,8 +8,8 @@ import time
 import pytest
 
 from deadlines import unless_late, wait_until_all_up
-from packets import DeviceClient, FakeDevice
 from fake_server import FakeServer
+from packets import DeviceClient, FakeDevice
 from testlab import Adb, AdbServer, wait_for
 from wire import Client, Echo, Refused, frame, reaches, read, read_all, read_text, unix_socket
 

@@ -5,8 +5,8 @@ import subprocess
 import pytest
 
 from jobs import Job, job_environment
-from tls_lab import start_tls_lab
 from testlab import Adb, wait_for
+from tls_lab import start_tls_lab
 from ways import Way, every_way
 from wire import noise, read_all
 

@@ -4,12 +4,11 @@ import random
 import struct
 import sys
 import zipfile
-from pathlib import Path
 
 import pytest
 
 from jobs import Job
-from testlab import stand_in
+from testlab import ROOT, stand_in
 
 
 def archive_of(size):

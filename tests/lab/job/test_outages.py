@@ -4,20 +4,12 @@ import time
 import pytest
 
 from cutter import Tunnel
-from jobs import Job, holders, job_environment, script
+from jobs import Job, holders, in_background, job_environment, script
 from middle import blackout
-from tls_lab import start_tls_lab
 from testlab import wait_for
+from tls_lab import start_tls_lab
 from ways import Way, every_way
 from wire import Echo, check_echo
-
-
-def in_background(job, name, line):
-    """Gives a function that waits for the command's output."""
-    file = job.log_file.with_name(name)
-    job(f"( ({line}) >{file}.part 2>&1; echo $? >>{file}.part; mv {file}.part {file} ) "
-        ">/dev/null 2>&1 &\n:")
-    return lambda: wait_for(lambda: file.exists() and file.read_text().split(), name, 200)
 
 
 @pytest.mark.parametrize("restarts", ["lab", "lab behind hub", "hub"])

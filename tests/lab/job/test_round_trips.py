@@ -7,8 +7,8 @@ import pytest
 
 from cutter import Cutter
 from jobs import Job
-from tls_lab import start_tls_lab
 from testlab import wait_for
+from tls_lab import start_tls_lab
 from wire import Client, noise, push_bytes, read, read_all, sync_request
 
 QUIT = sync_request(b"QUIT", b"")

@@ -5,8 +5,8 @@ import resource
 import pytest
 
 from jobs import Job
-from tls_lab import TlsClient, start_tls_lab
 from testlab import wait_for
+from tls_lab import TlsClient, start_tls_lab
 from wire import Refused, read_all
 
 

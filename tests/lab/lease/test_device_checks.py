@@ -1,16 +1,12 @@
-"""A lab grants only a device that works, and each phone only once."""
-import json
+"""A lab grants only a device that works."""
 import signal
 
 import pytest
 
+from fake_server import UsbServer, usb_line
 from jobs import android, holders, http, job_environment, script
+from surveys import job_at
 from testlab import wait_for
-from wire import Client
-
-
-def devices_of(lab, east, *flags):
-    return east.bob.run(lab.binary, "devices", east.flag, *flags).stdout.decode()
 
 
 def set_aside(proxy):
@@ -84,78 +80,6 @@ def test_checks_run_side_by_side_and_disturb_nobody(lab, east):
         job.says("got")
 
 
-def second_serial(lab, device):
-    """The same adbd by another address, as a phone on USB and Wi-Fi."""
-    address = device.host.ip + "0"
-    device.host.ip_commands(f"addr add {address}/24 dev eth0")
-    return f"{address}:5555"
-
-
-def test_one_phone_is_one_device(lab, east):
-    east.device.set_properties({"ro.serialno": "28051FDH200ABC"})
-    twin, bob = second_serial(lab, east.device), lab.remote_adb(east.bob)
-    east.server.attach(twin)
-    proxy = east.start()
-    assert east.job("-n", 2).says("fewer than 2").says("the same phone as").status() == 75
-    stream = Client(east.bob, lab.host.ip).service("exec:cat", twin)
-    job = east.job("--name", "first", "--want", f"serial={east.serial}").says("got")
-    with pytest.raises(ConnectionResetError):
-        stream.recv(1)
-    assert job("$ADB devices | grep -c 'device$'") == "1" and bob.states() == {}
-    assert "leased to first" in bob.on(twin).fails("shell", "true")
-    assert b"_leased_devices 1\n" in proxy.get("/metrics")[1]
-    waiter = east.job("--want", f"serial={twin}").says("number 1")
-
-    # Also after a restart, when the leased serial is not there to be asked.
-    east.server.detach(east.serial)
-    proxy.crash()
-    proxy.start()
-    waiter.says(f"{twin} is busy as {east.serial}")
-    job.finish()
-    assert waiter.says("got")("$ADB shell echo mine") == "mine"
-
-
-def test_clones_are_two_and_an_emulators_two_names_are_one(lab, east):
-    clone = lab.add_device(android(**{"ro.serialno": "CLONE1", "boot_id": "another"}))
-    east.device.set_properties({"ro.serialno": "CLONE1"})
-    lab.plug(clone)
-    for _ in range(2):
-        lab.add_emulator(android(**{"ro.serialno": "EMULATOR34X1X19X0"}))
-    east.server.attach("127.0.0.1:5555")
-    east.start()
-    assert east.job("-n", 5).says("fewer than 5").status() == 75
-    assert east.job("-n", 4).says("got")("$ADB devices | grep -c 'device$'") == "4"
-    assert lab.remote_adb(east.bob).states() == {}
-
-
-@pytest.mark.parametrize("hub", [False, True], ids=["direct", "hub"])
-def test_labels_select_and_take_out_of_service(lab, east, hub):
-    other, labels = lab.add_device(android(**{"ro.serialno": "USB2"})), lab.folder / "labels"
-    lab.plug(other)
-    labels.write_text(f"{east.serial} sim camera # top shelf\r\nUSB2 SIM\r\nTYPO sim\r\n", "utf-16")
-    proxy = east.start("--labels", labels)
-    proxy.wait_for_log("labels: this lab has never seen TYPO\n")
-    if hub:
-        lab.start_proxy(east.flag, "--leases", lab.folder / "hub", host=east.bob)
-        east.flag = f"--lab=hub={east.bob.ip}"
-    east.job("--want", "label=nfc,Sim", "-n", 2).says("got").finish()
-    assert east.job("--want", "label=nfc").says("label=sim,camera").status() == 75
-    job = east.job("--want", "label=sim", "--want", "label=camera").says(east.serial)
-
-    labels.write_text(f"{east.serial} out-of-service # swollen <battery>\n")
-    wait_for(lambda: "swollen <battery>" in devices_of(lab, east))
-    assert "swollen <battery>" in json.dumps(json.loads(devices_of(lab, east, "--json")))
-    assert job("$ADB shell echo finishing") == "finishing"
-    job.finish()
-    labels.write_text(f"# mended\n{east.serial} out of service\n")
-    proxy.wait_for_log("keeping the old labels: .*labels:2: write out-of-service just so")
-    refused = east.job("--want", f"serial={east.serial}")
-    assert refused.says("out of service: swollen <battery>").status() == 75
-    waiter = east.job("--want", f"serial={east.serial}", "--wait", "1m").says("out of service")
-    labels.write_text("# all is well\n")
-    waiter.says("got").finish()
-
-
 def test_bad_flags_and_files_stop_the_start(lab, east):
     (lab.folder / "labels").write_text("A sim\nB 1A161FDF600XYZ out-of-service\n")
     for flags, words in [(("--labels", "labels"), "need --leases"),
@@ -163,3 +87,31 @@ def test_bad_flags_and_files_stop_the_start(lab, east):
                           "labels:2: '1A161FDF600XYZ' looks like a serial")]:
         done = lab.host.run(lab.binary, *flags, check=False)
         assert done.returncode != 0 and words in done.stderr.decode()
+
+
+def test_a_phone_that_refuses_every_shell_gets_no_job(lab):
+    wizard, runner = usb_line("A", "1-1"), lab.add_host("runner")
+    server = UsbServer(lab.host, [wizard, usb_line("B", "1-2")])
+    proxy = lab.start_proxy("--leases", lab.folder / "leases")
+    job_at(lab, runner, "-n", 2).says("got").finish()
+    server.wizards = [wizard]
+    job_at(lab, runner, "--want", "serial=A").says("set aside: it refuses every shell")
+    proxy.wait_for_log("device A at usb:1-1 is set aside")
+    proxy.stop()
+    proxy.start()
+    assert job_at(lab, runner, "-n", 2, "--wait", 0).says("A: not answering").status() == 75
+
+
+@pytest.mark.parametrize("resets", [False, True], ids=["plain", "reset"])
+def test_a_phone_that_shuts_down_goes_to_no_job_and_no_reset(lab, east, resets):
+    reset = script(lab.folder / "reset", f"cp {east.device.host.home}/properties {lab.folder}/seen")
+    east.start(*["--reset", reset] * resets)
+    job = east.job().says("got")
+    east.device.set_properties({"sys.powerctl": "reboot,adb"})
+    job.finish()
+    waiter = east.job("--wait", "1m").says("being reset" if resets else "is shutting down")
+    east.server.detach(east.serial)
+    east.device.set_properties({"sys.powerctl": None})
+    east.server.attach(east.serial)
+    waiter.says("got")
+    assert not resets or "powerctl" not in (lab.folder / "seen").read_text()

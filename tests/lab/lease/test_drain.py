@@ -1,23 +1,12 @@
-"""Restarts that fail no job, and a lease that outlasts its holder's sleep."""
-import json
+"""A drain restarts a lab without failing a job."""
 import signal
 import time
 
 import pytest
 
-from jobs import Job, android, holders, http
-from testlab import ROOT, Proxy, wait_for
-
-
-def open_way(lab, east, way, *flags):
-    """Gives the proxy that jobs dial."""
-    east.start(*flags)
-    if way == "lab":
-        return east.proxy
-    host = lab.add_host("hub")
-    hub = lab.start_proxy(east.flag, "--leases", lab.folder / "hub-leases", host=host)
-    east.flag, east.url = f"--lab=hub={host.ip}", f"{host.ip}:5038/leases"
-    return hub
+from jobs import android, holders, http
+from testlab import wait_for
+from ways import open_way
 
 
 @pytest.mark.parametrize("way, drained", [("lab", "lab"), ("hub", "hub"), ("hub", "lab")])
@@ -81,81 +70,3 @@ def test_a_new_job_rides_out_a_restart(lab, east, way):
     time.sleep(4)  # the length of the outage
     east.proxy.start()
     job.says("got").finish()
-
-
-def holder_shown(lab, east):
-    [device] = json.loads(lab.host.run(lab.binary, "devices", "--json").stdout)["devices"]
-    return device["holder"]
-
-
-@pytest.mark.slow
-def test_a_kept_lease_outlasts_a_sleep_and_a_move_behind_a_hub(lab, east):
-    hub = open_way(lab, east, "hub")
-    desk = east.job("--keep=1h", "--name=desk")
-    assert desk("$ADB shell echo hi") == "hi"
-    desk.process.send_signal(signal.SIGSTOP)
-    east.alice.ip_commands("link set eth0 down")
-    waiter = east.job(host=east.bob).says("number 1")
-    wait_for(lambda: b"who is away" in east.proxy.get("/")[1], "the silence", 180)
-    assert holder_shown(lab, east).endswith(", who is away")
-    assert "who is away" in lab.remote_adb(east.bob).on(east.serial).fails("shell", "true")
-    # After a real sleep the hub has forgotten the link, which until then would just be resumed.
-    hub.wait_for_log("lost the link of")
-
-    east.alice.ip_commands("addr flush dev eth0", "addr add 10.9.0.99/24 dev eth0",
-                           "link set eth0 up")
-    desk.process.send_signal(signal.SIGCONT)
-    wait_for(lambda: holder_shown(lab, east).startswith("desk (10.9.0.99"))
-    assert desk("$ADB wait-for-device shell echo hi") == "hi"
-    assert "away" not in holder_shown(lab, east) and "got" not in waiter.log
-    desk.finish()
-    assert "no connection for 75 s" in hub.wait_for_log("lease .* ended: .*").group()
-    waiter.says("got")
-
-
-@pytest.mark.slow
-def test_a_kept_lease_outlasts_a_crash_of_the_lab_and_ends_at_max_lease(lab, east):
-    east.start("--max-lease=8s")
-    desk = east.job("--keep=1h").says("got")
-    desk.process.kill()
-    east.proxy.crash()
-    east.proxy.start()
-    waiter = east.job(host=east.bob)
-    east.proxy.wait_for_log("ended: .*reached the lab's --max-lease")
-    waiter.says("got")
-
-
-def test_a_lab_that_knows_no_keep_is_found_out(lab, east):
-    flags = ("-l", "0.0.0.0:5038", "--leases", east.file)
-    lab.proxies.append(Proxy(lab.host, ROOT / "build/release/0.2.0/adbproxy", flags))
-    Job(lab, east.alice, east.flag, "--keep=1h").says("too old for --keep").finish()
-
-
-def test_a_lab_starts_on_a_full_disk(lab, east):
-    disk = lab.folder / "disk"
-    disk.mkdir()
-    lab.host.run("mount", "-t", "tmpfs", "-o", "size=16k", "none", disk)
-    try:
-        east.file = disk / "leases"
-        east.start()
-        job = east.job("--name=before").says("got")
-        east.proxy.crash()
-        lab.host.run("cp", "/dev/zero", disk / "filler", check=False)
-        east.proxy.start()
-        east.proxy.wait_for_log("leases may not survive a crash: .*No space left")
-        assert holders(east.proxy) == ["before"] and job("$ADB shell echo hi") == "hi"
-        (disk / "filler").unlink()
-        job.finish()
-        east.proxy.wait_for_log("leases are saved again")
-    finally:
-        lab.host.run("umount", "-l", disk)
-
-
-def test_a_lab_starts_with_a_long_leases_file(east):
-    east.start()
-    assert http(east.bob, "POST", east.url, "-d", "name=last")[0] == 201
-    east.proxy.stop()
-    header, record = east.file.read_text().split("\n", 1)
-    east.file.write_text(f"{header}\nof_a_later_version={'x' * (5 << 20)}&{record}")
-    east.proxy.start()
-    assert holders(east.proxy) == ["last"]

@@ -1,4 +1,5 @@
-"""What a lab has told a holder stands, whatever its disk, its clock and its queue do."""
+"""The leases file, on a disk that is slow, full or failing, and under a clock that jumps."""
+import re
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -7,7 +8,7 @@ import pytest
 
 from jobs import holders, http
 from testlab import ROOT, Proxy, wait_for
-from wire import Client, frame, read_text
+from wire import Client
 
 
 @pytest.fixture
@@ -102,24 +103,46 @@ def test_two_labs_cannot_share_a_file(lab, east):
         Proxy(lab.host, lab.binary, ("-l", 5000, "--leases", east.file))
 
 
-def test_waiters_never_crowd_out_a_holder(lab, east):
-    proxy = lab.start_proxy("--leases", east.file, "--max-connections", 40,
-                            wrapper=("prlimit", "--nofile=512"))
-    job, lines = east.job().says("got"), []
-    for host in (east.bob, lab.host):
-        for number in range(len(lines), len(lines) + 100):
-            line, token = Client(host, lab.host.ip).connect(), f"{number:032x}"
-            line.sendall(frame(f"host:adbproxy:1:leases:{token}"))
-            if line.recv(4) == b"FAIL":
-                assert b"too many jobs" in read_text(line)
-                line.close()
-                break
-            line.sendall(frame(f"do=ask&token={token}&take=1"))
-            lines.append(line)
-    wait_for(lambda: len(proxy.status()["waiters"]) == len(lines) >= 126)  # the holder has two
-    assert job("$ADB shell echo mine") == "mine"
-    late = east.job("--name", "late").says("the lab is busy: too many jobs")
-    for line in lines:
-        line.close()
-    job.finish()
-    late.says("got").finish()
+def test_a_lab_starts_on_a_full_disk(lab, east):
+    disk = lab.folder / "disk"
+    disk.mkdir()
+    lab.host.run("mount", "-t", "tmpfs", "-o", "size=16k", "none", disk)
+    try:
+        east.file = disk / "leases"
+        east.start()
+        job = east.job("--name=before").says("got")
+        east.proxy.crash()
+        lab.host.run("cp", "/dev/zero", disk / "filler", check=False)
+        east.proxy.start()
+        east.proxy.wait_for_log("leases may not survive a crash: .*No space left")
+        assert holders(east.proxy) == ["before"] and job("$ADB shell echo hi") == "hi"
+        (disk / "filler").unlink()
+        job.finish()
+        east.proxy.wait_for_log("leases are saved again")
+    finally:
+        lab.host.run("umount", "-l", disk)
+
+
+def test_a_lab_starts_with_a_long_leases_file(east):
+    east.start()
+    assert http(east.bob, "POST", east.url, "-d", "name=last")[0] == 201
+    east.proxy.stop()
+    header, record = east.file.read_text().split("\n", 1)
+    east.file.write_text(f"{header}\nof_a_later_version={'x' * (5 << 20)}&{record}")
+    east.proxy.start()
+    assert holders(east.proxy) == ["last"]
+
+
+@pytest.mark.parametrize("keep", [0, 10, -4])
+def test_a_torn_file_is_reported_and_the_lab_starts(lab, east, keep):
+    proxy = east.start()
+    assert http(east.alice, "POST", east.url, "-d", "name=kept")[0] == 201
+    proxy.stop()
+    east.file.write_bytes(east.file.read_bytes()[:keep])
+    proxy.start()
+    assert re.search("leases is (empty|torn)", proxy.log)
+    assert holders(proxy) == ["kept"] * (keep < 0)
+    proxy.stop()
+    east.file.write_text("adbproxy leases 2\n")
+    done = lab.host.run(*proxy.command, check=False)
+    assert done.returncode == 1 and b"a later adbproxy" in done.stderr

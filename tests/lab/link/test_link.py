@@ -1,16 +1,13 @@
-"""A client's proxy that is linked to the lab's, or stands in front of a stock server."""
-import os
+"""A client's proxy that is linked to the lab's."""
 import re
 import signal
 
 import pytest
 
-import ssh
-from middle import reset
 from fake_server import FakeServer
+from middle import reset
 from testlab import ROOT, Adb, Proxy, wait_for
-from wire import (Client, Echo, Refused, frame, reaches, read, read_all, read_text,
-                  wait_until_closed)
+from wire import Client, Echo, Refused, frame, reaches, read, read_all, read_text, wait_until_closed
 
 TOKEN = "a" * 32
 
@@ -190,98 +187,6 @@ def test_a_crowded_lab_tells_the_releases_to_keep_few_connections_ready(lab, sit
     streams = [client.service(echo.spec, site.serial) for _ in range(9)]
     assert b"crowded" in client.reply("host:adbproxy:probe:")
     echo.check(streams[0])
-
-
-def test_beside_a_stock_server_a_pick_is_the_servers_to_refuse(lab):
-    server = FakeServer(lab.host, ["phone device"])  # it takes no pick by serial
-    lab.start_proxy()
-    client = Client(lab.host, "127.0.0.1")
-    with pytest.raises(Refused, match="unknown host service"):
-        client.open("host:transport:phone")
-    with pytest.raises(Refused, match="unknown host service"):
-        client.open("host:transport:phone", "shell:reboot")
-    assert "shell:reboot" not in server.requests
-
-
-@pytest.mark.parametrize("version", [34, 29])
-def test_a_stock_server_alone_reaches_our_listener(lab, version):
-    server = lab.start_server(version=version, public=True)
-    alice, bob, device = lab.add_host("alice"), lab.add_host("bob"), lab.devices[0]
-    proxy = lab.start_client_proxy(alice, to=f"{lab.host.ip}:5037")
-    echo = Echo(alice, ip="127.0.0.1", port=8081)
-    Adb(alice)("reverse", "tcp:7000", echo.spec)
-    wait_for(lambda: server.adb.states() == {device.serial: "device"}, "no trace of the check", 30)
-    assert server.adb("forward", "--list") == ""
-    port = int(server.adb("reverse", "--list").rsplit(":", 1)[1])
-    assert read_all(bob.connect(alice.ip, port)) == b""
-    assert echo.accepted == 0
-
-    # As if crashes had left rules that lead to many of the ports that the kernel will pick from.
-    proxy.crash()
-    alice.run("sh", "-c", "echo 41000 42000 > /proc/sys/net/ipv4/ip_local_port_range")
-    stale = [f"reverse:forward:tcp:{7100 + n};tcp:{alice.ip}:{41000 + n}" for n in range(400)]
-    for request in stale:
-        Client(lab.host, "127.0.0.1", 5037).picked(request)
-    proxy.start()
-    for _ in range(20):
-        Adb(alice)("reverse", "tcp:7001", echo.spec)
-        target = re.search(r"tcp:7001 tcp:\S+:(\d+)", server.adb("reverse", "--list"))
-        assert int(target[1]) >= 41400
-
-
-@pytest.mark.parametrize("obstacle", ["tunnel", "reject", "drop"])
-def test_a_reverse_that_cannot_work_fails(lab, obstacle):
-    server = lab.start_server(public=obstacle != "tunnel")
-    client, device = lab.add_host("client"), lab.devices[0]
-    if obstacle == "tunnel":
-        ssh.start_tunnel(lab, client, 15037, 5037)
-        lab.start_client_proxy(client, to="127.0.0.1:15037")
-    else:
-        client.firewall(f"iifname eth0 ct state new {obstacle}")
-        lab.start_client_proxy(client, to=f"{lab.host.ip}:5037")
-    assert re.search("cannot connect back.*run adbproxy on its host too, or use adbproxy-ssh",
-                     Adb(client).fails("reverse", "tcp:7000", "tcp:8081"))
-    assert server.adb("reverse", "--list") == ""
-    echo = Echo(device.host)
-    echo.check(client.connect("127.0.0.1", int(Adb(client)("forward", "tcp:0", echo.spec))))
-
-
-def test_a_live_reverse_of_the_labs_proxy_is_not_taken_for_a_leftover(lab):
-    lab.start_server(public=True)
-    lab.start_proxy()
-    alice, bob = lab.add_host("alice"), lab.add_host("bob")
-    lab.remote_adb(bob)("reverse", "tcp:7000", "tcp:1")
-    lab.start_client_proxy(alice, to=f"{lab.host.ip}:5037")
-    assert "cannot rebind" in Adb(alice).fails("reverse", "--no-rebind", "tcp:7000", "tcp:1")
-
-
-def test_adbproxy_ssh_ends_with_its_connection(lab, site):
-    process = ssh.start_adbproxy_ssh(lab, site.alice, ssh.start_sshd(lab))
-    socket, = site.alice.home.glob("tmp.*/master")
-    check = site.alice.run("ssh", "-F", "/dev/null", "-S", socket, "-O", "check", "lab")
-    os.kill(int(re.search(rb"pid=(\d+)", check.stderr)[1]), signal.SIGKILL)
-    assert process.wait(60) == 1 and not site.alice.listens_on(5037)
-
-
-def test_adbproxy_ssh_cleans_up(lab, site):
-    options = ssh.start_sshd(lab)
-    process = ssh.start_adbproxy_ssh(lab, site.alice, options)
-    second = site.alice.run(ROOT / "tools/adbproxy-ssh", *options, "lab", check=False)
-    assert second.returncode == 1 and b"adb kill-server" in second.stderr
-
-    def lab_port():
-        return int(site.server.adb("reverse", "--list").rsplit(":", 1)[1])
-    Adb(site.alice)("reverse", "tcp:7000", "tcp:1")
-    first = lab_port()
-    Adb(site.alice)("reverse", "tcp:7000", "tcp:2")
-    wait_until_closed(lab.host, first)
-    last = lab_port()
-    assert lab.host.listens_on(last)
-    process.send_signal(signal.SIGINT)
-    assert process.wait(60) == 0
-    assert site.server.adb("reverse", "--list") == ""
-    wait_until_closed(lab.host, last)
-    assert not site.alice.listens_on(5037) and not list(site.alice.home.glob("tmp.*"))
 
 
 def test_a_name_that_resolves_late_and_then_moves(lab, site):

@@ -11,9 +11,9 @@ import urllib.parse
 import pytest
 
 from deadlines import unless_late
+from fake_server import FakeServer
 from jobs import Job, android, http, script
 from packets import FakeDevice
-from fake_server import FakeServer
 from testlab import TOOLS, Adb, wait_for
 from wire import Client, Echo, check_echo, read_all, unix_socket
 

@@ -12,8 +12,8 @@ from cutter import Cutter
 from deadlines import unless_late, wait_until_saved
 from jobs import Job, http
 from packets import Key
-from tls_lab import TlsClient, start_tls_lab
 from testlab import ROOT, Adb, wait_for
+from tls_lab import TlsClient, start_tls_lab
 from wire import Client, Echo, Refused, check_echo, frame, noise, read, read_all, read_text
 
 TOKEN = "a" * 32
