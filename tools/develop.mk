@@ -33,22 +33,19 @@ sanitized:
 	@$(MAKE) --no-print-directory BUILD=build/sanitized CXXFLAGS='$(SANITIZE) -fno-pie -no-pie' \
 		build/sanitized/adbproxy build/sanitized/unit-tests
 
-# The released programs, as their own Makefiles build them. Only the benchmark needs a fast one.
-COMMIT_0.1.0 := 341bb77
-COMMIT_0.2.0 := bbef153
-COMMIT_0.3.0 := 1910bd9
-COMMIT_optimised := $(COMMIT_0.3.0)
-OPTIMISE := -O0
-build/release/optimised/adbproxy: OPTIMISE := -O2
-release: $(patsubst %,build/release/%/adbproxy,0.1.0 0.2.0 0.3.0)
+# The last release, as its own Makefile builds it. Tests take the one in O0/, which is quick to
+# compile, and the benchmark the one in optimised/.
+RELEASE := 5e886a2
+release: build/release/O0/adbproxy
 build/release/%/adbproxy:
 	@mkdir -p $(@D)/source
-	git -c 'safe.directory=*' archive $(COMMIT_$*) | tar -x -C $(@D)/source
-	@$(MAKE) --no-print-directory -s -C $(@D)/source BUILD=.. CXXFLAGS=$(OPTIMISE) all
+	git -c 'safe.directory=*' archive $(RELEASE) | tar -x -C $(@D)/source
+	@$(MAKE) --no-print-directory -s -C $(@D)/source BUILD=.. \
+		$(if $(filter O0,$*),CXXFLAGS=-O0) all
 
 check:
 	@tools/install-deps build lab test network
-	@$(SUBMAKE) all release $(BUILD)/unit-tests
+	@$(SUBMAKE) all $(BUILD)/unit-tests
 	$(BUILD)/unit-tests
 	$(PYTEST) -n $(WORKERS) --builds plain -m 'not slow' tests
 

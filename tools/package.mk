@@ -64,16 +64,16 @@ test-arm64:
 	tools/isolate $(APART) -p emulated --builds arm64 -k '[linked-arm64]' tests/everyday
 	tools/isolate $(APART) tests/install/check_arm64.py
 
-# The releases' packages, as their own Makefiles pack them.
-RELEASED_DEBS := $(patsubst %,build/release/%/adbproxy.deb,0.2.0 0.3.0)
-build/release/%/adbproxy.deb: build/release/%/adbproxy
+# The last release's package, as its own Makefile packs it.
+RELEASED_DEB := build/release/O0/adbproxy.deb
+$(RELEASED_DEB): build/release/O0/adbproxy
 	@rm -rf $(@D)/package && mkdir -p $(@D)/package
-	git -c 'safe.directory=*' archive $(COMMIT_$*) | tar -x -C $(@D)/package
+	git -c 'safe.directory=*' archive $(RELEASE) | tar -x -C $(@D)/package
 	$(MAKE) --no-print-directory -s -C $(@D)/package BUILD=build PROGRAM=$(abspath $<) deb
 	mv $(@D)/package/build/adbproxy_*.deb $@
 
 test-install:
 	@tools/install-deps build lab test package systems
-	@$(SUBMAKE) $(RELEASED_DEBS:.deb=)
-	@$(MAKE) --no-print-directory deb portable $(RELEASED_DEBS)
+	@$(SUBMAKE) release
+	@$(MAKE) --no-print-directory deb portable $(RELEASED_DEB)
 	tools/isolate-root $(APART) tests/install/check_service.py tests/install/check_users.py

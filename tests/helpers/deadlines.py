@@ -29,7 +29,7 @@ def wait_until_all_up(proxy):
 
 
 def wait_until_saved(proxy):
-    """A grant waits only two seconds for the disk, and a released one not even that."""
+    """A grant waits only two seconds for the disk."""
     file = proxy.command[proxy.command.index("--leases") + 1]
     wait_for(lambda: all(lease["id"] in file.read_text() for lease in proxy.status()["leases"]),
              "the leases to be saved")

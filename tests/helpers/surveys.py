@@ -2,12 +2,13 @@
 from urllib.parse import parse_qsl
 
 from jobs import Job
+from links import LinkClient
 from wire import Client, read_all, read_text
 
 
 def survey(host, ip):
-    """Gives the rows that every release reads, and those of the missing devices."""
-    sock = Client(host, ip).open("host:adbproxy:1:survey:" + "0" * 32)
+    """Gives the rows of the devices and waiters, and those of the missing devices."""
+    sock = LinkClient(Client(host, ip)).open("host:adbproxy:1:survey:" + "0" * 32)
     sections = [], []
     for rows in sections:
         while text := read_text(sock).decode():

@@ -46,7 +46,7 @@ def join(lab, hub, *flags, to=None, **options):
 class TlsClient(Client):
     def __init__(self, host, ip, key, port=5039):
         super().__init__(host, ip, port)
-        self.context, self.session = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), None
+        self.context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         self.context.check_hostname, self.context.verify_mode = False, ssl.CERT_NONE
         if key:
             certificate = key.path.with_suffix(".crt")
@@ -55,7 +55,7 @@ class TlsClient(Client):
             self.context.load_cert_chain(certificate, key.path)
 
     def connect(self):
-        return self.context.wrap_socket(super().connect(), session=self.session)
+        return self.context.wrap_socket(super().connect())
 
 
 def east_is_up(hub):

@@ -19,7 +19,6 @@ from wire import Echo, check_echo
 PACKAGE = f"adbproxy_{VERSION}_{ARCH}"
 DEB = ROOT / f"build/{PACKAGE}.deb"
 OFFERED = offered_options(ROOT / "tools/debian/adbproxy.default")
-LAST_RELEASED = ROOT / "build/release/0.3.0/adbproxy.deb"
 WITH_PORTS = f"-l 0.0.0.0:5038 --lock --device-ports 6100-6199 --port-map {STATE}/ports"
 MMAP = {"amd64": 9, "arm64": 222}[ARCH]
 
@@ -235,10 +234,9 @@ def test_upgrade_keeps_the_options_and_the_port_map(bare):
     bare(f"adb disconnect {devices[0].serial}")
     options, process = bare(f"cat {DEFAULTS}"), bare.service("MainPID")
 
-    asked = bare.run(f"dpkg -i {bare.bring(DEB)}", input="N\n").stdout
-    assert "adbproxy (Y/I/N/O/D/Z) [default=N]" in asked
+    bare(f"dpkg -i --force-confold {bare.bring(DEB)}")
+    wait_for(lambda: bare.service("MainPID") not in (process, "0"), "the new program")
     bare.wait_until_healthy()
-    assert bare.service("MainPID") != process
     bare(f"test /proc/{bare.service('MainPID')}/exe -ef /usr/bin/adbproxy")
     assert bare("dpkg-query -W -f '${Version}' adbproxy") == VERSION
     assert bare(f"cat {DEFAULTS}") == options
@@ -250,20 +248,16 @@ def test_upgrade_keeps_the_options_and_the_port_map(bare):
     assert server.adb("shell", "echo hello") == "hello"
 
 
-def test_an_upgrade_restarts_the_last_release_and_drains_this_one(bare):
+def test_an_upgrade_drains_the_last_release(bare):
     lab, new = bare.lab, bare.root / "usr/bin/adbproxy"
     client, device = lab.add_host("client"), lab.add_device(android())
 
     def runs_the_installed_program():
         exe = f"/proc/{bare.service('MainPID')}/exe"
         return bare.run(f"test {exe} -ef /usr/bin/adbproxy", check=False).returncode == 0
-    bare.install(LAST_RELEASED)
-    bare.start_adb_server()
+    bare.install_the_release()
     bare.choose(re.escape(OFFERED[1]))
     bare.attach(device)
-    upgrade = f"dpkg -i --force-confold {bare.bring(DEB)}"
-    bare(upgrade)
-    assert runs_the_installed_program() and bare.service("NRestarts") == "0"
 
     job = Job(lab, client, "--lab", lab.host.ip, binary=new)
     gate = lab.folder / "gate"
@@ -271,7 +265,7 @@ def test_an_upgrade_restarts_the_last_release_and_drains_this_one(bare):
         f"$ADB shell 'echo up; until [ -e {gate} ]; do sleep .1; done; echo whole'\n".encode())
     assert job.process.stdout.readline() == b"up\n"
     waiter = Job(lab, client, "--lab", lab.host.ip, binary=new).says("number 1")
-    bare(upgrade)
+    bare(f"dpkg -i --force-confold {bare.bring(DEB)}")
     waiter.says("restarts when its running jobs have ended")
     assert not runs_the_installed_program()
     gate.touch()
@@ -304,11 +298,10 @@ def test_the_sandbox_allows_port_443_scripts_and_the_boot_id_and_no_other_low_po
     job.finish()
 
 
-def test_the_package_leaves_a_pasted_adb_server_alone(bare):
-    bare.install_the_release()
-    bare.choose("--port-map")
+def test_the_package_leaves_an_operators_own_adb_server_alone(bare):
+    bare.start_own_adb_server()
     theirs = bare.adb_server()
-    bare.install(DEB, options="-o Dpkg::Options::=--force-confold")
+    bare.install(DEB)
     assert bare.adb_server() == theirs
     for command in ("systemctl enable --now adb-server", "apt remove -y adbproxy",
                     "apt purge -y adbproxy"):
@@ -316,8 +309,8 @@ def test_the_package_leaves_a_pasted_adb_server_alone(bare):
         assert bare.adb_server() == theirs, command
 
 
-def test_from_a_pasted_adb_server_to_the_packages(bare):
-    bare.install_the_release()
+def test_from_an_operators_own_adb_server_to_the_packages(bare):
+    bare.start_own_adb_server()
     key = bare(f"cat {ADB_KEY}")
     bare.install(DEB)
     assert bare(f"cat {DEFAULTS}") == (ROOT / "tools/debian/adbproxy.default").read_text().strip()

@@ -7,11 +7,11 @@ from testlab import ROOT, wait_for
 from wire import read_all
 
 DEFAULTS, KEYS, STATE = "/etc/default/adbproxy", "/etc/adbproxy.keys", "/var/lib/adbproxy"
-RELEASED = ROOT / "build/release/0.2.0/adbproxy.deb"
+RELEASED = ROOT / "build/release/O0/adbproxy.deb"
 ADB_KEY, OWN_UNIT = "/var/lib/adb/.android/adbkey", "/etc/systemd/system/adb-server.service"
-# What the manual of 0.2.0 had operators paste.
-PASTED_USER = "adduser --system --home /var/lib/adb --ingroup plugdev adb"
-PASTED_UNIT = """[Unit]
+# An adb server that an operator has set up without the package.
+OWN_SERVER_USER = "adduser --system --home /var/lib/adb --ingroup plugdev adb"
+OWN_SERVER_UNIT = """[Unit]
 Description=adb server
 
 [Service]
@@ -31,8 +31,8 @@ class LabHost(System):
         super().__init__(lab.host, suite)
         self.lab = lab
 
-    def install(self, deb, options=""):
-        self(f"apt install -y {options} adb {self.bring(deb)}")
+    def install(self, deb):
+        self(f"apt install -y adb {self.bring(deb)}")
 
     def start_adb_server(self):
         self("systemctl enable --now adb-server")
@@ -40,9 +40,13 @@ class LabHost(System):
 
     def install_the_release(self):
         self.install(RELEASED)
-        self(PASTED_USER)
-        self.write(OWN_UNIT, PASTED_UNIT)
         self.start_adb_server()
+
+    def start_own_adb_server(self):
+        self("apt install -y adb")
+        self(OWN_SERVER_USER)
+        self.write(OWN_UNIT, OWN_SERVER_UNIT)
+        self("systemctl enable --now adb-server")
         wait_for(lambda: self.exists(f"{ADB_KEY}.pub"), "the server's key")
 
     def adb_server(self):

@@ -1,4 +1,4 @@
-"""What the releases offered keeps working, and what they stored still opens."""
+"""The last release works with today's program, and the names that it offered stay."""
 import json
 import re
 
@@ -6,17 +6,13 @@ import pytest
 
 from deadlines import wait_until_saved
 from jobs import Job, android, http, job_environment
-from packets import DeviceClient, FakeDevice, Key
 from testlab import ROOT, Adb, Proxy, wait_for
 from tls_lab import start_tls_lab
-from wire import Echo, noise, reaches, unix_socket
+from ways import WAYS, Way
+from wire import Echo, noise, reaches
 
 pytestmark = pytest.mark.slow
-RELEASES = {version: ROOT / f"build/release/{version}/adbproxy"
-            for version in ("0.1.0", "0.2.0", "0.3.0")}
-WITH_LEASES = {version: RELEASES[version] for version in ("0.2.0", "0.3.0")}
-each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
-each_with_leases = pytest.mark.parametrize("release", WITH_LEASES.values(), ids=WITH_LEASES)
+RELEASE = ROOT / "build/release/O0/adbproxy"
 
 
 def start(lab, binary, host, *flags):
@@ -44,23 +40,23 @@ def check_rules_and_a_push(site, tmp_path):
     assert (tmp_path / "there").read_bytes() == noise(1_000_000)
 
 
-@each_release
+@pytest.mark.parametrize("tls", [False, True], ids=["plain", "tls"])
 @pytest.mark.parametrize("released", ["lab", "client"])
-def test_the_release_links_with_todays_proxy(lab, site, tmp_path, release, released):
-    far, near = (release, lab.binary) if released == "lab" else (lab.binary, release)
+def test_the_release_links_with_todays_proxy(lab, site, tmp_path, released, tls):
+    far, near = (RELEASE, lab.binary) if released == "lab" else (lab.binary, RELEASE)
     site.alice.firewall("iifname eth0 ct state new drop")
-    start(lab, far, lab.host, "-l", "0.0.0.0:5038")
-    proxy = start(lab, near, site.alice, "-l", "5037", "-u", f"{lab.host.ip}:5038")
-    assert proxy.status()["upstream"]["linked"]
+    pinned = start_tls_lab_as(lab, far, [site.alice], "-l", "0.0.0.0:5038").pinned
+    address = pinned if tls else f"{lab.host.ip}:5038"
+    proxy = start(lab, near, site.alice, "-l", "5037", "-u", address)
+    assert proxy.status()["upstreams"][0]["linked"]
     assert Adb(site.alice).states() == {site.serial: "device"}
     check_rules_and_a_push(site, tmp_path)
 
 
-@each_with_leases
 @pytest.mark.parametrize("chain", ["old-new", "new-old", "new-old-new", "old-new-old"])
-def test_a_job_runs_across_versions_over_tls_with_the_cache(lab, site, tmp_path, release, chain):
+def test_a_job_runs_across_versions_over_tls_with_the_cache(lab, site, tmp_path, chain):
     """The chain names the version of `run`, of a hub if there is one, and of the lab."""
-    near, *hubs, far = ({"old": release, "new": lab.binary}[age] for age in chain.split("-"))
+    near, *hubs, far = ({"old": RELEASE, "new": lab.binary}[age] for age in chain.split("-"))
     site.device.set_properties(android())
     entry = proxy = start_tls_lab_as(lab, far, [site.bob if hubs else site.alice], "--cache", "64M",
                                      "--leases", lab.folder / "leases", "--admin", "127.0.0.1")
@@ -92,8 +88,22 @@ def test_a_job_runs_across_versions_over_tls_with_the_cache(lab, site, tmp_path,
     assert second.says("the admin at 127.0.0.1 ended it").status() == 75
 
 
-@each_with_leases
-def test_an_upgrade_keeps_leases_resets_and_the_queue(lab, site, release):
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("released", ["lab", "job"])
+def test_a_job_outlasts_a_restart_of_its_lab_across_versions(lab, site, tmp_path, released, way):
+    """A hub, if there is one, has the lab's version."""
+    near, lab.binary = (lab.binary, RELEASE) if released == "lab" else (RELEASE, lab.binary)
+    route = Way(lab, site.alice, way)
+    job = Job(lab, site.alice, "-l", 5037, "--lab", route.address, binary=near).says("got")
+    check_rules_and_a_push(site, tmp_path)
+    route.far.stop()
+    route.far.start()
+    assert job("$ADB shell echo mine") == "mine"
+    job.finish()
+    route.far.wait_for_log("lease .* ended: .*: released")
+
+
+def test_an_upgrade_keeps_leases_resets_and_the_queue(lab, site):
     for _ in range(2):
         lab.plug(lab.add_device())
     for_job, for_http, dirty = (device.serial for device in lab.devices)
@@ -102,11 +112,11 @@ def test_an_upgrade_keeps_leases_resets_and_the_queue(lab, site, release):
                      f'echo $ANDROID_SERIAL >> {lab.folder}/resets\n')
     reset.chmod(0o755)
     flags = ("-l", "0.0.0.0:5038", "--leases", lab.folder / "leases", "--reset", reset)
-    old = start(lab, release, lab.host, *flags)
+    old = start(lab, RELEASE, lab.host, *flags)
 
     def job(name, serial):
         return Job(lab, site.alice, "--lab", f"east={lab.host.ip}", "--name", name, "--want",
-                   f"serial={serial}", binary=release)
+                   f"serial={serial}", binary=RELEASE)
     job("done", dirty).says("got").finish()
     old.wait_for_log("job 'done'")
     holder, own = job("größe & co=1%", for_job).says("got"), Echo(site.alice, ip="127.0.0.1")
@@ -139,30 +149,6 @@ def test_an_upgrade_keeps_leases_resets_and_the_queue(lab, site, release):
     waiter.says("got").finish()
 
 
-@each_release
-def test_the_releases_files_open_whole(lab, site, release):
-    serials = [site.serial]
-    for name in ("Pixel 7 #2", "a 6150 b", "odd,", "größe ="):
-        path = f"{lab.folder}/{name}"
-        FakeDevice(unix_socket(lab.host, path, listen=True), b"device::features=")
-        serials.append(f"localfilesystem:{path}")
-        site.server.attach(serials[-1])
-    key, keys, ports = Key(site.alice), lab.folder / "keys", lab.folder / "ports"
-    keys.write_text(f"# team\r\n{Key(site.bob).line}{key.line}", encoding="utf-16")
-    ports.write_text("away 6100 # in the drawer\n")
-    flags = ("-l", "0.0.0.0:5038", "--device-ports", "6100-6199", "--port-map", ports, "--keys",
-             keys)
-
-    def given_by(binary):
-        proxy = start(lab, binary, lab.host, *flags)
-        given = {serial: proxy.device_port(serial) for serial in serials}
-        client = DeviceClient(site.alice.connect(lab.host.ip, given[site.serial]), key=key)
-        assert client.run("exec:echo in") == b"in\n" and "read 2 keys" in proxy.log
-        proxy.stop()
-        return given, ports.read_bytes()
-    assert given_by(release) == given_by(lab.binary)
-
-
 def names_in(value, path=""):
     if isinstance(value, list):
         return {name for item in value for name in names_in(item, path)}
@@ -170,9 +156,13 @@ def names_in(value, path=""):
     return {path} | {name for key, item in items for name in names_in(item, f"{path}/{key}")}
 
 
+def status_names(status):
+    """`upstream` repeated the first of `upstreams`, and is gone."""
+    return names_in({name: value for name, value in status.items() if name != "upstream"})
+
+
 def flags_of(lab, binary):
-    """A release without `run` and `devices` prints no help for them."""
-    helps = b"".join(lab.host.run(binary, *command, "--help", check=not command).stdout
+    helps = b"".join(lab.host.run(binary, *command, "--help").stdout
                      for command in ([], ["run"], ["devices"]))
     return set(re.findall(r"(?<= )--?[a-z][a-z-]*", helps.decode()))
 
@@ -182,8 +172,7 @@ def metrics_of(proxy):
     return {name for name in samples if not name.startswith("adbproxy_build_info")}
 
 
-@each_release
-def test_released_flags_routes_fields_metrics_and_variables_stay(lab, site, release):
+def test_released_flags_routes_fields_metrics_and_variables_stay(lab, site):
     hook = lab.folder / "hook"
     hook.write_text('#!/bin/sh\nenv > "$HOME/variables"\n')
     hook.chmod(0o755)
@@ -194,19 +183,18 @@ def test_released_flags_routes_fields_metrics_and_variables_stay(lab, site, rele
         adb("forward", "tcp:8000", echo.spec)
         adb("reverse", "tcp:7000", "tcp:1")
         with echo.greets(site.alice.connect(lab.host.ip, 8000)):
-            names = names_in(proxy.status())
+            names = status_names(proxy.status())
         names |= metrics_of(proxy) | flags_of(lab, binary)
         names |= set(re.findall(r"^ADBPROXY_\w+", (lab.host.home / "variables").read_text(), re.M))
         names |= {path for path in ("/", "/healthz") if proxy.get(path)[0].status == 200}
         proxy.stop()
         return names
-    released = offered_by(release)
+    released = offered_by(RELEASE)
     assert {"/clients/bytes_in", "ADBPROXY_RULE", "--lock", "adbproxy_streams", "/"} <= released
     assert released - offered_by(lab.binary) == set()
 
 
-@each_with_leases
-def test_released_fields_metrics_and_variables_of_leases_stay(lab, site, release):
+def test_released_fields_metrics_and_variables_of_leases_stay(lab, site):
     site.device.set_properties(android())
     lab.plug(lab.add_device(android(30)))
     reset, url = lab.folder / "reset", f"{lab.host.ip}:5038/leases"
@@ -222,8 +210,6 @@ def test_released_fields_metrics_and_variables_of_leases_stay(lab, site, release
         proxy = start(lab, binary, lab.host, "-l", "0.0.0.0:5038", "--cache", "1M", "--leases",
                       lab.folder / f"leases{len(lab.proxies)}", "--reset", reset,
                       "--device-ports", "6100-6199")
-        # 0.2.0 can refuse a job that asks while it reads the devices.
-        wait_for(lambda: site.bob.run(binary, "devices", *east).stdout.count(b"Pixel 7") == 2)
         job = Job(lab, site.alice, *east, "--want", "sdk=34", binary=binary).says("got")
         waiter = Job(lab, site.alice, *east, "--want", "sdk=34", binary=binary).says("number 1")
         lease = wait_for(lambda: (got := http(site.bob, "POST", url))[0] == 201 and got[1])
@@ -232,7 +218,7 @@ def test_released_fields_metrics_and_variables_of_leases_stay(lab, site, release
         status = wait_for(lambda: (now := proxy.status())["set_aside"] and now)
         shown = site.bob.run(binary, "devices", "--json",
                              env=job_environment(ADBPROXY_LABS=east[1])).stdout
-        names = (names_in(status) | names_in(lease, "post") | names_in(renewed, "renew")
+        names = (status_names(status) | names_in(lease, "post") | names_in(renewed, "renew")
                  | names_in(json.loads(shown), "devices") | metrics_of(proxy)
                  | variables_in(job("env"), "job")
                  | variables_in((lab.host.home / "variables").read_text(), "reset"))
@@ -240,9 +226,9 @@ def test_released_fields_metrics_and_variables_of_leases_stay(lab, site, release
         job.finish()
         proxy.stop()
         return names
-    released = offered_by(release)
+    released = offered_by(RELEASE)
     assert {"/waiters/name", "/set_aside/serial", "post/ports", "renew/expires",
             "devices/waiters/want", "devices/devices/last_used", "adbproxy_cache_bytes",
             "adbproxy_lease_waiters", "job:ANDROID_SERIAL", "reset:ADB_SERVER_SOCKET"} <= released
     assert released - offered_by(lab.binary) == set()
-    assert {"--want", "--wait", "--json", "--leases"} <= flags_of(lab, release)
+    assert {"--want", "--wait", "--json", "--leases"} <= flags_of(lab, RELEASE)

@@ -1,4 +1,8 @@
-"""Thousands of jobs that queue for devices, each with the connections of link version 1."""
+"""Thousands of jobs that queue for devices.
+
+Each conversation has a connection of its own, since the pings of so many links would never let the
+lab come to rest between two measurements.
+"""
 import contextlib
 import secrets
 import select

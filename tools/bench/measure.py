@@ -15,7 +15,7 @@ ROUNDS = max(int(os.environ.get("ROUNDS", 5)), 1)
 HALF_ROUNDS = ROUNDS // 2 + 1
 # For what takes long and hardly varies: memory, and transfers that a link limits.
 FEW_ROUNDS = max(ROUNDS // 4, 1)
-OURS, RELEASE = "adbproxy", "0.3.0"
+OURS, RELEASE = "adbproxy", "0.4.0"
 RELEASED = ROOT / "build/release/optimised/adbproxy"
 
 T = TypeVar("T")
@@ -101,7 +101,7 @@ def only(results: Mapping[str, T], *peers: str) -> dict[str, T]:
     return {name: results[name] for name in (OURS, *peers)}
 
 
-def row_against_release(unit: str, results: Mapping[str, Values], goals: Goals = (1.1,)) -> None:
+def row_against_release(unit: str, results: Mapping[str, Values], goals: Goals = (1.05,)) -> None:
     row("The same", unit, only(results, RELEASE), goals)
 
 

@@ -70,7 +70,7 @@ def relay(lab: Lab) -> None:
     def rows(figure: str, unit: str, results: Mapping[str, Values], goals: Goals,
              peers: Iterable[str] = PEERS) -> None:
         row(figure, unit, only(results, *peers), goals)
-        row_against_release(unit, results, [1.1] if figure.startswith("CPU") else [])
+        row_against_release(unit, results, [1.05] if figure.startswith("CPU") else [])
         for name in builds:
             row(f"The same, against {name}", unit, only(results, name))
 

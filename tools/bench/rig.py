@@ -88,7 +88,7 @@ class Rig:
         wait_for(lambda: listed() == count, f"{count} devices")
 
     def cpu_at_rest(self) -> float:
-        """Waits out work that was put off, such as 0.3.0's handshakes for spare connections."""
+        """Waits out work that was put off."""
         before = -1.0
         for _ in range(500):
             now = sum(map(cpu_seconds, self.pids))

@@ -10,7 +10,7 @@ import termios
 import pytest
 
 from deadlines import wait_until_all_up
-from testlab import ROOT, Adb, Proxy, wait_for
+from testlab import Adb, wait_for
 from tls_lab import start_tls_lab
 from wire import Client, Refused, in_background, noise, push_bytes, read, read_all, sync_request
 
@@ -121,14 +121,6 @@ def test_through_a_hub_each_key_has_its_own_chunks(lab, site, cache_at):
         else:
             check_all_new(first)
             check_all_known(second)
-
-
-@pytest.mark.slow
-def test_a_released_client_is_spliced_as_before(lab, site):
-    far = lab.start_proxy("--cache", "64M")
-    lab.proxies.append(Proxy(site.alice, ROOT / "build/release/0.1.0/adbproxy",
-                             ("-l", 5037, "-u", f"{lab.host.ip}:5038")))
-    assert share_sent(far, Adb(site.alice), site.device) == 1 and metric(far, "cache_bytes") == 0
 
 
 def test_size_bounds_it_and_eviction_costs_only_a_resend(lab, site):

@@ -71,7 +71,7 @@ def test_every_form_of_address(lab):
     for ip, port in [("127.0.0.1", proxy.port), ("127.0.0.1", 5040), ("::1", 5041),
                      ("127.0.0.1", 5041)]:
         lab.host.connect(ip, port).close()
-    assert proxy.status()["upstream"]["address"] == "127.0.0.1:5037"
+    assert proxy.status()["upstreams"][0]["address"] == "127.0.0.1:5037"
 
 
 def test_values_as_people_type_them(lab, site):
@@ -190,7 +190,7 @@ def test_flags_that_may_not_do_what_was_meant_get_a_warning(lab):
                     "cannot run 'hook --now'", "only the last --hook counts",
                     "for everyone, write 0.0.0.0/0", "only run and devices read ADBPROXY_LABS"):
         assert warning in proxy.log
-    assert proxy.ip == "127.0.0.1" and proxy.status()["upstream"]["address"] == "127.0.0.1:2"
+    assert proxy.ip == "127.0.0.1" and proxy.status()["upstreams"][0]["address"] == "127.0.0.1:2"
 
 
 def test_listening_on_a_unix_socket(lab, site):

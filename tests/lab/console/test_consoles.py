@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from jobs import Job, android, http
-from testlab import ROOT, Adb, Proxy, wait_for
+from testlab import Adb, wait_for
 from tls_lab import start_tls_lab
 from wire import Client, Refused, frame, read_all
 
@@ -167,11 +167,8 @@ def test_a_token_in_place_of_its_file_is_not_shown(lab):
     assert ended.returncode == 1 and "the name of the token's file" in said and TOKEN not in said
 
 
-@pytest.mark.parametrize("kind", ["no flag", pytest.param("older", marks=pytest.mark.slow)])
-def test_a_lab_without_consoles_says_what_to_do(lab, rack, kind):
-    binary = ROOT / "build/release/0.2.0/adbproxy" if kind == "older" else lab.binary
-    lab.proxies.append(Proxy(lab.host, binary, ("-l", "0.0.0.0:5038", *rack.leases)))
-    lab.proxies[-1].wait_for_log("upstream .* is up")
+def test_a_lab_without_consoles_says_what_to_do(lab, rack):
+    lab.start_proxy(*rack.leases)
     job = rack.job()
     assert re.fullmatch("KO: adbproxy: no console.* --console-token FILE", emu(job, "avd name"))
     assert rack.console.connections == 0

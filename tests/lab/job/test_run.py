@@ -9,7 +9,7 @@ import time
 import pytest
 
 from jobs import Job, android, http, job_environment, script
-from testlab import ROOT, Proxy, wait_for
+from testlab import wait_for
 from wire import Echo
 
 pytestmark = pytest.mark.both_builds
@@ -164,15 +164,14 @@ def test_a_device_that_goes_just_after_the_grant_is_replaced(lab, east):
     job.finish()
 
 
-@pytest.mark.slow
 def test_a_lab_without_leases_is_told_what_to_do(lab, site):
     lab.start_proxy("-l", 5001)
-    lab.proxies.append(Proxy(lab.host, ROOT / "build/release/0.1.0/adbproxy", ("-l", 5002)))
+    lab.start_proxy("-l", 5002)
     labs = "a=127.0.0.1:5001, b=127.0.0.1:5002\nc=127.0.0.1:5037 d=127.0.0.1:1"
     done = lab.host.run(lab.binary, "run", "true", env={"ADBPROXY_LABS": labs}, check=False)
     assert done.returncode == 75 and re.fullmatch(
         "(?s:.*)adbproxy: no device:\n.* a: .*start its adbproxy with --leases FILE\n"
-        ".* b: .*too old for leases; upgrade.*\n.* c: .*stock adb server.*--leases FILE.*\n"
+        ".* b: .*--leases FILE\n.* c: .*stock adb server.*--leases FILE.*\n"
         ".* d: .*Connection refused\n", done.stderr.decode())
 
 

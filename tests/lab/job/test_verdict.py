@@ -7,7 +7,7 @@ import pytest
 
 import middle
 from jobs import Job, holders, http
-from testlab import ROOT, wait_for
+from testlab import wait_for
 from ways import CAUSES, Way, every_way
 from wire import Echo, read_all
 
@@ -166,21 +166,6 @@ def test_a_shell_command_can_ask_for_a_restart_too(lab, site, through):
     job = through.job("$ADB shell 'echo begun >&2; false && reboot; sleep 999'").says("begun\n")
     through.strike("unplug")
     assert job.status() == 255 and "own status" not in job.log
-
-
-@pytest.mark.parametrize("way", ["plain", "hub"])
-def test_a_released_lab_gives_verdicts_too(lab, site, way):
-    today, lab.binary = lab.binary, ROOT / "build/release/0.3.0/adbproxy"
-    through = Way(lab, site.alice, way)
-    lab.binary = today
-    assert through.job("$ADB shell exit 4").status() == 4
-    for fault in ("unplug", "server", "lab crash"):
-        job = through.job("$ADB shell 'echo begun >&2; sleep 999'").says("begun\n")
-        through.strike(fault)
-        blames(job, "", 255, site.serial)
-        job = through.job("$ADB exec-out 'echo begun; sleep 999' >&2").says("begun\n")
-        through.strike(fault)
-        blames(job, "", 0, site.serial)
 
 
 @pytest.mark.parametrize("way", ["plain"])

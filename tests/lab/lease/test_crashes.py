@@ -5,6 +5,7 @@ import resource
 import pytest
 
 from jobs import Job
+from links import LinkClient
 from testlab import wait_for
 from tls_lab import TlsClient, start_tls_lab
 from wire import Refused, read_all
@@ -38,7 +39,7 @@ def test_drafts_are_removed_and_other_files_stay(lab, site):
 def test_a_key_is_removed_although_the_first_read_failed(lab, site):
     far = start_tls_lab(lab, [site.alice])
     alice = TlsClient(site.alice, lab.host.ip, far.keys[site.alice])
-    stream = alice.service("exec:cat")
+    stream = LinkClient(alice).service("exec:cat")
     files = resource.prlimit(far.process.pid, resource.RLIMIT_NOFILE)
     resource.prlimit(far.process.pid, resource.RLIMIT_NOFILE, (3, files[1]))
     far.keys_file.write_text("# nobody\n")
@@ -46,4 +47,4 @@ def test_a_key_is_removed_although_the_first_read_failed(lab, site):
     resource.prlimit(far.process.pid, resource.RLIMIT_NOFILE, files)
     assert read_all(stream) == b""
     with pytest.raises(Refused, match="not listed"):
-        alice.open("host:version")
+        LinkClient(alice)

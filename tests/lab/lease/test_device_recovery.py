@@ -1,15 +1,14 @@
 """Devices that go missing, and the --recover program."""
-import json
 
 import pytest
 
 from fake_server import UsbServer, usb_line
 from jobs import Job, android, job_environment, script
 from surveys import statuses, survey
-from testlab import ROOT, wait_for
+from testlab import wait_for
 
 
-def test_a_missing_phone_shows_through_a_hub_and_not_to_a_release(lab):
+def test_a_missing_phone_shows_through_a_hub(lab):
     stays, hub = usb_line("A", "1-1"), lab.add_host("hub")
     server = UsbServer(lab.host, [stays, usb_line("B", "1-4.2")])
     proxy = lab.start_proxy("--leases", lab.folder / "leases", "--max-lease", "1h")
@@ -24,10 +23,6 @@ def test_a_missing_phone_shows_through_a_hub_and_not_to_a_release(lab):
     assert int(gone.pop("since")) >= int(here["since"])
     assert gone == {"serial": "B", "lab": "east", "status": "missing", "usb": "usb:1-4.2",
                     "model": "Pixel 7"}
-    for release in ("0.2.0", "0.3.0"):
-        old = ROOT / f"build/release/{release}/adbproxy"
-        listed = lab.host.run(old, "devices", f"--lab={hub.ip}", "--json").stdout
-        assert [len(json.loads(listed)[key]) for key in ("devices", "waiters")] == [1, 0]
     job.finish()
     server.set_devices([stays, usb_line("B", "1-3")])
     wait_for(lambda: survey(lab.host, hub.ip)[1] == [])

@@ -4,8 +4,7 @@ import signal
 
 import pytest
 
-from jobs import Job
-from testlab import ROOT, Proxy, wait_for
+from testlab import wait_for
 from ways import open_way
 
 
@@ -49,9 +48,3 @@ def test_a_kept_lease_outlasts_a_crash_of_the_lab_and_ends_at_max_lease(lab, eas
     waiter = east.job(host=east.bob)
     east.proxy.wait_for_log("ended: .*reached the lab's --max-lease")
     waiter.says("got")
-
-
-def test_a_lab_that_knows_no_keep_is_found_out(lab, east):
-    flags = ("-l", "0.0.0.0:5038", "--leases", east.file)
-    lab.proxies.append(Proxy(lab.host, ROOT / "build/release/0.2.0/adbproxy", flags))
-    Job(lab, east.alice, east.flag, "--keep=1h").says("too old for --keep").finish()

@@ -6,6 +6,7 @@ import pytest
 
 from deadlines import unless_late, wait_until_saved
 from jobs import holders, http
+from links import LinkClient
 from packets import DeviceClient
 from testlab import Adb, wait_for
 from wire import Client, Echo, frame, reaches, read_all, read_text, wait_until_closed
@@ -63,7 +64,7 @@ def test_others_lose_the_device_on_every_front_door(lab, east):
 
 def test_a_stream_that_waited_to_be_claimed_is_evicted_too(lab, east):
     east.start()
-    bob, token = Client(east.bob, lab.host.ip), "b" * 32
+    bob, token = LinkClient(Client(east.bob, lab.host.ip)), "b" * 32
     control = bob.open(f"host:adbproxy:1:link:{token}")
     bob.reply(f"host:adbproxy:1:as:{token}", "host:transport-any", "reverse:forward:tcp:7000;x")
     on_device = east.device.host.connect("127.0.0.1", 7000)

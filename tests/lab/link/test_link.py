@@ -5,11 +5,9 @@ import signal
 import pytest
 
 from fake_server import FakeServer
-from middle import reset
-from testlab import ROOT, Adb, Proxy, wait_for
+from links import TOKEN, FakeLab, LinkClient
+from testlab import Adb, wait_for
 from wire import Client, Echo, Refused, frame, reaches, read, read_all, read_text, wait_until_closed
-
-TOKEN = "a" * 32
 
 
 def test_two_runners_behind_one_address_stay_apart(lab, site):
@@ -68,27 +66,25 @@ def test_a_long_partition_ends_the_link_and_it_heals(lab, site):
     Adb(site.alice)("reverse", "tcp:7000", echo.spec)
     site.alice.firewall("iifname eth0 drop")
     wait_for(lambda: not site.device.host.listens_on(7000), "the lab to give the link up", 200)
-    wait_for(lambda: not near.status()["upstream"]["linked"])
+    wait_for(lambda: not near.status()["upstreams"][0]["linked"])
     site.alice.firewall()
     wait_for(lambda: reaches(site.device, 7000, echo), "the reverse to be restored")
 
 
-@pytest.mark.slow
 def test_a_chain_heals_when_only_its_middle_link_breaks(lab, site):
-    """The lab is a release, whose link has a connection for each stream."""
-    release = ROOT / "build/release/0.3.0/adbproxy"
-    lab.proxies.append(Proxy(lab.host, release, ("-l", "0.0.0.0:5038")))
+    far = lab.start_proxy()
     middle = lab.start_proxy("-u", f"{lab.host.ip}:5038", host=site.bob)
     lab.start_client_proxy(site.alice, to=f"{site.bob.ip}:5038")
     echo = Echo(site.alice, ip="127.0.0.1")
     Adb(site.alice)("reverse", "tcp:7000", echo.spec)
-    reset(site.bob, lab.host)
+    far.crash()
+    far.start()
     middle.wait_for_log("is back")
     wait_for(lambda: Adb(site.alice).run("shell", "true", check=False).returncode == 0)
     wait_for(lambda: reaches(site.device, 7000, echo), "the reverse to be restored")
 
 
-def open_link(client):
+def link_with_a_reverse(client):
     control = client.open(f"host:adbproxy:1:link:{TOKEN}")
     with client.open(f"host:adbproxy:1:as:{TOKEN}", "host:transport-any",
                      "reverse:forward:tcp:7000;anything") as sock:
@@ -99,8 +95,8 @@ def open_link(client):
 @pytest.mark.slow
 def test_tokens_are_single_use_and_expire(lab, site):
     proxy = lab.start_proxy()
-    client = Client(site.alice, lab.host.ip)
-    control = open_link(client)
+    client = LinkClient(Client(site.alice, lab.host.ip))
+    control = link_with_a_reverse(client)
     streams = [site.device.host.connect("127.0.0.1", 7000) for _ in range(2)]
     tokens = [re.fullmatch(rb"open ([0-9a-f]{32}) anything", read_text(control))[1].decode()
               for _ in streams]
@@ -114,7 +110,7 @@ def test_tokens_are_single_use_and_expire(lab, site):
             client.open(f"host:adbproxy:1:claim:{token}")
     with pytest.raises(Refused, match="not open"):
         client.open(f"host:adbproxy:1:as:{tokens[0]}")
-    with pytest.raises(Refused, match="speaks link versions 1 and 2"):
+    with pytest.raises(Refused, match="link version"):
         client.open(f"host:adbproxy:3:link:{TOKEN}")
 
 
@@ -123,15 +119,11 @@ def test_only_registered_targets_are_dialled(lab):
     secret = Echo(lab.host, ip="127.0.0.1")
     with lab.host.listen("127.0.0.1", 5038) as listener:
         proxy = lab.start_client_proxy(lab.host, to="127.0.0.1:5038", wait=False)
-        held = []
-        for answer in (frame("1"), b"", frame(""), frame("0029")):
-            held.append(listener.accept()[0])
-            read_text(held[-1])
-            held[-1].sendall(b"OKAY" + answer)
+        fake = FakeLab(listener)
         proxy.wait_for_log("linked")
         for target in (secret.spec, f"{secret.spec}#1", "#", ""):
-            held[1].sendall(frame(f"open {TOKEN} {target}"))
-        held[1].close()
+            fake.control.sendall(frame(f"open {TOKEN} {target}"))
+        fake.control.close()
         proxy.wait_for_log("upstream lost")
     assert secret.accepted == 0
 
@@ -178,15 +170,6 @@ def test_features_are_remembered_for_one_stay_of_a_device(lab):
     server.set_devices(["phone device model:upgraded"])
     near.wait_for_log("transport id 2")
     assert client.reply("host:features") == b"OKAY" + frame("shell_v2,cmd")
-
-
-def test_a_crowded_lab_tells_the_releases_to_keep_few_connections_ready(lab, site):
-    lab.start_proxy("--max-connections", 16)
-    client, echo = Client(site.bob, lab.host.ip), Echo(site.device.host)
-    assert b"crowded" not in client.reply("host:adbproxy:probe:")
-    streams = [client.service(echo.spec, site.serial) for _ in range(9)]
-    assert b"crowded" in client.reply("host:adbproxy:probe:")
-    echo.check(streams[0])
 
 
 def test_a_name_that_resolves_late_and_then_moves(lab, site):

@@ -8,12 +8,11 @@ import pytest
 
 import middle
 from jobs import Job, holders, http, in_background, script
-from links import TOKEN, Busy
+from links import TOKEN, Busy, open_link
 from testlab import Adb, wait_for
 from tls_lab import TlsClient, start_tls_lab
 from ways import Way, every_way
-from wire import (Client, Echo, Refused, check_echo, frame, noise, read, read_all, read_text,
-                  unix_socket)
+from wire import Client, Echo, Refused, check_echo, frame, noise, read, read_all, unix_socket
 
 
 def start_way(lab, east, way):
@@ -210,12 +209,6 @@ def test_twenty_unread_downloads_stall_only_themselves(lab, site):
         hashlib.sha256(data).digest())
     assert max(proxy.figure("VmHWM") for proxy in (far, near)) < 64 << 10
     assert all(read(sock, 1 << 20) == bytes(1 << 20) for sock in unread)
-
-
-def open_link(client, token=TOKEN):
-    sock = client.open(f"host:adbproxy:2:open:{token}")
-    assert read_text(sock) == b"0"
-    return sock
 
 
 def test_a_peer_that_sends_nonsense_loses_its_link_and_nothing_else(lab, site):

@@ -6,7 +6,7 @@ import pytest
 import middle
 from fake_server import FakeServer
 from jobs import Job, job_environment
-from links import Busy
+from links import Busy, LinkClient
 from manual import example
 from tls_lab import TlsClient, east_is_up, join, start_hub, start_tls_lab
 from wire import Refused
@@ -76,8 +76,9 @@ def test_when_both_ways_fail_each_is_quoted(lab, east):
 
 def test_behind_a_balancer_limits_count_by_key(lab, east):
     far = start_tls_lab(lab, [east.alice, east.bob], "--max-connections", 8)
-    first, second = (TlsClient(east.alice, lab.host.ip, key) for key in far.keys.values())
-    held = [first.service("exec:cat") for _ in range(6)]
+    first, second = (LinkClient(TlsClient(east.alice, lab.host.ip, key))
+                     for key in far.keys.values())
+    held = [first.service("exec:cat") for _ in range(5)]  # the link is the sixth
     with pytest.raises(Refused, match="too many connections from the key of"):
         first.open("host:version")
     assert second.reply("host:version") == b"OKAY00040029" and held

@@ -44,7 +44,7 @@ def test_routes_and_methods(lab, site):
     assert raw(b"GET /\r\n\r\n").startswith(b"HTTP/1.1 400")
     site.server.stop()
     wait_for(lambda: proxy.get("/healthz")[0].status == 503)
-    assert proxy.status()["upstream"]["up"] is False
+    assert proxy.status()["upstreams"][0]["up"] is False
     assert b"adbproxy_upstream_up 0\n" in proxy.get("/metrics")[1]
 
 
@@ -59,9 +59,9 @@ def test_status_says_who_uses_which_device(lab, site):
         text = site.bob.run("curl", "-s", f"{lab.host.ip}:5038").stdout.decode()
     who = {"serial": site.serial, "client": site.alice.ip, "user": None}
     assert re.fullmatch(r"\d+\.\d+\.\d+", status.pop("version"))
+    status.pop("upstream", None)
     assert set(status.pop("traffic")) == {"connections", "streams", "bytes_in", "bytes_out"}
     assert status == {
-        "upstream": {"address": "127.0.0.1:5037", "up": True, "linked": False, "error": None},
         "upstreams": [{"name": None, "address": "127.0.0.1:5037", "up": True, "linked": False,
                        "error": None}],
         "devices": [{"serial": site.serial, "state": "device", "port": 6100, "port_problem": None,

@@ -11,12 +11,12 @@ import pytest
 from cutter import Cutter
 from deadlines import unless_late, wait_until_saved
 from jobs import Job, http
+from links import TOKEN, LinkClient
 from packets import Key
-from testlab import ROOT, Adb, wait_for
+from testlab import Adb, wait_for
 from tls_lab import TlsClient, start_tls_lab
 from wire import Client, Echo, Refused, check_echo, frame, noise, read, read_all, read_text
 
-TOKEN = "a" * 32
 FEW_FILES = ("prlimit", "--nofile=4096")  # which allows an address 64 handshakes
 
 
@@ -78,7 +78,7 @@ def test_each_mistake_names_its_remedy(lab, site):
 def test_nothing_is_served_without_a_listed_key(lab, site):
     far = start_tls_lab(lab, [site.alice])
     known = TlsClient(site.alice, lab.host.ip, far.keys[site.alice])
-    assert known.reply("host:version") == b"OKAY00040029"
+    assert LinkClient(known).reply("host:version") == b"OKAY00040029"
     with known.connect() as sock:
         sock.sendall(b"GET /status HTTP/1.1\r\n\r\n")
         assert read(sock, 4) == b"FAIL"
@@ -93,7 +93,7 @@ def test_nothing_is_served_without_a_listed_key(lab, site):
 def test_a_key_holder_gains_nothing_from_its_address(lab, site):
     far = start_tls_lab(lab, [site.alice, site.bob], "--admin", "127.0.0.1", "--leases",
                         lab.folder / "leases")
-    alice, bob = (TlsClient(lab.host, "127.0.0.1", key) for key in far.keys.values())
+    alice, bob = (LinkClient(TlsClient(lab.host, "127.0.0.1", key)) for key in far.keys.values())
     local = Adb(lab.host, "-P", 5038)
     local("forward", "tcp:8000", "tcp:1")
     assert alice.reply("host:kill") == b"OKAY" and b"--admin" in alice.reply("host:disconnect:")
@@ -106,7 +106,7 @@ def test_a_key_holder_gains_nothing_from_its_address(lab, site):
     alice.reply(f"host:adbproxy:1:as:{TOKEN}", "host:transport-any", "reverse:forward:tcp:7000;x")
     with site.device.host.connect("127.0.0.1", 7000):
         claim = f"host:adbproxy:1:claim:{read_text(control).split()[1].decode()}"
-        for other in (bob, Client(lab.host, "127.0.0.1")):
+        for other in (bob, LinkClient(Client(lab.host, "127.0.0.1"))):
             assert b"not open" in other.reply(f"host:adbproxy:1:as:{TOKEN}")
             assert b"no stream waits" in other.reply(claim)
         alice.open(claim).close()
@@ -114,7 +114,7 @@ def test_a_key_holder_gains_nothing_from_its_address(lab, site):
     assert alice.reply("host:devices") == b"OKAY0000"
 
 
-def test_a_removed_key_ends_links_streams_leases_and_sessions(lab, site):
+def test_a_removed_key_ends_links_streams_and_leases(lab, site):
     lab.plug(lab.add_device())
     far = start_tls_lab(lab, [site.alice, site.bob], "--leases", lab.folder / "leases")
     lab.start_client_proxy(site.alice, to=far.pinned)
@@ -122,10 +122,8 @@ def test_a_removed_key_ends_links_streams_leases_and_sessions(lab, site):
     job.says("got")
     Adb(site.alice).on(site.serial)("reverse", "tcp:7000", "tcp:1")
     alice, bob = (TlsClient(user, lab.host.ip, key) for user, key in far.keys.items())
-    stream, his = alice.service("exec:cat", site.serial), bob.service("exec:cat", site.serial)
-    alice.session = stream.session
-    tracker, idle = alice.open("host:track-devices"), alice.connect()
-    assert tracker.session_reused
+    stream, his = (LinkClient(user).service("exec:cat", site.serial) for user in (alice, bob))
+    tracker, idle = LinkClient(alice).open("host:track-devices"), alice.connect()
 
     far.keys_file.write_text(far.keys[site.bob].line)
     assert job.says("its key was removed").status() == 75
@@ -133,7 +131,7 @@ def test_a_removed_key_ends_links_streams_leases_and_sessions(lab, site):
         read_all(sock)
     wait_for(lambda: not site.device.host.listens_on(7000))
     with pytest.raises(Refused, match="not listed"):
-        alice.open("host:version")
+        LinkClient(alice)
     assert far.status()["leases"] == []
     check_echo(his)
 
@@ -141,11 +139,12 @@ def test_a_removed_key_ends_links_streams_leases_and_sessions(lab, site):
 def test_a_flood_of_handshakes_fills_no_quota(lab, site):
     far = start_tls_lab(lab, [site.alice], "--max-connections", 20, wrapper=FEW_FILES)
     alice = TlsClient(site.alice, lab.host.ip, far.keys[site.alice])
-    stream, before = alice.service("exec:cat"), far.descriptors()
+    stream, before = LinkClient(alice).service("exec:cat"), far.descriptors()
     flood = [site.bob.connect(lab.host.ip, 5039) for _ in range(500)]
     far.wait_for_log(f"refused {site.bob.ip}: too many handshakes")
-    assert alice.reply("host:version") == b"OKAY00040029"
-    assert far.descriptors() <= before + 64 + 2 and far.status()["traffic"]["connections"] <= 3
+    assert LinkClient(alice).reply("host:version") == b"OKAY00040029"
+    assert far.descriptors() <= before + 64 + 2
+    assert far.status()["traffic"]["connections"] <= 5  # two links, a stream of each, and this
     check_echo(stream)
     # Even from the flood's own address, as through `ssh -R`, a key holder gets in.
     site.bob.run(lab.binary, "devices", "--identity", far.keys[site.alice].path, "--lab",
@@ -212,23 +211,3 @@ def test_the_wire_shows_nothing_and_a_cut_loses_nothing(lab, site):
     Adb(site.alice)("reverse", "tcp:7000", own.spec)
     own.check(site.device.host.connect("127.0.0.1", 7000), 500_000)
     assert cutter.cuts > 10
-
-
-def test_toward_a_release_a_cut_is_never_a_clean_end(lab, site):
-    today, lab.binary = lab.binary, ROOT / "build/release/0.3.0/adbproxy"
-    far = start_tls_lab(lab, [site.alice])
-    lab.binary = today
-    Cutter(site.alice, 15039, (lab.host.ip, 5039), lambda: (100_000, 100_000))
-    lab.start_client_proxy(site.alice, to=f"127.0.0.1:15039#{far.fingerprint}")
-    client = Client(site.alice, "127.0.0.1", 5037)
-    with client.service("exec:head -c 1000000 /dev/zero") as sock:
-        with pytest.raises(ConnectionResetError):
-            while sock.recv(1 << 20):
-                pass
-    with site.alice.listen("127.0.0.1", 8000) as listener:
-        Adb(site.alice)("reverse", "tcp:7000", "tcp:8000")
-        with site.device.host.connect("127.0.0.1", 7000) as sock, listener.accept()[0] as ours:
-            sock.sendall(bytes(150_000))
-            with pytest.raises(ConnectionResetError):
-                while ours.recv(1 << 20):
-                    pass
