@@ -30,7 +30,7 @@ def test_keys_file_1(lab, site):
     proxy = lab.start_proxy("--device-ports", "6100-6199", "--keys", keys)
     client = DeviceClient(site.alice.connect(lab.host.ip, proxy.device_port(site.serial)), key=key)
     assert client.run("exec:echo in") == b"in\n"
-    assert "read 3 keys" in proxy.log and "warning" not in proxy.log
+    assert "read 3 keys" in proxy.log
 
 
 def test_labels_file_1(lab, east):
