@@ -1,4 +1,5 @@
 """An outage that is shorter than a lease's minute costs a job only time."""
+import signal
 import time
 
 import pytest
@@ -129,10 +130,18 @@ def test_a_command_runs_once_through_a_blackout(lab, east):
 @pytest.mark.slow
 @pytest.mark.plain_only
 def test_commands_fail_once_the_lease_cannot_stand(east):
+    """The job is paused while its control stream's 30 seconds run out. From then on that stream
+    looks at the link right behind each of the link's ticks, and so also in the turn of its end.
+    """
     proxy = east.start()
     job = east.job().says("got")
     proxy.crash()
-    assert in_background(job, "late", "$ADB shell true")()[-1] == "1"
+    late = in_background(job, "late", "$ADB shell true")
+    time.sleep(24)
+    job.process.send_signal(signal.SIGSTOP)
+    time.sleep(8)
+    job.process.send_signal(signal.SIGCONT)
+    assert late()[-1] == "1"
     wait_for(lambda: job("$ADB devices") == "List of devices attached")
     assert "is down" in job("$ADB shell true")
 
