@@ -1,6 +1,7 @@
 """The last release works with today's program, and the names that it offered stay."""
 import json
 import re
+from datetime import datetime
 
 import pytest
 
@@ -103,6 +104,10 @@ def test_a_job_outlasts_a_restart_of_its_lab_across_versions(lab, site, tmp_path
     route.far.wait_for_log("lease .* ended: .*: released")
 
 
+def seconds(text):
+    return datetime.fromisoformat(text).timestamp()
+
+
 def test_an_upgrade_keeps_leases_resets_and_the_queue(lab, site):
     for _ in range(2):
         lab.plug(lab.add_device())
@@ -130,7 +135,11 @@ def test_an_upgrade_keeps_leases_resets_and_the_queue(lab, site):
     new = start(lab, lab.binary, lab.host, *flags)
     after = new.status()["leases"]
     assert len(before) == 2 and not re.search("torn|damaged|dropping", new.log)
-    assert before == [{key: lease[key] for key in before[0]} for lease in after]
+    for was, now in zip(before, after, strict=True):
+        # The release shows each time late, by as long as its loop's turn has lasted.
+        times = {key: was.pop(key) for key in ("since", "expires") if was[key]}
+        assert all(abs(seconds(text) - seconds(now[key])) < 60 for key, text in times.items())
+        assert was == {key: now[key] for key in was}
     wait_for(lambda: reaches(site.device, 7000, own), "the holder to be back")
     assert holder("$ADB shell echo mine") == "mine"
     his, hers = lab.remote_adb(site.bob), lab.remote_adb(site.alice)
