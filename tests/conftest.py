@@ -7,14 +7,19 @@ import pytest
 from jobs import Job, android
 from testlab import ROOT, Lab
 
-BINARIES = {"plain": ROOT / "build/adbproxy", "sanitized": ROOT / "build/sanitized/adbproxy"}
-# Together they pass through all parts of the product.
-PLAIN_ROUTES = {"lab", "linked", "two_labs", "tls_hub_nat", "port_delayed_ack", "port_tls",
-                "run_tls_cached"}
+BINARIES = {"plain": ROOT / "build/adbproxy", "core": ROOT / "build/adbproxy-core",
+            "sanitized": ROOT / "build/sanitized/adbproxy"}
+# The routes that need no part of the lab. The core build runs only their everyday scenarios.
+CORE_ROUTES = {"lab", "lab_client29", "lab_server29", "lab_ipv6", "stock_server", "stock_server29"}
+# The routes of `make test`. Together they pass through all parts of the product.
+QUICK_ROUTES = {"plain": {"lab", "linked", "run_tls_cached", "run_joined", "port_delayed_ack"},
+                "core": {"lab", "lab_ipv6", "stock_server"}}
 
 
 def pytest_addoption(parser):
-    parser.addoption("--builds", help="the builds to run all tests on, with commas")
+    parser.addoption("--builds", default="plain", help=f"some of {','.join(BINARIES)}")
+    parser.addoption("--part", choices=["quick", "rest"],
+                     help="only the tests of `make test`, or only those of `make test-all`")
 
 
 def pytest_configure():
@@ -26,22 +31,34 @@ def pytest_configure():
 
 def pytest_generate_tests(metafunc):
     if "binary" in metafunc.fixturenames:
-        marked = metafunc.definition.get_closest_marker
-        both = marked("both_builds") or "route" in metafunc.fixturenames
-        usual = "plain,sanitized" if both else "sanitized"
-        builds = (metafunc.config.getoption("builds") or usual).split(",")
-        if marked("plain_only"):
+        builds = metafunc.config.getoption("builds").split(",")
+        if metafunc.definition.get_closest_marker("plain_only"):
             builds = ["plain"]
-        metafunc.parametrize("binary", [BINARIES[b] for b in builds], ids=builds, scope="module")
+        metafunc.parametrize("binary", builds, indirect=True, scope="module")
+
+
+@pytest.fixture(scope="module")
+def binary(request):
+    return BINARIES[request.param]
+
+
+def is_wanted(item, part):
+    params = item.callspec.params if hasattr(item, "callspec") else {}
+    build, marked = params.get("binary", "plain"), item.get_closest_marker
+    route = params["route"] if "route" in item.fixturenames else None
+    if build == "core" and route not in CORE_ROUTES:
+        return False
+    is_quick = (build in QUICK_ROUTES and not marked("slow")
+                and (route is None or route in QUICK_ROUTES[build]))
+    if part == "rest":
+        needs_plain = marked("plain_only") or marked("both_builds") or "binary" not in params
+        return not is_quick and (build == "sanitized" or needs_plain)
+    return is_quick or part is None
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    def is_spare(item):
-        return ("route" in item.fixturenames and item.callspec.params["binary"] == BINARIES["plain"]
-                and item.callspec.params["route"] not in PLAIN_ROUTES)
-    if not config.getoption("builds"):
-        items[:] = [item for item in items if not is_spare(item)]
+    items[:] = [item for item in items if is_wanted(item, config.getoption("part"))]
     # One worker runs all scenarios of a route, so that the route is set up once.
     for item in items:
         if "route" in item.fixturenames:

@@ -9,7 +9,8 @@ WORKERS ?= 8
 FUZZ_SECONDS ?= 120
 SOAK_SECONDS ?= 600
 
-.PHONY: run demo check test test-tools soak fuzz bench lint-deps lint format sanitized release
+.PHONY: run demo test test-all test-tools soak fuzz bench lint-deps lint format sanitized \
+	release
 
 run:
 	@tools/install-deps build adb
@@ -43,18 +44,22 @@ build/release/%/adbproxy:
 	@$(MAKE) --no-print-directory -s -C $(@D)/source BUILD=.. \
 		$(if $(filter O0,$*),CXXFLAGS=-O0) all
 
-check:
+# tests/usb needs a guest machine, and has a target of its own.
+LAB_TESTS = $(PYTEST) -n $(WORKERS) --ignore tests/usb tests
+
+test:
 	@tools/install-deps build lab test network
 	@$(SUBMAKE) all $(BUILD)/unit-tests
 	$(BUILD)/unit-tests
-	$(PYTEST) -n $(WORKERS) --builds plain -m 'not slow' tests
+	$(LAB_TESTS) --part quick --builds plain
 
-test:
+# All that `make test` leaves out.
+test-all:
 	@tools/install-deps build lab test network package clients
-	@$(SUBMAKE) all man release sanitized $(BUILD)/unit-tests
-	$(BUILD)/unit-tests
+	@$(SUBMAKE) all man release sanitized
 	build/sanitized/unit-tests
-	$(PYTEST) -n $(WORKERS) tests
+	$(LAB_TESTS) --part rest --builds plain,sanitized
+	@$(MAKE) --no-print-directory test-tools
 
 # The files in tests/tools are not named test_*, so only this target collects them.
 test-tools:

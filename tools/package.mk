@@ -1,4 +1,4 @@
-# The packages, and the tests of them that `make test` leaves out.
+# The packages, and the tests of them that `make test-all` leaves out.
 
 .PHONY: deb portable test-arm64 test-install
 

@@ -99,6 +99,7 @@ def test_adams_habits(lab, way, tmp_path):
     wait_for(lambda: read_text(tracker) == b"")
 
 
+@pytest.mark.slow
 def test_adams_300_requests_at_once(lab, way):
     for _ in range(2):
         way.server.attach(lab.add_device().serial)

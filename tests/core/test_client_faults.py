@@ -11,6 +11,7 @@ def wait_until_idle(proxy):
     wait_for(lambda: proxy.status()["traffic"]["connections"] == 1, "connections to end", 100)
 
 
+@pytest.mark.slow
 def test_resets_at_every_stage(lab, site):
     proxy = lab.start_proxy()
     before = proxy.descriptors()
@@ -95,6 +96,7 @@ def test_a_killed_client_is_let_go_although_its_input_is_stuck(lab, site):
     wait_until_idle(proxy)
 
 
+@pytest.mark.slow
 def test_stalled_and_greedy_streams_hold_up_nobody(lab, shared):
     echo = Echo(shared.device.host)
     greedy = shared.client.service("exec:cat /dev/zero")

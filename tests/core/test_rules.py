@@ -88,6 +88,7 @@ def test_reverses_change_while_the_device_dials(lab, shared):
             assert shared.client.picked(ending).replace(b"OKAY", b"") == b""
 
 
+@pytest.mark.slow
 def test_clean_up_while_the_device_dials(lab, site):
     echo = Echo(site.alice)
 

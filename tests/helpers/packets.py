@@ -28,11 +28,19 @@ def read_packet(sock):
 
 class Key:
     """A key made by the real adb, which that host's adb server will use."""
+    made = {}  # by the names of host and file, since making one costs more than most tests
 
     def __init__(self, host, name="adbkey"):
         self.path = host.home / ".android" / name
         self.path.parent.mkdir(exist_ok=True)
-        Adb(host)("keygen", self.path)
+        files = self.path, self.path.with_suffix(".pub")
+        if self.path.exists() or (host.name, name) not in Key.made:
+            Adb(host)("keygen", self.path)
+            Key.made.setdefault((host.name, name), [file.read_bytes() for file in files])
+        else:
+            for file, content in zip(files, Key.made[host.name, name]):
+                file.touch(0o600)
+                file.write_bytes(content)
         self.encoded = self.path.with_suffix(".pub").read_text().split()[0]
         self.line = f"{self.encoded} {host.name}@ci\n"
 

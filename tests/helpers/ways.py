@@ -6,13 +6,21 @@ from testlab import wait_for
 from tls_lab import join, start_hub, start_tls_lab
 
 WAYS = ["plain", "tls", "hub", "joined"]
-every_way = pytest.mark.parametrize("way", WAYS)
 CAUSES = {"unplug": "the device went away", "device": "the device went away",
           "server": "the lab's adb server stopped",
           "lab crash": "the lab's adbproxy was restarted",
           "lab stop": "the lab's adbproxy was restarted",
           "hub crash": "the hub's adbproxy was restarted",
           "hub stop": "the hub's adbproxy was restarted"}
+
+
+def on_ways(*ways):
+    """Runs a test on each way. `make test` takes only the last."""
+    slow = [pytest.param(way, marks=pytest.mark.slow) for way in ways[:-1]]
+    return pytest.mark.parametrize("way", [*slow, ways[-1]])
+
+
+every_way = on_ways(*WAYS)
 
 
 class Way:

@@ -1,6 +1,6 @@
 """The .deb, its units, the portable archive and `make install`.
 
-They are made of the objects that `make test` has built. tests/install tries them in real systems.
+They are made of the objects that `make` has built. tests/install tries them in real systems.
 """
 import os
 import re

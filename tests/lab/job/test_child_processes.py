@@ -10,7 +10,6 @@ import pytest
 from jobs import Job, android, http
 from testlab import wait_for
 
-pytestmark = pytest.mark.both_builds
 AS_PID_1 = ("unshare", "--pid", "--fork", "--mount-proc")
 
 

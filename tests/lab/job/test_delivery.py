@@ -7,7 +7,7 @@ import pytest
 from jobs import Job, job_environment
 from testlab import Adb, wait_for
 from tls_lab import start_tls_lab
-from ways import Way, every_way
+from ways import Way, every_way, on_ways
 from wire import noise, read_all
 
 DATA = noise(6 << 20)  # more than the sockets on the way hold
@@ -31,7 +31,7 @@ def hub(lab, client):
     return far, middle.ip
 
 
-every_hop = pytest.mark.parametrize("way", [direct, tls_and_cache, hub])
+every_hop = on_ways(direct, hub, tls_and_cache)
 
 
 def script(lab, site, address, text):

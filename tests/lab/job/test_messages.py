@@ -7,8 +7,6 @@ import pytest
 from jobs import Job, android, job_environment
 from testlab import AdbServer, wait_for
 
-pytestmark = pytest.mark.both_builds
-
 
 @pytest.fixture
 def east(lab, site):

@@ -12,8 +12,6 @@ from jobs import Job, android, http, job_environment, script
 from testlab import wait_for
 from wire import Echo
 
-pytestmark = pytest.mark.both_builds
-
 
 @pytest.fixture
 def east(lab, site):
@@ -164,6 +162,7 @@ def test_a_device_that_goes_just_after_the_grant_is_replaced(lab, east):
     job.finish()
 
 
+@pytest.mark.slow
 def test_a_lab_without_leases_is_told_what_to_do(lab, site):
     lab.start_proxy("-l", 5001)
     lab.start_proxy("-l", 5002)

@@ -115,6 +115,7 @@ def test_the_jobs_own_restart_is_no_fault(lab, site, way):
     assert faults_counted(through.far) == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["plain"])
 def test_an_earlier_fault_does_not_make_the_jobs_own_restart_a_loss(lab, site, way):
     phone, begun, gate = lab.stand_in(site.device), lab.folder / "begun", lab.folder / "gate"

@@ -9,7 +9,9 @@ from testlab import wait_for
 from ways import open_way
 
 
-@pytest.mark.parametrize("way, drained", [("lab", "lab"), ("hub", "hub"), ("hub", "lab")])
+@pytest.mark.parametrize("way, drained", [pytest.param("lab", "lab", marks=pytest.mark.slow),
+                                          pytest.param("hub", "hub", marks=pytest.mark.slow),
+                                          ("hub", "lab")])
 def test_a_drain_serves_its_jobs_and_leaves_the_queue_to_the_successor(lab, east, way, drained):
     for sdk in (30, 31, 32):
         lab.plug(lab.add_device(android(sdk)))

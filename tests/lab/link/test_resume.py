@@ -11,7 +11,7 @@ from jobs import Job, holders, http, in_background, script
 from links import TOKEN, Busy, open_link
 from testlab import Adb, wait_for
 from tls_lab import TlsClient, start_tls_lab
-from ways import Way, every_way
+from ways import Way, every_way, on_ways
 from wire import Client, Echo, Refused, check_echo, frame, noise, read, read_all, unix_socket
 
 
@@ -28,7 +28,7 @@ def start_way(lab, east, way):
     return far, f"--lab=hub={east.bob.ip}", east.bob, lab.host
 
 
-@pytest.mark.parametrize("way", ["plain", "tls", "hub"])
+@on_ways("plain", "tls", "hub")
 def test_no_stream_notices_a_reset_a_forgotten_connection_or_a_new_address(lab, east, way):
     far, flag, near_host, far_host = start_way(lab, east, way)
     busy = Busy(lab, east, Job(lab, east.alice, flag))
@@ -193,6 +193,7 @@ def test_an_open_whose_client_has_left_is_dropped(lab, site):
     site.device.process.send_signal(signal.SIGCONT)
 
 
+@pytest.mark.slow
 @pytest.mark.plain_only
 def test_twenty_unread_downloads_stall_only_themselves(lab, site):
     far, near = lab.start_proxy(), lab.start_client_proxy(site.alice)

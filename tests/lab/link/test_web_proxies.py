@@ -14,6 +14,7 @@ from wire import Refused
 PASSWORD = "s3cret"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("balancer", ["nginx", "haproxy"])
 def test_a_long_shell_survives_everything_in_between(lab, east, balancer):
     """The runner and the lab reach only a web proxy, and that only the balancer's port 443."""
@@ -59,6 +60,7 @@ def test_a_job_goes_direct_where_the_web_proxy_does_not_help(lab, east):
     assert 0 < asked == web.log.read_text().count("CONNECT 10.")
 
 
+@pytest.mark.slow
 def test_when_both_ways_fail_each_is_quoted(lab, east):
     middle.tinyproxy(east.bob, 3128, "ConnectPort 443", f"BasicAuth ann {PASSWORD}")
     for login, words in (("", "407 Proxy Authentication Required; check"),
