@@ -65,7 +65,7 @@ test-all:
 test-tools:
 	@tools/install-deps build lab test tools
 	@$(SUBMAKE) all
-	PYTHONPATH=tools:tests/tools PYTHONDONTWRITEBYTECODE=1 tools/isolate \
+	PYTHONPATH=tools:tests/helpers:tests/tools PYTHONDONTWRITEBYTECODE=1 tools/isolate \
 		/usr/bin/python3 -m pytest -c tests/pytest.ini -p runner_host -n 3 tests/tools/check_*.py
 
 soak:
