@@ -17,7 +17,8 @@ OUR_FLAGS = -std=c++20 -pthread -I. -Wall -Wextra -Wshadow $(if $(CI),-Werror) \
 OUR_LIBS = -pthread $(shell $(PKG_CONFIG) --libs $(LIBRARIES))
 COMPILE = $(CXX) $(OUR_FLAGS) $(FMT_FLAGS) $(CPPFLAGS) $(CXXFLAGS)
 
-FOLDERS := protocol proxy $(patsubst %/,%,$(wildcard proxy/*/))
+CORE_FOLDERS := protocol $(patsubst %/,%,$(wildcard proxy/core/*/))
+FOLDERS := $(CORE_FOLDERS) proxy $(patsubst %/,%,$(wildcard proxy/lab/*/))
 OBJECTS := $(FOLDERS:%=$(BUILD)/obj/%.o)
 PROGRAM = $(BUILD)/adbproxy
 PAGES := $(patsubst man/%.md,$(BUILD)/man/%,$(wildcard man/*.md))
@@ -52,10 +53,10 @@ $(BUILD)/obj/%.o: $$(wildcard $$*/*.cpp) $(BUILD)/obj/flags
 	$(COMPILE) $(AS_ONE_UNIT) -MMD -MP -c -o $@ $(@:.o=.cpp)
 
 # The assembler reads these, so the compiler's list of dependencies lacks them.
-$(BUILD)/obj/proxy/status.o: proxy/status/page.css proxy/status/page.js
+$(BUILD)/obj/proxy/lab/status.o: proxy/lab/status/page.css proxy/lab/status/page.js
 
 $(BUILD)/obj/%.d: ;
--include $(wildcard $(BUILD)/obj/*.d $(BUILD)/obj/*/*.d)
+-include $(wildcard $(BUILD)/obj/*.d $(BUILD)/obj/*/*.d $(BUILD)/obj/*/*/*.d)
 
 man: $(PAGES)
 

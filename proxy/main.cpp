@@ -6,12 +6,12 @@
 #include "protocol/result.h"
 #include "protocol/text.h"
 #include "protocol/version.h"
-#include "proxy/cli/options.h"
-#include "proxy/cli/proxy.h"
-#include "proxy/job/command.h"
-#include "proxy/loop/child.h"
-#include "proxy/loop/log.h"
-#include "proxy/loop/loop.h"
+#include "proxy/core/loop/child.h"
+#include "proxy/core/loop/log.h"
+#include "proxy/core/loop/loop.h"
+#include "proxy/lab/cli/options.h"
+#include "proxy/lab/cli/proxy.h"
+#include "proxy/lab/job/command.h"
 
 namespace adbproxy {
 namespace {

@@ -12,15 +12,15 @@
 #include <vector>
 
 #include "protocol/bytes.h"
-#include "protocol/cached_stream.h"
-#include "protocol/console.h"
 #include "protocol/frame.h"
-#include "protocol/http.h"
-#include "protocol/packet.h"
 #include "protocol/result.h"
-#include "protocol/sync.h"
 #include "protocol/text.h"
-#include "protocol/websocket.h"
+#include "proxy/lab/cache/cached_stream.h"
+#include "proxy/lab/common/http.h"
+#include "proxy/lab/console/commands.h"
+#include "proxy/lab/device/packet.h"
+#include "proxy/lab/device/websocket.h"
+#include "proxy/lab/host/sync_follower.h"
 
 namespace adbproxy::properties {
 

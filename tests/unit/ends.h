@@ -9,12 +9,12 @@
 #include <string_view>
 #include <utility>
 
-#include "proxy/loop/loop.h"
-#include "proxy/loop/system.h"
-#include "proxy/net/address.h"
-#include "proxy/net/buffered_stream.h"
-#include "proxy/net/listener.h"
-#include "proxy/net/socket.h"
+#include "proxy/core/loop/loop.h"
+#include "proxy/core/loop/system.h"
+#include "proxy/core/net/address.h"
+#include "proxy/core/net/buffered_stream.h"
+#include "proxy/core/net/listener.h"
+#include "proxy/core/net/socket.h"
 
 namespace adbproxy {
 

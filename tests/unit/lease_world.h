@@ -17,17 +17,17 @@
 #include <utility>
 #include <vector>
 
-#include "protocol/form.h"
-#include "protocol/labels.h"
-#include "protocol/lease.h"
 #include "protocol/result.h"
-#include "protocol/want.h"
-#include "proxy/gate/client.h"
-#include "proxy/lease/local_pool.h"
-#include "proxy/lease/machine.h"
-#include "proxy/lease/remote_lab.h"
-#include "proxy/net/address.h"
-#include "proxy/upstream/devices.h"
+#include "proxy/core/gate/client.h"
+#include "proxy/core/net/address.h"
+#include "proxy/core/upstream/devices.h"
+#include "proxy/lab/common/form.h"
+#include "proxy/lab/fleet/want.h"
+#include "proxy/lab/lease/labels.h"
+#include "proxy/lab/lease/local_pool.h"
+#include "proxy/lab/lease/machine.h"
+#include "proxy/lab/lease/messages.h"
+#include "proxy/lab/lease/remote_lab.h"
 
 namespace adbproxy::simulation {
 

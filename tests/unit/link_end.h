@@ -7,9 +7,9 @@
 #include <string_view>
 
 #include "protocol/bytes.h"
-#include "protocol/multiplexer.h"
 #include "protocol/result.h"
-#include "protocol/resumable_pipe.h"
+#include "proxy/lab/link/multiplexer.h"
+#include "proxy/lab/link/resumable_pipe.h"
 
 namespace adbproxy {
 

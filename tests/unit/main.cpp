@@ -2,8 +2,8 @@
 
 #include <csignal>
 
-#include "proxy/loop/log.h"
-#include "proxy/loop/loop.h"
+#include "proxy/core/loop/log.h"
+#include "proxy/core/loop/loop.h"
 
 int main(int argc, char** argv) {
   std::signal(SIGPIPE, SIG_IGN);

@@ -5,9 +5,9 @@
 #include <vector>
 
 #include "protocol/bytes.h"
-#include "protocol/console.h"
-#include "protocol/link.h"
-#include "protocol/packet.h"
+#include "proxy/lab/console/commands.h"
+#include "proxy/lab/device/packet.h"
+#include "proxy/lab/link/requests.h"
 #include "tests/unit/properties.h"
 
 namespace adbproxy::properties {

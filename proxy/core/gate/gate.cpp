@@ -1,0 +1,162 @@
+#include "proxy/core/gate/gate.h"
+
+#include <tuple>
+
+#include "protocol/frame.h"
+#include "protocol/text.h"
+#include "proxy/core/loop/log.h"
+
+namespace adbproxy {
+namespace {
+
+constexpr size_t kMaxTurnedAway = 16;
+constexpr auto kRaiseOurs = "see --max-connections";
+constexpr auto kRaiseServers = "raise the adb server's file limit";
+
+// It may be cancelled to make room, and the peer then still gets its reason.
+struct TurnedAway {
+  ~TurnedAway() {
+    if (!words.empty()) peer.stream->send(words);
+  }
+  BufferedStream peer;
+  std::string words;
+};
+
+Task<> tell_why(BufferedStream connection, Error reason, bool forbidden, Gate::Monitor monitor) {
+  TurnedAway last{std::move(connection), fail_reply(reason)};
+  BufferedStream& peer = last.peer;
+  Deadline deadline = after(500ms);
+  if (peer.unread.empty()) std::ignore = co_await peer.fill(deadline);
+  if (!peer.unread.empty() && may_be_http(peer.unread) && peer.stream->plain() != nullptr) {
+    last.words = http_error(forbidden ? 403 : 503, reason).bytes();
+    auto request = co_await peer.read_http_head(deadline);
+    auto response = request && monitor && !forbidden ? monitor(*request) : std::nullopt;
+    if (response) last.words = response->bytes(request->method != "HEAD");
+  } else if (contains(peer.unread, ":track-devices")) {
+    co_await sleep_for(kTrackerPause);
+  }
+  co_await peer.finish(std::exchange(last.words, ""), 1s);
+}
+
+}  // namespace
+
+Gate::Gate(std::vector<Network> allowed, size_t max_connections, size_t max_lease_connections,
+           bool trace)
+    : allowed_(std::move(allowed)),
+      max_connections_(max_connections),
+      connections_("connections", kRaiseOurs, max_connections),
+      waits_("waiting requests", kRaiseServers, SIZE_MAX),
+      lease_connections_("jobs", "raise adbproxy's file limit", max_lease_connections),
+      links_("links", "raise adbproxy's file limit", max_lease_connections),
+      trace_(trace) {}
+
+bool Gate::allows(const Ip& peer) const {
+  return any_contains(allowed_, peer) || any_contains(allowed_, peer.client());
+}
+
+Result<Admission> Gate::admit(const Ip& peer) {
+  if (allows(peer)) return admit_for({peer.client()});
+  return refuse(Refusal::address, peer.text(),
+                error("{} is not among the addresses in --allow", peer.text()));
+}
+
+Result<Admission> Gate::admit_for(const Client& client) {
+  auto slot = connections_.take(client);
+  if (!slot) return refuse(Refusal::limit, client.address.text(), slot.error());
+  admitted_++;
+  return Admission(*this, std::move(*slot), client.address);
+}
+
+Status Gate::admit_wait(Admission& admission) {
+  auto slot = waits_.take_beside(admission.slot_);
+  if (!slot) return slot.error();
+  admission.wait_slot_ = std::move(*slot);
+  return {};
+}
+
+Status Gate::admit_lease_connection(Admission& admission) {
+  return admission.move_to(lease_connections_);
+}
+Status Gate::admit_link(Admission& admission) { return admission.move_to(links_); }
+
+// This leaves the server an eighth of its files, for its devices and our own requests.
+void Gate::fit_to_server(std::optional<size_t> files) {
+  waits_.resize(files ? *files / 12 : SIZE_MAX, kRaiseServers);
+  size_t room = files ? *files / 8 * 5 : SIZE_MAX;
+  if (room >= max_connections_) return connections_.resize(max_connections_, kRaiseOurs);
+  connections_.resize(room, kRaiseServers);
+  log::warn("the adb server may open only {} files, so connections are limited to {}",
+            files.value_or(0), room);
+}
+
+void Gate::evict(const Eviction& eviction) {
+  for (auto& [use, traffic] : uses_) {
+    if (eviction.hits(use.client, use.serial)) traffic.evictions++;
+  }
+}
+
+Error Gate::refuse(Refusal kind, std::string_view client, Error reason) {
+  refusals_[static_cast<size_t>(kind)]++;
+  // Each kind is a topic of its own, so that none crowds the others out of the log.
+  log::write(log::Level::warn, kRefusalNames[static_cast<size_t>(kind)],
+             fmt::format("refused {}: {}", client, reason.text));
+  return reason;
+}
+
+// The oldest makes room, so that silent peers cannot keep a health check out.
+void Gate::turn_away(BufferedStream connection, const Ip& peer, Error reason, Monitor monitor) {
+  turning_away_.remove_if([](const Task<>& task) { return task.done(); });
+  if (turning_away_.size() == kMaxTurnedAway) turning_away_.pop_front();
+  turning_away_.push_back(
+      tell_why(std::move(connection), std::move(reason), !allows(peer), std::move(monitor)));
+}
+
+Admission::Admission(Gate& gate, Quota::Slot slot, const Ip& client)
+    : gate_(&gate), slot_(std::move(slot)), client_(client) {
+  if (gate.trace_ || log::enabled(log::Level::detail)) {
+    trace_ = std::make_unique<Trace>(gate.admitted_, client.text(), gate.trace_);
+  }
+}
+
+Admission::~Admission() {
+  if (!slot_ || use_ == nullptr) return;
+  if (is_stream_) {
+    gate_->traffic_.streams--;
+    use_->second.streams--;
+    if (gate_->traffic_.streams == 0) gate_->drained_.notify();
+  }
+  if (--use_->second.holders == 0) gate_->uses_.erase(gate_->uses_.find(use_->first));
+}
+
+Status Admission::move_to(Quota& quota) {
+  auto slot = quota.take_beside(slot_);
+  if (!slot) return slot.error();
+  slot_ = std::move(*slot);
+  return {};
+}
+
+void Admission::hold(const Client& client, std::string_view serial) {
+  use_ = &*gate_->uses_.try_emplace({client, std::string(serial)}).first;
+  use_->second.holders++;
+  evictions_ = use_->second.evictions;
+}
+
+void Admission::open(const Client& client, std::string_view serial, std::string_view service) {
+  hold(client, serial);
+  is_stream_ = true;
+  use_->second.streams++;
+  gate_->traffic_.streams++;
+  if (trace_) trace_->opened(client.user, serial, service);
+}
+
+void Admission::count(Direction direction, size_t size, std::string_view sample) {
+  gate_->traffic_.bytes[direction] += size;
+  if (use_ != nullptr) use_->second.bytes[direction] += size;
+  if (trace_) trace_->stream(direction, size, sample);
+}
+
+void Admission::end(std::string_view how) {
+  if (trace_) trace_->ended(how);
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,38 @@
+#include "proxy/core/gate/quota.h"
+
+#include <algorithm>
+
+#include "protocol/frame.h"
+
+namespace adbproxy {
+
+void Quota::resize(size_t total, std::string advice) {
+  total_ = total;
+  advice_ = std::move(advice);
+}
+
+Result<Quota::Slot> Quota::take(const Client& client) {
+  return client.key.empty() ? take({client.address, {}}, {})
+                            : take({Ip{}, client.key}, client.user);
+}
+
+Result<Quota::Slot> Quota::take(const Payer& payer, const std::string& user) {
+  if (used_ >= total_) return error("{}{}: the limit is {}; {}", kTooMany, what_, total_, advice_);
+  Account& account = accounts_.try_emplace(payer, Account{this, payer, user}).first->second;
+  bool is_key = !payer.second.empty();
+  size_t share = std::min(total_ - total_ / 4, is_key ? SIZE_MAX : most_for_one_);
+  if (account.used >= share) {
+    return error("{}{} from {}: the limit for one client is {}; {}", kTooMany, what_,
+                 is_key ? "the key of " + user : payer.first.text(), share, advice_);
+  }
+  account.used++;
+  used_++;
+  return Slot(&account);
+}
+
+void Quota::Release::operator()(Account* account) const {
+  account->quota->used_--;
+  if (--account->used == 0) account->quota->accounts_.erase(Payer(account->payer));
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,140 @@
+#include "proxy/core/net/buffered_stream.h"
+
+#include <algorithm>
+#include <array>
+#include <tuple>
+
+#include "protocol/frame.h"
+#include "protocol/text.h"
+
+namespace adbproxy {
+
+// Waits until the stream is ready, or its deadline has really passed.
+static Task<bool> wait_through_delays(Stream& stream, int events, Deadline deadline) {
+  for (;; deadline = after(1s)) {
+    bool is_ready = co_await stream.wait(events, deadline);
+    if (is_ready || !stream.is_delayed()) co_return is_ready;
+  }
+}
+
+Io BufferedStream::read_now(size_t most) {
+  static std::array<char, 256 << 10> buffer;
+  if (stream->plain() == nullptr) most += Stream::kSlack;
+  Io io = stream->receive({buffer.data(), std::min(buffer.size(), most)});
+  unread.append(buffer.data(), io.size);
+  ended = io.ended();
+  return io;
+}
+
+Task<Status> BufferedStream::fill(Deadline deadline) {
+  for (;;) {
+    // Waiting first saves a read that would mostly find nothing, and gives others their turn.
+    bool readable = co_await wait_through_delays(*stream, kReadable, deadline);
+    if (!readable) co_return error("timed out");
+    Io io = read_now();
+    if (ended) co_return io.is_cut() ? stream->cause_of(io) : connection_closed();
+    if (io.size > 0) co_return Status{};
+  }
+}
+
+Task<Status> BufferedStream::fill(Patience patience) {
+  for (Deadline deadline = after(patience.least);;) {
+    auto filled = co_await fill(deadline);
+    if (filled || ended || !patience.extend(deadline)) co_return filled;
+  }
+}
+
+Task<Result<std::string>> BufferedStream::read(size_t size, Deadline deadline) {
+  while (unread.size() < size) {
+    if (auto filled = co_await fill(deadline); !filled) co_return filled.error();
+  }
+  std::string bytes = unread.substr(0, size);
+  unread.erase(0, size);
+  co_return bytes;
+}
+
+// Reads until `take`, one of the protocol's take_ functions, has a whole T.
+template <class T, class Take>
+static Task<Result<T>> read_one(BufferedStream& peer, Take take, Deadline deadline) {
+  for (;;) {
+    std::string_view rest = peer.unread;
+    auto taken = take(rest);
+    if (!taken) co_return taken.error();
+    if (*taken) {
+      T value(std::move(**taken));
+      peer.unread.erase(0, peer.unread.size() - rest.size());
+      co_return std::move(value);
+    }
+    if (auto filled = co_await peer.fill(deadline); !filled) co_return filled.error();
+  }
+}
+
+Task<Result<std::string>> BufferedStream::read_frame(Deadline deadline) {
+  return read_one<std::string>(*this, take_frame, deadline);
+}
+
+Task<Result<HttpRequest>> BufferedStream::read_http_head(Deadline deadline) {
+  return read_one<HttpRequest>(*this, take_http_head, deadline);
+}
+
+Task<Result<HttpRequest>> BufferedStream::read_http_request(Deadline deadline) {
+  auto request = co_await read_http_head(deadline);
+  if (!request || request->method == "GET" || request->method == "HEAD") co_return request;
+  auto size = request->headers.contains("content-length")
+                  ? parse_number<size_t>(request->header("content-length"))
+                  : 0;
+  if (!size || *size > kMaxHttpHead || request->headers.contains("transfer-encoding")) {
+    co_return error("a body needs a Content-Length of {} at most", kMaxHttpHead);
+  }
+  if (request->headers.contains("expect"))
+    std::ignore = co_await write("HTTP/1.1 100 Continue\r\n\r\n", deadline);
+  auto body = co_await read(*size, deadline);
+  if (!body) co_return body.error();
+  request->body = *body;
+  co_return request;
+}
+
+Task<Status> BufferedStream::write(std::string_view bytes, Deadline deadline) const {
+  while (!bytes.empty()) {
+    Io io = stream->send(bytes);
+    if (io.failed()) co_return stream->cause_of(io);
+    bytes.remove_prefix(io.size);
+    if (bytes.empty()) break;
+    bool writable = co_await wait_through_delays(*stream, kWritable, deadline);
+    if (!writable) co_return error("timed out");
+  }
+  co_return Status{};
+}
+
+// Closing with unread input resets the connection, and the kernel then drops what it has not sent.
+// So discard input until the other side closes too, or has all our bytes and has either had a
+// second with them or just keeps sending.
+Task<> BufferedStream::finish(std::string last_words, Duration patience) {
+  constexpr size_t kFlood = 256 << 10;
+  Deadline deadline = after(patience);
+  auto written = co_await write(last_words, deadline);
+  Socket* socket = stream->socket();
+  if (written) stream->send_eof();
+  while (written && socket != nullptr && !ended && !passed(deadline)) {
+    Deadline check = after(1s);
+    for (size_t discarded = 0; !ended && !passed(check) && discarded < kFlood;) {
+      std::ignore = co_await fill(check);
+      discarded += std::exchange(unread, {}).size();
+    }
+    if (ended || !(stream->has_backlog() || socket->has_unsent_bytes())) break;
+  }
+  if (stream->has_backlog()) co_await wait_through_delays(*stream, kWritable, deadline);
+  stream.reset();
+}
+
+Task<Status> read_status(BufferedStream& peer, Deadline deadline) {
+  auto word = co_await peer.read(4, deadline);
+  if (!word) co_return word.error();
+  if (*word == "OKAY") co_return Status{};
+  if (*word != "FAIL")
+    co_return error("it answers '{}', which is not adb", *word).as(Error::Kind::wrong_peer);
+  auto reason = co_await peer.read_frame(deadline);
+  co_return reason ? parse_failure(*reason) : reason.error();
+}
+
+}  // namespace adbproxy

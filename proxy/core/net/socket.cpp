@@ -1,0 +1,220 @@
+#include "proxy/core/net/socket.h"
+
+#include <fcntl.h>
+#include <linux/sockios.h>
+#include <netinet/tcp.h>
+#include <poll.h>
+#include <sys/ioctl.h>
+
+#include <array>
+#include <cerrno>
+#include <cstdlib>
+#include <string>
+
+#include "protocol/text.h"
+#include "proxy/core/net/tcp.h"
+
+namespace adbproxy {
+
+static int pending_error(int fd) {
+  int code = 0;
+  socklen_t size = sizeof code;
+  getsockopt(fd, SOL_SOCKET, SO_ERROR, &code, &size);
+  return code;
+}
+
+// Changing what libuv polls for costs two system calls, and a watcher that pauses mostly wants the
+// same events again soon. So events are added at once, but dropped only when one arrives unwanted.
+void Socket::watch(Watcher* watcher, int events) {
+  if (watcher == nullptr) events = 0;
+  if (!poll_ && (events == 0 || !fd_)) return;
+  if (!poll_) {
+    poll_.reset(new Poll{{}, this, nullptr, 0, 0});
+    // This fails only when the kernel is out of memory, as `new` would.
+    if (uv_poll_init(loop(), &poll_->handle, fd()) != 0) std::abort();
+  }
+  poll_->watcher = watcher;
+  poll_->wanted = events;
+  if ((events & ~poll_->polled) != 0) poll_->start(events);
+}
+
+void Socket::Poll::start(int events) {
+  polled = events;
+  uv_poll_start(&handle, events, report);
+}
+
+// libuv tells of failures only while it polls for something, so a paused socket polls for what has
+// yet to happen. Urgent data, which adb never has, comes second: any packet wakes a wait for that.
+static int next_while_paused(int polled) {
+  if (polled == UV_PRIORITIZED) return 0;
+  return polled == UV_DISCONNECT ? UV_PRIORITIZED : UV_DISCONNECT;
+}
+
+void Socket::Poll::report(uv_poll_t* handle, int status, int events) {
+  Poll& poll = *reinterpret_cast<Poll*>(handle);
+  if (status < 0) {
+    poll.start(poll.wanted);  // libuv has stopped
+    if (poll.wanted == 0 && poll.watcher != nullptr)
+      return poll.watcher->failed(*poll.socket, poll.socket->take_failure());
+    events = poll.wanted;
+  } else if ((events & ~poll.wanted) != 0) {
+    poll.start(poll.wanted == 0 ? next_while_paused(poll.polled) : poll.wanted);
+  }
+  events &= poll.wanted;
+  if (events != 0) poll.watcher->ready(*poll.socket, events);
+}
+
+void Socket::swap(Socket& other) noexcept {
+  std::swap(fd_, other.fd_);
+  std::swap(reset_, other.reset_);
+  std::swap(cut_error_, other.cut_error_);
+  std::swap(poll_, other.poll_);
+  std::swap(writes_are_safe_until_, other.writes_are_safe_until_);
+  if (poll_) poll_->socket = this;
+  if (other.poll_) other.poll_->socket = &other;
+}
+
+Socket& Socket::operator=(Socket other) noexcept {
+  swap(other);
+  return *this;
+}
+
+Result<Socket> Socket::dial(const Address& address, bool speak_first) {
+  Fd fd(::socket(address.raw.any.sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+  if (!fd) return system_error(errno);
+  tune_tcp(fd.get(), address);
+  if (speak_first) set_option(fd.get(), IPPROTO_TCP, TCP_QUICKACK, 0);
+  if (::connect(fd.get(), &address.raw.any, address.size) != 0 && errno != EINPROGRESS)
+    return system_error(errno);
+  return Socket(std::move(fd));
+}
+
+Task<Result<Socket>> Socket::connect(Address address, Deadline deadline) {
+  auto socket = dial(address);
+  if (!socket) co_return socket.error();
+  bool settled = co_await socket->wait(kWritable, deadline);
+  int code = settled ? pending_error(socket->fd()) : ETIMEDOUT;
+  if (code != 0) co_return system_error(code);
+  co_return std::move(socket);
+}
+
+Address Socket::local_address() const {
+  Address address;
+  getsockname(fd(), &address.raw.any, &address.size);
+  return address;
+}
+
+Address Socket::peer_address() const {
+  Address address;
+  getpeername(fd(), &address.raw.any, &address.size);
+  return address;
+}
+
+Io Socket::take_failure() { return note({0, pending_error(fd())}); }
+
+Io Socket::note(Io io) {
+  if (io.error == ECONNRESET && reset_ == Reset::close) io.error = EPIPE;
+  if (io.is_cut() && cut_error_ == 0) cut_error_ = io.error;
+  if (io.ended() && cut_error_ != 0) io.error = cut_error_;
+  return io;
+}
+
+void Socket::guard_last_bytes() { writes_are_safe_until_ = after(500ms); }
+
+bool Socket::may_write() {
+  if (!passed(writes_are_safe_until_)) return true;
+  if (peer_is_closing(*this)) return false;
+  if (bool is_behind = peek().size > 0; is_behind) reset_ = Reset::cut;
+  guard_last_bytes();
+  return true;
+}
+
+Io Socket::note_write(ssize_t result) {
+  if (reset_ == Reset::close_once_written_to) reset_ = Reset::close;
+  return note(Io::of(result));
+}
+
+Io Socket::receive(std::span<char> buffer) {
+  return note(Io::of(recv(fd(), buffer.data(), buffer.size(), 0)));
+}
+
+Io Socket::peek() {
+  char byte = 0;
+  return note(Io::of(recv(fd(), &byte, 1, MSG_PEEK)));
+}
+
+Io Socket::splice_to(const Fd& pipe, size_t most) {
+  return note(
+      Io::of(splice(fd(), nullptr, pipe.get(), nullptr, most, SPLICE_F_NONBLOCK | SPLICE_F_MOVE)));
+}
+
+Io Socket::splice_from(const Fd& pipe, size_t size) {
+  if (!may_write()) return {0, EPIPE};
+  return note_write(
+      splice(pipe.get(), nullptr, fd(), nullptr, size, SPLICE_F_NONBLOCK | SPLICE_F_MOVE));
+}
+
+Io Socket::send(std::string_view bytes) {
+  if (!may_write()) return {0, EPIPE};
+  return note_write(::send(fd(), bytes.data(), bytes.size(), MSG_NOSIGNAL));
+}
+
+Io Socket::send_both(std::string_view bytes, std::string_view more) {
+  if (more.empty()) return send(bytes);
+  if (!may_write()) return {0, EPIPE};
+  std::array<iovec, 2> parts = {{{const_cast<char*>(bytes.data()), bytes.size()},
+                                 {const_cast<char*>(more.data()), more.size()}}};
+  msghdr message{};
+  message.msg_iov = parts.data();
+  message.msg_iovlen = parts.size();
+  return note_write(sendmsg(fd(), &message, MSG_NOSIGNAL));
+}
+
+Io Socket::send_corked(std::string_view bytes) {
+  if (!may_write()) return {0, EPIPE};
+  return note_write(::send(fd(), bytes.data(), bytes.size(), MSG_NOSIGNAL | MSG_MORE));
+}
+
+void Socket::send_eof() { shutdown(fd(), SHUT_WR); }
+
+// A unix socket has no reset.
+bool Socket::cut_off(const Error& /*cause*/) {
+  if (!reset_connection(fd())) shutdown(fd(), SHUT_RDWR);
+  cut_error_ = ECONNRESET;
+  return false;
+}
+
+void Socket::reset_at_close(bool resets) const {
+  linger at_once{resets ? 1 : 0, 0};
+  setsockopt(fd(), SOL_SOCKET, SO_LINGER, &at_once, sizeof at_once);
+}
+
+void Socket::acknowledge_now() const { set_option(fd(), IPPROTO_TCP, TCP_QUICKACK, 1); }
+
+bool Socket::has_unsent_bytes() const {
+  int size = 0;
+  return ioctl(fd(), SIOCOUTQ, &size) == 0 && size > 0;
+}
+
+bool Socket::hung_up() const {
+  pollfd state{fd(), POLLRDHUP, 0};
+  return poll(&state, 1, 0) == 1;
+}
+
+bool Socket::peer_is_open() const {
+  if (hung_up()) return false;
+  Address peer = peer_address();
+  if (!peer.is_tcp()) return true;
+  // A row has "ADDRESS:PORT ADDRESS:PORT STATE" in hex, and 01 is established.
+  std::string its_port = fmt::format(":{:04X} ", peer.port());
+  std::string to_ours = fmt::format(":{:04X} 01 ", local_address().port());
+  for (const char* path : {"/proc/net/tcp", "/proc/net/tcp6"}) {
+    auto table = read_file(path);
+    for (std::string_view row : split(table ? std::string_view(*table) : "", '\n')) {
+      if (contains(row, its_port) && contains(row, to_ours)) return true;
+    }
+  }
+  return false;
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,78 @@
+// One connection to the upstream, while it is still a conversation.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
+#include "protocol/result.h"
+#include "proxy/core/loop/loop.h"
+#include "proxy/core/loop/task.h"
+#include "proxy/core/net/buffered_stream.h"
+#include "proxy/core/net/stream.h"
+
+namespace adbproxy {
+
+class Upstream;
+
+constexpr Duration kServerTime = 10s;  // for the server to answer by itself
+constexpr Duration kDeviceTime = 30s;  // for a device, unless a client waits longer
+
+// A FAIL becomes an Error that is_answer(). Every other Error names the upstream and the cause.
+class UpstreamConnection {
+ public:
+  UpstreamConnection(BufferedStream peer, const Upstream& upstream)
+      : peer_(std::move(peer)), upstream_(&upstream) {}
+
+  // Puts a step before the next request: one that is answered by OKAY, and lets another follow. If
+  // the OKAY comes with a transport id, that must be `id`.
+  void add_step(std::string request, std::optional<uint64_t> id = {});
+  // Each wait for a reply lasts at least this long from now on.
+  void allow(Duration time) { least_time_ = time; }
+
+  // A stock server must get one request at a time, so this takes its steps now. Another adbproxy
+  // gets them with the request, in one packet.
+  Task<Status> prepare();
+  // Sends `request`, and waits until its reply begins. The reply stays unread.
+  Task<Status> send(std::string_view request, Patience patience = kServerTime,
+                    std::string_view first_bytes = {});
+  // After a failure of that. It has not if it was never written, or if a step was refused.
+  bool may_have_run() const { return may_have_run_; }
+  // Sends `request`, and reads its OKAY.
+  Task<Status> ask(std::string_view request, Patience patience = kServerTime);
+  // Sends `request`, and reads its OKAY and the text after that.
+  Task<Result<std::string>> query(std::string_view request, Duration patience = kServerTime);
+
+  Task<Status> read_status(Deadline deadline);
+  Task<Result<std::string>> read_text(Deadline deadline);
+  Task<Result<uint64_t>> read_transport_id();
+
+  BufferedStream& peer() { return peer_; }
+  // For a stream that follows the conversation.
+  BufferedStream take_stream();
+
+ private:
+  struct Step {
+    std::string request;
+    std::optional<uint64_t> id;
+  };
+  Task<Status> write(std::string bytes);
+  Task<Status> finish_step(Step step);
+  void acknowledge_now() const;
+  Deadline at_least(Deadline deadline) const { return std::max(deadline, after(least_time_)); }
+
+  BufferedStream peer_;
+  const Upstream* upstream_;
+  std::vector<Step> steps_;
+  Duration least_time_ = 0s;
+  bool may_have_run_ = false;
+};
+
+// For a device's answer to the client on `stream`, which must outlive the wait.
+Patience while_connected(const Stream& stream);
+
+}  // namespace adbproxy

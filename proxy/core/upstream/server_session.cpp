@@ -1,0 +1,58 @@
+#include "proxy/core/upstream/server_session.h"
+
+#include <cstdint>
+#include <filesystem>
+#include <string>
+#include <string_view>
+
+#include "protocol/text.h"
+#include "proxy/core/loop/system.h"
+
+namespace adbproxy {
+namespace {
+
+namespace fs = std::filesystem;
+
+std::string proc_text(const fs::path& path) {
+  auto text = read_file(path);
+  return text ? *text : "";
+}
+
+bool is_server_on(const fs::path& process, uint16_t port) {
+  std::error_code gone;
+  if (proc_text(process / "comm") != "adb\n") return false;
+  if (!fs::equivalent(process / "net/tcp", "/proc/self/net/tcp", gone)) return false;
+  std::string command = proc_text(process / "cmdline");
+  std::string_view spec = "5037";
+  bool serves = false;
+  for (std::string_view word : split(command, '\0')) {
+    // A flag's value is in the same word or the next.
+    if (spec.empty() || consume(word, "-L") || consume(word, "-P")) spec = word;
+    serves = serves || word == "fork-server" || word == "nodaemon";
+  }
+  return serves && parse_number<uint16_t>(spec.substr(spec.rfind(':') + 1)) == port;
+}
+
+std::optional<size_t> soft_file_limit(const fs::path& process) {
+  std::string limits = proc_text(process / "limits");
+  for (std::string_view line : split(limits, '\n')) {
+    if (consume(line, "Max open files")) return parse_number<size_t>(cut(trim(line), ' ').first);
+  }
+  return std::nullopt;
+}
+
+}  // namespace
+
+// The server does not tell, and the sockets of another user's process are hidden from us. So it is
+// recognised by its name, its network and its command line.
+void AdbServer::read_file_limit() {
+  file_limit_.reset();
+  if (!address_.is_tcp() || !is_on_this_host()) return;
+  std::error_code failure;
+  for (fs::directory_iterator entry("/proc", failure), end; entry != end && !file_limit_;
+       entry.increment(failure)) {
+    if (is_server_on(entry->path(), address_.port())) file_limit_ = soft_file_limit(entry->path());
+  }
+}
+
+}  // namespace adbproxy

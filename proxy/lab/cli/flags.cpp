@@ -1,0 +1,309 @@
+// Each flag: its name, its help and how its value is read.
+#include <algorithm>
+#include <cctype>
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
+#include "protocol/result.h"
+#include "protocol/socket_spec.h"
+#include "protocol/text.h"
+#include "proxy/core/loop/log.h"
+#include "proxy/core/loop/loop.h"
+#include "proxy/core/net/address.h"
+#include "proxy/lab/cli/options.h"
+#include "proxy/lab/fleet/want.h"
+#include "proxy/lab/lease/messages.h"
+#include "proxy/lab/link/dialer.h"
+
+namespace adbproxy {
+namespace {
+
+using Value = std::string_view;
+
+// adb's own tcp:, or a URL's tcp:// and final slash.
+Value without_scheme(Value address) {
+  if (consume(address, "tcp://") && address.ends_with('/')) address.remove_suffix(1);
+  consume(address, "tcp:");
+  return address;
+}
+
+// Digits alone are a port.
+bool has_port(Value address) {
+  return contains(address, ":") ? !address.ends_with(']')
+                                : address.find_first_not_of("0123456789") == npos;
+}
+
+Result<SocketSpec> parse_address(Value text) {
+  text = without_scheme(text);
+  if (contains(text, "://")) return error("this is a URL; give only HOST:PORT");
+  if (text.find_first_of(", /@=*") != npos)
+    return error("expected one HOST:PORT, such as 0.0.0.0:5038");
+  auto spec = parse_host_port(text);
+  if (spec) return spec;
+  if (!has_port(text)) return error("the port is missing, as in {}:5038", text);
+  return error("{}; expected HOST:PORT, [IPv6]:PORT or PORT", spec.error().text);
+}
+
+Result<SocketSpec> parse_address_or_file(Value text) {
+  if (text.starts_with('/')) return error("a unix socket is written localfilesystem:{}", text);
+  if (!text.starts_with("localfilesystem:")) return parse_address(text);
+  auto spec = parse_socket_spec(text);
+  auto address = Address::unix_socket(*spec);
+  return address ? spec : address.error();
+}
+
+template <class T>
+Status append(std::vector<T>& list, Result<T> item) {
+  if (!item) return item.error();
+  list.push_back(*item);
+  return {};
+}
+
+Status set(auto& option, const auto& value) {
+  option = value;
+  return {};
+}
+
+// For a flag that needs no check: it turns its option on, or gives it the text as typed.
+template <auto option>
+Status keep(Options& options, Value text) {
+  if constexpr (std::is_same_v<decltype(option), bool Options::*>)
+    return set(options.*option, true);
+  else
+    return set(options.*option, text);
+}
+
+// For a flag whose value may be a list.
+template <auto add>
+Status each(Options& options, Value text) {
+  auto items = split_at_any(text, ", \t\r\n");
+  Status added = items.empty() ? error("the list is empty") : Status{};
+  for (size_t i = 0; i < items.size() && added; i++) added = add(options, items[i]);
+  return added;
+}
+
+template <auto list>
+Status add_network(Options& options, Value text) {
+  if (text == "0.0.0.0" || text == "::")
+    options.warnings.push_back(error("{0} is nobody; for everyone, write {0}/0", text));
+  auto network = Network::parse(text);
+  if (!network) return error("{}; expected the like of 10.0.0.0/8", network.error().text);
+  return append(options.*list, network);
+}
+
+Status add_listen(Options& options, Value text) {
+  if (text.starts_with(':'))
+    options.warnings.push_back(
+        error("-l {0} means this host only; for all, use -l 0.0.0.0{0}", text));
+  return append(options.listen, parse_address_or_file(text));
+}
+
+// ADDR[#FINGERPRINT]. A missing port is 5039 with a fingerprint, and otherwise `plain_port`, if
+// any.
+Result<Destination> parse_destination(Value text, Value plain_port) {
+  bool is_pinned = contains(text, "#") && !text.starts_with("localfilesystem:");
+  std::string digits = is_pinned ? lowercase(cut(text, '#').second) : "";
+  if (digits.starts_with("sha256:")) digits.erase(0, digits.find(':'));
+  std::erase(digits, ':');
+  bool is_hex = digits.find_first_not_of("0123456789abcdef") == npos;
+  if (is_pinned && (digits.size() < kLeastFingerprint || digits.size() > 64 || !is_hex))
+    return error("a fingerprint is 32 to 64 hex digits, with no dots; a lab logs its own at start");
+  std::string address(without_scheme(is_pinned ? cut(text, '#').first : text));
+  if (is_pinned && address.empty())
+    return Destination{.address = {}, .spec = {}, .fingerprint = digits, .joins = true};
+  Value port = is_pinned ? "5039" : plain_port;
+  if (!has_port(address) && !port.empty()) append_item(address, ":", port);
+  auto spec = parse_address_or_file(address);
+  if (!spec) return spec.error();
+  return Destination{address, *spec, {}, digits};
+}
+
+Status set_upstream(Options& options, Value text) {
+  if (options.own)
+    options.warnings.push_back(
+        error("-u {} replaces -u {}; for several, use --lab", text, options.own->address));
+  auto own = parse_destination(text, {});
+  if (!own) return own.error();
+  if (own->joins) return error("the address is missing");
+  if (own->spec.kind == SocketSpec::Kind::tcp && own->spec.port == 0)
+    return error("port 0 cannot be dialled");
+  if (own->spec.name.empty()) own->address = fmt::format("127.0.0.1:{}", own->spec.port);
+  return set(options.own, *own);
+}
+
+constexpr Value kLabNameRule =
+    "up to 63 letters, digits, dots, - and _, and begins with a letter or digit but not with "
+    "emulator-";
+
+// It begins serials, which clients' parsers and adb's own selectors must still be able to read.
+bool is_lab_name(Value name) {
+  return !name.empty() && name.size() < 64 &&
+         std::isalnum(static_cast<unsigned char>(name[0])) != 0 && !name.starts_with("emulator-") &&
+         lowercase(name).find_first_not_of("abcdefghijklmnopqrstuvwxyz0123456789._-") == npos;
+}
+
+Status add_lab(Options& options, Value text) {
+  auto [name, place] = contains(text, "=") ? cut(text, '=') : std::pair(Value(), text);
+  auto lab = parse_destination(place, "5038");
+  if (!lab) return lab.error();
+  const std::string& host = lab->spec.name;
+  if (lab->joins ? name.empty() : host.empty() || lab->spec.port == 0)
+    return error(
+        "expected [NAME=]HOST[:PORT][#FINGERPRINT], or NAME=#FINGERPRINT for a lab that joins");
+  auto has_its_key = [&](const Destination& other) {
+    return other.joins &&
+           other.fingerprint.starts_with(lab->fingerprint.substr(0, kLeastFingerprint));
+  };
+  if (lab->joins && std::ranges::any_of(options.upstreams, has_its_key))
+    return error("two labs have this key; give each its own --identity");
+  // Without a name it goes by its host, and ::1 by 0--1.
+  lab->lab = place != text ? std::string(name) : (host.starts_with(':') ? "0" : "") + host;
+  if (place == text) std::ranges::replace(lab->lab, ':', '-');
+  if (!is_lab_name(lab->lab)) return error("a lab's NAME has {}", kLabNameRule);
+  if (std::ranges::count(options.upstreams, lab->lab, &Destination::lab) > 0)
+    return error("two labs are called {}; give each its own name, as in --lab NAME=HOST", lab->lab);
+  return append(options.upstreams, lab);
+}
+
+Status add_hub(Options& options, Value text) {
+  auto hub = parse_destination(text, {});
+  if (!contains(text, "#") ||
+      (hub && (hub->spec.name.empty() || hub->spec.port == 0 || hub->fingerprint.empty())))
+    return error("expected HOST[:PORT]#FINGERPRINT, as the hub logs it at start");
+  return append(options.hubs, hub);
+}
+
+Status set_max_connections(Options& options, Value text) {
+  options.max_connections = parse_number<size_t>(text);
+  return options.max_connections > 0U ? Status{} : error("expected a number above 0");
+}
+
+Status set_device_ports(Options& options, Value text) {
+  size_t dash = text.rfind('-');
+  auto first = parse_address(text.substr(0, dash));
+  auto last = dash == npos ? std::nullopt : parse_number<uint16_t>(text.substr(dash + 1));
+  if (!first || !last || first->port == 0 || *last < first->port)
+    return error("expected [HOST:]FIRST-LAST, such as 6100-6199");
+  options.device_host = *first;
+  options.device_ports = {first->port, *last};
+  return {};
+}
+
+// Browsers send exactly SCHEME://HOST[:PORT], so anything else could never match.
+Status add_origin(Options& options, Value text) {
+  if (text.ends_with('/')) text.remove_suffix(1);
+  size_t host = text.find("://");
+  if (host == npos || host + 3 == text.size() || text.find_first_of("/*?#@", host + 3) != npos)
+    return error("expected SCHEME://HOST[:PORT], with no path or wildcard");
+  std::string origin = lowercase(text);
+  Value usual_port = origin.starts_with("https:") ? ":443" : ":80";
+  if (origin.ends_with(usual_port)) origin.resize(origin.size() - usual_port.size());
+  options.origins.insert(origin);
+  return {};
+}
+
+Status set_time(std::optional<Duration>& option, Value text) {
+  auto seconds = parse_seconds(text);
+  return seconds ? set(option, *seconds * 1s)
+                 : error("expected a time such as 90s, 30m, 1h30m or 1d");
+}
+
+Status set_cache(Options& options, Value text) {
+  options.cache = parse_size(text).value_or(0);
+  return options.cache >= 1 << 20 ? Status{}
+                                  : error("expected a size of 1M or more, such as 256M or 1.5G");
+}
+
+Status set_count(Options& options, Value text) {
+  options.ask.count = parse_number<size_t>(text).value_or(0);
+  bool fits = options.ask.count >= 1 && options.ask.count <= kMaxLeaseDevices;
+  return fits ? Status{} : error("expected a number from 1 to {}", kMaxLeaseDevices);
+}
+
+Status set_retries(Options& options, Value text) {
+  constexpr size_t kMost = 100;
+  options.retries = parse_number<size_t>(text).value_or(SIZE_MAX);
+  return options.retries <= kMost ? Status{} : error("expected a number from 0 to {}", kMost);
+}
+
+constexpr unsigned kAll = kServe | kRun | kDevices;
+
+}  // namespace
+
+// clang-format off
+const std::vector<Flag> kFlags = {
+    {kAll, "", "--lab", "[NAME=]HOST[:PORT][#FINGERPRINT]",
+     "a host with devices; repeatable", each<add_lab>},
+    {kAll, "-u", "--upstream", "ADDR", "an adb server, or an adbproxy[#FINGERPRINT]", set_upstream},
+    {kAll, "", "--identity", "FILE", "our private key for TLS (~/.android/adbkey)",
+     keep<&Options::identity_file>},
+    {kAll, "-v", "--verbose", "", "log a line for each connection",
+     [](Options& o, Value) { return set(o.log_level, log::Level::detail); }},
+    {kAll, "-q", "--quiet", "", "log only warnings and errors",
+     [](Options& o, Value) { return o.quiet = true, set(o.log_level, log::Level::warn); }},
+    {kAll, "-h", "--help", "", "print this text", keep<&Options::help>},
+    {kAll, "", "--version", "", "print the version", keep<&Options::version>},
+
+    {kServe | kRun, "-l", "--listen", "ADDR", "where to serve adb clients; repeatable", add_listen},
+    {kServe | kRun, "", "--allow", "CIDR", "who may connect (loopback and private networks)",
+     each<add_network<&Options::allow>>},
+    {kServe | kRun, "", "--trace", "", "print each conversation, decoded", keep<&Options::trace>},
+
+    {kServe, "", "--admin", "CIDR", "who may stop the adb server or end any lease",
+     each<add_network<&Options::admin>>},
+    {kServe, "", "--lock", "", "connect, disconnect, pair and so on need --admin",
+     keep<&Options::lock>},
+    {kServe, "", "--listen-tls", "ADDR", "serve adbproxies with a key in --keys, encrypted",
+     [](Options& o, Value v) { return append(o.listen_tls, parse_address(v)); }},
+    {kServe, "", "--join", "HOST[:PORT]#FINGERPRINT", "dial that hub, and serve it; repeatable", each<add_hub>},
+    {kServe, "", "--leases", "FILE", "grant leases, and keep them in FILE",
+     [](Options& o, Value v) { return set(o.leases.file, v); }},
+    {kServe, "", "--max-lease", "TIME", "the longest lease (no limit)",
+     [](Options& o, Value v) { return set_time(o.leases.longest, v); }},
+    {kServe, "", "--reset", "PROGRAM", "readies a device for its next holder",
+     [](Options& o, Value v) { return set(o.leases.reset, v); }},
+    {kServe, "", "--check", "PROGRAM", "must pass just before a device is granted",
+     [](Options& o, Value v) { return set(o.leases.check, v); }},
+    {kServe, "", "--recover", "PROGRAM", "revives a device that is set aside or missing",
+     [](Options& o, Value v) { return set(o.leases.recover, v); }},
+    {kServe, "", "--labels", "FILE", "lines of a serial and its labels, or out-of-service",
+     [](Options& o, Value v) { return set(o.leases.labels, v); }},
+    {kServe, "", "--console-token", "FILE", "serve this host's emulators' consoles, by this token",
+     keep<&Options::console_token>},
+    {kServe, "", "--consoles", "", "give the labs' emulators console ports, as run does",
+     keep<&Options::consoles>},
+    {kServe, "", "--cache", "SIZE", "keep this much of linked clients' uploads", set_cache},
+    {kServe, "", "--max-connections", "N", "cap on open connections (from the file limit)",
+     set_max_connections},
+    {kServe, "", "--hook", "PROGRAM", "run on each forward or reverse added or removed",
+     keep<&Options::hook>},
+    {kServe, "", "--device-ports", "[HOST:]FIRST-LAST", "one `adb connect` port for each device",
+     set_device_ports},
+    {kServe, "", "--port-map", "FILE", "keeps each serial's port across restarts",
+     keep<&Options::port_map>},
+    {kServe, "", "--keys", "FILE", "adb public keys for device ports and the TLS port",
+     keep<&Options::keys>},
+    {kServe, "", "--tls", "", "encrypt the device ports; needs --keys", keep<&Options::tls>},
+    {kServe, "", "--origin", "ORIGIN", "web origins that may use WebSockets and /status",
+     each<add_origin>},
+
+    {kRun, "", "--want", "KEY=VALUE", "serial, lab, model, sdk, abi, label or a property",
+     [](Options& o, Value v) { return add_wants(o.ask.wants, v); }},
+    {kRun, "-n", "--count", "N", "how many devices, all from one lab (1)", set_count},
+    {kRun, "", "--wait", "TIME", "how long to queue (while matching devices exist)",
+     [](Options& o, Value v) { return set_time(o.wait, v); }},
+    {kRun, "", "--keep", "TIME", "the lease outlasts a silence of this long (60s)",
+     [](Options& o, Value v) { return set_time(o.keep, v); }},
+    {kRun, "", "--retry", "N", "how often to run again after a fault of the lab (0)", set_retries},
+    {kRun, "", "--name", "TEXT", "the job's label (USER@HOST)",
+     [](Options& o, Value v) { return set(o.ask.name, v.substr(0, kMaxLeaseName)); }},
+
+    {kDevices, "", "--json", "", "print JSON in place of a table", keep<&Options::json>},
+};
+// clang-format on
+
+}  // namespace adbproxy

@@ -1,0 +1,338 @@
+#include "proxy/lab/fleet/fleet.h"
+
+#include <algorithm>
+#include <tuple>
+
+#include "protocol/device_list.h"
+#include "protocol/frame.h"
+#include "protocol/request.h"
+#include "protocol/text.h"
+#include "proxy/core/upstream/server_session.h"
+#include "proxy/lab/console/commands.h"
+#include "proxy/lab/link/requests.h"
+#include "proxy/lab/link/services.h"
+
+namespace adbproxy {
+namespace {
+
+// Every host has the same emulators, and may reach another device at the same address.
+bool is_local_to_its_host(std::string_view serial) {
+  if (console_port_of(serial)) return true;
+  return contains(serial, ":") && parse_number<uint16_t>(serial.substr(serial.rfind(':') + 1));
+}
+
+constexpr Duration kTurnTime = 2min;
+
+bool is_in_reach(const Device& device) { return device.here() && !device.upstream->outage(); }
+
+// As adb lists them.
+void sort_devices(std::vector<DevicePtr>& devices) {
+  auto sockets = std::stable_partition(devices.begin(), devices.end(), [](const DevicePtr& device) {
+    return !device->origin.is_socket();
+  });
+  std::ranges::stable_sort(devices.begin(), sockets, {}, &Device::serial);
+  std::ranges::stable_sort(sockets, devices.end(), {}, &Device::serial);
+}
+
+}  // namespace
+
+Fleet::Fleet(const std::vector<Destination>& destinations, bool has_leases, bool renames)
+    : has_labs_(renames || !destinations.back().lab.empty()), has_leases_(has_leases) {
+  for (const Destination& destination : destinations) {
+    std::optional<Devices::Naming> naming;
+    // Our ids are never used twice, so one lab's restart cannot redirect another's clients.
+    if (has_labs_) {
+      naming = {[this, index = upstreams_.size()](const DeviceInfo& info) {
+                  return name_for(upstreams_[index], info.serial);
+                },
+                [this] { return ++last_id_; }};
+    }
+    upstreams_.emplace_back(destination, naming, [this](const Device& device) {
+      const Hold* hold = holds.find(key_of(device));
+      return hold != nullptr && hold->kind == Hold::Kind::leased;
+    });
+  }
+  observe(this);
+}
+
+void Fleet::observe(Observer* observer) {
+  for (Upstream& upstream : upstreams_) upstream.observe(observer);
+}
+
+Upstream& Fleet::first() {
+  auto running = std::ranges::find(upstreams_, false, &Upstream::is_stopped);
+  return running == upstreams_.end() ? upstreams_.front() : *running;
+}
+
+Upstream* Fleet::joining_lab(std::string_view fingerprint) {
+  auto lab = std::ranges::find_if(upstreams_, [&](const Upstream& upstream) {
+    return upstream.destination().joins &&
+           fingerprint.starts_with(upstream.destination().fingerprint);
+  });
+  return lab == upstreams_.end() ? nullptr : &*lab;
+}
+
+void Fleet::start(Upstream::Expect expect) {
+  start_end_ = after(kLabTime);
+  for (Upstream& upstream : upstreams_) upstream.start(expect);
+}
+
+std::string Fleet::name_for(const Upstream& upstream, const std::string& serial) const {
+  const Hold* hold = holds.find({&upstream, serial});
+  if (hold != nullptr && !hold->serial.empty()) return hold->serial;
+  bool taken = std::ranges::any_of(upstreams_, [&](const Upstream& other) {
+    const Hold* others_hold = holds.find({&other, serial});
+    DevicePtr same = other.devices().with_serial(serial);
+    return &other != &upstream &&
+           ((same && same->here() && same->has_serial() && same->serial == serial) ||
+            (others_hold != nullptr && others_hold->serial == serial));
+  });
+  bool is_own = upstream.lab().empty();
+  std::string name = taken || (!is_own && is_local_to_its_host(serial))
+                         ? fmt::format("{}.{}", is_own ? kOwnLab : upstream.lab(), serial)
+                         : serial;
+  return rename_ ? rename_({&upstream, serial}, name) : name;
+}
+
+std::string Fleet::serial_of(const DeviceKey& key) const {
+  DevicePtr device = key.first->devices().with_serial(key.second);
+  return device ? device->serial : name_for(*key.first, key.second);
+}
+
+void Fleet::devices_changed() {
+  list_.clear();
+  for (const Upstream& upstream : upstreams_) {
+    bool is_down = has_labs_ && upstream.outage();
+    std::vector<DevicePtr> devices = upstream.devices().list();
+    if (!is_down) last_seen_[&upstream] = devices;
+    for (const DevicePtr& device : devices) {
+      if (!is_down || upstream.awaits(*device)) list_.push_back(device);
+    }
+    for (const DevicePtr& device : upstream.devices().parked()) {
+      if (!upstream.awaits(*device)) continue;
+      list_.push_back(device);
+      unlisting_.start(after(1s));
+    }
+  }
+  sort_devices(list_);
+  by_serial_.clear();
+  by_id_.clear();
+  for (const DevicePtr& device : list_) {
+    if (device->has_serial()) by_serial_.emplace(device->serial, device);
+    by_id_[device->id] = device;
+  }
+  holds.announce_to_all();
+}
+
+void Fleet::hold(const DeviceKey& key, const Hold& hold) {
+  const Hold* old = holds.find(key);
+  if (old != nullptr && old->state() == hold.state() && old->lease == hold.lease &&
+      old->holder == hold.holder)
+    return;
+  holds.place(key, hold);
+  if (hold.kind != Hold::Kind::leased) return;
+  evict({[&, serial = serial_of(key)](const Client& client, std::string_view used_serial) {
+           return used_serial == serial && !holds.allows(client, &hold);
+         },
+         "the device was leased"});
+}
+
+void Fleet::evict(const Eviction& eviction) const {
+  for (const auto& action : evictors_) action(eviction);
+}
+
+std::optional<Error> Fleet::outage() const {
+  std::string causes;
+  for (const Upstream& upstream : upstreams_) {
+    if (!upstream.outage()) return std::nullopt;
+    if (!upstream.is_stopped()) append_item(causes, "; ", upstream.outage()->text);
+  }
+  return Error{causes};
+}
+
+std::string Fleet::version() const {
+  for (const Upstream& upstream : upstreams_) {
+    if (upstream.version()) return *upstream.version();
+  }
+  return fmt::format("{:04x}", kServerVersion);
+}
+
+bool Fleet::all_tried() const { return std::ranges::all_of(upstreams_, &Upstream::was_tried); }
+
+Task<Status> Fleet::wait_until_ready() {
+  if (!has_labs_) co_return co_await first().wait_until_up();
+  while (!passed(start_end_) && !all_tried()) co_await changed.wait(start_end_);
+  co_return Status{};
+}
+
+Fleet::Listing Fleet::listing(const Client& client, Style style) {
+  if (std::exchange(listed_holds_, holds.version()) != holds.version()) listings_.clear();
+  Listing& known = listings_[{style, holds.view_of(client)}];
+  if (known) return known;
+  std::vector<const DeviceInfo*> shown;
+  for (const DevicePtr& device : visible_to(client)) {
+    if (style != Style::for_link || is_in_reach(*device)) shown.push_back(device.get());
+  }
+  auto text = format_device_list(shown, style != Style::brief);
+  std::string away = style == Style::for_link ? away_lines(client) : "";
+  if (text && text->size() < kMaxFrameText) {
+    *text += away.substr(0, away.rfind('\n', kMaxFrameText - text->size() - 1) + 1);
+  }
+  return known = std::make_shared<Result<std::string>>(std::move(text));
+}
+
+std::vector<DevicePtr> Fleet::visible_to(const Client& client) const {
+  std::vector<DevicePtr> devices;
+  if (holds.is_confined(client)) {
+    for (const DeviceKey& key : holds.held_by(client.link)) {
+      DevicePtr device = key.first->devices().with_serial(key.second);
+      if (device && with_id(device->id) == device) devices.push_back(device);
+    }
+    sort_devices(devices);
+  } else {
+    devices = list_;
+  }
+  std::erase_if(devices, [&](const DevicePtr& device) { return !check(client, *device); });
+  return devices;
+}
+
+// The devices that a link is not to give up, since only their lab is away. After our own restart,
+// those are also the link's leased ones that we have not seen yet.
+std::string Fleet::away_lines(const Client& client) const {
+  std::string lines;
+  for (const Upstream& upstream : upstreams_) {
+    std::vector<DevicePtr> away = upstream.devices().parked();
+    if (upstream.outage() && away.empty()) away = upstream.devices().list();
+    for (const DevicePtr& device : away) {
+      if (check(client, *device)) lines += away_line(device->serial);
+    }
+  }
+  for (const DeviceKey& key : holds.held_by(client.link)) {
+    if (key.first->epoch() == 0) lines += away_line(serial_of(key));
+  }
+  return lines;
+}
+
+Status Fleet::check(const Client& client, const Device& device) const {
+  const Hold* hold = holds.find(key_of(device));
+  if (holds.allows(client, hold)) return {};
+  return hold == nullptr ? none_found({Selector::By::serial, device.serial})
+                         : hold->refusal(device.serial);
+}
+
+Status Fleet::use(const Client& client, const DevicePtr& device) const {
+  if (auto allowed = check(client, *device); !allowed) return allowed;
+  device->note_use(client);
+  if (on_use_) on_use_(client, *device);
+  return {};
+}
+
+// A leased device's request can wait long inside a link. Whoever gives it up must close its stream,
+// so that it does not run when the network is back.
+Task<Status> Fleet::follow_request(Task<Result<UpstreamConnection>>& sending, const Client& client,
+                                   const Device& device, const DeviceRequest& request) {
+  while (!sending.done()) {
+    if (Status allowed = request.permit(); !allowed) co_return allowed;
+    if (!is_in_reach(device) && request.patience.is_abandoned())
+      co_return error("its client has left");
+    Task<bool> change = until(holds.changes_for(client));
+    co_await FirstOf(after(1s), sending, change);
+  }
+  co_return Status{};
+}
+
+Task<Result<BufferedStream>> Fleet::send(Client client, DevicePtr device, DeviceRequest request) {
+  std::string lease = holds.lease_of(key_of(*device));
+  uint64_t epoch = epoch_of(*device);
+  request.permit = [&]() -> Status {
+    if (!lease.empty() && holds.lease_of(key_of(*device)) != lease)
+      return error("the lease ended").as(Error::Kind::lease_lost);
+    return check(client, *device);
+  };
+  if (Status allowed = request.permit(); !allowed) co_return allowed.error();
+  // scrcpy tells its streams apart by their order. Those who use TCP would rather not wait.
+  std::unique_ptr<KeyedMutex::Lock> turn;
+  if (request.text.starts_with("localabstract:")) {
+    Patience patience(1s, [&, end = after(kTurnTime)] {
+      return !passed(end) && !request.patience.is_abandoned();
+    });
+    turn = co_await opens_.take(device->serial + request.text, patience);
+    if (!turn) co_return error("the device has not answered earlier opens of {}", request.text);
+    if (device->upstream->keeps_order()) request.on_sending = [&] { turn.reset(); };
+  }
+  auto sending = send_to_device(device, request);
+  Status is_wanted;
+  if (!lease.empty()) is_wanted = co_await follow_request(sending, client, *device, request);
+  if (!is_wanted) co_return is_wanted.error();
+  auto call = co_await sending;
+  if (!call) co_return call.error();
+  // The device can be leased to someone else while it answers.
+  if (Status allowed = request.permit(); !allowed) co_return allowed.error();
+  std::ignore = use(client, device);
+  BufferedStream server = call->take_stream();
+  if (lease.empty()) co_return std::move(server);
+
+  // A link's stream says how it has ended. A job must be able to believe any other too.
+  bool is_for_job = follow_ || !client.link.empty();
+  bool is_doubtful =
+      server.stream->socket() != nullptr && hides_its_end(kind_of_service(request.text));
+  if (!is_for_job || !is_doubtful) co_return std::move(server);
+  // The server also says "closed" both when nothing listens and when the device has gone.
+  if (server.unread.starts_with('F')) {
+    Status present = co_await check_presence(device, epoch);
+    if (!present) co_return present.error();
+  } else {
+    confirm_end(server, device);
+  }
+  co_return std::move(server);
+}
+
+Task<Result<BufferedStream>> Fleet::open(Client client, DevicePtr device, std::string service,
+                                         Patience patience) {
+  if (!is_device_service(service)) co_return error("'{}' is not a device service", service);
+  if (auto fits = co_await check_length(device, service.size()); !fits) co_return fits.error();
+  DeviceRequest request{service, patience};
+  auto server = co_await send(client, device, request);
+  if (!server) co_return server.error();
+  if (auto opened = co_await read_status(*server, after(kServerTime)); !opened)
+    co_return device->upstream->unreachable(opened.error());
+  co_return std::move(server);
+}
+
+OnEnd Fleet::announce(BufferedStream& client, const Device& device,
+                      std::string_view service) const {
+  return follow_ ? follow_(client, device, service) : nullptr;
+}
+
+Task<> Fleet::wait_for_lab_of(Client client) const {
+  std::vector<DevicePtr> own =
+      holds.is_confined(client) ? visible_to(client) : std::vector<DevicePtr>();
+  if (!own.empty()) std::ignore = co_await wait_for_lab(own.front());
+}
+
+Task<Status> Fleet::probe(std::string path) {
+  if (list_has(path, kInstance)) {
+    std::string which = upstreams_.size() == 1 ? first().name() + ' ' : "";
+    co_return error("the upstream {}{}; check -u and --lab", which, kLoop);
+  }
+  if (!path.empty()) path += ',' + kInstance;
+  if (!has_labs_) {
+    auto clear = co_await first().probe(path);
+    co_return clear ? Status{} : clear.error();
+  }
+  // A lab's other troubles are its own. A loop can only go through one that we are linked to.
+  std::ignore = co_await wait_until_ready();
+  std::vector<Task<Result<Upstream::Abilities>>> probing;
+  for (Upstream& upstream : upstreams_) {
+    bool frozen = upstream.outage() && upstream.is_connected();
+    if (!path.empty() && upstream.can(kLinkVersion) && !frozen)
+      probing.push_back(upstream.probe(path));
+  }
+  auto answers = co_await gather(std::move(probing), after(kLabTime));
+  for (const auto& clear : answers) {
+    if (!clear && clear.error().kind == Error::Kind::loop) co_return clear.error();
+  }
+  co_return outage() ? *outage() : Status{};
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,140 @@
+#include "proxy/lab/host/list_router.h"
+
+#include <algorithm>
+#include <array>
+#include <utility>
+
+#include "protocol/device_list.h"
+#include "protocol/frame.h"
+#include "protocol/text.h"
+#include "proxy/core/upstream/connection.h"
+#include "proxy/core/upstream/device_access.h"
+#include "proxy/core/upstream/upstream.h"
+#include "proxy/lab/host/listing.h"
+
+namespace adbproxy {
+namespace {
+
+// These pick a device even when the request names none.
+constexpr auto kDeviceCommands = std::to_array<std::string_view>(
+    {"features", "get-state", "get-serialno", "get-devpath", "reconnect", "attach", "detach"});
+
+Task<Result<BufferedStream>> send_to(Upstream& upstream, std::string text,
+                                     Patience patience = kServerTime) {
+  auto call = co_await upstream.own_call();
+  if (!call) co_return call.error();
+  if (auto sent = co_await call->send(text, patience); !sent) co_return sent.error();
+  co_return call->take_stream();
+}
+
+void rename_in_reply(std::string& reply, const Device& device) {
+  size_t at = reply.rfind(device.origin.serial);
+  if (at == npos || at < 8 || device.serial == device.origin.serial) return;
+  reply.replace(at, device.origin.serial.size(), device.serial);
+  reply = reply.substr(0, 4) + frame(reply.substr(8));
+}
+
+}  // namespace
+
+// It goes upstream with the next request. If our list was behind, that fails.
+Task<Result<uint64_t>> ListRouter::pick(const std::string& /*text*/, const Request& request) {
+  auto found = co_await resolver_.find(request.selector);
+  if (!found) co_return found.error();
+  picked_ = Selector::of_id((*found)->id);
+  co_return picked_->id;
+}
+
+Task<Result<DevicePtr>> ListRouter::device_for(const Request& request) {
+  return resolver_.find(picked_.value_or(request.selector));
+}
+
+std::optional<Router::Answer> ListRouter::answer(const Request& request, BufferedStream& client) {
+  if (request.kind == Request::Kind::version) return answer_with(fleet_.version());
+  if (DevicePtr device = request.command == "reconnect" ? listed_device(request) : nullptr)
+    fleet_.announce(client, *device, request.command);
+  if (request.kind == Request::Kind::manage) return harmless_answer(request);
+  if (request.is_about_all_devices()) return answer_from_list(fleet_, client_, client, request);
+  return remembered_features(request);
+}
+
+// Scripts for network devices begin with `adb connect` and end with `adb disconnect`, which would
+// take the device from the whole lab.
+std::optional<Router::Answer> ListRouter::harmless_answer(const Request& request) const {
+  auto [verb, name] = cut(request.command, ':');
+  auto own = resolver_.find_own(name);
+  if (!own) return std::nullopt;
+  if (verb == "disconnect") return answer_with(fmt::format("disconnected {}", name));
+  DevicePtr device = own->first->devices().with_serial(own->second);
+  if (verb != "connect" || !device || !device->online()) return std::nullopt;
+  return answer_with(fmt::format("already connected to {}", name));
+}
+
+Task<Result<BufferedStream>> ListRouter::send(const std::string& text, const Request& request,
+                                              Patience patience) {
+  if (request.kind == Request::Kind::service) co_return adb_error("device offline (no transport)");
+  std::string_view command = request.command;
+  bool names_device =
+      request.kind == Request::Kind::host && (picked_ || request.selector.by != Selector::By::any);
+  if (names_device || std::ranges::count(kDeviceCommands, command) > 0)
+    co_return co_await ask_about_device(request);
+  if (request.kind == Request::Kind::manage && consume(command, "disconnect:"))
+    co_return co_await disconnect(command);
+  if (request.dials() && consume(command, "connect:")) co_return co_await connect(text, command);
+  co_await fleet_.wait_for_lab_of(client_);
+  auto server = co_await send_to(fleet_.first(), text, patience);
+  if (server && request.kind == Request::Kind::drop_all) co_await fleet_.first().catch_up();
+  co_return std::move(server);
+}
+
+Task<Result<BufferedStream>> ListRouter::ask_about_device(const Request& request) {
+  auto device = co_await resolver_.find_in_any_state(picked_.value_or(request.selector));
+  if (!device) co_return device.error();
+  auto call =
+      co_await send_to_device(*device, fmt::format("host:{}", request.command), kServerTime);
+  if (!call) co_return call.error();
+  if (request.command == "get-serialno" || request.kind == Request::Kind::manage) {
+    if (auto finished = co_await finish_reply(call->peer()); !finished) co_return finished.error();
+    rename_in_reply(call->peer().unread, **device);
+  }
+  co_return call->take_stream();
+}
+
+Task<Result<BufferedStream>> ListRouter::connect(const std::string& text,
+                                                 std::string_view address) {
+  if (auto own = resolver_.find_own(address)) {
+    auto lab = std::ranges::find(fleet_.upstreams(), own->first->lab(), &Upstream::lab);
+    co_return co_await send_to(*lab, "host:connect:" + own->second);
+  }
+  if (auto held = resolver_.find_alias(address)) co_return *held;
+  co_return co_await send_to(fleet_.first(), text);
+}
+
+Task<Status> ListRouter::await_dial(BufferedStream& server, const Request& request) {
+  auto finished = co_await finish_reply(server);
+  std::string_view address = request.command;
+  if (!finished || !consume(address, "connect:")) co_return finished;
+  co_await fleet_.first().catch_up();
+  Selector dialled{Selector::By::serial, std::string(address)};
+  for (const DevicePtr& device : fleet_.first().devices().list()) {
+    if (matches(device->origin, dialled)) rename_in_reply(server.unread, *device);
+  }
+  co_return finished;
+}
+
+Task<Result<BufferedStream>> ListRouter::disconnect(std::string_view target) {
+  Selector selector{Selector::By::serial, std::string(target)};
+  auto found = co_await resolver_.find_in_any_state(selector);
+  if (!found && found.error().kind != Error::Kind::not_found) co_return found.error();
+  // The server reads an address more loosely than we do, and might find a leased device by it.
+  if (!found)
+    co_return adb_error("no such device '{}{}'", target, contains(target, ":") ? "" : ":5555");
+  Upstream& upstream = *(*found)->upstream;
+  auto server = co_await send_to(upstream, "host:disconnect:" + (*found)->origin.serial);
+  if (!server) co_return server.error();
+  if (auto finished = co_await finish_reply(*server); !finished) co_return finished.error();
+  rename_in_reply(server->unread, **found);
+  co_await upstream.catch_up();
+  co_return std::move(server);
+}
+
+}  // namespace adbproxy

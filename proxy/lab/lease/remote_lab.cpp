@@ -1,0 +1,107 @@
+#include "proxy/lab/lease/remote_lab.h"
+
+#include <string_view>
+
+#include "protocol/text.h"
+#include "proxy/lab/fleet/want.h"
+
+namespace adbproxy {
+namespace {
+
+// A lab knows neither our name for it nor the prefix that we give its serials.
+std::vector<Want> wants_for(const std::string& lab, const std::vector<Want>& wants) {
+  std::vector<Want> theirs;
+  for (const Want& want : wants) {
+    if (want.key == "lab" && want.accepts(lab)) continue;
+    std::string pattern;
+    for (std::string_view choice : list_items(want.pattern)) {
+      consume(choice, lab + (want.key == "lab" ? '/' : '.'));
+      append_item(pattern, ",", choice);
+    }
+    auto bare = Want::parse(want.key + '=' + pattern);
+    theirs.push_back(bare && (want.key == "serial" || want.key == "lab") ? *bare : want);
+  }
+  return theirs;
+}
+
+}  // namespace
+
+void RemoteLab::ask(const std::string& id, const LeaseRequest& request) {
+  // Each lab gets a token of its own, with which it can do nothing here or at another lab.
+  std::string token = derive_token(id + request.token, lab);
+  LeaseRequest theirs = request;
+  theirs.token = token;
+  theirs.wants = wants_for(lab, request.wants);
+  theirs.alone = role_ == Role::job;
+  if (role_ == Role::job) theirs.user.clear();
+  Ask& entry = asks_[token];
+  if (entry.request.form().fields == theirs.form().fields) return;
+  entry = {.id = id, .request = theirs, .is_known = entry.is_known || request.held};
+  tokens_[id] = token;
+  unsent_.insert(token);
+  wake();
+}
+
+void RemoteLab::report(const std::string& id, const JobReport& report) {
+  if (tokens_.contains(id)) asks_.at(tokens_.at(id)).report = report;
+}
+
+void RemoteLab::drop(const std::string& id, Ending ending) {
+  auto token = tokens_.extract(id);
+  if (!token) return;
+  Ask ask = std::move(asks_.extract(token.mapped()).mapped());
+  unsent_.erase(token.mapped());
+  if (ask.is_known)
+    drops_[token.mapped()] = {ending, machine_.now() + std::max(ask.request.keep, kLeaseSilence),
+                              ask.report};
+  wake();
+}
+
+// A lease is asked for again only once its drop is confirmed, so that no news can be taken amiss.
+std::vector<Form> RemoteLab::take_messages() {
+  std::vector<Form> messages;
+  for (auto& [token, drop] : drops_) {
+    if (std::exchange(drop.is_sent, true)) continue;
+    messages.emplace_back().add("do", drop.ending == Ending::lapsed ? "lapse" : "release");
+    messages.back().add("token", token);
+    drop.report.add_to(messages.back());
+  }
+  for (const std::string& token : std::exchange(unsent_, {})) {
+    if (drops_.contains(token)) {
+      unsent_.insert(token);
+      continue;
+    }
+    Ask& ask = asks_.at(token);
+    ask.is_known = true;
+    messages.push_back(ask.request.form());
+    messages.back().add("do", "ask").add_number("waited", machine_.now() - ask.request.since);
+  }
+  return messages;
+}
+
+void RemoteLab::receive(const Form& message) {
+  auto status = LeaseStatus::parse(message, machine_.now());
+  std::string token = message.get("token");
+  if (!status) return;
+  if (drops_.contains(token)) {
+    if (status->state == LeaseStatus::State::ended) drops_.erase(token);
+    wake();
+  } else if (asks_.contains(token)) {
+    machine_.hear(*this, std::string(asks_.at(token).id), *status);
+  }
+}
+
+void RemoteLab::lose_connection(const LeaseStatus& trouble) {
+  std::vector<std::string> ids;
+  for (auto& [token, ask] : asks_) {
+    unsent_.insert(token);
+    ids.push_back(ask.id);
+  }
+  for (const std::string& id : ids) machine_.hear(*this, id, trouble);
+  for (auto& [token, drop] : drops_) drop.is_sent = false;
+  std::erase_if(drops_, [&](const auto& entry) {
+    return trouble.state == LeaseStatus::State::ended || machine_.now() >= entry.second.needless;
+  });
+}
+
+}  // namespace adbproxy

@@ -1,0 +1,71 @@
+// Makes connections to one destination, perhaps with TLS, and perhaps through a web proxy.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "protocol/result.h"
+#include "protocol/socket_spec.h"
+#include "proxy/core/loop/loop.h"
+#include "proxy/core/loop/task.h"
+#include "proxy/core/net/buffered_stream.h"
+#include "proxy/core/net/host.h"
+#include "proxy/lab/link/web_proxy.h"
+#include "proxy/lab/tls/tls.h"
+
+namespace adbproxy {
+
+// What the upstream of -u is called among labs.
+constexpr std::string_view kOwnLab = "local";
+
+// In hex digits.
+constexpr size_t kLeastFingerprint = 32;
+
+// The value of -u, --lab or --join.
+struct Destination {
+  std::string address;  // as the user typed it
+  SocketSpec spec;
+  std::string lab{};  // its name; empty for -u
+  std::string fingerprint{};
+  TlsContext::Pointer tls{};  // with a fingerprint, once our key is loaded
+  std::string own_key_line{};
+  Result<std::optional<WebProxy>> web_proxy{};  // with a fingerprint
+  bool joins = false;                           // it dials us, and so has no address
+};
+
+// A wrong port hangs up at once. A lab that does so later than this is making room for others.
+constexpr Duration kRefusalTime = 800ms;
+
+// Where the environment names a web proxy, that is tried first, and the direct way if it refuses or
+// is slow.
+class Dialer {
+ public:
+  explicit Dialer(const Destination& destination);
+
+  Host& host() { return host_; }
+  const Host& host() const { return host_; }
+
+  // By the way and the address that last worked. A plain connection may still fail at its first
+  // write, which must follow at once.
+  Task<Result<BufferedStream>> dial();
+  // The same, and it has been accepted.
+  Task<Result<BufferedStream>> connect();
+  // That for each way and each address, after a new look at the names.
+  Task<Result<BufferedStream>> connect_to_any();
+
+ private:
+  enum class Way { direct, web_proxy };
+  Task<Result<BufferedStream>> connect_by(Way way);
+  Task<Result<BufferedStream>> connect_to_any_by(Way way);
+  Task<Result<BufferedStream>> connect_either_way();
+
+  Host host_;
+  TlsContext::Pointer tls_;
+  Result<std::optional<WebProxy>> web_proxy_;
+  std::optional<Host> web_proxy_host_;
+  Way way_ = Way::direct;
+  bool is_proven_ = false;  // the last attempt has worked
+};
+
+}  // namespace adbproxy

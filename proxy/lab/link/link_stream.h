@@ -1,0 +1,53 @@
+// A link's stream, which from above looks like a socket.
+#pragma once
+
+#include <cstdint>
+#include <span>
+#include <string_view>
+
+#include "protocol/result.h"
+#include "proxy/core/loop/system.h"
+#include "proxy/core/net/stream.h"
+#include "proxy/lab/link/link.h"
+#include "proxy/lab/link/multiplexer.h"
+
+namespace adbproxy {
+
+class Link::LinkStream final : public Stream {
+ public:
+  LinkStream(LinkPtr link, MuxStream& stream);
+  LinkStream(const LinkStream&) = delete;
+  ~LinkStream() override;
+
+  Io receive(std::span<char> buffer) override;
+  Io send(std::string_view bytes) override;
+  Io send_corked(std::string_view bytes) override;
+  void send_eof() override;
+  bool cut_off(const Error& cause) override;
+  Error cause_of(Io failure) const override;
+  void watch(Watcher* watcher, int events) override;
+  bool hung_up() const override { return stream_.peer() != MuxStream::Peer::open; }
+  bool is_delayed() const override { return !is_tied_ && link_->is_delayed(); }
+
+  void tie() { is_tied_ = true; }
+  bool is_tied() const { return is_tied_; }
+  // Its turn has come, for its news or for room. These may destroy it.
+  void report();
+  void report_room();
+
+ private:
+  Io failure() const;
+  int events_now() const;
+  void ask_for_turn();
+
+  LinkPtr link_;
+  MuxStream& stream_;
+  Watcher* watcher_ = nullptr;
+  uint8_t wanted_ = 0;
+  bool is_tied_ = false;
+  bool waits_for_turn_ = false;
+  bool waits_for_room_ = false;
+  bool has_told_failure_ = false;
+};
+
+}  // namespace adbproxy

@@ -1,0 +1,14 @@
+// /leases, for the page and for callers that have nothing installed.
+#pragma once
+
+#include "proxy/core/loop/task.h"
+#include "proxy/core/net/address.h"
+#include "proxy/lab/common/http.h"
+#include "proxy/lab/parts.h"
+
+namespace adbproxy {
+
+Task<HttpResponse> answer_leases(const Core& core, const HttpRequest& request, Ip peer,
+                                 bool is_admin);
+
+}  // namespace adbproxy
