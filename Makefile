@@ -23,17 +23,23 @@ OBJECTS := $(FOLDERS:%=$(BUILD)/obj/%.o)
 PROGRAM = $(BUILD)/adbproxy
 PAGES := $(patsubst man/%.md,$(BUILD)/man/%,$(wildcard man/*.md))
 
-.PHONY: all man install uninstall clean always
+.PHONY: all core man install uninstall clean always
 all: $(PROGRAM)
 
 $(BUILD)/adbproxy: $(OBJECTS)
+	$(CXX) $(CXXFLAGS) $(LDFLAGS) -o $@ $^ $(OUR_LIBS)
+
+# The core alone, which shows that it needs nothing of the lab. We do not ship it.
+core: $(BUILD)/adbproxy-core
+$(BUILD)/adbproxy-core: private LIBRARIES := libuv fmt
+$(BUILD)/adbproxy-core: $(patsubst %,$(BUILD)/obj/%.o,$(CORE_FOLDERS) proxy/core)
 	$(CXX) $(CXXFLAGS) $(LDFLAGS) -o $@ $^ $(OUR_LIBS)
 
 STATIC_RUNTIME := -pthread -static-libstdc++ -static-libgcc -Wl,--gc-sections
 ifeq ($(RUNTIME),static)
 # Debian has no static fmt. In its header-only form, nothing of it can be missing at the link.
 FMT_FLAGS := -DFMT_HEADER_ONLY
-$(BUILD)/adbproxy $(BUILD)/unit-tests: private OUR_LIBS = $(STATIC_RUNTIME) \
+$(BUILD)/adbproxy $(BUILD)/adbproxy-core $(BUILD)/unit-tests: private OUR_LIBS = $(STATIC_RUNTIME) \
 	$(shell $(PKG_CONFIG) --libs $(filter-out fmt,$(LIBRARIES)))
 endif
 

@@ -1,8 +1,7 @@
-// Bytes in other forms: adb's little-endian numbers, and OpenSSL's hashes and base64.
+// adb's little-endian numbers.
 #pragma once
 
 #include <cstdint>
-#include <optional>
 #include <string>
 #include <string_view>
 
@@ -21,19 +20,6 @@ std::string store_le(T value) {
   std::string bytes;
   for (size_t i = 0; i < sizeof(T); i++) bytes += static_cast<char>(value >> 8 * i);
   return bytes;
-}
-
-std::string sha1(std::string_view bytes);
-std::string sha256(std::string_view bytes);
-std::string to_base64(std::string_view bytes);
-std::optional<std::string> from_base64(std::string_view text);
-
-// OpenSSL's type for bytes.
-inline const unsigned char* octets(std::string_view bytes) {
-  return reinterpret_cast<const unsigned char*>(bytes.data());
-}
-inline unsigned char* writable_octets(std::string& bytes) {
-  return reinterpret_cast<unsigned char*>(bytes.data());
 }
 
 }  // namespace adbproxy

@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <array>
 
-#include "protocol/frame.h"
 #include "protocol/socket_spec.h"
 #include "protocol/text.h"
 
@@ -12,12 +11,10 @@ namespace {
 
 using By = Selector::By;
 
-constexpr size_t kSerialColumns = 22;
 constexpr auto kOnlineStates = std::to_array<std::string_view>(
     {"device", "recovery", "sideload", "rescue", "bootloader", "host"});
 constexpr auto kOtherStates = std::to_array<std::string_view>(
     {"offline", "unauthorized", "authorizing", "connecting", "detached", "no permissions"});
-constexpr auto kAwaitedStates = "device,recovery,rescue,sideload,bootloader,any,disconnect";
 
 // Removes " KEY:VALUE" from the end of `line`, and gives the value.
 std::string take_last(std::string_view& line, std::string_view key) {
@@ -43,21 +40,6 @@ size_t serial_width(std::string_view line) {
 std::string_view without_padding(std::string_view column) {
   if (column.size() > kSerialColumns) return column;
   return column.substr(0, column.find_last_not_of(' ') + 1);
-}
-
-// How much a line tells. The bare one is for a long list that would not fit a frame.
-enum class Detail { brief, bare, full };
-
-std::string line_of(const DeviceInfo& info, Detail detail) {
-  if (detail == Detail::brief) return info.serial + '\t' + info.state_text + '\n';
-  auto field = [](const char* key, const std::string& text) {
-    return text.empty() ? "" : key + text;
-  };
-  if (detail == Detail::bare)
-    return fmt::format("{} {} transport_id:{}\n", info.serial, info.state, info.id);
-  return fmt::format("{:{}} {}{}{}{}{} transport_id:{}\n", info.serial, kSerialColumns,
-                     info.state_text, field(" ", info.path), field(" product:", info.product),
-                     field(" model:", info.model), field(" device:", info.device), info.id);
 }
 
 // A target without a port means any port of that host.
@@ -125,28 +107,6 @@ std::vector<DeviceInfo> parse_device_list(std::string_view text) {
   return devices;
 }
 
-Result<std::string> format_device_list(const std::vector<const DeviceInfo*>& devices,
-                                       bool is_long) {
-  for (Detail detail :
-       is_long ? std::vector{Detail::full, Detail::bare} : std::vector{Detail::brief}) {
-    std::string text;
-    for (const DeviceInfo* info : devices) text += line_of(*info, detail);
-    if (text.size() <= kMaxFrameText) return text;
-  }
-  return error("the list of {} devices is over adb's limit of {} bytes; use fewer labs here",
-               devices.size(), kMaxFrameText);
-}
-
-std::string away_line(std::string_view serial) { return fmt::format("{}\taway\n", serial); }
-
-std::set<std::string> parse_away_lines(std::string_view text) {
-  std::set<std::string> serials;
-  for (std::string_view line : split(text, '\n')) {
-    if (line.ends_with("\taway")) serials.emplace(line.substr(0, line.rfind('\t')));
-  }
-  return serials;
-}
-
 bool matches(const DeviceInfo& device, const Selector& selector) {
   switch (selector.by) {
     case By::id: return device.id == selector.id;
@@ -167,41 +127,8 @@ Error none_found(const Selector& selector) {
   return none;
 }
 
-Error several_found(const Selector& selector) {
-  switch (selector.by) {
-    case By::serial: return adb_error("more than one device with serial {}", selector.serial);
-    case By::usb: return adb_error("more than one USB device");
-    case By::local: return adb_error("more than one emulator");
-    default: return adb_error("more than one device/emulator");
-  }
-}
-
-bool Wait::is_over(const DeviceInfo* device) const {
-  return std::ranges::any_of(states, [&](const std::string& state) {
-    return device == nullptr ? state == "disconnect" : state == "any" || state == device->state;
-  });
-}
-
-Result<Wait> parse_wait(const Request& request) {
-  std::string_view text = request.command;
-  consume(text, "wait-for-");
-  auto [type, states] = cut(text, '-');
-  if (type == text) return adb_error("short wait-for-: {}", text);
-  if (type != "usb" && type != "local" && type != "any")
-    return adb_error("bad wait-for- transport: {}", text);
-  Wait wait{request.selector, {}};
-  if (wait.selector.by != By::id && wait.selector.by != By::serial) {
-    wait.selector.by = By::any;
-    if (type != "any") wait.selector.by = type == "usb" ? By::usb : By::local;
-  }
-  // An empty state between or after dashes is refused too, as adb does, so split() will not do.
-  for (bool more = true; more; states = cut(states, '-').second) {
-    more = contains(states, "-");
-    wait.states.emplace_back(cut(states, '-').first);
-    if (!list_has(kAwaitedStates, wait.states.back()))
-      return adb_error("bad wait-for- state: {}", text);
-  }
-  return wait;
+std::optional<uint16_t> console_port_of(std::string_view serial) {
+  return consume(serial, "emulator-") ? parse_number<uint16_t>(serial) : std::nullopt;
 }
 
 }  // namespace adbproxy

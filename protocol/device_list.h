@@ -1,9 +1,9 @@
 // The device list that `host:devices-l` and `host:track-devices-l` give, which of its devices a
-// selector means, and the server's words when that is not exactly one.
+// selector means, and the server's words when there is none.
 #pragma once
 
 #include <cstdint>
-#include <set>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -12,6 +12,9 @@
 #include "protocol/result.h"
 
 namespace adbproxy {
+
+// The long list pads serials to this width.
+constexpr size_t kSerialColumns = 22;
 
 // One line of the long list.
 struct DeviceInfo {
@@ -37,26 +40,10 @@ std::string_view state_at(std::string_view text);
 // Skips lines that name no transport id.
 std::vector<DeviceInfo> parse_device_list(std::string_view text);
 
-// The text of one frame. A long list that would not fit leaves out its optional fields.
-Result<std::string> format_device_list(const std::vector<const DeviceInfo*>& devices, bool is_long);
-
-// A hub tells a link which devices are behind a lab that is down, in lines without a transport id.
-std::string away_line(std::string_view serial);
-std::set<std::string> parse_away_lines(std::string_view text);
-
 bool matches(const DeviceInfo& device, const Selector& selector);
 Error none_found(const Selector& selector);
-Error several_found(const Selector& selector);
 
-// wait-for-{usb|local|any}-STATE[-STATE...]
-struct Wait {
-  Selector selector;
-  std::vector<std::string> states;
-
-  // `device` is the online one that the selector means, or null.
-  bool is_over(const DeviceInfo* device) const;
-};
-// For a request that waits().
-Result<Wait> parse_wait(const Request& request);
+// The N of `emulator-N`, which is its console's port on its host's loopback.
+std::optional<uint16_t> console_port_of(std::string_view serial);
 
 }  // namespace adbproxy

@@ -10,6 +10,9 @@
 namespace adbproxy {
 
 constexpr size_t kMaxFrameText = 0xffff;
+// What one packet to or from a device carries at most: on the oldest devices, and on any.
+constexpr uint32_t kMinPayload = 4096;
+constexpr uint32_t kMaxPayload = 1 << 20;
 
 // Starts every failure that is ours rather than adb's.
 constexpr std::string_view kOurPrefix = "adbproxy: ";

@@ -18,7 +18,7 @@ constexpr auto kHostCommands = std::to_array<std::pair<std::string_view, Kind>>(
     {"forward:*,killforward:*,killforward-all,list-forward", Kind::forward},
     {"disconnect,disconnect:,reconnect-offline", Kind::drop_all},
     {"connect:*,disconnect:*,pair:*,emulator:*,reconnect,attach,detach", Kind::manage},
-    {"adbproxy:*", Kind::link},
+    {"adbproxy:*", Kind::own},
 });
 
 Kind kind_of(std::string_view command) {
@@ -147,6 +147,11 @@ Result<Request> classify(std::string_view text) {
 
 bool is_device_service(std::string_view text) {
   return !text.empty() && !text.starts_with("host") && !text.starts_with("reverse:");
+}
+
+bool is_shell_v2(std::string_view service) {
+  auto [name, options] = cut(cut(service, ':').first, ',');
+  return name == "abb" || (name == "shell" && list_has(options, "v2"));
 }
 
 }  // namespace adbproxy

@@ -35,7 +35,7 @@ struct Request {
     kill,      // stops the server
     drop_all,  // drops many devices at once
     manage,    // connects or drops one device
-    link,      // adbproxy:COMMAND, from another adbproxy
+    own,       // adbproxy:COMMAND, which no adb server knows
     host,      // anything else for the server, known or not
   };
   Kind kind = Kind::service;
@@ -60,5 +60,8 @@ Result<Request> classify(std::string_view text);
 
 // Whether no server, present or future, can take `text` for a command of its own.
 bool is_device_service(std::string_view text);
+
+// Whether the service's stream is in packets, of which the last has the exit status.
+bool is_shell_v2(std::string_view service);
 
 }  // namespace adbproxy

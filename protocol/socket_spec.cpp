@@ -25,11 +25,11 @@ Result<SocketSpec> parse_host_port(std::string_view text) {
 }
 
 Result<SocketSpec> parse_socket_spec(std::string_view text) {
-  using Kind = SocketSpec::Kind;
+  using enum SocketSpec::Kind;
   if (consume(text, "tcp:")) return parse_host_port(text);
-  if (consume(text, "localabstract:")) return SocketSpec{Kind::abstract, std::string(text)};
+  if (consume(text, "localabstract:")) return SocketSpec{abstract, std::string(text)};
   if (consume(text, "localfilesystem:") || consume(text, "local:"))
-    return SocketSpec{Kind::file, std::string(text)};
+    return SocketSpec{file, std::string(text)};
   if (text.starts_with("localreserved:"))
     return adb_error("attempted to listen on unavailable socket type: {}", text);
   return adb_error("unknown socket specification:{}", text);

@@ -26,7 +26,10 @@ demo:
 	@$(SUBMAKE) all
 	@$(IN_LAB) tools/demo.py
 
-$(BUILD)/unit-tests: $(patsubst %,$(BUILD)/obj/%.o,tests/unit protocol $(filter proxy/%,$(FOLDERS)))
+UNIT_FOLDERS := tests/unit $(patsubst %/,%,$(wildcard tests/unit/*/))
+# Optimising the tests themselves takes longer than running them.
+$(UNIT_FOLDERS:%=$(BUILD)/obj/%.o): private COMPILE += -O0 -U_FORTIFY_SOURCE
+$(BUILD)/unit-tests: $(patsubst %,$(BUILD)/obj/%.o,$(filter-out proxy,$(FOLDERS)) $(UNIT_FOLDERS))
 	$(CXX) $(CXXFLAGS) $(LDFLAGS) -o $@ $^ $(OUR_LIBS)
 
 # Optimising it, or relocating it at each start, would cost the tests more time than it saves.
@@ -49,9 +52,9 @@ LAB_TESTS = $(PYTEST) -n $(WORKERS) --ignore tests/usb tests
 
 test:
 	@tools/install-deps build lab test network
-	@$(SUBMAKE) all $(BUILD)/unit-tests
+	@$(SUBMAKE) all core $(BUILD)/unit-tests
 	$(BUILD)/unit-tests
-	$(LAB_TESTS) --part quick --builds plain
+	$(LAB_TESTS) --part quick --builds plain,core
 
 # All that `make test` leaves out.
 test-all:
@@ -73,14 +76,14 @@ soak:
 	@$(SUBMAKE) all sanitized
 	SOAK_SECONDS=$(SOAK_SECONDS) $(PYTEST) -n 5 -rP --builds plain,sanitized tests/soak
 
-$(BUILD)/fuzzer: $(wildcard protocol/*) tests/fuzz/fuzzer.cpp $(wildcard tests/unit/*.h)
-	@mkdir -p $(@D)
-	clang++ $(OUR_FLAGS) -O1 $(SANITIZE) -fsanitize=fuzzer -o $@ $(filter %.cpp,$^) $(OUR_LIBS)
+$(BUILD)/fuzzer: $(patsubst %,$(BUILD)/obj/%.o,$(filter-out proxy,$(FOLDERS)) tests/fuzz)
+	$(CXX) $(CXXFLAGS) -fsanitize=fuzzer -o $@ $^ $(OUR_LIBS)
 
 fuzz:
 	@tools/install-deps build fuzz
-	@$(SUBMAKE) $(BUILD)/fuzzer
-	tests/fuzz/run $(BUILD)/fuzzer $(FUZZ_SECONDS) $(JOBS)
+	@$(SUBMAKE) BUILD=build/fuzz CXX=clang++ CXXFLAGS='-O1 $(SANITIZE) -fsanitize=fuzzer-no-link' \
+		build/fuzz/fuzzer
+	tests/fuzz/run build/fuzz/fuzzer $(FUZZ_SECONDS) $(JOBS)
 
 $(BUILD)/bench/%: tools/bench/%.cpp tools/bench/wire.h
 	@mkdir -p $(@D)
@@ -114,12 +117,12 @@ alone/%:
 
 # clang-tidy takes a folder as one unit too, which is several times faster. Its analyzer looks into
 # included sources only if the unit has this name. The small programs are taken one by one.
-UNITS := $(FOLDERS) tests/unit
+UNITS := $(FOLDERS) proxy/core $(UNIT_FOLDERS)
 LINTED = $(addprefix tidy/,$(UNITS) $(wildcard tests/fuzz/*.cpp tests/helpers/*.cpp tools/*/*.cpp))
 TIDY_FLAGS = $(OUR_FLAGS) -Wno-shadow -fno-caret-diagnostics \
 	-Xclang -analyzer-config -Xclang max-nodes=50000
 # The analyzer takes doctest's strings for leaks. The sanitizer finds real ones.
-tidy/tests/unit: TIDY_OPTIONS := --checks=-clang-analyzer-cplusplus.NewDeleteLeaks
+$(UNIT_FOLDERS:%=tidy/%): TIDY_OPTIONS := --checks=-clang-analyzer-cplusplus.NewDeleteLeaks
 tidy/%:
 	@mkdir -p $(BUILD)/$@
 	@printf '#include "%s"  // NOLINT\n' $(sort $(wildcard $*/*.cpp $(filter %.cpp,$*))) \

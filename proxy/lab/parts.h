@@ -1,4 +1,4 @@
-// The parts that every front door works with.
+// The parts that the lab's front doors work with.
 #pragma once
 
 #include <cstdint>
@@ -11,7 +11,6 @@
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/net/address.h"
 #include "proxy/core/relay/relay.h"
-#include "proxy/core/rules/forwards.h"
 #include "proxy/core/rules/registry.h"
 #include "proxy/core/rules/reverses.h"
 #include "proxy/core/upstream/devices.h"
@@ -28,12 +27,11 @@ struct PortState {
   std::string problem;
 };
 
-struct Core {
+struct Parts {
   Gate& gate;
   Relays& relays;
   Fleet& fleet;
   RuleRegistry& rules;
-  Forwards& forwards;
   Reverses& reverses;
   PropertyReader& properties;
   Leases* leases;  // null unless we grant any

@@ -60,3 +60,16 @@ def test_leases_file_1(lab, east):
     assert "leased to größe & co=1%" in his.on(for_job).fails("get-state")
     assert "being reset" in his.on(dirty).fails("get-state")
     assert http(east.bob, "DELETE", f"{east.url}/{leases['desk']['id']}")[0] == 200
+
+
+def test_a_leases_end_is_always_shown_as_the_same_second(lab, east):
+    """The end is on a whole second, where an error of a millisecond shows."""
+    east.file = copy_of("leases-1", lab)
+    east.file.write_text(east.file.read_text().replace("=4102444800500", "=4102444800000"))
+    proxy, shown = east.start(), set()
+    for _ in range(5):
+        for _ in range(50):
+            shown |= {lease["expires"] for lease in proxy.status()["leases"]}
+        proxy.stop()
+        proxy.start()
+    assert shown == {None, "2100-01-01T00:00:00Z"}

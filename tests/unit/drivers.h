@@ -16,6 +16,7 @@
 #include "protocol/result.h"
 #include "protocol/text.h"
 #include "proxy/lab/cache/cached_stream.h"
+#include "proxy/lab/common/digest.h"
 #include "proxy/lab/common/http.h"
 #include "proxy/lab/console/commands.h"
 #include "proxy/lab/device/packet.h"

@@ -19,9 +19,11 @@
 
 #include "protocol/result.h"
 #include "proxy/core/gate/client.h"
+#include "proxy/core/gate/trace.h"
 #include "proxy/core/net/address.h"
 #include "proxy/core/upstream/devices.h"
 #include "proxy/lab/common/form.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/fleet/want.h"
 #include "proxy/lab/lease/labels.h"
 #include "proxy/lab/lease/local_pool.h"
@@ -155,10 +157,10 @@ class Pool final : public LocalPool {
   bool read(Device& device) {
     const Phone& phone = host_.phone(device.serial);
     if (phone.is_frozen) return false;
-    device.learn_properties(std::make_shared<Properties>(
+    notes_of(device).properties = std::make_shared<Properties>(
         fmt::format("{}[ro.build.version.sdk]: [{}]\n[sys.boot_completed]: [1]\n"
                     "[ro.serialno]: [{}]\n[boot_id]: [{}]\n",
-                    phone.more_properties, phone.sdk, phone.number, phone.boot_id)));
+                    phone.more_properties, phone.sdk, phone.number, phone.boot_id));
     return true;
   }
 

@@ -4,10 +4,10 @@
 #include <string>
 #include <vector>
 
-#include "protocol/bytes.h"
+#include "proxy/core/loop/system.h"
+#include "proxy/lab/common/digest.h"
 #include "proxy/lab/console/commands.h"
 #include "proxy/lab/device/packet.h"
-#include "proxy/lab/link/requests.h"
 #include "tests/unit/properties.h"
 
 namespace adbproxy::properties {

@@ -2,7 +2,6 @@
 
 #include <tuple>
 
-#include "protocol/frame.h"
 #include "protocol/text.h"
 #include "proxy/core/loop/log.h"
 
@@ -13,41 +12,26 @@ constexpr size_t kMaxTurnedAway = 16;
 constexpr auto kRaiseOurs = "see --max-connections";
 constexpr auto kRaiseServers = "raise the adb server's file limit";
 
-// It may be cancelled to make room, and the peer then still gets its reason.
-struct TurnedAway {
-  ~TurnedAway() {
-    if (!words.empty()) peer.stream->send(words);
-  }
-  BufferedStream peer;
-  std::string words;
-};
-
-Task<> tell_why(BufferedStream connection, Error reason, bool forbidden, Gate::Monitor monitor) {
-  TurnedAway last{std::move(connection), fail_reply(reason)};
-  BufferedStream& peer = last.peer;
+Task<> tell_why(BufferedStream connection, Error reason, bool is_forbidden, Gate::Reword reword) {
+  Gate::TurnedAway last{std::move(connection), std::move(reason), is_forbidden};
+  // It may be cancelled to make room, and the peer then still gets its reason.
+  ScopeExit at_least([&] {
+    if (!last.words.empty()) last.peer.stream->send(last.words);
+  });
   Deadline deadline = after(500ms);
-  if (peer.unread.empty()) std::ignore = co_await peer.fill(deadline);
-  if (!peer.unread.empty() && may_be_http(peer.unread) && peer.stream->plain() != nullptr) {
-    last.words = http_error(forbidden ? 403 : 503, reason).bytes();
-    auto request = co_await peer.read_http_head(deadline);
-    auto response = request && monitor && !forbidden ? monitor(*request) : std::nullopt;
-    if (response) last.words = response->bytes(request->method != "HEAD");
-  } else if (contains(peer.unread, ":track-devices")) {
-    co_await sleep_for(kTrackerPause);
-  }
-  co_await peer.finish(std::exchange(last.words, ""), 1s);
+  if (last.peer.unread.empty()) std::ignore = co_await last.peer.fill(deadline);
+  if (reword) co_await reword(last, deadline);
+  if (contains(last.peer.unread, ":track-devices")) co_await sleep_for(kTrackerPause);
+  co_await last.peer.finish(std::exchange(last.words, ""), 1s);
 }
 
 }  // namespace
 
-Gate::Gate(std::vector<Network> allowed, size_t max_connections, size_t max_lease_connections,
-           bool trace)
+Gate::Gate(std::vector<Network> allowed, size_t max_connections, bool trace)
     : allowed_(std::move(allowed)),
       max_connections_(max_connections),
       connections_("connections", kRaiseOurs, max_connections),
       waits_("waiting requests", kRaiseServers, SIZE_MAX),
-      lease_connections_("jobs", "raise adbproxy's file limit", max_lease_connections),
-      links_("links", "raise adbproxy's file limit", max_lease_connections),
       trace_(trace) {}
 
 bool Gate::allows(const Ip& peer) const {
@@ -74,11 +58,6 @@ Status Gate::admit_wait(Admission& admission) {
   return {};
 }
 
-Status Gate::admit_lease_connection(Admission& admission) {
-  return admission.move_to(lease_connections_);
-}
-Status Gate::admit_link(Admission& admission) { return admission.move_to(links_); }
-
 // This leaves the server an eighth of its files, for its devices and our own requests.
 void Gate::fit_to_server(std::optional<size_t> files) {
   waits_.resize(files ? *files / 12 : SIZE_MAX, kRaiseServers);
@@ -104,11 +83,11 @@ Error Gate::refuse(Refusal kind, std::string_view client, Error reason) {
 }
 
 // The oldest makes room, so that silent peers cannot keep a health check out.
-void Gate::turn_away(BufferedStream connection, const Ip& peer, Error reason, Monitor monitor) {
+void Gate::turn_away(BufferedStream connection, const Ip& peer, Error reason, Reword reword) {
   turning_away_.remove_if([](const Task<>& task) { return task.done(); });
   if (turning_away_.size() == kMaxTurnedAway) turning_away_.pop_front();
   turning_away_.push_back(
-      tell_why(std::move(connection), std::move(reason), !allows(peer), std::move(monitor)));
+      tell_why(std::move(connection), std::move(reason), !allows(peer), std::move(reword)));
 }
 
 Admission::Admission(Gate& gate, Quota::Slot slot, const Ip& client)
@@ -125,7 +104,7 @@ Admission::~Admission() {
     use_->second.streams--;
     if (gate_->traffic_.streams == 0) gate_->drained_.notify();
   }
-  if (--use_->second.holders == 0) gate_->uses_.erase(gate_->uses_.find(use_->first));
+  if (--use_->second.admissions == 0) gate_->uses_.erase(gate_->uses_.find(use_->first));
 }
 
 Status Admission::move_to(Quota& quota) {
@@ -135,14 +114,14 @@ Status Admission::move_to(Quota& quota) {
   return {};
 }
 
-void Admission::hold(const Client& client, std::string_view serial) {
+void Admission::use(const Client& client, std::string_view serial) {
   use_ = &*gate_->uses_.try_emplace({client, std::string(serial)}).first;
-  use_->second.holders++;
+  use_->second.admissions++;
   evictions_ = use_->second.evictions;
 }
 
 void Admission::open(const Client& client, std::string_view serial, std::string_view service) {
-  hold(client, serial);
+  use(client, serial);
   is_stream_ = true;
   use_->second.streams++;
   gate_->traffic_.streams++;

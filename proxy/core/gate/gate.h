@@ -13,6 +13,7 @@
 #include <utility>
 #include <vector>
 
+#include "protocol/frame.h"
 #include "protocol/result.h"
 #include "proxy/core/gate/client.h"
 #include "proxy/core/gate/quota.h"
@@ -22,7 +23,6 @@
 #include "proxy/core/loop/task.h"
 #include "proxy/core/net/address.h"
 #include "proxy/core/net/buffered_stream.h"
-#include "proxy/lab/common/http.h"
 
 namespace adbproxy {
 
@@ -33,7 +33,7 @@ constexpr std::array kRefusalNames = {"address", "limit", "policy", "malformed",
 struct Traffic {
   size_t streams = 0;               // open now
   std::array<uint64_t, 2> bytes{};  // by Direction
-  size_t holders = 0;               // streams and device-port connections
+  size_t admissions = 0;            // streams, and connections that are tied to one device
   uint32_t evictions = 0;           // an Admission that began at a lower count has been evicted
 };
 
@@ -52,8 +52,7 @@ class Admission;
 // Every front door asks it, so that the limits and the counts are the same whichever way one comes.
 class Gate {
  public:
-  Gate(std::vector<Network> allowed, size_t max_connections, size_t max_lease_connections,
-       bool trace);
+  Gate(std::vector<Network> allowed, size_t max_connections, bool trace);
 
   // For a connection to one of our ports. A refusal is logged.
   Result<Admission> admit(const Ip& peer);
@@ -61,11 +60,6 @@ class Gate {
   Result<Admission> admit_for(const Client& client);
   // For a request that the adb server answers from a thread, at up to three more descriptors.
   Status admit_wait(Admission& admission);
-
-  // Moves it to a limit of its own: it uses none of the server's files, and thousands may wait.
-  Status admit_lease_connection(Admission& admission);
-  // The same for the connection that carries a link, since each of those waiters has one.
-  Status admit_link(Admission& admission);
 
   // Keeps clients within the adb server's file limit, if that is known: it aborts when it runs out.
   void fit_to_server(std::optional<size_t> files);
@@ -75,10 +69,16 @@ class Gate {
 
   // Logs and counts a refusal, and hands `reason` back.
   Error refuse(Refusal kind, std::string_view client, Error reason);
-  // Tells a peer that was not admitted why, in adb's framing or in HTTP. One that only met a limit
-  // can still get what `monitor` answers.
-  using Monitor = std::function<std::optional<HttpResponse>(const HttpRequest&)>;
-  void turn_away(BufferedStream connection, const Ip& peer, Error reason, Monitor monitor = {});
+  struct TurnedAway {
+    BufferedStream peer;  // with its first bytes unread
+    Error reason;
+    bool is_forbidden;  // or else it has only met a limit
+    std::string words = fail_reply(reason);
+  };
+  // Changes the words for a peer that does not speak adb.
+  using Reword = std::function<Task<>(TurnedAway&, Deadline)>;
+  // Tells a peer that was not admitted why.
+  void turn_away(BufferedStream connection, const Ip& peer, Error reason, Reword reword = {});
 
   const Quota& connections() const { return connections_; }
   uint64_t admitted() const { return admitted_; }
@@ -96,13 +96,11 @@ class Gate {
   size_t max_connections_;
   Quota connections_;
   Quota waits_;
-  Quota lease_connections_;
-  Quota links_;
   bool trace_;
   uint64_t admitted_ = 0;
   std::array<uint64_t, kRefusalNames.size()> refusals_{};
   Traffic traffic_;
-  std::map<Use, Traffic> uses_;  // only while they have holders
+  std::map<Use, Traffic> uses_;  // only while they have admissions
   Event drained_;
   std::list<Task<>> turning_away_;
 };
@@ -118,8 +116,10 @@ class Admission {
   // Null unless connections are logged or traced.
   Trace* trace() const { return trace_.get(); }
 
+  // From here on it counts against `quota`, and not as a connection.
+  Status move_to(Quota& quota);
   // From here on its client is shown as using the device.
-  void hold(const Client& client, std::string_view serial);
+  void use(const Client& client, std::string_view serial);
   // The same, and it counts as a stream.
   void open(const Client& client, std::string_view serial, std::string_view service);
   // Whether that use has been ended since. Its stream must then not begin, nor go on.
@@ -131,7 +131,6 @@ class Admission {
 
  private:
   friend Gate;
-  Status move_to(Quota& quota);
 
   Gate* gate_;
   Quota::Slot slot_;

@@ -1,13 +1,12 @@
 #include "proxy/core/gate/trace.h"
 
 #include <algorithm>
-#include <utility>
 
 #include "protocol/frame.h"
 #include "protocol/text.h"
 #include "proxy/core/loop/log.h"
 #include "proxy/core/loop/loop.h"
-#include "proxy/lab/cache/cached_stream.h"
+#include "proxy/core/loop/system.h"
 
 namespace adbproxy {
 namespace {
@@ -17,18 +16,16 @@ constexpr size_t kRowBytes = 16;
 constexpr size_t kTextBytes = 4096;
 constexpr size_t kServiceBytes = 200;
 
-// Link tokens and pairing codes are secrets.
+// A pairing code is a secret, and so is each token in a request of adbproxy's own.
 std::string without_secrets(std::string_view request) {
-  if (auto cached = CachedService::parse(request))
-    return cached->service.empty() ? "answers of the cache" : cached->service;
-  for (std::string_view marker : {":link:", ":as:", ":claim:", ":leases:", ":survey:", ":held:",
-                                  ":open:", ":join:", ":resume:", ":pair:"}) {
-    size_t at = request.find(marker);
-    if (request.starts_with("host") && at != npos) {
-      return fmt::format("{}{}...", request.substr(0, at), marker);
-    }
+  size_t pairing = request.starts_with("host") ? request.find(":pair:") : npos;
+  if (pairing != npos) return fmt::format("{}:pair:...", request.substr(0, pairing));
+  std::string shown(request);
+  if (!request.starts_with("adbproxy") && !contains(request, ":adbproxy:")) return shown;
+  for (std::string_view part : split(request, ':')) {
+    if (is_token(part)) shown.replace(shown.find(part), part.size(), "...");
   }
-  return std::string(request);
+  return shown;
 }
 
 std::string describe_reply(std::string_view bytes) {
@@ -57,7 +54,7 @@ Trace::~Trace() {
       "#{} {}{}{}: {}: {} bytes in, {} out, {:.3f} s, {}", number_, client_,
       serial_.empty() ? "" : " on ", serial_, service_, bytes_[kFromClient], bytes_[kToClient],
       static_cast<double>(now_ms() - start_) / 1000, ending_.empty() ? "closed" : ending_);
-  if (saved_ > 0) line += fmt::format(", {} bytes saved by the cache", saved_);
+  if (!remark_.empty()) line += ", " + remark_;
   if (decode_ || !quiet_) log::write(decode_ ? log::Level::trace : log::Level::detail, "", line);
 }
 

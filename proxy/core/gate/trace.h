@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <string>
 #include <string_view>
+#include <utility>
 
 namespace adbproxy {
 
@@ -31,7 +32,8 @@ class Trace {
   // For the chatter between proxies, which -v would repeat every few seconds.
   void keep_quiet() { quiet_ = true; }
 
-  void note_saved(uint64_t bytes) { saved_ = bytes; }  // by the cache
+  // For the end of the connection's line.
+  void set_remark(std::string remark) { remark_ = std::move(remark); }
 
  private:
   void dump(Direction direction, std::string_view bytes);
@@ -46,7 +48,7 @@ class Trace {
   std::string serial_;
   std::string service_ = "no request";
   std::string ending_;
-  uint64_t saved_ = 0;
+  std::string remark_;
   std::array<uint64_t, 2> bytes_{};
   std::array<size_t, 2> dumped_{};
 };

@@ -53,26 +53,17 @@ inline Error connection_closed() { return {"connection closed", Error::Kind::clo
 // Empty if it is not set.
 std::string_view from_environment(const char* name);
 
-std::string host_name();
-std::string user_at_host();
-
 std::string random_bytes(size_t size);
 
 // 128 unguessable bits, in hex.
 std::string random_token();
+constexpr size_t kTokenSize = 32;
+bool is_token(std::string_view text);
 // From a half of `time` to one and a half, so that those who failed together do not retry together.
 std::chrono::milliseconds around(std::chrono::milliseconds time);
 
 constexpr bool kMayBePipe = true;
-constexpr bool kPrivateFile = true;
-// For small local files. These two wait for the disk.
+// For small local files. It waits for the disk.
 Result<std::string> read_file(const std::string& path, bool may_be_pipe = false);
-// Readers and crashes see the old content or the new, never a part.
-// It keeps the file's permissions, or makes it private.
-Status replace_file(const std::string& path, std::string_view content, bool is_private = false);
-// Removes what a crash in replace_file() left beside `path`. It is for the start, when nobody
-// writes.
-void remove_drafts(const std::string& path);
-bool is_missing(const std::string& path);
 
 }  // namespace adbproxy

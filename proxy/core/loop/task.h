@@ -9,6 +9,7 @@
 
 #include <coroutine>
 #include <exception>
+#include <functional>
 #include <optional>
 #include <utility>
 
@@ -73,6 +74,18 @@ class [[nodiscard]] Task {
   explicit Task(Frame frame) : frame_(frame) {}
 
   Frame frame_;
+};
+
+// Runs an action when its scope ends, which in a coroutine is also when that is cancelled. Whatever
+// points into a coroutine's frame must be taken back this way.
+class [[nodiscard]] ScopeExit {
+ public:
+  explicit ScopeExit(std::function<void()> action) : action_(std::move(action)) {}
+  ScopeExit(const ScopeExit&) = delete;
+  ~ScopeExit() { action_(); }
+
+ private:
+  std::function<void()> action_;
 };
 
 }  // namespace adbproxy

@@ -5,7 +5,6 @@
 #include <tuple>
 
 #include "protocol/frame.h"
-#include "protocol/text.h"
 
 namespace adbproxy {
 
@@ -53,45 +52,8 @@ Task<Result<std::string>> BufferedStream::read(size_t size, Deadline deadline) {
   co_return bytes;
 }
 
-// Reads until `take`, one of the protocol's take_ functions, has a whole T.
-template <class T, class Take>
-static Task<Result<T>> read_one(BufferedStream& peer, Take take, Deadline deadline) {
-  for (;;) {
-    std::string_view rest = peer.unread;
-    auto taken = take(rest);
-    if (!taken) co_return taken.error();
-    if (*taken) {
-      T value(std::move(**taken));
-      peer.unread.erase(0, peer.unread.size() - rest.size());
-      co_return std::move(value);
-    }
-    if (auto filled = co_await peer.fill(deadline); !filled) co_return filled.error();
-  }
-}
-
 Task<Result<std::string>> BufferedStream::read_frame(Deadline deadline) {
-  return read_one<std::string>(*this, take_frame, deadline);
-}
-
-Task<Result<HttpRequest>> BufferedStream::read_http_head(Deadline deadline) {
-  return read_one<HttpRequest>(*this, take_http_head, deadline);
-}
-
-Task<Result<HttpRequest>> BufferedStream::read_http_request(Deadline deadline) {
-  auto request = co_await read_http_head(deadline);
-  if (!request || request->method == "GET" || request->method == "HEAD") co_return request;
-  auto size = request->headers.contains("content-length")
-                  ? parse_number<size_t>(request->header("content-length"))
-                  : 0;
-  if (!size || *size > kMaxHttpHead || request->headers.contains("transfer-encoding")) {
-    co_return error("a body needs a Content-Length of {} at most", kMaxHttpHead);
-  }
-  if (request->headers.contains("expect"))
-    std::ignore = co_await write("HTTP/1.1 100 Continue\r\n\r\n", deadline);
-  auto body = co_await read(*size, deadline);
-  if (!body) co_return body.error();
-  request->body = *body;
-  co_return request;
+  return read_one<std::string>(take_frame, deadline);
 }
 
 Task<Status> BufferedStream::write(std::string_view bytes, Deadline deadline) const {

@@ -12,7 +12,6 @@
 #include "proxy/core/loop/task.h"
 #include "proxy/core/net/socket.h"
 #include "proxy/core/net/stream.h"
-#include "proxy/lab/common/http.h"
 
 namespace adbproxy {
 
@@ -33,9 +32,21 @@ struct BufferedStream {
   Task<Status> fill(Patience patience);
   Task<Result<std::string>> read(size_t size, Deadline deadline);
   Task<Result<std::string>> read_frame(Deadline deadline);
-  Task<Result<HttpRequest>> read_http_head(Deadline deadline);
-  // With a body of up to kMaxHttpHead bytes.
-  Task<Result<HttpRequest>> read_http_request(Deadline deadline);
+  // Reads until `take`, a function such as take_frame, has a whole T.
+  template <class T, class Take>
+  Task<Result<T>> read_one(Take take, Deadline deadline) {
+    for (;;) {
+      std::string_view rest = unread;
+      auto taken = take(rest);
+      if (!taken) co_return taken.error();
+      if (*taken) {
+        T value(std::move(**taken));
+        unread.erase(0, unread.size() - rest.size());
+        co_return std::move(value);
+      }
+      if (auto filled = co_await fill(deadline); !filled) co_return filled.error();
+    }
+  }
   Task<Status> write(std::string_view bytes, Deadline deadline) const;
 
   // Sends `last_words` and closes, in a way that lets them arrive.

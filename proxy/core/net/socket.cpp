@@ -9,9 +9,7 @@
 #include <array>
 #include <cerrno>
 #include <cstdlib>
-#include <string>
 
-#include "protocol/text.h"
 #include "proxy/core/net/tcp.h"
 
 namespace adbproxy {
@@ -69,7 +67,6 @@ void Socket::swap(Socket& other) noexcept {
   std::swap(reset_, other.reset_);
   std::swap(cut_error_, other.cut_error_);
   std::swap(poll_, other.poll_);
-  std::swap(writes_are_safe_until_, other.writes_are_safe_until_);
   if (poll_) poll_->socket = this;
   if (other.poll_) other.poll_->socket = &other;
 }
@@ -119,16 +116,6 @@ Io Socket::note(Io io) {
   return io;
 }
 
-void Socket::guard_last_bytes() { writes_are_safe_until_ = after(500ms); }
-
-bool Socket::may_write() {
-  if (!passed(writes_are_safe_until_)) return true;
-  if (peer_is_closing(*this)) return false;
-  if (bool is_behind = peek().size > 0; is_behind) reset_ = Reset::cut;
-  guard_last_bytes();
-  return true;
-}
-
 Io Socket::note_write(ssize_t result) {
   if (reset_ == Reset::close_once_written_to) reset_ = Reset::close;
   return note(Io::of(result));
@@ -149,19 +136,16 @@ Io Socket::splice_to(const Fd& pipe, size_t most) {
 }
 
 Io Socket::splice_from(const Fd& pipe, size_t size) {
-  if (!may_write()) return {0, EPIPE};
   return note_write(
       splice(pipe.get(), nullptr, fd(), nullptr, size, SPLICE_F_NONBLOCK | SPLICE_F_MOVE));
 }
 
 Io Socket::send(std::string_view bytes) {
-  if (!may_write()) return {0, EPIPE};
   return note_write(::send(fd(), bytes.data(), bytes.size(), MSG_NOSIGNAL));
 }
 
 Io Socket::send_both(std::string_view bytes, std::string_view more) {
   if (more.empty()) return send(bytes);
-  if (!may_write()) return {0, EPIPE};
   std::array<iovec, 2> parts = {{{const_cast<char*>(bytes.data()), bytes.size()},
                                  {const_cast<char*>(more.data()), more.size()}}};
   msghdr message{};
@@ -171,7 +155,6 @@ Io Socket::send_both(std::string_view bytes, std::string_view more) {
 }
 
 Io Socket::send_corked(std::string_view bytes) {
-  if (!may_write()) return {0, EPIPE};
   return note_write(::send(fd(), bytes.data(), bytes.size(), MSG_NOSIGNAL | MSG_MORE));
 }
 
@@ -199,22 +182,6 @@ bool Socket::has_unsent_bytes() const {
 bool Socket::hung_up() const {
   pollfd state{fd(), POLLRDHUP, 0};
   return poll(&state, 1, 0) == 1;
-}
-
-bool Socket::peer_is_open() const {
-  if (hung_up()) return false;
-  Address peer = peer_address();
-  if (!peer.is_tcp()) return true;
-  // A row has "ADDRESS:PORT ADDRESS:PORT STATE" in hex, and 01 is established.
-  std::string its_port = fmt::format(":{:04X} ", peer.port());
-  std::string to_ours = fmt::format(":{:04X} 01 ", local_address().port());
-  for (const char* path : {"/proc/net/tcp", "/proc/net/tcp6"}) {
-    auto table = read_file(path);
-    for (std::string_view row : split(table ? std::string_view(*table) : "", '\n')) {
-      if (contains(row, its_port) && contains(row, to_ours)) return true;
-    }
-  }
-  return false;
 }
 
 }  // namespace adbproxy

@@ -55,19 +55,11 @@ class Socket final : public Stream {
   Io peek();
 
   void take_reset_for(Reset meaning) { reset_ = meaning; }
-  // For an adb server, which closes a second after it has ended a stream, even if its last bytes
-  // still wait for us to read. A write would then draw a reset that destroys them, so it fails
-  // instead. Where we cannot tell, as with a server on another host, such a reset is a cut.
-  void guard_last_bytes();
   // Makes any close a reset, also the kernel's when we die.
   void reset_at_close(bool resets) const;
   // For a peer that holds its next small write back until we acknowledge the last.
   void acknowledge_now() const;
   bool has_unsent_bytes() const;
-  // Whether the other side is on this host and has not closed. Unlike hung_up(), this sees a close
-  // that still waits behind unsent bytes. It reads all of the host's TCP table, which unlike
-  // peer_is_closing() needs no module in the kernel.
-  bool peer_is_open() const;
 
  private:
   struct Poll {
@@ -82,7 +74,6 @@ class Socket final : public Stream {
   };
 
   void swap(Socket& other) noexcept;
-  bool may_write();
   Io note_write(ssize_t result);
   Io take_failure();
   Io note(Io io);
@@ -91,7 +82,6 @@ class Socket final : public Stream {
   Reset reset_ = Reset::close;
   uint8_t cut_error_ = 0;  // the kernel tells of it only once, and then shows a clean end
   Handle<Poll> poll_;      // from the first watch on
-  Deadline writes_are_safe_until_ = Deadline::never;
 };
 
 }  // namespace adbproxy

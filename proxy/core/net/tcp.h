@@ -1,8 +1,11 @@
 // How our TCP connections are tuned, and how dead ones are found.
 #pragma once
 
+#include <netinet/tcp.h>
+
 #include <cstddef>
 #include <optional>
+#include <string_view>
 
 #include "proxy/core/net/address.h"
 #include "proxy/core/net/socket.h"
@@ -24,17 +27,11 @@ class Route {
 };
 
 void set_option(int fd, int level, int name, int value);
+void set_congestion_control(int fd, std::string_view name);
+// All zeros if that is not TCP.
+tcp_info tcp_info_of(int fd);
 // For a socket that will dial or listen on `address`. Accepted sockets inherit the options.
 void tune_tcp(int fd, const Address& address);
-
-// For a connection that carries many streams.
-void tune_for_link(const Socket& socket);
-// As many bytes as it sends in a few milliseconds, or none until it is writable.
-size_t next_portion(const Socket& socket);
-
-// Whether the other end is on this host, and has ended its direction behind bytes that we have yet
-// to get. False also if the kernel will not say.
-bool peer_is_closing(const Socket& socket);
 
 // It keeps the descriptor, whose watcher hears of it. False if that is not TCP.
 bool reset_connection(int fd);

@@ -22,7 +22,7 @@ namespace {
 constexpr size_t kSmall = 4 << 10;
 constexpr size_t kLarge = 16 << 10;
 constexpr size_t kTurn = 240 << 10;
-std::array<char, kTurn + Stream::kSlack> buffer;
+std::array<char, kTurn + Stream::kSlack> shared_buffer;
 
 // How long a side may take none of the last bytes of the other, which has gone. A person may be
 // reading a device's output in a pager.
@@ -70,7 +70,7 @@ class Relays::Relay final : Watcher {
     if (is_evicted()) return cut_off(error("it was evicted while it waited"));
     if (!from_client.empty()) pass(kFromClient, from_client);
     if (!to_client.empty()) pass_reply(to_client);
-    settle();
+    watch_or_end();
   }
 
   // Neither side takes the stream for a whole one. It destroys the relay.
@@ -97,12 +97,12 @@ class Relays::Relay final : Watcher {
     Direction d = reading(end);
     if ((events & kWritable) != 0) write_waiting(opposite(d));
     if ((events & kReadable) != 0) read(d);
-    settle();
+    watch_or_end();
   }
 
   void failed(Stream& end, Io failure) override {
     sink_failed(opposite(reading(end)), failure);
-    settle();
+    watch_or_end();
   }
 
   // One read for each wake-up, so that a busy stream cannot hold up the others.
@@ -110,11 +110,11 @@ class Relays::Relay final : Watcher {
     Flow& flow = flows_[d];
     bool can_splice = source(d).plain() != nullptr && sink(d).plain() != nullptr;
     if (can_splice && flow.bulk && flow.is_open() && read_by_splice(d)) return;
-    size_t most = source(d).plain() == nullptr ? buffer.size() : kTurn;
-    Io io = source(d).receive({buffer.data(), can_splice ? kLarge : most});
+    size_t most = source(d).plain() == nullptr ? shared_buffer.size() : kTurn;
+    Io io = source(d).receive({shared_buffer.data(), can_splice ? kLarge : most});
     if (io.ended()) return source_ended(d, io);
     flow.bulk = io.size == kLarge;
-    if (io.size > 0 && flow.is_open()) pass(d, {buffer.data(), io.size});
+    if (io.size > 0 && flow.is_open()) pass(d, {shared_buffer.data(), io.size});
   }
 
   // False leaves it to a plain read: there is no pipe, or splice gave nothing.
@@ -194,7 +194,7 @@ class Relays::Relay final : Watcher {
   }
 
   // Watches for what the flows need now, or ends the relay.
-  void settle() {
+  void watch_or_end() {
     if (cut_) return cut_off(Error(*cut_));
     mind_the_upload();
     auto is_over = [this](Direction d) { return !flows_[d].is_open() && !sink(d).has_backlog(); };
@@ -235,7 +235,7 @@ class Relays::Relay final : Watcher {
   Admission admission_;
   OnEnd on_end_;
   std::unique_ptr<Timer> give_up_;
-  std::unique_ptr<Error> cut_;  // until settle() acts on it
+  std::unique_ptr<Error> cut_;  // until watch_or_end() acts on it
   bool holds_upload_ = false;
 };
 

@@ -4,8 +4,8 @@
 #include <cstdint>
 
 #include "protocol/bytes.h"
+#include "protocol/frame.h"
 #include "protocol/text.h"
-#include "proxy/lab/device/packet.h"
 
 namespace adbproxy {
 namespace {

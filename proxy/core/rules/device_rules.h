@@ -2,8 +2,8 @@
 //
 // The server keeps a table of the targets that a device may dial, keyed by the device's socket as
 // typed. It changes the table when a request passes, and aborts when the device, which has not seen
-// the request yet, dials the old target. So every target is also held under a key of its own, from
-// before the device learns of it until the device has confirmed its removal.
+// the request yet, dials the old target. So every target is also pinned under a key of its own,
+// from before the device learns of it until the device has confirmed its removal.
 //
 // Its caller must hold the device's lock.
 #pragma once
@@ -11,11 +11,14 @@
 #include <functional>
 #include <string>
 #include <string_view>
+#include <utility>
 
 #include "protocol/result.h"
 #include "protocol/rule_command.h"
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/task.h"
+#include "proxy/core/upstream/connection.h"
+#include "proxy/core/upstream/device_access.h"
 #include "proxy/core/upstream/devices.h"
 
 namespace adbproxy {
@@ -24,7 +27,7 @@ class DeviceRules {
  public:
   // `ours` are the rules that we made. They stand in for the list of a device before Android 7,
   // since Android 5's adbd crashes when it is asked for one.
-  DeviceRules(DevicePtr device, Patience patience, const RuleList& ours = {});
+  DeviceRules(DeviceAccess& access, DevicePtr device, Patience patience, const RuleList& ours = {});
 
   // What the device calls the socket that was asked for as `source`, if it names no port.
   std::string spelling_of(const std::string& source) const;
@@ -37,21 +40,26 @@ class DeviceRules {
   // Spares a socket that has since been pointed at another target.
   Task<Status> remove(std::string source, std::string target);
 
- private:
   // The outer failure leaves the outcome unknown. The inner one is the device's refusal.
   using Answer = Result<Result<std::string>>;
 
+  // From a conversation that has sent `command`.
+  static Task<Answer> read_answer(UpstreamConnection& call, const RuleCommand& command,
+                                  Patience patience);
+
+ private:
   Task<Answer> send(RuleCommand command);
   Task<Answer> remove_source(std::string source) {
     return send({RuleCommand::Verb::remove, std::move(source)});
   }
-  // Keeps `target` in the server's table, until a release finds that nothing leads to it.
-  Task<Status> hold(std::string target);
-  Task<> release(std::string target);
+  // Keeps `target` in the server's table, until unpin() finds that nothing leads to it.
+  Task<Status> pin(std::string target);
+  Task<> unpin(std::string target);
 
+  DeviceAccess& access_;
   DevicePtr device_;
   Patience patience_;
-  bool guards_server_;  // or else the proxy next to the server does
+  bool guards_server_;  // or else our upstream does, being no adb server itself
   RuleList ours_;
 };
 

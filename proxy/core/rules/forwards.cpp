@@ -163,8 +163,8 @@ Task<> Forwards::connect(const Rule& rule, BufferedStream client, Admission admi
   Patience patience(kDeviceTime, [socket = client.stream->socket()] {
     return !socket->hung_up() || socket->peek().size > 0;
   });
-  OnEnd on_end = fleet_.announce(client, *device, target);
-  auto stream = co_await fleet_.open(*rule.owner, device, target, patience);
+  OnEnd on_end = access_.announce(client, *device, target);
+  auto stream = co_await access_.open(*rule.owner, device, target, patience);
   if (stream)
     co_return relays_.start(std::move(client), std::move(*stream), std::move(admission), on_end);
   // Tools poll a forward until its target listens, so the device's own "closed" is no news.
@@ -176,7 +176,7 @@ Task<> Forwards::connect(const Rule& rule, BufferedStream client, Admission admi
               stream.error().text);
   }
   admission.end("not opened: " + stream.error().text);
-  // A job's client must not take that for an empty answer.
+  // Where streams are followed, the client must not take that for an empty answer.
   if (is_loss) co_return void(client.stream->cut_off(stream.error()));
   relays_.close(std::move(client), std::move(admission));
 }

@@ -18,8 +18,8 @@
 #include "proxy/core/net/socket.h"
 #include "proxy/core/relay/relay.h"
 #include "proxy/core/rules/registry.h"
+#include "proxy/core/upstream/device_access.h"
 #include "proxy/core/upstream/devices.h"
-#include "proxy/lab/fleet/fleet.h"
 
 namespace adbproxy {
 
@@ -35,8 +35,9 @@ struct PortRange {
 class Forwards {
  public:
   // No forward may take a `reserved` port.
-  Forwards(Fleet& fleet, Gate& gate, Relays& relays, RuleRegistry& registry, PortRange reserved)
-      : fleet_(fleet), gate_(gate), relays_(relays), registry_(registry), reserved_(reserved) {}
+  Forwards(DeviceAccess& access, Gate& gate, Relays& relays, RuleRegistry& registry,
+           PortRange reserved)
+      : access_(access), gate_(gate), relays_(relays), registry_(registry), reserved_(reserved) {}
 
   // Gives the server's reply. `dialled` is our address as the client knows it, and `device` is
   // needed only to add.
@@ -51,7 +52,7 @@ class Forwards {
   void accept(const Listener& listener, const Ip& peer, Socket socket);
   Task<> connect(const Rule& rule, BufferedStream client, Admission admission);
 
-  Fleet& fleet_;
+  DeviceAccess& access_;
   Gate& gate_;
   Relays& relays_;
   RuleRegistry& registry_;

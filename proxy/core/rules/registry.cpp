@@ -11,20 +11,19 @@ namespace adbproxy {
 constexpr size_t kMaxRulesForOne = 512;
 constexpr Duration kHookTime = 10s;
 
-RuleRegistry::RuleRegistry(Gate& gate, Fleet& fleet, size_t max_rules, std::string hook)
+RuleRegistry::RuleRegistry(Gate& gate, DeviceAccess& access, size_t max_rules, std::string hook)
     : gate_(gate),
-      fleet_(fleet),
+      access_(access),
       quota_("forwards and reverses", "remove some", max_rules, kMaxRulesForOne),
-      hook_(std::move(hook)) {
-  fleet.observe(this);
-  fleet.on_eviction([this](const Eviction& eviction) {
-    for (const auto& [number, rule] : rules_) {
-      if (!eviction.hits(*rule->owner, rule->device->serial)) continue;
-      rule->evicted = eviction.why;
-      rule->owner->lost(*rule);
-    }
-    sweep();
-  });
+      hook_(std::move(hook)) {}
+
+void RuleRegistry::evict(const Eviction& eviction) {
+  for (const auto& [number, rule] : rules_) {
+    if (!eviction.hits(*rule->owner, rule->device->serial)) continue;
+    rule->evicted = eviction.why;
+    rule->owner->lost(*rule);
+  }
+  sweep();
 }
 
 std::vector<RulePtr> RuleRegistry::select(Rule::Kind kind, const Filter& wanted) const {
@@ -37,8 +36,8 @@ std::vector<RulePtr> RuleRegistry::select(Rule::Kind kind, const Filter& wanted)
 }
 
 // The Device's address in memory is its only name that is both unique and lasting: two devices can
-// have one serial, and a transport id can change while a link is down. Whoever holds the lock or
-// waits for it also holds the Device, so no other can get that address meanwhile.
+// have one serial, and a transport id can change while its device is parked. Whoever holds the lock
+// or waits for it also holds the Device, so no other can get that address meanwhile.
 std::string RuleRegistry::lock_name(const DevicePtr& device) {
   return fmt::format("device {}", static_cast<const void*>(device.get()));
 }
@@ -96,7 +95,7 @@ Task<Status> RuleRegistry::remove_as_asked(const RuleCommand& command, std::vect
 Task<Status> RuleRegistry::remove(RulePtr rule, std::string_view why, Patience patience) {
   rule->state = Rule::State::removing;
   Status removed;
-  if (rule->kind == Rule::Kind::reverse && rule->device->here()) {
+  if (rule->kind == Rule::Kind::reverse && !rule->device->gone()) {
     DeviceRules on_device = reverses_on(rule->device, patience);
     removed = co_await on_device.remove(rule->source, rule->device_target);
   }
@@ -106,6 +105,7 @@ Task<Status> RuleRegistry::remove(RulePtr rule, std::string_view why, Patience p
 
 Task<> RuleRegistry::forget(RulePtr rule, std::string why) {
   rule->state = Rule::State::removing;
+  rule->epoch = 0;
   rule->listeners.clear();
   log_change(*rule, "removed", why);
   co_await hook_remove(*rule);
@@ -119,7 +119,7 @@ DeviceRules RuleRegistry::reverses_on(const DevicePtr& device, Patience patience
     if (is_on_device && rule->state != Rule::State::adding)
       ours.rules.emplace(rule->source, rule->device_target);
   }
-  return {device, std::move(patience), ours};
+  return {access_, device, std::move(patience), ours};
 }
 
 Task<Result<std::string>> RuleRegistry::run_hook(const char* event, const Rule& rule) const {
@@ -149,7 +149,7 @@ std::string_view RuleRegistry::reason_to_end(const Rule& rule) const {
   if (rule.device->gone()) return "the device went";
   if (stopped_.contains(rule.kind)) return "shutting down";
   if (!rule.evicted.empty()) return rule.evicted;
-  if (!fleet_.check(*rule.owner, *rule.device)) return "the device was leased";
+  if (!access_.check(*rule.owner, *rule.device)) return "the device was leased";
   return rule.owner->ended ? "its owner went" : "";
 }
 

@@ -23,15 +23,14 @@
 #include "proxy/core/net/listener.h"
 #include "proxy/core/rules/device_rules.h"
 #include "proxy/core/upstream/connection.h"
+#include "proxy/core/upstream/device_access.h"
 #include "proxy/core/upstream/devices.h"
-#include "proxy/lab/fleet/fleet.h"
 
 namespace adbproxy {
 
 struct Rule;
 
-// Whom a rule ends with: a client's address, a link or a device-port connection. Owners with the
-// same name are the same.
+// Whom a rule ends with, such as a client's address. Owners with the same name are the same.
 class Owner : public Client {
  public:
   Owner(Client client, std::string unique_name)
@@ -64,13 +63,12 @@ struct Rule {
   uint64_t place_in_list = number;  // a rebind keeps the old rule's, as in adb
   std::string_view evicted{};       // why it must go
 
-  // Where its connections reach us. Forwards of the same port share them, and a reverse on a device
-  // behind a link has none.
+  // Where its connections reach us. Forwards of the same port share them.
   std::vector<std::shared_ptr<Listener>> listeners{};
   std::string listener_address{};  // for the hook, which also runs after they have closed
 
   std::string device_target{};  // a reverse's target, as the device was told it
-  uint64_t epoch = 0;           // of the device's upstream, at that time
+  uint64_t epoch = 0;           // of the upstream at that time; 0 while the device does not have it
 
   bool active() const { return state == State::active; }
   const char* kind_name() const { return kind == Kind::forward ? "forward" : "reverse"; }
@@ -86,13 +84,13 @@ using RulePtr = std::shared_ptr<Rule>;
 //
 // A change waits for hooks and devices, so it holds a lock: that of the owner for a forward, and
 // that of the device for a reverse.
-class RuleRegistry final : Fleet::Observer {
+class RuleRegistry final {
  public:
   using Lock = std::unique_ptr<KeyedMutex::Lock>;
   using Filter = std::function<bool(const Rule&)>;
 
   // An empty `hook` is none.
-  RuleRegistry(Gate& gate, Fleet& fleet, size_t max_rules, std::string hook);
+  RuleRegistry(Gate& gate, DeviceAccess& access, size_t max_rules, std::string hook);
 
   // Null if there is none.
   RulePtr find(uint64_t number) const {
@@ -129,6 +127,7 @@ class RuleRegistry final : Fleet::Observer {
 
   // Starts to remove the rules that have a reason to end.
   void sweep();
+  void evict(const Eviction& eviction);
   // Removes an owner's reverses from all devices, and waits a short while for that.
   Task<> drop_reverses(std::string owner_name);
   // From now on there are no new rules, and those of `kind` end.
@@ -137,7 +136,6 @@ class RuleRegistry final : Fleet::Observer {
   Task<> wait_until_idle(Deadline deadline) { return locks_.wait_until_idle(deadline); }
 
  private:
-  void devices_changed() override { sweep(); }
   // Empty if the rule can stay.
   std::string_view reason_to_end(const Rule& rule) const;
   Task<Status> remove(RulePtr rule, std::string_view why, Patience patience = kDeviceTime);
@@ -145,7 +143,7 @@ class RuleRegistry final : Fleet::Observer {
   Task<Result<std::string>> run_hook(const char* event, const Rule& rule) const;
 
   Gate& gate_;
-  Fleet& fleet_;
+  DeviceAccess& access_;
   Quota quota_;
   std::string hook_;
   KeyedMutex locks_;

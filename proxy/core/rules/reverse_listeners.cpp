@@ -1,30 +1,18 @@
-// The private listeners to which an adb server brings the connections of reverses.
+#include "proxy/core/rules/reverse_listeners.h"
+
 #include <cstdint>
-#include <memory>
-#include <optional>
-#include <set>
-#include <string>
-#include <string_view>
 #include <tuple>
 #include <utility>
 #include <vector>
 
-#include "protocol/result.h"
+#include "protocol/rule_command.h"
 #include "protocol/socket_spec.h"
-#include "proxy/core/gate/gate.h"
+#include "protocol/text.h"
 #include "proxy/core/loop/loop.h"
-#include "proxy/core/loop/sync.h"
 #include "proxy/core/loop/system.h"
-#include "proxy/core/loop/task.h"
-#include "proxy/core/net/address.h"
 #include "proxy/core/net/buffered_stream.h"
-#include "proxy/core/net/listener.h"
 #include "proxy/core/net/socket.h"
 #include "proxy/core/rules/device_rules.h"
-#include "proxy/core/rules/reverses.h"
-#include "proxy/core/upstream/device_access.h"
-#include "proxy/core/upstream/devices.h"
-#include "proxy/core/upstream/upstream.h"
 
 namespace adbproxy {
 namespace {
@@ -49,6 +37,14 @@ std::optional<Address> listener_address(std::string_view target) {
   return std::nullopt;
 }
 
+// For a request to the server about that device.
+Task<Status> tell_server(DevicePtr device, std::string request) {
+  auto call = co_await device->upstream->own_call();
+  if (!call) co_return call.error();
+  add_pick(*call, *device);
+  co_return co_await call->ask(request);
+}
+
 }  // namespace
 
 bool ReverseListeners::is_abandoned(std::string_view target) {
@@ -64,19 +60,36 @@ ReverseListeners::Knowledge& ReverseListeners::known() {
   return known_;
 }
 
-Task<Result<std::unique_ptr<Listener>>> ReverseListeners::open(DevicePtr device, bool for_hook,
-                                                               Listener::OnAccept on_accept) {
-  auto beside = co_await shares_network(device);
+Task<Status> ReverseListeners::open(Rule& rule, bool for_hook, OnStream on_stream) {
+  auto beside = co_await shares_network(rule.device);
   if (!beside) co_return beside.error();
-  if (*beside && !for_hook) co_return Listener::open(random_abstract_address(), on_accept);
-  co_await scan_for_stale_ports();
-  co_return open_port(on_accept);
+  bool needs_port = !*beside || for_hook;
+  if (needs_port) co_await scan_for_stale_ports();
+  Listener::OnAccept on_accept = [on_stream](Socket socket, const Ip& /*peer*/) {
+    on_stream(BufferedStream(std::move(socket)));
+  };
+  auto listener =
+      needs_port ? open_port(on_accept) : Listener::open(random_abstract_address(), on_accept);
+  if (!listener) co_return listener.error();
+  rule.listener_address = rule.listeners.emplace_back(std::move(*listener))->address().text();
+  co_return Status{};
+}
+
+Task<Result<std::string>> ReverseListeners::target_for(const Rule& rule, std::string printed) {
+  if (printed.empty()) {
+    if (Status reachable = co_await check_reachable(rule.device); !reachable)
+      co_return reachable.error();
+    co_return rule.listeners.front()->address().spec();
+  }
+  bool splits_request = printed.find_first_of("; \n") != npos || printed.find('\0') != npos;
+  if (printed.size() > kMaxSpec || splits_request || !parse_socket_spec(printed))
+    co_return error("the hook printed '{}', which is not a target such as tcp:7000", printed);
+  co_return printed;
 }
 
 Result<std::unique_ptr<Listener>> ReverseListeners::open_port(const Listener::OnAccept& on_accept) {
   if (upstream_.server() == nullptr) return error("the upstream was lost meanwhile");
   auto guarded = [this, on_accept](Socket socket, const Ip& peer) {
-    socket.guard_last_bytes();
     // A hook's plumbing arrives from this host.
     if (upstream_.host().has(peer) || peer == socket.local_address().ip())
       return on_accept(std::move(socket), peer);
@@ -101,7 +114,7 @@ Task<> ReverseListeners::scan_for_stale_ports() {
     present.insert(device->id);
     // Once and briefly, so that a hung device does not hold up the reverses of the others.
     if (!known().scanned_devices.insert(device->id).second) continue;
-    DeviceRules on_device(device, Duration(2s));
+    DeviceRules on_device(access_, device, Duration(2s));
     auto list = co_await on_device.list();
     if (!list) continue;
     for (const auto& rule : list->rules) {
@@ -116,15 +129,11 @@ Task<> ReverseListeners::scan_for_stale_ports() {
 Task<Result<bool>> ReverseListeners::shares_network(DevicePtr device) {
   if (auto shares = known().shares_network) co_return *shares;
   Address address = random_abstract_address();
-  auto adding = co_await call_device(device);
-  if (!adding) co_return adding.error();
-  auto added = co_await adding->ask("host:forward:" + address.spec() + ";tcp:1");
+  Status added = co_await tell_server(device, "host:forward:" + address.spec() + ";tcp:1");
   // A server that is not on Linux has no abstract sockets.
   if (!added && added.error().kind != Error::Kind::cannot_bind) co_return added.error();
   bool shares = try_bind(address) == EADDRINUSE;
-  if (auto removing = co_await call_device(device)) {
-    std::ignore = co_await removing->ask("host:killforward:" + address.spec());
-  }
+  std::ignore = co_await tell_server(device, "host:killforward:" + address.spec());
   if (!device->here()) co_return adb_error("device offline");
   known().shares_network = shares;
   co_return shares;

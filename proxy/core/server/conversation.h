@@ -1,7 +1,9 @@
 // One client's connection, from its first byte until it is answered or becomes a stream.
 #pragma once
 
+#include <functional>
 #include <memory>
+#include <optional>
 #include <string>
 #include <string_view>
 
@@ -14,71 +16,78 @@
 #include "proxy/core/net/address.h"
 #include "proxy/core/net/buffered_stream.h"
 #include "proxy/core/rules/registry.h"
+#include "proxy/core/server/core.h"
 #include "proxy/core/server/router.h"
-#include "proxy/core/server/server.h"
 #include "proxy/core/upstream/devices.h"
-#include "proxy/lab/link/requests.h"
-#include "proxy/lab/parts.h"
 
 namespace adbproxy {
 
+class Conversation;
+
+// Each step of a conversation either fails, which the client is told, or says what follows.
+enum class Then { next_request, done };
+using Step = Task<Result<Then>>;
+
+// Is asked first whether a connection or a request is its own, and then gives the step for it.
+class Extension {
+ public:
+  // The client's first bytes are unread.
+  virtual std::optional<Step> take_connection(Conversation& conversation) = 0;
+  virtual std::optional<Step> take_request(Conversation& conversation, const std::string& text,
+                                           const Request& request) = 0;
+  virtual Gate::Reword reword_refusal() const = 0;
+
+ protected:
+  ~Extension() = default;
+};
+
+using MakeRouter = std::function<std::unique_ptr<Router>(const Conversation&)>;
+
 class Conversation {
  public:
-  Conversation(Server& server, BufferedStream connection, const Ip& peer, Client& who,
-               Admission admission);
+  // `extension` may be null.
+  Conversation(Core& core, const MakeRouter& make_router, Extension* extension,
+               BufferedStream connection, Client caller, Admission admitted);
 
   Task<> run();
 
- private:
-  // Each step either fails, which the client is told, or says whether another request follows.
-  enum class Then { next_request, done };
-  using Step = Task<Result<Then>>;
-
-  Step next_request();
-  Step dispatch(const std::string& text, const Request& request);
-  Step pass_on(const std::string& text, const Request& request);
-  Step give(const std::string& text, const Request& request, Router::Answer answer);
-  Step manage(const std::string& text, const Request& request);
-  Step spare_devices(std::string_view command);
-  bool is_on_link() const;  // it is a link's stream, and not a socket
-  bool is_admin() const;
-  Status may_manage(std::string_view command) const;
-  bool is_beside_server() const;
-  Step ignore_emulator();
-  Step serve_http();
-  Step pick(const std::string& text, const Request& request);
-  Task<Result<DevicePtr>> device_for(const Request& request);
-  Step service(const std::string& text, const Request& request);
-  Step console(DevicePtr device);
-  Step forward(const Request& request);
-  Step reverse(const Request& request);
-  Step kill();
+  // The rest is public for an Extension's steps.
   Step reply(std::string bytes);
   Step finish(std::string last_words);
   Step refuse(Refusal kind, Error reason);
+  Task<Result<DevicePtr>> device_for(const Request& request);
+  // The same for a service, whose string the device must be able to take.
+  Task<Result<DevicePtr>> device_for_service(const std::string& text, const Request& request);
+  bool is_admin() const;
 
-  // What only another adbproxy asks. These are in link_requests.cpp.
-  Step watch(DevicePtr device);
-  Step link(const Request& request);
-  Result<Then> put_off(LinkRequest::Verb verb) const;
-  static Result<Then> taken(const Status& status);
-  Step probe(std::string path);
-  Step act_for(std::string token, bool must_hold);
-  Task<Status> join(LinkRequest request);
-  Status carry_link(const LinkRequest& request);
-  Step leases(LinkRequest::Verb verb, std::string link);
+  BufferedStream client;
+  const Ip peer;  // where the connection comes from
+  Client who;     // whom it acts for
+  Admission admission;
+  OwnerPtr owner;                                     // of its reverses, if that is not its address
+  std::function<Status(const Device&)> check_device;  // a further condition, or null
+  const std::unique_ptr<Router> router;
 
-  Server& server_;  // ours, and not the adb server
-  const Core& core_ = server_.core_;
-  BufferedStream client_;  // the connection
-  Ip peer_;                // where it comes from
-  Admission admission_;
-  Client& who_;  // whom it acts for
-  std::unique_ptr<Router> router_ = server_.routing_.make_router(core_.fleet, who_);
-  bool first_request_ = true;
+ private:
+  Step next_request(bool is_first);
+  Step dispatch(const std::string& text, const Request& request);
+  Step pick(const std::string& text, const Request& request);
+  Step give(const std::string& text, const Request& request, Router::Answer answer);
+  Step pass_on(const std::string& text, const Request& request);
+  Step forward(const Request& request);
+  Step reverse(const Request& request);
+
+  // Requests that could harm other clients. These are in shared_server.cpp.
+  Step kill(const std::string& text, const Request& request);
+  Step drop_all(const std::string& text, const Request& request);
+  Step manage(const std::string& text, const Request& request);
+  Status may_manage(std::string_view command) const;
+  bool is_beside_server() const;
+  Step ignore_emulator();
+
+  Core& core_;
+  Extension* extension_;
   Deadline earliest_failure_{};
-  OwnerPtr link_;  // the other proxy, once it has named itself
-  bool must_hold_ = false;
 };
 
 }  // namespace adbproxy

@@ -1,44 +1,53 @@
-// The router of a proxy with one upstream and no leases. Lists and picks are the upstream's to
-// answer.
+// The router of a proxy with one adb server, which answers all lists and picks.
 #pragma once
 
 #include <cstdint>
 #include <optional>
 #include <string>
-#include <string_view>
+#include <vector>
 
 #include "protocol/request.h"
 #include "protocol/result.h"
+#include "proxy/core/gate/client.h"
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/task.h"
 #include "proxy/core/net/buffered_stream.h"
+#include "proxy/core/net/stream.h"
 #include "proxy/core/server/router.h"
 #include "proxy/core/upstream/connection.h"
+#include "proxy/core/upstream/device_access.h"
 #include "proxy/core/upstream/devices.h"
 #include "proxy/core/upstream/upstream.h"
 
 namespace adbproxy {
 
-class PassingRouter final : public Router {
+class PassingRouter : public Router {
  public:
-  using Router::Router;
+  // All must outlive it.
+  PassingRouter(Upstream& upstream, DeviceAccess& access, const Client& client)
+      : upstream_(upstream), access_(access), client_(client) {}
 
   Task<Result<uint64_t>> pick(const std::string& text, const Request& request) override;
   Task<Result<DevicePtr>> device_for(const Request& request) override;
-  std::optional<Answer> answer(const Request& request, BufferedStream& client) override;
-  bool passes_on(std::string_view service) const override;
   Task<Result<BufferedStream>> send(const std::string& text, const Request& request,
-                                    Patience patience) override;
+                                    const Stream& client) override;
   void hang_up() override { call_.reset(); }
+  Upstream& upstream() const override { return upstream_; }
+  std::vector<DevicePtr> devices() const override { return upstream_.devices().list(); }
+
+ protected:
+  DevicePtr select(const Selector& selector) const override {
+    return upstream_.devices().select(selector);
+  }
+  virtual Patience patience_for(const Request& request, const Stream& client) const;
+
+  Upstream& upstream_;
+  DeviceAccess& access_;
+  const Client& client_;
+  std::optional<UpstreamConnection> call_;  // on which the pick was answered
 
  private:
   Task<Status> connect();
-
-  Upstream& upstream_ = fleet_.first();
-  // A pick leaves one of these: the connection on which it was answered, or the device for which we
-  // answered it ourselves.
-  std::optional<UpstreamConnection> call_;
-  DevicePtr promised_;
 };
 
 }  // namespace adbproxy

@@ -1,20 +1,15 @@
 #include "proxy/core/server/router.h"
 
 #include <algorithm>
+#include <string_view>
 
 #include "protocol/frame.h"
-#include "proxy/core/upstream/device_access.h"
-#include "proxy/core/upstream/upstream.h"
+#include "proxy/core/loop/loop.h"
 
 namespace adbproxy {
 namespace {
 
 constexpr Duration kServerDialTime = 5min;  // the kernel gives up after about two
-
-Router::Answer features_reply(DevicePtr device) {
-  auto known = co_await features_of(device);
-  co_return known ? Result<std::string>(okay_reply(*known)) : known.error();
-}
 
 }  // namespace
 
@@ -24,27 +19,13 @@ Task<Status> Router::await_dial(BufferedStream& server, const Request& /*request
 
 std::string Router::serial_of(const Request& request) const {
   if (DevicePtr device = device_of(request)) return device->serial;
-  return (picked_ ? *picked_ : request.selector).serial.substr(0, 200);
+  return selector_of(request).serial.substr(0, 200);
 }
 
 DevicePtr Router::device_of(const Request& request) const {
-  if (!picked_ && request.selector.by == Selector::By::any) return nullptr;
-  auto found = resolver_.select(picked_ ? *picked_ : request.selector);
-  return found ? *found : nullptr;
+  bool names_device = picked_ || request.selector.by != Selector::By::any;
+  return names_device ? select(selector_of(request)) : nullptr;
 }
-
-DevicePtr Router::listed_device(const Request& request) const {
-  auto found = resolver_.select(picked_ ? *picked_ : request.selector);
-  return found && *found && (*found)->online() && !(*found)->upstream->outage() ? *found : nullptr;
-}
-
-std::optional<Router::Answer> Router::remembered_features(const Request& request) const {
-  DevicePtr device = request.command == "features" ? listed_device(request) : nullptr;
-  if (!device || !device->upstream->is_linked() || !fleet_.all_tried()) return std::nullopt;
-  return features_reply(device);
-}
-
-Router::Answer Router::answer_with(std::string text) { co_return okay_reply(text); }
 
 Task<Status> Router::finish_reply(BufferedStream& server) {
   for (Deadline deadline = after(kServerDialTime); !server.ended;) {

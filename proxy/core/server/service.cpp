@@ -45,13 +45,25 @@ Status give_up_low_ports() {
   return syscall(SYS_capset, &header, sets.data()) == 0 ? Status{} : system_error(errno);
 }
 
-Task<> drain(Leases* leases, Event& done) {
+Task<> drain(const Service& service, Event& done) {
   notify_systemd("STATUS=Waiting for running jobs to end");
-  if (leases != nullptr) co_await leases->finish_jobs();
+  if (service.drain) co_await service.drain();
   done.notify();
 }
 
+Task<> stop_loop_after(Task<Result<int>>& command, Result<int>& outcome) {
+  outcome = co_await command;
+  uv_stop(loop());
+}
+
 }  // namespace
+
+Result<int> run_loop(Task<Result<int>> command) {
+  Result<int> outcome;
+  Task<> stopping = stop_loop_after(command, outcome);
+  uv_run(loop(), UV_RUN_DEFAULT);  // returns at once if the command is done already
+  return outcome;
+}
 
 Task<Result<int>> serve_until_stopped(Service service) {
   Event signalled;
@@ -66,7 +78,7 @@ Task<Result<int>> serve_until_stopped(Service service) {
   SignalHandler terminate(SIGTERM, on_stop);
   Task<> draining;
   SignalHandler upgrade(SIGUSR1, [&] {
-    if (draining.done() && !is_stopping) draining = drain(service.leases, signalled);
+    if (draining.done() && !is_stopping) draining = drain(service, signalled);
   });
   if (auto started = service.start(); !started) co_return started.error();
   if (auto given = give_up_low_ports(); !given)

@@ -32,7 +32,7 @@ Task<Status> UpstreamConnection::finish_step(Step step) {
 }
 
 Task<Status> UpstreamConnection::prepare() {
-  if (upstream_->server() == nullptr) co_return Status{};
+  if (pace_ == Pace::batched) co_return Status{};
   std::vector<Step> steps = std::exchange(steps_, {});
   for (const Step& step : steps) {
     Status done = co_await write(frame(step.request));
@@ -104,10 +104,8 @@ Task<Result<uint64_t>> UpstreamConnection::read_transport_id() {
 }
 
 BufferedStream UpstreamConnection::take_stream() {
-  if (Socket* server = upstream_->server() == nullptr ? nullptr : peer_.stream->plain()) {
+  if (Socket* server = peer_.stream->plain())
     server->take_reset_for(Socket::Reset::close_once_written_to);
-    server->guard_last_bytes();
-  }
   return std::move(peer_);
 }
 

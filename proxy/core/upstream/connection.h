@@ -25,8 +25,10 @@ constexpr Duration kDeviceTime = 30s;  // for a device, unless a client waits lo
 // A FAIL becomes an Error that is_answer(). Every other Error names the upstream and the cause.
 class UpstreamConnection {
  public:
-  UpstreamConnection(BufferedStream peer, const Upstream& upstream)
-      : peer_(std::move(peer)), upstream_(&upstream) {}
+  // An adb server drops a request that comes before it has answered the last.
+  enum class Pace { one_at_a_time, batched };
+  UpstreamConnection(BufferedStream peer, const Upstream& upstream, Pace pace)
+      : peer_(std::move(peer)), upstream_(&upstream), pace_(pace) {}
 
   // Puts a step before the next request: one that is answered by OKAY, and lets another follow. If
   // the OKAY comes with a transport id, that must be `id`.
@@ -34,13 +36,12 @@ class UpstreamConnection {
   // Each wait for a reply lasts at least this long from now on.
   void allow(Duration time) { least_time_ = time; }
 
-  // A stock server must get one request at a time, so this takes its steps now. Another adbproxy
-  // gets them with the request, in one packet.
+  // Takes the steps now, unless they are batched with the request.
   Task<Status> prepare();
   // Sends `request`, and waits until its reply begins. The reply stays unread.
   Task<Status> send(std::string_view request, Patience patience = kServerTime,
                     std::string_view first_bytes = {});
-  // After a failure of that. It has not if it was never written, or if a step was refused.
+  // After send() has failed. A request has not run if it was never written, or a step was refused.
   bool may_have_run() const { return may_have_run_; }
   // Sends `request`, and reads its OKAY.
   Task<Status> ask(std::string_view request, Patience patience = kServerTime);
@@ -67,6 +68,7 @@ class UpstreamConnection {
 
   BufferedStream peer_;
   const Upstream* upstream_;
+  Pace pace_;
   std::vector<Step> steps_;
   Duration least_time_ = 0s;
   bool may_have_run_ = false;

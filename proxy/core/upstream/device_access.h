@@ -1,58 +1,72 @@
-// Requests to one device, wherever its upstream is.
+// The one way to a device, which every stream and every rule takes.
 #pragma once
 
-#include <cstdint>
 #include <functional>
-#include <optional>
 #include <string>
+#include <string_view>
 
 #include "protocol/request.h"
 #include "protocol/result.h"
+#include "proxy/core/gate/client.h"
 #include "proxy/core/loop/loop.h"
+#include "proxy/core/loop/sync.h"
 #include "proxy/core/loop/task.h"
 #include "proxy/core/net/buffered_stream.h"
+#include "proxy/core/relay/relay.h"
 #include "proxy/core/upstream/connection.h"
 #include "proxy/core/upstream/devices.h"
 
 namespace adbproxy {
 
-// Waits while an awaited device's lab is away, and until its reverses are back. For any other
-// device it only tries the upstream once more.
-Task<Status> wait_for_lab(DevicePtr device);
-
 // A service, or a `host:` request about the device.
 struct DeviceRequest {
   std::string text;
   Patience patience;
-  std::string first_bytes{};  // of the stream, which only another adbproxy takes
+  std::string first_bytes{};  // of the stream; only for a session that keeps order
   // Unless it is an id, the request fails if the upstream finds that it means another device.
   Selector pick = Selector::of_id(0);
-  std::function<Status()> permit{};  // asked at the last moment, however long it has waited
+  std::function<Status()> permit{};  // asked at the last moment, however long the request waited
   std::function<void()> on_sending{};
 };
 
-// Its reply has then begun, and is unread. Without a lease there is one attempt. With one, it is
-// sent again after an outage, if it cannot have run the first time.
-Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, DeviceRequest request);
-Task<Result<UpstreamConnection>> send_to_device(DevicePtr device, std::string text,
-                                                Patience patience);
+// By itself it shares every device with everyone, and tries each request once.
+class DeviceAccess {
+ public:
+  virtual ~DeviceAccess() = default;
 
-// A connection whose next request goes to `device`. Without a `pick`, that has to name the device.
-Task<Result<UpstreamConnection>> call_device(DevicePtr device,
-                                             std::optional<Selector> pick = Selector::of_id(0));
+  // Whether the client may use the device.
+  virtual Status check(const Client& /*client*/, const Device& /*device*/) const { return {}; }
+  // The same for a stream that has just opened, which counts as a use of the device.
+  virtual Status use(const Client& /*client*/, const DevicePtr& /*device*/) const { return {}; }
+  // Whether the way to the device is ready.
+  virtual Task<Status> wait_for(DevicePtr device);
+  // For a request of our own. Its reply has then begun, and is unread.
+  virtual Task<Result<UpstreamConnection>> request(DevicePtr device, DeviceRequest request);
+  // The same for a client's stream.
+  virtual Task<Result<BufferedStream>> send(Client client, DevicePtr device, DeviceRequest request);
+  // Is told of each stream before it opens, and may put a layer on `client`. The result, unless it
+  // is null, is told how the stream ended.
+  virtual OnEnd announce(BufferedStream& /*client*/, const Device& /*device*/,
+                         std::string_view /*service*/) const {
+    return nullptr;
+  }
 
-Task<Result<std::string>> features_of(DevicePtr device);
+  // As send() for any service, and it reads the OKAY.
+  Task<Result<BufferedStream>> open(Client client, DevicePtr device, std::string service,
+                                    Patience patience);
+  Task<Result<std::string>> features_of(DevicePtr device);
+  // Fails for a service string that would be too long for the device, which aborts the server.
+  Task<Status> check_length(DevicePtr device, size_t service_size);
 
-// Fails for a service string that would be too long for the device, which aborts the server.
-Task<Status> check_length(DevicePtr device, size_t service_size);
+ private:
+  KeyedMutex abstract_opens_;  // by device and socket
+};
 
-// Changes whenever the way to the device has been broken, here or behind a hub.
-uint64_t epoch_of(const Device& device);
-// Fails with the cause unless the device is still there, and the way to it has stood since `epoch`.
-Task<Status> check_presence(DevicePtr device, uint64_t epoch);
-
-// Makes a stream from the device end whole only if the same device is still there then, and
-// has got the last bytes that were sent to it.
-void confirm_end(BufferedStream& server, const DevicePtr& device);
+// Sends the request on a new conversation with the device's upstream.
+Task<Status> send_request(UpstreamConnection& call, const Device& device,
+                          const DeviceRequest& request);
+// Makes the conversation's next request go to the device.
+void add_pick(UpstreamConnection& call, const Device& device,
+              const Selector& pick = Selector::of_id(0));
 
 }  // namespace adbproxy

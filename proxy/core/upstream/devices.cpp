@@ -2,11 +2,9 @@
 
 #include <algorithm>
 #include <cstdlib>
+#include <string_view>
 
-#include "protocol/socket_spec.h"
-#include "protocol/text.h"
 #include "proxy/core/loop/log.h"
-#include "proxy/core/net/address.h"
 
 namespace adbproxy {
 namespace {
@@ -17,25 +15,6 @@ void set_parked(Device& device, Deadline awaited_until) {
 }
 
 }  // namespace
-
-// As the server does, this ignores what follows the port.
-std::string endpoint_of(std::string_view serial) {
-  if (consume(serial, "emulator-"))
-    return Address(Ip::loopback4(), parse_number<uint16_t>(serial).value_or(0) + 1).text();
-  size_t colon = serial.ends_with(']') ? npos : serial.rfind(':');
-  auto host = parse_host_port(std::string(serial.substr(0, colon)) + ":0");
-  auto ip = !host ? std::nullopt : host->is_own_port() ? Ip::loopback4() : Ip::parse(host->name);
-  long port = colon == npos
-                  ? 5555
-                  : std::strtol(std::string(serial.substr(colon + 1)).c_str(), nullptr, 10);
-  return ip ? Address(ip->is_loopback() || ip->is_wildcard() ? Ip::loopback4() : *ip, port).text()
-            : "";
-}
-
-void Device::note_use(const Client& client) {
-  last_user_ = client;
-  last_used_ = wall_ms();
-}
 
 DevicePtr Devices::take_match(const DeviceInfo& info, bool serial_is_shared) {
   auto same = [&](const DevicePtr& device) {
@@ -70,7 +49,8 @@ DeviceInfo Devices::listed_as(const DeviceInfo& info) const {
   return listed;
 }
 
-void Devices::update(const std::vector<DeviceInfo>& list, const std::set<std::string>& away) {
+void Devices::update(const std::vector<DeviceInfo>& list, const std::set<std::string>& away,
+                     Deadline awaited_until) {
   std::map<uint64_t, DevicePtr> next;
   std::vector<DevicePtr> arrivals;
   std::map<std::string_view, int> namesakes;
@@ -95,7 +75,7 @@ void Devices::update(const std::vector<DeviceInfo>& list, const std::set<std::st
   for (auto& [id, device] : std::exchange(by_id_, std::move(next))) parked_.push_back(device);
   std::erase_if(parked_, [&](const DevicePtr& device) {
     if (!device) return true;
-    set_parked(*device, after(kOutageTime));
+    set_parked(*device, awaited_until);
     if (away.contains(device->origin.serial)) return false;
     device->presence = Device::Presence::gone;
     if (device->online()) log::info("device {} went", device->serial);
@@ -131,6 +111,18 @@ DevicePtr Devices::with_serial(const std::string& serial) const {
 DevicePtr Devices::with_id(uint64_t id) const {
   auto place = by_id_.find(id);
   return place != by_id_.end() && place->second->online() ? place->second : nullptr;
+}
+
+DevicePtr Devices::select(const Selector& selector) const {
+  if (selector.by == Selector::By::id)
+    return by_id_.contains(selector.id) ? by_id_.at(selector.id) : nullptr;
+  if (by_serial_.count(selector.serial) == 1 && selector.by == Selector::By::serial)
+    return by_serial_.find(selector.serial)->second;
+  DevicePtr found;
+  for (const auto& [id, device] : by_id_) {
+    if (matches(device->origin, selector) && std::exchange(found, device)) return nullptr;
+  }
+  return found;
 }
 
 }  // namespace adbproxy

@@ -2,8 +2,8 @@
 
 #include <algorithm>
 
-#include "protocol/bytes.h"
 #include "proxy/core/loop/log.h"
+#include "proxy/lab/common/digest.h"
 #include "proxy/lab/link/channel.h"
 #include "proxy/lab/link/services.h"
 
@@ -19,6 +19,11 @@ constexpr size_t kSmallWrite = 2 << 10;
 constexpr size_t kSmallPush = 40 << 10;
 constexpr Duration kFlushTime = 10ms;
 constexpr size_t kMaxUnsentAnswers = 64 << 10;
+
+void trace_savings(Trace* trace, uint64_t saved) {
+  if (trace != nullptr && saved > 0)
+    trace->set_remark(fmt::format("{} bytes saved by the cache", saved));
+}
 
 }  // namespace
 
@@ -53,7 +58,7 @@ void SendingLayer::send_eof() {
 
 void SendingLayer::work() {
   write(encoder_.take_output());
-  if (trace_ != nullptr) trace_->note_saved(encoder_.saved());
+  trace_savings(trace_, encoder_.saved());
   check_answers();
 }
 
@@ -143,7 +148,7 @@ class Cache::Receiving final : public Layer {
     uint64_t before = decoder_.saved();
     auto output = decoder_.take_output(unsent_answers_);
     cache_.saved_ += decoder_.saved() - before;
-    if (trace_ != nullptr) trace_->note_saved(decoder_.saved());
+    trace_savings(trace_, decoder_.saved());
     if (answers_ && !unsent_answers_.empty()) answers_->send(std::exchange(unsent_answers_, ""));
     return output;
   }

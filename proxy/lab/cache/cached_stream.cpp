@@ -4,7 +4,7 @@
 
 #include "protocol/bytes.h"
 #include "protocol/text.h"
-#include "proxy/lab/link/requests.h"
+#include "proxy/lab/common/digest.h"
 
 namespace adbproxy {
 namespace {
@@ -25,9 +25,6 @@ constexpr auto kByteHashes = [] {
   return hashes;
 }();
 
-using namespace std::string_view_literals;
-
-constexpr std::string_view kCachedPrefix = "adbproxy-cache:";
 constexpr size_t kDigestSize = 32;
 constexpr size_t kRecordHead = 3;
 constexpr size_t kRecordsPerTurn = 256;
@@ -68,29 +65,6 @@ std::optional<size_t> Chunker::find_end(std::string_view bytes) {
   size_ += bytes.size();
   hash_ = hash;
   return std::nullopt;
-}
-
-bool is_upload(std::string_view service) {
-  if (!consume(service, "exec:cmd package '") && !consume(service, "exec:cmd package ") &&
-      !consume(service, "abb_exec:package\0"sv))
-    return service == "sync:";
-  // install-create and install-commit carry no file.
-  return consume(service, "install") &&
-         (!service.starts_with('-') || service.starts_with("-write"));
-}
-
-std::optional<CachedService> CachedService::parse(std::string_view text) {
-  if (!consume(text, kCachedPrefix)) return std::nullopt;
-  auto [token, rest] = cut(text, ':');
-  auto [scope, service] = cut(rest, ':');
-  if (!is_token(token) || (!scope.empty() && !is_token(scope)) ||
-      (!service.empty() && !is_upload(service)))
-    return std::nullopt;
-  return CachedService{std::string(token), std::string(scope), std::string(service)};
-}
-
-std::string CachedService::text() const {
-  return fmt::format("{}{}:{}:{}", kCachedPrefix, token, scope, service);
 }
 
 void UploadEncoder::write(std::string_view bytes) {

@@ -35,20 +35,6 @@ constexpr size_t kCacheWindow = 8 << 20;
 // The most that either end hashes or hands on at once.
 constexpr size_t kCacheTurn = 128 << 10;
 
-// The installs and `sync:`.
-bool is_upload(std::string_view service);
-
-// A service that wraps an upload, or without one, asks for the answers to that upload's offers.
-struct CachedService {
-  std::string token;
-  std::string scope;  // whose chunks these are, according to the hubs on the way
-  std::string service;
-
-  // Nothing for any other service, and for one that wraps no upload.
-  static std::optional<CachedService> parse(std::string_view text);
-  std::string text() const;
-};
-
 // The sender's end. It offers each chunk by its digest, and keeps it until the lab has answered.
 // It goes on offering meanwhile, so that a round trip is paid once and not for each chunk.
 class UploadEncoder {

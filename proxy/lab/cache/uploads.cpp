@@ -7,11 +7,9 @@
 #include "protocol/frame.h"
 #include "proxy/core/loop/system.h"
 #include "proxy/core/upstream/connection.h"
-#include "proxy/core/upstream/upstream.h"
-#include "proxy/lab/cache/cache.h"
-#include "proxy/lab/device/packet.h"
-#include "proxy/lab/fleet/fleet.h"
-#include "proxy/lab/lease/messages.h"
+#include "proxy/lab/cache/cached_stream.h"
+#include "proxy/lab/fleet/device_notes.h"
+#include "proxy/lab/link/lab_upstream.h"
 #include "proxy/lab/link/requests.h"
 
 namespace adbproxy {
@@ -31,9 +29,10 @@ bool lacks_cache(std::string_view reply) {
 
 }  // namespace
 
-Upload::Upload(const Core& core, Client who, DevicePtr device, CachedService cached,
+Upload::Upload(Fleet& fleet, Cache* cache, Client who, DevicePtr device, CachedService cached,
                bool came_encoded)
-    : core_(core),
+    : fleet_(fleet),
+      cache_(cache),
       who_(std::move(who)),
       device_(std::move(device)),
       cached_(std::move(cached)),
@@ -41,21 +40,22 @@ Upload::Upload(const Core& core, Client who, DevicePtr device, CachedService cac
   cached_.scope = scope_for(who_, cached_.scope);
 }
 
-std::optional<Upload> Upload::of(const Core& core, const Client& who, const std::string& text,
-                                 const DevicePtr& device) {
-  if (auto cached = CachedService::parse(text)) return Upload(core, who, device, *cached, true);
+std::optional<Upload> Upload::of(Fleet& fleet, Cache* cache, const Client& who,
+                                 const std::string& text, const DevicePtr& device) {
+  if (auto cached = CachedService::parse(text))
+    return Upload(fleet, cache, who, device, *cached, true);
   // Wrapped, it must still fit the smallest device.
   if (!is_upload(text) || text.size() >= kMinPayload / 2) return std::nullopt;
-  Upload upload(core, who, device, {random_token(), {}, text}, false);
+  Upload upload(fleet, cache, who, device, {random_token(), {}, text}, false);
   return upload.has_far_cache() ? std::optional(upload) : std::nullopt;
 }
 
 bool Upload::has_far_cache() const {
-  return !device_->lacks_cache() && device_->upstream->can(kCacheAbility);
+  return !notes_of(*device_).lacks_cache && upstream_of(*device_)->can(kCacheAbility);
 }
 
 std::optional<std::string> Upload::wants_our_answers() const {
-  bool is_ours = !has_far_cache() && core_.cache != nullptr && cached_.service.empty();
+  bool is_ours = !has_far_cache() && cache_ != nullptr && cached_.service.empty();
   return is_ours ? std::optional(cached_.scope + cached_.token) : std::nullopt;
 }
 
@@ -63,15 +63,15 @@ Task<Result<BufferedStream>> Upload::send(DeviceRequest request, Trace* trace) {
   if (has_far_cache()) {
     auto lab = co_await send_to_far_cache(request, trace);
     if (!lab || !lacks_cache(lab->unread)) co_return std::move(lab);
-    device_->learn_lack_of_cache();
+    notes_of(*device_).lacks_cache = true;
   }
-  if (came_encoded_ && (core_.cache == nullptr || cached_.service.empty()))
+  if (came_encoded_ && (cache_ == nullptr || cached_.service.empty()))
     co_return error("{}", kNoCache);
   request.text = cached_.service;
-  auto server = co_await core_.fleet.send(who_, device_, request);
+  auto server = co_await fleet_.send(who_, device_, request);
   if (!server || !came_encoded_ || server->unread.starts_with('F')) co_return std::move(server);
-  Status added = core_.cache->add_receiving_layer(*server, cached_.scope + cached_.token,
-                                                  cached_.scope, trace);
+  Status added =
+      cache_->add_receiving_layer(*server, cached_.scope + cached_.token, cached_.scope, trace);
   if (!added) co_return added.error();
   co_return std::move(server);
 }
@@ -81,11 +81,10 @@ Task<Result<BufferedStream>> Upload::send_to_far_cache(DeviceRequest request, Tr
   encoder.flush(request.first_bytes);
   request.first_bytes = encoder.take_output();
   request.text = cached_.text();
-  auto lab = co_await core_.fleet.send(who_, device_, request);
+  auto lab = co_await fleet_.send(who_, device_, request);
   if (!lab || came_encoded_ || lab->unread.starts_with('F')) co_return std::move(lab);
   std::string answers = CachedService{cached_.token, cached_.scope, {}}.text();
-  auto open_answers =
-      std::bind_front(&Fleet::open, &core_.fleet, who_, device_, answers, kDeviceTime);
+  auto open_answers = std::bind_front(&Fleet::open, &fleet_, who_, device_, answers, kDeviceTime);
   lab->add_layer<SendingLayer>(std::move(encoder), cached_.service, open_answers, trace);
   co_return std::move(lab);
 }

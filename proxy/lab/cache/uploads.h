@@ -11,8 +11,9 @@
 #include "proxy/core/net/buffered_stream.h"
 #include "proxy/core/upstream/device_access.h"
 #include "proxy/core/upstream/devices.h"
-#include "proxy/lab/cache/cached_stream.h"
-#include "proxy/lab/parts.h"
+#include "proxy/lab/cache/cache.h"
+#include "proxy/lab/fleet/fleet.h"
+#include "proxy/lab/link/services.h"
 
 namespace adbproxy {
 
@@ -20,20 +21,26 @@ namespace adbproxy {
 class Upload {
  public:
   // Nothing for any other.
-  static std::optional<Upload> of(const Core& core, const Client& who, const std::string& text,
-                                  const DevicePtr& device);
+  static std::optional<Upload> of(Fleet& fleet, Cache* cache, const Client& who,
+                                  const std::string& text, const DevicePtr& device);
 
   // The token under which our own cache has to answer on this connection, if that is the request.
   std::optional<std::string> wants_our_answers() const;
+  // For the log.
+  std::string name() const {
+    return cached_.service.empty() ? "answers of the cache" : cached_.service;
+  }
   // In place of Fleet::send. `trace` may be null.
   Task<Result<BufferedStream>> send(DeviceRequest request, Trace* trace);
 
  private:
-  Upload(const Core& core, Client who, DevicePtr device, CachedService cached, bool came_encoded);
+  Upload(Fleet& fleet, Cache* cache, Client who, DevicePtr device, CachedService cached,
+         bool came_encoded);
   bool has_far_cache() const;
   Task<Result<BufferedStream>> send_to_far_cache(DeviceRequest request, Trace* trace);
 
-  const Core& core_;
+  Fleet& fleet_;
+  Cache* cache_;  // may be null
   Client who_;
   DevicePtr device_;
   CachedService cached_;

@@ -1,7 +1,11 @@
-// Each flag: its name, its help and how its value is read.
+#include "proxy/lab/cli/flags.h"
+
 #include <algorithm>
+#include <array>
+#include <bit>
 #include <cctype>
 #include <cstdint>
+#include <functional>
 #include <optional>
 #include <string>
 #include <string_view>
@@ -11,10 +15,9 @@
 #include "protocol/result.h"
 #include "protocol/socket_spec.h"
 #include "protocol/text.h"
-#include "proxy/core/loop/log.h"
 #include "proxy/core/loop/loop.h"
-#include "proxy/core/net/address.h"
-#include "proxy/lab/cli/options.h"
+#include "proxy/core/server/options.h"
+#include "proxy/lab/common/amounts.h"
 #include "proxy/lab/fleet/want.h"
 #include "proxy/lab/lease/messages.h"
 #include "proxy/lab/link/dialer.h"
@@ -23,38 +26,6 @@ namespace adbproxy {
 namespace {
 
 using Value = std::string_view;
-
-// adb's own tcp:, or a URL's tcp:// and final slash.
-Value without_scheme(Value address) {
-  if (consume(address, "tcp://") && address.ends_with('/')) address.remove_suffix(1);
-  consume(address, "tcp:");
-  return address;
-}
-
-// Digits alone are a port.
-bool has_port(Value address) {
-  return contains(address, ":") ? !address.ends_with(']')
-                                : address.find_first_not_of("0123456789") == npos;
-}
-
-Result<SocketSpec> parse_address(Value text) {
-  text = without_scheme(text);
-  if (contains(text, "://")) return error("this is a URL; give only HOST:PORT");
-  if (text.find_first_of(", /@=*") != npos)
-    return error("expected one HOST:PORT, such as 0.0.0.0:5038");
-  auto spec = parse_host_port(text);
-  if (spec) return spec;
-  if (!has_port(text)) return error("the port is missing, as in {}:5038", text);
-  return error("{}; expected HOST:PORT, [IPv6]:PORT or PORT", spec.error().text);
-}
-
-Result<SocketSpec> parse_address_or_file(Value text) {
-  if (text.starts_with('/')) return error("a unix socket is written localfilesystem:{}", text);
-  if (!text.starts_with("localfilesystem:")) return parse_address(text);
-  auto spec = parse_socket_spec(text);
-  auto address = Address::unix_socket(*spec);
-  return address ? spec : address.error();
-}
 
 template <class T>
 Status append(std::vector<T>& list, Result<T> item) {
@@ -66,40 +37,6 @@ Status append(std::vector<T>& list, Result<T> item) {
 Status set(auto& option, const auto& value) {
   option = value;
   return {};
-}
-
-// For a flag that needs no check: it turns its option on, or gives it the text as typed.
-template <auto option>
-Status keep(Options& options, Value text) {
-  if constexpr (std::is_same_v<decltype(option), bool Options::*>)
-    return set(options.*option, true);
-  else
-    return set(options.*option, text);
-}
-
-// For a flag whose value may be a list.
-template <auto add>
-Status each(Options& options, Value text) {
-  auto items = split_at_any(text, ", \t\r\n");
-  Status added = items.empty() ? error("the list is empty") : Status{};
-  for (size_t i = 0; i < items.size() && added; i++) added = add(options, items[i]);
-  return added;
-}
-
-template <auto list>
-Status add_network(Options& options, Value text) {
-  if (text == "0.0.0.0" || text == "::")
-    options.warnings.push_back(error("{0} is nobody; for everyone, write {0}/0", text));
-  auto network = Network::parse(text);
-  if (!network) return error("{}; expected the like of 10.0.0.0/8", network.error().text);
-  return append(options.*list, network);
-}
-
-Status add_listen(Options& options, Value text) {
-  if (text.starts_with(':'))
-    options.warnings.push_back(
-        error("-l {0} means this host only; for all, use -l 0.0.0.0{0}", text));
-  return append(options.listen, parse_address_or_file(text));
 }
 
 // ADDR[#FINGERPRINT]. A missing port is 5039 with a fingerprint, and otherwise `plain_port`, if
@@ -177,11 +114,6 @@ Status add_hub(Options& options, Value text) {
   return append(options.hubs, hub);
 }
 
-Status set_max_connections(Options& options, Value text) {
-  options.max_connections = parse_number<size_t>(text);
-  return options.max_connections > 0U ? Status{} : error("expected a number above 0");
-}
-
 Status set_device_ports(Options& options, Value text) {
   size_t dash = text.rfind('-');
   auto first = parse_address(text.substr(0, dash));
@@ -231,79 +163,83 @@ Status set_retries(Options& options, Value text) {
 }
 
 constexpr unsigned kAll = kServe | kRun | kDevices;
+constexpr std::array kActionNames = {"adbproxy", "adbproxy run", "adbproxy devices"};
+
+// The actions that take a flag of the core's.
+unsigned actions_of(const Flag& flag) {
+  if (list_has("--upstream,--verbose,--quiet,--help,--version", flag.name)) return kAll;
+  return list_has("--listen,--allow,--trace", flag.name) ? kServe | kRun : kServe;
+}
+
+// clang-format off
+std::vector<std::pair<unsigned, Flag>> lab_flags(Options& o) {
+  auto with = [&](auto apply) { return std::bind_front(apply, std::ref(o)); };
+  auto time = [](auto& option) { return std::bind_front(set_time, std::ref(option)); };
+  return {
+    {kAll, {"", "--lab", "[NAME=]HOST[:PORT][#FINGERPRINT]", "a host with devices; repeatable",
+            for_each_item(with(add_lab))}},
+    {kAll, {"", "--identity", "FILE", "our private key for TLS (~/.android/adbkey)",
+            store_in(o.identity_file)}},
+
+    {kServe, {"", "--listen-tls", "ADDR", "serve adbproxies with a key in --keys, encrypted",
+              [&](Value v) { return append(o.listen_tls, parse_address(v)); }}},
+    {kServe, {"", "--join", "HOST[:PORT]#FINGERPRINT", "dial that hub, and serve it; repeatable",
+              for_each_item(with(add_hub))}},
+    {kServe, {"", "--keys", "FILE", "adb public keys for device ports and the TLS port",
+              store_in(o.keys)}},
+    {kServe, {"", "--leases", "FILE", "grant leases, and keep them in FILE",
+              store_in(o.leases.file)}},
+    {kServe, {"", "--max-lease", "TIME", "the longest lease (no limit)", time(o.leases.longest)}},
+    {kServe, {"", "--reset", "PROGRAM", "readies a device for its next holder",
+              store_in(o.leases.reset)}},
+    {kServe, {"", "--check", "PROGRAM", "must pass just before a device is granted",
+              store_in(o.leases.check)}},
+    {kServe, {"", "--recover", "PROGRAM", "revives a device that is set aside or missing",
+              store_in(o.leases.recover)}},
+    {kServe, {"", "--labels", "FILE", "lines of a serial and its labels, or out-of-service",
+              store_in(o.leases.labels)}},
+    {kServe, {"", "--console-token", "FILE", "let jobs use `adb emu`; FILE has the console token",
+              store_in(o.console_token)}},
+    {kServe, {"", "--consoles", "", "give the labs' emulators console ports, as run does",
+              store_in(o.consoles)}},
+    {kServe, {"", "--cache", "SIZE", "keep this much of linked clients' uploads", with(set_cache)}},
+    {kServe, {"", "--device-ports", "[HOST:]FIRST-LAST", "one `adb connect` port for each device",
+              with(set_device_ports)}},
+    {kServe, {"", "--port-map", "FILE", "keeps each serial's port across restarts",
+              store_in(o.port_map)}},
+    {kServe, {"", "--tls", "", "encrypt the device ports; needs --keys", store_in(o.tls)}},
+    {kServe, {"", "--origin", "ORIGIN", "web origins that may use WebSockets and /status",
+              for_each_item(with(add_origin))}},
+
+    {kRun, {"", "--want", "KEY=VALUE", "serial, lab, model, sdk, abi, label or a property",
+            [&](Value v) { return add_wants(o.ask.wants, v); }}},
+    {kRun, {"-n", "--count", "N", "how many devices, all from one lab (1)", with(set_count)}},
+    {kRun, {"", "--wait", "TIME", "how long to queue (while matching devices exist)",
+            time(o.wait)}},
+    {kRun, {"", "--keep", "TIME", "the lease outlasts a silence of this long (60s)", time(o.keep)}},
+    {kRun, {"", "--retry", "N", "how often to run again after a fault of the lab (0)",
+            with(set_retries)}},
+    {kRun, {"", "--name", "TEXT", "the job's label (USER@HOST)",
+            [&](Value v) { return set(o.ask.name, v.substr(0, kMaxLeaseName)); }}},
+
+    {kDevices, {"", "--json", "", "print JSON in place of a table", store_in(o.json)}},
+  };
+}
+// clang-format on
 
 }  // namespace
 
-// clang-format off
-const std::vector<Flag> kFlags = {
-    {kAll, "", "--lab", "[NAME=]HOST[:PORT][#FINGERPRINT]",
-     "a host with devices; repeatable", each<add_lab>},
-    {kAll, "-u", "--upstream", "ADDR", "an adb server, or an adbproxy[#FINGERPRINT]", set_upstream},
-    {kAll, "", "--identity", "FILE", "our private key for TLS (~/.android/adbkey)",
-     keep<&Options::identity_file>},
-    {kAll, "-v", "--verbose", "", "log a line for each connection",
-     [](Options& o, Value) { return set(o.log_level, log::Level::detail); }},
-    {kAll, "-q", "--quiet", "", "log only warnings and errors",
-     [](Options& o, Value) { return o.quiet = true, set(o.log_level, log::Level::warn); }},
-    {kAll, "-h", "--help", "", "print this text", keep<&Options::help>},
-    {kAll, "", "--version", "", "print the version", keep<&Options::version>},
-
-    {kServe | kRun, "-l", "--listen", "ADDR", "where to serve adb clients; repeatable", add_listen},
-    {kServe | kRun, "", "--allow", "CIDR", "who may connect (loopback and private networks)",
-     each<add_network<&Options::allow>>},
-    {kServe | kRun, "", "--trace", "", "print each conversation, decoded", keep<&Options::trace>},
-
-    {kServe, "", "--admin", "CIDR", "who may stop the adb server or end any lease",
-     each<add_network<&Options::admin>>},
-    {kServe, "", "--lock", "", "connect, disconnect, pair and so on need --admin",
-     keep<&Options::lock>},
-    {kServe, "", "--listen-tls", "ADDR", "serve adbproxies with a key in --keys, encrypted",
-     [](Options& o, Value v) { return append(o.listen_tls, parse_address(v)); }},
-    {kServe, "", "--join", "HOST[:PORT]#FINGERPRINT", "dial that hub, and serve it; repeatable", each<add_hub>},
-    {kServe, "", "--leases", "FILE", "grant leases, and keep them in FILE",
-     [](Options& o, Value v) { return set(o.leases.file, v); }},
-    {kServe, "", "--max-lease", "TIME", "the longest lease (no limit)",
-     [](Options& o, Value v) { return set_time(o.leases.longest, v); }},
-    {kServe, "", "--reset", "PROGRAM", "readies a device for its next holder",
-     [](Options& o, Value v) { return set(o.leases.reset, v); }},
-    {kServe, "", "--check", "PROGRAM", "must pass just before a device is granted",
-     [](Options& o, Value v) { return set(o.leases.check, v); }},
-    {kServe, "", "--recover", "PROGRAM", "revives a device that is set aside or missing",
-     [](Options& o, Value v) { return set(o.leases.recover, v); }},
-    {kServe, "", "--labels", "FILE", "lines of a serial and its labels, or out-of-service",
-     [](Options& o, Value v) { return set(o.leases.labels, v); }},
-    {kServe, "", "--console-token", "FILE", "serve this host's emulators' consoles, by this token",
-     keep<&Options::console_token>},
-    {kServe, "", "--consoles", "", "give the labs' emulators console ports, as run does",
-     keep<&Options::consoles>},
-    {kServe, "", "--cache", "SIZE", "keep this much of linked clients' uploads", set_cache},
-    {kServe, "", "--max-connections", "N", "cap on open connections (from the file limit)",
-     set_max_connections},
-    {kServe, "", "--hook", "PROGRAM", "run on each forward or reverse added or removed",
-     keep<&Options::hook>},
-    {kServe, "", "--device-ports", "[HOST:]FIRST-LAST", "one `adb connect` port for each device",
-     set_device_ports},
-    {kServe, "", "--port-map", "FILE", "keeps each serial's port across restarts",
-     keep<&Options::port_map>},
-    {kServe, "", "--keys", "FILE", "adb public keys for device ports and the TLS port",
-     keep<&Options::keys>},
-    {kServe, "", "--tls", "", "encrypt the device ports; needs --keys", keep<&Options::tls>},
-    {kServe, "", "--origin", "ORIGIN", "web origins that may use WebSockets and /status",
-     each<add_origin>},
-
-    {kRun, "", "--want", "KEY=VALUE", "serial, lab, model, sdk, abi, label or a property",
-     [](Options& o, Value v) { return add_wants(o.ask.wants, v); }},
-    {kRun, "-n", "--count", "N", "how many devices, all from one lab (1)", set_count},
-    {kRun, "", "--wait", "TIME", "how long to queue (while matching devices exist)",
-     [](Options& o, Value v) { return set_time(o.wait, v); }},
-    {kRun, "", "--keep", "TIME", "the lease outlasts a silence of this long (60s)",
-     [](Options& o, Value v) { return set_time(o.keep, v); }},
-    {kRun, "", "--retry", "N", "how often to run again after a fault of the lab (0)", set_retries},
-    {kRun, "", "--name", "TEXT", "the job's label (USER@HOST)",
-     [](Options& o, Value v) { return set(o.ask.name, v.substr(0, kMaxLeaseName)); }},
-
-    {kDevices, "", "--json", "", "print JSON in place of a table", keep<&Options::json>},
-};
-// clang-format on
+FlagReader flags_for(Options& options) {
+  std::vector<Flag> flags;
+  auto add = [&](unsigned actions, Flag flag) {
+    if ((actions & options.action) == 0)
+      flag.other_command = kActionNames[std::countr_zero(actions)];
+    flags.push_back(std::move(flag));
+  };
+  for (const Flag& flag : core_flags(options, std::bind_front(set_upstream, std::ref(options))))
+    add(actions_of(flag), flag);
+  for (const auto& [actions, flag] : lab_flags(options)) add(actions, flag);
+  return {std::move(flags), options.warnings};
+}
 
 }  // namespace adbproxy

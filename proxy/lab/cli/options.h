@@ -11,7 +11,6 @@
 
 #include "protocol/result.h"
 #include "protocol/socket_spec.h"
-#include "proxy/core/net/address.h"
 #include "proxy/core/rules/forwards.h"
 #include "proxy/lab/job/settings.h"
 #include "proxy/lab/lease/parts.h"
@@ -30,17 +29,12 @@ enum Action : unsigned { kServe = 1, kRun = 2, kDevices = 4 };
 struct Options : JobSettings {
   Action action = kServe;
 
-  std::vector<SocketSpec> listen;
   std::optional<Destination> own;      // that of -u
   std::vector<Destination> upstreams;  // it first, and then the labs
   std::vector<Destination> hubs;       // to join
   std::vector<SocketSpec> listen_tls;
   std::string identity_file;
   Identity identity;  // see prepare_tls
-  std::vector<Network> allow;
-  std::vector<Network> admin;
-  std::optional<size_t> max_connections;
-  std::string hook;
 
   std::optional<PortRange> device_ports;
   SocketSpec device_host;
@@ -56,24 +50,7 @@ struct Options : JobSettings {
   LeaseSettings leases;
 
   bool json = false;
-  bool lock = false;
-  bool trace = false;
-  bool help = false;
-  bool version = false;
-  // About flags that may not do what was meant. They wait until all are known to be sound.
-  std::vector<Error> warnings;
-  std::set<std::string_view> paths_given;  // the flags, so that a second use can be told
 };
-
-struct Flag {
-  unsigned actions;  // that take it
-  std::string_view letter;
-  std::string_view name;
-  std::string_view value;  // empty if it takes none. A FILE or a PROGRAM may begin with ~/
-  std::string_view help;   // 52 columns at most
-  Status (*apply)(Options&, std::string_view);
-};
-extern const std::vector<Flag> kFlags;
 
 // Fills in the defaults too.
 Result<Options> parse_options(std::span<const std::string_view> arguments);

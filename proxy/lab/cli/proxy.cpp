@@ -1,8 +1,5 @@
 #include "proxy/lab/cli/proxy.h"
 
-#include <malloc.h>
-#include <sys/resource.h>
-
 #include <algorithm>
 #include <cerrno>
 #include <csignal>
@@ -13,10 +10,7 @@
 #include <tuple>
 #include <vector>
 
-#include "protocol/result.h"
 #include "protocol/socket_spec.h"
-#include "proxy/core/gate/client.h"
-#include "proxy/core/gate/gate.h"
 #include "proxy/core/loop/log.h"
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/sync.h"
@@ -24,29 +18,30 @@
 #include "proxy/core/loop/task.h"
 #include "proxy/core/net/address.h"
 #include "proxy/core/net/listener.h"
-#include "proxy/core/net/tcp.h"
-#include "proxy/core/relay/relay.h"
 #include "proxy/core/rules/forwards.h"
-#include "proxy/core/rules/registry.h"
-#include "proxy/core/rules/reverses.h"
+#include "proxy/core/server/core.h"
 #include "proxy/core/server/server.h"
 #include "proxy/core/server/service.h"
 #include "proxy/core/upstream/connection.h"
 #include "proxy/core/upstream/devices.h"
-#include "proxy/core/upstream/server_session.h"
-#include "proxy/core/upstream/upstream.h"
 #include "proxy/lab/cache/cache.h"
-#include "proxy/lab/cli/options.h"
+#include "proxy/lab/common/files.h"
+#include "proxy/lab/common/names.h"
+#include "proxy/lab/console/consoles.h"
 #include "proxy/lab/device/login.h"
 #include "proxy/lab/device/ports.h"
 #include "proxy/lab/fleet/fleet.h"
 #include "proxy/lab/fleet/property_reader.h"
 #include "proxy/lab/host/join.h"
+#include "proxy/lab/host/lab_server.h"
+#include "proxy/lab/host/link_reverses.h"
+#include "proxy/lab/host/tls_port.h"
 #include "proxy/lab/job/run.h"
 #include "proxy/lab/lease/leases.h"
 #include "proxy/lab/lease/remote_lab.h"
 #include "proxy/lab/lease/survey.h"
 #include "proxy/lab/link/dialer.h"
+#include "proxy/lab/link/lab_upstream.h"
 #include "proxy/lab/link/web_proxy.h"
 #include "proxy/lab/parts.h"
 #include "proxy/lab/status/report.h"
@@ -59,39 +54,6 @@ namespace {
 
 // What a command gives, and the loop ends with it.
 using Exit = Task<Result<int>>;
-
-constexpr Duration kGraceTime = 5s;
-
-// Our shares of the file limit.
-struct Limits {
-  size_t connections;
-  size_t rules;
-  size_t pipes;
-  size_t handshakes;
-  size_t jobs = 0;
-};
-
-// Raises the soft file limit, and shares it out.
-Limits derive_limits(const Options& options) {
-  rlimit limit{};
-  getrlimit(RLIMIT_NOFILE, &limit);
-  limit.rlim_cur = limit.rlim_max;
-  if (setrlimit(RLIMIT_NOFILE, &limit) != 0) getrlimit(RLIMIT_NOFILE, &limit);
-  size_t files = std::clamp<rlim_t>(limit.rlim_cur, 64, 1 << 17);
-
-  // Each of these can take two descriptors. The spare ones are for listeners and our own requests.
-  Limits limits{0, files / 16, std::min<size_t>(files / 64, 64),
-                std::clamp<size_t>(files / 32, 4, 1024)};
-  size_t spare = files / 32 + 40;
-  if (!options.leases.file.empty()) limits.jobs = std::min<size_t>(files / 4, 8192);
-  size_t room = (files - spare - limits.jobs) / 2 - limits.rules - limits.pipes;
-  limits.connections = options.max_connections.value_or(room);
-  if (limits.connections > room && limits.connections > limit.rlim_cur * 2 / 5) {
-    log::warn("the file limit of {} is too low for --max-connections {}", limit.rlim_cur,
-              limits.connections);
-  }
-  return limits;
-}
 
 // Loads our key if any link needs it, and gives it to the destinations that we dial by TLS.
 Status prepare_tls(Options& options) {
@@ -129,7 +91,7 @@ Exit show_devices(Fleet& fleet, PropertyReader& properties, const Options& optio
     co_await fleet.changed.wait(deadline);
   }
   Survey survey = co_await take_survey(fleet, nullptr, properties, kServerTime);
-  for (const Upstream& upstream : fleet.upstreams()) {
+  for (const LabUpstream& upstream : fleet.upstreams()) {
     if (upstream.outage()) log::say("{} is down: {}", upstream.name(), upstream.outage()->text);
   }
   if (fleet.outage() && fleet.first().name() == kThisHost)
@@ -142,24 +104,17 @@ Exit show_devices(Fleet& fleet, PropertyReader& properties, const Options& optio
 }
 
 // Owns every part, and ties together those that must not know each other.
-class Proxy final : Fleet::Observer {
+class Proxy {
  public:
   explicit Proxy(const Options& options) : options_(options) {
-    fleet_.observe(this);
-    if (options.consoles) server_.consoles.give_ports();
-    fleet_.on_eviction([this](const Eviction& eviction) {
-      gate_.evict(eviction);
-      relays_.sweep(error("{}", eviction.why));
-    });
+    for (LabUpstream& upstream : fleet_.upstreams()) core_.add(upstream);
+    if (options.consoles) consoles_.give_ports();
+    fleet_.on_eviction(std::bind_front(&Core::evict, &core_));
   }
 
-  // Stops the loop when the command is done.
-  Task<> perform(Result<int>& outcome) {
-    Exit command = options_.action == kRun       ? run()
-                   : options_.action == kDevices ? show_devices(fleet_, properties_, options_)
-                                                 : serve();
-    outcome = co_await command;
-    uv_stop(loop());
+  Exit perform() {
+    if (options_.action == kDevices) return show_devices(fleet_, properties_, options_);
+    return is_job_ ? run() : serve();
   }
 
  private:
@@ -167,7 +122,7 @@ class Proxy final : Fleet::Observer {
     auto bound = open();
     if (!bound) co_return bound.error();
     Listener::OnAccept serve_adb = std::bind_front(&Server::accept, &server_);
-    co_return co_await run_job(core_, *leases_, options_, bound->front(), serve_adb);
+    co_return co_await run_job(parts_, *leases_, options_, bound->front(), serve_adb);
   }
 
   Exit serve() {
@@ -176,8 +131,10 @@ class Proxy final : Fleet::Observer {
       fleet_.start();
       return {};
     };
-    return serve_until_stopped(
-        {start, [this] { reload(); }, [this] { return stop(); }, leases_.get()});
+    auto stop = [this] { return core_.stop(std::bind_front(&Proxy::close_doors, this)); };
+    Service service{start, [this] { reload(); }, stop};
+    if (leases_) service.drain = [this] { return leases_->finish_jobs(); };
+    return serve_until_stopped(service);
   }
 
   // Opens the front doors, and gives the addresses of -l.
@@ -191,7 +148,7 @@ class Proxy final : Fleet::Observer {
       if (auto loaded = keyring_.emplace(options_.keys).file.load(); !loaded) return loaded.error();
     }
     if (!options_.console_token.empty()) {
-      if (auto loaded = server_.consoles.use_token_file(options_.console_token); !loaded)
+      if (auto loaded = consoles_.use_token_file(options_.console_token); !loaded)
         return loaded.error();
     }
     if (auto opened = open_device_ports(); !opened) return opened.error();
@@ -206,9 +163,9 @@ class Proxy final : Fleet::Observer {
     }
     for (const Destination& hub : options_.hubs) {
       if (keyring_) keyring_->exempt(key_of_hub(hub));
-      joins_.add(stay_joined(server_, hub, options_.identity.fingerprint));
+      joins_.add(stay_joined(lab_server_, hub, options_.identity.fingerprint));
     }
-    housekeeping_ = keep_house();
+    following_files_ = follow_files();
     return bound;
   }
 
@@ -222,7 +179,7 @@ class Proxy final : Fleet::Observer {
     auto tls = options_.tls ? TlsContext::for_device_ports() : TlsContext::Pointer();
     if (!tls) return tls.error();
     if (!options_.port_map.empty()) remove_drafts(options_.port_map);
-    ports_.emplace(core_, ip, *options_.device_ports, options_.port_map,
+    ports_.emplace(parts_, ip, *options_.device_ports, options_.port_map,
                    Access{keyring_ ? &*keyring_ : nullptr, *tls});
     return ports_->load();
   }
@@ -231,7 +188,8 @@ class Proxy final : Fleet::Observer {
     if (options_.listen_tls.empty()) return {};
     auto context = TlsContext::for_lab(options_.identity.key);
     if (!context) return context.error();
-    auto accept = server_.tls_port(*keyring_, *context, limits_.handshakes);
+    auto accept =
+        tls_port(server_, parts_, *keyring_, *context, std::clamp<size_t>(files_ / 32, 4, 1024));
     auto addresses = server_.listen(options_.listen_tls, accept);
     if (!addresses) return addresses.error();
     for (const Address& bound : *addresses) {
@@ -249,74 +207,33 @@ class Proxy final : Fleet::Observer {
     fleet_.evict(keyring_->strangers());
   }
 
-  void connected(Upstream& upstream) override {
-    const AdbServer* server = upstream.server();
-    bool is_hidden = server != nullptr && server->address().is_tcp() && server->is_on_this_host() &&
-                     !server->file_limit();
-    if (is_hidden && !warned_of_files_) {
-      warned_of_files_ = true;
-      log::warn(
-          "cannot read the file limit of the adb server at {}, so clients can use it up; see "
-          "--max-connections",
-          upstream.name());
-    }
-    if (server != nullptr || &upstream == &fleet_.first()) fit_to_servers();
-  }
-
-  void fit_to_servers() {
-    std::optional<size_t> least;
-    for (const Upstream& upstream : fleet_.upstreams()) {
-      auto files = upstream.server() == nullptr ? std::nullopt : upstream.server()->file_limit();
-      if (files) least = std::min(least.value_or(SIZE_MAX), *files);
-    }
-    gate_.fit_to_server(least);
-  }
-
-  Task<> keep_house() {
-    // A busy link's queues keep emptying and filling. If malloc gave their pages back each time,
-    // much of our CPU would go to page faults.
-    mallopt(M_MMAP_THRESHOLD, 1 << 20);
-    mallopt(M_TRIM_THRESHOLD, 8 << 20);
-    for (int seconds = 1;; seconds = seconds % 30 + 1) {
+  Task<> follow_files() {
+    for (;;) {
       co_await sleep_for(1s);
-      log::flush();
-      if (server_.consoles.token_file) server_.consoles.token_file->refresh();
+      if (consoles_.token_file) consoles_.token_file->refresh();
       if (keyring_ && keyring_->has_settled()) dropping_strangers_ = drop_strangers();
-      if (seconds == 30) reset_vanished_peers();
-      if (seconds == 30) malloc_trim(0);  // what a burst took goes back to the system
     }
   }
 
   void reload() {
-    log::info("reloading");
-    for (Upstream& upstream : fleet_.upstreams()) upstream.reload();
-    fit_to_servers();
+    core_.reload();
     if (keyring_) keyring_->file.reload();
     if (keyring_) dropping_strangers_ = drop_strangers();
     if (ports_) ports_->reload();
-    if (server_.consoles.token_file) server_.consoles.token_file->reload();
+    if (consoles_.token_file) consoles_.token_file->reload();
   }
 
-  // Stops accepting, and waits a short while for streams and rules to end.
-  Task<> stop() {
-    log::info("stopping, with {} open streams", gate_.traffic().streams);
-    server_.stop();
+  Task<> close_doors() {
+    lab_server_.stop();
     if (ports_) ports_->stop();
-    registry_.stop(Rule::Kind::forward);
     if (leases_) co_await leases_->stop();
-    Deadline deadline = after(kGraceTime);
-    if (ports_) co_await ports_->wait_until_saved(deadline);
-    co_await sleep_for(0ms);  // for what the evictions have woken
-    while (gate_.traffic().streams > 0 && !passed(deadline))
-      co_await gate_.drained().wait(deadline);
-    registry_.stop(Rule::Kind::reverse);  // only now, since what a stream runs may dial one
-    co_await registry_.wait_until_idle(std::max(deadline, after(1s)));
+    if (ports_) co_await ports_->wait_until_saved(after(kStopTime));
   }
 
   std::unique_ptr<Leases> make_leases() {
     if (!has_leases_) return nullptr;
     auto role = is_job_ ? RemoteLab::Role::job : RemoteLab::Role::hub;
-    return std::make_unique<Leases>(fleet_, gate_, properties_, options_.leases, role);
+    return std::make_unique<Leases>(fleet_, core_.gate, properties_, options_.leases, role);
   }
 
   PortState port_of(const DevicePtr& device) const {
@@ -328,38 +245,38 @@ class Proxy final : Fleet::Observer {
   bool is_job_ = options_.action == kRun;
   bool has_leases_ = is_job_ || !options_.leases.file.empty();
   std::optional<Keyring> keyring_;
-  Limits limits_ = derive_limits(options_);
-  Gate gate_{options_.allow, limits_.connections, limits_.jobs, options_.trace};
+  size_t files_ = raise_file_limit();
+  size_t max_jobs_ = options_.leases.file.empty() ? 0 : std::clamp<size_t>(files_ / 4, 16, 8192);
   Cache cache_{options_.cache};
-  Relays relays_{limits_.pipes};
   Fleet fleet_{options_.upstreams, has_leases_, options_.consoles};
-  PropertyReader properties_;
+  Core core_{options_, fleet_, Limits::share(files_, max_jobs_, options_.max_connections),
+             options_.device_ports.value_or(PortRange{})};
+  PropertyReader properties_{fleet_};
   std::unique_ptr<Leases> leases_ = make_leases();
-  RuleRegistry registry_{gate_, fleet_, limits_.rules, options_.hook};
-  Forwards forwards_{fleet_, gate_, relays_, registry_,
-                     options_.device_ports.value_or(PortRange{})};
-  Reverses reverses_{fleet_, gate_, registry_};
-  Core core_{gate_,
-             relays_,
-             fleet_,
-             registry_,
-             forwards_,
-             reverses_,
-             properties_,
-             is_job_ ? nullptr : leases_.get(),
-             options_.cache == 0 ? nullptr : &cache_,
-             std::bind_front(&Proxy::port_of, this),
-             options_.origins};
+  Parts parts_{core_.gate,
+               core_.relays,
+               fleet_,
+               core_.rules,
+               core_.reverses,
+               properties_,
+               is_job_ ? nullptr : leases_.get(),
+               options_.cache == 0 ? nullptr : &cache_,
+               std::bind_front(&Proxy::port_of, this),
+               options_.origins};
+  LinkReverses link_reverses_{parts_};
+  Consoles consoles_{fleet_, core_.gate, core_.relays};
   std::optional<Ports> ports_;
-  WebRoutes web_{core_};
-  Server server_{core_,
-                 {options_.admin, options_.lock},
-                 {std::bind_front(&WebRoutes::answer, &web_),
-                  std::bind_front(&WebRoutes::answer_at_once, &web_)}};
-  bool warned_of_files_ = false;
+  WebRoutes web_{parts_};
+  LabServer lab_server_{core_,
+                        parts_,
+                        consoles_,
+                        {std::bind_front(&WebRoutes::answer, &web_),
+                         std::bind_front(&WebRoutes::answer_at_once, &web_)},
+                        max_jobs_};
+  Server& server_ = lab_server_.server();
   TaskSet joins_;
   Task<> dropping_strangers_;
-  Task<> housekeeping_;
+  Task<> following_files_;
 };
 
 }  // namespace
@@ -367,10 +284,7 @@ class Proxy final : Fleet::Observer {
 Result<int> perform(Options& options) {
   if (Status prepared = prepare_tls(options); !prepared) return prepared.error();
   Proxy proxy(options);
-  Result<int> outcome;
-  Task<> command = proxy.perform(outcome);
-  uv_run(loop(), UV_RUN_DEFAULT);  // returns at once if the command is done already
-  return outcome;
+  return run_loop(proxy.perform());
 }
 
 }  // namespace adbproxy

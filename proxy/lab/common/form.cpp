@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cctype>
 
+#include "proxy/lab/common/text_file.h"
+
 namespace adbproxy {
 namespace {
 

@@ -40,10 +40,6 @@ std::string_view take_console_word(std::string_view& line) {
 
 }  // namespace
 
-std::optional<uint16_t> console_port_of(std::string_view serial) {
-  return consume(serial, "emulator-") ? parse_number<uint16_t>(serial) : std::nullopt;
-}
-
 std::optional<std::string> ConsoleReader::take_line(std::string& unread) {
   size_t end = unread.find('\n');
   for (char c : std::string_view(unread).substr(0, end)) {

@@ -10,16 +10,10 @@
 
 namespace adbproxy {
 
-// A device service, which only adbproxy knows. Its stream is a console that needs no login.
-constexpr std::string_view kConsoleService = "adbproxy-console:";
-
 constexpr size_t kLongestConsoleLine = 4095;
 // The greeting where no login is needed, and also the answer to one.
 constexpr std::string_view kConsoleWelcome =
     "Android Console: type 'help' for a list of commands\r\nOK\r\n";
-
-// The N of `emulator-N`, which is its console's port on its host's loopback.
-std::optional<uint16_t> console_port_of(std::string_view serial);
 
 // Cuts bytes into lines exactly as the emulator does. Any difference would let a client hide one
 // command in another.

@@ -8,6 +8,7 @@
 #include <utility>
 #include <vector>
 
+#include "protocol/device_list.h"
 #include "protocol/text.h"
 #include "proxy/core/loop/log.h"
 #include "proxy/core/loop/system.h"
@@ -17,6 +18,8 @@
 #include "proxy/core/upstream/upstream.h"
 #include "proxy/lab/console/commands.h"
 #include "proxy/lab/link/cause.h"
+#include "proxy/lab/link/lab_upstream.h"
+#include "proxy/lab/link/services.h"
 
 namespace adbproxy {
 namespace {
@@ -118,42 +121,38 @@ Task<Result<BufferedStream>> Consoles::log_in(uint16_t port) const {
 Task<Result<BufferedStream>> Consoles::open(Client client, DevicePtr device, Admission& admission,
                                             Patience patience) {
   admission.open(client, device->serial, kConsoleService);
-  if (device->upstream->was_proxy()) {
-    auto stream = co_await core_.fleet.open(client, device, std::string(kConsoleService), patience);
+  if (upstream_of(*device)->was_proxy()) {
+    auto stream = co_await fleet_.open(client, device, std::string(kConsoleService), patience);
     if (stream || stream.error().from != Error::From::adb) co_return std::move(stream);
-    // An older lab hands the request to the device, which just closes it.
-    co_return error(
-        "no console ({}); it needs an emulator that is online, and on its host adbproxy 0.3.0 or "
-        "later with --console-token FILE",
-        stream.error().text);
+    co_return error("no console ({}); it needs an emulator that is online", stream.error().text);
   }
-  if (auto allowed = core_.fleet.check(client, *device); !allowed) co_return allowed.error();
+  if (auto allowed = fleet_.check(client, *device); !allowed) co_return allowed.error();
   auto port = console_port_of(device->origin.serial);
   if (!port) co_return error("{} is not an emulator", device->serial);
   if (!token_file || !is_own_server(*device->upstream))
     co_return error("no console; start adbproxy on the emulator's host with --console-token FILE");
 
   // The filter has two more descriptors, and so counts as a connection of its own.
-  auto filters_own = core_.gate.admit_for(client);
+  auto filters_own = gate_.admit_for(client);
   if (!filters_own) co_return filters_own.error();
-  filters_own->hold(client, device->serial);
+  filters_own->use(client, device->serial);
   auto emulator = co_await log_in(*port);
   if (!emulator) co_return emulator.error();
-  if (auto allowed = core_.fleet.use(client, device); !allowed) co_return allowed.error();
+  if (auto allowed = fleet_.use(client, device); !allowed) co_return allowed.error();
 
   // Behind a socket pair, the filter is a stream like any other to the relay, which then does the
   // counting, the tracing and the eviction.
   std::array<int, 2> ends{};
   if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0, ends.data()) != 0)
     co_return system_error(errno);
-  tasks_.add(filter_console(core_.gate, BufferedStream(Socket(Fd(ends[0]))), std::move(*emulator),
+  tasks_.add(filter_console(gate_, BufferedStream(Socket(Fd(ends[0]))), std::move(*emulator),
                             std::move(*filters_own)));
   co_return BufferedStream(Socket(Fd(ends[1])));
 }
 
 void Consoles::give_ports() {
-  core_.fleet.rename_by(std::bind_front(&Consoles::name_for, this));
-  core_.fleet.observe(this);
+  fleet_.rename_by(std::bind_front(&Consoles::name_for, this));
+  fleet_.observe(this);
 }
 
 std::string Consoles::name_for(const DeviceKey& key, std::string usual_name) {
@@ -190,31 +189,30 @@ Status Consoles::listen(const DeviceKey& key) {
 }
 
 Task<> Consoles::serve(DeviceKey key, BufferedStream connection, Ip peer) {
-  auto admission = core_.gate.admit(peer);
+  auto admission = gate_.admit(peer);
   if (!admission) co_return;
   DevicePtr device = key.first->devices().with_serial(key.second);
   Result<BufferedStream> console = error("the emulator or its lab is away");
   Client client{peer.client()};
-  OnEnd on_end = device ? core_.fleet.announce(connection, *device, kConsoleService) : nullptr;
+  OnEnd on_end = device ? fleet_.announce(connection, *device, kConsoleService) : nullptr;
   if (device)
     console = co_await open(client, device, *admission, while_connected(*connection.stream));
   if (console)
-    co_return core_.relays.start(std::move(connection), std::move(*console), std::move(*admission),
-                                 on_end);
+    co_return relays_.start(std::move(connection), std::move(*console), std::move(*admission),
+                            on_end);
   if (on_end && !device->here()) on_end(device_loss());
   // `adb emu` succeeds even after KO, and tools hide its output.
-  log::warn("{}: {}", core_.fleet.serial_of(key), console.error().text);
-  core_.relays.close(std::move(connection), std::move(*admission),
-                     console_failure(console.error()));
+  log::warn("{}: {}", fleet_.serial_of(key), console.error().text);
+  relays_.close(std::move(connection), std::move(*admission), console_failure(console.error()));
 }
 
 // Until its lease is granted, a job's link can list all of a lab's emulators.
 void Consoles::devices_changed() {
-  if (!core_.fleet.holds.is_confined({})) return;
+  if (!fleet_.holds.is_confined({})) return;
   std::erase_if(ports_, [&](const auto& entry) {
     const DeviceKey& key = entry.first;
     DevicePtr device = key.first->devices().with_serial(key.second);
-    return core_.fleet.holds.find(key) == nullptr && !(device && device->here());
+    return fleet_.holds.find(key) == nullptr && !(device && device->here());
   });
 }
 

@@ -17,10 +17,11 @@
 #include "proxy/core/net/address.h"
 #include "proxy/core/net/buffered_stream.h"
 #include "proxy/core/net/listener.h"
+#include "proxy/core/relay/relay.h"
 #include "proxy/core/upstream/devices.h"
 #include "proxy/lab/common/watched_file.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/fleet/fleet.h"
-#include "proxy/lab/parts.h"
 
 namespace adbproxy {
 
@@ -28,7 +29,8 @@ namespace adbproxy {
 // host and no client can go round the filter. Every other proxy only passes the stream on.
 class Consoles final : Fleet::Observer {
  public:
-  explicit Consoles(const Core& core) : core_(core) {}
+  Consoles(Fleet& fleet, Gate& gate, Relays& relays)
+      : fleet_(fleet), gate_(gate), relays_(relays) {}
 
   // Until then, the consoles on this host stay closed.
   Status use_token_file(std::string path);
@@ -54,7 +56,9 @@ class Consoles final : Fleet::Observer {
   Task<> serve(DeviceKey key, BufferedStream connection, Ip peer);
   void devices_changed() override;
 
-  const Core& core_;
+  Fleet& fleet_;
+  Gate& gate_;
+  Relays& relays_;
   std::string token_;
   // On 127.0.0.1, and on ::1 if there is one. Kept by key, a name outlasts reboots and outages.
   std::map<DeviceKey, std::array<std::unique_ptr<Listener>, 2>> ports_;

@@ -4,7 +4,6 @@
 #include <memory>
 #include <tuple>
 
-#include "protocol/frame.h"
 #include "protocol/request.h"
 #include "protocol/text.h"
 #include "proxy/core/gate/trace.h"
@@ -13,8 +12,8 @@
 
 namespace adbproxy {
 
-Connection::Connection(const Core& core, DevicePtr device, Login& login, std::string name)
-    : core_(core),
+Connection::Connection(const Parts& parts, DevicePtr device, Login& login, std::string name)
+    : parts_(parts),
       device_(std::move(device)),
       transport_(login.transport),
       owner_(std::make_shared<RuleOwner>(*this, login.client, std::move(name))) {}
@@ -23,12 +22,12 @@ Task<std::string> Connection::run(std::string_view features, std::string early) 
   transport_.send({Command::cnxn, transport_.terms.version, transport_.terms.max_payload,
                    device_banner(*device_, features, transport_.terms)});
   take_bytes(std::exchange(early, {}));
-  settle();
+  watch_or_end();
   while (!closed_) co_await closing_.wait();
 
   for (auto& [id, stream] : streams_) stream.release();
   streams_.clear();
-  core_.rules.sweep();
+  parts_.rules.sweep();
   co_await transport_.finish();
   co_await tasks_.wait_until_idle();  // a change to the device's rules must not stop halfway
   co_return *closed_;
@@ -46,26 +45,26 @@ void Connection::wind_down(std::string why, Deadline deadline) {
   if (winding_down_) return;
   winding_down_ = std::move(why);
   wind_down_end_.start(deadline);
-  settle();
+  watch_or_end();
 }
 
 void Connection::ready(Stream& /*stream*/, int events) {
   if ((events & kWritable) != 0) transport_.flush();
   if ((events & kReadable) != 0 && !take_spliced()) take_bytes(transport_.receive());
-  settle();
+  watch_or_end();
 }
 
 void Connection::take_bytes(std::string_view bytes) {
   while (!bytes.empty() && !closed_) {
     auto packet = reader_.next(bytes);
     Status taken = !packet ? packet.error() : *packet ? take(**packet) : Status{};
-    if (!taken) close(core_.gate.refuse(Refusal::malformed, owner_->name, taken.error()).text);
+    if (!taken) close(parts_.gate.refuse(Refusal::malformed, owner_->name, taken.error()).text);
   }
 }
 
 bool Connection::take_spliced() {
   if (!transport_.is_plain() || reader_.payload_due() < kBulkSize) return false;
-  Pipes::Loan pipe = core_.relays.pipes().borrow();
+  Pipes::Loan pipe = parts_.relays.pipes().borrow();
   if (!pipe || pipe->fill(*transport_.stream->plain(), reader_.payload_due()).size == 0)
     return false;
   std::ignore = take(reader_.skip(pipe->held), pipe.get());  // a WRTE cannot be malformed
@@ -103,9 +102,9 @@ Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service
   std::string_view command = service;
   if (consume(command, "reverse:")) allowed_targets_.apply(command, checks_targets_);
   // Reading pauses at kMaxOpening, but one read can hold thousands of OPENs.
-  auto admission = opening_ < 4 * kMaxOpening ? core_.gate.admit_for(*owner_)
-                                              : core_.gate.refuse(Refusal::limit, owner_->name,
-                                                                  error("too many OPENs at once"));
+  auto admission = opening_ < 4 * kMaxOpening ? parts_.gate.admit_for(*owner_)
+                                              : parts_.gate.refuse(Refusal::limit, owner_->name,
+                                                                   error("too many OPENs at once"));
   if (!admission || winding_down_ || transport_.terms.delayed_ack != (window != 0))
     co_return transport_.send({Command::clse, 0, remote_id});
   admission->open(*owner_, device_->serial, service);
@@ -121,23 +120,23 @@ Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service
     review(stream);
   } else {
     // The client learns no reason, so the log has to tell it.
-    if (!peer.error().is_answer()) core_.gate.refuse(Refusal::policy, owner_->name, peer.error());
+    if (!peer.error().is_answer()) parts_.gate.refuse(Refusal::policy, owner_->name, peer.error());
     admission->end("not opened: " + peer.error().text);
     transport_.send({Command::clse, 0, remote_id});
   }
-  settle();
+  watch_or_end();
 }
 
 // A reverse command is ours to answer, and its stream has no socket.
 Task<Result<BufferedStream>> Connection::open_target(std::string service) {
   Patience patience(kDeviceTime, [this] { return !closed_ && !transport_.stream->hung_up(); });
   if (!service.starts_with("reverse:"))
-    co_return co_await core_.fleet.open(*owner_, device_, service, patience);
+    co_return co_await parts_.fleet.open(*owner_, device_, service, patience);
   auto request = classify(service);
   if (!request) co_return request.error();
   BufferedStream answer;
   answer.unread =
-      co_await core_.reverses.run(std::string(request->command), owner_, device_, patience);
+      co_await parts_.reverses.run(std::string(request->command), owner_, device_, patience);
   co_return std::move(answer);
 }
 
@@ -158,18 +157,18 @@ void Connection::offer(const Rule& rule, BufferedStream peer, Admission admissio
 DeviceStream& Connection::add_stream(BufferedStream peer, Admission admission) {
   do last_id_++;
   while (last_id_ == 0 || streams_.contains(last_id_));
-  return streams_.try_emplace(last_id_, carrier_, last_id_, std::move(peer), std::move(admission))
+  return streams_.try_emplace(last_id_, wire_, last_id_, std::move(peer), std::move(admission))
       .first->second;
 }
 
 void Connection::changed(DeviceStream& stream) {
   review(stream);
-  settle();
+  watch_or_end();
 }
 
 // Brings our books up to date after anything happened to `stream`, which it may destroy.
 void Connection::review(DeviceStream& stream) {
-  bool lives = stream.settle();
+  bool lives = stream.watch_or_end();
   bool in_the_way = overfull_.empty() || overfull_.contains(stream.id());
   if (in_the_way && stream.backlog() < stream.counted_backlog) stall_.stop();
   backlog_ += stream.backlog() - std::exchange(stream.counted_backlog, stream.backlog());
@@ -186,7 +185,7 @@ void Connection::review(DeviceStream& stream) {
 }
 
 // Lets streams send while the client's socket takes it, then polls for what we need next.
-void Connection::settle() {
+void Connection::watch_or_end() {
   while (!closed_ && !turns_.empty() && transport_.backlog() == 0) {
     auto place = streams_.find(turns_.front());
     turns_.pop_front();
@@ -217,7 +216,7 @@ void Connection::abort_fullest_stream() {
                           })->second;
   Error why =
       error("a stream stalled with {} bytes that the device does not take", fullest.backlog());
-  fullest.abort(core_.gate.refuse(Refusal::limit, owner_->name, why).text);
+  fullest.abort(parts_.gate.refuse(Refusal::limit, owner_->name, why).text);
   changed(fullest);
 }
 

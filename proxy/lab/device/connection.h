@@ -11,8 +11,8 @@
 #include <string_view>
 #include <utility>
 
+#include "protocol/frame.h"
 #include "protocol/result.h"
-#include "protocol/rule_command.h"
 #include "proxy/core/gate/client.h"
 #include "proxy/core/gate/gate.h"
 #include "proxy/core/loop/loop.h"
@@ -24,6 +24,7 @@
 #include "proxy/core/relay/pipes.h"
 #include "proxy/core/rules/registry.h"
 #include "proxy/core/upstream/devices.h"
+#include "proxy/lab/device/allowed_targets.h"
 #include "proxy/lab/device/device_stream.h"
 #include "proxy/lab/device/login.h"
 #include "proxy/lab/device/packet.h"
@@ -36,7 +37,7 @@ namespace adbproxy {
 class Connection final : Watcher {
  public:
   // `name` is unique among the owners of rules. `login` must outlive it.
-  Connection(const Core& core, DevicePtr device, Login& login, std::string name);
+  Connection(const Parts& parts, DevicePtr device, Login& login, std::string name);
 
   ~Connection() { owner_->ended = true; }
 
@@ -87,19 +88,18 @@ class Connection final : Watcher {
   DeviceStream& add_stream(BufferedStream peer, Admission admission);
   void changed(DeviceStream& stream);
   void review(DeviceStream& stream);
-  void settle();
+  void watch_or_end();
   bool has_room() const;
 
   bool congested() const { return backlog_ > kMaxBacklog || !overfull_.empty(); }
 
   void abort_fullest_stream();
 
-  const Core& core_;
+  const Parts& parts_;
   DevicePtr device_;
   Transport& transport_;
   Address dialled_ = transport_.stream->socket()->local_address();
-  DeviceStream::Carrier carrier_{transport_, core_.relays,
-                                 std::bind_front(&Connection::changed, this)};
+  DeviceStream::Wire wire_{transport_, parts_.relays, std::bind_front(&Connection::changed, this)};
   PacketReader reader_{transport_.terms.max_payload};
   OwnerPtr owner_;
   AllowedTargets allowed_targets_;

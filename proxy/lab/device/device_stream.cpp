@@ -6,14 +6,14 @@
 #include <utility>
 
 #include "protocol/bytes.h"
+#include "protocol/frame.h"
 #include "proxy/core/gate/trace.h"
 #include "proxy/core/loop/system.h"
-#include "proxy/lab/link/link_session.h"
 
 namespace adbproxy {
 
-DeviceStream::DeviceStream(Carrier& carrier, uint32_t id, BufferedStream peer, Admission admission)
-    : carrier_(carrier), id_(id), peer_(std::move(peer)), admission_(std::move(admission)) {
+DeviceStream::DeviceStream(Wire& wire, uint32_t id, BufferedStream peer, Admission admission)
+    : wire_(wire), id_(id), peer_(std::move(peer)), admission_(std::move(admission)) {
   peer_.ended = !peer_.stream;
 }
 
@@ -63,7 +63,7 @@ void DeviceStream::abort(std::string_view why) {
   close();
 }
 
-bool DeviceStream::settle() {
+bool DeviceStream::watch_or_end() {
   // Some clients drop what they have not acknowledged when the CLSE comes.
   bool delivered = in_flight_ <= 0 || !peer_.stream;
   if (peer_.ended && peer_.unread.empty() && delivered) {
@@ -81,7 +81,7 @@ bool DeviceStream::settle() {
 void DeviceStream::release() {
   if (peer_.stream) peer_.stream->watch(nullptr, 0);
   if (!peer_.ended)
-    carrier_.relays.close(std::move(peer_), std::move(admission_), backlog_.take_all());
+    wire_.relays.close(std::move(peer_), std::move(admission_), backlog_.take_all());
 }
 
 void DeviceStream::ready(Stream& /*stream*/, int events) {
@@ -89,15 +89,15 @@ void DeviceStream::ready(Stream& /*stream*/, int events) {
   if ((events & kWritable) != 0) {
     sink_gone_ = send_queued(*peer_.stream, backlog_).failed();
     if (sink_gone_) backlog_ = {};
-    if (closed_) timer_.stop();  // it is still draining, so settle() grants more time
+    if (closed_) timer_.stop();  // it is still draining, so watch_or_end() grants more time
     acknowledge();
   }
-  carrier_.changed(*this);
+  wire_.changed(*this);
 }
 
 void DeviceStream::time_out() {
   abort(closed_ ? "the device did not take its last bytes" : "the client did not answer");
-  carrier_.changed(*this);
+  wire_.changed(*this);
 }
 
 Status DeviceStream::take_okay(const Packet& packet) {
@@ -133,7 +133,7 @@ void DeviceStream::take_data(const Packet& packet, Pipes::Pipe* unseen) {
 }
 
 size_t DeviceStream::send_spliced(size_t room) {
-  Pipes::Loan pipe = transport_.needs_payloads() ? nullptr : carrier_.relays.pipes().borrow();
+  Pipes::Loan pipe = transport_.needs_payloads() ? nullptr : wire_.relays.pipes().borrow();
   if (!pipe) return 0;
   while (pipe->held < room && pipe->fill(*peer_.stream->plain(), room - pipe->held).size > 0) {
   }

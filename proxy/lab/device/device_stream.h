@@ -28,7 +28,7 @@ constexpr size_t kBulkSize = 16 << 10;
 class DeviceStream final : Watcher {
  public:
   // What the streams of one connection share.
-  struct Carrier {
+  struct Wire {
     Transport& transport;
     Relays& relays;
     // The stream's socket or timer changed its state. This may destroy the stream.
@@ -36,7 +36,7 @@ class DeviceStream final : Watcher {
   };
 
   // A `peer` without a socket makes a stream that says its unread bytes and closes.
-  DeviceStream(Carrier& carrier, uint32_t id, BufferedStream peer, Admission admission);
+  DeviceStream(Wire& wire, uint32_t id, BufferedStream peer, Admission admission);
 
   // Answers the client's OPEN.
   void accept(uint32_t remote_id, uint32_t window);
@@ -57,7 +57,7 @@ class DeviceStream final : Watcher {
   void abort(std::string_view why);
 
   // Polls for what it needs next. False means that it is over: call release().
-  bool settle();
+  bool watch_or_end();
 
   void release();
 
@@ -65,8 +65,8 @@ class DeviceStream final : Watcher {
   bool unanswered() const { return remote_id_ == 0; }
   size_t backlog() const { return backlog_.size(); }
 
-  bool queued = false;         // for the carrier: it is waiting for a turn
-  size_t counted_backlog = 0;  // for the carrier
+  bool queued = false;         // for the wire: it is waiting for a turn
+  size_t counted_backlog = 0;  // for the wire
 
  private:
   // For an answer to our OPEN, and to drain after a CLSE.
@@ -87,8 +87,8 @@ class DeviceStream final : Watcher {
   void acknowledge();
   void close();
 
-  Carrier& carrier_;
-  Transport& transport_ = carrier_.transport;
+  Wire& wire_;
+  Transport& transport_ = wire_.transport;
   uint32_t id_;
   uint32_t remote_id_ = 0;  // 0 until the client has accepted our OPEN
   BufferedStream peer_;

@@ -5,12 +5,13 @@
 #include "proxy/core/gate/trace.h"
 #include "proxy/core/loop/sync.h"
 #include "proxy/core/loop/system.h"
+#include "proxy/lab/common/http_stream.h"
 #include "proxy/lab/device/websocket.h"
 
 namespace adbproxy {
 
-Login::Login(const Core& core, const Access& access, Admission& admission)
-    : client{admission.client()}, core_(core), access_(access), admission_(admission) {}
+Login::Login(const Parts& parts, const Access& access, Admission& admission)
+    : client{admission.client()}, parts_(parts), access_(access), admission_(admission) {}
 
 Task<bool> Login::run(BufferedStream peer) {
   for (Deadline deadline = after(kRequestTime); peer.unread.size() < 4;) {
@@ -18,7 +19,7 @@ Task<bool> Login::run(BufferedStream peer) {
   }
   bool is_http = may_be_http(peer.unread);
   if (is_http) {
-    auto request = co_await peer.read_http_head(after(kRequestTime));
+    auto request = co_await read_http_head(peer, after(kRequestTime));
     if (auto refusal = upgrade(*peer.stream, request)) {
       co_await peer.finish(refusal->bytes(), 1s);
       co_return false;
@@ -40,7 +41,7 @@ Task<bool> Login::run(BufferedStream peer) {
 }
 
 Error Login::refuse(Refusal kind, const Error& reason) {
-  return core_.gate.refuse(kind, client.address.text(), reason);
+  return parts_.gate.refuse(kind, client.address.text(), reason);
 }
 
 // Starts a WebSocket, or else gives the response that says why not.
@@ -49,7 +50,7 @@ std::optional<HttpResponse> Login::upgrade(Stream& stream, const Result<HttpRequ
   if (!request) return http_error(400, refuse(Refusal::malformed, request.error()));
   // Any web page can dial a private address. Programs other than browsers send no origin.
   std::string_view origin = request->header("origin");
-  if (request->headers.contains("origin") && !core_.origins.contains(origin))
+  if (request->headers.contains("origin") && !parts_.origins.contains(origin))
     return forbid(error("the origin '{}' is not listed with --origin", origin));
   if (access_.tls) return forbid(error("--tls is on, and this WebSocket would not be encrypted"));
   auto accepted = websocket_accept(*request);

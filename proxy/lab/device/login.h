@@ -5,6 +5,7 @@
 #include <string>
 #include <string_view>
 
+#include "protocol/frame.h"
 #include "protocol/result.h"
 #include "proxy/core/gate/client.h"
 #include "proxy/core/gate/gate.h"
@@ -32,7 +33,7 @@ struct Access {
 // its proof of a key.
 class Login {
  public:
-  Login(const Core& core, const Access& access, Admission& admission);
+  Login(const Parts& parts, const Access& access, Admission& admission);
 
   // Logs a refusal. False after one, or when the client went away.
   Task<bool> run(BufferedStream peer);
@@ -58,7 +59,7 @@ class Login {
   Task<Result<Packet>> next_packet();
   Task<Status> fill();
 
-  const Core& core_;
+  const Parts& parts_;
   const Access& access_;
   Admission& admission_;
   Deadline deadline_{};

@@ -7,6 +7,7 @@
 #include <string_view>
 
 #include "protocol/device_list.h"
+#include "protocol/frame.h"
 #include "protocol/result.h"
 
 namespace adbproxy {
@@ -22,8 +23,6 @@ enum class Command : uint32_t {
 };
 
 constexpr size_t kHeaderSize = 24;
-constexpr uint32_t kMinPayload = 4096;
-constexpr uint32_t kMaxPayload = 1 << 20;
 constexpr uint32_t kVersionWithChecksums = 0x01000000;
 constexpr uint32_t kVersion = 0x01000001;
 constexpr uint32_t kStlsVersion = 0x01000000;

@@ -6,7 +6,7 @@
 #include "proxy/core/loop/background.h"
 #include "proxy/core/loop/log.h"
 #include "proxy/core/loop/sync.h"
-#include "proxy/core/loop/system.h"
+#include "proxy/lab/common/files.h"
 
 namespace adbproxy {
 

@@ -4,6 +4,7 @@
 
 #include "protocol/device_list.h"
 #include "protocol/text.h"
+#include "proxy/lab/common/text_file.h"
 
 namespace adbproxy {
 namespace {

@@ -9,8 +9,8 @@
 #include "proxy/core/gate/trace.h"
 #include "proxy/core/loop/log.h"
 #include "proxy/core/net/buffered_stream.h"
-#include "proxy/core/upstream/device_access.h"
 #include "proxy/core/upstream/upstream.h"
+#include "proxy/lab/common/http_stream.h"
 
 namespace adbproxy {
 namespace {
@@ -20,13 +20,14 @@ constexpr Duration kBootTime = 11min;
 
 }  // namespace
 
-Ports::Ports(const Core& core, const Ip& host, PortRange range, std::string port_map, Access access)
-    : core_(core),
+Ports::Ports(const Parts& parts, const Ip& host, PortRange range, std::string port_map,
+             Access access)
+    : parts_(parts),
       host_(host),
       assignments_(range, std::move(port_map), [this] { devices_changed(); }),
       access_(std::move(access)) {
-  core.fleet.observe(this);
-  core.fleet.on_eviction([this](const Eviction& eviction) {
+  parts.fleet.observe(this);
+  parts.fleet.on_eviction([this](const Eviction& eviction) {
     for (Connection* connection : connections_) {
       if (eviction.hits(connection->client(), connection->device()->serial))
         connection->close(std::string(eviction.why));
@@ -54,7 +55,7 @@ void Ports::devices_changed() {
   close_ports();
   for (Connection* connection : connections_) review(*connection);
   if (stopping_) return;
-  for (const DevicePtr& device : core_.fleet.list()) {
+  for (const DevicePtr& device : parts_.fleet.list()) {
     if (!device->online()) continue;
     auto [place, is_new] = exports_.try_emplace(device);
     Export& entry = place->second;
@@ -123,9 +124,10 @@ bool Ports::is_own_port(const Device& device) const {
 }
 
 void Ports::accept(const std::string& serial, Socket socket, const Ip& peer) {
-  auto admission = core_.gate.admit(peer);
+  auto admission = parts_.gate.admit(peer);
   if (!admission)
-    return core_.gate.turn_away(BufferedStream(std::move(socket)), peer, admission.error());
+    return parts_.gate.turn_away(BufferedStream(std::move(socket)), peer, admission.error(),
+                                 refusal_in_http());
   tasks_.add(serve(serial, std::move(socket), std::move(*admission)));
 }
 
@@ -136,12 +138,12 @@ Task<DevicePtr> Ports::await_device(const std::string& serial, const Client& cli
   bool told = false;
   for (Deadline deadline = after(kBootTime); ports_.contains(serial) && !passed(deadline);) {
     if (DevicePtr device = ports_[serial].device) {
-      auto allowed = core_.fleet.check(client, *device);
+      auto allowed = parts_.fleet.check(client, *device);
       if (allowed) co_return device;
       if (!std::exchange(told, true))
-        core_.gate.refuse(Refusal::policy, client.text(), allowed.error());
+        parts_.gate.refuse(Refusal::policy, client.text(), allowed.error());
     }
-    co_await core_.fleet.changed.wait(after(1s));
+    co_await parts_.fleet.changed.wait(after(1s));
     if (stream.hung_up()) break;
   }
   co_return nullptr;
@@ -150,26 +152,26 @@ Task<DevicePtr> Ports::await_device(const std::string& serial, const Client& cli
 Task<> Ports::serve(std::string serial, Socket socket, Admission admission) {
   if (Trace* trace = admission.trace()) trace->opened({}, serial, "device port");
   if (access_.keyring != nullptr) access_.keyring->file.refresh();
-  Login login(core_, access_, admission);
+  Login login(parts_, access_, admission);
   if (bool is_in = co_await login.run(BufferedStream(std::move(socket))); !is_in) co_return;
   const Client& client = login.client;
   std::string name = fmt::format("{} ({}{}login {})", admission.client().text(), client.user,
                                  client.user.empty() ? "" : ", ", ++logins_);
   DevicePtr device = co_await await_device(serial, client, *login.transport.stream);
   if (!device) co_return;
-  auto features = co_await features_of(device);
+  auto features = co_await parts_.fleet.features_of(device);
   if (!features) co_return log::warn("{} on {}: {}", name, device->serial, features.error().text);
 
   // No eviction could reach it while it waited.
   if (access_.keyring != nullptr && access_.keyring->find(client.port_key) == nullptr) co_return;
-  if (!core_.fleet.check(client, *device)) co_return;
-  admission.hold(client, device->serial);
-  Connection connection(core_, device, login, name);
+  if (!parts_.fleet.check(client, *device)) co_return;
+  admission.use(client, device->serial);
+  Connection connection(parts_, device, login, name);
   log::info("{} on {}: connected to port {}", name, device->serial, connection.dialled().port());
   auto place = connections_.insert(connections_.end(), &connection);
+  ScopeExit leave([&] { connections_.erase(place); });
   review(connection);
   std::string why = co_await connection.run(*features, std::move(login.unread));
-  connections_.erase(place);
   admission.end(why);
   log::info("{} on {}: disconnected: {}", name, device->serial, why);
 }

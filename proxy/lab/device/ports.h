@@ -31,7 +31,7 @@ namespace adbproxy {
 // A port belongs to a serial and not to one stay of its device, so clients find it after a reboot.
 class Ports final : Fleet::Observer {
  public:
-  Ports(const Core& core, const Ip& host, PortRange range, std::string port_map, Access access);
+  Ports(const Parts& parts, const Ip& host, PortRange range, std::string port_map, Access access);
 
   // Reads the port map: at the start, and again.
   Status load() { return assignments_.load(); }
@@ -66,7 +66,7 @@ class Ports final : Fleet::Observer {
                                const Stream& stream);
   void review(Connection& connection) const;
 
-  const Core& core_;
+  const Parts& parts_;
   Ip host_;
   PortAssignments assignments_;
   Access access_;

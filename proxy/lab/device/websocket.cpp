@@ -7,6 +7,7 @@
 
 #include "protocol/bytes.h"
 #include "protocol/text.h"
+#include "proxy/lab/common/digest.h"
 
 namespace adbproxy {
 namespace {

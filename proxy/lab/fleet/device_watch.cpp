@@ -12,9 +12,10 @@
 #include "proxy/core/net/layer.h"
 #include "proxy/core/upstream/connection.h"
 #include "proxy/core/upstream/device_access.h"
-#include "proxy/core/upstream/upstream.h"
-#include "proxy/lab/fleet/holds.h"
-#include "proxy/lab/link/requests.h"
+#include "proxy/lab/fleet/device_notes.h"
+#include "proxy/lab/fleet/receipts.h"
+#include "proxy/lab/link/lab_upstream.h"
+#include "proxy/lab/link/link_session.h"
 #include "proxy/lab/link/services.h"
 
 namespace adbproxy {
@@ -26,8 +27,9 @@ constexpr size_t kMostUnread = 4096;
 
 struct DeviceWatch {
   Task<Status> follow() {
-    if (upstream.can(kResumableVersion)) {
-      auto lab = co_await send_to_device(device, std::string(kWatchService), kServerTime);
+    if (upstream.is_linked()) {
+      DeviceRequest request{std::string(kWatchService), kServerTime};
+      auto lab = co_await fleet.request(device, request);
       Status opened = lab ? Status{} : lab.error();
       if (opened) opened = co_await lab->read_status(after(kServerTime));
       if (opened) co_return co_await follow_lab(lab->peer());
@@ -54,7 +56,7 @@ struct DeviceWatch {
       given_up = upstream.outage() ? std::min(given_up, after(kLongStandstill)) : Deadline::never;
       bool is_parked = device && !device->here() && !device->gone();
       if (upstream.epoch() != epoch || !upstream.is_connected() || is_parked || passed(given_up))
-        co_return upstream.loss();
+        co_return upstream.session().loss();
       if (device && device->gone()) on_leave();
       if (!device || device->gone()) device = online_stay();
       if (is_over.done()) break;
@@ -62,7 +64,7 @@ struct DeviceWatch {
       co_await FirstOf(given_up, change, is_over);
     }
     if (!device) co_return Status{};
-    Status seen = co_await check_presence(device, epoch_of(*device));
+    Status seen = co_await check_presence(fleet.outages, device, epoch_of(*device));
     if (seen || seen.error().kind != Error::Kind::device_lost) co_return seen;
     on_leave();
     co_return Status{};
@@ -86,7 +88,7 @@ struct DeviceWatch {
   std::function<void()> on_leave;
   Task<bool> is_over;
   const DeviceKey key = key_of(*device);
-  const Upstream& upstream = *key.first;
+  const LabUpstream& upstream = *key.first;
   const uint64_t epoch = upstream.epoch();
 };
 

@@ -8,9 +8,11 @@
 #include "protocol/request.h"
 #include "protocol/text.h"
 #include "proxy/core/upstream/server_session.h"
-#include "proxy/lab/console/commands.h"
+#include "proxy/lab/fleet/list_answers.h"
+#include "proxy/lab/fleet/permit.h"
+#include "proxy/lab/fleet/receipts.h"
+#include "proxy/lab/link/link_session.h"
 #include "proxy/lab/link/requests.h"
-#include "proxy/lab/link/services.h"
 
 namespace adbproxy {
 namespace {
@@ -20,10 +22,6 @@ bool is_local_to_its_host(std::string_view serial) {
   if (console_port_of(serial)) return true;
   return contains(serial, ":") && parse_number<uint16_t>(serial.substr(serial.rfind(':') + 1));
 }
-
-constexpr Duration kTurnTime = 2min;
-
-bool is_in_reach(const Device& device) { return device.here() && !device.upstream->outage(); }
 
 // As adb lists them.
 void sort_devices(std::vector<DevicePtr>& devices) {
@@ -47,40 +45,38 @@ Fleet::Fleet(const std::vector<Destination>& destinations, bool has_leases, bool
                 },
                 [this] { return ++last_id_; }};
     }
-    upstreams_.emplace_back(destination, naming, [this](const Device& device) {
-      const Hold* hold = holds.find(key_of(device));
-      return hold != nullptr && hold->kind == Hold::Kind::leased;
-    });
+    LabUpstream& upstream = upstreams_.emplace_back(destination, naming);
+    upstream.link().before_listing = [&] { return outages.wait_until_confirmed(upstream); };
   }
   observe(this);
 }
 
 void Fleet::observe(Observer* observer) {
-  for (Upstream& upstream : upstreams_) upstream.observe(observer);
+  for (LabUpstream& upstream : upstreams_) upstream.observe(observer);
 }
 
-Upstream& Fleet::first() {
-  auto running = std::ranges::find(upstreams_, false, &Upstream::is_stopped);
+LabUpstream& Fleet::first() {
+  auto running = std::ranges::find(upstreams_, false, &LabUpstream::is_stopped);
   return running == upstreams_.end() ? upstreams_.front() : *running;
 }
 
-Upstream* Fleet::joining_lab(std::string_view fingerprint) {
-  auto lab = std::ranges::find_if(upstreams_, [&](const Upstream& upstream) {
+LabUpstream* Fleet::joining_lab(std::string_view fingerprint) {
+  auto lab = std::ranges::find_if(upstreams_, [&](const LabUpstream& upstream) {
     return upstream.destination().joins &&
            fingerprint.starts_with(upstream.destination().fingerprint);
   });
   return lab == upstreams_.end() ? nullptr : &*lab;
 }
 
-void Fleet::start(Upstream::Expect expect) {
+void Fleet::start() {
   start_end_ = after(kLabTime);
-  for (Upstream& upstream : upstreams_) upstream.start(expect);
+  for (LabUpstream& upstream : upstreams_) upstream.start();
 }
 
-std::string Fleet::name_for(const Upstream& upstream, const std::string& serial) const {
+std::string Fleet::name_for(const LabUpstream& upstream, const std::string& serial) const {
   const Hold* hold = holds.find({&upstream, serial});
   if (hold != nullptr && !hold->serial.empty()) return hold->serial;
-  bool taken = std::ranges::any_of(upstreams_, [&](const Upstream& other) {
+  bool taken = std::ranges::any_of(upstreams_, [&](const LabUpstream& other) {
     const Hold* others_hold = holds.find({&other, serial});
     DevicePtr same = other.devices().with_serial(serial);
     return &other != &upstream &&
@@ -101,15 +97,15 @@ std::string Fleet::serial_of(const DeviceKey& key) const {
 
 void Fleet::devices_changed() {
   list_.clear();
-  for (const Upstream& upstream : upstreams_) {
+  for (const LabUpstream& upstream : upstreams_) {
     bool is_down = has_labs_ && upstream.outage();
     std::vector<DevicePtr> devices = upstream.devices().list();
     if (!is_down) last_seen_[&upstream] = devices;
     for (const DevicePtr& device : devices) {
-      if (!is_down || upstream.awaits(*device)) list_.push_back(device);
+      if (!is_down || outages.awaits(*device)) list_.push_back(device);
     }
     for (const DevicePtr& device : upstream.devices().parked()) {
-      if (!upstream.awaits(*device)) continue;
+      if (!outages.awaits(*device)) continue;
       list_.push_back(device);
       unlisting_.start(after(1s));
     }
@@ -143,7 +139,7 @@ void Fleet::evict(const Eviction& eviction) const {
 
 std::optional<Error> Fleet::outage() const {
   std::string causes;
-  for (const Upstream& upstream : upstreams_) {
+  for (const LabUpstream& upstream : upstreams_) {
     if (!upstream.outage()) return std::nullopt;
     if (!upstream.is_stopped()) append_item(causes, "; ", upstream.outage()->text);
   }
@@ -151,13 +147,13 @@ std::optional<Error> Fleet::outage() const {
 }
 
 std::string Fleet::version() const {
-  for (const Upstream& upstream : upstreams_) {
+  for (const LabUpstream& upstream : upstreams_) {
     if (upstream.version()) return *upstream.version();
   }
   return fmt::format("{:04x}", kServerVersion);
 }
 
-bool Fleet::all_tried() const { return std::ranges::all_of(upstreams_, &Upstream::was_tried); }
+bool Fleet::all_tried() const { return std::ranges::all_of(upstreams_, &LabUpstream::was_tried); }
 
 Task<Status> Fleet::wait_until_ready() {
   if (!has_labs_) co_return co_await first().wait_until_up();
@@ -200,7 +196,7 @@ std::vector<DevicePtr> Fleet::visible_to(const Client& client) const {
 // those are also the link's leased ones that we have not seen yet.
 std::string Fleet::away_lines(const Client& client) const {
   std::string lines;
-  for (const Upstream& upstream : upstreams_) {
+  for (const LabUpstream& upstream : upstreams_) {
     std::vector<DevicePtr> away = upstream.devices().parked();
     if (upstream.outage() && away.empty()) away = upstream.devices().list();
     for (const DevicePtr& device : away) {
@@ -222,92 +218,46 @@ Status Fleet::check(const Client& client, const Device& device) const {
 
 Status Fleet::use(const Client& client, const DevicePtr& device) const {
   if (auto allowed = check(client, *device); !allowed) return allowed;
-  device->note_use(client);
+  notes_of(*device).last_user = client;
+  notes_of(*device).last_used = wall_ms();
   if (on_use_) on_use_(client, *device);
   return {};
 }
 
-// A leased device's request can wait long inside a link. Whoever gives it up must close its stream,
-// so that it does not run when the network is back.
-Task<Status> Fleet::follow_request(Task<Result<UpstreamConnection>>& sending, const Client& client,
-                                   const Device& device, const DeviceRequest& request) {
-  while (!sending.done()) {
-    if (Status allowed = request.permit(); !allowed) co_return allowed;
-    if (!is_in_reach(device) && request.patience.is_abandoned())
-      co_return error("its client has left");
-    Task<bool> change = until(holds.changes_for(client));
-    co_await FirstOf(after(1s), sending, change);
-  }
-  co_return Status{};
+Task<Status> Fleet::wait_for(DevicePtr device) {
+  co_await outages.wait(*device, after(kOutageTime));
+  co_return co_await device->upstream->wait_until_up();
+}
+
+Task<Result<UpstreamConnection>> Fleet::request(DevicePtr device, DeviceRequest request) {
+  return outages.request(std::move(device), std::move(request));
 }
 
 Task<Result<BufferedStream>> Fleet::send(Client client, DevicePtr device, DeviceRequest request) {
-  std::string lease = holds.lease_of(key_of(*device));
+  Permit permit(*this, client, *device);
   uint64_t epoch = epoch_of(*device);
-  request.permit = [&]() -> Status {
-    if (!lease.empty() && holds.lease_of(key_of(*device)) != lease)
-      return error("the lease ended").as(Error::Kind::lease_lost);
-    return check(client, *device);
-  };
-  if (Status allowed = request.permit(); !allowed) co_return allowed.error();
-  // scrcpy tells its streams apart by their order. Those who use TCP would rather not wait.
-  std::unique_ptr<KeyedMutex::Lock> turn;
-  if (request.text.starts_with("localabstract:")) {
-    Patience patience(1s, [&, end = after(kTurnTime)] {
-      return !passed(end) && !request.patience.is_abandoned();
-    });
-    turn = co_await opens_.take(device->serial + request.text, patience);
-    if (!turn) co_return error("the device has not answered earlier opens of {}", request.text);
-    if (device->upstream->keeps_order()) request.on_sending = [&] { turn.reset(); };
-  }
-  auto sending = send_to_device(device, request);
-  Status is_wanted;
-  if (!lease.empty()) is_wanted = co_await follow_request(sending, client, *device, request);
-  if (!is_wanted) co_return is_wanted.error();
-  auto call = co_await sending;
-  if (!call) co_return call.error();
-  // The device can be leased to someone else while it answers.
-  if (Status allowed = request.permit(); !allowed) co_return allowed.error();
+  if (Status allowed = permit.check(); !allowed) co_return allowed.error();
+  request.permit = [&] { return permit.check(); };
+  auto server =
+      co_await permit.wait_for(DeviceAccess::send(client, device, request), request.patience);
+  if (!server) co_return server.error();
   std::ignore = use(client, device);
-  BufferedStream server = call->take_stream();
-  if (lease.empty()) co_return std::move(server);
-
-  // A link's stream says how it has ended. A job must be able to believe any other too.
-  bool is_for_job = follow_ || !client.link.empty();
-  bool is_doubtful =
-      server.stream->socket() != nullptr && hides_its_end(kind_of_service(request.text));
-  if (!is_for_job || !is_doubtful) co_return std::move(server);
-  // The server also says "closed" both when nothing listens and when the device has gone.
-  if (server.unread.starts_with('F')) {
-    Status present = co_await check_presence(device, epoch);
-    if (!present) co_return present.error();
-  } else {
-    confirm_end(server, device);
+  if (!client.link.empty() && server->stream->socket() != nullptr) {
+    Status prepared = co_await prepare_for_link(outages, *server, device, request.text, epoch);
+    if (!prepared) co_return prepared.error();
   }
   co_return std::move(server);
 }
 
-Task<Result<BufferedStream>> Fleet::open(Client client, DevicePtr device, std::string service,
-                                         Patience patience) {
-  if (!is_device_service(service)) co_return error("'{}' is not a device service", service);
-  if (auto fits = co_await check_length(device, service.size()); !fits) co_return fits.error();
-  DeviceRequest request{service, patience};
-  auto server = co_await send(client, device, request);
-  if (!server) co_return server.error();
-  if (auto opened = co_await read_status(*server, after(kServerTime)); !opened)
-    co_return device->upstream->unreachable(opened.error());
-  co_return std::move(server);
+Task<> Fleet::wait_for_lab_of(Client client) {
+  std::vector<DevicePtr> own =
+      holds.is_confined(client) ? visible_to(client) : std::vector<DevicePtr>();
+  if (!own.empty()) std::ignore = co_await wait_for(own.front());
 }
 
 OnEnd Fleet::announce(BufferedStream& client, const Device& device,
                       std::string_view service) const {
   return follow_ ? follow_(client, device, service) : nullptr;
-}
-
-Task<> Fleet::wait_for_lab_of(Client client) const {
-  std::vector<DevicePtr> own =
-      holds.is_confined(client) ? visible_to(client) : std::vector<DevicePtr>();
-  if (!own.empty()) std::ignore = co_await wait_for_lab(own.front());
 }
 
 Task<Status> Fleet::probe(std::string path) {
@@ -317,16 +267,16 @@ Task<Status> Fleet::probe(std::string path) {
   }
   if (!path.empty()) path += ',' + kInstance;
   if (!has_labs_) {
-    auto clear = co_await first().probe(path);
+    auto clear = co_await first().link().probe(path);
     co_return clear ? Status{} : clear.error();
   }
   // A lab's other troubles are its own. A loop can only go through one that we are linked to.
   std::ignore = co_await wait_until_ready();
-  std::vector<Task<Result<Upstream::Abilities>>> probing;
-  for (Upstream& upstream : upstreams_) {
+  std::vector<Task<Result<std::string>>> probing;
+  for (LabUpstream& upstream : upstreams_) {
     bool frozen = upstream.outage() && upstream.is_connected();
-    if (!path.empty() && upstream.can(kLinkVersion) && !frozen)
-      probing.push_back(upstream.probe(path));
+    if (!path.empty() && upstream.is_linked() && !frozen)
+      probing.push_back(upstream.link().probe(path));
   }
   auto answers = co_await gather(std::move(probing), after(kLabTime));
   for (const auto& clear : answers) {

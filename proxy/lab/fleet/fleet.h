@@ -23,8 +23,11 @@
 #include "proxy/core/upstream/device_access.h"
 #include "proxy/core/upstream/devices.h"
 #include "proxy/core/upstream/upstream.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/fleet/holds.h"
+#include "proxy/lab/fleet/outages.h"
 #include "proxy/lab/link/dialer.h"
+#include "proxy/lab/link/lab_upstream.h"
 
 namespace adbproxy {
 
@@ -42,7 +45,7 @@ Task<std::vector<Result<T>>> gather(std::vector<Task<Result<T>>> tasks, Deadline
   co_return results;
 }
 
-class Fleet final : Upstream::Observer {
+class Fleet final : public DeviceAccess, Upstream::Observer {
  public:
   using Observer = Upstream::Observer;
 
@@ -50,14 +53,14 @@ class Fleet final : Upstream::Observer {
   Fleet(const std::vector<Destination>& destinations, bool has_leases, bool renames);
 
   void observe(Observer* observer);
-  void start(Upstream::Expect expect = Upstream::Expect::anything);
+  void start();
 
-  std::deque<Upstream>& upstreams() { return upstreams_; }
-  const std::deque<Upstream>& upstreams() const { return upstreams_; }
+  std::deque<LabUpstream>& upstreams() { return upstreams_; }
+  const std::deque<LabUpstream>& upstreams() const { return upstreams_; }
   // The lab that is to join with the key of this fingerprint, or null.
-  Upstream* joining_lab(std::string_view fingerprint);
+  LabUpstream* joining_lab(std::string_view fingerprint);
   // Where requests go that name no device.
-  Upstream& first();
+  LabUpstream& first();
   // Whether lists and selectors are ours to answer. Otherwise the one upstream answers them.
   bool keeps_list() const { return has_labs_ || has_leases_; }
   // Nothing while any upstream is up.
@@ -72,7 +75,7 @@ class Fleet final : Upstream::Observer {
   // Fails if the one upstream is down. Labs only get a second after our start.
   Task<Status> wait_until_ready();
   // Waits while a job's lab is away. Any other client goes on at once.
-  Task<> wait_for_lab_of(Client client) const;
+  Task<> wait_for_lab_of(Client client);
 
   // In adb's order.
   const std::vector<DevicePtr>& list() const { return list_; }
@@ -88,32 +91,31 @@ class Fleet final : Upstream::Observer {
     return by_serial_.count(serial) == 1 ? by_serial_.find(serial)->second : nullptr;
   }
   // What an upstream had when it was last up.
-  const std::vector<DevicePtr>& last_seen(const Upstream& upstream) {
+  const std::vector<DevicePtr>& last_seen(const LabUpstream& upstream) {
     return last_seen_[&upstream];
   }
   bool all_tried() const;
 
-  Status check(const Client& client, const Device& device) const;
-  // The same for a stream that has just opened, which counts as a use of the device.
-  Status use(const Client& client, const DevicePtr& device) const;
-  // Every client's stream goes this way, except those that PassingRouter passes on. The reply has
-  // then begun, and is unread. Nothing is sent once the client has lost the device, or the lease
-  // under which it asked.
-  Task<Result<BufferedStream>> send(Client client, DevicePtr device, DeviceRequest request);
-  // The same for any service, and it reads the OKAY.
-  Task<Result<BufferedStream>> open(Client client, DevicePtr device, std::string service,
-                                    Patience patience);
+  Status check(const Client& client, const Device& device) const override;
+  Status use(const Client& client, const DevicePtr& device) const override;
+  Task<Status> wait_for(DevicePtr device) override;
+  Task<Result<UpstreamConnection>> request(DevicePtr device, DeviceRequest request) override;
+  // Nothing is sent once the client has lost the device, or the lease under which it asked.
+  Task<Result<BufferedStream>> send(Client client, DevicePtr device,
+                                    DeviceRequest request) override;
+  OnEnd announce(BufferedStream& client, const Device& device,
+                 std::string_view service) const override;
+
   using OnUse = std::function<void(const Client&, const Device&)>;
   void on_use(OnUse action) { on_use_ = std::move(action); }
 
-  // A front door announces each stream before it opens it, and tells the result how that ended.
-  // Only `run` follows them, and may put a layer on `client`. Anywhere else the result is null.
+  // For `run`, which answers announce().
   using Follow =
       std::function<OnEnd(BufferedStream& client, const Device&, std::string_view service)>;
   void follow_streams(Follow follow) { follow_ = std::move(follow); }
-  OnEnd announce(BufferedStream& client, const Device& device, std::string_view service) const;
 
   Holds holds{changed};
+  Outages outages{holds};
   // Places a hold. A lease's also ends what others have open on the device.
   void hold(const DeviceKey& key, const Hold& hold);
   // As we list it, or would.
@@ -126,25 +128,23 @@ class Fleet final : Upstream::Observer {
   }
   void evict(const Eviction& eviction) const;
 
-  // For a proxy that has us as its upstream. See Upstream::probe.
+  // For a proxy that has us as its upstream. See LinkSession::probe.
   Task<Status> probe(std::string path);
 
  private:
-  Task<Status> follow_request(Task<Result<UpstreamConnection>>& sending, const Client& client,
-                              const Device& device, const DeviceRequest& request);
   void devices_changed() override;
-  std::string name_for(const Upstream& upstream, const std::string& serial) const;
+  std::string name_for(const LabUpstream& upstream, const std::string& serial) const;
   std::vector<DevicePtr> visible_to(const Client& client) const;
   std::string away_lines(const Client& client) const;
 
   bool has_labs_;  // or else `renames`: either way the devices' names and ids are ours
   bool has_leases_;
-  std::deque<Upstream> upstreams_;
+  std::deque<LabUpstream> upstreams_;
   uint64_t last_id_ = 0;
   Deadline start_end_{};
 
   std::vector<DevicePtr> list_;
-  std::map<const Upstream*, std::vector<DevicePtr>> last_seen_;
+  std::map<const LabUpstream*, std::vector<DevicePtr>> last_seen_;
   std::multimap<std::string, DevicePtr> by_serial_;
   std::map<uint64_t, DevicePtr> by_id_;
   uint64_t listed_holds_ = 0;                                  // their version in `listings_`
@@ -153,7 +153,6 @@ class Fleet final : Upstream::Observer {
   OnUse on_use_;
   Rename rename_;
   Follow follow_;
-  KeyedMutex opens_;
   Timer unlisting_{[this] { devices_changed(); }};  // for the parked devices in `list_`
 };
 

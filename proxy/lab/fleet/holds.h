@@ -13,7 +13,7 @@
 #include "proxy/core/gate/client.h"
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/sync.h"
-#include "proxy/core/upstream/devices.h"
+#include "proxy/lab/fleet/device_notes.h"
 
 namespace adbproxy {
 

@@ -2,13 +2,12 @@
 
 #include <algorithm>
 #include <memory>
-#include <utility>
 
 #include "protocol/text.h"
 #include "proxy/core/net/buffered_stream.h"
 #include "proxy/core/upstream/connection.h"
-#include "proxy/core/upstream/device_access.h"
 #include "proxy/core/upstream/upstream.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/fleet/want.h"
 
 namespace adbproxy {
@@ -24,8 +23,8 @@ void PropertyReader::read(const std::vector<DevicePtr>& devices) {
 }
 
 bool PropertyReader::is_known(const DevicePtr& device) const {
-  return device->properties() &&
-         (!device->properties()->is_booting() || flagless_.contains(device));
+  return properties_of(*device) &&
+         (!properties_of(*device)->is_booting() || flagless_.contains(device));
 }
 
 Task<Status> PropertyReader::read_now(DevicePtr device, Duration time) {
@@ -36,15 +35,16 @@ Task<Status> PropertyReader::read_now(DevicePtr device, Duration time) {
   auto output = asking.result();
   if (!output) co_return output.error();
   auto properties = std::make_shared<Properties>(*output);
-  if (properties->get("boot_id").empty() && device->properties() &&
-      !device->properties()->get("boot_id").empty())
+  if (properties->get("boot_id").empty() && properties_of(*device) &&
+      !properties_of(*device)->get("boot_id").empty())
     co_return error("its shell has stopped working");
-  device->learn_properties(properties);
+  notes_of(*device).properties = properties;
   co_return Status{};
 }
 
 Task<Result<std::string>> PropertyReader::getprop(DevicePtr device) {
-  auto call = co_await send_to_device(device, kCommand, kDeviceTime);
+  DeviceRequest request{kCommand, kDeviceTime};
+  auto call = co_await access_.request(device, request);
   if (!call) co_return call.error();
   if (auto status = co_await call->read_status(Deadline::never); !status) {
     if (!status.error().is_answer() || !device->here()) co_return status.error();

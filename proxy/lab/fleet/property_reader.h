@@ -4,19 +4,22 @@
 #include <functional>
 #include <set>
 #include <string>
+#include <utility>
 #include <vector>
 
-#include <utility>
 #include "protocol/result.h"
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/sync.h"
 #include "proxy/core/loop/task.h"
+#include "proxy/core/upstream/device_access.h"
 #include "proxy/core/upstream/devices.h"
 
 namespace adbproxy {
 
 class PropertyReader {
  public:
+  explicit PropertyReader(DeviceAccess& access) : access_(access) {}
+
   // Begins with those that nobody is reading yet.
   void read(const std::vector<DevicePtr>& devices);
 
@@ -39,10 +42,11 @@ class PropertyReader {
   static constexpr auto kCommand =
       R"(shell:getprop; echo "[boot_id]: [$(cat /proc/sys/kernel/random/boot_id)]")";
 
-  static Task<Result<std::string>> getprop(DevicePtr device);
+  Task<Result<std::string>> getprop(DevicePtr device);
   bool is_known(const DevicePtr& device) const;
   Task<> follow(DevicePtr device);
 
+  DeviceAccess& access_;
   std::function<void()> on_read_ = [] {};
   std::set<DevicePtr> reading_;
   std::set<DevicePtr> pending_;

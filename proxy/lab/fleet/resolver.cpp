@@ -12,6 +12,8 @@
 #include "proxy/core/upstream/connection.h"
 #include "proxy/core/upstream/upstream.h"
 #include "proxy/lab/fleet/holds.h"
+#include "proxy/lab/fleet/list_answers.h"
+#include "proxy/lab/link/lab_upstream.h"
 #include "proxy/lab/link/requests.h"
 
 namespace adbproxy {
@@ -19,7 +21,7 @@ namespace {
 
 using By = Selector::By;
 
-Selector without_prefix(Selector selector, const Upstream& upstream) {
+Selector without_prefix(Selector selector, const LabUpstream& upstream) {
   if (selector.serial.starts_with(upstream.lab() + '.'))
     selector.serial.erase(0, upstream.lab().size() + 1);
   return selector;
@@ -31,7 +33,7 @@ bool means(const Selector& selector, const Device& device) {
   return matches(device, selector) ||
          (selector.by == By::serial && device.serial != device.origin.serial &&
           (matches(device.origin, selector) ||
-           matches(device.origin, without_prefix(selector, *device.upstream))));
+           matches(device.origin, without_prefix(selector, *upstream_of(device)))));
 }
 
 // For a leased device, which need not be listed.
@@ -127,7 +129,7 @@ Task<Result<DevicePtr>> DeviceResolver::find_in_any_state(Selector selector) {
 }
 
 std::optional<Error> DeviceResolver::blame_outage(const Selector& selector) const {
-  for (const Upstream& upstream : fleet_.upstreams()) {
+  for (const LabUpstream& upstream : fleet_.upstreams()) {
     if (!upstream.outage() || upstream.is_stopped()) continue;
     bool had_it = std::ranges::any_of(fleet_.last_seen(upstream), [&](const DevicePtr& device) {
       return means(selector, *device);
@@ -142,7 +144,7 @@ std::optional<Error> DeviceResolver::blame_outage(const Selector& selector) cons
 // A lab that keeps its own list knows why a device is not in ours.
 Task<Result<DevicePtr>> DeviceResolver::ask_around(Selector selector) {
   std::vector<Task<Result<DevicePtr>>> asking;
-  for (Upstream& upstream : fleet_.upstreams()) {
+  for (LabUpstream& upstream : fleet_.upstreams()) {
     if (upstream.outage() || !upstream.can(kOwnListAbility)) continue;
     asking.push_back(upstream.resolve(without_prefix(selector, upstream)));
   }

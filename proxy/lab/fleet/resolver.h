@@ -9,6 +9,7 @@
 #include "proxy/core/gate/client.h"
 #include "proxy/core/loop/task.h"
 #include "proxy/core/upstream/devices.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/fleet/fleet.h"
 
 namespace adbproxy {

@@ -45,8 +45,8 @@ struct Want {
   std::string key;
   std::string pattern;  // alternatives between commas, each a range or a text with *
 
-  // One want as people type it. The result is in the forms that every release reads: sdk>=34 and
-  // SDK=34+ both become sdk=34.. To a lab before 0.4.0, a range such as 8.1.. matches nothing.
+  // One want as people type it. The result has one form for each meaning: sdk>=34 and
+  // SDK=34+ both become sdk=34..
   static Result<Want> parse(std::string_view text);
   std::string text() const { return key + '=' + pattern; }
   bool is_for_property() const { return key.find('.') != std::string::npos; }

@@ -4,13 +4,14 @@
 
 #include "protocol/result.h"
 #include "protocol/text.h"
-#include "proxy/core/gate/client.h"
 #include "proxy/core/loop/log.h"
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/sync.h"
 #include "proxy/core/loop/system.h"
 #include "proxy/core/net/address.h"
+#include "proxy/core/net/host.h"
 #include "proxy/core/net/stream.h"
+#include "proxy/lab/common/names.h"
 #include "proxy/lab/link/link.h"
 #include "proxy/lab/link/link_caller.h"
 
@@ -18,8 +19,6 @@ namespace adbproxy {
 namespace {
 
 std::string refusal_text(const Error& cause, const std::string& own_fingerprint) {
-  if (cause.kind == Error::Kind::unknown_request)
-    return "its adbproxy is older than 0.4.0, and takes no joins";
   if (cause.kind != Error::Kind::unlisted_key) return cause.text;
   std::string name = lowercase(cut(host_name(), '.').first);
   return fmt::format("it does not know this lab. Ask its owner to add: --lab '{}=#{}'", name,
@@ -27,10 +26,10 @@ std::string refusal_text(const Error& cause, const std::string& own_fingerprint)
 }
 
 // Gives the cause of the link's end.
-Task<Error> join_once(Server& server, Dialer& dialer, const Destination& hub) {
+Task<Error> join_once(LabServer& server, const Host& host, Dialer& dialer, const Destination& hub) {
   // The hub's address is known only after the dial.
   Link::OnStream welcome = [&](StreamPtr stream) {
-    Ip address = dialer.host().current_ip().value_or(Ip{});
+    Ip address = host.current_ip().value_or(Ip{});
     server.welcome_streams({address, "hub " + hub.spec.name, {}, key_of_hub(hub)})(
         std::move(stream));
   };
@@ -55,11 +54,12 @@ std::string key_of_hub(const Destination& hub) {
   return hub.fingerprint.substr(0, kLeastFingerprint);
 }
 
-Task<> stay_joined(Server& server, Destination hub, std::string own_fingerprint) {
-  Dialer dialer(hub);
+Task<> stay_joined(LabServer& server, Destination hub, std::string own_fingerprint) {
+  Host host(hub.spec);
+  Dialer dialer(hub, host);
   std::string said;
   for (;;) {
-    Error refusal = co_await join_once(server, dialer, hub);
+    Error refusal = co_await join_once(server, host, dialer, hub);
     if (!refusal.text.empty() && refusal.text != said)
       log::warn("cannot join the hub {}: {}", hub.address, refusal_text(refusal, own_fingerprint));
     said = refusal.text;

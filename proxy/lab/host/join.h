@@ -4,7 +4,7 @@
 #include <string>
 
 #include "proxy/core/loop/task.h"
-#include "proxy/core/server/server.h"
+#include "proxy/lab/host/lab_server.h"
 #include "proxy/lab/link/dialer.h"
 
 namespace adbproxy {
@@ -14,6 +14,6 @@ std::string key_of_hub(const Destination& hub);
 
 // Keeps `server` joined for as long as it runs. `own_fingerprint` is for the advice after a
 // refusal.
-Task<> stay_joined(Server& server, Destination hub, std::string own_fingerprint);
+Task<> stay_joined(LabServer& server, Destination hub, std::string own_fingerprint);
 
 }  // namespace adbproxy

@@ -7,15 +7,19 @@
 #include "proxy/core/loop/log.h"
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/system.h"
+#include "proxy/core/net/socket.h"
+#include "proxy/lab/fleet/outages.h"
+#include "proxy/lab/fleet/receipts.h"
 #include "proxy/lab/link/channel.h"
-#include "proxy/lab/link/other_proxy.h"
+#include "proxy/lab/link/last_bytes.h"
+#include "proxy/lab/link/link_session.h"
 #include "proxy/lab/link/requests.h"
 
 namespace adbproxy {
 
 constexpr Duration kClaimTime = 10s;
 
-// One proxy's control connection, and the owner of its reverses.
+// One proxy's control stream, and the owner of its reverses.
 class LinkOwners::LinkOwner final : public Owner, public std::enable_shared_from_this<LinkOwner> {
  public:
   LinkOwner(LinkOwners& links, const Client& client, std::string unique_name,
@@ -23,10 +27,15 @@ class LinkOwners::LinkOwner final : public Owner, public std::enable_shared_from
       : Owner(client, std::move(unique_name)),
         control(std::move(connection)),
         admission(std::move(admitted)),
-        epoch(links.core_.fleet.epoch()),
+        epoch(links.parts_.fleet.epoch()),
         links_(links) {}
 
   void deliver(const Rule& rule, BufferedStream stream, Admission stream_admission) override {
+    if (Socket* from_server = stream.stream->socket()) {
+      const Outages& outages = links_.parts_.fleet.outages;
+      if (from_server->local_address().is_tcp()) stream.add_layer<LastBytesLayer>();
+      if (outages.awaits(*rule.device)) confirm_end(outages, stream, rule.device);
+    }
     links_.tasks_.add(links_.offer(shared_from_this(), rule.target, std::move(stream),
                                    std::move(stream_admission)));
   }
@@ -45,7 +54,7 @@ class LinkOwners::LinkOwner final : public Owner, public std::enable_shared_from
 
 Task<Status> LinkOwners::open(std::string token, Client client, BufferedStream& control,
                               Admission& admission) {
-  if (auto up = co_await core_.fleet.wait_until_ready(); !up) co_return up;
+  if (auto up = co_await parts_.fleet.wait_until_ready(); !up) co_return up;
   close(token, error("it was opened again"));
   std::string number = fmt::format("link {}", ++opened_);
   std::string name = fmt::format("{} ({}{})", client.address.text(),
@@ -66,7 +75,7 @@ Task<> LinkOwners::serve(std::string token, std::shared_ptr<LinkOwner> link) {
     auto message = co_await link->control.read(kLinkSilence);
     if (link->ended) break;
     if (!message || !find(token)) {
-      close(token, message ? core_.fleet.first().loss() : message.error());
+      close(token, message ? parts_.fleet.first().session().loss() : message.error());
       break;
     }
     if (!link->control.backed_up()) link->control.send(frame("ping"));
@@ -81,7 +90,7 @@ void LinkOwners::close(const std::string& token, const Error& cause) {
   log::info("{} disconnected: {}", link.name, cause.text);
   link.ended = true;
   link.control.peer().stream->cut_off(cause);
-  core_.rules.sweep();
+  parts_.rules.sweep();
 }
 
 void LinkOwners::evict(const Eviction& eviction) {
@@ -93,18 +102,17 @@ void LinkOwners::evict(const Eviction& eviction) {
 
 void LinkOwners::close_those_without_reverses(const Error& cause) {
   std::set<const Owner*> spared;
-  for (const RulePtr& rule : core_.rules.select(Rule::Kind::reverse)) spared.insert(&*rule->owner);
+  for (const RulePtr& rule : parts_.rules.select(Rule::Kind::reverse)) spared.insert(&*rule->owner);
   for (auto next = links_.begin(); next != links_.end();) {
     const auto& [token, link] = *next++;
-    bool can_claim = link->control.peer().stream->socket() == nullptr;
-    if (!can_claim || !spared.contains(&*link)) close(std::string(token), cause);
+    if (!spared.contains(&*link)) close(std::string(token), cause);
   }
 }
 
 // A link from before our upstream's restart knows its devices by ids that now mean others.
 Result<OwnerPtr> LinkOwners::find(const std::string& token) const {
   auto place = links_.find(token);
-  if (place == links_.end() || place->second->epoch != core_.fleet.epoch()) {
+  if (place == links_.end() || place->second->epoch != parts_.fleet.epoch()) {
     return error("the link is not open");
   }
   return OwnerPtr(place->second);
@@ -116,12 +124,13 @@ Task<> LinkOwners::offer(std::shared_ptr<LinkOwner> link, std::string target, Bu
   Waiting waiting{std::move(stream), std::move(admission)};
   std::string secret = link->key + token;
   waiting_[secret] = &waiting;
+  ScopeExit withdraw([&] { waiting_.erase(secret); });
   link->control.send(frame(LinkMessage{LinkMessage::Verb::open, target, token}.text()));
   for (Duration time = kClaimTime; waiting_.contains(secret); time = 1s) {
     co_await waiting.claimed.wait(after(time));
     if (link->ended || !link->control.peer().stream->is_delayed()) break;
   }
-  if (waiting_.erase(secret) > 0)
+  if (waiting_.contains(secret))
     log::warn("{} did not claim a connection to {}", link->name, target);
 }
 
@@ -130,7 +139,7 @@ Status LinkOwners::claim(const std::string& token, BufferedStream& claimant) {
   if (!entry) return error("no stream waits for this token");
   Waiting& waiting = *entry.mapped();
   waiting.stream.unread.insert(0, "OKAY");
-  core_.relays.start(std::move(claimant), std::move(waiting.stream), std::move(waiting.admission));
+  parts_.relays.start(std::move(claimant), std::move(waiting.stream), std::move(waiting.admission));
   waiting.claimed.notify();
   return {};
 }

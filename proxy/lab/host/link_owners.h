@@ -1,4 +1,4 @@
-// The lab's end of other proxies' control connections.
+// The lab's end of other proxies' control streams.
 #pragma once
 
 #include <cstdint>
@@ -17,20 +17,19 @@
 
 namespace adbproxy {
 
-// A link owns its reverses, and their connections wait
-// here until its proxy claims them.
+// A link owns its reverses, and their connections wait here until its proxy claims them.
 class LinkOwners {
  public:
-  explicit LinkOwners(const Core& core) : core_(core) {}
+  explicit LinkOwners(const Parts& parts) : parts_(parts) {}
 
-  // Makes `control` the link's control connection, in place of any that it had.
+  // Makes `control` the link's control stream, in place of any that it had.
   Task<Status> open(std::string token, Client client, BufferedStream& control,
                     Admission& admission);
   Result<OwnerPtr> find(const std::string& token) const;
   // Makes `claimant` the client's side of a waiting stream.
   Status claim(const std::string& token, BufferedStream& claimant);
   void evict(const Eviction& eviction);
-  // For when we no longer listen, so it spares only links that can claim without a new connection.
+  // For when we stop: what still runs on a device may dial a reverse.
   void close_those_without_reverses(const Error& cause);
 
  private:
@@ -46,7 +45,7 @@ class LinkOwners {
                Admission admission);
   void close(const std::string& token, const Error& cause);
 
-  const Core& core_;
+  const Parts& parts_;
   uint64_t opened_ = 0;
   std::map<std::string, std::shared_ptr<LinkOwner>> links_;
   std::map<std::string, Waiting*> waiting_;

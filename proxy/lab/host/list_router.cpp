@@ -7,10 +7,12 @@
 #include "protocol/device_list.h"
 #include "protocol/frame.h"
 #include "protocol/text.h"
+#include "proxy/core/loop/loop.h"
 #include "proxy/core/upstream/connection.h"
 #include "proxy/core/upstream/device_access.h"
-#include "proxy/core/upstream/upstream.h"
+#include "proxy/lab/host/link_router.h"
 #include "proxy/lab/host/listing.h"
+#include "proxy/lab/link/lab_upstream.h"
 
 namespace adbproxy {
 namespace {
@@ -45,16 +47,23 @@ Task<Result<uint64_t>> ListRouter::pick(const std::string& /*text*/, const Reque
 }
 
 Task<Result<DevicePtr>> ListRouter::device_for(const Request& request) {
-  return resolver_.find(picked_.value_or(request.selector));
+  return resolver_.find(selector_of(request));
 }
 
 std::optional<Router::Answer> ListRouter::answer(const Request& request, BufferedStream& client) {
   if (request.kind == Request::Kind::version) return answer_with(fleet_.version());
-  if (DevicePtr device = request.command == "reconnect" ? listed_device(request) : nullptr)
+  if (DevicePtr device =
+          request.command == "reconnect" ? if_usable(select(selector_of(request))) : nullptr)
     fleet_.announce(client, *device, request.command);
   if (request.kind == Request::Kind::manage) return harmless_answer(request);
   if (request.is_about_all_devices()) return answer_from_list(fleet_, client_, client, request);
-  return remembered_features(request);
+  if (request.command != "features") return std::nullopt;
+  return remembered_features(fleet_, select(selector_of(request)));
+}
+
+DevicePtr ListRouter::select(const Selector& selector) const {
+  auto found = resolver_.select(selector);
+  return found ? *found : nullptr;
 }
 
 // Scripts for network devices begin with `adb connect` and end with `adb disconnect`, which would
@@ -70,7 +79,7 @@ std::optional<Router::Answer> ListRouter::harmless_answer(const Request& request
 }
 
 Task<Result<BufferedStream>> ListRouter::send(const std::string& text, const Request& request,
-                                              Patience patience) {
+                                              const Stream& client) {
   if (request.kind == Request::Kind::service) co_return adb_error("device offline (no transport)");
   std::string_view command = request.command;
   bool names_device =
@@ -81,16 +90,20 @@ Task<Result<BufferedStream>> ListRouter::send(const std::string& text, const Req
     co_return co_await disconnect(command);
   if (request.dials() && consume(command, "connect:")) co_return co_await connect(text, command);
   co_await fleet_.wait_for_lab_of(client_);
+  // As with plain adb, a job waits for a server that stands still. Another proxy decides for
+  // itself.
+  bool waits = !client_.link.empty() || fleet_.holds.is_confined(client_);
+  Patience patience = waits ? while_connected(client) : kServerTime;
   auto server = co_await send_to(fleet_.first(), text, patience);
   if (server && request.kind == Request::Kind::drop_all) co_await fleet_.first().catch_up();
   co_return std::move(server);
 }
 
 Task<Result<BufferedStream>> ListRouter::ask_about_device(const Request& request) {
-  auto device = co_await resolver_.find_in_any_state(picked_.value_or(request.selector));
+  auto device = co_await resolver_.find_in_any_state(selector_of(request));
   if (!device) co_return device.error();
-  auto call =
-      co_await send_to_device(*device, fmt::format("host:{}", request.command), kServerTime);
+  DeviceRequest question{fmt::format("host:{}", request.command), kServerTime};
+  auto call = co_await fleet_.request(*device, question);
   if (!call) co_return call.error();
   if (request.command == "get-serialno" || request.kind == Request::Kind::manage) {
     if (auto finished = co_await finish_reply(call->peer()); !finished) co_return finished.error();
@@ -102,7 +115,7 @@ Task<Result<BufferedStream>> ListRouter::ask_about_device(const Request& request
 Task<Result<BufferedStream>> ListRouter::connect(const std::string& text,
                                                  std::string_view address) {
   if (auto own = resolver_.find_own(address)) {
-    auto lab = std::ranges::find(fleet_.upstreams(), own->first->lab(), &Upstream::lab);
+    auto lab = std::ranges::find(fleet_.upstreams(), own->first->lab(), &LabUpstream::lab);
     co_return co_await send_to(*lab, "host:connect:" + own->second);
   }
   if (auto held = resolver_.find_alias(address)) co_return *held;

@@ -5,37 +5,46 @@
 #include <optional>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "protocol/request.h"
 #include "protocol/result.h"
-#include "proxy/core/loop/loop.h"
+#include "proxy/core/gate/client.h"
 #include "proxy/core/loop/task.h"
 #include "proxy/core/net/buffered_stream.h"
+#include "proxy/core/net/stream.h"
 #include "proxy/core/server/router.h"
 #include "proxy/core/upstream/devices.h"
-#include "proxy/lab/console/commands.h"
+#include "proxy/core/upstream/upstream.h"
+#include "proxy/lab/fleet/fleet.h"
+#include "proxy/lab/fleet/resolver.h"
 
 namespace adbproxy {
 
 class ListRouter final : public Router {
  public:
-  using Router::Router;
+  ListRouter(Fleet& fleet, const Client& client) : fleet_(fleet), client_(client) {}
 
   Task<Result<uint64_t>> pick(const std::string& text, const Request& request) override;
   Task<Result<DevicePtr>> device_for(const Request& request) override;
   std::optional<Answer> answer(const Request& request, BufferedStream& client) override;
-  bool passes_on(std::string_view service) const override {
-    return !picked_ && service != kConsoleService;
-  }
   Task<Result<BufferedStream>> send(const std::string& text, const Request& request,
-                                    Patience patience) override;
+                                    const Stream& client) override;
   Task<Status> await_dial(BufferedStream& server, const Request& request) override;
 
+  Upstream& upstream() const override { return fleet_.first(); }
+  std::vector<DevicePtr> devices() const override { return fleet_.list(); }
+
  private:
+  DevicePtr select(const Selector& selector) const override;
   std::optional<Answer> harmless_answer(const Request& request) const;
   Task<Result<BufferedStream>> ask_about_device(const Request& request);
   Task<Result<BufferedStream>> connect(const std::string& text, std::string_view address);
   Task<Result<BufferedStream>> disconnect(std::string_view target);
+
+  Fleet& fleet_;
+  const Client& client_;
+  DeviceResolver resolver_{fleet_, client_};
 };
 
 }  // namespace adbproxy

@@ -3,19 +3,19 @@
 #include <algorithm>
 #include <cstdint>
 #include <string_view>
-#include <tuple>
 #include <utility>
 #include <vector>
 
-#include "protocol/device_list.h"
 #include "protocol/frame.h"
 #include "protocol/text.h"
 #include "proxy/core/loop/log.h"
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/sync.h"
 #include "proxy/core/upstream/devices.h"
-#include "proxy/core/upstream/upstream.h"
+#include "proxy/lab/fleet/list_answers.h"
 #include "proxy/lab/fleet/resolver.h"
+#include "proxy/lab/link/lab_upstream.h"
+#include "proxy/lab/link/link_session.h"
 
 namespace adbproxy {
 namespace {
@@ -24,7 +24,7 @@ using LastWords = Task<Result<std::string>>;
 
 Task<std::vector<Result<std::string>>> ask_for_features(Fleet& fleet) {
   std::vector<LastWords> asking;
-  for (Upstream& upstream : fleet.upstreams()) {
+  for (LabUpstream& upstream : fleet.upstreams()) {
     if (!upstream.outage()) asking.push_back(upstream.query("host:host-features"));
   }
   auto lists = co_await gather(std::move(asking), after(kLabTime));

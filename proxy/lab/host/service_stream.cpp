@@ -13,29 +13,29 @@
 #include "proxy/core/relay/shell_layer.h"
 #include "proxy/core/upstream/connection.h"
 #include "proxy/core/upstream/device_access.h"
-#include "proxy/core/upstream/upstream.h"
 #include "proxy/lab/cache/uploads.h"
 #include "proxy/lab/host/sync_follower.h"
 #include "proxy/lab/host/sync_layer.h"
+#include "proxy/lab/link/lab_upstream.h"
 #include "proxy/lab/link/services.h"
 
 namespace adbproxy {
 
 Task<Status> ServiceStream::open(DevicePtr device, Selector pick, std::string service) {
-  auto upload = Upload::of(core_, who_, service, device);
+  auto upload = Upload::of(parts_.fleet, parts_.cache, who_, service, device);
   if (auto token = upload ? upload->wants_our_answers() : std::nullopt)
-    co_return core_.cache->answer_on(*token, client_, admission_);
+    co_return parts_.cache->answer_on(*token, client_, admission_);
 
   ServiceKind kind = kind_of_service(service);
-  Upstream& upstream = *device->upstream;
+
   DeviceRequest request{service, while_connected(*client_.stream), {}, pick};
-  OnEnd on_end = core_.fleet.announce(client_, *device, service);
+  OnEnd on_end = parts_.fleet.announce(client_, *device, service);
   bool is_early = service == "sync:" && client_.unread.empty() && device->state == "device" &&
-                  upstream.is_linked() && upstream.awaits(*device);
+                  upstream_of(*device)->is_linked() && parts_.fleet.outages.awaits(*device);
   if (is_early) request.first_bytes = co_await accept_sync_early();
 
   auto sending =
-      upload ? upload->send(request, admission_.trace()) : core_.fleet.send(who_, device, request);
+      upload ? upload->send(request, admission_.trace()) : parts_.fleet.send(who_, device, request);
   auto server = co_await sending;
   Status opened = server ? Status{} : server.error();
   if (is_early && opened) opened = co_await read_status(*server, after(kServerTime));
@@ -46,7 +46,7 @@ Task<Status> ServiceStream::open(DevicePtr device, Selector pick, std::string se
     co_return Status{};
   }
 
-  admission_.open(who_, device->serial, service);
+  admission_.open(who_, device->serial, upload ? upload->name() : service);
   if (is_early) {
     admission_.count(kFromClient, request.first_bytes.size(), request.first_bytes);
     client_.add_layer<SyncLayer>(request.first_bytes + client_.unread);
@@ -57,7 +57,7 @@ Task<Status> ServiceStream::open(DevicePtr device, Selector pick, std::string se
   if (kind == ServiceKind::shell && server->unread.starts_with("OKAY") &&
       client_.stream->socket() != nullptr)
     client_.add_layer<ShellLayer>();
-  core_.relays.start(std::move(client_), std::move(*server), std::move(admission_), on_end);
+  parts_.relays.start(std::move(client_), std::move(*server), std::move(admission_), on_end);
   co_return Status{};
 }
 

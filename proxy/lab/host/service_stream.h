@@ -17,8 +17,8 @@ namespace adbproxy {
 class ServiceStream {
  public:
   // All must outlive it.
-  ServiceStream(const Core& core, const Client& who, BufferedStream& client, Admission& admission)
-      : core_(core), who_(who), client_(client), admission_(admission) {}
+  ServiceStream(const Parts& parts, const Client& who, BufferedStream& client, Admission& admission)
+      : parts_(parts), who_(who), client_(client), admission_(admission) {}
 
   // Takes the client and its admission, unless it fails. The client's further bytes wait until the
   // reply begins: the server would take any that came with the request for a part of it.
@@ -28,7 +28,7 @@ class ServiceStream {
   Task<std::string> accept_sync_early();
   Task<> fail_sync(std::string requests, Error cause);
 
-  const Core& core_;
+  const Parts& parts_;
   const Client& who_;
   BufferedStream& client_;
   Admission& admission_;

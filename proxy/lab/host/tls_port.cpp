@@ -1,8 +1,10 @@
-// The --listen-tls ports. Nothing passes before a listed key is proved.
+#include "proxy/lab/host/tls_port.h"
+
 #include <algorithm>
 #include <functional>
 #include <list>
 #include <memory>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <utility>
@@ -10,21 +12,17 @@
 #include "protocol/frame.h"
 #include "protocol/result.h"
 #include "protocol/text.h"
-#include "proxy/core/gate/client.h"
 #include "proxy/core/gate/gate.h"
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/task.h"
 #include "proxy/core/net/address.h"
 #include "proxy/core/net/buffered_stream.h"
-#include "proxy/core/net/listener.h"
 #include "proxy/core/net/socket.h"
 #include "proxy/core/net/stream.h"
-#include "proxy/core/server/server.h"
-#include "proxy/core/upstream/upstream.h"
+#include "proxy/lab/fleet/fleet.h"
+#include "proxy/lab/link/lab_upstream.h"
 #include "proxy/lab/link/requests.h"
 #include "proxy/lab/tls/key.h"
-#include "proxy/lab/tls/keyring.h"
-#include "proxy/lab/tls/tls.h"
 
 namespace adbproxy {
 namespace {
@@ -41,13 +39,14 @@ Ip network_of(Ip ip) {
   return ip;
 }
 
-}  // namespace
-
 // Anyone can start a handshake, so those have limits of their own, and count against no client.
-class Server::TlsPort {
+class TlsPort {
  public:
-  TlsPort(Server& server, Keyring& keyring, TlsContext::Pointer context, size_t max_handshakes)
+  TlsPort(Server& server, const Parts& parts, Keyring& keyring, TlsContext::Pointer context,
+          size_t max_handshakes)
       : server_(server),
+        gate_(parts.gate),
+        fleet_(parts.fleet),
         keyring_(keyring),
         context_(std::move(context)),
         max_handshakes_(max_handshakes) {}
@@ -91,31 +90,40 @@ class Server::TlsPort {
       co_return co_await refuse(peer, tls, from, proved.error());
     keyring_.file.refresh();
     std::string fingerprint = tls.peer_fingerprint();
-    if (const PublicKey* key = keyring_.find(fingerprint)) {
-      tls.grant_resumption();
-      co_return server_.welcome(std::move(peer), {from.client(), key->user(), {}, fingerprint});
+    std::optional<LinkRequest> greeting;
+    if (keyring_.find(fingerprint) != nullptr || fleet_.joining_lab(fingerprint) != nullptr)
+      greeting = co_await peek_at_greeting(peer, deadline);
+    // The keys may have changed meanwhile. A lab's key may only join.
+    const PublicKey* key = keyring_.find(fingerprint);
+    const LabUpstream* lab = fleet_.joining_lab(fingerprint);
+    bool is_lab = lab != nullptr && greeting && greeting->verb != LinkRequest::Verb::open;
+    if (greeting && (key != nullptr || is_lab)) {
+      std::string user = key != nullptr ? key->user() : "lab " + lab->lab();
+      co_return server_.welcome(std::move(peer), {from.client(), user, {}, fingerprint});
     }
-    if (const Upstream* lab = server_.core_.fleet.joining_lab(fingerprint)) {
-      Client client{from.client(), "lab " + lab->lab(), {}, fingerprint};
-      if (bool joins = co_await asks_to_join(peer, deadline); joins) {
-        tls.grant_resumption();
-        co_return server_.welcome(std::move(peer), client);
-      }
+    if (key != nullptr) {
+      if (!peer.ended) co_await turn_away(peer, from, upgrade_advice());
+      co_return;
     }
     gate_.refuse(Refusal::login, from.text(),
                  error("the key {} is not in {}", fingerprint, keyring_.file.path()));
     co_await peer.finish(fail_reply(error("{}", kUnlistedKey)), 1s);
   }
 
-  // That is all that a lab's key may do. The request stays unread.
-  static Task<bool> asks_to_join(BufferedStream& peer, Deadline deadline) {
+  // Nothing if the first request is no link's greeting. It stays unread.
+  static Task<std::optional<LinkRequest>> peek_at_greeting(BufferedStream& peer,
+                                                           Deadline deadline) {
     auto text = co_await peer.read_frame(deadline);
     std::string_view command = text ? std::string_view(*text) : "";
-    if (!consume(command, "host:")) co_return false;
+    if (!consume(command, "host:") || !command.starts_with("adbproxy:")) co_return std::nullopt;
     peer.unread.insert(0, frame(*text));
     auto request = parse_link_request(command);
-    co_return command.starts_with("adbproxy:") && request &&
-        (request->verb == LinkRequest::Verb::join || request->verb == LinkRequest::Verb::resume);
+    co_return request && request->is_greeting() ? std::optional(*request) : std::nullopt;
+  }
+
+  Task<> turn_away(BufferedStream& peer, const Ip& from, Error advice) {
+    return peer.finish(fail_reply(gate_.refuse(Refusal::login, from.text(), std::move(advice))),
+                       1s);
   }
 
   Task<> refuse(BufferedStream& peer, Tls& tls, Ip from, Error cause) {
@@ -128,21 +136,25 @@ class Server::TlsPort {
     Error advice = error(
         "this port speaks TLS to other adbproxies; use `adbproxy --lab HOST#FINGERPRINT`, with "
         "the value that the lab logs");
-    co_await peer.finish(fail_reply(gate_.refuse(Refusal::login, from.text(), advice)), 1s);
+    co_await turn_away(peer, from, advice);
   }
 
   Server& server_;
-  Gate& gate_ = server_.core_.gate;
+  Gate& gate_;
+  Fleet& fleet_;
   Keyring& keyring_;
   TlsContext::Pointer context_;
   size_t max_handshakes_;
   std::list<Handshake> handshakes_;  // oldest first
 };
 
-// The listeners own it, so its handshakes end with them.
-Listener::OnAccept Server::tls_port(Keyring& keyring, TlsContext::Pointer context, size_t most) {
+}  // namespace
+
+// The listeners own the port, so its handshakes end with them.
+Listener::OnAccept tls_port(Server& server, const Parts& parts, Keyring& keyring,
+                            TlsContext::Pointer context, size_t most) {
   return std::bind_front(&TlsPort::accept,
-                         std::make_shared<TlsPort>(*this, keyring, context, most));
+                         std::make_shared<TlsPort>(server, parts, keyring, context, most));
 }
 
 }  // namespace adbproxy

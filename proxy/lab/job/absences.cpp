@@ -3,19 +3,20 @@
 #include <algorithm>
 #include <cstdint>
 
-#include "protocol/text.h"
 #include "proxy/core/loop/log.h"
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/sync.h"
-#include "proxy/core/upstream/upstream.h"
+#include "proxy/lab/common/amounts.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/job/job_lease.h"
+#include "proxy/lab/link/lab_upstream.h"
 
 namespace adbproxy {
 namespace {
 
 // Behind a hub the lab can be away while our link stands, which parks its devices.
 Task<> report_lab(Fleet& fleet, const JobSettings& options, std::vector<DeviceKey> keys) {
-  const Upstream& lab = *keys.front().first;
+  const LabUpstream& lab = *keys.front().first;
   auto is_parked = [&](const DeviceKey& key) {
     DevicePtr device = lab.devices().with_serial(key.second);
     return device && !device->here();
@@ -34,7 +35,7 @@ Task<> report_lab(Fleet& fleet, const JobSettings& options, std::vector<DeviceKe
 
 // `adb wait-for-device` would hang in silence.
 Task<> report_device(Fleet& fleet, DeviceKey key) {
-  const Upstream& lab = *key.first;
+  const LabUpstream& lab = *key.first;
   auto is_gone = [&] {
     DevicePtr device = lab.devices().with_serial(key.second);
     return !lab.outage() && (!device || device->state == "offline");

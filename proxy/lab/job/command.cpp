@@ -1,13 +1,11 @@
 #include "proxy/lab/job/command.h"
 
 #include <fcntl.h>
+#include <sys/prctl.h>
 #include <sys/wait.h>
 
-#include <sys/prctl.h>
-#include <sys/resource.h>
 #include <algorithm>
 #include <cerrno>
-#include <csignal>
 #include <cstring>
 
 #include "protocol/text.h"

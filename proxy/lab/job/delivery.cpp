@@ -9,8 +9,10 @@
 #include <string_view>
 #include <utility>
 
+#include "protocol/text.h"
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/system.h"
+#include "proxy/core/net/address.h"
 #include "proxy/core/net/buffered_stream.h"
 #include "proxy/core/net/layer.h"
 #include "proxy/core/net/socket.h"
@@ -25,6 +27,25 @@ namespace adbproxy {
 // An upload shows its progress only in megabytes, behind the buffers on its way, and has to outlast
 // a blackout.
 constexpr Duration kDeliveryPatience = 2min;
+
+// Whether the other side is on this host and has not closed. Unlike hung_up(), this sees a close
+// that still waits behind unsent bytes. It reads the host's TCP table, which unlike
+// peer_is_closing() needs no module in the kernel.
+static bool peer_is_open(const Socket& socket) {
+  if (socket.hung_up()) return false;
+  Address peer = socket.peer_address();
+  if (!peer.is_tcp()) return true;
+  // A row has "ADDRESS:PORT ADDRESS:PORT STATE" in hex, and 01 is established.
+  std::string its_port = fmt::format(":{:04X} ", peer.port());
+  std::string to_ours = fmt::format(":{:04X} 01 ", socket.local_address().port());
+  for (const char* path : {"/proc/net/tcp", "/proc/net/tcp6"}) {
+    auto table = read_file(path);
+    for (std::string_view row : split(table ? std::string_view(*table) : "", '\n')) {
+      if (contains(row, its_port) && contains(row, to_ours)) return true;
+    }
+  }
+  return false;
+}
 
 // To the relay, a client that has sent bytes never leaves. So the stream lasts until the server's
 // end, which is the receipt.
@@ -81,7 +102,7 @@ class Delivery::ClientEnd final : public Layer {
     Socket& client = *socket();
     // A close waits in the client's kernel behind the bytes that we have not taken yet.
     bool is_busy = (last_upload_ && !passed(*last_upload_ + 100ms)) || client.peek().size > 0;
-    has_left_ = is_busy ? !client.peer_is_open() : last_upload_ && client.hung_up();
+    has_left_ = is_busy ? !peer_is_open(client) : last_upload_ && client.hung_up();
     if (has_left_) last_upload_ = after(0ms);
     return has_left_;
   }
@@ -122,7 +143,7 @@ class Delivery::ClientEnd final : public Layer {
   bool has_last_word_ = false;
 };
 
-Delivery::Delivery(const Core& core) : fleet_(core.fleet) {
+Delivery::Delivery(const Parts& parts) : fleet_(parts.fleet) {
   fleet_.follow_streams(
       [this](BufferedStream& client, const Device& device, std::string_view service) -> OnEnd {
         // Another proxy tells its own clients how their streams end.

@@ -15,7 +15,7 @@ namespace adbproxy {
 
 class Delivery {
  public:
-  explicit Delivery(const Core& core);
+  explicit Delivery(const Parts& parts);
   Delivery(const Delivery&) = delete;
   ~Delivery() { fleet_.follow_streams(nullptr); }
 

@@ -6,13 +6,15 @@
 #include <csignal>
 #include <utility>
 
-#include "protocol/text.h"
 #include "proxy/core/loop/log.h"
 #include "proxy/core/loop/system.h"
 #include "proxy/core/net/address.h"
 #include "proxy/core/upstream/connection.h"
+#include "proxy/lab/common/amounts.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/fleet/holds.h"
 #include "proxy/lab/lease/machine.h"
+#include "proxy/lab/link/link_session.h"
 
 namespace adbproxy {
 namespace {
@@ -55,7 +57,7 @@ JobLease::~JobLease() { leases_.disconnect(connection_, Leases::Parting::closed)
 Task<> JobLease::release(JobReport report) {
   Lease* lease = leases_.find(id_);
   if (lease == nullptr) co_return;
-  Upstream* lab = lease->state == Lease::State::held ? lease->source->upstream : nullptr;
+  LabUpstream* lab = lease->state == Lease::State::held ? lease->source->upstream : nullptr;
   leases_.release(*lease, std::move(report));
   if (lab != nullptr) co_await leases_.flush(*lab, after(kRestartTime));
 }
@@ -123,19 +125,18 @@ Error JobLease::lack(std::string_view why) const {
 }
 
 // A waiting job costs a lab only its lease connection.
-void JobLease::stop_links_but(const Upstream* chosen) {
-  for (Upstream& upstream : fleet_.upstreams()) {
+void JobLease::stop_links_but(const LabUpstream* chosen) {
+  for (LabUpstream& upstream : fleet_.upstreams()) {
     if (&upstream != chosen && !upstream.is_stopped()) upstream.stop();
   }
 }
 
 Task<Result<std::string>> JobLease::await_devices() {
   const Lease& lease = *leases_.find(id_);
-  Upstream& lab = *lease.source->upstream;
+  LabUpstream& lab = *lease.source->upstream;
   std::vector<DeviceKey> keys = lease.keys();
-  bool is_kept = lease.answers.at(lease.source).keeps;
   stop_links_but(&lab);
-  lab.start(Upstream::Expect::proxy);
+  lab.start();
   auto is_missing = [&](const DeviceKey& key) {
     DevicePtr device = lab.devices().with_serial(key.second);
     return !device || !device->online();
@@ -156,9 +157,6 @@ Task<Result<std::string>> JobLease::await_devices() {
     options_.inform(fmt::format("got {}{} from {}", device.serial,
                                 device.model.empty() ? "" : " (" + device.model + ')', lab.name()));
   }
-  if (options_.keep > 0s && !is_kept)
-    say_lines(
-        "this lab's adbproxy is too old for --keep, and waits only a minute for a silent job");
   co_return std::string();
 }
 

@@ -12,11 +12,11 @@
 #include "proxy/core/loop/sync.h"
 #include "proxy/core/loop/task.h"
 #include "proxy/core/upstream/devices.h"
-#include "proxy/core/upstream/upstream.h"
 #include "proxy/lab/fleet/fleet.h"
 #include "proxy/lab/job/settings.h"
 #include "proxy/lab/lease/leases.h"
 #include "proxy/lab/lease/messages.h"
+#include "proxy/lab/link/lab_upstream.h"
 
 namespace adbproxy {
 
@@ -61,7 +61,7 @@ class JobLease {
   Deadline end_of_check() const;
   Deadline end_of_patience() const;
   Error lack(std::string_view why) const;
-  void stop_links_but(const Upstream* chosen);
+  void stop_links_but(const LabUpstream* chosen);
   Millis time_left() const { return news_->ends - leases_.now(); }
 
   Fleet& fleet_;

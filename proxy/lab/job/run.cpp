@@ -1,8 +1,8 @@
 #include "proxy/lab/job/run.h"
 
 #include <fmt/format.h>
-
 #include <unistd.h>
+
 #include <csignal>
 #include <cstdlib>
 #include <functional>
@@ -24,7 +24,7 @@
 #include "proxy/core/loop/system.h"
 #include "proxy/core/upstream/connection.h"
 #include "proxy/core/upstream/devices.h"
-#include "proxy/core/upstream/upstream.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/fleet/device_watch.h"
 #include "proxy/lab/fleet/fleet.h"
 #include "proxy/lab/job/absences.h"
@@ -33,6 +33,8 @@
 #include "proxy/lab/job/job_lease.h"
 #include "proxy/lab/job/usual_port.h"
 #include "proxy/lab/job/verdict.h"
+#include "proxy/lab/link/lab_upstream.h"
+#include "proxy/lab/link/link_session.h"
 
 namespace adbproxy {
 namespace {
@@ -49,9 +51,9 @@ constexpr auto kIncrementalVariable = "ADB_INSTALL_DEFAULT_INCREMENTAL";
 // One job, from the queue to the release. It is a proxy with a single holder, which is itself.
 class Run {
  public:
-  Run(const Core& core, Leases& leases, const JobSettings& options, Address address,
+  Run(const Parts& parts, Leases& leases, const JobSettings& options, Address address,
       Listener::OnAccept serve_adb)
-      : core_(core),
+      : parts_(parts),
         leases_(leases),
         options_(options),
         address_(address.ip().is_wildcard() ? Address(Ip::loopback4(), address.port()) : address),
@@ -61,7 +63,8 @@ class Run {
     log::mute_warnings();  // the news of the queue says all that there is to say of the labs
     fleet_.holds.confine_everyone();
     // Linking at once saves round trips in the usual case, that a device is free.
-    fleet_.start(Upstream::Expect::proxy);
+    for (LabUpstream& lab : fleet_.upstreams()) lab.expect_proxy();
+    fleet_.start();
     ask();
     JobOutcome outcome = co_await attempt();
     for (size_t retry = 1; retry <= options_.retries && may_retry(outcome); retry++) {
@@ -159,7 +162,7 @@ class Run {
 
   Task<JobOutcome> work() {
     Task<> reporting = report_absences(fleet_, options_, lease_->devices());
-    Delivery delivery(core_);
+    Delivery delivery(parts_);
     Verdict& verdict = delivery.verdict();
     TaskSet watching;
     is_concluding_ = false;
@@ -183,7 +186,7 @@ class Run {
     }
     int status = running.result();
     co_await command.wait_for_clean_up();
-    if (!usual_port_.is_open() && core_.gate.admitted() == 0 && passed(needs_device))
+    if (!usual_port_.is_open() && parts_.gate.admitted() == 0 && passed(needs_device))
       log::say(
           "nothing connected to this job's adb port, so the command did not use its device. "
           "It may have used another, on port 5037; see `man adbproxy-ci`");
@@ -249,8 +252,8 @@ class Run {
 
   const std::string& first_serial() const { return lease_->devices().front()->serial; }
 
-  const Core& core_;
-  Fleet& fleet_ = core_.fleet;
+  const Parts& parts_;
+  Fleet& fleet_ = parts_.fleet;
   Leases& leases_;
   const JobSettings& options_;
   Address address_;  // of the private port
@@ -267,9 +270,9 @@ class Run {
 
 }  // namespace
 
-Task<int> run_job(const Core& core, Leases& leases, const JobSettings& options, Address address,
+Task<int> run_job(const Parts& parts, Leases& leases, const JobSettings& options, Address address,
                   Listener::OnAccept serve_adb) {
-  Run run(core, leases, options, address, std::move(serve_adb));
+  Run run(parts, leases, options, address, std::move(serve_adb));
   co_return co_await run.perform();
 }
 

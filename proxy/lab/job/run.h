@@ -12,7 +12,7 @@ namespace adbproxy {
 
 // Leases devices for as long as a command runs, whose adb finds us at `address`.
 // `serve_adb` serves a connection as that port does.
-Task<int> run_job(const Core& core, Leases& leases, const JobSettings& options, Address address,
+Task<int> run_job(const Parts& parts, Leases& leases, const JobSettings& options, Address address,
                   Listener::OnAccept serve_adb);
 
 }  // namespace adbproxy

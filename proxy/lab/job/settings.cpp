@@ -1,6 +1,7 @@
 #include "proxy/lab/job/settings.h"
 
 #include "protocol/text.h"
+#include "proxy/core/loop/log.h"
 
 namespace adbproxy {
 

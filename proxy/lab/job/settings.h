@@ -6,8 +6,8 @@
 #include <string_view>
 #include <vector>
 
-#include "proxy/core/loop/log.h"
 #include "proxy/core/loop/loop.h"
+#include "proxy/core/server/options.h"
 #include "proxy/lab/lease/messages.h"
 
 namespace adbproxy {
@@ -15,14 +15,12 @@ namespace adbproxy {
 // By this a `run` inside the job tells its lab whose devices it must not wait for.
 constexpr auto kJobsVariable = "ADBPROXY_JOBS";
 
-struct JobSettings {
+struct JobSettings : CoreOptions {
   LeaseRequest ask;
   std::optional<Duration> wait;
   std::optional<Duration> keep;
   size_t retries = 0;
   std::vector<std::string> command;
-  bool quiet = false;
-  log::Level log_level = log::Level::info;
 
   // Says what -q leaves out.
   void inform(std::string_view text) const;

@@ -13,7 +13,6 @@
 
 #include "protocol/text.h"
 #include "proxy/core/loop/child.h"
-#include "proxy/core/loop/system.h"
 
 namespace adbproxy {
 namespace {

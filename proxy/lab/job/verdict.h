@@ -11,7 +11,9 @@
 #include <string>
 #include <vector>
 
+#include "protocol/request.h"
 #include "protocol/result.h"
+#include "proxy/core/loop/task.h"
 #include "proxy/lab/lease/messages.h"
 
 namespace adbproxy {

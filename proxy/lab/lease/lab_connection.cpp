@@ -1,6 +1,7 @@
 #include "proxy/lab/lease/lab_connection.h"
 
 #include <algorithm>
+#include <string>
 #include <utility>
 
 #include "protocol/frame.h"
@@ -29,8 +30,8 @@ Task<> keep_pinging(Channel& channel) {
 
 }  // namespace
 
-LabConnection::LabConnection(LeaseParts& parts, Upstream& proxy, Role role)
-    : RemoteLab(parts.machine, proxy.lab(), role) {
+LabConnection::LabConnection(LeaseParts& parts, LabUpstream& proxy, Role role)
+    : RemoteLab(parts.machine, proxy.lab(), role), outages_(parts.fleet.outages) {
   upstream = &proxy;
 }
 
@@ -43,7 +44,6 @@ void LabConnection::send_messages() {
   if (!channel_) return;
   std::string batch;
   for (const Form& message : take_messages()) batch += frame(message.text());
-  if (unanswered_) *unanswered_ += batch;
   channel_->send(batch);
 }
 
@@ -52,7 +52,6 @@ Task<> LabConnection::keep_open() {
     Error failure = co_await converse();
     channel_.reset();
 
-    upstream->doubt_leases(holds_any());
     LeaseStatus status = status_after(failure);
     lose_connection(status);
     heard_.notify();
@@ -78,20 +77,16 @@ LeaseStatus LabConnection::status_after(const Error& failure) {
             "it is a stock adb server, which has no leases; run `adbproxy --leases FILE` on its "
             "host, and give that as the lab"};
   }
-  if (failure.kind == Error::Kind::unknown_request)
-    return {ended,
-            "its adbproxy is too old for leases; upgrade it, and start it with --leases FILE"};
-  return {ended, upstream->with_remedy(failure).text};
+  return {ended, upstream->link().with_remedy(failure).text};
 }
 
 Task<Status> LabConnection::open() {
   channel_.reset();
-  auto connection = co_await upstream->connect_alone();
-  if (!connection) co_return connection.error();
-  Link::tie_to_connection(*connection->stream);
-  channel_ = std::make_unique<Channel>(std::move(*connection));
-  channel_->send(frame(LinkRequest{LinkRequest::Verb::leases, upstream->link_token()}.text()) +
-                 *unanswered_);
+  auto call = co_await upstream->link().open();
+  if (!call) co_return call.error();
+  Link::tie_to_connection(*call->peer().stream);
+  channel_ = std::make_unique<Channel>(call->take_stream());
+  channel_->send(frame(LinkRequest{LinkRequest::Verb::leases, upstream->link().token()}.text()));
   send_messages();
   Deadline is_slow = after(kRefusalTime);
   auto opened = co_await read_status(channel_->peer(), after(kServerTime));
@@ -101,12 +96,7 @@ Task<Status> LabConnection::open() {
 }
 
 Task<Error> LabConnection::converse() {
-  bool used_link = upstream->keeps_order();
-  unanswered_.emplace();
   Status opened = co_await open();
-  // An older lab refuses our link, and has then heard nothing.
-  if (!opened && used_link && !upstream->keeps_order()) opened = co_await open();
-  unanswered_.reset();
   if (!opened) co_return opened.error();
   Channel& channel = *channel_;
   busy_until_ = Deadline::never;
@@ -116,7 +106,6 @@ Task<Error> LabConnection::converse() {
     if (!text && !channel.peer().ended) silent_ = std::move(channel_);
     if (!text) co_return upstream->unreachable(text.error());
     silent_.reset();
-    upstream->doubt_leases(false);  // a lab answers our asks before any ping
     receive(Form::parse(*text));
     heard_.notify();
   }

@@ -4,6 +4,8 @@
 #include <cctype>
 #include <utility>
 
+#include "proxy/lab/common/text_file.h"
+
 namespace adbproxy {
 namespace {
 

@@ -4,7 +4,6 @@
 
 #include <algorithm>
 #include <functional>
-#include <string_view>
 #include <utility>
 
 #include "protocol/frame.h"
@@ -12,6 +11,7 @@
 #include "proxy/core/loop/log.h"
 #include "proxy/core/loop/system.h"
 #include "proxy/core/net/address.h"
+#include "proxy/lab/common/amounts.h"
 #include "proxy/lab/fleet/holds.h"
 #include "proxy/lab/lease/store.h"
 #include "proxy/lab/link/cause.h"
@@ -77,7 +77,7 @@ Leases::Leases(Fleet& fleet, const Gate& gate, PropertyReader& reader,
       parts_{settings, *this, fleet, gate, reader},
       fleet_(fleet),
       quota_("leases and waiters", "end some", kMaxLeases, kMaxLeasesForOne) {
-  for (Upstream& upstream : fleet.upstreams()) {
+  for (LabUpstream& upstream : fleet.upstreams()) {
     // To a job every upstream is a lab, so that a stock server gets a clear refusal.
     if (role != RemoteLab::Role::job) pools_.try_emplace(&upstream, parts_, upstream);
     labs_.try_emplace(&upstream, parts_, upstream, role);
@@ -106,7 +106,7 @@ Status Leases::start() {
 }
 
 Status Leases::take_up(const Form& record) {
-  auto upstream = std::ranges::find(fleet_.upstreams(), record.get("lab"), &Upstream::lab);
+  auto upstream = std::ranges::find(fleet_.upstreams(), record.get("lab"), &LabUpstream::lab);
   if (upstream == fleet_.upstreams().end()) return error("its lab is no longer one of ours");
   ServerPool& pool = pools_.at(&*upstream);
   if (record.flag("reset")) {
@@ -142,13 +142,13 @@ Task<> Leases::stop() {
 }
 
 // Null if the upstream grants its own leases.
-ServerPool* Leases::pool_in_use(const Upstream& upstream) {
+ServerPool* Leases::pool_in_use(const LabUpstream& upstream) {
   return pools_.contains(&upstream) && !upstream.was_proxy() ? &pools_.at(&upstream) : nullptr;
 }
 
 void Leases::devices_changed() {
   std::vector<LeaseSource*> sources;
-  for (const Upstream& upstream : fleet_.upstreams()) {
+  for (const LabUpstream& upstream : fleet_.upstreams()) {
     if (ServerPool* pool = pool_in_use(upstream)) {
       sources.push_back(pool);
       pool->restock();
@@ -164,7 +164,7 @@ Task<> Leases::keep_time() {
     if (!has_started_) continue;
     tick();
     if (parts_.labels) parts_.labels->file.refresh();
-    for (const Upstream& upstream : fleet_.upstreams()) {
+    for (const LabUpstream& upstream : fleet_.upstreams()) {
       if (ServerPool* pool = pool_in_use(upstream)) pool->review();
     }
     if (parts_.labels && fleet_.all_tried() && !fleet_.outage() && !parts_.reader.has_pending())
@@ -178,6 +178,9 @@ Task<> Leases::serve(Client holder, BufferedStream socket) {
   uint64_t connection = connect([&](const std::string& token, const LeaseStatus& status) {
     channel.send(frame(status.form(token, now()).text()));
   });
+  ScopeExit part([&] {
+    disconnect(connection, channel.peer().ended ? Parting::closed : Parting::fell_silent);
+  });
   for (;;) {
     auto text = co_await channel.read(kHolderSilence);
     if (parts_.is_stopping) channel.peer().ended = true;  // it must say that to our successor
@@ -189,7 +192,6 @@ Task<> Leases::serve(Client holder, BufferedStream socket) {
       channel.send(frame("state=ping"));
     }
   }
-  disconnect(connection, channel.peer().ended ? Parting::closed : Parting::fell_silent);
 }
 
 Task<> Leases::end_all(const Eviction& eviction) {

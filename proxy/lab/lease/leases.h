@@ -16,9 +16,8 @@
 #include "proxy/core/loop/sync.h"
 #include "proxy/core/loop/task.h"
 #include "proxy/core/net/buffered_stream.h"
-#include "proxy/core/upstream/devices.h"
-#include "proxy/core/upstream/upstream.h"
 #include "proxy/lab/common/form.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/fleet/fleet.h"
 #include "proxy/lab/fleet/property_reader.h"
 #include "proxy/lab/lease/lab_connection.h"
@@ -27,6 +26,7 @@
 #include "proxy/lab/lease/parts.h"
 #include "proxy/lab/lease/remote_lab.h"
 #include "proxy/lab/lease/server_pool.h"
+#include "proxy/lab/link/lab_upstream.h"
 
 namespace adbproxy {
 
@@ -55,7 +55,7 @@ class Leases final : public LeaseMachine, Fleet::Observer {
   // It is done when their holders have been told, which waits for the file.
   Task<> end_all(const Eviction& eviction);
   // Waits until a lab behind us has confirmed the ends.
-  Task<> flush(const Upstream& lab, Deadline deadline) { return labs_.at(&lab).flush(deadline); }
+  Task<> flush(const LabUpstream& lab, Deadline deadline) { return labs_.at(&lab).flush(deadline); }
 
   // Waits until the file has all that has happened, unless the disk fails or is slow.
   Task<> wait_until_saved() { return parts_.store.flush(); }
@@ -63,7 +63,7 @@ class Leases final : public LeaseMachine, Fleet::Observer {
   const std::string& save_problem() const { return parts_.store.problem(); }
   // The survey's fields for a device of our own: labels, comment, same_as, and perhaps its status.
   Form notes_on(const DeviceKey& key) const { return pools_.at(key.first).notes_on(key.second); }
-  const ServerPool& pool_of(const Upstream& server) const { return pools_.at(&server); }
+  const ServerPool& pool_of(const LabUpstream& server) const { return pools_.at(&server); }
   const Totals& totals() const { return totals_; }
   Millis now() const override { return static_cast<Millis>(now_ms()); }
 
@@ -74,7 +74,7 @@ class Leases final : public LeaseMachine, Fleet::Observer {
   void save(const Lease& lease) override;
   std::vector<std::string> names_of(const Lease& lease) const override;
 
-  ServerPool* pool_in_use(const Upstream& upstream);
+  ServerPool* pool_in_use(const LabUpstream& upstream);
   void devices_changed() override;
   Status take_up(const Form& record);
   Task<> confirm_save();
@@ -84,8 +84,8 @@ class Leases final : public LeaseMachine, Fleet::Observer {
   Fleet& fleet_;
   Quota quota_;
   // An upstream has one of each. Which one counts depends on what answers at its address.
-  std::map<const Upstream*, ServerPool> pools_;
-  std::map<const Upstream*, LabConnection> labs_;
+  std::map<const LabUpstream*, ServerPool> pools_;
+  std::map<const LabUpstream*, LabConnection> labs_;
   bool has_started_ = false;
   Totals totals_;
   Event lease_ended_;

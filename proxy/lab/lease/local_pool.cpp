@@ -2,8 +2,9 @@
 #include "proxy/lab/lease/local_pool.h"
 
 #include <algorithm>
-#include <functional>
 #include <tuple>
+
+#include "proxy/lab/fleet/device_notes.h"
 
 namespace adbproxy {
 namespace {
@@ -173,7 +174,7 @@ void LocalPool::queue_up(Claim& claim) {
 void LocalPool::offer(Claim& claim, std::vector<Entry*> free) {
   std::set<std::string> in_use = serials_in_use();
   std::ranges::stable_sort(free, {}, [&](const Entry* entry) {
-    return std::pair(in_use.contains(entry->device->serial), entry->device->last_used());
+    return std::pair(in_use.contains(entry->device->serial), notes_of(*entry->device).last_used);
   });
   claim.devices.assign(free.begin(), free.begin() + claim.request.count);
   for (Entry* entry : claim.devices) {

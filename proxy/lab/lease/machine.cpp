@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "protocol/text.h"
+#include "proxy/core/loop/system.h"
 #include "proxy/lab/link/requests.h"
 
 namespace adbproxy {

@@ -34,9 +34,10 @@
 #include "protocol/result.h"
 #include "proxy/core/gate/client.h"
 #include "proxy/core/upstream/devices.h"
-#include "proxy/core/upstream/upstream.h"
 #include "proxy/lab/common/form.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/lease/messages.h"
+#include "proxy/lab/link/lab_upstream.h"
 
 namespace adbproxy {
 
@@ -61,7 +62,7 @@ class LeaseSource {
   virtual void report(const std::string& /*id*/, const JobReport& /*report*/) {}
 
   const std::string lab;  // empty for the upstream of -u
-  Upstream* upstream = nullptr;
+  LabUpstream* upstream = nullptr;
 };
 
 struct Lease {

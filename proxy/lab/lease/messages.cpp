@@ -3,10 +3,9 @@
 #include <algorithm>
 #include <array>
 
-#include "protocol/bytes.h"
 #include "protocol/text.h"
+#include "proxy/core/loop/system.h"
 #include "proxy/lab/link/cause.h"
-#include "proxy/lab/link/requests.h"
 
 namespace adbproxy {
 namespace {
@@ -18,10 +17,6 @@ constexpr size_t kMaxNewsText = 4000;
 constexpr Millis kMaxKeep = 1000LL * INT32_MAX;
 
 }  // namespace
-
-std::string derive_token(std::string_view first, std::string_view second) {
-  return to_hex(sha256(fmt::format("{} {}", first, second))).substr(0, kTokenSize);
-}
 
 std::string holder_text_of(const std::string& job_name, const std::string& who) {
   return job_name.empty() ? who : fmt::format("{} ({})", job_name, who);
@@ -80,7 +75,7 @@ std::optional<LeaseStatus> LeaseStatus::parse(const Form& form, Millis now) {
   if (state == kLeaseStates.end() || serials.size() > kMaxLeaseDevices) return std::nullopt;
   Millis left = form.number("left");
   return LeaseStatus{static_cast<State>(state - kLeaseStates.begin()), form.get("text"), serials,
-                     left > 0 && left < kNever - now ? now + left : kNever, form.flag("keeps")};
+                     left > 0 && left < kNever - now ? now + left : kNever};
 }
 
 Form LeaseStatus::form(std::string_view token, Millis now) const {

@@ -24,8 +24,6 @@ using Millis = int64_t;
 constexpr Millis kNever = INT64_MAX;
 inline Millis later(Millis moment, Millis span) { return span == kNever ? kNever : moment + span; }
 
-// A token that only those can make who know both parts.
-std::string derive_token(std::string_view first, std::string_view second);
 // Who has or wants a lease, for others to read.
 std::string holder_text_of(const std::string& job_name, const std::string& who);
 
@@ -67,7 +65,7 @@ struct LeaseStatus {
   std::string text{};
   std::vector<std::string> serials{};
   Millis ends = kNever;  // at the latest, by --max-lease
-  bool keeps = false;    // the request's `keep` is honoured, which 0.3.0 does not do
+  bool keeps = false;    // confirms the request's `keep`; only 0.4.0's `run` reads it
 
   // Nothing for a ping, or for news of a later version.
   static std::optional<LeaseStatus> parse(const Form& form, Millis now);

@@ -1,6 +1,5 @@
 // Which devices a pool has or misses, and whom each fits.
 #include <algorithm>
-#include <functional>
 #include <optional>
 #include <set>
 #include <string>
@@ -12,6 +11,7 @@
 #include "protocol/result.h"
 #include "protocol/text.h"
 #include "proxy/core/upstream/devices.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/fleet/want.h"
 #include "proxy/lab/lease/labels.h"
 #include "proxy/lab/lease/local_pool.h"
@@ -78,7 +78,7 @@ void LocalPool::take_listed(const DevicePtr& device) {
   if (entry.last_look == 0 || entry.unlisted_since != kNever) entry.last_look = machine_.now();
   entry.device = device;
   entry.unlisted_since = kNever;
-  if (device->properties()) entry.known = device;
+  if (properties_of(*device)) entry.known = device;
   if (!device->path.empty()) entry.usb = device->path;
   if (auto model = value_of(*device, "model"); !model.empty()) entry.model = model.substr(0, 200);
 }
@@ -136,7 +136,7 @@ bool LocalPool::fits(const Entry& entry, const Claim& claim) const {
 // A phone goes by its cable if it can. Only network serials have a dot or a colon.
 bool LocalPool::has_better_name(const Entry& entry, const Claim& claim) const {
   auto rank = [](const Entry& each) {
-    bool works = each.is_online() && each.device->properties() && each.problem.empty();
+    bool works = each.is_online() && properties_of(*each.device) && each.problem.empty();
     bool is_on_network = each.serial.find_first_of(".:") != npos;
     return std::tuple(!works, is_on_network, std::string_view(each.serial));
   };
@@ -147,7 +147,7 @@ bool LocalPool::has_better_name(const Entry& entry, const Claim& claim) const {
 
 // Each waiter keeps its own list, and only a device that has changed is compared again.
 void LocalPool::match(Entry& entry) {
-  auto properties = entry.known ? entry.known->properties() : nullptr;
+  auto properties = entry.known ? properties_of(*entry.known) : nullptr;
   Labels labels = labels_of(entry);
   for (const Entry* twin : entry.twins) labels.add(labels_of(*twin));
   if (properties == entry.matched && labels == entry.labels) return;

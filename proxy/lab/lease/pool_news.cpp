@@ -4,6 +4,7 @@
 #include <set>
 
 #include "protocol/text.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/fleet/want.h"
 
 namespace adbproxy {
@@ -40,7 +41,7 @@ std::string_view survey_status(const PoolEntry& entry) {
   if (entry.labels.is_out_of_service()) return "out of service";
   if (!entry.is_online()) return "";
   if (is_claimed(&entry) || std::ranges::any_of(entry.twins, is_claimed)) return "checking";
-  if (!entry.device->properties()) return "not answering";
+  if (!properties_of(*entry.device)) return "not answering";
   if (entry.is_booting()) return "booting";
   return entry.is_reserved ? "reserved" : "free";
 }

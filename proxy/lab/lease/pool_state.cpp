@@ -8,15 +8,15 @@ namespace adbproxy {
 
 std::string_view value_of(const Device& device, std::string_view key) {
   if (key == "serial") return device.serial;
-  std::string_view value = device.properties() ? device.properties()->get(key) : "";
+  std::string_view value = properties_of(device) ? properties_of(device)->get(key) : "";
   return value.empty() && key == "model" ? device.model : value;
 }
 
 bool PoolEntry::is_leased() const { return claim != nullptr && claim->state == Claim::State::held; }
 
 bool PoolEntry::is_booting() const {
-  if (!device || !device->properties()) return false;
-  const Properties& now = *device->properties();
+  if (!device || !properties_of(*device)) return false;
+  const Properties& now = *properties_of(*device);
   return labels.has(kNoBootFlag) ? now.is_shutting_down() : now.is_booting();
 }
 
@@ -35,8 +35,8 @@ std::string PoolEntry::obstacle() const {
   if (!device || !is_server_up) return "away";
   if (!is_online()) return device->state;
   if (has_namesake) return "without a serial of its own, and so never leased";
-  if (!device->properties()) return "not answering";
-  if (device->properties()->is_shutting_down()) return "shutting down";
+  if (!properties_of(*device)) return "not answering";
+  if (properties_of(*device)->is_shutting_down()) return "shutting down";
   return is_booting() ? "booting" : "";
 }
 

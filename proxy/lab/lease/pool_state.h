@@ -14,6 +14,7 @@
 
 #include "protocol/result.h"
 #include "proxy/core/upstream/devices.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/fleet/want.h"
 #include "proxy/lab/lease/labels.h"
 #include "proxy/lab/lease/messages.h"

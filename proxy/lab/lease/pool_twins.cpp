@@ -7,6 +7,7 @@
 
 #include "protocol/text.h"
 #include "proxy/core/upstream/devices.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/lease/labels.h"
 #include "proxy/lab/lease/local_pool.h"
 #include "proxy/lab/lease/pool_state.h"
@@ -18,13 +19,13 @@ constexpr size_t kMaxProvenTwins = 64;
 
 // Emulators share one ro.serialno, and so do the cheap phones whose maker left a placeholder there.
 std::string phone_of(const Device& device) {
-  std::string_view number = device.properties()->get("ro.serialno");
+  std::string_view number = properties_of(device)->get("ro.serialno");
   std::string lower = lowercase(number);
   bool is_placeholder = lower.find_first_not_of(lower.substr(0, 1)) == npos || lower == "unknown" ||
                         lower.starts_with("0123456789") || lower.starts_with("123456789");
   bool is_emulator = lower.starts_with("emulator") || lower.starts_with("cuttlefish") ||
                      device.origin.serial.starts_with("emulator-") ||
-                     device.properties()->get("ro.kernel.qemu") == "1";
+                     properties_of(device)->get("ro.kernel.qemu") == "1";
   return std::string(is_placeholder || is_emulator ? "" : number);
 }
 
@@ -65,13 +66,13 @@ void link_to_twins(PoolEntry& entry, const std::vector<PoolEntry*>& candidates) 
 }  // namespace
 
 void LocalPool::note_answer(Entry& entry) const {
-  if (!entry.device || entry.device->properties() == entry.answer.lock()) return;
-  entry.answer = entry.device->properties();
+  if (!entry.device || properties_of(*entry.device) == entry.answer.lock()) return;
+  entry.answer = properties_of(*entry.device);
   entry.answer_round = round_;
 }
 
 void LocalPool::identify(Entry& entry) const {
-  auto answer = entry.device ? entry.device->properties() : nullptr;
+  auto answer = entry.device ? properties_of(*entry.device) : nullptr;
   std::string_view boot_id = answer ? answer->get("boot_id") : "";
   if (boot_id != entry.boot_id) entry.boot_round = round_;
   entry.boot_id = boot_id;

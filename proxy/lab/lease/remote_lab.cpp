@@ -4,6 +4,7 @@
 
 #include "protocol/text.h"
 #include "proxy/lab/fleet/want.h"
+#include "proxy/lab/link/requests.h"
 
 namespace adbproxy {
 namespace {
@@ -34,6 +35,7 @@ void RemoteLab::ask(const std::string& id, const LeaseRequest& request) {
   theirs.wants = wants_for(lab, request.wants);
   theirs.alone = role_ == Role::job;
   if (role_ == Role::job) theirs.user.clear();
+  if (request.held && !asks_.contains(token)) set_confirmed(token, false);  // it is from the file
   Ask& entry = asks_[token];
   if (entry.request.form().fields == theirs.form().fields) return;
   entry = {.id = id, .request = theirs, .is_known = entry.is_known || request.held};
@@ -51,6 +53,7 @@ void RemoteLab::drop(const std::string& id, Ending ending) {
   if (!token) return;
   Ask ask = std::move(asks_.extract(token.mapped()).mapped());
   unsent_.erase(token.mapped());
+  set_confirmed(token.mapped(), true);
   if (ask.is_known)
     drops_[token.mapped()] = {ending, machine_.now() + std::max(ask.request.keep, kLeaseSilence),
                               ask.report};
@@ -88,6 +91,7 @@ void RemoteLab::receive(const Form& message) {
     wake();
   } else if (asks_.contains(token)) {
     machine_.hear(*this, std::string(asks_.at(token).id), *status);
+    set_confirmed(token, true);
   }
 }
 
@@ -96,12 +100,18 @@ void RemoteLab::lose_connection(const LeaseStatus& trouble) {
   for (auto& [token, ask] : asks_) {
     unsent_.insert(token);
     ids.push_back(ask.id);
+    if (ask.request.held) set_confirmed(token, false);
   }
   for (const std::string& id : ids) machine_.hear(*this, id, trouble);
   for (auto& [token, drop] : drops_) drop.is_sent = false;
   std::erase_if(drops_, [&](const auto& entry) {
     return trouble.state == LeaseStatus::State::ended || machine_.now() >= entry.second.needless;
   });
+}
+
+void RemoteLab::set_confirmed(const std::string& token, bool is_confirmed) {
+  is_confirmed ? void(unconfirmed_.erase(token)) : void(unconfirmed_.insert(token));
+  confirmed(unconfirmed_.empty());
 }
 
 }  // namespace adbproxy

@@ -42,6 +42,8 @@ class RemoteLab : public LeaseSource {
  protected:
   // There is something for take_messages().
   virtual void wake() = 0;
+  // Whether the lab has spoken, on the present connection, of each lease that we hold.
+  virtual void confirmed(bool /*are_all*/) {}
 
  private:
   struct Ask {
@@ -57,12 +59,15 @@ class RemoteLab : public LeaseSource {
     bool is_sent = false;
   };
 
+  void set_confirmed(const std::string& token, bool is_confirmed);
+
   LeaseMachine& machine_;
   Role role_;
   // By the token under which the lab knows the lease.
   std::map<std::string, Ask> asks_;
   std::map<std::string, Drop> drops_;
   std::set<std::string> unsent_;               // the asks that this connection has yet to carry
+  std::set<std::string> unconfirmed_;          // the held asks that it has yet to answer
   std::map<std::string, std::string> tokens_;  // of the asks, by id
 };
 

@@ -11,6 +11,7 @@
 #include "proxy/core/loop/child.h"
 #include "proxy/core/loop/log.h"
 #include "proxy/core/net/address.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/fleet/fleet.h"
 #include "proxy/lab/fleet/holds.h"
 #include "proxy/lab/fleet/want.h"
@@ -34,7 +35,7 @@ const PoolEntry* online_name_of(const PoolEntry& entry) {
 
 }  // namespace
 
-ServerPool::ServerPool(LeaseParts& parts, Upstream& server)
+ServerPool::ServerPool(LeaseParts& parts, LabUpstream& server)
     : LocalPool(parts.machine, server.lab(),
                 parts.settings.reset.empty() ? AfterLease::free : AfterLease::reset,
                 parts.settings.recover.empty() ? WhenMissing::wait : WhenMissing::recover),
@@ -144,16 +145,16 @@ Form ServerPool::notes_on(const std::string& serial) const {
 
 // A device that is as it was spares a large lab the look at all others.
 void ServerPool::restock_if_changed(const Entry& entry) {
-  const Properties* now = entry.is_online() ? entry.device->properties().get() : nullptr;
+  const Properties* now = entry.is_online() ? properties_of(*entry.device).get() : nullptr;
   if (now == nullptr || entry.is_booting() || entry.is_doubted ||
       now->get("boot_id") != entry.boot_id)
     restock();
 }
 
 // Its entry may be forgotten meanwhile.
-Task<> ServerPool::glance(DevicePtr device) {
+Task<> ServerPool::take_look(DevicePtr device) {
   co_await sleep_for(0ms);  // the pool is still choosing
-  auto before = device->properties();
+  auto before = properties_of(*device);
   Status outcome = co_await parts_.reader.read_now(device, kLookTime);
   take_stock();
   if (looked(device, outcome)) {
@@ -162,12 +163,12 @@ Task<> ServerPool::glance(DevicePtr device) {
   }
   const Entry* entry = find(device->origin.serial);
   if (!outcome || entry == nullptr) co_return;
-  if (!before || before->is_booting() != device->properties()->is_booting()) restock();
+  if (!before || before->is_booting() != properties_of(*device)->is_booting()) restock();
   restock_if_changed(*entry);
 }
 
 // An entry lasts while it is inspected.
-Task<> ServerPool::attend(const Entry& entry) {
+Task<> ServerPool::run_inspection(const Entry& entry) {
   co_await sleep_for(0ms);  // the pool is still serving its queue
   bool is_sought = entry.is_missing() && !entry.needs_reset && entry.claim == nullptr;
   if (is_sought || !entry.problem.empty()) co_await recover(entry);
@@ -222,7 +223,7 @@ Task<Result<std::string>> ServerPool::wait_until_ready(const Entry& entry, Durat
     if (online != nullptr && online->is_online() && online->device != asked) {
       asked = online->device;
       std::ignore = co_await parts_.reader.read_now(asked, kLookTime);
-      if (asked->properties() && asked->properties()->is_booting()) restock();
+      if (properties_of(*asked) && properties_of(*asked)->is_booting()) restock();
       take_stock();
       continue;
     }

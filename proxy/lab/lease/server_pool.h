@@ -9,17 +9,17 @@
 #include "proxy/core/loop/sync.h"
 #include "proxy/core/loop/task.h"
 #include "proxy/core/upstream/devices.h"
-#include "proxy/core/upstream/upstream.h"
 #include "proxy/lab/common/form.h"
 #include "proxy/lab/lease/labels.h"
 #include "proxy/lab/lease/local_pool.h"
 #include "proxy/lab/lease/parts.h"
+#include "proxy/lab/link/lab_upstream.h"
 
 namespace adbproxy {
 
 class ServerPool final : public LocalPool {
  public:
-  ServerPool(LeaseParts& parts, Upstream& server);
+  ServerPool(LeaseParts& parts, LabUpstream& server);
 
   // After a change to the devices or their properties.
   void restock();
@@ -31,8 +31,8 @@ class ServerPool final : public LocalPool {
 
  private:
   void wake() override { review_.start(after(0ms)); }
-  void inspect(const Entry& entry) override { tasks_.add(attend(entry)); }
-  void look(const Entry& entry) override { tasks_.add(glance(entry.device)); }
+  void inspect(const Entry& entry) override { tasks_.add(run_inspection(entry)); }
+  void look(const Entry& entry) override { tasks_.add(take_look(entry.device)); }
   void changed(const Entry& entry) override;
   Labels labels_of(const Entry& entry) override;
   std::set<std::string> serials_in_use() const override;
@@ -42,8 +42,8 @@ class ServerPool final : public LocalPool {
   std::string name_of(const Entry& entry) const;
   void restock_if_changed(const Entry& entry);
 
-  Task<> glance(DevicePtr device);
-  Task<> attend(const Entry& entry);
+  Task<> take_look(DevicePtr device);
+  Task<> run_inspection(const Entry& entry);
   Task<> recover(const Entry& entry);
   Task<Status> reset(const Entry& entry);
   Task<Result<std::string>> wait_until_ready(const Entry& entry, Duration time);

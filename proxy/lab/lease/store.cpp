@@ -12,6 +12,7 @@
 
 #include "proxy/core/loop/background.h"
 #include "proxy/core/loop/log.h"
+#include "proxy/lab/common/files.h"
 
 namespace adbproxy {
 namespace {

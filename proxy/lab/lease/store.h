@@ -19,7 +19,15 @@ namespace adbproxy {
 
 // Time spans go by the steady clock, which nobody sets. The calendar is for people and for the
 // file.
-inline Millis calendar_offset() { return wall_ms() - static_cast<Millis>(now_ms()); }
+// It is constant until the calendar is set or the host sleeps, so that a shown time does not waver
+// with the error of reading two clocks.
+inline Millis calendar_offset() {
+  constexpr Millis kLeastChange = 100;
+  Millis measured = wall_ms() - static_cast<Millis>(uv_hrtime() / 1'000'000);
+  static Millis offset = measured;
+  if (std::abs(measured - offset) > kLeastChange) offset = measured;
+  return offset;
+}
 inline Millis on_calendar(Millis moment) {
   return moment == kNever ? 0 : moment + calendar_offset();
 }

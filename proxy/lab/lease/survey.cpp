@@ -13,11 +13,12 @@
 #include "protocol/text.h"
 #include "proxy/core/upstream/connection.h"
 #include "proxy/core/upstream/devices.h"
-#include "proxy/core/upstream/upstream.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/fleet/holds.h"
 #include "proxy/lab/lease/machine.h"
 #include "proxy/lab/lease/pool_state.h"
 #include "proxy/lab/lease/store.h"
+#include "proxy/lab/link/lab_upstream.h"
 #include "proxy/lab/link/requests.h"
 
 namespace adbproxy {
@@ -26,7 +27,7 @@ namespace {
 constexpr size_t kMaxSurveyRows = 20000;
 constexpr std::string_view kMissing = "missing";
 
-bool has_survey(const Upstream& upstream) {
+bool has_survey(const LabUpstream& upstream) {
   return !upstream.outage() && upstream.can(kLeaseAbility);
 }
 
@@ -42,11 +43,11 @@ Task<Status> read_rows(UpstreamConnection& call, std::vector<Form>& rows) {
   co_return Status{};
 }
 
-Task<Result<std::vector<Form>>> ask_for_survey(Upstream& upstream) {
+Task<Result<std::vector<Form>>> ask_for_survey(LabUpstream& upstream) {
   if (!has_survey(upstream)) co_return error("it has no survey");
   auto call = co_await upstream.call();
   if (!call) co_return call.error();
-  LinkRequest request{LinkRequest::Verb::survey, upstream.link_token()};
+  LinkRequest request{LinkRequest::Verb::survey, upstream.link().token()};
   if (auto asked = co_await call->ask(request.text()); !asked) co_return asked.error();
   std::vector<Form> rows;
   if (auto read = co_await read_rows(*call, rows); !read) co_return read.error();
@@ -71,7 +72,7 @@ Form hold_fields(const Hold& hold) {
 }
 
 Form device_fields(Form row, const Device& device) {
-  bool booting = device.properties() && device.properties()->is_booting();
+  bool booting = properties_of(device) && properties_of(device)->is_booting();
   row.add("state", device.state)
       .add("status", device.state != "device" ? ""
                      : booting                ? "booting"
@@ -80,8 +81,9 @@ Form device_fields(Form row, const Device& device) {
   for (const char* key : {"model", "sdk", "abi"})
     row.add(key, value_of(device, key).substr(0, 200));
   row.add("android", value_of(device, "ro.build.version.release").substr(0, 200));
-  return row.add("last_user", device.last_used() == 0 ? "" : device.last_user().text())
-      .add_number("last_used", device.last_used());
+  return row
+      .add("last_user", notes_of(device).last_used == 0 ? "" : notes_of(device).last_user.text())
+      .add_number("last_used", notes_of(device).last_used);
 }
 
 Form missing_fields(const PoolEntry& entry) {
@@ -102,7 +104,7 @@ Form row_for(const Fleet& fleet, const DeviceKey& key, std::string_view lab, con
   return row;
 }
 
-void add_rows_of(Survey& survey, const Fleet& fleet, Upstream& upstream,
+void add_rows_of(Survey& survey, const Fleet& fleet, LabUpstream& upstream,
                  const std::vector<Form>& rows) {
   for (const Form& row : rows) {
     std::string lab = upstream.lab();
@@ -117,7 +119,7 @@ void add_rows_of(Survey& survey, const Fleet& fleet, Upstream& upstream,
   }
 }
 
-void add_own_rows(Survey& survey, const Fleet& fleet, const Leases* leases, Upstream& upstream) {
+void add_own_rows(Survey& survey, const Fleet& fleet, const Leases* leases, LabUpstream& upstream) {
   auto notes_on = [&](const DeviceKey& key) {
     return leases == nullptr ? Form() : leases->notes_on(key);
   };
@@ -176,7 +178,7 @@ Task<std::string> survey_reply(Fleet& fleet, Leases& leases, PropertyReader& rea
 Task<Survey> take_survey(Fleet& fleet, Leases* leases, PropertyReader& reader, Duration patience) {
   Deadline deadline = after(patience);
   std::vector<Task<Result<std::vector<Form>>>> asking;
-  for (Upstream& upstream : fleet.upstreams()) {
+  for (LabUpstream& upstream : fleet.upstreams()) {
     asking.push_back(ask_for_survey(upstream));
     if (!upstream.outage() && !upstream.can(kLeaseAbility)) reader.read(upstream.devices().list());
   }
@@ -186,7 +188,7 @@ Task<Survey> take_survey(Fleet& fleet, Leases* leases, PropertyReader& reader, D
 
   Survey survey;
   for (size_t i = 0; i < answers.size(); i++) {
-    Upstream& upstream = fleet.upstreams()[i];
+    LabUpstream& upstream = fleet.upstreams()[i];
     if (!answers[i] && has_survey(upstream)) survey.silent_labs.push_back(upstream.name());
     answers[i] ? add_rows_of(survey, fleet, upstream, *answers[i])
                : add_own_rows(survey, fleet, leases, upstream);

@@ -29,20 +29,11 @@ Task<Status> shake_hands(BufferedStream& peer, TlsContext::Pointer context, Dead
 
 }  // namespace
 
-Dialer::Dialer(const Destination& destination)
-    : host_(destination.spec), tls_(destination.tls), web_proxy_(destination.web_proxy) {
+Dialer::Dialer(const Destination& destination, Host& host)
+    : host_(host), tls_(destination.tls), web_proxy_(destination.web_proxy) {
   if (!web_proxy_ || !*web_proxy_) return;
   web_proxy_host_.emplace((*web_proxy_)->spec);
   way_ = Way::web_proxy;
-}
-
-Task<Result<BufferedStream>> Dialer::dial() {
-  if (tls_ && !is_proven_) co_return co_await connect_to_any();
-  if (tls_ || !host_.current_ip()) co_return co_await connect();
-  constexpr bool kSpeaksAtOnce = true;
-  auto socket = Socket::dial(host_.address(), kSpeaksAtOnce);
-  if (!socket) co_return socket.error();
-  co_return BufferedStream(std::move(*socket));
 }
 
 Task<Result<BufferedStream>> Dialer::connect() { return connect_by(way_); }
@@ -58,7 +49,6 @@ Task<Result<BufferedStream>> Dialer::connect_by(Way way) {
     if (made && way == Way::web_proxy)
       made = co_await (*web_proxy_)->open_tunnel(peer, host_.spec(), deadline);
     if (made && tls_) made = co_await shake_hands(peer, tls_, deadline);
-    is_proven_ = static_cast<bool>(made);
     if (made) co_return std::move(peer);
     if (made.error().kind != Error::Kind::busy || passed(deadline)) co_return made.error();
   }

@@ -41,15 +41,10 @@ constexpr Duration kRefusalTime = 800ms;
 // is slow.
 class Dialer {
  public:
-  explicit Dialer(const Destination& destination);
+  // `host` has the destination's addresses, and must outlive the Dialer.
+  Dialer(const Destination& destination, Host& host);
 
-  Host& host() { return host_; }
-  const Host& host() const { return host_; }
-
-  // By the way and the address that last worked. A plain connection may still fail at its first
-  // write, which must follow at once.
-  Task<Result<BufferedStream>> dial();
-  // The same, and it has been accepted.
+  // By the way and the address that last worked.
   Task<Result<BufferedStream>> connect();
   // That for each way and each address, after a new look at the names.
   Task<Result<BufferedStream>> connect_to_any();
@@ -60,12 +55,11 @@ class Dialer {
   Task<Result<BufferedStream>> connect_to_any_by(Way way);
   Task<Result<BufferedStream>> connect_either_way();
 
-  Host host_;
+  Host& host_;
   TlsContext::Pointer tls_;
   Result<std::optional<WebProxy>> web_proxy_;
   std::optional<Host> web_proxy_host_;
   Way way_ = Way::direct;
-  bool is_proven_ = false;  // the last attempt has worked
 };
 
 }  // namespace adbproxy

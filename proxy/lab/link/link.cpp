@@ -5,8 +5,8 @@
 #include <utility>
 
 #include "proxy/core/loop/system.h"
-#include "proxy/core/net/tcp.h"
 #include "proxy/lab/link/link_stream.h"
+#include "proxy/lab/link/tuning.h"
 
 namespace adbproxy {
 namespace {

@@ -52,6 +52,8 @@ Task<> LinkCaller::run() {
   LinkRequest request{verb_, token_};
   auto accepted =
       co_await greet(*connection, frame(request.text()) + link_->take_output(), kGreetingTime);
+  if (!accepted && accepted.error().kind == Error::Kind::unknown_request)
+    accepted = error("its adbproxy is older than 0.4.0; upgrade it").as(Error::Kind::wrong_peer);
   if (!accepted) co_return link_->end(accepted.error());
   was_accepted_ = true;
   attach(std::move(*connection));

@@ -27,7 +27,10 @@ class Link::LinkStream final : public Stream {
   Error cause_of(Io failure) const override;
   void watch(Watcher* watcher, int events) override;
   bool hung_up() const override { return stream_.peer() != MuxStream::Peer::open; }
-  bool is_delayed() const override { return !is_tied_ && link_->is_delayed(); }
+  // A stream that is over has its cause to report, which no deadline may overtake.
+  bool is_delayed() const override {
+    return stream_.is_over() || (!is_tied_ && link_->is_delayed());
+  }
 
   void tie() { is_tied_ = true; }
   bool is_tied() const { return is_tied_; }

@@ -1,4 +1,4 @@
-// The upper half of link version 2: many streams in one pipe, each with its own credit and its own
+// The upper half of a link: many streams in one pipe, each with its own credit and its own
 // end. adbproxy-protocols(7) gives the wire form.
 #pragma once
 

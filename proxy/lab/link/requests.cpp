@@ -6,49 +6,39 @@
 
 #include "protocol/frame.h"
 #include "protocol/text.h"
+#include "proxy/core/loop/system.h"
+#include "proxy/lab/common/digest.h"
 
 namespace adbproxy {
 
 constexpr size_t kMaxHops = 16;
 
-// In the order of LinkRequest::Verb. A probe has no version, so that any two releases can meet.
-constexpr auto kLinkVerbs = std::to_array<std::string_view>(
-    {"probe", "link", "as", "claim", "leases", "survey", "held", "open", "join", "resume"});
-
-static std::string_view version_of(LinkRequest::Verb verb) {
-  return verb >= LinkRequest::Verb::held ? kResumableVersion : kLinkVersion;
-}
-
-bool is_token(std::string_view text) {
-  return text.size() == kTokenSize && text.find_first_not_of("0123456789abcdef") == npos;
-}
+// In the order of LinkRequest::Verb. The digits are a part of the names.
+constexpr auto kLinkVerbs =
+    std::to_array<std::string_view>({"probe:", "1:link:", "1:as:", "1:claim:", "1:leases:",
+                                     "1:survey:", "2:held:", "2:open:", "2:join:", "2:resume:"});
 
 std::string LinkRequest::text() const {
-  if (verb == Verb::probe) return "host:adbproxy:probe:" + argument;
-  std::string text = fmt::format("host:adbproxy:{}:{}:{}", version_of(verb),
-                                 kLinkVerbs[static_cast<size_t>(verb)], argument);
+  std::string text =
+      fmt::format("host:adbproxy:{}{}", kLinkVerbs[static_cast<size_t>(verb)], argument);
   return verb == Verb::resume ? fmt::format("{}:{}:{}", text, attempt, received) : text;
 }
 
 Result<LinkRequest> parse_link_request(std::string_view command) {
   using Verb = LinkRequest::Verb;
   consume(command, "adbproxy:");
-  if (consume(command, "probe:")) {
+  const auto* found = std::ranges::find_if(
+      kLinkVerbs, [&](std::string_view name) { return consume(command, name); });
+  if (found == kLinkVerbs.end()) return error("{}", kUnknownLinkRequest);
+  auto verb = static_cast<Verb>(found - kLinkVerbs.begin());
+  if (verb == Verb::probe) {
     if (command.size() > kMaxHops * (kTokenSize + 1))
       return error("more than {} proxies in a row", kMaxHops);
-    return LinkRequest{Verb::probe, std::string(command)};
+    return LinkRequest{verb, std::string(command)};
   }
-  auto [version, rest] = cut(command, ':');
-  if (version != kLinkVersion && version != kResumableVersion)
-    return error("{}s {} and {}", kOtherLinkVersion, kLinkVersion, kResumableVersion);
-  auto [name, argument] = cut(rest, ':');
   auto [token, numbers] =
-      name == "resume" ? cut(argument, ':') : std::pair(argument, std::string_view("0:0"));
+      verb == Verb::resume ? cut(command, ':') : std::pair(command, std::string_view("0:0"));
   if (!is_token(token)) return error("a link token is {} hex digits", kTokenSize);
-  const auto* found = std::ranges::find(kLinkVerbs, name);
-  auto verb = static_cast<Verb>(found - kLinkVerbs.begin());
-  if (found == kLinkVerbs.end() || verb == Verb::probe || version != version_of(verb))
-    return error("{}", kUnknownLinkRequest);
   auto attempt = parse_number<uint64_t>(cut(numbers, ':').first);
   auto received = parse_number<uint64_t>(cut(numbers, ':').second);
   if (!attempt || !received) return error("a resume needs TOKEN:ATTEMPT:RECEIVED");
@@ -66,6 +56,20 @@ LinkMessage parse_link_message(std::string_view text) {
   auto [token, target] = cut(text, ' ');
   if (!is_token(token)) return {};
   return {LinkMessage::Verb::open, std::string(target), std::string(token)};
+}
+
+std::string derive_token(std::string_view first, std::string_view second) {
+  return to_hex(sha256(fmt::format("{} {}", first, second))).substr(0, kTokenSize);
+}
+
+std::string away_line(std::string_view serial) { return fmt::format("{}\taway\n", serial); }
+
+std::set<std::string> parse_away_lines(std::string_view text) {
+  std::set<std::string> serials;
+  for (std::string_view line : split(text, '\n')) {
+    if (line.ends_with("\taway")) serials.emplace(line.substr(0, line.rfind('\t')));
+  }
+  return serials;
 }
 
 }  // namespace adbproxy

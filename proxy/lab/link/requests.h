@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <set>
 #include <string>
 #include <string_view>
 
@@ -9,32 +10,23 @@
 
 namespace adbproxy {
 
-constexpr std::string_view kLinkVersion = "1";
-// With it, all of those connections are streams of one that can be resumed.
-constexpr std::string_view kResumableVersion = "2";
-constexpr size_t kTokenSize = 32;
-
-// What a proxy can do beyond version 1. It lists these with the versions, in its reply to a probe.
-// With the first, its list depends on who asks, and it tells why a device is missing.
+// A proxy's reply to a probe is kProbeReply and its abilities, between commas. With the first
+// ability, its list depends on who asks, and it tells why a device is missing.
+constexpr std::string_view kProbeReply = "1,2";
 constexpr std::string_view kOwnListAbility = "list";
 constexpr std::string_view kLeaseAbility = "leases";
 constexpr std::string_view kCacheAbility = "cache";
-
-// Not an ability: over half of its connections are in use, so keep few of them ready.
-constexpr std::string_view kCrowded = "crowded";
-
-bool is_token(std::string_view text);
 
 // A request from the client's proxy. A stock server answers each with "unknown host service".
 struct LinkRequest {
   enum class Verb {
     probe,   // is the way to the adb server clear? `argument` lists the proxies passed so far
-    link,    // makes this connection the control connection of the link `argument`
+    link,    // makes this stream the control stream of the link `argument`
     as,      // the requests that follow act for the link `argument`
-    claim,   // makes this connection the waiting stream `argument`
-    leases,  // makes this connection the one for the leases of the link `argument`
+    claim,   // makes this stream the waiting stream `argument`
+    leases,  // makes this stream the one for the leases of the link `argument`
     survey,  // asks for all devices, holders and waiters
-    // Those of version 2.
+
     held,    // as `as`, and only a device that the link holds will do
     open,    // makes this connection carry the new link `argument`, whose streams the caller opens
     join,    // the same, and it is the hub that opens them
@@ -46,12 +38,14 @@ struct LinkRequest {
   uint64_t received = 0;  // of a resume: the bytes that the caller has
 
   std::string text() const;
+  // Whether it begins a connection that is to carry a link.
+  bool is_greeting() const { return verb >= Verb::open; }
 };
 
 // `command` is the text after the host prefix.
 Result<LinkRequest> parse_link_request(std::string_view command);
 
-// A frame on the control connection.
+// A frame on the control stream.
 struct LinkMessage {
   enum class Verb {
     ping,  // also stands for any message of a later version
@@ -66,5 +60,18 @@ struct LinkMessage {
 };
 
 LinkMessage parse_link_message(std::string_view text);
+
+// A token that only those can make who know both parts.
+std::string derive_token(std::string_view first, std::string_view second);
+
+// A hub tells a link which devices are behind a lab that is down, in lines without a transport id.
+std::string away_line(std::string_view serial);
+
+std::set<std::string> parse_away_lines(std::string_view text);
+
+// For a proxy that asks on a bare connection for what only a link's streams may.
+inline Error upgrade_advice() {
+  return error("your adbproxy is older than 0.4.0, which this lab needs; upgrade it");
+}
 
 }  // namespace adbproxy

@@ -1,4 +1,4 @@
-// The lower half of link version 2: a stream of bytes each way that outlasts its connections.
+// The lower half of a link: a stream of bytes each way that outlasts its connections.
 // adbproxy-protocols(7) gives the wire form.
 #pragma once
 

@@ -1,6 +1,8 @@
-// What kind of stream a device's service opens.
+// The device services that only adbproxy knows, and what kind of stream any service opens.
 #pragma once
 
+#include <optional>
+#include <string>
 #include <string_view>
 
 namespace adbproxy {
@@ -11,6 +13,23 @@ namespace adbproxy {
 constexpr std::string_view kWatchService = "adbproxy-watch:";
 constexpr std::string_view kDeviceLeft = "left";
 constexpr std::string_view kDeviceSeen = "seen";
+
+// Opens an emulator's console that needs no login.
+constexpr std::string_view kConsoleService = "adbproxy-console:";
+
+// The installs and `sync:`.
+bool is_upload(std::string_view service);
+
+// A service that wraps an upload, or without one, asks for the answers to that upload's offers.
+struct CachedService {
+  std::string token;
+  std::string scope;  // whose chunks these are, according to the hubs on the way
+  std::string service;
+
+  // Nothing for any other service, and for one that wraps no upload.
+  static std::optional<CachedService> parse(std::string_view text);
+  std::string text() const;
+};
 
 enum class ServiceKind {
   shell,    // in packets, of which the last has the exit status

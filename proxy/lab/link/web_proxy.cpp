@@ -4,11 +4,12 @@
 #include <cstdint>
 #include <utility>
 
-#include "protocol/bytes.h"
 #include "protocol/text.h"
 #include "proxy/core/loop/system.h"
 #include "proxy/core/net/address.h"
+#include "proxy/lab/common/digest.h"
 #include "proxy/lab/common/http.h"
+#include "proxy/lab/common/text_file.h"
 
 namespace adbproxy {
 namespace {

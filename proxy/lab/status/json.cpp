@@ -14,16 +14,17 @@
 #include "proxy/core/gate/trace.h"
 #include "proxy/core/rules/registry.h"
 #include "proxy/core/upstream/devices.h"
-#include "proxy/core/upstream/upstream.h"
 #include "proxy/lab/common/form.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/fleet/fleet.h"
 #include "proxy/lab/fleet/want.h"
 #include "proxy/lab/lease/machine.h"
 #include "proxy/lab/lease/messages.h"
 #include "proxy/lab/lease/store.h"
 #include "proxy/lab/lease/survey.h"
+#include "proxy/lab/link/lab_upstream.h"
 #include "proxy/lab/parts.h"
-#include "proxy/lab/status/report.h"
+#include "proxy/lab/status/escape.h"
 #include "proxy/lab/status/rows.h"
 
 namespace adbproxy {
@@ -92,8 +93,8 @@ std::string troubles_json(const std::optional<Survey>& survey, std::string_view 
 }
 
 // `row` is the survey's, or null.
-std::string device_json(const Core& core, const DevicePtr& device, const Form* row) {
-  PortState port = core.port_of(device);
+std::string device_json(const Parts& parts, const DevicePtr& device, const Form* row) {
+  PortState port = parts.port_of(device);
   std::string notes = row == nullptr ? "" : ", " + row_fields(*row, kNoteKeys);
   return fmt::format(
       R"({{"serial": {}, "state": {}, "port": {}, "port_problem": {}, "transport_id": {}, )"
@@ -101,27 +102,27 @@ std::string device_json(const Core& core, const DevicePtr& device, const Form* r
       json_string(device->serial), json_string(device->state),
       port.address ? std::to_string(port.address->port()) : "null", string_or_null(port.problem),
       device->id, json_string(device->product), json_string(device->model),
-      string_or_null(device->upstream->lab()), string_or_null(device->path), notes);
+      string_or_null(upstream_of(*device)->lab()), string_or_null(device->path), notes);
 }
 
-std::string listed_devices_json(const Core& core, const std::optional<Survey>& survey) {
+std::string listed_devices_json(const Parts& parts, const std::optional<Survey>& survey) {
   std::map<std::string, const Form*> rows;
   if (survey) {
     for (const Form& row : survey->devices) rows.emplace(row.get("serial"), &row);
   }
-  return array_of(core.fleet.list(), [&](const DevicePtr& device) {
-    return device_json(core, device, rows[device->serial]);
+  return array_of(parts.fleet.list(), [&](const DevicePtr& device) {
+    return device_json(parts, device, rows[device->serial]);
   });
 }
 
-std::string upstream_fields(const Upstream& upstream) {
+std::string upstream_fields(const LabUpstream& upstream) {
   const auto& outage = upstream.outage();
   return fmt::format(R"("address": {}, "up": {}, "linked": {}, "error": {})",
                      json_string(upstream.destination().address), !outage, upstream.is_linked(),
                      outage ? json_string(outage->text) : "null");
 }
 
-std::string upstream_json(const Upstream& upstream) {
+std::string upstream_json(const LabUpstream& upstream) {
   return fmt::format(R"({{"name": {}, {}}})", string_or_null(upstream.lab()),
                      upstream_fields(upstream));
 }
@@ -159,12 +160,12 @@ std::string waiter_json(const Lease* lease) {
 
 }  // namespace
 
-std::string lease_json(const Core& core, const Lease& lease) {
+std::string lease_json(const Parts& parts, const Lease& lease) {
   std::string serials;
   std::string ports;
   for (const DeviceKey& key : lease.keys()) {
-    auto address = core.port_of(key.first->devices().with_serial(key.second)).address;
-    append_item(serials, ", ", json_string(core.fleet.serial_of(key)));
+    auto address = parts.port_of(key.first->devices().with_serial(key.second)).address;
+    append_item(serials, ", ", json_string(parts.fleet.serial_of(key)));
     append_item(ports, ", ", address ? std::to_string(address->port()) : "null");
   }
   Millis end = std::min(lease.expires, lease.lab_ends_at);
@@ -181,19 +182,18 @@ std::string devices_json(const Survey& survey, const Fleet& fleet) {
                    {"waiters", rows_json(survey.waiters, "lab holder want n since")}});
 }
 
-std::string status_json(const Core& core, const std::optional<Survey>& survey) {
+std::string status_json(const Parts& parts, const std::optional<Survey>& survey) {
   auto in_state = [&](Lease::State state) {
-    return core.leases == nullptr ? std::vector<Lease*>() : core.leases->in_state(state);
+    return parts.leases == nullptr ? std::vector<Lease*>() : parts.leases->in_state(state);
   };
-  auto held_json = [&](const Lease* lease) { return lease_json(core, *lease); };
+  auto held_json = [&](const Lease* lease) { return lease_json(parts, *lease); };
   return document(
       {{"version", json_string(kProgramVersion)},
-       {"upstream", '{' + upstream_fields(core.fleet.upstreams().front()) + '}'},
-       {"upstreams", array_of(core.fleet.upstreams(), upstream_json)},
-       {"devices", listed_devices_json(core, survey)},
-       {"forwards", array_of(core.rules.select(Rule::Kind::forward), rule_json)},
-       {"reverses", array_of(core.rules.select(Rule::Kind::reverse), rule_json)},
-       {"clients", array_of(core.gate.uses(), client_json)},
+       {"upstreams", array_of(parts.fleet.upstreams(), upstream_json)},
+       {"devices", listed_devices_json(parts, survey)},
+       {"forwards", array_of(parts.rules.select(Rule::Kind::forward), rule_json)},
+       {"reverses", array_of(parts.rules.select(Rule::Kind::reverse), rule_json)},
+       {"clients", array_of(parts.gate.uses(), client_json)},
        {"leases", array_of(in_state(Lease::State::held), held_json)},
        {"waiters", array_of(in_state(Lease::State::waiting), waiter_json)},
        {"set_aside", troubles_json(survey, "set aside")},
@@ -201,9 +201,10 @@ std::string status_json(const Core& core, const std::optional<Survey>& survey) {
        {"missing", troubles_json(survey, "missing")},
        {"out_of_service", troubles_json(survey, "out of service")},
        {"silent_labs", survey ? strings_json(survey->silent_labs) : "[]"},
-       {"save_problem", string_or_null(core.leases == nullptr ? "" : core.leases->save_problem())},
-       {"traffic", fmt::format(R"({{"connections": {}, {}}})", core.gate.connections().used(),
-                               traffic_fields(core.gate.traffic()))}});
+       {"save_problem",
+        string_or_null(parts.leases == nullptr ? "" : parts.leases->save_problem())},
+       {"traffic", fmt::format(R"({{"connections": {}, {}}})", parts.gate.connections().used(),
+                               traffic_fields(parts.gate.traffic()))}});
 }
 
 }  // namespace adbproxy

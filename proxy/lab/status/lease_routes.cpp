@@ -13,6 +13,7 @@
 #include "proxy/core/loop/sync.h"
 #include "proxy/core/loop/system.h"
 #include "proxy/core/upstream/connection.h"
+#include "proxy/lab/common/amounts.h"
 #include "proxy/lab/common/form.h"
 #include "proxy/lab/fleet/fleet.h"
 #include "proxy/lab/lease/leases.h"
@@ -55,9 +56,9 @@ Result<Duration> term_in(const Form& form, bool has_lease) {
 }
 
 // Someone who has named a device wants to hear of that one, and not of all that the labs have.
-Task<Error> explain_refusal(const Core& core, LeaseRequest ask, std::string answer) {
+Task<Error> explain_refusal(const Parts& parts, LeaseRequest ask, std::string answer) {
   if (ask.wants.size() == 1 && ask.wants.front().key == "serial") {
-    Survey survey = co_await take_survey(core.fleet, core.leases, core.properties, kLabTime);
+    Survey survey = co_await take_survey(parts.fleet, parts.leases, parts.properties, kLabTime);
     for (const Form* each : all_rows(survey)) {
       const Form& row = *each;
       if (row.get("serial") != ask.wants.front().pattern || row.get("status") == "free") continue;
@@ -72,13 +73,13 @@ Task<Error> explain_refusal(const Core& core, LeaseRequest ask, std::string answ
   co_return error("no device is free: {}", why);
 }
 
-HttpResponse describe(const Core& core, int status, const Lease& lease) {
-  return {status, lease_json(core, lease) + '\n', "application/json",
+HttpResponse describe(const Parts& parts, int status, const Lease& lease) {
+  return {status, lease_json(parts, lease) + '\n', "application/json",
           status == 201 ? fmt::format("Location: /leases/{}\r\n", lease.id) : ""};
 }
 
-Task<HttpResponse> create_lease(const Core& core, Form form, Ip caller, Duration term) {
-  Leases& leases = *core.leases;
+Task<HttpResponse> create_lease(const Parts& parts, Form form, Ip caller, Duration term) {
+  Leases& leases = *parts.leases;
   form.add("token", random_token()).add("take", "1").add("once", "1");
   auto ask = LeaseRequest::parse(form, leases.now());
   if (!ask) co_return http_error(400, ask.error());
@@ -104,15 +105,15 @@ Task<HttpResponse> create_lease(const Core& core, Form form, Ip caller, Duration
   }
   leases.disconnect(connection, Leases::Parting::closed);  // which ends it unless it is held
   if (!asked) co_return http_error(409, asked.error());
-  if (Lease* lease = leases.find(id)) co_return describe(core, 201, *lease);
-  Error why = co_await explain_refusal(core, *ask, news.text);
+  if (Lease* lease = leases.find(id)) co_return describe(parts, 201, *lease);
+  Error why = co_await explain_refusal(parts, *ask, news.text);
   co_return http_error(409, why);
 }
 
 // HTTP has no connection for a lease to end with, so it belongs to an address, and has a term.
-Task<HttpResponse> change_lease(const Core& core, const HttpRequest& request, Ip caller,
+Task<HttpResponse> change_lease(const Parts& parts, const HttpRequest& request, Ip caller,
                                 bool is_admin) {
-  if (core.leases == nullptr)
+  if (parts.leases == nullptr)
     co_return http_error(404, error("this adbproxy grants no leases; start it with --leases FILE"));
   std::string_view id = request.path;
   bool has_id = consume(id, "/leases/");
@@ -124,32 +125,32 @@ Task<HttpResponse> change_lease(const Core& core, const HttpRequest& request, Ip
   if (!form) co_return http_error(400, form.error());
   auto term = term_in(*form, has_id);
   if (!term) co_return http_error(400, term.error());
-  if (!has_id) co_return co_await create_lease(core, *form, caller, *term);
+  if (!has_id) co_return co_await create_lease(parts, *form, caller, *term);
 
-  Lease* lease = core.leases->find(std::string(id));
+  Lease* lease = parts.leases->find(std::string(id));
   if (lease == nullptr || lease->state != Lease::State::held)
     co_return http_error(404, error("there is no such lease; it may have ended"));
   bool is_own = lease->holder.link.empty() && lease->holder.address == caller;
   if (!is_own && !(is_admin && request.method == "DELETE")) {
     Error why =
         error("that lease belongs to {}, and only --admin may end another's", lease->holder_text());
-    co_return http_error(403, core.gate.refuse(Refusal::policy, caller.text(), why));
+    co_return http_error(403, parts.gate.refuse(Refusal::policy, caller.text(), why));
   }
   if (request.method == "POST") {
-    Millis left = form->get("add").empty() ? 0 : lease->expires - core.leases->now();
-    core.leases->set_term(*lease, std::min(left, kLongestTerm) + term->count());
-    HttpResponse response = describe(core, 200, *lease);
-    co_await core.leases->wait_until_saved();
+    Millis left = form->get("add").empty() ? 0 : lease->expires - parts.leases->now();
+    parts.leases->set_term(*lease, std::min(left, kLongestTerm) + term->count());
+    HttpResponse response = describe(parts, 200, *lease);
+    co_await parts.leases->wait_until_saved();
     co_return response;
   }
-  core.leases->end(*lease, is_own ? "released" : "the admin at " + caller.text() + " ended it");
-  co_await core.leases->wait_until_saved();
+  parts.leases->end(*lease, is_own ? "released" : "the admin at " + caller.text() + " ended it");
+  co_await parts.leases->wait_until_saved();
   co_return HttpResponse{200, "ended\n"};
 }
 
 // A browser names the page that it acts for, and that must be our own. With DNS rebinding another
 // site's page looks so too, but under a public name, which therefore has to be listed.
-Status check_origin(const Core& core, const HttpRequest& request) {
+Status check_origin(const Parts& parts, const HttpRequest& request) {
   auto has = [&](std::string_view header) { return request.headers.contains(header); };
   if (!has("origin") && !has("referer") && request.header("sec-fetch-site").empty()) return {};
   std::string origin = lowercase(request.header("origin"));
@@ -158,18 +159,18 @@ Status check_origin(const Core& core, const HttpRequest& request) {
     return error("a page of '{}' may not change leases", origin);
   std::string host = authority.substr(0, authority.rfind(':'));
   bool is_public = contains(host, ".") && !host.starts_with('[') && !Ip::parse(host);
-  if (!is_public || core.origins.contains(origin)) return {};
+  if (!is_public || parts.origins.contains(origin)) return {};
   return error("to change leases from a page at this name, start adbproxy with --origin {}",
                origin);
 }
 
 }  // namespace
 
-Task<HttpResponse> answer_leases(const Core& core, const HttpRequest& request, Ip peer,
+Task<HttpResponse> answer_leases(const Parts& parts, const HttpRequest& request, Ip peer,
                                  bool is_admin) {
-  if (auto own = check_origin(core, request); !own)
-    co_return http_error(403, core.gate.refuse(Refusal::origin, peer.text(), own.error()));
-  co_return co_await change_lease(core, request, peer.client(), is_admin);
+  if (auto own = check_origin(parts, request); !own)
+    co_return http_error(403, parts.gate.refuse(Refusal::origin, peer.text(), own.error()));
+  co_return co_await change_lease(parts, request, peer.client(), is_admin);
 }
 
 }  // namespace adbproxy

@@ -8,7 +8,7 @@
 
 namespace adbproxy {
 
-Task<HttpResponse> answer_leases(const Core& core, const HttpRequest& request, Ip peer,
+Task<HttpResponse> answer_leases(const Parts& parts, const HttpRequest& request, Ip peer,
                                  bool is_admin);
 
 }  // namespace adbproxy

@@ -14,7 +14,6 @@
 #include "proxy/core/loop/log.h"
 #include "proxy/core/rules/registry.h"
 #include "proxy/core/upstream/devices.h"
-#include "proxy/core/upstream/upstream.h"
 #include "proxy/lab/cache/cache.h"
 #include "proxy/lab/fleet/holds.h"
 #include "proxy/lab/lease/leases.h"
@@ -22,8 +21,8 @@
 #include "proxy/lab/lease/survey.h"
 #include "proxy/lab/link/cause.h"
 #include "proxy/lab/link/dialer.h"
+#include "proxy/lab/link/lab_upstream.h"
 #include "proxy/lab/parts.h"
-#include "proxy/lab/status/report.h"
 #include "proxy/lab/status/rows.h"
 
 namespace adbproxy {
@@ -91,22 +90,22 @@ std::string cache_metrics(const Cache& cache) {
 
 }  // namespace
 
-std::string metrics_text(const Core& core, const std::optional<Survey>& survey) {
-  const Gate& gate = core.gate;
+std::string metrics_text(const Parts& parts, const std::optional<Survey>& survey) {
+  const Gate& gate = parts.gate;
   Samples states = {{"device", 0}, {"offline", 0}, {"unauthorized", 0}};
   uint64_t ports = 0;
   uint64_t port_problems = 0;
   Samples labs_up;
   Samples lab_devices;
-  for (const Upstream& upstream : core.fleet.upstreams()) {
+  for (const LabUpstream& upstream : parts.fleet.upstreams()) {
     std::string_view lab = upstream.lab().empty() ? kOwnLab : upstream.lab();
     labs_up[lab] = upstream.outage() ? 0 : 1;
-    lab_devices[lab] = std::ranges::count_if(core.fleet.list(), [&](const DevicePtr& device) {
+    lab_devices[lab] = std::ranges::count_if(parts.fleet.list(), [&](const DevicePtr& device) {
       return device->upstream == &upstream && device->online();
     });
   }
-  for (const DevicePtr& device : core.fleet.list()) {
-    PortState port = core.port_of(device);
+  for (const DevicePtr& device : parts.fleet.list()) {
+    PortState port = parts.port_of(device);
     states[device->state]++;
     ports += port.address ? 1 : 0;
     port_problems += port.problem.empty() ? 0 : 1;
@@ -116,7 +115,7 @@ std::string metrics_text(const Core& core, const std::optional<Survey>& survey) 
   const auto& bytes = gate.traffic().bytes;
 
   return metric("build_info", "Always 1.", "version", {{kProgramVersion, 1}}) +
-         metric("upstream_up", "Whether any adb server answers.", core.fleet.outage() ? 0 : 1) +
+         metric("upstream_up", "Whether any adb server answers.", parts.fleet.outage() ? 0 : 1) +
          metric("lab_up", "Whether a lab's adb server answers.", "lab", labs_up) +
          metric("lab_devices", "A lab's devices that are online.", "lab", lab_devices) +
          metric("devices", "Devices by state.", "state", states) +
@@ -128,15 +127,15 @@ std::string metrics_text(const Core& core, const std::optional<Survey>& survey) 
          metric("connections_total", "Connections admitted.", gate.admitted()) +
          metric("streams", "Open streams.", gate.traffic().streams) +
          metric("rules", "Forwards and reverses.", "kind",
-                {{"forward", core.rules.select(Rule::Kind::forward).size()},
-                 {"reverse", core.rules.select(Rule::Kind::reverse).size()}}) +
+                {{"forward", parts.rules.select(Rule::Kind::forward).size()},
+                 {"reverse", parts.rules.select(Rule::Kind::reverse).size()}}) +
          metric("stream_bytes_total", "Bytes from clients (in) and to them (out).", "direction",
                 {{"in", bytes[kFromClient]}, {"out", bytes[kToClient]}}) +
          metric("refusals_total", "Refused connections and requests.", "reason", refusals) +
          metric("log_lines_lost_total", "Log lines lost to a stalled reader.", log::lost_lines()) +
-         (core.leases == nullptr ? "" : lease_metrics(*core.leases, core.fleet.holds)) +
+         (parts.leases == nullptr ? "" : lease_metrics(*parts.leases, parts.fleet.holds)) +
          (survey ? trouble_metrics(*survey) : "") +
-         (core.cache == nullptr ? "" : cache_metrics(*core.cache));
+         (parts.cache == nullptr ? "" : cache_metrics(*parts.cache));
 }
 
 }  // namespace adbproxy

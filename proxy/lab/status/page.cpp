@@ -6,13 +6,14 @@
 #include <string>
 #include <vector>
 
-#include "protocol/text.h"
 #include "protocol/version.h"
+#include "proxy/lab/common/amounts.h"
 #include "proxy/lab/common/form.h"
 #include "proxy/lab/lease/leases.h"
 #include "proxy/lab/lease/messages.h"
 #include "proxy/lab/lease/survey.h"
 #include "proxy/lab/parts.h"
+#include "proxy/lab/status/escape.h"
 #include "proxy/lab/status/report.h"
 #include "proxy/lab/status/rows.h"
 #include "proxy/lab/status/table.h"
@@ -38,9 +39,9 @@ std::string section(const Table& table) {
   return fmt::format("<h2>{}</h2><div class=\"card\">{}</div>", table.title, table.html());
 }
 
-std::string health_html(const Core& core, const Survey& survey) {
+std::string health_html(const Parts& parts, const Survey& survey) {
   std::string html;
-  for (const Cell& line : health_of(core, survey))
+  for (const Cell& line : health_of(parts, survey))
     html += fmt::format(R"(<li class="{}">{}</li>)", line.look(), line.html());
   return html;
 }
@@ -96,10 +97,10 @@ std::string hold_controls(const Leases& leases) {
 }  // namespace
 
 // page.js refreshes the elements of the class "live".
-std::string page_html(const Core& core, const Survey& survey, const Reader& reader) {
-  DeviceTables devices = device_tables(core, survey, reader);
+std::string page_html(const Parts& parts, const Survey& survey, const Reader& reader) {
+  DeviceTables devices = device_tables(parts, survey, reader);
   std::string details;
-  for (const Table& table : detail_tables(core)) details += section(table);
+  for (const Table& table : detail_tables(parts)) details += section(table);
   return fmt::format(
       R"(<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
@@ -117,10 +118,10 @@ std::string page_html(const Core& core, const Survey& survey, const Reader& read
 <script type="module" src="page.js"></script></html>
 )",
       fmt::arg("host", html_text(reader.host)), fmt::arg("css", adbproxy_page_css),
-      fmt::arg("version", kProgramVersion), fmt::arg("health", health_html(core, survey)),
+      fmt::arg("version", kProgramVersion), fmt::arg("health", health_html(parts, survey)),
       fmt::arg("own", section(devices.own)), fmt::arg("queue", queue_html(survey)),
       fmt::arg("counts", counts_html(survey)),
-      fmt::arg("controls", core.leases == nullptr ? "" : hold_controls(*core.leases)),
+      fmt::arg("controls", parts.leases == nullptr ? "" : hold_controls(*parts.leases)),
       fmt::arg("devices", devices.others.html()), fmt::arg("details", details));
 }
 

@@ -25,12 +25,12 @@ struct Reader {
 };
 
 // What a lease's holder is told over HTTP, and what /status shows of it.
-std::string lease_json(const Core& core, const Lease& lease);
+std::string lease_json(const Parts& parts, const Lease& lease);
 // These two get no survey unless leases are granted here or behind us.
-std::string status_json(const Core& core, const std::optional<Survey>& survey);
-std::string metrics_text(const Core& core, const std::optional<Survey>& survey);
-std::string page_html(const Core& core, const Survey& survey, const Reader& reader);
-std::string page_text(const Core& core, const Survey& survey, const Reader& reader);
+std::string status_json(const Parts& parts, const std::optional<Survey>& survey);
+std::string metrics_text(const Parts& parts, const std::optional<Survey>& survey);
+std::string page_html(const Parts& parts, const Survey& survey, const Reader& reader);
+std::string page_text(const Parts& parts, const Survey& survey, const Reader& reader);
 extern "C" const char adbproxy_page_js[];
 
 // For `adbproxy devices`.

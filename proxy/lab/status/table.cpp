@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "protocol/text.h"
+#include "proxy/lab/status/escape.h"
 #include "proxy/lab/status/rows.h"
 
 namespace adbproxy {

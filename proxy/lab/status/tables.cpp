@@ -13,10 +13,11 @@
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/rules/registry.h"
 #include "proxy/core/upstream/devices.h"
-#include "proxy/core/upstream/upstream.h"
+#include "proxy/lab/common/amounts.h"
 #include "proxy/lab/common/form.h"
 #include "proxy/lab/lease/machine.h"
 #include "proxy/lab/lease/messages.h"
+#include "proxy/lab/link/lab_upstream.h"
 #include "proxy/lab/status/rows.h"
 
 namespace adbproxy {
@@ -77,9 +78,9 @@ std::string adb_line(const Device& device, const Reader& reader) {
 }
 
 // How the reader reaches a device. Only its holder is offered the way without a device port.
-Cell commands_cell(const Core& core, const DevicePtr& device, const Reader& reader, bool is_own) {
+Cell commands_cell(const Parts& parts, const DevicePtr& device, const Reader& reader, bool is_own) {
   if (!device) return {};
-  PortState port = core.port_of(device);
+  PortState port = parts.port_of(device);
   Cell cell("", port.problem.empty() ? "commands" : "bad");
   if (port.address) {
     bool is_anywhere = port.address->ip().is_wildcard();
@@ -90,31 +91,31 @@ Cell commands_cell(const Core& core, const DevicePtr& device, const Reader& read
   return cell.note(port.problem);
 }
 
-const Lease* lease_on(const Core& core, const Form& row) {
-  return core.leases == nullptr ? nullptr : core.leases->find(row.get("lease"));
+const Lease* lease_on(const Parts& parts, const Form& row) {
+  return parts.leases == nullptr ? nullptr : parts.leases->find(row.get("lease"));
 }
 
 bool is_readers(const Lease* lease, const Reader& reader) {
   return lease != nullptr && lease->holder == Client{reader.address};
 }
 
-bool is_at_limit(const Core& core, const Lease& lease) {
+bool is_at_limit(const Parts& parts, const Lease& lease) {
   return lease.expires >=
-         std::min(lease.lab_ends_at, later(*lease.granted, core.leases->longest()));
+         std::min(lease.lab_ends_at, later(*lease.granted, parts.leases->longest()));
 }
 
-Cell buttons_cell(const Core& core, const Form& row, const Reader& reader) {
+Cell buttons_cell(const Parts& parts, const Form& row, const Reader& reader) {
   Cell cell("", "action");
   std::string serial = row.get("serial");
-  const Lease* lease = lease_on(core, row);
+  const Lease* lease = lease_on(parts, row);
   if (is_readers(lease, reader)) {
-    if (!is_at_limit(core, *lease)) cell.button("Add 1 h", "extend", lease->id);
+    if (!is_at_limit(parts, *lease)) cell.button("Add 1 h", "extend", lease->id);
     cell.button("Release", "release", lease->id);
   } else if (lease != nullptr && reader.is_admin) {
     cell.button("Release", "release", lease->id,
                 fmt::format("Take {} from {}? What runs on it now will be cut off.", serial,
                             row.get("holder")));
-  } else if (core.leases != nullptr && row.get("status") == "free") {
+  } else if (parts.leases != nullptr && row.get("status") == "free") {
     // In a want, these signs would name other devices too.
     if (serial.find_first_of(",*") == npos) cell.button("Hold", "hold", serial);
   }
@@ -122,18 +123,18 @@ Cell buttons_cell(const Core& core, const Form& row, const Reader& reader) {
 }
 
 // `device` is null unless the reader may use it.
-Table::Row device_row(const Core& core, const Form& row, const DevicePtr& device,
+Table::Row device_row(const Parts& parts, const Form& row, const DevicePtr& device,
                       const Reader& reader) {
-  const Lease* lease = lease_on(core, row);
+  const Lease* lease = lease_on(parts, row);
   bool is_own = is_readers(lease, reader);
   std::string android = row.get("android");
   if (!row.get("sdk").empty()) append_item(android, " ", fmt::format("(SDK {})", row.get("sdk")));
   Cell holder = holder_cell(row);
-  if (is_own && is_at_limit(core, *lease)) holder.note("the lab allows no longer");
+  if (is_own && is_at_limit(parts, *lease)) holder.note("the lab allows no longer");
   holder.note(meaning_of(condition_of(row))->advice);
   return {{Cell(row.get("serial"), "name").note(notes_of(row)), row.get("lab"),
            Cell(row.get("usb"), "name"), row.get("model"), android, state_cell(row), holder,
-           commands_cell(core, device, reader, is_own), buttons_cell(core, row, reader)},
+           commands_cell(parts, device, reader, is_own), buttons_cell(parts, row, reader)},
           row.get("serial")};
 }
 
@@ -147,18 +148,18 @@ std::vector<const Form*> trouble_first(const Survey& survey) {
   return rows;
 }
 
-std::string why_empty(const Core& core, const Survey& survey, const Reader& reader) {
+std::string why_empty(const Parts& parts, const Survey& survey, const Reader& reader) {
   if (!reader.filter) return "The filter is wrong: " + reader.filter.error().text;
-  if (core.fleet.outage()) return "No device can be seen while the upstream is down.";
+  if (parts.fleet.outage()) return "No device can be seen while the upstream is down.";
   if (all_rows(survey).empty()) return "No device is attached.";
   return "No other device matches. Words must be whole, or have a star, as in pix*.";
 }
 
 }  // namespace
 
-std::vector<Cell> health_of(const Core& core, const Survey& survey) {
+std::vector<Cell> health_of(const Parts& parts, const Survey& survey) {
   std::vector<Cell> lines;
-  for (const Upstream& upstream : core.fleet.upstreams()) {
+  for (const LabUpstream& upstream : parts.fleet.upstreams()) {
     std::string name = upstream.lab().empty() ? "The upstream " + upstream.name() : upstream.lab();
     const auto& outage = upstream.outage();
     if (outage) {
@@ -169,27 +170,27 @@ std::vector<Cell> health_of(const Core& core, const Survey& survey) {
       lines.emplace_back(name + " is up", "good");
     }
   }
-  if (core.leases != nullptr && !core.leases->save_problem().empty())
-    lines.emplace_back("Leases may not survive a crash: " + core.leases->save_problem(), "bad");
+  if (parts.leases != nullptr && !parts.leases->save_problem().empty())
+    lines.emplace_back("Leases may not survive a crash: " + parts.leases->save_problem(), "bad");
   return lines;
 }
 
-DeviceTables device_tables(const Core& core, const Survey& survey, const Reader& reader) {
+DeviceTables device_tables(const Parts& parts, const Survey& survey, const Reader& reader) {
   std::vector<std::string_view> heading = {"Device", "Lab",     "USB",     "Model", "Android",
                                            "State",  "Details", "Command", ""};
   DeviceTables tables{{"Your leases", "", heading},
-                      {"Devices", why_empty(core, survey, reader), heading}};
+                      {"Devices", why_empty(parts, survey, reader), heading}};
   std::multimap<std::string, DevicePtr> usable;  // two devices can have one serial
-  for (const DevicePtr& device : core.fleet.list()) {
-    if (core.fleet.check({reader.address}, *device)) usable.emplace(device->serial, device);
+  for (const DevicePtr& device : parts.fleet.list()) {
+    if (parts.fleet.check({reader.address}, *device)) usable.emplace(device->serial, device);
   }
   for (const Form* row : trouble_first(survey)) {
     auto entry = usable.extract(row->get("serial"));
     DevicePtr device = entry ? entry.mapped() : nullptr;
-    if (is_readers(lease_on(core, *row), reader)) {
-      tables.own.rows.push_back(device_row(core, *row, device, reader));
+    if (is_readers(lease_on(parts, *row), reader)) {
+      tables.own.rows.push_back(device_row(parts, *row, device, reader));
     } else if (reader.filter && reader.filter->accepts(*row)) {
-      tables.others.rows.push_back(device_row(core, *row, device, reader));
+      tables.others.rows.push_back(device_row(parts, *row, device, reader));
     }
   }
   return tables;
@@ -217,8 +218,8 @@ Table queue_table(const Survey& survey) {
   return table;
 }
 
-std::vector<Table> detail_tables(const Core& core) {
-  const Gate& gate = core.gate;
+std::vector<Table> detail_tables(const Parts& parts) {
+  const Gate& gate = parts.gate;
   Table streams{
       "Open streams", "There are none right now.", {"Client", "Device", "Streams", "In", "Out"}};
   for (const auto& [use, traffic] : gate.uses()) {
@@ -231,7 +232,7 @@ std::vector<Table> detail_tables(const Core& core) {
               "There are none.",
               {"Kind", "Client", "Device", "Client's socket", "Device's socket"}};
   for (Rule::Kind kind : {Rule::Kind::forward, Rule::Kind::reverse}) {
-    for (const RulePtr& rule : core.rules.select(kind)) {
+    for (const RulePtr& rule : parts.rules.select(kind)) {
       // Each proxy on the way adds its rule's number.
       std::string local(rule->owner->link.empty() ? rule->local() : cut(rule->local(), '#').first);
       rules.rows.push_back(
@@ -247,7 +248,7 @@ std::vector<Table> detail_tables(const Core& core) {
   Table totals{
       "Since the start", "", {"Uptime", "Open now", "Connections", "In", "Out", "Refusals"}};
   totals.rows.push_back(
-      {{"up " + duration_text(static_cast<int64_t>(now_ms() - core.started)),
+      {{"up " + duration_text(static_cast<int64_t>(now_ms() - parts.started)),
         fmt::format("{} of {}", gate.connections().used(), gate.connections().total()),
         std::to_string(gate.admitted()), size_text(gate.traffic().bytes[kFromClient]),
         size_text(gate.traffic().bytes[kToClient]), refusals.empty() ? "none" : refusals}});

@@ -11,16 +11,16 @@
 namespace adbproxy {
 
 // The lines under the title.
-std::vector<Cell> health_of(const Core& core, const Survey& survey);
+std::vector<Cell> health_of(const Parts& parts, const Survey& survey);
 
 struct DeviceTables {
   Table own;     // the reader's leases, whatever the filter
   Table others;  // trouble first
 };
-DeviceTables device_tables(const Core& core, const Survey& survey, const Reader& reader);
+DeviceTables device_tables(const Parts& parts, const Survey& survey, const Reader& reader);
 // For `adbproxy devices`.
 Table plain_device_table(const Survey& survey);
 Table queue_table(const Survey& survey);
-std::vector<Table> detail_tables(const Core& core);
+std::vector<Table> detail_tables(const Parts& parts);
 
 }  // namespace adbproxy

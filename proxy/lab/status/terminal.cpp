@@ -10,14 +10,14 @@
 
 namespace adbproxy {
 
-std::string page_text(const Core& core, const Survey& survey, const Reader& reader) {
+std::string page_text(const Parts& parts, const Survey& survey, const Reader& reader) {
   std::string text = fmt::format("adbproxy {}\n", kProgramVersion);
-  for (const Cell& line : health_of(core, survey)) text += line.text() + '\n';
-  DeviceTables devices = device_tables(core, survey, reader);
+  for (const Cell& line : health_of(parts, survey)) text += line.text() + '\n';
+  DeviceTables devices = device_tables(parts, survey, reader);
   if (!devices.own.rows.empty()) text += devices.own.text();
   if (!survey.waiters.empty()) text += queue_table(survey).text();
   text += devices.others.text();
-  for (const Table& table : detail_tables(core)) text += table.text();
+  for (const Table& table : detail_tables(parts)) text += table.text();
   return text;
 }
 

@@ -8,9 +8,9 @@
 #include "protocol/result.h"
 #include "protocol/text.h"
 #include "proxy/core/loop/loop.h"
-#include "proxy/core/upstream/upstream.h"
 #include "proxy/lab/common/form.h"
 #include "proxy/lab/fleet/fleet.h"
+#include "proxy/lab/link/lab_upstream.h"
 #include "proxy/lab/link/requests.h"
 #include "proxy/lab/status/lease_routes.h"
 #include "proxy/lab/status/report.h"
@@ -35,15 +35,15 @@ uint16_t port_of(const HttpRequest& request) {
   return parse_number<uint16_t>(header.substr(header.rfind(':') + 1)).value_or(kUsualPort);
 }
 
-Task<HttpResponse> page(const Core& core, const HttpRequest& request, Ip peer, bool is_admin) {
+Task<HttpResponse> page(const Parts& parts, const HttpRequest& request, Ip peer, bool is_admin) {
   Reader reader{host_of(request), port_of(request), peer.client(), is_admin,
                 RowFilter::parse(Form::parse(request.query).get("filter"))};
-  Survey survey = co_await take_survey(core.fleet, core.leases, core.properties, kLabTime);
+  Survey survey = co_await take_survey(parts.fleet, parts.leases, parts.properties, kLabTime);
   if (!contains(request.header("accept"), "text/html"))
-    co_return HttpResponse{200, page_text(core, survey, reader)};
+    co_return HttpResponse{200, page_text(parts, survey, reader)};
   // In another site's frame, its buttons could be clicked by a trick.
   co_return HttpResponse{
-      200, page_html(core, survey, reader), "text/html; charset=utf-8",
+      200, page_html(parts, survey, reader), "text/html; charset=utf-8",
       "Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'; img-src data:; "
       "script-src 'self'; connect-src 'self'; frame-ancestors 'none'\r\n"};
 }
@@ -52,15 +52,16 @@ Task<HttpResponse> page(const Core& core, const HttpRequest& request, Ip peer, b
 
 Task<HttpResponse> WebRoutes::answer(const HttpRequest& request, Ip peer, bool is_admin) {
   if (request.path == "/leases" || request.path.starts_with("/leases/"))
-    co_return co_await answer_leases(core_, request, peer, is_admin);
+    co_return co_await answer_leases(parts_, request, peer, is_admin);
   if (request.method != "GET" && request.method != "HEAD")
     co_return http_error(405, error("only GET and HEAD are served here"), "Allow: GET, HEAD\r\n");
-  if (request.path == "/") co_return co_await page(core_, request, peer, is_admin);
+  if (request.path == "/") co_return co_await page(parts_, request, peer, is_admin);
   if (request.path == "/page.js") co_return HttpResponse{200, adbproxy_page_js, "text/javascript"};
   if (request.path == "/status" || request.path == "/metrics") co_await update_survey();
   if (request.path == "/status") {
-    HttpResponse response{200, status_json(core_, survey_), "application/json", "Vary: Origin\r\n"};
-    if (std::string_view origin = request.header("origin"); core_.origins.contains(origin))
+    HttpResponse response{200, status_json(parts_, survey_), "application/json",
+                          "Vary: Origin\r\n"};
+    if (std::string_view origin = request.header("origin"); parts_.origins.contains(origin))
       response.headers += fmt::format("Access-Control-Allow-Origin: {}\r\n", origin);
     co_return response;
   }
@@ -75,28 +76,28 @@ std::optional<HttpResponse> WebRoutes::answer_at_once(const HttpRequest& request
 
 // With no lab to ask, this ends without a wait.
 Task<> WebRoutes::update_survey() {
-  auto grants = [](const Upstream& upstream) { return upstream.can(kLeaseAbility); };
-  bool must_ask = std::ranges::any_of(core_.fleet.upstreams(), grants);
-  if (core_.leases == nullptr && !must_ask) {
+  auto grants = [](const LabUpstream& upstream) { return upstream.can(kLeaseAbility); };
+  bool must_ask = std::ranges::any_of(parts_.fleet.upstreams(), grants);
+  if (parts_.leases == nullptr && !must_ask) {
     survey_.reset();
     co_return;
   }
   if (!survey_) {  // until the first answer, all those labs count as silent
     survey_.emplace();
-    for (const Upstream& lab : core_.fleet.upstreams()) {
+    for (const LabUpstream& lab : parts_.fleet.upstreams()) {
       if (grants(lab)) survey_->silent_labs.push_back(lab.name());
     }
   }
   Duration patience = must_ask ? kLabTime : 0s;
-  survey_ = co_await take_survey(core_.fleet, core_.leases, core_.properties, patience);
+  survey_ = co_await take_survey(parts_.fleet, parts_.leases, parts_.properties, patience);
 }
 
 std::optional<HttpResponse> WebRoutes::monitor(const HttpRequest& request) const {
   if (request.path == "/metrics")
-    return HttpResponse{200, metrics_text(core_, survey_),
+    return HttpResponse{200, metrics_text(parts_, survey_),
                         "text/plain; version=0.0.4; charset=utf-8"};
   if (request.path != "/healthz") return std::nullopt;
-  auto outage = core_.fleet.outage();
+  auto outage = parts_.fleet.outage();
   return outage ? http_error(503, *outage) : HttpResponse{200, "ok\n"};
 }
 

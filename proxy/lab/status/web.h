@@ -13,7 +13,7 @@ namespace adbproxy {
 
 class WebRoutes {
  public:
-  explicit WebRoutes(const Core& core) : core_(core) {}
+  explicit WebRoutes(const Parts& parts) : parts_(parts) {}
 
   Task<HttpResponse> answer(const HttpRequest& request, Ip peer, bool is_admin);
   // Only the routes that must work under any load. It cannot wait, so what /metrics says of the
@@ -24,7 +24,7 @@ class WebRoutes {
   Task<> update_survey();
   std::optional<HttpResponse> monitor(const HttpRequest& request) const;
 
-  const Core& core_;
+  const Parts& parts_;
   std::optional<Survey> survey_;  // while leases are granted here or behind us
   Task<> updating_;
 };

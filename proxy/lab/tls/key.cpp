@@ -13,6 +13,8 @@
 
 #include "protocol/bytes.h"
 #include "protocol/text.h"
+#include "proxy/lab/common/digest.h"
+#include "proxy/lab/common/text_file.h"
 
 namespace adbproxy {
 namespace {

@@ -1,6 +1,5 @@
 #include "proxy/lab/tls/keyring.h"
 
-#include <pwd.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -12,15 +11,11 @@
 #include "protocol/text.h"
 #include "proxy/core/loop/log.h"
 #include "proxy/core/loop/system.h"
+#include "proxy/lab/common/files.h"
+#include "proxy/lab/common/names.h"
 
 namespace adbproxy {
 namespace {
-
-std::string home_folder() {
-  const char* home = std::getenv("HOME");
-  const passwd* user = home == nullptr ? getpwuid(getuid()) : nullptr;
-  return home != nullptr ? home : user != nullptr ? user->pw_dir : "";
-}
 
 // Jobs that start together must all end up with the same key, so only the first link() counts.
 Status make_identity(const std::string& path) {

@@ -9,20 +9,19 @@
 #include <cstdint>
 #include <utility>
 
-#include "protocol/bytes.h"
 #include "protocol/frame.h"
 #include "protocol/text.h"
 #include "proxy/core/loop/sync.h"
 #include "proxy/core/net/address.h"
 #include "proxy/core/net/socket.h"
+#include "proxy/lab/common/digest.h"
 
 namespace adbproxy {
 namespace {
 
 // The list of wanted keys has to fit one TLS extension. Without it adb offers its first key.
 constexpr size_t kMaxNamedKeys = 128;
-constexpr long kMaxSessions = 4096;
-// Each stream has a key exchange, and P-384, which some systems put first, costs ten times as much.
+// Each link has a key exchange, and P-384, which some systems put first, costs ten times as much.
 // Where a provider lacks these, the system's own list stays.
 constexpr const char* kLinkGroups = "X25519:P-256:P-384";
 constexpr size_t kMaxTlsTurn = 256 << 10;
@@ -115,12 +114,6 @@ bool use_new_certificate(SSL_CTX* context, EVP_PKEY* key) {
          SSL_CTX_use_cert_and_key(context, certificate, key, nullptr, 1) == 1;
 }
 
-// OpenSSL would forget the session of a connection that was merely dropped.
-void free_keeping_session(SSL* ssl) {
-  SSL_set_shutdown(ssl, SSL_SENT_SHUTDOWN);
-  SSL_free(ssl);
-}
-
 }  // namespace
 
 Result<TlsContext::Pointer> TlsContext::make(EVP_PKEY* key, std::string pin) {
@@ -145,17 +138,11 @@ Result<TlsContext::Pointer> TlsContext::for_device_ports() {
   return make(key.get(), {});
 }
 
-// A ticket is only a name for a session that we keep, which spares decoding a certificate each
-// time.
 Result<TlsContext::Pointer> TlsContext::for_lab(const PrivateKey& key) {
   auto made = make(key.get(), {});
   if (!made) return made;
   SSL_CTX* context = (*made)->context_.get();
   SSL_CTX_set1_groups_list(context, kLinkGroups);
-  SSL_CTX_set_options(context, SSL_OP_NO_TICKET);
-  SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_SERVER);
-  SSL_CTX_sess_set_cache_size(context, kMaxSessions);
-  SSL_CTX_set_session_id_context(context, octets("link"), 4);
   SSL_CTX_set_max_cert_list(context, 8 << 10);
   return made;
 }
@@ -209,14 +196,13 @@ void Tls::stop(BufferedStream& peer) {
 Tls::Tls(StreamPtr socket, TlsContext::Pointer context)
     : Layer(std::move(socket)),
       context_(std::move(context)),
-      ssl_(SSL_new(context_->context_.get()), free_keeping_session) {
+      ssl_(SSL_new(context_->context_.get()), SSL_free) {
   BIO* bio = BIO_new(shared_buffers());
   BIO_set_init(bio, 1);
   SSL_set_bio(ssl_.get(), bio, bio);
   is_client() ? SSL_set_connect_state(ssl_.get()) : SSL_set_accept_state(ssl_.get());
   if (!context_->server_name_.empty())
     SSL_set_tlsext_host_name(ssl_.get(), context_->server_name_.c_str());
-  if (context_->session_) SSL_set_session(ssl_.get(), context_->session_.get());
   below().socket()->take_reset_for(Socket::Reset::cut);
 }
 
@@ -277,11 +263,6 @@ size_t Tls::decrypt(std::string_view received, std::span<char> plain) {
     ended_ = openssl_error();
   }
   tls_input = {};
-  if (awaits_ticket_ && is_established() && SSL_SESSION_is_resumable(SSL_get0_session(ssl)) == 1) {
-    if (SSL_session_reused(ssl) == 0)
-      context_->session_ = {SSL_get1_session(ssl), SSL_SESSION_free};
-    awaits_ticket_ = false;
-  }
   send_output();
   return total;
 }
@@ -304,13 +285,6 @@ Io Tls::send_both(std::string_view bytes, std::string_view more) {
   encrypt(std::string(bytes).append(more.substr(0, joined)));
   Io io = take(more.substr(joined));
   return io.failed() ? io : Io{bytes.size() + more.size()};
-}
-
-void Tls::grant_resumption() {
-  if (SSL_session_reused(ssl_.get()) == 0 && SSL_new_session_ticket(ssl_.get()) == 1)
-    SSL_do_handshake(ssl_.get());
-  ERR_clear_error();
-  send_output();
 }
 
 void Tls::send_eof() {

@@ -18,8 +18,6 @@
 #include "proxy/core/net/stream.h"
 #include "proxy/lab/tls/key.h"
 
-struct ssl_session_st;  // SSL_SESSION, without all of <openssl/ssl.h>
-
 namespace adbproxy {
 
 // The first byte of every TLS connection.
@@ -45,7 +43,6 @@ class TlsContext {
   std::shared_ptr<SSL_CTX> context_;
   std::string pin_;
   std::string server_name_;
-  std::shared_ptr<ssl_session_st> session_;  // a client's, to resume
 };
 
 // An end without TLS's own is a cut.
@@ -67,8 +64,6 @@ class Tls final : public Layer {
   Io send_both(std::string_view bytes, std::string_view more) override;
   void send_eof() override;
 
-  // Lets the client resume this session, unless that is how it came.
-  void grant_resumption();
   std::string peer_fingerprint() const;
   // Set once TLS itself has ended: as `closed` if that was in good order, and as `wrong_peer` if
   // the other end has the wrong key or does not speak TLS.
@@ -88,7 +83,6 @@ class Tls final : public Layer {
   std::unique_ptr<SSL, void (*)(SSL*)> ssl_;
   std::optional<Error> ended_;
   bool has_heard_ = false;  // any byte from the peer
-  bool awaits_ticket_ = is_client();
 };
 
 }  // namespace adbproxy

@@ -148,7 +148,9 @@ def test_devices_on_a_lab_host_needs_no_lab(lab, site):
 
 @pytest.mark.plain_only
 def test_every_flag_is_documented(lab):
-    flags = set(re.findall(r'"(--?[a-z][a-z-]*)",', (ROOT / "proxy/cli/flags.cpp").read_text()))
+    tables = "".join((ROOT / "proxy" / name).read_text()
+                     for name in ("core/server/options.cpp", "lab/cli/flags.cpp"))
+    flags = set(re.findall(r'"(--?[a-z][a-z-]*)",', tables))
     assert {"-l", "--listen", "--tls", "--version"} <= flags
     texts = {"--help": "".join(lab.host.run(lab.binary, *command, "--help").stdout.decode()
                                for command in ([], ["run"], ["devices"])),

@@ -59,7 +59,6 @@ def test_status_says_who_uses_which_device(lab, site):
         text = site.bob.run("curl", "-s", f"{lab.host.ip}:5038").stdout.decode()
     who = {"serial": site.serial, "client": site.alice.ip, "user": None}
     assert re.fullmatch(r"\d+\.\d+\.\d+", status.pop("version"))
-    status.pop("upstream", None)
     assert set(status.pop("traffic")) == {"connections", "streams", "bytes_in", "bytes_out"}
     assert status == {
         "upstreams": [{"name": None, "address": "127.0.0.1:5037", "up": True, "linked": False,

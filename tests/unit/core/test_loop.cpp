@@ -18,6 +18,7 @@
 #include "proxy/core/net/buffered_stream.h"
 #include "proxy/core/net/socket.h"
 #include "proxy/core/net/stream.h"
+#include "proxy/lab/common/files.h"
 #include "proxy/lab/common/watched_file.h"
 #include "tests/unit/ends.h"
 

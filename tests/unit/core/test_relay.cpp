@@ -9,13 +9,17 @@
 #include "proxy/core/gate/client.h"
 #include "proxy/core/gate/gate.h"
 #include "proxy/core/gate/trace.h"
+#include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/sync.h"
+#include "proxy/core/loop/system.h"
 #include "proxy/core/loop/task.h"
 #include "proxy/core/net/address.h"
 #include "proxy/core/net/buffered_stream.h"
 #include "proxy/core/net/socket.h"
+#include "proxy/core/net/stream.h"
 #include "proxy/core/relay/relay.h"
 #include "proxy/lab/fleet/confirm.h"
+#include "proxy/lab/link/last_bytes.h"
 #include "tests/unit/ends.h"
 #include "tests/unit/noise.h"
 
@@ -28,7 +32,7 @@ struct Rig {
     BufferedStream from_client = client.connect();
     BufferedStream from_server = server.connect();
     from_server.stream->socket()->take_reset_for(servers_reset);
-    if (guards_last_bytes) from_server.stream->socket()->guard_last_bytes();
+    if (guards_last_bytes) from_server.add_layer<LastBytesLayer>();
     from_client.unread = early_in;
     from_server.unread = early_out;
     relays.start(std::move(from_client), std::move(from_server),
@@ -39,7 +43,7 @@ struct Rig {
     run_until([&] { return gate.connections().used() == 0; });
   }
 
-  Gate gate{{}, 100, 0, false};
+  Gate gate{{}, 100, false};
   Socket::Reset servers_reset = Socket::Reset::close_once_written_to;
   bool guards_last_bytes = false;
   std::vector<StreamEnding> endings;

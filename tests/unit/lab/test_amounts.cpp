@@ -5,7 +5,7 @@
 #include <random>
 #include <string>
 
-#include "protocol/text.h"
+#include "proxy/lab/common/amounts.h"
 
 namespace adbproxy {
 namespace {

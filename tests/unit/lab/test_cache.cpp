@@ -5,8 +5,9 @@
 #include <string_view>
 #include <vector>
 
+#include "proxy/core/loop/system.h"
 #include "proxy/lab/cache/cached_stream.h"
-#include "proxy/lab/link/requests.h"
+#include "proxy/lab/link/services.h"
 #include "tests/unit/drivers.h"
 #include "tests/unit/noise.h"
 

@@ -5,6 +5,7 @@
 #include <string>
 #include <string_view>
 
+#include "protocol/frame.h"
 #include "protocol/text.h"
 #include "proxy/lab/common/http.h"
 #include "proxy/lab/device/packet.h"

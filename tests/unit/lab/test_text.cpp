@@ -10,8 +10,12 @@
 #include "protocol/device_list.h"
 #include "protocol/text.h"
 #include "proxy/core/net/address.h"
+#include "proxy/lab/common/digest.h"
+#include "proxy/lab/common/text_file.h"
 #include "proxy/lab/device/port_map.h"
+#include "proxy/lab/fleet/list_answers.h"
 #include "proxy/lab/lease/labels.h"
+#include "proxy/lab/status/escape.h"
 #include "proxy/lab/tls/key.h"
 #include "tests/unit/drivers.h"
 #include "tests/unit/noise.h"
@@ -39,9 +43,7 @@ std::vector<std::string> saved_forms(const std::string& text) {
           cr,
           tabs,
           "\n \n" + text + "\n\n",
-          little,
           "\xff\xfe" + little,
-          big,
           "\xfe\xff" + big,
           text.substr(0, text.size() - 1)};
 }
@@ -56,6 +58,16 @@ TEST_CASE("a port map reads the same however it was saved, and keeps all when it
     CHECK(contains(grown, "rack-1"));
     CHECK(contains(grown, "top"));
   }
+}
+
+TEST_CASE("UTF-16 needs its mark, and must be whole") {
+  using namespace std::string_literals;
+  CHECK(*decode_text("\xff\xfe\xe4\0\x3d\xd8\x00\xde"s) == "\u00e4\U0001f600");
+  CHECK(decode_text("A\0\n\0"s).error().text == "1: a NUL byte; save the file as UTF-8");
+  CHECK(decode_text("\0A\0\n"s).error().text == "1: a NUL byte; save the file as UTF-8");
+  for (const std::string& end : {"A"s, "\x3d\xd8"s, "\x00\xdex\0"s})
+    CHECK(decode_text("\xff\xfe\n\0"s + end).error().text ==
+          "2: broken UTF-16; save the file as UTF-8");
 }
 
 TEST_CASE("a bad port map line is named") {

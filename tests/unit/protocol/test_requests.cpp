@@ -16,8 +16,11 @@
 #include "protocol/socket_spec.h"
 #include "protocol/text.h"
 #include "proxy/core/loop/loop.h"
+#include "proxy/core/loop/system.h"
 #include "proxy/core/upstream/devices.h"
+#include "proxy/lab/device/allowed_targets.h"
 #include "proxy/lab/device/packet.h"
+#include "proxy/lab/fleet/list_answers.h"
 #include "proxy/lab/link/requests.h"
 #include "tests/unit/drivers.h"
 
@@ -181,10 +184,10 @@ TEST_CASE("devices that share a serial keep their identity while a link is down"
   Devices devices(nullptr);
   devices.update({{2, "twin", "device", "", "", ""}, {1, "twin", "device", "", "", ""}});
   DevicePtr first = devices.with_id(1);
-  devices.park(after(kOutageTime));
+  devices.park(Deadline::never);
   devices.update({{2, "twin", "device", "", "", ""}, {1, "twin", "device", "", "", ""}});
   CHECK(devices.with_id(1) == first);
-  devices.park(after(kOutageTime));
+  devices.park(Deadline::never);
   devices.update({{2, "twin", "device", "", "", ""}});
   CHECK(first->gone());
 }
@@ -205,7 +208,7 @@ TEST_CASE("allowed targets follow adb's table") {
   CHECK_FALSE(adb34.allows("tcp:5"));
 }
 
-TEST_CASE("the link protocol's version 1 stays as it is") {
+TEST_CASE("the link's requests stay as 0.4.0 spells them") {
   std::string token(kTokenSize, 'a');
   using Verb = LinkRequest::Verb;
   CHECK(LinkRequest{Verb::probe, token}.text() == "host:adbproxy:probe:" + token);

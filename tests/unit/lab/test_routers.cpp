@@ -23,8 +23,10 @@
 #include "proxy/core/net/listener.h"
 #include "proxy/core/net/socket.h"
 #include "proxy/core/server/passing_router.h"
+#include "proxy/core/server/router.h"
 #include "proxy/core/upstream/connection.h"
 #include "proxy/core/upstream/devices.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/fleet/fleet.h"
 #include "proxy/lab/fleet/holds.h"
 #include "proxy/lab/host/list_router.h"
@@ -80,23 +82,24 @@ class ScriptedServer {
       }));
 };
 
-template <class Kind>
 struct Routed {
   explicit Routed(bool has_leases) : fleet({server.destination("")}, has_leases, false) {
+    if (has_leases) router = std::make_unique<ListRouter>(fleet, client);
+    if (!has_leases) router = std::make_unique<PassingRouter>(fleet.first(), fleet, client);
     fleet.start();
     run_until([&] { return !fleet.list().empty(); });
     server.requests.clear();
   }
   Result<uint64_t> pick(const std::string& text) {
-    return finish(router.pick(text, *classify(text)));
+    return finish(router->pick(text, *classify(text)));
   }
   Result<BufferedStream> send(const std::string& text) {
-    return finish(router.send(text, *classify(text), kServerTime));
+    return finish(router->send(text, *classify(text), *connection.stream));
   }
   std::optional<std::string> answer(const std::string& text) {
     BufferedStream nobody;
     Request request = *classify(text);
-    auto answering = router.answer(request, nobody);
+    auto answering = router->answer(request, nobody);
     return answering ? std::optional(*finish(std::move(*answering))) : std::nullopt;
   }
   bool was_asked(const std::string& request) const {
@@ -106,18 +109,18 @@ struct Routed {
   ScriptedServer server;
   Fleet fleet;
   Client client{Ip::loopback4()};
-  Kind router{fleet, client};
+  End far_end;
+  BufferedStream connection = far_end.connect();
+  std::unique_ptr<Router> router;
 };
 
 TEST_CASE("the passing router leaves everything to the server") {
-  Routed<PassingRouter> rig(false);
+  Routed rig(false);
   CHECK_FALSE(rig.answer("host:version"));
   CHECK_FALSE(rig.answer("host:devices"));
   CHECK(rig.pick("host:transport:other").error().text == "the server says no");
   REQUIRE(rig.pick("host:transport:phone"));
   CHECK(rig.was_asked("host:transport:phone"));
-  CHECK(rig.router.passes_on("shell,v2:ls"));
-  CHECK_FALSE(rig.router.passes_on("shell:" + std::string(5000, 'x')));
   auto server = rig.send("shell,v2:ls");
   REQUIRE(server);
   CHECK(server->unread == "OKAYshell,v2:ls");
@@ -125,20 +128,19 @@ TEST_CASE("the passing router leaves everything to the server") {
 }
 
 TEST_CASE("the list router answers lists and picks itself") {
-  Routed<ListRouter> rig(true);
+  Routed rig(true);
   CHECK(rig.answer("host:version") == okay_reply("0029"));
   CHECK(rig.answer("host:devices") == okay_reply("phone\tdevice\n"));
   CHECK(rig.send("shell:ls").error().text == "device offline (no transport)");
   CHECK(rig.pick("host:transport:other").error().text == "device 'other' not found");
   CHECK(*rig.pick("host:tport:any") == 7);
   CHECK_FALSE(rig.was_asked("host:tport:any"));
-  CHECK_FALSE(rig.router.passes_on("shell:ls"));
   CHECK(rig.send("host:get-serialno")->unread == okay_reply("phone"));
   CHECK(rig.was_asked("host-transport-id:7:get-serialno"));
 }
 
 TEST_CASE("a leased device is kept from others, and a request dies with its lease") {
-  Routed<ListRouter> rig(true);
+  Routed rig(true);
   DevicePtr phone = rig.fleet.list().front();
   Client holder{Ip::loopback4(), "", "link"};
   rig.fleet.hold(key_of(*phone), {Hold::Kind::leased, "a\x1b[2J\njob", holder, "first"});

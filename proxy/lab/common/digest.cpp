@@ -1,4 +1,4 @@
-#include "protocol/bytes.h"
+#include "proxy/lab/common/digest.h"
 
 #include <openssl/evp.h>
 
