@@ -6,6 +6,7 @@
 #include <optional>
 #include <set>
 #include <string>
+#include <vector>
 
 #include "proxy/core/gate/gate.h"
 #include "proxy/core/loop/loop.h"
@@ -15,6 +16,7 @@
 #include "proxy/core/rules/reverses.h"
 #include "proxy/core/upstream/devices.h"
 #include "proxy/lab/cache/cache.h"
+#include "proxy/lab/common/watched_file.h"
 #include "proxy/lab/fleet/fleet.h"
 #include "proxy/lab/fleet/property_reader.h"
 #include "proxy/lab/lease/leases.h"
@@ -41,6 +43,9 @@ struct Parts {
   std::function<PortState(const DevicePtr&)> port_of;
   const std::set<std::string, std::less<>>& origins;  // the web pages that --origin trusts
   uint64_t started = now_ms();
+  // Whether a caller without a key may do more than look. Null if everyone may.
+  std::function<bool(const Ip&)> may_use{};
+  std::vector<const WatchedFile*> files{};  // whose bad lines the page shows
 };
 
 }  // namespace adbproxy
