@@ -8,7 +8,6 @@ from testlab import wait_for
 # Its own deadlines are too short for a busy machine.
 TIMEOUTS = {f"appium:{name}Timeout": PATIENCE * 1000
             for name in ("adbExec", "uiautomator2ServerInstall", "uiautomator2ServerLaunch")}
-RECIPE = r'--default-capabilities "{\"appium:adbPort\": $ANDROID_ADB_SERVER_PORT}"'
 
 
 class Session:
@@ -32,7 +31,7 @@ class Session:
 
 
 @contextlib.contextmanager
-def appium_session(runner, model, flags=RECIPE, port=4723):
+def appium_session(runner, model, flags="", port=4723):
     # Appium finds its drivers through a manifest in its home, and writes there.
     home = runner.home / f"appium-{port}"
     (home / "node_modules").mkdir(parents=True)

@@ -7,7 +7,7 @@ import re
 
 import pytest
 
-from appium_server import RECIPE, appium_session
+from appium_server import appium_session
 from runner_host import NODE, NODE_MODULES, TOKEN
 from testlab import ROOT
 
@@ -37,7 +37,7 @@ def is_a_jobs_serial(serial):
 
 
 def test_appium_sets_location_sms_and_battery(runner, console):
-    flags = f"{RECIPE} --allow-insecure uiautomator2:emulator_console"
+    flags = "--allow-insecure uiautomator2:emulator_console"
     with appium_session(runner, "Leased", flags) as session:
         assert is_a_jobs_serial(session.serial)
         session.mobile("setGeolocation", latitude=47.5, longitude=8.5)

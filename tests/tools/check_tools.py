@@ -47,40 +47,19 @@ def test_gradle_tests_each_jobs_own_device(runner):
     runner.check_decoys()
 
 
-def test_two_appiums_at_once_need_no_recipe(runner):
+def test_two_appiums_at_once_beside_an_adb_server(runner):
     phones = {model: runner.add_phone(model) for model in ("First", "Second")}
     runner.open_lab()
-    runner.lab.servers[runner.host].stop()
     with contextlib.ExitStack() as stack, ThreadPoolExecutor() as pool:
-        sessions = pool.map(stack.enter_context, [appium_session(runner, model, "", port)
+        sessions = pool.map(stack.enter_context, [appium_session(runner, model, port=port)
                                                   for port, model in enumerate(phones, 4723)])
         for (model, phone), session in zip(phones.items(), list(sessions)):
             assert session.serial == f"west.{phone.serial}"
             assert session.request("GET", "/source") == f'<hierarchy text="{model}"/>'
             assert "5037" not in session.job.log
-    assert calls(runner.decoy) == [] and not runner.host.listens_on(5037)
-
-
-def test_beside_an_adb_server_appium_with_its_recipe_drives_the_jobs_device(runner):
-    other, phone = runner.add_phone("Other"), runner.add_phone("Leased")
-    runner.open_lab()
-    with appium_session(runner, "Leased") as session:
-        assert session.serial == f"west.{phone.serial}"
-        assert session.request("GET", "/source") == '<hierarchy text="Leased"/>'
-    assert len(phone.installed()) == 3  # the settings app, the server and its test
-    assert calls(other) == calls(other, "getprop")
-    assert "nothing connected" not in session.job.log
+    for phone in phones.values():
+        assert len(phone.installed()) == 3  # the settings app, the server and its test
     runner.check_decoys()
-
-
-def test_beside_an_adb_server_appium_alone_drives_the_decoy_and_run_says_so(runner):
-    phone = runner.add_phone("Leased")
-    runner.open_lab()
-    with appium_session(runner, "Leased", flags="") as session:
-        assert session.request("GET", "/source") == '<hierarchy text="Decoy"/>'
-    assert calls(phone) == calls(phone, "getprop") and calls(runner.decoy, "am instrument")
-    assert "something else has port 5037" in session.job.log
-    assert "nothing connected" in session.job.log
 
 
 def test_scrcpy_records_the_jobs_device(runner):

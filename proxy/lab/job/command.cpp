@@ -1,7 +1,6 @@
 #include "proxy/lab/job/command.h"
 
 #include <fcntl.h>
-#include <sys/prctl.h>
 #include <sys/wait.h>
 
 #include <algorithm>
@@ -10,6 +9,7 @@
 
 #include "protocol/text.h"
 #include "proxy/core/loop/system.h"
+#include "proxy/lab/job/redirect.h"
 
 namespace adbproxy {
 
@@ -34,14 +34,8 @@ int JobCommand::die_of(int signal) {
   return 128 + signal;
 }
 
-JobCommand::JobCommand(std::vector<std::string> command, const Variables& variables)
-    : on_child_(SIGCHLD, [this] { reap(); }),
-      mark_(fmt::format("{}={}", kLeaseVariable, variables.at(kLeaseVariable)) + '\0') {
-  // After `helper & exec adbproxy run` we have a child already, and PID 1 gets everyone's
-  // orphans.
-  reap();
-  siginfo_t child{};
-  has_strangers_ = getpid() == 1 || waitid(P_ALL, 0, &child, WEXITED | WNOHANG | WNOWAIT) == 0;
+JobCommand::JobCommand(std::vector<std::string> command, const Variables& variables, uint16_t port)
+    : on_child_(SIGCHLD, [this] { reap(); }) {
   std::vector<std::string> environment = environment_with(variables);
   auto argv = c_strings(command);
   auto envp = c_strings(environment);
@@ -50,21 +44,23 @@ JobCommand::JobCommand(std::vector<std::string> command, const Variables& variab
   sigset_t usual;
   sigfillset(&all);
   sigprocmask(SIG_BLOCK, &all, &usual);
-  prctl(PR_SET_CHILD_SUBREAPER, 1);
-  pid_ = fork();
-  if (pid_ == 0) {
-    prctl(PR_SET_PDEATHSIG, SIGTERM);  // its devices go with us
+  auto complain = [&] {
+    int code = errno;
+    dprintf(STDERR_FILENO, "%s%s\n", complaint.c_str(), std::strerror(code));
+    return code == ENOENT ? 127 : 126;
+  };
+  guard_.emplace(port, [&] {
+    if (port != kAdbPort && !is_redirected_to(port)) {
+      dprintf(STDERR_FILENO, "%sits port 5037 could not be redirected\n", complaint.c_str());
+      return 126;
+    }
     std::signal(SIGPIPE, inherited_on_sigpipe_);
     setrlimit(RLIMIT_NOFILE, &inherited_files_);
     sigprocmask(SIG_SETMASK, &usual, nullptr);
     execvpe(argv[0], argv.data(), envp.data());
-  }
-  if (pid_ <= 0) {
-    status_ = errno == ENOENT ? 127 : 126;
-    dprintf(STDERR_FILENO, "%s%s\n", complaint.c_str(), std::strerror(errno));
-    if (pid_ == 0) _exit(*status_);
-  }
-  if (pid_ > 0) witness_pid_ = witness_.emplace(pid_).pid();
+    return complain();
+  });
+  if (guard_->pid() < 0) status_ = complain();
   for (int number : kCancels) take_signal(number);
   for (int number : {SIGUSR1, SIGUSR2}) take_signal(number);
   // A shell takes the terminal, and we may still have to speak.
@@ -80,7 +76,7 @@ JobCommand::~JobCommand() {
 void JobCommand::take_signal(int number) {
   handlers_before_[number] = std::signal(number, SIG_DFL);
   handlers_.emplace_back(number, [this, number] {
-    if (witness_) witness_->pass_on(number);
+    if (!status_) guard_->pass_on(number);
     // Under nohup(1), a SIGHUP is no cancel.
     if (std::ranges::count(kCancels, number) == 0 || handlers_before_[number] == SIG_IGN) return;
     last_cancel_ms_ = now_ms();
@@ -101,7 +97,7 @@ Task<> JobCommand::wait_for_cancel() {
   while (!is_cancelled()) co_await changed_.wait();
 }
 
-// We adopt orphans, so the last of its processes to end is a child of ours.
+// The guard adopts orphans, so it tells us when the last of the processes ends.
 Task<> JobCommand::wait_for_clean_up() {
   // A daemon has left our session, got no signal, and is not ending.
   auto is_ending = [](pid_t pid) { return getsid(pid) == getsid(0); };
@@ -121,29 +117,26 @@ Task<> JobCommand::end(int signal) {
   }
 }
 
-// Nothing else waits for a child of ours, since `run` takes no hook.
+// Nothing else waits for a child of ours, since `run` takes no hook. As PID 1 we get strangers too.
 void JobCommand::reap() {
+  std::optional<int> of_guard;
   int status = 0;
   for (pid_t pid = 0; (pid = waitpid(-1, &status, WNOHANG)) > 0;) {
-    changed_.notify();
-    if (pid != pid_) continue;
-    witness_.reset();
-    status_ = WIFSIGNALED(status) ? -WTERMSIG(status) : WEXITSTATUS(status);
+    if (pid == guard_->pid()) of_guard = status;
   }
+  has_guard_ended_ = has_guard_ended_ || of_guard;
+  std::optional<int> ended = guard_->take_status();
+  if (!ended) ended = of_guard;  // it was killed, and the command goes with it
+  if (ended && !status_) status_ = WIFSIGNALED(*ended) ? -WTERMSIG(*ended) : WEXITSTATUS(*ended);
+  changed_.notify();
 }
 
-// The command and all that it started, as far as they are alive.
-// We adopt its orphans, so all of them are below us. Where a child of ours may be a stranger or a
-// stranger's orphan, only its environment can tell.
+// The command and all that it started, as far as they are alive. All of them are below the guard.
 std::vector<pid_t> JobCommand::processes() const {
+  if (has_guard_ended_) return {};
   auto tree = process_tree();
   std::vector<pid_t> found;
-  while (auto child = tree.extract(getpid())) {
-    if (child.mapped() == witness_pid_) continue;
-    auto environment = read_file(fmt::format("/proc/{}/environ", child.mapped()));
-    if (!has_strangers_ || child.mapped() == pid_ || (environment && contains(*environment, mark_)))
-      found.push_back(child.mapped());
-  }
+  while (auto child = tree.extract(guard_->pid())) found.push_back(child.mapped());
   for (size_t i = 0; i < found.size(); i++) {
     while (auto child = tree.extract(found[i])) found.push_back(child.mapped());
   }

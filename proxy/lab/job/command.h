@@ -16,7 +16,7 @@
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/sync.h"
 #include "proxy/core/loop/task.h"
-#include "proxy/lab/job/witness.h"
+#include "proxy/lab/job/guard.h"
 
 namespace adbproxy {
 
@@ -35,10 +35,8 @@ class JobCommand {
   // command's. Gives a shell's status if we live.
   static int die_of(int signal);
 
-  // `variables` must have kLeaseVariable.
-  // libuv would reset the signals that we inherited as ignored, and knows no PDEATHSIG, so this
-  // forks.
-  JobCommand(std::vector<std::string> command, const Variables& variables);
+  // Its connections to port 5037 go to `port`.
+  JobCommand(std::vector<std::string> command, const Variables& variables, uint16_t port);
   // Signals act on us again as they did before.
   ~JobCommand();
 
@@ -71,16 +69,13 @@ class JobCommand {
   std::vector<pid_t> processes() const;
 
   SignalHandler on_child_;
-  std::string mark_;            // in its processes' environment
-  bool has_strangers_ = false;  // whether we may have children that are not its own
-  pid_t pid_ = -1;
+  std::optional<JobGuard> guard_;
+  bool has_guard_ended_ = false;
   std::optional<int> status_;
-  std::optional<Witness> witness_;  // while the command lives
-  pid_t witness_pid_ = -1;
   std::list<SignalHandler> handlers_;
   std::map<int, sighandler_t> handlers_before_;
   uint64_t last_cancel_ms_ = 0;
-  Event changed_;  // a child of ours has ended, or a cancel has come
+  Event changed_;  // a process of the job has ended, or a cancel has come
 };
 
 }  // namespace adbproxy

@@ -31,7 +31,7 @@
 #include "proxy/lab/job/command.h"
 #include "proxy/lab/job/delivery.h"
 #include "proxy/lab/job/job_lease.h"
-#include "proxy/lab/job/usual_port.h"
+#include "proxy/lab/job/job_port.h"
 #include "proxy/lab/job/verdict.h"
 #include "proxy/lab/link/lab_upstream.h"
 #include "proxy/lab/link/link_session.h"
@@ -42,8 +42,6 @@ namespace {
 using JobOutcome = Verdict::Outcome;
 
 constexpr int kMaxGrants = 5;
-// A command that is quicker may well have needed no device, such as `true`.
-constexpr Duration kUnusedTime = 2s;
 // A link or a server that is away has given its own cause by then.
 constexpr Duration kLastLookTime = kOutageTime + 15s;
 constexpr auto kIncrementalVariable = "ADB_INSTALL_DEFAULT_INCREMENTAL";
@@ -52,12 +50,12 @@ constexpr auto kIncrementalVariable = "ADB_INSTALL_DEFAULT_INCREMENTAL";
 class Run {
  public:
   Run(const Parts& parts, Leases& leases, const JobSettings& options, Address address,
-      Listener::OnAccept serve_adb)
+      const JobPort& port)
       : parts_(parts),
         leases_(leases),
         options_(options),
         address_(address.ip().is_wildcard() ? Address(Ip::loopback4(), address.port()) : address),
-        usual_port_(std::move(serve_adb)) {}
+        port_(port) {}
 
   Task<int> perform() {
     log::mute_warnings();  // the news of the queue says all that there is to say of the labs
@@ -74,7 +72,6 @@ class Run {
     }
     co_await lease_->release(outcome.report);
     command_.reset();  // until now, a further signal could not cut the release short
-    co_await usual_port_.close();
     say_lines(outcome.reason);
     co_return outcome.status;
   }
@@ -167,11 +164,8 @@ class Run {
     TaskSet watching;
     is_concluding_ = false;
     for (const DevicePtr& device : lease_->devices()) watching.add(watch(device, verdict));
-    Status opened = co_await usual_port_.open();
-    if (!opened) options_.inform(opened.error().text);
     if (auto lost = lease_->loss()) co_return JobOutcome{kTryAgain, lost->text, {}};
 
-    Deadline needs_device = after(kUnusedTime);
     JobCommand& command = start_command();
     Task<int> running = command.wait();
     Task<> losing = lease_->watch();
@@ -186,10 +180,6 @@ class Run {
     }
     int status = running.result();
     co_await command.wait_for_clean_up();
-    if (!usual_port_.is_open() && parts_.gate.admitted() == 0 && passed(needs_device))
-      log::say(
-          "nothing connected to this job's adb port, so the command did not use its device. "
-          "It may have used another, on port 5037; see `man adbproxy-ci`");
 
     // `adb exec-in` exits once it has written, and the lease's end would cut what is on its way.
     co_await wait_for(delivery.finish(), "the device to take what the command sent");
@@ -206,10 +196,12 @@ class Run {
     if (words.empty()) {
       words = {shell.empty() ? "/bin/sh" : shell};
       options_.inform("this is the lease's shell; `exit` leaves it and ends the lease");
+      if (port_.is_redirected() && geteuid() != 0)
+        options_.inform("sudo and snaps do not work in it; for those, give `run` the flag -l 5037");
       options_.inform(lease_->term_text());
     }
     log::set_level(options_.log_level);
-    return command_.emplace(words, prepare_environment());
+    return command_.emplace(words, prepare_environment(), port_.number());
   }
 
   // It goes on after a fault, since a later restart of the job's own must still be known as that.
@@ -257,7 +249,7 @@ class Run {
   Leases& leases_;
   const JobSettings& options_;
   Address address_;  // of the private port
-  UsualPort usual_port_;
+  const JobPort& port_;
   off_t input_start_ = lseek(STDIN_FILENO, 0, SEEK_CUR);
   JobLease::Times times_{now_ms(), now_ms(), {}};
 
@@ -272,7 +264,12 @@ class Run {
 
 Task<int> run_job(const Parts& parts, Leases& leases, const JobSettings& options, Address address,
                   Listener::OnAccept serve_adb) {
-  Run run(parts, leases, options, address, std::move(serve_adb));
+  JobPort port;
+  if (Status opened = port.open(options.listen, serve_adb); !opened) {
+    log::say("{}", opened.error().text);
+    co_return 1;
+  }
+  Run run(parts, leases, options, address, port);
   co_return co_await run.perform();
 }
 

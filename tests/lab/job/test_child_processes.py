@@ -69,8 +69,6 @@ def test_a_signal_reaches_the_command_once(lab, east, to):
               command=(sys.executable, "-IS", "-c", COUNTER, *leaves)).says("up\n")
     pid = job.process.pid
     children = Path(f"/proc/{pid}/task/{pid}/children")
-    wait_for(lambda: "signal-witness\n" in [Path(f"/proc/{child}/comm").read_text()
-                                            for child in children.read_text().split()])
     job.process.send_signal(signal.SIGSTOP if to == "group" else 0)
     if to.startswith("group"):
         os.killpg(pid, signal.SIGTERM)
@@ -84,6 +82,23 @@ def test_a_signal_reaches_the_command_once(lab, east, to):
     job.process.send_signal(signal.SIGCONT)
     job.process.send_signal(signal.SIGUSR2)
     assert job.status() == 1
+
+
+def test_the_command_is_the_newest_process(lab, east):
+    """GitLab's Docker executor signals the newest first, and waits for each to end."""
+    job = Job(lab, east.alice, east.flag)
+    command, guard = map(int, job("echo $$ $PPID").split())
+    assert (child_of(job.process.pid), child_of(guard)) == (guard, command)
+    os.kill(command, signal.SIGTERM)
+    assert job.status() == -signal.SIGTERM and not is_alive(guard)
+
+
+def test_a_job_whose_guard_is_killed_ends(lab, east):
+    job = Job(lab, east.alice, east.flag)
+    command, guard = map(int, job("echo $$ $PPID").split())
+    os.kill(guard, signal.SIGKILL)
+    assert job.status() == -signal.SIGKILL
+    wait_for(lambda: not is_alive(command) and not east.proxy.status()["leases"])
 
 
 def wrapped(lab, east, script):
@@ -109,8 +124,7 @@ def test_a_clean_up_that_never_ends_is_not_waited_for(lab, east):
 @pytest.mark.parametrize("start", ["", "sleep 600 & echo stranger $! >&2;"])
 def test_a_lost_lease_ends_what_the_command_started_and_no_more(lab, east, start):
     job = Job(lab, east.alice, east.flag, wrapper=("sh", "-c", start + 'exec "$@"', "sh"))
-    # Only while there are no strangers can an orphan with no environment be known as the job's.
-    starters = ["", "setsid"] + ([] if start else ["env -i"])
+    starters = ["", "setsid", "env -i"]
     own = [int(job(f"{starter} sleep 600 >/dev/null 2>&1 & echo $!")) for starter in starters]
     assert all(map(is_alive, own))
     take_away(lab, east)

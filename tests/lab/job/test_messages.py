@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from jobs import Job, android, job_environment
-from testlab import AdbServer, wait_for
+from testlab import wait_for
 
 
 @pytest.fixture
@@ -14,16 +14,6 @@ def east(lab, site):
     site.proxy = lab.start_proxy("--leases", lab.folder / "leases", "--admin", "127.0.0.1")
     site.flag, site.name = f"--lab=east={lab.host.ip}", f"east.{site.serial}"
     return site
-
-
-def test_a_command_that_never_connects_is_pointed_to_the_recipes(lab, east):
-    AdbServer(east.alice)
-
-    def said(script):
-        return east.alice.run(lab.binary, "run", "-q", east.flag, "sh", "-c", script,
-                              env=job_environment()).stderr.decode()
-    assert re.fullmatch("adbproxy: nothing connected.*5037.*man adbproxy-ci.*\n", said("sleep 2.1"))
-    assert said("sleep 2.1; $ADB devices") == ""
 
 
 def test_it_speaks_in_one_voice_and_says_a_thing_once(lab, east):
