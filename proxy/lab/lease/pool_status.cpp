@@ -8,7 +8,6 @@
 namespace adbproxy {
 namespace {
 
-using Stage = DeviceStatus::Stage;
 using Trouble = DeviceStatus::Trouble;
 
 // The entry or a twin of it that is kept, or else the entry.
@@ -17,12 +16,13 @@ const PoolEntry& kept_name_of(const PoolEntry& entry) {
   return entry.is_kept() || twin == entry.twins.end() ? entry : **twin;
 }
 
-Stage stage_of(const PoolEntry& entry) {
-  if (entry.is_leased()) return Stage::leased;
-  if (entry.needs_reset) return Stage::resetting;
-  if (entry.claim != nullptr) return Stage::checking;
-  if (entry.is_booting()) return Stage::booting;
-  return entry.is_reserved ? Stage::reserved : Stage::free;
+DeviceStatus::Stage stage_of(const PoolEntry& entry) {
+  using enum DeviceStatus::Stage;
+  if (entry.is_leased()) return leased;
+  if (entry.needs_reset) return resetting;
+  if (entry.claim != nullptr) return checking;
+  if (entry.is_booting()) return booting;
+  return entry.is_reserved ? reserved : free;
 }
 
 Trouble trouble_of(const PoolEntry& entry) {
