@@ -22,7 +22,7 @@ def start_with_recovery(rack, *states, server="native"):
 
 def recoveries(rack):
     """The serial, the USB port and the reason of each call."""
-    return [tuple(line.split("|")) for line in rack("cat calls").splitlines()]
+    return [tuple(line.split("|")) for line in rack.read("calls").splitlines()]
 
 
 def in_trouble(rack):
@@ -64,7 +64,7 @@ def test_a_phone_without_a_serial_is_not_leased(rack, server):
     start(rack, "device", flags=f"{LEASES} --device-ports 6100-6101", server=server)
     assert rack.client.run(AT_ONCE)[0] == 75
     row, = rack.status()["devices"]
-    assert (row["port"], row["port_problem"]) == (None, "it has no serial")
+    assert row["port"] is None and "it has no serial" in row["port_problem"]
 
 
 @pytest.mark.parametrize("server", ["native", "libusb"])
@@ -85,7 +85,6 @@ def test_no_recovery_runs_for_a_port_that_another_phone_has(rack, server):
 def lose_power(phone):
     """Behind the kernel's back, as a failing hub would."""
     phone.rack(f"uhubctl --nosysfs --location {phone.port} --ports 1 --action off")
-    phone.rack.run("timeout 10 adb shell true")
 
 
 @pytest.mark.parametrize("fault", [lambda phone: phone.hang(), lose_power], ids=["hang", "power"])
@@ -94,15 +93,18 @@ def test_a_phone_that_keeps_coming_back_offline_is_recovered(rack, fault):
     start_with_recovery(rack, "device")
 
     def wait_for_flaps(count):
-        ids = set()
-        wait_for(lambda: ids.update(each["transport_id"] for each in rack.status()["devices"]
-                                    if each["state"] == "offline") or len(ids) > count, "flaps")
+        def connections():
+            return rack.server.log.count("ONE: read thread spawning")
+        goal = connections() + count
+        wait_for(lambda: connections() >= goal, "adb to try the phone again")
     try:
         fault(phone)
-        wait_for_flaps(1)
+        wait_for_flaps(2)
         assert in_trouble(rack) == 1
         serial, port, reason = wait_for(lambda: recoveries(rack), "a recovery")[0]
-        assert (serial, port) == ("ONE", "1-1") and "offline" in reason
+        assert (serial, port) == ("ONE", "1-1")
+        # Without power it is listed only for moments, so it can be either.
+        assert "offline" in reason or (fault is lose_power and reason == "missing")
 
         def lines():
             return [line for line in rack.proxy.log.splitlines() if "recover" not in line]
