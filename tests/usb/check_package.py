@@ -1,23 +1,16 @@
 """The package under systemd and udev, set up with the manual's own text."""
 import re
-import textwrap
 
 import pytest
 
+from manual import example
 from rack import Rack, wait_for
-from testlab import ROOT
 
 DEB, DEFAULTS = "/srv/adbproxy.deb", "/etc/default/adbproxy"
+PAGE = "adbproxy-lab.7"
 RULE = "/lib/udev/rules.d/60-adbproxy.rules"
 UNKNOWN_VENDOR = "2d95"  # Debian's own rules for phones lack it
 HELLO = "adbproxy run --lab lab --wait 2m -- adb shell echo hello"
-
-
-def example(words):
-    """The one code block of adbproxy-lab(7) that has these words."""
-    blocks = re.findall(r"(?:^    .*\n)+", (ROOT / "man/adbproxy-lab.7.md").read_text(), re.M)
-    found, = (block for block in blocks if words in block)
-    return textwrap.dedent(found)
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +19,8 @@ def lab(machine):
     with Rack(machine, path="") as rack:
         rack.phone = rack.add_phone("one", 1, vendor=UNKNOWN_VENDOR)
         rack("udevadm settle; apt-get -qq update")
-        commands = re.findall(r"^(lab#|client\$) (.*\n(?: .*\n)*)", example("echo hello"), re.M)
+        block = example(PAGE, "echo hello")
+        commands = re.findall(r"^(lab#|client\$) (.*\n(?: .*\n)*)", block, re.M)
         rack.printed = []
         for prompt, command in commands:
             host = rack if prompt == "lab#" else rack.client
@@ -75,8 +69,8 @@ def test_an_upgrade_mends_no_permissions_and_cuts_no_job(lab):
     second, before = lab.add_phone("two", 2, vendor=UNKNOWN_VENDOR), processes(lab)
     forget_the_rule(second)
     assert "replug the phones" in lab(f"dpkg -i {DEB}")
-    # The old program now drains. That is when needrestart would cut its job.
-    lab("for file in /usr/lib/*/android/libbase.so.0; do cp $file $file.new; mv $file.new $file; done")
+    # needrestart now finds the old program, which drains, and an adb with a replaced library.
+    lab("cd /usr/lib/*/android; cp libbase.so.0 updated; mv updated libbase.so.0")
     deferred = lab("needrestart -l -r a").partition("Service restarts being deferred")[2]
     assert "adbproxy.service" in deferred and "adb-server.service" in deferred
     assert processes(lab) == before
@@ -90,10 +84,10 @@ def test_an_upgrade_mends_no_permissions_and_cuts_no_job(lab):
 
 
 def test_the_manuals_recovery_switches_the_phones_port(lab):
-    lab.write("/usr/local/bin/recover-device", example("--action cycle"), 755)
+    lab.write("/usr/local/bin/recover-device", example(PAGE, "--action cycle"), 755)
     lab("mkdir -p /etc/systemd/system/adbproxy.service.d /etc/udev/rules.d")
-    lab.write("/etc/systemd/system/adbproxy.service.d/override.conf", example("[Service]"))
-    lab.write("/etc/udev/rules.d/52-hubs.rules", example("bDeviceClass"))
+    lab.write("/etc/systemd/system/adbproxy.service.d/override.conf", example(PAGE, "[Service]"))
+    lab.write("/etc/udev/rules.d/52-hubs.rules", example(PAGE, "bDeviceClass"))
     lab("systemctl daemon-reload; udevadm trigger --subsystem-match=usb; udevadm settle")
     add_options(lab, "--recover /usr/local/bin/recover-device")
     assert lab.client(HELLO).endswith("hello")
