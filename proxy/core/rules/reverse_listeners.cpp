@@ -38,11 +38,11 @@ std::optional<Address> listener_address(std::string_view target) {
 }
 
 // For a request to the server about that device.
-Task<Status> tell_server(DevicePtr device, std::string request) {
-  auto call = co_await device->upstream->own_call();
+Task<Status> tell_server(DeviceAccess& access, DevicePtr device, std::string text) {
+  DeviceRequest request{std::move(text), kServerTime};
+  auto call = co_await access.request(device, request);
   if (!call) co_return call.error();
-  add_pick(*call, *device);
-  co_return co_await call->ask(request);
+  co_return co_await call->read_status(after(kServerTime));
 }
 
 }  // namespace
@@ -129,11 +129,11 @@ Task<> ReverseListeners::scan_for_stale_ports() {
 Task<Result<bool>> ReverseListeners::shares_network(DevicePtr device) {
   if (auto shares = known().shares_network) co_return *shares;
   Address address = random_abstract_address();
-  Status added = co_await tell_server(device, "host:forward:" + address.spec() + ";tcp:1");
+  Status added = co_await tell_server(access_, device, "host:forward:" + address.spec() + ";tcp:1");
   // A server that is not on Linux has no abstract sockets.
   if (!added && added.error().kind != Error::Kind::cannot_bind) co_return added.error();
   bool shares = try_bind(address) == EADDRINUSE;
-  std::ignore = co_await tell_server(device, "host:killforward:" + address.spec());
+  std::ignore = co_await tell_server(access_, device, "host:killforward:" + address.spec());
   if (!device->here()) co_return adb_error("device offline");
   known().shares_network = shares;
   co_return shares;

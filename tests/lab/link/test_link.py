@@ -110,7 +110,7 @@ def test_tokens_are_single_use_and_expire(lab, site):
             client.open(f"host:adbproxy:1:claim:{token}")
     with pytest.raises(Refused, match="not open"):
         client.open(f"host:adbproxy:1:as:{tokens[0]}")
-    with pytest.raises(Refused, match="link version"):
+    with pytest.raises(Refused, match="unknown link request"):
         client.open(f"host:adbproxy:3:link:{TOKEN}")
 
 
