@@ -1,6 +1,8 @@
 """Who gets in, and which requests need an admin."""
 import re
 
+import pytest
+
 from fake_server import FakeServer
 from testlab import Adb, wait_for
 from wire import Client, Echo, frame, read_all, turned_away
@@ -18,12 +20,13 @@ def test_disconnecting_what_cannot_be_connected_again_needs_an_admin(lab):
 
 
 def test_only_a_server_on_its_own_host_hears_of_an_emulator(lab, site):
-    far, near = lab.start_proxy(), lab.start_client_proxy(site.alice)
+    lab.start_proxy()
+    near = lab.start_client_proxy(site.alice)
     with lab.host.listen("127.0.0.1", 5601) as bait:
         for _ in range(2):
             assert Client(site.alice, "127.0.0.1", 5037).reply("host:emulator:5601") == b""
-            assert Client(site.alice, lab.host.ip).reply("host:emulator:5601") == b""
-        assert near.log.count("To use both") == far.log.count("To use both") == 1
+            assert b"--admin" in Client(site.alice, lab.host.ip).reply("host:emulator:5601")
+        assert near.log.count("To use both") == 1
         assert list(site.server.adb.states()) == [site.serial]
         Client(lab.host, "127.0.0.1").connect().sendall(frame("host:emulator:5601"))
         with bait.accept()[0]:
@@ -34,16 +37,25 @@ def test_dropping_all_devices_needs_an_admin(shared):
     assert "--admin" in shared.adb.fails("disconnect")
     assert re.search("did nothing.*--admin", shared.adb("reconnect", "offline"))
     assert b"--admin" in shared.client.picked("host-serial:x:disconnect:")
-    assert "no such device" in shared.adb.fails("disconnect", "10.8.9.9")
 
 
-def test_lock_and_admin(lab, site):
-    lab.start_proxy("--lock", "--admin", site.bob.ip)
-    for request in ("connect:10.8.1.2:5555", f"disconnect:{site.serial}", "pair:1:10.8.1.2:1",
-                    "emulator:5555", "reconnect", "attach", "detach"):
-        assert b"--admin" in Client(site.alice, lab.host.ip).picked("host:" + request)
+@pytest.mark.parametrize("way", ["direct", "linked", "loopback with --lock"])
+def test_connecting_and_dropping_a_device_needs_an_admin(lab, site, way):
+    lab.start_proxy("--admin", site.bob.ip, *["--lock"] * ("lock" in way))
+    client = Client(site.alice, lab.host.ip)
+    if way == "linked":
+        client = Client(site.alice, "127.0.0.1", lab.start_client_proxy(site.alice).port)
+    elif "lock" in way:
+        client = Client(lab.host, "127.0.0.1")
+    for request in (f"connect:{lab.add_device().serial}", f"disconnect:{site.serial}",
+                    "pair:1:10.8.1.2:1", "reconnect", "attach", "detach"):
+        assert b"--admin" in client.picked("host:" + request), request
+    for address in (site.serial, site.device.host.ip):
+        assert b"already connected to" in client.reply(f"host:connect:{address}")
+    assert site.server.adb.states() == {site.serial: "device"}
+
     admin = lab.remote_adb(site.bob)
-    assert "already connected" in admin("connect", site.serial)
+    assert admin("connect", lab.devices[1].serial).startswith("connected to")
     assert admin("disconnect") == "disconnected everything"
     admin("kill-server")
     wait_for(lambda: not site.server.alive())

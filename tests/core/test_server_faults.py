@@ -118,3 +118,14 @@ def test_a_tracker_that_fails_is_not_answered_at_once(lab):
     for port in (5038, 5000):
         late, early = unless_late(1, lambda: overtake(Client(lab.host, "127.0.0.1", port)))
         assert late == early
+
+
+@pytest.mark.parametrize("fault", ["unplug", "restart"])
+def test_a_shell_that_is_cut_exits_with_255(lab, site, tmp_path, fault):
+    proxy = lab.start_proxy()
+    shell = lab.remote_adb(site.alice).start("shell", "echo begun; sleep 200; exit 7",
+                                             log=tmp_path / "log")
+    wait_for(lambda: "begun" in (tmp_path / "log").read_text())
+    lab.unplug(site.device) if fault == "unplug" else proxy.stop()
+    assert shell.wait(60) == 255
+    assert "the shell was cut" in (tmp_path / "log").read_text()

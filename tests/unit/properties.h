@@ -146,11 +146,14 @@ inline bool resumable_link(Input input) {
 }
 
 inline bool keys_file(Input input) {
-  auto keys = parse_keys_file(input);
-  if (!keys) return parse_number<int>(cut(keys.error().text, ':').first) > 0;
-  return std::ranges::none_of(*keys, [](const PublicKey& key) {
-    return key.signed_token(std::string(kAuthTokenSize, 'x'), std::string(256, 'y'));
-  });
+  KeysFile file = parse_keys_file(input);
+  auto has_number = [](const Error& why) {
+    return parse_number<int>(cut(why.text, ':').first) > 0;
+  };
+  return std::ranges::all_of(file.bad_lines, has_number) &&
+         std::ranges::none_of(file.keys, [](const PublicKey& key) {
+           return key.signed_token(std::string(kAuthTokenSize, 'x'), std::string(256, 'y'));
+         });
 }
 
 // Any serial can be added to any readable map, and nothing else changes.

@@ -8,6 +8,7 @@
 #include "proxy/core/gate/trace.h"
 #include "proxy/core/loop/log.h"
 #include "proxy/core/loop/sync.h"
+#include "proxy/core/relay/shell_layer.h"
 #include "proxy/core/upstream/connection.h"
 
 namespace adbproxy {
@@ -56,6 +57,7 @@ Step Conversation::next_request(bool is_first) {
   if (Trace* trace = admission.trace()) trace->request(*text);
   auto request = classify(*text);
   if (!request) co_return co_await refuse(Refusal::malformed, request.error());
+  router->resolve_alias(request->selector);
   if (request->tracks()) earliest_failure_ = after(kTrackerPause);
   co_return co_await dispatch(*text, *request);
 }
@@ -100,6 +102,7 @@ Step Conversation::pass_on(const std::string& text, const Request& request) {
   }
   admission.open(who, router->serial_of(request), text);
   if (Trace* trace = admission.trace()) trace->expect_reply(!is_service);
+  if (is_shell_v2(text) && server->unread.starts_with("OKAY")) client.add_layer<ShellLayer>();
   core_.relays.start(std::move(client), std::move(*server), std::move(admission));
   co_return Then::done;
 }

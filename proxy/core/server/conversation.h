@@ -5,7 +5,6 @@
 #include <memory>
 #include <optional>
 #include <string>
-#include <string_view>
 
 #include "protocol/request.h"
 #include "protocol/result.h"
@@ -81,7 +80,6 @@ class Conversation {
   Step kill(const std::string& text, const Request& request);
   Step drop_all(const std::string& text, const Request& request);
   Step manage(const std::string& text, const Request& request);
-  Status may_manage(std::string_view command) const;
   bool is_beside_server() const;
   Step ignore_emulator();
 

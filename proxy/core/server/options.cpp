@@ -90,7 +90,7 @@ std::vector<Flag> core_flags(CoreOptions& options, std::function<Status(Value)> 
        networks(options.allow)},
       {"", "--admin", "CIDR", "who may stop the adb server or end any lease",
        networks(options.admin)},
-      {"", "--lock", "", "connect, disconnect, pair and so on need --admin",
+      {"", "--lock", "", "connect and the like need --admin on loopback too",
        store_in(options.lock)},
       {"", "--max-connections", "N", "cap on open connections (from the file limit)",
        std::bind_front(set_max_connections, std::ref(options))},

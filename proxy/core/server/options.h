@@ -21,7 +21,7 @@ struct CoreOptions {
   std::vector<SocketSpec> listen;
   std::vector<Network> allow;
   std::vector<Network> admin;
-  bool lock = false;  // connecting and dropping single devices needs an admin too
+  bool lock = false;  // connecting and dropping single devices needs an admin even on loopback
   std::optional<size_t> max_connections;
   std::string hook;
   log::Level log_level = log::Level::info;

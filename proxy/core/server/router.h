@@ -4,10 +4,12 @@
 #include <cstdint>
 #include <optional>
 #include <string>
+#include <string_view>
 #include <vector>
 
 #include "protocol/request.h"
 #include "protocol/result.h"
+#include "protocol/text.h"
 #include "proxy/core/loop/task.h"
 #include "proxy/core/net/buffered_stream.h"
 #include "proxy/core/net/stream.h"
@@ -40,6 +42,11 @@ class Router {
   // Closes what a pick has left open.
   virtual void hang_up() {}
 
+  // Puts the device's listed name in the place of another that the client knows it by.
+  virtual void resolve_alias(Selector& /*selector*/) const {}
+  // Whether the client has a device to itself at that address, and so may have it connected again.
+  virtual bool may_redial(std::string_view /*address*/) const { return false; }
+
   // Where requests go that name no device.
   virtual Upstream& upstream() const = 0;
   virtual std::vector<DevicePtr> devices() const = 0;
@@ -59,5 +66,10 @@ class Router {
 
   std::optional<Selector> picked_;  // how the client's device is found
 };
+
+// The serial that `adb connect ADDRESS` gives a device.
+inline std::string with_default_port(std::string_view address) {
+  return std::string(address) + (contains(address, ":") && !address.ends_with(']') ? "" : ":5555");
+}
 
 }  // namespace adbproxy

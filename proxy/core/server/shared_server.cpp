@@ -1,4 +1,5 @@
 // The steps of a Conversation for requests that would harm the adb server's other clients.
+#include <algorithm>
 #include <string>
 #include <string_view>
 #include <utility>
@@ -13,11 +14,32 @@
 #include "proxy/core/loop/log.h"
 #include "proxy/core/rules/registry.h"
 #include "proxy/core/server/conversation.h"
+#include "proxy/core/server/router.h"
 #include "proxy/core/upstream/connection.h"
 #include "proxy/core/upstream/devices.h"
 #include "proxy/core/upstream/server_session.h"
 
 namespace adbproxy {
+namespace {
+
+bool is_listed(const Router& router, std::string_view address) {
+  std::string serial = with_default_port(address);
+  return std::ranges::any_of(router.devices(), [&](const DevicePtr& device) {
+    return device->serial == serial || device->origin.serial == serial;
+  });
+}
+
+// The USB device or emulator of that name, or null.
+DevicePtr find_wired(const Router& router, std::string_view name) {
+  Selector target{Selector::By::serial, std::string(name)};
+  for (const DevicePtr& device : router.devices()) {
+    bool is_wired = !device->origin.is_socket() || contains(device->serial, "emulator-");
+    if (is_wired && (matches(*device, target) || matches(device->origin, target))) return device;
+  }
+  return nullptr;
+}
+
+}  // namespace
 
 // To the caller the server is gone with all its rules. For everyone else nothing happens.
 Step Conversation::kill(const std::string& text, const Request& request) {
@@ -47,26 +69,26 @@ Step Conversation::drop_all(const std::string& text, const Request& request) {
                                        cut(request.command, ':').first));
 }
 
+// The server would dial any address, which can abort it or reach a leased phone, and would drop a
+// device for everyone.
 Step Conversation::manage(const std::string& text, const Request& request) {
-  if (auto allowed = is_admin() ? Status{} : may_manage(request.command); !allowed)
-    return refuse(Refusal::policy, allowed.error());
-  if (request.command.starts_with("emulator:") && !is_beside_server()) return ignore_emulator();
-  return pass_on(text, request);
-}
-
-Status Conversation::may_manage(std::string_view command) const {
-  if (core_.options.lock)
-    return error("this lab runs with --lock, so '{}' needs --admin", cut(command, ':').first);
-  if (!consume(command, "disconnect:")) return {};
-  Selector target{Selector::By::serial, std::string(command)};
-  for (const DevicePtr& device : router->devices()) {
-    bool stays_away = !device->origin.is_socket() || contains(device->serial, "emulator-");
-    if (stays_away && (matches(*device, target) || matches(device->origin, target))) {
-      return error("`adb connect` cannot bring {} back, so disconnecting it needs --admin",
-                   device->serial);
-    }
+  auto [verb, target] = cut(request.command, ':');
+  bool is_local = who.key.empty() && peer.is_loopback();
+  if (!is_admin() && (!is_local || core_.options.lock)) {
+    if (verb == "connect" && is_listed(*router, target))
+      return finish(okay_reply(fmt::format("already connected to {}", target)));
+    if (verb == "connect" && router->may_redial(target)) return pass_on(text, request);
+    return refuse(Refusal::policy,
+                  error("'{}' changes the lab's devices for everyone, and needs --admin", verb));
   }
-  return {};
+  if (DevicePtr device =
+          verb == "disconnect" && !is_admin() ? find_wired(*router, target) : nullptr) {
+    return refuse(Refusal::policy,
+                  error("`adb connect` cannot bring {} back, so disconnecting it needs --admin",
+                        device->serial));
+  }
+  if (verb == "emulator" && !is_beside_server()) return ignore_emulator();
+  return pass_on(text, request);
 }
 
 bool Conversation::is_beside_server() const {

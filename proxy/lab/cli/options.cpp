@@ -97,6 +97,7 @@ Status fill_in_defaults(Options& options, FlagReader& flags) {
   bool is_variable_set = !trim(from_environment("ADBPROXY_LABS")).empty();
   if (options.action == kServe && is_variable_set && options.upstreams.empty())
     options.warnings.push_back(error("only run and devices read ADBPROXY_LABS; give it to --lab"));
+  options.only_shows = !options.keys.empty() && options.allow.empty();
   fill_in_core_defaults(options);
   if (!options.own && options.upstreams.empty())
     std::ignore = flags.apply("--upstream", "", kUsualUpstream);

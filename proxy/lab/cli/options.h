@@ -40,6 +40,7 @@ struct Options : JobSettings {
   SocketSpec device_host;
   std::string port_map;
   std::string keys;
+  bool only_shows = false;  // on -l, to all but admins
   bool tls = false;
   std::set<std::string, std::less<>> origins;
 

@@ -72,11 +72,22 @@ Status prepare_tls(Options& options) {
     if (!context) return context.error();
     destination->tls = *context;
     destination->own_key_line = identity->line;
-    destination->web_proxy = WebProxy::from_environment_for(destination->spec);
-    if (!destination->web_proxy) log::warn("{}", destination->web_proxy.error().text);
+    auto web_proxy = WebProxy::from_environment_for(destination->spec);
+    if (!web_proxy) return web_proxy.error();
+    destination->web_proxy = *web_proxy;
   }
   options.identity = *identity;
   return {};
+}
+
+// adb redials a device port after our restart, and must find the same device there. Only names that
+// change at each start need no map.
+Result<std::string> find_port_map(const Options& options) {
+  if (!options.port_map.empty() || options.consoles) return options.port_map;
+  auto folder = make_state_folder();
+  if (!folder)
+    return error("{}; name another place for the port map with --port-map", folder.error().text);
+  return fmt::format("{}/ports-{}", *folder, options.device_ports->first);
 }
 
 // adbproxy devices: every lab's devices, holders and queue.
@@ -110,6 +121,8 @@ class Proxy {
     for (LabUpstream& upstream : fleet_.upstreams()) core_.add(upstream);
     if (options.consoles) consoles_.give_ports();
     fleet_.on_eviction(std::bind_front(&Core::evict, &core_));
+    if (options.only_shows)
+      parts_.may_use = [&](const Ip& peer) { return any_contains(options.admin, peer); };
   }
 
   Exit perform() {
@@ -146,6 +159,7 @@ class Proxy {
       std::ignore = server_.listen({{SocketSpec::Kind::tcp, "::1", bound->front().port()}});
     if (!options_.keys.empty()) {
       if (auto loaded = keyring_.emplace(options_.keys).file.load(); !loaded) return loaded.error();
+      parts_.files.push_back(&keyring_->file);
     }
     if (!options_.console_token.empty()) {
       if (auto loaded = consoles_.use_token_file(options_.console_token); !loaded)
@@ -155,12 +169,10 @@ class Proxy {
     if (auto started = leases_ ? leases_->start() : Status{}; !started) return started.error();
     for (const Address& address : *bound) log::info("listening on {}", address.text());
     if (auto opened = open_tls_port(); !opened) return opened.error();
-    bool guards_loopback = ports_ && options_.device_host.is_own_port();
-    for (const Address& address : *bound) {
-      if (keyring_ && (!address.ip().is_loopback() || guards_loopback))
-        log::warn("--keys does not guard -l: {} offers the same devices without a key",
-                  address.text());
-    }
+    if (options_.only_shows)
+      log::info(
+          "with --keys, -l only shows the devices; --allow or --admin names who may use them "
+          "there");
     for (const Destination& hub : options_.hubs) {
       if (keyring_) keyring_->exempt(key_of_hub(hub));
       joins_.add(stay_joined(lab_server_, hub, options_.identity.fingerprint));
@@ -178,8 +190,10 @@ class Proxy {
       return error("cannot listen on {}: {}", ip.text(), system_error(code).text);
     auto tls = options_.tls ? TlsContext::for_device_ports() : TlsContext::Pointer();
     if (!tls) return tls.error();
-    if (!options_.port_map.empty()) remove_drafts(options_.port_map);
-    ports_.emplace(parts_, ip, *options_.device_ports, options_.port_map,
+    auto port_map = find_port_map(options_);
+    if (!port_map) return port_map.error();
+    if (!port_map->empty()) remove_drafts(*port_map);
+    ports_.emplace(parts_, ip, *options_.device_ports, *port_map,
                    Access{keyring_ ? &*keyring_ : nullptr, *tls});
     return ports_->load();
   }
@@ -211,7 +225,7 @@ class Proxy {
     for (;;) {
       co_await sleep_for(1s);
       if (consoles_.token_file) consoles_.token_file->refresh();
-      if (keyring_ && keyring_->has_settled()) dropping_strangers_ = drop_strangers();
+      if (keyring_ && keyring_->has_new_keys()) dropping_strangers_ = drop_strangers();
     }
   }
 

@@ -11,6 +11,7 @@
 
 #include "protocol/text.h"
 #include "proxy/core/loop/system.h"
+#include "proxy/lab/common/names.h"
 
 namespace adbproxy {
 namespace {
@@ -74,6 +75,18 @@ void remove_drafts(const std::string& path) {
     std::string_view name = entry->path().native();
     if (consume(name, target.string() + '.') && is_draft(name)) unlink(entry->path().c_str());
   }
+}
+
+Result<std::string> make_state_folder() {
+  std::string folder(cut(from_environment("STATE_DIRECTORY"), ':').first);
+  std::string base(from_environment("XDG_STATE_HOME"));
+  if (folder.empty())
+    folder = (base.empty() ? home_folder() + "/.local/state" : base) + "/adbproxy";
+  std::error_code failure;
+  std::filesystem::create_directories(folder, failure);
+  if (!failure && access(folder.c_str(), W_OK) != 0) failure.assign(errno, std::generic_category());
+  if (failure) return error("cannot write to the folder {}: {}", folder, failure.message());
+  return folder;
 }
 
 }  // namespace adbproxy

@@ -20,4 +20,7 @@ void remove_drafts(const std::string& path);
 
 bool is_missing(const std::string& path);
 
+// The service's own folder under systemd, and otherwise ours in the user's ~/.local/state.
+Result<std::string> make_state_folder();
+
 }  // namespace adbproxy

@@ -25,6 +25,22 @@ Error restart_of(const Fleet& fleet) {
   return error("the lab's adbproxy was restarted").as(Error::Kind::lab_lost);
 }
 
+// What `adb devices` and `adbproxy devices` ask.
+bool only_looks(const Request& request) {
+  if (request.kind != Request::Kind::own) {
+    return request.kind == Request::Kind::version || request.kind == Request::Kind::kill ||
+           (request.is_about_all_devices() && !request.waits());
+  }
+  auto parsed = parse_link_request(request.command);
+  return !parsed || parsed->verb != LinkRequest::Verb::leases;
+}
+
+Error keys_advice() {
+  return error(
+      "this lab has --keys, so its -l port only shows the devices. Use its TLS port with "
+      "your key, or have its owner name your address in --allow");
+}
+
 }  // namespace
 
 LabServer::LabServer(Core& core, const Parts& parts, Consoles& consoles, Web web, size_t max_jobs)
@@ -61,11 +77,15 @@ bool LabServer::is_plain(const Conversation& conversation) const {
          parts_.fleet.first().server() != nullptr;
 }
 
-std::unique_ptr<Router> LabServer::make_router(const Conversation& conversation) const {
+bool LabServer::may_use(const Conversation& conversation) const {
+  return !conversation.who.key.empty() || !parts_.may_use || parts_.may_use(conversation.peer);
+}
+
+std::unique_ptr<Router> LabServer::make_router(const Conversation& conversation) {
   Fleet& fleet = parts_.fleet;
   if (is_plain(conversation))
     return std::make_unique<PassingRouter>(fleet.first(), fleet, conversation.who);
-  if (fleet.keeps_list()) return std::make_unique<ListRouter>(fleet, conversation.who);
+  if (fleet.keeps_list()) return std::make_unique<ListRouter>(fleet, aliases_, conversation.who);
   return std::make_unique<LinkRouter>(fleet, conversation.who);
 }
 
@@ -77,6 +97,8 @@ std::optional<Step> LabServer::take_connection(Conversation& conversation) {
 std::optional<Step> LabServer::take_request(Conversation& conversation, const std::string& text,
                                             const Request& request) {
   using Kind = Request::Kind;
+  if (!may_use(conversation) && !only_looks(request))
+    return conversation.refuse(Refusal::policy, keys_advice());
   if (request.kind == Kind::own) return link_request(conversation, request);
   // Plain adb's rules belong to its address. A link may come from anywhere, a tunnel included.
   bool needs_address =
@@ -107,6 +129,11 @@ Step LabServer::serve_http(Conversation& conversation) const {
     Error reason =
         parts_.gate.refuse(Refusal::malformed, conversation.peer.text(), request.error());
     co_await client.finish(http_error(status, reason).bytes());
+    co_return Then::done;
+  }
+  if (!may_use(conversation) && request->method != "GET" && request->method != "HEAD") {
+    Error reason = parts_.gate.refuse(Refusal::policy, conversation.peer.text(), keys_advice());
+    co_await client.finish(http_error(403, reason).bytes());
     co_return Then::done;
   }
   HttpResponse response =

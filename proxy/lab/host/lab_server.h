@@ -24,6 +24,7 @@
 #include "proxy/lab/common/http_stream.h"
 #include "proxy/lab/console/consoles.h"
 #include "proxy/lab/host/link_owners.h"
+#include "proxy/lab/host/phone_aliases.h"
 #include "proxy/lab/link/link.h"
 #include "proxy/lab/link/link_table.h"
 #include "proxy/lab/link/requests.h"
@@ -50,8 +51,9 @@ class LabServer final : Extension {
   void stop();
 
  private:
-  std::unique_ptr<Router> make_router(const Conversation& conversation) const;
+  std::unique_ptr<Router> make_router(const Conversation& conversation);
   bool is_plain(const Conversation& conversation) const;
+  bool may_use(const Conversation& conversation) const;
   std::optional<Step> take_connection(Conversation& conversation) override;
   std::optional<Step> take_request(Conversation& conversation, const std::string& text,
                                    const Request& request) override;
@@ -72,6 +74,7 @@ class LabServer final : Extension {
   const Parts& parts_;
   Consoles& consoles_;
   Web web_;
+  PhoneAliases aliases_{parts_.fleet};
   // Neither takes any of the adb server's files, and thousands of jobs may wait.
   Quota lease_streams_;
   Quota link_connections_;

@@ -10,6 +10,7 @@
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/upstream/connection.h"
 #include "proxy/core/upstream/device_access.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/host/link_router.h"
 #include "proxy/lab/host/listing.h"
 #include "proxy/lab/link/lab_upstream.h"
@@ -71,11 +72,21 @@ DevicePtr ListRouter::select(const Selector& selector) const {
 std::optional<Router::Answer> ListRouter::harmless_answer(const Request& request) const {
   auto [verb, name] = cut(request.command, ':');
   auto own = resolver_.find_own(name);
-  if (!own) return std::nullopt;
-  if (verb == "disconnect") return answer_with(fmt::format("disconnected {}", name));
-  DevicePtr device = own->first->devices().with_serial(own->second);
+  if (bool is_job = fleet_.holds.is_confined({}); is_job && verb == "connect" && !own)
+    return aliases_.connect(client_, std::string(name));
+  if (verb == "disconnect" && (own || aliases_.disconnect(name)))
+    return answer_with(fmt::format("disconnected {}", name));
+  DevicePtr device = own ? own->first->devices().with_serial(own->second) : nullptr;
   if (verb != "connect" || !device || !device->online()) return std::nullopt;
   return answer_with(fmt::format("already connected to {}", name));
+}
+
+bool ListRouter::may_redial(std::string_view address) const {
+  auto own = resolver_.find_own(address);
+  std::string holder = client_.link.empty() ? client_.address.text() : client_.link;
+  return std::ranges::any_of(fleet_.holds.held_by(holder), [&](const DeviceKey& key) {
+    return contains(key.second, ":") && (key == own || key.second == with_default_port(address));
+  });
 }
 
 Task<Result<BufferedStream>> ListRouter::send(const std::string& text, const Request& request,
@@ -139,8 +150,7 @@ Task<Result<BufferedStream>> ListRouter::disconnect(std::string_view target) {
   auto found = co_await resolver_.find_in_any_state(selector);
   if (!found && found.error().kind != Error::Kind::not_found) co_return found.error();
   // The server reads an address more loosely than we do, and might find a leased device by it.
-  if (!found)
-    co_return adb_error("no such device '{}{}'", target, contains(target, ":") ? "" : ":5555");
+  if (!found) co_return adb_error("no such device '{}'", with_default_port(target));
   Upstream& upstream = *(*found)->upstream;
   auto server = co_await send_to(upstream, "host:disconnect:" + (*found)->origin.serial);
   if (!server) co_return server.error();

@@ -18,12 +18,14 @@
 #include "proxy/core/upstream/upstream.h"
 #include "proxy/lab/fleet/fleet.h"
 #include "proxy/lab/fleet/resolver.h"
+#include "proxy/lab/host/phone_aliases.h"
 
 namespace adbproxy {
 
 class ListRouter final : public Router {
  public:
-  ListRouter(Fleet& fleet, const Client& client) : fleet_(fleet), client_(client) {}
+  ListRouter(Fleet& fleet, PhoneAliases& aliases, const Client& client)
+      : fleet_(fleet), aliases_(aliases), client_(client) {}
 
   Task<Result<uint64_t>> pick(const std::string& text, const Request& request) override;
   Task<Result<DevicePtr>> device_for(const Request& request) override;
@@ -32,6 +34,8 @@ class ListRouter final : public Router {
                                     const Stream& client) override;
   Task<Status> await_dial(BufferedStream& server, const Request& request) override;
 
+  void resolve_alias(Selector& selector) const override { aliases_.resolve(selector); }
+  bool may_redial(std::string_view address) const override;
   Upstream& upstream() const override { return fleet_.first(); }
   std::vector<DevicePtr> devices() const override { return fleet_.list(); }
 
@@ -43,6 +47,7 @@ class ListRouter final : public Router {
   Task<Result<BufferedStream>> disconnect(std::string_view target);
 
   Fleet& fleet_;
+  PhoneAliases& aliases_;
   const Client& client_;
   DeviceResolver resolver_{fleet_, client_};
 };

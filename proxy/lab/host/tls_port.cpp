@@ -90,23 +90,28 @@ class TlsPort {
       co_return co_await refuse(peer, tls, from, proved.error());
     keyring_.file.refresh();
     std::string fingerprint = tls.peer_fingerprint();
-    std::optional<LinkRequest> greeting;
-    if (keyring_.find(fingerprint) != nullptr || fleet_.joining_lab(fingerprint) != nullptr)
-      greeting = co_await peek_at_greeting(peer, deadline);
-    // The keys may have changed meanwhile. A lab's key may only join.
+    bool is_known =
+        keyring_.find(fingerprint) != nullptr || fleet_.joining_lab(fingerprint) != nullptr;
+    if (!is_known) deadline = after(kSlowHello);
+    std::optional<LinkRequest> greeting = co_await peek_at_greeting(peer, deadline);
+    // The keys may have changed meanwhile. A lab's key may only join, and no other key may.
     const PublicKey* key = keyring_.find(fingerprint);
     const LabUpstream* lab = fleet_.joining_lab(fingerprint);
     bool is_lab = lab != nullptr && greeting && greeting->verb != LinkRequest::Verb::open;
-    if (greeting && (key != nullptr || is_lab)) {
+    bool is_stranger_lab = lab == nullptr && greeting && greeting->verb == LinkRequest::Verb::join;
+    if (greeting && !is_stranger_lab && (key != nullptr || is_lab)) {
       std::string user = key != nullptr ? key->user() : "lab " + lab->lab();
       co_return server_.welcome(std::move(peer), {from.client(), user, {}, fingerprint});
     }
-    if (key != nullptr) {
+    if (key != nullptr && !is_stranger_lab) {
       if (!peer.ended) co_await turn_away(peer, from, upgrade_advice());
       co_return;
     }
-    gate_.refuse(Refusal::login, from.text(),
-                 error("the key {} is not in {}", fingerprint, keyring_.file.path()));
+    gate_.refuse(
+        Refusal::login, from.text(),
+        is_stranger_lab
+            ? error("an unknown lab asks to join; to take it, add --lab 'NAME=#{}'", fingerprint)
+            : error("the key {} is not in {}", fingerprint, keyring_.file.path()));
     co_await peer.finish(fail_reply(error("{}", kUnlistedKey)), 1s);
   }
 

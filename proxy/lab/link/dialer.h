@@ -30,36 +30,33 @@ struct Destination {
   std::string fingerprint{};
   TlsContext::Pointer tls{};  // with a fingerprint, once our key is loaded
   std::string own_key_line{};
-  Result<std::optional<WebProxy>> web_proxy{};  // with a fingerprint
-  bool joins = false;                           // it dials us, and so has no address
+  std::optional<WebProxy> web_proxy{};  // with a fingerprint
+  bool joins = false;                   // it dials us, and so has no address
 };
 
 // A wrong port hangs up at once. A lab that does so later than this is making room for others.
 constexpr Duration kRefusalTime = 800ms;
 
-// Where the environment names a web proxy, that is tried first, and the direct way if it refuses or
-// is slow.
+// Where the environment names a web proxy, every connection goes through that.
 class Dialer {
  public:
   // `host` has the destination's addresses, and must outlive the Dialer.
   Dialer(const Destination& destination, Host& host);
 
-  // By the way and the address that last worked.
+  // By the address that last worked.
   Task<Result<BufferedStream>> connect();
-  // That for each way and each address, after a new look at the names.
+  // That for each address, after a new look at the name.
   Task<Result<BufferedStream>> connect_to_any();
 
  private:
-  enum class Way { direct, web_proxy };
-  Task<Result<BufferedStream>> connect_by(Way way);
-  Task<Result<BufferedStream>> connect_to_any_by(Way way);
-  Task<Result<BufferedStream>> connect_either_way();
+  Host& first_hop() { return web_proxy_host_ ? *web_proxy_host_ : host_; }
+  Task<Result<BufferedStream>> connect_once(Deadline deadline);
+  Error explain(const Error& failure) const;
 
   Host& host_;
   TlsContext::Pointer tls_;
-  Result<std::optional<WebProxy>> web_proxy_;
+  std::optional<WebProxy> web_proxy_;
   std::optional<Host> web_proxy_host_;
-  Way way_ = Way::direct;
 };
 
 }  // namespace adbproxy

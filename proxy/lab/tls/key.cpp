@@ -23,6 +23,8 @@ namespace {
 constexpr size_t kModulusSize = 256;
 constexpr int kModulusBits = 2048;
 constexpr size_t kKeySize = 4 + 4 + kModulusSize + kModulusSize + 4;
+constexpr size_t kEncodedKeySize = 700;
+constexpr std::string_view kKeyStart = "QAAAA";  // the word count, in base64
 
 using Context = std::unique_ptr<EVP_PKEY_CTX, decltype(&EVP_PKEY_CTX_free)>;
 
@@ -66,6 +68,15 @@ std::string with_blanks_for_nuls(std::string_view bytes) {
   std::string text(bytes);
   std::ranges::replace(text, '\0', ' ');
   return text;
+}
+
+// adbkey.pub ends without a newline, so `cat` runs keys together. Gives where the line's second
+// key begins, or npos.
+size_t next_key_in(std::string_view line) {
+  size_t at = line.find(kKeyStart, 1);
+  while (at != npos && !parse_public_key(line.substr(at, kEncodedKeySize)))
+    at = line.find(kKeyStart, at + 1);
+  return at;
 }
 
 }  // namespace
@@ -164,26 +175,30 @@ Result<PublicKey> parse_public_key(std::string_view line) {
   if (!key || key->size() != kKeySize)
     return error("not an adb public key, which is 700 characters of base64");
   std::string_view comment = trim(line.substr(encoded.size()));
-  // adbkey.pub ends without a newline, so `cat` runs two of them together.
   if (comment.size() >= encoded.size())
-    return error("two keys on one line, or a very long comment");
+    return error("a damaged second key, or a very long comment");
   if (!is_sound(*key)) return error("a damaged adb public key");
   return PublicKey{*key, fingerprint_of_encoded(*key), std::string(comment)};
 }
 
-Result<std::vector<PublicKey>> parse_keys_file(std::string_view bytes) {
-  // Each key begins so. Where those letters stand side by side, the NULs are not UTF-16's.
+KeysFile parse_keys_file(std::string_view bytes) {
+  // In UTF-16 a key's letters do not stand side by side, and the NULs are not adb's.
   auto text =
-      decode_text(contains(bytes, "QAAAA") ? with_blanks_for_nuls(bytes) : std::string(bytes));
-  if (!text) return text.error();
-  std::vector<PublicKey> keys;
-  for (const Line& line : content_lines(*text)) {
-    auto key = parse_public_key(line.text);
-    if (!key) return error("{}: {}", line.number, key.error().text);
-    if (keys.size() == kMaxKeys) return error("{}: more than {} keys", line.number, kMaxKeys);
-    keys.push_back(std::move(*key));
+      decode_text(contains(bytes, kKeyStart) ? with_blanks_for_nuls(bytes) : std::string(bytes));
+  if (!text) return {{}, {text.error()}};
+  KeysFile file;
+  for (auto [number, line] : content_lines(*text)) {
+    while (!line.empty()) {
+      std::string_view entry = line.substr(0, next_key_in(line));
+      line.remove_prefix(entry.size());
+      auto key = file.keys.size() < kMaxKeys ? parse_public_key(entry)
+                                             : error("more than {} keys", kMaxKeys);
+      if (key) file.keys.push_back(std::move(*key));
+      if (!key) file.bad_lines.push_back(error("{}: {}", number, key.error().text));
+      if (!key) break;  // it may be a note that was meant to put a key out of use
+    }
   }
-  return keys;
+  return file;
 }
 
 }  // namespace adbproxy

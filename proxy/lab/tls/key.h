@@ -43,7 +43,10 @@ std::string public_key_text(const EVP_PKEY* key);
 
 Result<PublicKey> parse_public_key(std::string_view line);
 
-// Errors begin with the line's number.
-Result<std::vector<PublicKey>> parse_keys_file(std::string_view bytes);
+struct KeysFile {
+  std::vector<PublicKey> keys;
+  std::vector<Error> bad_lines;  // each begins with the line's number
+};
+KeysFile parse_keys_file(std::string_view bytes);
 
 }  // namespace adbproxy

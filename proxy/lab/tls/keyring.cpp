@@ -33,18 +33,18 @@ Status make_identity(const std::string& path) {
 
 }  // namespace
 
-bool Keyring::has_settled() {
+bool Keyring::has_new_keys() {
   file.refresh();
-  if (!passed(settled_)) return false;
-  settled_ = Deadline::never;
+  if (!passed(rested_)) return false;
+  rested_ = Deadline::never;
   return true;
 }
 
 Status Keyring::take(std::string_view bytes) {
-  auto keys = parse_keys_file(bytes);
-  if (!keys) return keys.error();
-  keys_ = std::move(*keys);
-  settled_ = after(900ms);
+  KeysFile parsed = parse_keys_file(bytes);
+  for (const Error& why : parsed.bad_lines) file.note_bad_line(why);
+  keys_ = std::move(parsed.keys);
+  rested_ = after(900ms);
   log::info("read {} key{} from {}", keys_.size(), keys_.size() == 1 ? "" : "s", file.path());
   return {};
 }

@@ -16,15 +16,16 @@
 
 namespace adbproxy {
 
-// The keys file, as it last made sense.
+// The keys on the good lines of the keys file.
 class Keyring {
  public:
   explicit Keyring(std::string path)
-      : file(std::move(path), std::bind_front(&Keyring::take, this), "keys") {}
+      : file(std::move(path), std::bind_front(&Keyring::take, this), "keys",
+             WatchedFile::IfMissing::empty) {}
 
   // Call it every second. True once for each change, when the file has then rested: one that is
   // only half written must not throw anyone out.
-  bool has_settled();
+  bool has_new_keys();
 
   const std::vector<PublicKey>& keys() const { return keys_; }
   // These give null for a stranger.
@@ -42,7 +43,7 @@ class Keyring {
 
   std::vector<PublicKey> keys_;
   std::set<std::string> exempt_;
-  Deadline settled_ = Deadline::never;
+  Deadline rested_ = Deadline::never;
 };
 
 // Our own key, for the TLS port and for links to such ports.

@@ -56,6 +56,13 @@ const BIO_METHOD* shared_buffers() {
 Error openssl_error() {
   const char* reason = ERR_reason_error_string(ERR_peek_last_error());
   ERR_clear_error();
+  if (reason != nullptr && contains(reason, "key too small")) {
+    return error(
+        "this system's crypto policy forbids RSA keys of 2,048 bits, which adb's are; allow them "
+        "with "
+        "`update-crypto-policies --set DEFAULT`, or with SECLEVEL=2 in the file that OPENSSL_CONF "
+        "names");
+  }
   if (unexpected_key.empty()) return error("TLS: {}", reason == nullptr ? "failed" : reason);
   Error mismatch = error(
       "its fingerprint is {}, and not the one after the #; ask the lab's owner for the --lab value "

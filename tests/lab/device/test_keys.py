@@ -32,7 +32,7 @@ def guarded(lab, site):
 def test_keys_come_and_go(guarded, flags):
     site, his = guarded, Key(guarded.bob)
     site.start(*flags)
-    assert "offers the same devices without a key" in site.proxy.log
+    assert "-l only shows the devices" in site.proxy.log
     alice, bob = AdbServer(site.alice), AdbServer(site.bob)
     alice.attach(site.target)
     bob.adb.start("connect", site.target)
@@ -42,9 +42,9 @@ def test_keys_come_and_go(guarded, flags):
         wait_for(lambda: bob.adb.states() == {site.target: "unauthorized"})
     assert [client["user"] for client in site.proxy.status()["clients"]] == ["alice@ci"]
 
-    site.keys.write_text(his.line + "oops\n")
+    site.keys.write_text(site.key.line + "oops\n")
     site.proxy.signal(signal.SIGHUP)
-    site.proxy.wait_for_log(f"keeping the old keys: {site.keys}:2: not an adb public key")
+    site.proxy.wait_for_log(f"{site.keys}:2: not an adb public key")
     assert alice.adb("shell", "echo in") == "in"
 
     site.keys.write_text(f"# only bob\r\n{his.encoded}", encoding="utf-16")

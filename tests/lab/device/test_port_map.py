@@ -106,3 +106,27 @@ def test_a_device_without_a_serial_gets_no_port(lab):
     proxy = lab.start_proxy("--device-ports", "6100-6199", "--port-map", lab.folder / "ports")
     assert proxy.status()["devices"][0]["port_problem"] == "none, since it has no serial"
     assert not (lab.folder / "ports").exists()
+
+
+@pytest.mark.parametrize("variable", [None, "STATE_DIRECTORY", "XDG_STATE_HOME"])
+def test_without_a_flag_each_device_keeps_its_port_through_a_restart(lab, site, variable):
+    second = lab.add_device()
+    lab.plug(second)
+    lab.unplug(site.device)
+    env = {variable: str(lab.folder / "state")} if variable else {}
+    proxy = lab.start_proxy("--device-ports", "6100-6199", env=env)
+    assert proxy.device_port(second.serial) == 6100
+    proxy.stop()
+    lab.plug(site.device)
+    proxy.start()
+    assert (proxy.device_port(second.serial), proxy.device_port(site.serial)) == (6100, 6101)
+    folder = {None: lab.host.home / ".local/state/adbproxy",
+              "STATE_DIRECTORY": lab.folder / "state",
+              "XDG_STATE_HOME": lab.folder / "state/adbproxy"}[variable]
+    assert f"{second.serial} 6100" in (folder / "ports-6100").read_text()
+
+
+def test_a_state_folder_that_cannot_be_made_stops_the_start(lab):
+    done = lab.host.run(lab.binary, "--device-ports", "6100-6199", check=False,
+                        env={"XDG_STATE_HOME": "/dev/null"})
+    assert done.returncode == 1 and b"with --port-map" in done.stderr

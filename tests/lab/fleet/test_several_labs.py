@@ -20,7 +20,7 @@ def labs(lab, site):
     site.west = lab.add_lab_host("west", public=True, properties={"at": "west"})
     for host in (lab.host, site.west.host):
         lab.add_emulator({"at": f"emulator of {host.name}"}, host)
-    site.far = lab.start_proxy()
+    site.far = lab.start_proxy("--admin", site.alice.ip)
     site.flags = ("--lab", f"east={lab.host.ip}", "--lab", f"west={site.west.host.ip}:5037")
     site.in_east, site.in_west = f"east.{site.serial}", f"west.{site.west.devices[0].serial}"
     site.all = [site.in_east, "east.emulator-5554", site.in_west, "west.emulator-5554"]

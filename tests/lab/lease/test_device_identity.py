@@ -56,7 +56,7 @@ def test_clones_are_two_and_an_emulators_two_names_are_one(lab, east):
 def test_another_spelling_of_its_address_reaches_no_leased_device(lab, east):
     lab.add_emulator()
     east.start()
-    job, bob = east.job("-n", 2).says("got"), Client(east.bob, lab.host.ip)
+    job, bob = east.job("-n", 2).says("got"), Client(lab.host, "127.0.0.1")
     for tail in (" ", "x"):
         assert bob.reply(f"host:disconnect:{east.serial}{tail}").startswith(b"FAIL")
     for alias in ("[::ffff:10.8.1.2]:5555", "10.8.1.2:+5555", "localhost:5555", "127.0.0.9"):

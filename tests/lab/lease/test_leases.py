@@ -19,7 +19,7 @@ def times_held(proxy, cause):
 
 
 def test_others_lose_the_device_on_every_front_door(lab, east):
-    proxy = east.start("--device-ports", "6100-6100")
+    proxy = east.start("--admin", east.bob.ip, "--device-ports", "6100-6100")
     lab.start_client_proxy(east.bob)
     lab.start_proxy("-l", 5000, east.flag, host=east.bob)
     bob, direct = Client(east.bob, lab.host.ip), lab.remote_adb(east.bob)

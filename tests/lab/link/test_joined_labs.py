@@ -33,7 +33,7 @@ def test_a_refused_lab_logs_the_flag_that_admits_it(lab, east):
 def test_a_users_key_cannot_join_and_a_labs_key_can_do_nothing_else(lab, east, hub):
     user, as_lab = (TlsClient(east.alice, east.bob.ip, key)
                     for key in (hub.keys[east.alice], hub.lab_key))
-    with pytest.raises(Refused, match="not listed as a lab"):
+    with pytest.raises(Refused, match="not listed"):
         user.open(f"host:adbproxy:2:join:{TOKEN}")
     for request in ("host:devices", f"host:adbproxy:2:open:{TOKEN}",
                     f"host:adbproxy:1:leases:{TOKEN}"):

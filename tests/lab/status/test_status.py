@@ -106,7 +106,7 @@ def test_text_stays_text(lab, site):
     FakeDevice(unix_socket(lab.host, path, listen=True), b"device::ro.product.name=" + NASTY)
     client = Client(site.alice, lab.host.ip)
     flags = ("--device-ports", "6100-6199", "--port-map", lab.folder / "ports", "--trace")
-    proxy = lab.start_proxy(*flags)
+    proxy = lab.start_proxy(*flags, "--admin", site.alice.ip)
     assert b"connected to" in client.reply(b"host:connect:" + serial)
     client.reply(b"host-serial:" + serial + b":forward:tcp:8000;localabstract:" + NASTY)
     client.reply(b"host:transport:" + serial, b"shell:\n" + NASTY)

@@ -30,6 +30,7 @@
 #include "proxy/lab/fleet/fleet.h"
 #include "proxy/lab/fleet/holds.h"
 #include "proxy/lab/host/list_router.h"
+#include "proxy/lab/host/phone_aliases.h"
 #include "proxy/lab/link/dialer.h"
 #include "tests/unit/ends.h"
 
@@ -84,7 +85,7 @@ class ScriptedServer {
 
 struct Routed {
   explicit Routed(bool has_leases) : fleet({server.destination("")}, has_leases, false) {
-    if (has_leases) router = std::make_unique<ListRouter>(fleet, client);
+    if (has_leases) router = std::make_unique<ListRouter>(fleet, aliases, client);
     if (!has_leases) router = std::make_unique<PassingRouter>(fleet.first(), fleet, client);
     fleet.start();
     run_until([&] { return !fleet.list().empty(); });
@@ -108,6 +109,7 @@ struct Routed {
 
   ScriptedServer server;
   Fleet fleet;
+  PhoneAliases aliases{fleet};
   Client client{Ip::loopback4()};
   End far_end;
   BufferedStream connection = far_end.connect();

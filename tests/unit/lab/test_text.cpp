@@ -97,17 +97,29 @@ TEST_CASE("a port map line may be pasted from adb devices") {
 TEST_CASE("a keys file reads the same however it was saved") {
   std::string key = properties::sample_key();
   for (const std::string& file : saved_forms(fmt::format("# ci\n{0} ci@runner\n{0}\n", key))) {
-    auto keys = parse_keys_file(file);
-    REQUIRE(keys);
-    REQUIRE(keys->size() == 2);
-    CHECK(keys->front().user() == "ci@runner");
-    CHECK(keys->back().user() == "key " + keys->front().fingerprint.substr(0, 12));
+    auto keys = parse_keys_file(file).keys;
+
+    REQUIRE(keys.size() == 2);
+    CHECK(keys.front().user() == "ci@runner");
+    CHECK(keys.back().user() == "key " + keys.front().fingerprint.substr(0, 12));
   }
-  auto failure = [](const std::string& file) { return parse_keys_file(file).error().text; };
+  auto failure = [](const std::string& file) { return parse_keys_file(file).bad_lines.at(0).text; };
   CHECK(failure("\nssh-rsa AAAA").starts_with("2: not an adb public key"));
-  CHECK(failure(key + " a@b" + key + " c@d").starts_with("1: two keys on one line"));
+  CHECK(failure(key + " a@b" + key.substr(1) + " c@d").starts_with("1: a damaged second key"));
   CHECK(failure("-----BEGIN PRIVATE KEY-----").starts_with("1: this is a PEM key"));
   CHECK(failure(std::string(699, 'A') + '=') == "1: a damaged adb public key");
+}
+
+TEST_CASE("keys that were run together all count, and a bad line costs only itself") {
+  std::string key = properties::sample_key();
+  KeysFile file = parse_keys_file(
+      fmt::format("{0} a@b{0} QAAAA@d{0}{0} e@f\noops\n#{0} g@h{0}\nleft: {0}\n{0} i@j", key));
+  std::vector<std::string> comments;
+  for (const PublicKey& each : file.keys) comments.push_back(each.comment);
+  CHECK(comments == std::vector<std::string>{"a@b", "QAAAA@d", "", "e@f", "i@j"});
+  REQUIRE(file.bad_lines.size() == 2);
+  CHECK(file.bad_lines[0].text.starts_with("2: "));
+  CHECK(file.bad_lines[1].text.starts_with("4: "));
 }
 
 TEST_CASE("a key's fingerprint is the one that OpenSSL gives it") {
@@ -179,10 +191,10 @@ TEST_CASE("the labels of one serial are bounded over all of its lines") {
 
 TEST_CASE("a key may have a NUL before its comment, or after it") {
   std::string key = public_key_text(parse_private_key(*generate_private_key())->get());
-  auto keys = parse_keys_file(fmt::format("{0}{1} a@b\n{0}{1}c@d{1}\n{0}{1}", key, '\0'));
-  REQUIRE(keys->size() == 3);
-  CHECK(keys->at(0).comment == "a@b");
-  CHECK(keys->at(1).comment == "c@d");
+  auto keys = parse_keys_file(fmt::format("{0}{1} a@b\n{0}{1}c@d{1}\n{0}{1}", key, '\0')).keys;
+  REQUIRE(keys.size() == 3);
+  CHECK(keys.at(0).comment == "a@b");
+  CHECK(keys.at(1).comment == "c@d");
   CHECK(parse_public_key(key + '\0' + " a@b" + '\0')->comment == "a@b");
 }
 
