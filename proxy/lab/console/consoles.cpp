@@ -86,6 +86,11 @@ bool is_own_server(const Upstream& upstream) {
   return upstream.server() != nullptr && upstream.server()->is_on_this_host();
 }
 
+// A proxy's word for its emulator `serial` having no console. A hub has its labs' names in front.
+std::string gap_at(std::string_view serial) {
+  return fmt::format("no-console:{}", serial.substr(0, serial.rfind("emulator-")));
+}
+
 }  // namespace
 
 Status Consoles::use_token_file(std::string path) {
@@ -153,6 +158,23 @@ Task<Result<BufferedStream>> Consoles::open(Client client, DevicePtr device, Adm
 void Consoles::give_ports() {
   fleet_.rename_by(std::bind_front(&Consoles::name_for, this));
   fleet_.observe(this);
+}
+
+// Proxies up to 0.4.0 say nothing, and are taken to have consoles.
+bool Consoles::lacks_console(const DeviceKey& key) const {
+  const LabUpstream& upstream = *key.first;
+  if (upstream.server() != nullptr) return !token_file || !is_own_server(upstream);
+  return upstream.can(gap_at(key.second));
+}
+
+std::string Consoles::gaps() const {
+  std::string words;
+  for (const LabUpstream& upstream : fleet_.upstreams()) {
+    if (!lacks_console({&upstream, "emulator-"})) continue;
+    std::string lab = upstream.lab().empty() ? "" : upstream.lab() + '.';
+    append_item(words, ",", gap_at(lab));
+  }
+  return words;
 }
 
 std::string Consoles::name_for(const DeviceKey& key, std::string usual_name) {

@@ -43,6 +43,9 @@ class Consoles final : Fleet::Observer {
   // local one. The port exists even if the lab serves no consoles, and then says so.
   void give_ports();
 
+  // For the reply to a probe: words between commas, which say where our emulators have no console.
+  std::string gaps() const;
+
   // The stream begins with the greeting. `admission` is that of the client's connection.
   // For a leased emulator it waits through an outage, as any command does.
   Task<Result<BufferedStream>> open(Client client, DevicePtr device, Admission& admission,
@@ -51,6 +54,7 @@ class Consoles final : Fleet::Observer {
  private:
   Task<Result<BufferedStream>> log_in(uint16_t port) const;
 
+  bool lacks_console(const DeviceKey& key) const;
   std::string name_for(const DeviceKey& key, std::string usual_name);
   Status listen(const DeviceKey& key);
   Task<> serve(DeviceKey key, BufferedStream connection, Ip peer);
