@@ -4,7 +4,6 @@
 #include <vector>
 
 #include "protocol/result.h"
-#include "protocol/text.h"
 #include "protocol/version.h"
 #include "proxy/core/loop/child.h"
 #include "proxy/core/loop/log.h"
@@ -22,7 +21,7 @@ int run(const std::vector<std::string_view>& arguments) {
   if (!options) {
     std::string_view first = arguments.empty() ? "" : arguments.front();
     log::say("{} (see adbproxy {}--help)", options.error().text,
-             list_has("run,devices", first) ? std::string(first) + ' ' : "");
+             action_named(first) != kServe ? std::string(first) + ' ' : "");
     return 2;
   }
   if (options->help) return std::fputs(usage(options->action).c_str(), stdout) < 0 ? 1 : 0;

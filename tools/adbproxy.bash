@@ -9,7 +9,7 @@ _adbproxy() {
     mapfile -t COMPREPLY < <(compgen "-$( ((COMP_CWORD == at + 1)) && echo c || echo f)" -- "$word")
     return
   done
-  [[ ${COMP_WORDS[1]} == run || ${COMP_WORDS[1]} == devices ]] && command=("${COMP_WORDS[1]}")
+  [[ ${COMP_WORDS[1]} =~ ^(run|attach|devices)$ ]] && command=("${COMP_WORDS[1]}")
   words=$("$program" "${command[@]}" --help | sed -nE 's/^  .{4}(--[a-z-]+( [^ ]+)?).*/\1/p')
 
   case $previous in
@@ -29,7 +29,7 @@ _adbproxy() {
         words=  # it takes a value
       else
         words=$(cut -d' ' -f1 <<<"$words")
-        ((COMP_CWORD > 1)) || words+=' run devices help'
+        ((COMP_CWORD > 1)) || words+=' run attach devices help'
       fi
       ;;
   esac

@@ -162,13 +162,14 @@ Status set_retries(Options& options, Value text) {
   return options.retries <= kMost ? Status{} : error("expected a number from 0 to {}", kMost);
 }
 
-constexpr unsigned kAll = kServe | kRun | kDevices;
-constexpr std::array kActionNames = {"adbproxy", "adbproxy run", "adbproxy devices"};
+constexpr unsigned kAll = kServe | kLeasing | kDevices;
+constexpr std::array kActionNames = {"adbproxy", "adbproxy run", "adbproxy devices",
+                                     "adbproxy attach"};
 
 // The actions that take a flag of the core's.
 unsigned actions_of(const Flag& flag) {
   if (list_has("--upstream,--verbose,--quiet,--help,--version", flag.name)) return kAll;
-  return list_has("--listen,--allow,--trace", flag.name) ? kServe | kRun : kServe;
+  return list_has("--listen,--allow,--trace", flag.name) ? kServe | kLeasing : kServe;
 }
 
 // clang-format off
@@ -200,7 +201,7 @@ std::vector<std::pair<unsigned, Flag>> lab_flags(Options& o) {
               store_in(o.leases.labels)}},
     {kServe, {"", "--console-token", "FILE", "let jobs use `adb emu`; FILE has the console token",
               store_in(o.console_token)}},
-    {kServe, {"", "--consoles", "", "give the labs' emulators console ports, as run does",
+    {kServe, {"", "--consoles", "", "name emulators as run does, also through a tunnel",
               store_in(o.consoles)}},
     {kServe, {"", "--cache", "SIZE", "keep this much of linked clients' uploads", with(set_cache)}},
     {kServe, {"", "--device-ports", "[HOST:]FIRST-LAST", "one `adb connect` port for each device",
@@ -211,15 +212,15 @@ std::vector<std::pair<unsigned, Flag>> lab_flags(Options& o) {
     {kServe, {"", "--origin", "ORIGIN", "web origins that may use WebSockets and /status",
               for_each_item(with(add_origin))}},
 
-    {kRun, {"", "--want", "KEY=VALUE", "serial, lab, model, sdk, abi, label or a property",
+    {kLeasing, {"", "--want", "KEY=VALUE", "serial, lab, model, sdk, abi, label or a property",
             [&](Value v) { return add_wants(o.ask.wants, v); }}},
-    {kRun, {"-n", "--count", "N", "how many devices, all from one lab (1)", with(set_count)}},
-    {kRun, {"", "--wait", "TIME", "how long to queue (while matching devices exist)",
+    {kLeasing, {"-n", "--count", "N", "how many devices, all from one lab (1)", with(set_count)}},
+    {kLeasing, {"", "--wait", "TIME", "how long to queue (while matching devices exist)",
             time(o.wait)}},
-    {kRun, {"", "--keep", "TIME", "the lease outlasts a silence of this long (60s)", time(o.keep)}},
+    {kLeasing, {"", "--keep", "TIME", "the lease outlasts a silence of this long (60s)", time(o.keep)}},
     {kRun, {"", "--retry", "N", "how often to run again after a fault of the lab (0)",
             with(set_retries)}},
-    {kRun, {"", "--name", "TEXT", "the job's label (USER@HOST)",
+    {kLeasing, {"", "--name", "TEXT", "the job's label (USER@HOST)",
             [&](Value v) { return set(o.ask.name, v.substr(0, kMaxLeaseName)); }}},
 
     {kDevices, {"", "--json", "", "print JSON in place of a table", store_in(o.json)}},
@@ -234,6 +235,8 @@ FlagReader flags_for(Options& options) {
   auto add = [&](unsigned actions, Flag flag) {
     if ((actions & options.action) == 0)
       flag.other_command = kActionNames[std::countr_zero(actions)];
+    if (options.action == kAttach && flag.name == "--listen")
+      flag.help = "only serve the device there, for `adb connect`";
     flags.push_back(std::move(flag));
   };
   for (const Flag& flag : core_flags(options, std::bind_front(set_upstream, std::ref(options))))

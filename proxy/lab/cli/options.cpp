@@ -19,10 +19,11 @@ namespace {
 
 using Value = std::string_view;
 
-// For each action, around its flags. The last two fit a screen of 24 by 80.
+// For each action, around its flags. All but the first fit a screen of 24 by 80.
 constexpr std::array kHelps = {
     R"(Usage: adbproxy [OPTION]...      share devices, or use those of labs
        adbproxy run --help       lease devices while a command runs
+       adbproxy attach --help    add a lab's device to your own adb server
        adbproxy devices --help   show the labs' devices, holders and queue
 
 {}
@@ -42,13 +43,21 @@ Shows the devices, holders and queue of --lab, of ADBPROXY_LABS or of this host.
 
 {}
   adbproxy devices --lab east,west
+)",
+    R"(Usage: adbproxy attach [OPTION]...
+Leases devices and connects your own adb server to them, until Ctrl-C or
+`adb disconnect`. ADBPROXY_LABS stands for --lab.
+
+{}
+  adbproxy attach --lab east --want 'model=Pixel*' --keep 4h
+It prints each device's serial once that is online. See adbproxy-desk(7).
 )"};
 
-// For run and devices.
+// For run, attach and devices.
 Status fill_in_for_client(Options& options, FlagReader& flags) {
   if (!options.own && options.upstreams.empty()) {
     Value labs = trim(from_environment("ADBPROXY_LABS"));
-    if (labs.empty() && options.action == kRun)
+    if (labs.empty() && (options.action & kLeasing) != 0)
       return error("name a lab with --lab, or in ADBPROXY_LABS");
     Status added = labs.empty() ? flags.apply("--upstream", "", kThisHost)
                                 : flags.apply("--lab", "ADBPROXY_LABS", labs);
@@ -58,6 +67,9 @@ Status fill_in_for_client(Options& options, FlagReader& flags) {
   if (Status harmless = refuse_private_key("the command's name", program); !harmless)
     return harmless;
   if (options.retries > 0 && options.command.empty()) return error("--retry needs a command");
+  if (options.action == kAttach && options.listen.size() > 1)
+    return error("attach takes one -l; further devices get the ports after it");
+  options.connects_server = options.listen.empty();
   if (options.listen.empty()) options.listen = {{SocketSpec::Kind::tcp, "127.0.0.1", 0}};
   if (options.listen.front().kind != SocketSpec::Kind::tcp)
     return error("a job's first -l must be a TCP port");
@@ -96,7 +108,8 @@ Status check_companions(const Options& options) {
 Status fill_in_defaults(Options& options, FlagReader& flags) {
   bool is_variable_set = !trim(from_environment("ADBPROXY_LABS")).empty();
   if (options.action == kServe && is_variable_set && options.upstreams.empty())
-    options.warnings.push_back(error("only run and devices read ADBPROXY_LABS; give it to --lab"));
+    options.warnings.push_back(
+        error("only run, attach and devices read ADBPROXY_LABS; give it to --lab"));
   options.only_shows = !options.keys.empty() && options.allow.empty();
   fill_in_core_defaults(options);
   if (!options.own && options.upstreams.empty())
@@ -113,14 +126,18 @@ Status fill_in_defaults(Options& options, FlagReader& flags) {
 
 }  // namespace
 
+Action action_named(std::string_view word) {
+  if (word == "run") return kRun;
+  if (word == "attach") return kAttach;
+  return word == "devices" ? kDevices : kServe;
+}
+
 Result<Options> parse_options(std::span<const std::string_view> arguments) {
   Options options;
   options.help = !arguments.empty() && arguments.front() == "help";
   if (options.help) arguments = arguments.subspan(1);
-  if (!arguments.empty() && (arguments.front() == "run" || arguments.front() == "devices")) {
-    options.action = arguments.front() == "run" ? kRun : kDevices;
-    arguments = arguments.subspan(1);
-  }
+  if (!arguments.empty()) options.action = action_named(arguments.front());
+  if (options.action != kServe) arguments = arguments.subspan(1);
   FlagReader flags = flags_for(options);
   while (!arguments.empty()) {
     if (options.action == kRun &&
@@ -129,7 +146,7 @@ Result<Options> parse_options(std::span<const std::string_view> arguments) {
                              arguments.end());
       break;
     }
-    if (list_has("run,devices", trim(arguments.front())))
+    if (action_named(trim(arguments.front())) != kServe)
       return error("`{}` must come first, before the options", trim(arguments.front()));
     if (auto taken = flags.take(arguments); !taken) return taken.error();
   }

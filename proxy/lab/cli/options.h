@@ -23,7 +23,11 @@ namespace adbproxy {
 constexpr std::string_view kThisHost = "127.0.0.1:5038";
 
 // Bits, so that a flag can be for several.
-enum Action : unsigned { kServe = 1, kRun = 2, kDevices = 4 };
+enum Action : unsigned { kServe = 1, kRun = 2, kDevices = 4, kAttach = 8 };
+constexpr unsigned kLeasing = kRun | kAttach;
+
+// kServe unless `word` names another.
+Action action_named(std::string_view word);
 
 // All that the command line says.
 struct Options : JobSettings {
@@ -50,6 +54,7 @@ struct Options : JobSettings {
   size_t cache = 0;
   LeaseSettings leases;
 
+  bool connects_server = false;  // `attach` without -l
   bool json = false;
 };
 

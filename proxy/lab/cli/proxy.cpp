@@ -36,6 +36,7 @@
 #include "proxy/lab/host/lab_server.h"
 #include "proxy/lab/host/link_reverses.h"
 #include "proxy/lab/host/tls_port.h"
+#include "proxy/lab/job/attach.h"
 #include "proxy/lab/job/run.h"
 #include "proxy/lab/lease/leases.h"
 #include "proxy/lab/lease/remote_lab.h"
@@ -127,6 +128,7 @@ class Proxy {
 
   Exit perform() {
     if (options_.action == kDevices) return show_devices(fleet_, properties_, options_);
+    if (options_.action == kAttach) return attach();
     return is_job_ ? run() : serve();
   }
 
@@ -136,6 +138,13 @@ class Proxy {
     if (!bound) co_return bound.error();
     Listener::OnAccept serve_adb = std::bind_front(&Server::accept, &server_);
     co_return co_await run_job(parts_, *leases_, options_, bound->front(), serve_adb);
+  }
+
+  Exit attach() {
+    if (auto started = leases_->start(); !started) co_return started.error();
+    OpenDevicePort open_port = std::bind_front(&Ports::open, &ports_.emplace(parts_));
+    co_return co_await attach_devices(fleet_, *leases_, options_, options_.connects_server,
+                                      open_port);
   }
 
   Exit serve() {
@@ -256,13 +265,13 @@ class Proxy {
 
   // Later members use earlier ones.
   const Options& options_;
-  bool is_job_ = options_.action == kRun;
+  bool is_job_ = (options_.action & kLeasing) != 0;
   bool has_leases_ = is_job_ || !options_.leases.file.empty();
   std::optional<Keyring> keyring_;
   size_t files_ = raise_file_limit();
   size_t max_jobs_ = options_.leases.file.empty() ? 0 : std::clamp<size_t>(files_ / 4, 16, 8192);
   Cache cache_{options_.cache};
-  Fleet fleet_{options_.upstreams, has_leases_, options_.consoles};
+  Fleet fleet_{options_.upstreams, has_leases_, is_job_ || options_.consoles};
   Core core_{options_, fleet_, Limits::share(files_, max_jobs_, options_.max_connections),
              options_.device_ports.value_or(PortRange{})};
   PropertyReader properties_{fleet_};

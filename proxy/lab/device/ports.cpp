@@ -35,6 +35,21 @@ Ports::Ports(const Parts& parts, const Ip& host, PortRange range, std::string po
   });
 }
 
+Ports::Ports(const Parts& parts) : Ports(parts, {}, {}, {}, {}) { offers_all_ = false; }
+
+Result<Address> Ports::open(const std::string& serial, const Address& address) {
+  if (Status listening = listen(serial, address); !listening) return listening.error();
+  devices_changed();
+  return ports_[serial].listener->address();
+}
+
+Status Ports::listen(const std::string& serial, const Address& address) {
+  auto listener = Listener::open(address, std::bind_front(&Ports::accept, this, serial));
+  if (!listener) return error("cannot listen on {}: {}", address.text(), listener.error().text);
+  ports_[serial].listener = std::move(*listener);
+  return {};
+}
+
 void Ports::close_ports() {
   for (Connection* connection : connections_) {
     auto place = ports_.find(connection->device()->serial);
@@ -46,7 +61,7 @@ void Ports::close_ports() {
     if (!port.device) retry_.start(after(2s));
   }
   std::erase_if(ports_, [this](const auto& entry) {
-    return stopping_ || (!entry.second.device && passed(entry.second.awaited_until));
+    return stopping_ || (offers_all_ && !entry.second.device && passed(entry.second.awaited_until));
   });
 }
 
@@ -56,7 +71,7 @@ void Ports::devices_changed() {
   for (Connection* connection : connections_) review(*connection);
   if (stopping_) return;
   for (const DevicePtr& device : parts_.fleet.list()) {
-    if (!device->online()) continue;
+    if (!device->online() || (!offers_all_ && !ports_.contains(device->serial))) continue;
     auto [place, is_new] = exports_.try_emplace(device);
     Export& entry = place->second;
     if (is_new) entry.barred = reason_to_bar(device);
@@ -90,10 +105,8 @@ Status Ports::offer(const DevicePtr& device, Export& entry) {
       return false;
     });
     if (!port) return port.error();
-    Address address(host_, *port);
-    auto listener = Listener::open(address, std::bind_front(&Ports::accept, this, device->serial));
-    if (!listener) return error("cannot listen on {}: {}", address.text(), listener.error().text);
-    ports_[device->serial].listener = std::move(*listener);
+    if (Status listening = listen(device->serial, Address(host_, *port)); !listening)
+      return listening;
   }
   // Nobody hears of a port before the file has it, or has refused it.
   std::optional<Status> saved = assignments_.save(device->serial);

@@ -32,6 +32,11 @@ namespace adbproxy {
 class Ports final : Fleet::Observer {
  public:
   Ports(const Parts& parts, const Ip& host, PortRange range, std::string port_map, Access access);
+  // For `attach`, which offers only the devices that it names to open().
+  explicit Ports(const Parts& parts);
+
+  // Gives the address with its port filled in. The port stays open while the device is away.
+  Result<Address> open(const std::string& serial, const Address& address);
 
   // Reads the port map: at the start, and again.
   Status load() { return assignments_.load(); }
@@ -56,6 +61,7 @@ class Ports final : Fleet::Observer {
   };
 
   void devices_changed() override;
+  Status listen(const std::string& serial, const Address& address);
   Status offer(const DevicePtr& device, Export& entry);
   std::string_view reason_to_bar(const DevicePtr& device) const;
   bool is_own_port(const Device& device) const;
@@ -70,6 +76,7 @@ class Ports final : Fleet::Observer {
   Ip host_;
   PortAssignments assignments_;
   Access access_;
+  bool offers_all_ = true;
   bool stopping_ = false;
   uint64_t logins_ = 0;
   std::map<DevicePtr, Export> exports_;

@@ -15,7 +15,8 @@ namespace adbproxy {
 namespace {
 
 // Behind a hub the lab can be away while our link stands, which parks its devices.
-Task<> report_lab(Fleet& fleet, const JobSettings& options, std::vector<DeviceKey> keys) {
+Task<> report_lab(Fleet& fleet, const JobSettings& options, std::vector<DeviceKey> keys,
+                  std::string_view meanwhile) {
   const LabUpstream& lab = *keys.front().first;
   auto is_parked = [&](const DeviceKey& key) {
     DevicePtr device = lab.devices().with_serial(key.second);
@@ -25,7 +26,7 @@ Task<> report_lab(Fleet& fleet, const JobSettings& options, std::vector<DeviceKe
   for (;;) {
     while (!is_away() || !log::enabled(log::Level::warn)) co_await fleet.changed.wait();
     uint64_t since = now_ms();
-    options.inform(fmt::format("the lab {} is away, and adb commands wait for it{}", lab.lab(),
+    options.inform(fmt::format("the lab {} is away{}{}", lab.lab(), meanwhile,
                                lab.outage() ? ": " + lab.outage()->text : ""));
     while (is_away()) co_await fleet.changed.wait();
     options.inform(
@@ -56,12 +57,13 @@ Task<> report_device(Fleet& fleet, DeviceKey key) {
 
 }  // namespace
 
-Task<> report_absences(Fleet& fleet, const JobSettings& options, std::vector<DevicePtr> devices) {
+Task<> report_absences(Fleet& fleet, const JobSettings& options, std::vector<DevicePtr> devices,
+                       std::string_view meanwhile) {
   TaskSet reporting;
   std::vector<DeviceKey> keys;
   for (const DevicePtr& device : devices)
     reporting.add(report_device(fleet, keys.emplace_back(key_of(*device))));
-  co_await report_lab(fleet, options, keys);
+  co_await report_lab(fleet, options, keys, meanwhile);
 }
 
 }  // namespace adbproxy

@@ -1,6 +1,7 @@
 // Tells the user why a job's adb commands wait.
 #pragma once
 
+#include <string_view>
 #include <vector>
 
 #include "proxy/core/loop/task.h"
@@ -10,7 +11,9 @@
 
 namespace adbproxy {
 
-// Speaks of the devices and their lab for as long as the task lives.
-Task<> report_absences(Fleet& fleet, const JobSettings& options, std::vector<DevicePtr> devices);
+// Speaks of the devices and their lab for as long as the task lives. `meanwhile` is a literal,
+// which follows the news that the lab is away.
+Task<> report_absences(Fleet& fleet, const JobSettings& options, std::vector<DevicePtr> devices,
+                       std::string_view meanwhile = ", and adb commands wait for it");
 
 }  // namespace adbproxy

@@ -6,6 +6,7 @@
 #include <csignal>
 #include <utility>
 
+#include "protocol/text.h"
 #include "proxy/core/loop/log.h"
 #include "proxy/core/loop/system.h"
 #include "proxy/core/net/address.h"
@@ -21,6 +22,7 @@ namespace {
 
 using State = LeaseStatus::State;
 
+constexpr int kMostGrants = 5;
 // Long enough for a lab or a tunnel to restart.
 constexpr Duration kRestartTime = 10s;
 // What an offer gets to become a grant although --wait is over: enough for a device that is well,
@@ -37,8 +39,21 @@ constexpr Duration kLongPause = 20s;
 
 }  // namespace
 
+void start_job_fleet(Fleet& fleet) {
+  log::mute_warnings();  // the news of the queue says all that there is to say of the labs
+  fleet.holds.confine_everyone();
+  // Linking at once saves round trips in the usual case, that a device is free.
+  for (LabUpstream& lab : fleet.upstreams()) lab.expect_proxy();
+  fleet.start();
+}
+
 JobLease::JobLease(Fleet& fleet, Leases& leases, const JobSettings& options, Times times)
     : fleet_(fleet), leases_(leases), options_(options), times_(times) {
+  ask();
+}
+
+void JobLease::ask() {
+  news_.reset();
   LeaseRequest request = options_.ask;
   request.token = random_token();
   request.since = static_cast<Millis>(times_.place);
@@ -69,6 +84,22 @@ Task<Status> JobLease::await_answer() {
       co_return error("no device: no answer from a lab");
   }
   co_return Status{};
+}
+
+Task<Status> JobLease::take() {
+  for (int grants = 1;; grants++) {
+    if (Status granted = co_await queue(); !granted) co_return granted;
+    auto missing = co_await await_devices();
+    if (!missing) co_return missing.error();
+    if (missing->empty()) co_return Status{};
+    if (grants == kMostGrants || passed(end_of_wait()))
+      co_return error("no device: {} went away just after the grant", *missing);
+    options_.inform(*missing + " went away just after the grant, so this job queues again");
+    co_await release();
+    leases_.disconnect(connection_, Leases::Parting::closed);
+    times_.lost_place = now_ms();
+    ask();
+  }
 }
 
 Task<Status> JobLease::queue() {

@@ -23,6 +23,10 @@ namespace adbproxy {
 // A job that is in the queue stays there through a replug or a reboot.
 constexpr Duration kReplugTime = 30s;
 
+// Confines all our clients to the job's devices, and links to the labs. Warnings stay muted until
+// the caller sets the log's level again.
+void start_job_fleet(Fleet& fleet);
+
 class JobLease {
  public:
   // In now_ms().
@@ -39,6 +43,9 @@ class JobLease {
 
   // Waits for the labs' first word.
   Task<Status> await_answer();
+  // Waits for the grant and for its devices. One that goes just after the grant costs the job
+  // neither its place nor its wait.
+  Task<Status> take();
   // Waits for the grant.
   Task<Status> queue();
   // Links to the lab that has granted. Gives the name of a device that it does not list, if any.
@@ -58,6 +65,7 @@ class JobLease {
   const std::vector<DevicePtr>& devices() const { return devices_; }
 
  private:
+  void ask();
   Deadline end_of_check() const;
   Deadline end_of_patience() const;
   Error lack(std::string_view why) const;

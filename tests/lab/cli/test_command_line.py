@@ -131,7 +131,8 @@ def test_each_command_has_its_own_help(lab):
         return lab.host.run(lab.binary, *words).stdout.decode()
     assert text("help") == text("--help") and "--leases" in text("help")
     assert max(map(len, text("help").splitlines())) <= 80
-    for command, own, foreign in (("run", "--want", "--json"), ("devices", "--json", "--want")):
+    for command, own, foreign in (("run", "--want", "--json"), ("devices", "--json", "--want"),
+                                  ("attach", "--keep", "--retry")):
         shown = text(command, "--help")
         assert shown == text("help", command) and f"\n  adbproxy {command} --lab" in shown
         assert own in shown and foreign not in shown and "--leases" not in shown
@@ -169,6 +170,7 @@ def test_every_flag_is_documented(lab):
         flag for flag in flags if flag.startswith("--")}
     assert {"--want", "--lab", "--listen"} <= for_run and "--lock" not in for_run
     assert completed("r") == {"run"} and completed("run", "--want", "s") == {"serial=", "sdk="}
+    assert completed("a") == {"attach"} and completed("attach", "--") == for_run - {"--retry"}
     assert completed("--cache", "") == set() and "--lock" in completed("--tls", "")
     assert "printf" in completed("run", "--", "print")
     assert re.fullmatch(rb"adbproxy \d+\.\d+\.\d+\n", lab.host.run(lab.binary, "--version").stdout)
@@ -190,7 +192,7 @@ def test_flags_that_may_not_do_what_was_meant_get_a_warning(lab):
                             env={"ADBPROXY_LABS": "east"})
     for warning in ("for all, use -l 0.0.0.0:5038", "-u 2 replaces -u 127.0.0.1:1",
                     "cannot run 'hook --now'", "only the last --hook counts",
-                    "for everyone, write 0.0.0.0/0", "only run and devices read ADBPROXY_LABS"):
+                    "for everyone, write 0.0.0.0/0", "only run, attach and devices read ADBPROXY_LABS"):
         assert warning in proxy.log
     assert proxy.ip == "127.0.0.1" and proxy.status()["upstreams"][0]["address"] == "127.0.0.1:2"
 
