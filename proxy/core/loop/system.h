@@ -25,6 +25,8 @@ class Fd {
 
   explicit operator bool() const { return fd_ >= 0; }
   int get() const { return fd_; }
+  // For a new owner to close.
+  int release() { return std::exchange(fd_, -1); }
 
  private:
   int fd_ = -1;

@@ -8,7 +8,7 @@
 
 #include <array>
 #include <cerrno>
-#include <cstdlib>
+#include <utility>
 
 #include "proxy/core/net/tcp.h"
 
@@ -19,61 +19,6 @@ static int pending_error(int fd) {
   socklen_t size = sizeof code;
   getsockopt(fd, SOL_SOCKET, SO_ERROR, &code, &size);
   return code;
-}
-
-// Changing what libuv polls for costs two system calls, and a watcher that pauses mostly wants the
-// same events again soon. So events are added at once, but dropped only when one arrives unwanted.
-void Socket::watch(Watcher* watcher, int events) {
-  if (watcher == nullptr) events = 0;
-  if (!poll_ && (events == 0 || !fd_)) return;
-  if (!poll_) {
-    poll_.reset(new Poll{{}, this, nullptr, 0, 0});
-    // This fails only when the kernel is out of memory, as `new` would.
-    if (uv_poll_init(loop(), &poll_->handle, fd()) != 0) std::abort();
-  }
-  poll_->watcher = watcher;
-  poll_->wanted = events;
-  if ((events & ~poll_->polled) != 0) poll_->start(events);
-}
-
-void Socket::Poll::start(int events) {
-  polled = events;
-  uv_poll_start(&handle, events, report);
-}
-
-// libuv tells of failures only while it polls for something, so a paused socket polls for what has
-// yet to happen. Urgent data, which adb never has, comes second: any packet wakes a wait for that.
-static int next_while_paused(int polled) {
-  if (polled == UV_PRIORITIZED) return 0;
-  return polled == UV_DISCONNECT ? UV_PRIORITIZED : UV_DISCONNECT;
-}
-
-void Socket::Poll::report(uv_poll_t* handle, int status, int events) {
-  Poll& poll = *reinterpret_cast<Poll*>(handle);
-  if (status < 0) {
-    poll.start(poll.wanted);  // libuv has stopped
-    if (poll.wanted == 0 && poll.watcher != nullptr)
-      return poll.watcher->failed(*poll.socket, poll.socket->take_failure());
-    events = poll.wanted;
-  } else if ((events & ~poll.wanted) != 0) {
-    poll.start(poll.wanted == 0 ? next_while_paused(poll.polled) : poll.wanted);
-  }
-  events &= poll.wanted;
-  if (events != 0) poll.watcher->ready(*poll.socket, events);
-}
-
-void Socket::swap(Socket& other) noexcept {
-  std::swap(fd_, other.fd_);
-  std::swap(reset_, other.reset_);
-  std::swap(cut_error_, other.cut_error_);
-  std::swap(poll_, other.poll_);
-  if (poll_) poll_->socket = this;
-  if (other.poll_) other.poll_->socket = &other;
-}
-
-Socket& Socket::operator=(Socket other) noexcept {
-  swap(other);
-  return *this;
 }
 
 Result<Socket> Socket::dial(const Address& address, bool speak_first) {
@@ -116,18 +61,23 @@ Io Socket::note(Io io) {
   return io;
 }
 
+Io Socket::note_read(ssize_t result) {
+  has_ended_ = has_ended_ || result == 0;
+  return note(Io::of(result));
+}
+
 Io Socket::note_write(ssize_t result) {
   if (reset_ == Reset::close_once_written_to) reset_ = Reset::close;
   return note(Io::of(result));
 }
 
 Io Socket::receive(std::span<char> buffer) {
-  return note(Io::of(recv(fd(), buffer.data(), buffer.size(), 0)));
+  return note_read(recv(fd(), buffer.data(), buffer.size(), 0));
 }
 
 Io Socket::peek() {
   char byte = 0;
-  return note(Io::of(recv(fd(), &byte, 1, MSG_PEEK)));
+  return note_read(recv(fd(), &byte, 1, MSG_PEEK));
 }
 
 Io Socket::splice_to(const Fd& pipe, size_t most) {

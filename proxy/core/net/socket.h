@@ -2,9 +2,9 @@
 #pragma once
 
 #include <cstdint>
+#include <memory>
 #include <span>
 #include <string_view>
-#include <utility>
 
 #include "protocol/result.h"
 #include "proxy/core/loop/loop.h"
@@ -15,17 +15,18 @@
 
 namespace adbproxy {
 
-// Owns the descriptor, and the handle by which libuv polls it.
+// Owns the descriptor, and the handles by which libuv watches it.
 class Socket final : public Stream {
  public:
   // What a reset from the other end stands for. Programs also cause one by closing with input
   // unread, which proxies never do.
   enum class Reset : uint8_t { close, close_once_written_to, cut };
 
-  Socket() = default;
-  explicit Socket(Fd fd) : fd_(std::move(fd)) {}
-  Socket(Socket&& other) noexcept { swap(other); }
+  Socket();
+  explicit Socket(Fd fd);
+  Socket(Socket&& other) noexcept;
   Socket& operator=(Socket other) noexcept;
+  ~Socket() override;
 
   // Returns at once. A failure to connect may show only at the first write.
   // `speak_first` promises a write at once, which then carries the handshake's last packet.
@@ -62,26 +63,31 @@ class Socket final : public Stream {
   bool has_unsent_bytes() const;
 
  private:
-  struct Poll {
-    static void report(uv_poll_t* handle, int status, int events);
-    void start(int events);
-
-    uv_poll_t handle;
-    Socket* socket;
-    Watcher* watcher;
-    uint8_t wanted;  // by the watcher
-    uint8_t polled;  // by libuv
-  };
-
+  // These are in socket_events.cpp.
+  struct Poll;
   void swap(Socket& other) noexcept;
+  void start_reader();
+  void start_poll(int events);
+  void pause_after_end();
+  void report(int events);
+  void report_failure();
+
+  Io note_read(ssize_t result);
   Io note_write(ssize_t result);
   Io take_failure();
   Io note(Io io);
 
   Fd fd_;
   Reset reset_ = Reset::close;
-  uint8_t cut_error_ = 0;  // the kernel tells of it only once, and then shows a clean end
-  Handle<Poll> poll_;      // from the first watch on
+  uint8_t cut_error_ = 0;   // the kernel tells of it only once, and then shows a clean end
+  bool has_ended_ = false;  // a read has found the end
+  struct {
+    uint8_t wanted : 4;  // by the watcher
+    uint8_t polled : 4;  // by libuv
+  } events_{};
+  Watcher* watcher_ = nullptr;
+  Handle<uv_tcp_t> reader_;     // tells that it is readable, for as long as nothing else is wanted
+  std::unique_ptr<Poll> poll_;  // tells of everything from then on
 };
 
 }  // namespace adbproxy

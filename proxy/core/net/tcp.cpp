@@ -92,7 +92,8 @@ bool reset_connection(int fd) {
 
 void reset_vanished_peers() {
   auto check = [](uv_handle_t* handle, void* /*nothing*/) {
-    if (int fd = -1; handle->type == UV_POLL && uv_fileno(handle, &fd) == 0) reset_if_vanished(fd);
+    bool is_socket = handle->type == UV_TCP || handle->type == UV_POLL;
+    if (int fd = -1; is_socket && uv_fileno(handle, &fd) == 0) reset_if_vanished(fd);
   };
   uv_walk(loop(), check, nullptr);
 }
