@@ -30,7 +30,7 @@ constexpr Duration kClientPatience = 10min;
 constexpr Duration kDevicePatience = 10s;
 
 // One direction. Bytes that the sink did not take wait in `pipe` or `copied`, and the source is not
-// read while they do.
+// read while they do. It is small, since every idle stream has two.
 struct Flow {
   enum class State : uint8_t {
     open,
@@ -38,13 +38,19 @@ struct Flow {
     closed,      // the source has ended
   };
   Pipes::Loan pipe;
-  ByteQueue copied;
+  std::unique_ptr<ByteQueue> copied;
   State state = State::open;
   bool bulk = false;
+  bool source_resets = false;  // when it is closed
 
   bool is_open() const { return state == State::open; }
-  bool waiting() const { return pipe || !copied.empty(); }
+  bool waiting() const { return pipe || copied; }
   bool wants_input() const { return state != State::closed && !waiting(); }
+  void keep(std::string_view bytes) {
+    if (bytes.empty()) return;
+    if (!copied) copied = std::make_unique<ByteQueue>();
+    copied->append(bytes);
+  }
 };
 
 // The connection counts against the limits until it is closed.
@@ -62,7 +68,7 @@ class Relays::Relay final : Watcher {
       : owner_(owner),
         ends_{std::move(client), std::move(server)},
         admission_(std::move(admission)),
-        on_end_(std::move(on_end)) {}
+        on_end_(on_end ? std::make_unique<OnEnd>(std::move(on_end)) : nullptr) {}
 
   void start(std::list<Relay>::iterator self, std::string_view from_client,
              std::string_view to_client) {
@@ -76,7 +82,7 @@ class Relays::Relay final : Watcher {
   // Neither side takes the stream for a whole one. It destroys the relay.
   void cut_off(const Error& cause) {
     admission_.end(cause.text);
-    if (on_end_) on_end_(cause);
+    if (on_end_) (*on_end_)(cause);
     sink(kFromClient).cut_off(cause);
     if (bool has_last_words = sink(kToClient).cut_off(cause); has_last_words)
       close_gently(kFromClient, kClientPatience);
@@ -130,9 +136,12 @@ class Relays::Relay final : Watcher {
     return true;
   }
 
+  // Nothing waits in this flow.
   void pass(Direction d, std::string_view bytes) {
     admission_.count(d, bytes.size(), bytes);
-    if (Io io = send_or_queue(sink(d), flows_[d].copied, bytes); io.failed()) sink_failed(d, io);
+    Io io = sink(d).send(bytes);
+    if (io.failed()) return sink_failed(d, io);
+    flows_[d].keep(bytes.substr(io.size));
   }
 
   // A short reply is often all there is. Then it and the close can share one packet.
@@ -141,15 +150,17 @@ class Relays::Relay final : Watcher {
     Io next = server != nullptr ? server->peek() : Io{0, EAGAIN};
     if (!next.ended() || next.failed()) return pass(kToClient, bytes);
     admission_.count(kToClient, bytes.size(), bytes);
-    flows_[kToClient].copied.append(bytes.substr(sink(kToClient).send_corked(bytes).size));
+    flows_[kToClient].keep(bytes.substr(sink(kToClient).send_corked(bytes).size));
     if (!flows_[kToClient].waiting()) source_ended(kToClient, next);
   }
 
   void write_waiting(Direction d) {
     Flow& flow = flows_[d];
     if (give_up_) give_up_->start(after(patience(d)));
-    Io io = flow.pipe ? flow.pipe->drain(*sink(d).plain()) : send_queued(sink(d), flow.copied);
+    if (!flow.waiting()) return;
+    Io io = flow.pipe ? flow.pipe->drain(*sink(d).plain()) : send_queued(sink(d), *flow.copied);
     if (flow.pipe && flow.pipe->held == 0) flow.pipe.reset();
+    if (flow.copied && flow.copied->empty()) flow.copied.reset();
     if (io.failed()) sink_failed(d, io);
   }
 
@@ -177,7 +188,9 @@ class Relays::Relay final : Watcher {
   // What the lost side had sent is still delivered, unless the other side stops taking it.
   void discard(Direction d) {
     if (!flows_[d].is_open()) return;
-    flows_[d] = {{}, {}, Flow::State::discarding};
+    flows_[d].pipe.reset();
+    flows_[d].copied.reset();
+    flows_[d].state = Flow::State::discarding;
     give_up_ = std::make_unique<Timer>([this] { cut_off(error("its last bytes were not taken")); });
     give_up_->start(after(patience(opposite(d))));
   }
@@ -207,15 +220,15 @@ class Relays::Relay final : Watcher {
 
   // If we die with a client's bytes in our hands, our close must not pass for their receipt.
   void mind_the_upload() {
-    bool holds = flows_[kFromClient].waiting();
-    Socket* client = holds == holds_upload_ ? nullptr : source(kFromClient).socket();
-    if (client != nullptr) client->reset_at_close(holds);
-    holds_upload_ = holds;
+    Flow& upload = flows_[kFromClient];
+    if (upload.source_resets == upload.waiting()) return;
+    upload.source_resets = upload.waiting();
+    if (Socket* client = source(kFromClient).socket()) client->reset_at_close(upload.source_resets);
   }
 
   // A side that is still sending is closed gently, as a reset would drop what it has yet to get.
   void end() {
-    if (on_end_) on_end_(StreamEnding{});
+    if (on_end_) (*on_end_)(StreamEnding{});
     for (Direction d : {kFromClient, kToClient}) {
       if (flows_[d].state == Flow::State::discarding &&
           flows_[opposite(d)].state == Flow::State::closed)
@@ -233,10 +246,9 @@ class Relays::Relay final : Watcher {
   std::array<StreamPtr, 2> ends_;
   std::array<Flow, 2> flows_;
   Admission admission_;
-  OnEnd on_end_;
+  std::unique_ptr<OnEnd> on_end_;
   std::unique_ptr<Timer> give_up_;
   std::unique_ptr<Error> cut_;  // until watch_or_end() acts on it
-  bool holds_upload_ = false;
 };
 
 Relays::Relays(size_t max_pipes) : pipes_(max_pipes) {}
