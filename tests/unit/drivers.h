@@ -21,7 +21,7 @@
 #include "proxy/lab/console/commands.h"
 #include "proxy/lab/device/packet.h"
 #include "proxy/lab/device/websocket.h"
-#include "proxy/lab/host/sync_follower.h"
+#include "proxy/lab/sync/sync_follower.h"
 
 namespace adbproxy::properties {
 

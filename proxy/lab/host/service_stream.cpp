@@ -14,10 +14,10 @@
 #include "proxy/core/upstream/connection.h"
 #include "proxy/core/upstream/device_access.h"
 #include "proxy/lab/cache/uploads.h"
-#include "proxy/lab/host/sync_follower.h"
-#include "proxy/lab/host/sync_layer.h"
 #include "proxy/lab/link/lab_upstream.h"
 #include "proxy/lab/link/services.h"
+#include "proxy/lab/sync/sync_follower.h"
+#include "proxy/lab/sync/sync_layer.h"
 
 namespace adbproxy {
 

@@ -7,7 +7,7 @@
 #include <string_view>
 
 #include "protocol/bytes.h"
-#include "proxy/lab/host/sync_follower.h"
+#include "proxy/lab/sync/sync_follower.h"
 
 namespace adbproxy {
 namespace {

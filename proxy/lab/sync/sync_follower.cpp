@@ -1,4 +1,4 @@
-#include "proxy/lab/host/sync_follower.h"
+#include "proxy/lab/sync/sync_follower.h"
 
 #include <algorithm>
 #include <utility>

@@ -9,7 +9,7 @@
 #include "proxy/core/loop/system.h"
 #include "proxy/core/net/layer.h"
 #include "proxy/core/net/stream.h"
-#include "proxy/lab/host/sync_follower.h"
+#include "proxy/lab/sync/sync_follower.h"
 
 namespace adbproxy {
 

@@ -1,4 +1,4 @@
-#include "proxy/lab/host/sync_layer.h"
+#include "proxy/lab/sync/sync_layer.h"
 
 namespace adbproxy {
 
