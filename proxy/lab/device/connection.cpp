@@ -9,6 +9,8 @@
 #include "proxy/core/gate/trace.h"
 #include "proxy/core/loop/log.h"
 #include "proxy/core/upstream/connection.h"
+#include "proxy/lab/link/lab_upstream.h"
+#include "proxy/lab/sync/read_ahead.h"
 
 namespace adbproxy {
 
@@ -130,8 +132,12 @@ Task<> Connection::open(uint32_t remote_id, uint32_t window, std::string service
 // A reverse command is ours to answer, and its stream has no socket.
 Task<Result<BufferedStream>> Connection::open_target(std::string service) {
   Patience patience(kDeviceTime, [this] { return !closed_ && !transport_.stream->hung_up(); });
-  if (!service.starts_with("reverse:"))
-    co_return co_await parts_.fleet.open(*owner_, device_, service, patience);
+  if (!service.starts_with("reverse:")) {
+    auto peer = co_await parts_.fleet.open(*owner_, device_, service, patience);
+    if (peer && service == "sync:" && upstream_of(*device_)->is_linked())
+      add_read_ahead(*peer, parts_.fleet, *owner_, device_);
+    co_return std::move(peer);
+  }
   auto request = classify(service);
   if (!request) co_return request.error();
   BufferedStream answer;

@@ -2,10 +2,12 @@
 
 #include <cstdint>
 #include <optional>
+#include <string_view>
 #include <tuple>
 #include <utility>
 
 #include "protocol/bytes.h"
+#include "protocol/text.h"
 #include "proxy/core/gate/trace.h"
 #include "proxy/core/loop/log.h"
 #include "proxy/core/loop/loop.h"
@@ -16,6 +18,7 @@
 #include "proxy/lab/cache/uploads.h"
 #include "proxy/lab/link/lab_upstream.h"
 #include "proxy/lab/link/services.h"
+#include "proxy/lab/sync/read_ahead.h"
 #include "proxy/lab/sync/sync_follower.h"
 #include "proxy/lab/sync/sync_layer.h"
 
@@ -53,6 +56,11 @@ Task<Status> ServiceStream::open(DevicePtr device, Selector pick, std::string se
   } else if (Trace* trace = admission_.trace()) {
     trace->expect_reply(false);
   }
+  // Only the proxy nearest to the client reads ahead, so that every round trip is saved, and once.
+  std::string_view replies = server->unread;
+  if (service == "sync:" && upstream_of(*device)->is_linked() &&
+      client_.stream->socket() != nullptr && (is_early || consume(replies, "OKAY")))
+    add_read_ahead(*server, parts_.fleet, who_, device, request.first_bytes, replies);
   // On a link, the proxy at its far end hears of a cut, and tells its client.
   if (kind == ServiceKind::shell && server->unread.starts_with("OKAY") &&
       client_.stream->socket() != nullptr)

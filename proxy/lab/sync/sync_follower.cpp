@@ -1,7 +1,8 @@
 #include "proxy/lab/sync/sync_follower.h"
 
+#include <sys/stat.h>
+
 #include <algorithm>
-#include <utility>
 
 #include "protocol/bytes.h"
 #include "protocol/frame.h"
@@ -10,19 +11,55 @@
 namespace adbproxy {
 
 void SyncFollower::take(Side& side, std::string_view bytes) {
-  for (; side.place != kLost && side.skip < bytes.size(); side.skip++) {
-    side.head += bytes[side.skip];
-    if (side.head.size() < 8) continue;
-    std::string head = std::exchange(side.head, {});
-    const auto* message = std::ranges::find_if(kMessages, [&](const Message& each) {
-      return each.place == side.place && list_has(each.ids, head.substr(0, 4));
-    });
-    side.place = message == kMessages.end() ? kLost : message->next;
-    if (side.place == kLost) return;
-    side.skip += message->more + (message->has_data ? load_le<uint32_t>(head.substr(4)) : 0ULL);
-    owed_ += message->owes;
+  for (size_t missing = advance(side); side.place != kLost && !bytes.empty();) {
+    size_t size = std::min<uint64_t>(bytes.size(), side.skip > 0 ? side.skip : missing);
+    if (side.skip > 0) {
+      side.skip -= size;
+    } else {
+      side.head += bytes.substr(0, size);
+      missing = advance(side);
+    }
+    bytes.remove_prefix(size);
   }
-  side.skip -= bytes.size();
+}
+
+// Acts on the head if that is whole. Gives how many bytes to add to it before the next look.
+size_t SyncFollower::advance(Side& side) {
+  constexpr size_t kShortest = 8;
+  std::string_view head = side.head;
+  if (head.size() < kShortest) return kShortest - head.size();
+  const auto* message = std::ranges::find_if(kMessages, [&](const Message& each) {
+    return each.place == side.place && list_has(each.ids, head.substr(0, 4));
+  });
+  if (message == kMessages.end()) {
+    side.place = kLost;
+    return 0;
+  }
+  if (head.size() < message->size) return message->size - head.size();
+  uint64_t tail = message->tail == kNothing ? 0 : load_le<uint32_t>(head.substr(message->size - 4));
+  if (message->tail == kName) {
+    if (tail > kLongestSyncPath) side.place = kLost;
+    if (head.size() < message->size + tail) return message->size + tail - head.size();
+    &side == &client_ ? begin_list(head) : take_entry(head, head.substr(message->size));
+  }
+  side = {message->next, {}, message->more + (message->tail == kData ? tail : 0)};
+  owed_ += message->owes;
+  return kShortest;
+}
+
+// A list's DONE is longer than a file's, so the next reply must be known to be the list.
+void SyncFollower::begin_list(std::string_view request) {
+  Place list = request.starts_with("LIS2") ? kList2 : kList;
+  device_.place = is_answered() ? list : kLost;
+  folder_ = request.substr(8);
+  if (!folder_.ends_with('/')) folder_ += '/';
+}
+
+void SyncFollower::take_entry(std::string_view entry, std::string_view name) const {
+  bool is_v2 = device_.place == kList2;
+  if (!on_file_ || !S_ISREG(load_le<uint32_t>(entry.substr(is_v2 ? 24 : 4)))) return;
+  on_file_(folder_ + std::string(name),
+           is_v2 ? load_le<uint64_t>(entry.substr(40)) : load_le<uint32_t>(entry.substr(8)));
 }
 
 std::optional<std::string> failed_stat_reply(std::string_view head) {

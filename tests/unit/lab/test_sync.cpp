@@ -5,6 +5,8 @@
 #include <random>
 #include <string>
 #include <string_view>
+#include <utility>
+#include <vector>
 
 #include "protocol/bytes.h"
 #include "proxy/lab/sync/sync_follower.h"
@@ -69,6 +71,47 @@ TEST_CASE("in any split and order, a sync stream is over at its last byte and no
   }
 }
 
+// As file_sync_protocol.h lays it out.
+std::string sync_entry(bool is_v2, std::string id, uint32_t mode, uint32_t size,
+                       const std::string& name) {
+  if (is_v2) {
+    id += std::string(20, 'x') + store_le(mode) + std::string(12, 'x') + store_le<uint64_t>(size) +
+          std::string(24, 'x');
+  } else {
+    id += store_le(mode) + store_le(size) + "time";
+  }
+  return id + store_le<uint32_t>(name.size()) + name;
+}
+
+TEST_CASE("in any split, the follower hears of a list's regular files and of nothing else") {
+  std::mt19937 random(5038);
+  for (int round = 0; round < 500; round++) {
+    std::vector<std::pair<std::string, uint64_t>> listed;
+    auto heard = listed;
+    SyncFollower follower({}, [&](auto path, auto size) { heard.emplace_back(path, size); });
+    for (std::string folder : {"/a", "/b/"}) {
+      bool is_v2 = random() % 2 == 0;
+      std::string replies;
+      for (size_t left = random() % 5; left > 0; left--) {
+        uint32_t mode = std::array{0100644, 0040755, 0120777, 0010644, 0140755}[random() % 5];
+        uint32_t size = random();
+        std::string name = sync_decoy(random, 1 + random() % 30);
+        replies += sync_entry(is_v2, is_v2 ? "DNT2" : "DENT", mode, size, name);
+        if (mode == 0100644) listed.emplace_back(folder.substr(0, 2) + '/' + name, size);
+      }
+      replies += sync_entry(is_v2, "DONE", 0, 0, "");
+      follower.take_requests(sync_message(is_v2 ? "LIS2" : "LIST", folder));
+      for (size_t size = 0; !replies.empty(); replies.erase(0, size)) {
+        REQUIRE_FALSE(follower.is_idle());
+        size = random() % 100;
+        follower.take_replies(replies.substr(0, size));
+      }
+      REQUIRE(follower.is_idle());
+    }
+    REQUIRE(heard == listed);
+  }
+}
+
 TEST_CASE("the end of a sync stream with anything unusual in it is left to the device") {
   std::string quit = sync_message("QUIT", "");
   std::string done = sync_message("DONE", "");
@@ -80,6 +123,12 @@ TEST_CASE("the end of a sync stream with anything unusual in it is left to the d
   CHECK_FALSE(sync_is_over(done + quit, ""));
   CHECK_FALSE(sync_is_over(sync_message("DATA", "x") + quit, ""));
   CHECK_FALSE(sync_is_over(sync_message("LIST", "/") + quit, done));
+  std::string list = sync_message("LIST", "/");
+  std::string end_of_list = sync_entry(false, "DONE", 0, 0, "");
+  CHECK(sync_is_over(list + quit, end_of_list));
+  CHECK_FALSE(sync_is_over(sync_message("RECV", "a") + list + quit, done + end_of_list));
+  CHECK_FALSE(sync_is_over(list + quit,
+                           sync_entry(false, "DENT", 0, 0, std::string(2000, 'x')) + end_of_list));
   CHECK_FALSE(sync_is_over(sync_message("NEW3", "") + quit, ""));
   CHECK_FALSE(sync_is_over(quit + quit, ""));
   CHECK_FALSE(sync_is_over(quit, okay));
