@@ -23,7 +23,7 @@ from .real import device_ports, shells, start, transfer
 
 # A link asks for BBR, which many hosts refuse. So what TCP limits is also measured without it.
 NEARBY, RENO = "on the lab host", "held to Reno"
-SMALL_FILE, SMALL_APP, SCREENSHOT, FOLDER, CONNECTIONS = 30_000, 30_000, 1_500_000, 200, 100
+SMALL_FILE, SMALL_APP, SCREENSHOT, CONNECTIONS = 30_000, 30_000, 1_500_000, 100
 PAUSE_SECONDS = 2
 ANDROID = {"ro.build.version.sdk": 34, "ro.product.model": "Pixel 7", "sys.boot_completed": 1,
            "ro.serialno": "bench"}
@@ -83,18 +83,10 @@ class Commands:
     def __init__(self, lab: Lab) -> None:
         self.device = lab.devices[0]
         self.source, self.copy = lab.folder / "new.apk", lab.folder / "copy"
-        self.folder = lab.folder / "small"
-        self.folder.mkdir()
-        for number in range(FOLDER):
-            (self.folder / str(number)).write_bytes(os.urandom(2000))
 
     def _fill(self, size: int) -> bytes:
         self.source.write_bytes(data := os.urandom(size))
         return data
-
-    def _check_folder(self) -> None:
-        self.device.lab_host.run("diff", "-r", self.folder, self.copy)
-        self.device.lab_host.run("rm", "-r", self.copy)
 
     def one_file(self, verb: str, adb: Adb, size: int = SMALL_FILE) -> float:
         data = self._fill(size)
@@ -161,19 +153,6 @@ class Commands:
         with ThreadPoolExecutor(count) as pool:
             return timed(lambda: list(pool.map(download, range(count)))) * 1e3
 
-    def pull_folder(self, adb: Adb) -> float:
-        seconds = timed(partial(adb, "pull", self.folder, self.copy))
-        self._check_folder()
-        return seconds * 1e3
-
-    def tar_folder(self, adb: Adb) -> float:
-        self.copy.mkdir()
-        pack = f"tar -cf - -C {self.folder} . | cat"  # GNU tar will not write to adbd's terminal
-        seconds = timed(lambda: adb.host.run("tar", "-xf", "-", "-C", self.copy,
-                                             input=adb.run("exec-out", pack).stdout))
-        self._check_folder()
-        return seconds * 1e3
-
 
 def round_trips(figure: str, values: Values, nearby: Values, goals: Goals = ()) -> None:
     """Starting adb and a program on the device takes time at any distance, and does not count."""
@@ -196,9 +175,8 @@ def job(lab: Lab) -> None:
     with routes[OURS].job(site.far) as ours, routes[RELEASE].job(site.far) as release:
         ways = {OURS: ours, RELEASE: release, NEARBY: lab.server.adb}
 
-        def measure(figure: str, command: Callable[[Adb], float], trips: Goals = (),
-                    rounds: int = ROUNDS) -> None:
-            results = in_turns({name: partial(command, adb) for name, adb in ways.items()}, rounds)
+        def measure(figure: str, command: Callable[[Adb], float], trips: Goals = ()) -> None:
+            results = in_turns({name: partial(command, adb) for name, adb in ways.items()})
             round_trips(figure, results[OURS], results[NEARBY], trips)
             row_against_release("ms", results)
         measure("`adb shell true`", lambda adb: shells(adb)(), (None, 1))
@@ -207,8 +185,6 @@ def job(lab: Lab) -> None:
         measure("Push one 30 KB file", partial(commands.one_file, "push"))
         measure("Install a 30 KB app that is new to the cache", commands.install)
         measure("Install a 30 KB app again", commands.install_again)
-        measure("Pull a folder of 200 small files", commands.pull_folder, rounds=1)
-        measure("The same folder by `adb exec-out tar`", commands.tar_folder)
         opens = {name: partial(commands.connect_often, ways[name]) for name in routes}
         row(f"{CONNECTIONS} connections to a `localabstract:` forward", "ms",
             in_turns(opens, FEW_ROUNDS))
