@@ -251,6 +251,11 @@ TEST_CASE("a paused socket tells of a reset, also after a half-close") {
   far.socket.send("unread");
   SUBCASE("while it is open") {}
   SUBCASE("after a half-close") { far.socket.send_eof(); }
+  SUBCASE("after its end was read") {
+    far.socket.send_eof();
+    while (!near.ended) near.read_now();
+    near.stream->watch(&paused, 0);
+  }
   for (int turn = 0; turn < 10; turn++) uv_run(loop(), UV_RUN_NOWAIT);
   CHECK_FALSE(paused.has_failed);
   far.socket.cut_off(error("gone"));
