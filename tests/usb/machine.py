@@ -9,7 +9,7 @@ from testlab import ROOT, TOOLS
 from testlab.adb import environment, program
 
 GUEST, IMAGE = Path(__file__).parent / "guest", TOOLS / "guest"
-PATIENCE = 120  # the CPU is emulated, and only a failing test waits this long
+PATIENCE = 300  # the CPU is emulated, and only a failing test waits this long
 # What only slows the boot down.
 MASKED = ("systemd-journal-catalog-update.service", "systemd-sysusers.service", "ldconfig.service",
           "systemd-hwdb-update.service", "systemd-firstboot.service", "timers.target",
