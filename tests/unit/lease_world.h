@@ -56,7 +56,7 @@ struct Phone {
   std::string user{};             // the last job to use it since its reset
   std::string more_properties{};  // as getprop prints them
   bool is_frozen = false;         // it is listed, and answers nothing
-  int looks = 0;
+  int polls = 0;
   int inspections = 0;
   std::vector<std::string> marks{};  // each new user, and "reset"
 };
@@ -124,7 +124,7 @@ class Pool final : public LocalPool {
     std::erase_if(inspections_, [this](const auto& entry) {
       return host_.world.now >= entry.second && finish_inspection(entry.first);
     });
-    for (const DevicePtr& device : std::exchange(looks_, {})) finish_look(device);
+    for (const DevicePtr& device : std::exchange(polls_, {})) finish_poll(device);
     serve();
   }
 
@@ -164,11 +164,11 @@ class Pool final : public LocalPool {
     return true;
   }
 
-  void finish_look(const DevicePtr& device) {
-    host_.phone(device->serial).looks++;
-    looked(device, read(*device) ? Status{} : error("it does not answer"));
+  void finish_poll(const DevicePtr& device) {
+    host_.phone(device->serial).polls++;
+    polled(device, read(*device) ? Status{} : error("it does not answer"));
     const Entry* entry = find(device->serial);
-    if (entry != nullptr && entry->is_doubted) is_stale = true;
+    if (entry != nullptr && entry->may_be_stale) is_stale = true;
   }
 
   // A reset waits for the disk, as the real one does.
@@ -190,7 +190,7 @@ class Pool final : public LocalPool {
 
   void wake() override {}
   void inspect(const Entry& entry) override { inspections_[entry.serial] = host_.world.soon(); }
-  void look(const Entry& entry) override { looks_.push_back(entry.device); }
+  void poll(const Entry& entry) override { polls_.push_back(entry.device); }
   void changed(const Entry& entry) override {
     wanted_.resets.erase(entry.serial);
     if (entry.needs_reset) wanted_.resets.insert(entry.serial);
@@ -203,7 +203,7 @@ class Pool final : public LocalPool {
   Host::File& wanted_;
   std::map<std::string, Millis> inspections_;
   std::map<std::string, DevicePtr> stays_;
-  std::vector<DevicePtr> looks_;
+  std::vector<DevicePtr> polls_;
 };
 
 class Lab final : public RemoteLab {
@@ -292,7 +292,7 @@ class Process final : public LeaseMachine {
   Result<std::shared_ptr<void>> admit(const Lease& /*lease*/) override {
     return std::shared_ptr<void>(std::make_shared<int>());
   }
-  void hold(const Lease& lease) override {
+  void lock_devices(const Lease& lease) override {
     for (const std::string& serial : lease.serials) {
       REQUIRE((!holds.contains(serial) || holds.at(serial).id == lease.id));
       for (const std::string& twin : pool ? host_.phone(serial).serials : lease.serials)
@@ -303,7 +303,7 @@ class Process final : public LeaseMachine {
       holds.insert_or_assign(serial, lease);
     }
   }
-  void lift(const Lease& lease, const std::string& /*why*/) override {
+  void unlock_devices(const Lease& lease, const std::string& /*why*/) override {
     std::erase_if(holds, [&](const auto& entry) { return entry.second.id == lease.id; });
   }
   void save(const Lease& lease) override {

@@ -210,7 +210,7 @@ Result<std::shared_ptr<void>> Leases::admit(const Lease& lease) {
       slot ? std::move(*slot) : nullptr, confinement));
 }
 
-void Leases::hold(const Lease& lease) {
+void Leases::lock_devices(const Lease& lease) {
   const Hold* before = fleet_.holds.find(lease.keys().front());
   if (has_started_ && (before == nullptr || before->lease != lease.id)) {
     totals_.granted++;
@@ -224,7 +224,7 @@ void Leases::hold(const Lease& lease) {
   }
 }
 
-void Leases::lift(const Lease& lease, const std::string& why) {
+void Leases::unlock_devices(const Lease& lease, const std::string& why) {
   Millis held = now() - *lease.granted;
   lease_ended_.notify();
   totals_.ended++;

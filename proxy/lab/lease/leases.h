@@ -69,8 +69,8 @@ class Leases final : public LeaseMachine, Fleet::Observer {
 
  private:
   Result<std::shared_ptr<void>> admit(const Lease& lease) override;
-  void hold(const Lease& lease) override;
-  void lift(const Lease& lease, const std::string& why) override;
+  void lock_devices(const Lease& lease) override;
+  void unlock_devices(const Lease& lease, const std::string& why) override;
   void save(const Lease& lease) override;
   std::vector<std::string> names_of(const Lease& lease) const override;
 

@@ -99,7 +99,7 @@ void LocalPool::drop(const std::string& id, Ending ending) {
 
 void LocalPool::serve() {
   if (machine_.now() >= next_forgetting_) forget_the_long_gone();
-  look_around();
+  poll_devices();
   if (machine_.now() >= recount_at_) is_touched_ = true;
   if (is_touched_ || machine_.now() >= next_due_) {
     next_due_ = kNever;

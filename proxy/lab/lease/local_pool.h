@@ -55,7 +55,7 @@ class LocalPool : public LeaseSource {
   void restore(const std::string& serial, const std::string& phone, const std::string& id);
   void inspected(const std::string& serial, const Status& outcome);
   // True if that has set the device aside.
-  bool looked(const DevicePtr& device, const Status& outcome);
+  bool polled(const DevicePtr& device, const Status& outcome);
   // Serves the queue and tells the machine. Call it after wake(), and a few times a second.
   void serve();
   // Null if there is none.
@@ -67,8 +67,8 @@ class LocalPool : public LeaseSource {
   // Tries to recover a device that is set aside or missing. Then it resets the device if it needs
   // that, and else checks it. Later it calls inspected().
   virtual void inspect(const Entry& entry) = 0;
-  // Only reads its properties again, which keeps it from nobody. Later it calls looked().
-  virtual void look(const Entry& entry) = 0;
+  // Only reads its properties again, which keeps it from nobody. Later it calls polled().
+  virtual void poll(const Entry& entry) = 0;
   // Its `needs_reset`, its `problem` or its twins may have changed.
   virtual void changed(const Entry& entry) = 0;
   virtual Labels labels_of(const Entry& entry) = 0;
@@ -90,7 +90,7 @@ class LocalPool : public LeaseSource {
 
   // Which devices there are, and whom they fit, in pool_devices.cpp.
   void take_listed(const DevicePtr& device);
-  void settle(Entry& entry);
+  void refresh(Entry& entry);
   void forget_the_long_gone();
   bool fits(const Entry& entry, const Claim& claim) const;
   bool has_better_name(const Entry& entry, const Claim& claim) const;
@@ -105,8 +105,8 @@ class LocalPool : public LeaseSource {
   // Whether they work, in pool_health.cpp.
   void start_due_inspections();
   void start_inspection(Entry& entry);
-  void judge(Entry& entry, const Status& outcome);
-  void look_around();
+  void record_outcome(Entry& entry, const Status& outcome);
+  void poll_devices();
 
   LeaseMachine& machine_;
   AfterLease after_lease_;
@@ -124,8 +124,8 @@ class LocalPool : public LeaseSource {
   Millis recount_at_ = kNever;     // when it needs one anyway
   Millis next_due_ = 0;            // of an inspection or an offer's end
 
-  std::set<DevicePtr> looked_at_;  // right now
-  Millis next_look_around_ = 0;
+  std::set<DevicePtr> polling_;  // right now
+  Millis next_polls_ = 0;
 };
 
 }  // namespace adbproxy

@@ -112,7 +112,7 @@ void LeaseMachine::lose_holder(Lease& lease, Parting parting) {
 void LeaseMachine::set_away(Lease& lease, bool is_away) {
   if (lease.request.away == is_away) return;
   lease.request.away = is_away;
-  if (lease.state == Stage::held) hold(lease);
+  if (lease.state == Stage::held) lock_devices(lease);
 }
 
 void LeaseMachine::set_connection(Lease& lease, uint64_t connection) {
@@ -256,7 +256,7 @@ void LeaseMachine::grant(Lease& lease) {
     lease.expires = later(now(), std::min(lease.term, longest_));
   }
   due_at(std::min(lease.expires, lease.lapses_at));
-  hold(lease);
+  lock_devices(lease);
   changes_++;
   save(lease);
   ask_sources(lease);
@@ -297,7 +297,7 @@ void LeaseMachine::end(Lease& ending, const std::string& why, Ending how) {
   bool was_held = std::exchange(lease.state, Stage::ended) == Stage::held;
   if (was_held) {
     held_.erase(lease.id);
-    lift(lease, why);
+    unlock_devices(lease, why);
     changes_++;
     save(lease);
   }

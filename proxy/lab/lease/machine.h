@@ -146,8 +146,8 @@ class LeaseMachine {
   // What it gives counts against the limits for as long as it lives.
   virtual Result<std::shared_ptr<void>> admit(const Lease& lease) = 0;
   // Keeps its devices from everyone else. It is called again when the holder changes.
-  virtual void hold(const Lease& lease) = 0;
-  virtual void lift(const Lease& lease, const std::string& why) = 0;
+  virtual void lock_devices(const Lease& lease) = 0;
+  virtual void unlock_devices(const Lease& lease, const std::string& why) = 0;
   // Puts a held lease in the file, or takes any other out, and later calls saved().
   virtual void save(const Lease& lease) = 0;
   // What we call its devices.

@@ -64,7 +64,7 @@ void LocalPool::update(const std::vector<DevicePtr>& devices, Knowledge knowledg
         entry.retry = machine_.now() + entry.pause;
       }
     }
-    settle(entry);
+    refresh(entry);
   }
   forget_the_long_gone();
   touch();
@@ -75,7 +75,7 @@ void LocalPool::take_listed(const DevicePtr& device) {
   if (!stock_.entries.contains(serial)) stock_.entries.emplace(serial, Entry{serial});
   Entry& entry = stock_.entries.at(serial);
   entry.has_namesake = entry.device || !device->has_serial();
-  if (entry.last_look == 0 || entry.unlisted_since != kNever) entry.last_look = machine_.now();
+  if (entry.last_poll == 0 || entry.unlisted_since != kNever) entry.last_poll = machine_.now();
   entry.device = device;
   entry.unlisted_since = kNever;
   if (properties_of(*device)) entry.known = device;
@@ -85,7 +85,7 @@ void LocalPool::take_listed(const DevicePtr& device) {
 
 // A device that has gone and that nobody keeps starts afresh, as it is checked before its next
 // grant anyway. Nor is it to blame for what failed while the server was down.
-void LocalPool::settle(Entry& entry) {
+void LocalPool::refresh(Entry& entry) {
   bool starts_afresh = !entry.is_kept() && !entry.is_online();
   if (entry.has_namesake || starts_afresh) entry.known = nullptr;
   if (starts_afresh && !entry.device) entry.lapsed.clear();

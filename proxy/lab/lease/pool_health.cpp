@@ -1,4 +1,4 @@
-// When a pool's devices are inspected or looked at, and what follows from a failure.
+// When a pool's devices are inspected or polled, and what follows from a failure.
 #include <algorithm>
 #include <string>
 #include <vector>
@@ -14,9 +14,9 @@ namespace adbproxy {
 namespace {
 
 constexpr Millis kLastRetry = 600'000;
-constexpr Millis kIdleLook = 60'000;
-constexpr Millis kEagerLook = 4'000;
-constexpr size_t kLooksAtOnce = 16;  // which leaves the reader room for the checks
+constexpr Millis kIdlePoll = 60'000;
+constexpr Millis kEagerPoll = 4'000;
+constexpr size_t kPollsAtOnce = 16;  // which leaves the reader room for the checks
 
 // Only what a property's full name asks for can change without a reboot.
 bool awaits_a_property(const Claim* claim) {
@@ -24,7 +24,7 @@ bool awaits_a_property(const Claim* claim) {
          std::ranges::any_of(claim->wants, &Want::is_for_property);
 }
 
-// Whether nothing keeps the phone from a grant but, perhaps, what a look would tell.
+// Whether nothing keeps the phone from a grant but, perhaps, what a poll would tell.
 bool is_idle(const PoolEntry& entry) {
   return !entry.is_kept() && std::ranges::none_of(entry.twins, &PoolEntry::is_kept) &&
          entry.problem.empty() && !entry.labels.is_out_of_service() && !entry.has_namesake;
@@ -34,9 +34,9 @@ bool is_idle(const PoolEntry& entry) {
 
 void LocalPool::start_due_inspections() {
   for (auto& [serial, entry] : stock_.entries) {
-    bool is_sought = when_missing_ == WhenMissing::recover && entry.is_missing() &&
-                     !entry.labels.is_out_of_service() && entry.claim == nullptr;
-    if (!entry.needs_reset && entry.problem.empty() && !is_sought) continue;
+    bool needs_recovery = when_missing_ == WhenMissing::recover && entry.is_missing() &&
+                          !entry.labels.is_out_of_service() && entry.claim == nullptr;
+    if (!entry.needs_reset && entry.problem.empty() && !needs_recovery) continue;
     if (machine_.now() >= entry.retry) start_inspection(entry);
     if (!entry.is_inspected) next_due_ = std::min(next_due_, entry.retry);
   }
@@ -55,54 +55,54 @@ void LocalPool::inspected(const std::string& serial, const Status& outcome) {
   entry.is_inspected = false;
   note_answer(entry);
   if (outcome) entry.needs_reset = false;
-  judge(entry, outcome);
+  record_outcome(entry, outcome);
 }
 
-void LocalPool::judge(Entry& entry, const Status& outcome) {
+void LocalPool::record_outcome(Entry& entry, const Status& outcome) {
   entry.problem = outcome ? "" : outcome.error().text.substr(0, 300);
   entry.pause = outcome ? 0 : std::clamp(entry.pause * 2, kFirstRetry, kLastRetry);
   entry.retry = machine_.now() + entry.pause;
-  entry.last_look = machine_.now();
-  settle(entry);
+  entry.last_poll = machine_.now();
+  refresh(entry);
   changed(entry);
   touch();
 }
 
 // adb goes on listing a phone that has frozen, and tells nobody when a property changes.
-void LocalPool::look_around() {
+void LocalPool::poll_devices() {
   Millis now = machine_.now();
-  if (now < next_look_around_ || stock_.outage) return;
-  next_look_around_ = now + 1000;
-  Millis idle_pause = std::ranges::any_of(queue_, awaits_a_property) ? kEagerLook : kIdleLook;
+  if (now < next_polls_ || stock_.outage) return;
+  next_polls_ = now + 1000;
+  Millis idle_pause = std::ranges::any_of(queue_, awaits_a_property) ? kEagerPoll : kIdlePoll;
   std::vector<const Entry*> due;
   for (const auto& [serial, entry] : stock_.entries) {
-    if (!entry.is_online() || looked_at_.contains(entry.device)) continue;
-    Millis pause = entry.is_doubted ? kEagerLook : idle_pause;
-    if ((entry.is_doubted || is_idle(entry)) && now >= entry.last_look + pause)
+    if (!entry.is_online() || polling_.contains(entry.device)) continue;
+    Millis pause = entry.may_be_stale ? kEagerPoll : idle_pause;
+    if ((entry.may_be_stale || is_idle(entry)) && now >= entry.last_poll + pause)
       due.push_back(&entry);
   }
-  std::ranges::sort(due, {}, &Entry::last_look);
-  due.resize(std::min(due.size(), kLooksAtOnce - looked_at_.size()));
+  std::ranges::sort(due, {}, &Entry::last_poll);
+  due.resize(std::min(due.size(), kPollsAtOnce - polling_.size()));
   for (const Entry* entry : due) {
-    looked_at_.insert(entry->device);
-    look(*entry);
+    polling_.insert(entry->device);
+    poll(*entry);
   }
 }
 
-bool LocalPool::looked(const DevicePtr& device, const Status& outcome) {
-  if (looked_at_.size() == kLooksAtOnce) {  // others may be due
-    next_look_around_ = 0;
+bool LocalPool::polled(const DevicePtr& device, const Status& outcome) {
+  if (polling_.size() == kPollsAtOnce) {  // others may be due
+    next_polls_ = 0;
     wake();
   }
-  looked_at_.erase(device);
+  polling_.erase(device);
   auto found = stock_.entries.find(device->origin.serial);
   if (found == stock_.entries.end() || found->second.device != device) return false;
   Entry& entry = found->second;
-  entry.last_look = machine_.now();
+  entry.last_poll = machine_.now();
   note_answer(entry);
   match(entry);
   if (outcome || !is_idle(entry) || stock_.outage) return false;
-  judge(entry, outcome);
+  record_outcome(entry, outcome);
   return true;
 }
 

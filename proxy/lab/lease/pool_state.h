@@ -51,8 +51,8 @@ struct PoolEntry {
   bool stands_alone = false;             // by its label no-twin
   bool has_namesake = false;             // another entry in the list has the very same serial
   bool has_clones = false;               // another phone has the same ro.serialno
-  bool is_doubted = false;  // it may have rebooted, and be listed anew under another serial
-  bool had_twins = false;   // when changed() was last called for their sake
+  bool may_be_stale = false;  // it may have rebooted, and be listed anew under another serial
+  bool had_twins = false;     // when changed() was last called for their sake
 
   Claim* claim = nullptr;
   std::string lapsed{};  // the lease that may still take it back
@@ -61,7 +61,7 @@ struct PoolEntry {
   std::string problem{};      // why it is set aside
   Millis retry = 0;
   Millis pause = 0;
-  Millis last_look = 0;
+  Millis last_poll = 0;
 
   // As the last pass over the queue left it.
   bool is_spoken_for = false;

@@ -37,7 +37,7 @@ bool may_have_rebooted(PoolEntry& older, PoolEntry& newer) {
     newer.has_clones = true;
     return false;
   }
-  older.is_doubted = true;
+  older.may_be_stale = true;
   return older.is_kept();  // or else the check before its next grant will tell
 }
 
@@ -85,8 +85,8 @@ void LocalPool::link_twins() {
   std::vector<Entry*> trusted;
   for (auto& [serial, entry] : stock_.entries) {
     identify(entry);
-    if (!entry.is_doubted) trusted.push_back(&entry);
-    entry.is_doubted = false;
+    if (!entry.may_be_stale) trusted.push_back(&entry);
+    entry.may_be_stale = false;
     entry.stands_alone = labels_of(entry).has(kNoTwin);
     entry.twins.clear();
     for (const std::string* name : {&entry.phone, &entry.endpoint}) {
@@ -95,11 +95,11 @@ void LocalPool::link_twins() {
       by_name[*name].push_back(&entry);
     }
   }
-  // A new doubt is worth a look at once.
+  // An entry that has just become suspect is polled at once.
   for (Entry* entry : trusted) {
-    if (!entry->is_doubted) continue;
-    entry->last_look = machine_.now() - kFirstRetry;
-    next_look_around_ = 0;
+    if (!entry->may_be_stale) continue;
+    entry->last_poll = machine_.now() - kFirstRetry;
+    next_polls_ = 0;
   }
 }
 

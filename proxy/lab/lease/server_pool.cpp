@@ -22,7 +22,7 @@ namespace adbproxy {
 namespace {
 
 constexpr Duration kResetTime = 5min;  // and that of a recovery
-constexpr Duration kLookTime = 5s;
+constexpr Duration kPollTime = 5s;
 constexpr Duration kCheckTime = 30s;
 
 // The entry or a twin of it, or null.
@@ -143,21 +143,21 @@ Form ServerPool::notes_on(const std::string& serial) const {
   return notes.add("same_as", twins).add("phone", phone);
 }
 
-// A device that is as it was spares a large lab the look at all others.
+// A device that is as it was spares a large lab a pass over all others.
 void ServerPool::restock_if_changed(const Entry& entry) {
   const Properties* now = entry.is_online() ? properties_of(*entry.device).get() : nullptr;
-  if (now == nullptr || entry.is_booting() || entry.is_doubted ||
+  if (now == nullptr || entry.is_booting() || entry.may_be_stale ||
       now->get("boot_id") != entry.boot_id)
     restock();
 }
 
 // Its entry may be forgotten meanwhile.
-Task<> ServerPool::take_look(DevicePtr device) {
+Task<> ServerPool::run_poll(DevicePtr device) {
   co_await sleep_for(0ms);  // the pool is still choosing
   auto before = properties_of(*device);
-  Status outcome = co_await parts_.reader.read_now(device, kLookTime);
+  Status outcome = co_await parts_.reader.read_now(device, kPollTime);
   take_stock();
-  if (looked(device, outcome)) {
+  if (polled(device, outcome)) {
     log::warn("device {} is set aside: {}", name_of(*find(device->origin.serial)),
               outcome.error().text);
   }
@@ -170,9 +170,9 @@ Task<> ServerPool::take_look(DevicePtr device) {
 // An entry lasts while it is inspected.
 Task<> ServerPool::run_inspection(const Entry& entry) {
   co_await sleep_for(0ms);  // the pool is still serving its queue
-  bool is_sought = entry.is_missing() && !entry.needs_reset && entry.claim == nullptr;
-  if (is_sought || !entry.problem.empty()) co_await recover(entry);
-  if (is_sought) {
+  bool needs_recovery = entry.is_missing() && !entry.needs_reset && entry.claim == nullptr;
+  if (needs_recovery || !entry.problem.empty()) co_await recover(entry);
+  if (needs_recovery) {
     inspected(entry.serial, entry.device ? Status{} : error("it is missing"));
     co_return;
   }
@@ -222,7 +222,7 @@ Task<Result<std::string>> ServerPool::wait_until_ready(const Entry& entry, Durat
     const Entry* online = online_name_of(entry);
     if (online != nullptr && online->is_online() && online->device != asked) {
       asked = online->device;
-      std::ignore = co_await parts_.reader.read_now(asked, kLookTime);
+      std::ignore = co_await parts_.reader.read_now(asked, kPollTime);
       if (properties_of(*asked) && properties_of(*asked)->is_booting()) restock();
       take_stock();
       continue;
@@ -237,7 +237,7 @@ Task<Result<std::string>> ServerPool::wait_until_ready(const Entry& entry, Durat
 // adb goes on listing a phone whose adbd has frozen.
 Task<Status> ServerPool::check(const Entry& entry) {
   if (!entry.is_online()) co_return error("it is not online");
-  Status answered = co_await parts_.reader.read_now(entry.device, kLookTime);
+  Status answered = co_await parts_.reader.read_now(entry.device, kPollTime);
   if (!answered || parts_.settings.check.empty()) co_return answered;
   co_return co_await run("check program", parts_.settings.check, entry, entry.serial, kCheckTime);
 }

@@ -32,7 +32,7 @@ class ServerPool final : public LocalPool {
  private:
   void wake() override { review_.start(after(0ms)); }
   void inspect(const Entry& entry) override { tasks_.add(run_inspection(entry)); }
-  void look(const Entry& entry) override { tasks_.add(take_look(entry.device)); }
+  void poll(const Entry& entry) override { tasks_.add(run_poll(entry.device)); }
   void changed(const Entry& entry) override;
   Labels labels_of(const Entry& entry) override;
   std::set<std::string> serials_in_use() const override;
@@ -42,7 +42,7 @@ class ServerPool final : public LocalPool {
   std::string name_of(const Entry& entry) const;
   void restock_if_changed(const Entry& entry);
 
-  Task<> take_look(DevicePtr device);
+  Task<> run_poll(DevicePtr device);
   Task<> run_inspection(const Entry& entry);
   Task<> recover(const Entry& entry);
   Task<Status> reset(const Entry& entry);

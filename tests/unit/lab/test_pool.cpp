@@ -70,12 +70,12 @@ class Rack {
 
 LeaseRequest wanting(const char* want) { return {.wants = {*Want::parse(want)}}; }
 
-TEST_CASE("an idle phone is looked at each minute, and a leased one never") {
+TEST_CASE("an idle phone is polled each minute, and a leased one never") {
   Rack rack({{{"a"}}, {{"b"}}, {{"c"}}});
   rack.ask("job", wanting("serial=a"));
   rack.wait(330'000);
-  CHECK(rack.host.phone("a").looks == 0);
-  CHECK(rack.host.phone("b").looks == 5);
+  CHECK(rack.host.phone("a").polls == 0);
+  CHECK(rack.host.phone("b").polls == 5);
   CHECK(rack.host.phone("b").inspections == 0);
   rack.host.phone("c").is_frozen = true;
   rack.wait(62'000);
