@@ -29,7 +29,10 @@ struct DeviceInfo {
 
   // Whether the server will open services on it.
   bool online() const;
-  bool has_serial() const { return !serial.empty() && serial != "(no serial number)"; }
+  // adb's two USB back ends have different words for a missing serial.
+  bool has_serial() const {
+    return !serial.empty() && serial != "(no serial number)" && serial != "<unknown>";
+  }
   // Whether it is an emulator or on a network. The list does not say, so this goes by its looks.
   bool is_socket() const;
 };

@@ -58,7 +58,10 @@ struct Phone {
   bool is_frozen = false;         // it is listed, and answers nothing
   int polls = 0;
   int inspections = 0;
-  std::vector<std::string> marks{};  // each new user, and "reset"
+  std::string state = "device";
+  std::string usb{};
+  std::vector<std::string> recoveries{};  // the reason and the port of each
+  std::vector<std::string> marks{};       // each new user, and "reset"
 };
 
 class Process;
@@ -76,7 +79,8 @@ struct Host {
   struct File {
     std::map<std::string, std::pair<Lease, size_t>> leases;  // with the number of its source
     std::set<std::string> resets;
-    std::map<std::string, std::string> phones;  // of the serials in those
+    std::map<std::string, std::string> phones;                 // of the serials in those
+    std::map<std::string, std::map<std::string, Form>> drops;  // by lab and token
   } file{};
   std::shared_ptr<Process> process{};
 
@@ -115,7 +119,7 @@ class Pool final : public LocalPool {
  public:
   Pool(LeaseMachine& machine, Host& host, Host::File& wanted)
       : LocalPool(machine, {}, host.resets ? AfterLease::reset : AfterLease::free,
-                  host.recovers ? WhenMissing::recover : WhenMissing::wait),
+                  host.recovers ? WhenUnusable::recover : WhenUnusable::wait),
         host_(host),
         wanted_(wanted) {}
 
@@ -129,6 +133,7 @@ class Pool final : public LocalPool {
   }
 
   bool is_stale = true;
+  std::optional<Error> outage;
   std::set<std::string> unplugged;
 
  private:
@@ -141,16 +146,17 @@ class Pool final : public LocalPool {
           continue;
         }
         DevicePtr& device = stays_[serial];
-        if (!device) {
+        if (!device || device->state != phone.state) {
           device = std::make_shared<Device>();
           device->serial = device->origin.serial = serial;
-          device->state = "device";
-          read(*device);
+          device->state = phone.state;
+          device->path = phone.usb;
+          if (phone.state == "device") read(*device);
         }
         devices.push_back(device);
       }
     }
-    update(devices, Knowledge::whole, std::nullopt);
+    update(devices, Knowledge::whole, outage);
     is_stale = false;
   }
 
@@ -179,6 +185,8 @@ class Pool final : public LocalPool {
     bool works = host_.world.now >= phone.broken_until && !phone.is_frozen;
     if (!resets && !stays_.contains(serial)) works = false;
     phone.inspections++;
+    if (const Entry& entry = *find(serial); entry.is_recovering)
+      phone.recoveries.push_back(entry.recovery_reason(host_.world.now) + ' ' + entry.usb);
     phone.has_passed = works && !resets;
     if (resets && works) {
       phone.user.clear();
@@ -208,11 +216,14 @@ class Pool final : public LocalPool {
 
 class Lab final : public RemoteLab {
  public:
-  Lab(LeaseMachine& machine, Host& own, Host& other)
+  Lab(LeaseMachine& machine, Host& own, Host& other, Host::File& wanted)
       : RemoteLab(machine, other.name, own.role),
         host(other),
         link(fmt::format("link {}", ++own.world.links)),
-        own_(own) {}
+        own_(own),
+        drops_(wanted.drops[other.name]) {
+    for (const auto& [token, record] : own.file.drops[other.name]) restore_drop(record);
+  }
   ~Lab() override {
     if (connection) connection->is_closed = true;
   }
@@ -225,8 +236,12 @@ class Lab final : public RemoteLab {
 
  private:
   void wake() override {}
+  void keep(const std::string& token, const Form& record) override {
+    record.fields.empty() ? void(drops_.erase(token)) : void(drops_[token] = record);
+  }
 
   Host& own_;
+  std::map<std::string, Form>& drops_;
 };
 
 // One run of an adbproxy. Destroying it is a crash.
@@ -234,15 +249,15 @@ class Process final : public LeaseMachine {
  public:
   explicit Process(Host& host) : LeaseMachine(kNever), host_(host) {
     if (!host.phones.empty()) sources_.push_back(&pool.emplace(*this, host, wanted_));
-    for (Host* lab : host.labs) sources_.push_back(&labs.emplace_back(*this, host, *lab));
+    for (Host* lab : host.labs) sources_.push_back(&labs.emplace_back(*this, host, *lab, wanted_));
     set_sources(sources_);
     for (const std::string& serial : host.file.resets)
-      pool->restore(serial, host.file.phones.at(serial), {});
+      pool->restore(serial, {host.file.phones.at(serial)}, {});
     for (const auto& [id, record] : host.file.leases) {
       Lease lease = record.first;
       lease.source = sources_[record.second];
       for (const std::string& serial : pool ? lease.serials : std::vector<std::string>())
-        pool->restore(serial, host.file.phones.at(serial), id);
+        pool->restore(serial, {host.file.phones.at(serial)}, id);
       REQUIRE(restore(lease));
     }
   }
@@ -276,6 +291,7 @@ class Process final : public LeaseMachine {
   std::optional<Pool> pool;
   std::list<Lab> labs;
   std::map<std::string, Lease> holds;  // by serial, which is unique in a simulation
+  std::vector<std::string> unserved;   // by name
 
  private:
   bool listen(Connection& connection) {
@@ -285,7 +301,8 @@ class Process final : public LeaseMachine {
     bool sees_close = connection.is_closed && connection.from->is_reachable();
     if (!sees_close && now() - connection.last_carried < kLeaseSilence) return true;
     connection.is_closed = true;
-    disconnect(connection.number, sees_close ? Parting::closed : Parting::fell_silent);
+    disconnect(connection.number, sees_close ? Parting::closed : Parting::fell_silent,
+               now() - connection.last_carried);
     return false;
   }
 
@@ -305,6 +322,9 @@ class Process final : public LeaseMachine {
   }
   void unlock_devices(const Lease& lease, const std::string& /*why*/) override {
     std::erase_if(holds, [&](const auto& entry) { return entry.second.id == lease.id; });
+  }
+  void note_unserved(const Lease& lease, const std::string& /*why*/) override {
+    unserved.push_back(lease.request.name);
   }
   void save(const Lease& lease) override {
     is_unsaved_ = true;

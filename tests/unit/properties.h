@@ -168,13 +168,16 @@ inline bool port_map(Input input) {
   return after && *after == *before;
 }
 
-// A file is refused with a line's number, or means the same when it is written out plainly.
+// A bad line is named by its number, and the rest means the same when it is written out plainly.
 inline bool labels(Input input) {
   auto read = parse_labels(input);
   if (!read) return parse_number<int>(cut(read.error().text, ':').first) > 0;
-  for (const auto& [serial, labels] : *read) {
+  for (const Error& bad : read->bad_lines) {
+    if (parse_number<int>(cut(bad.text, ':').first) <= 0) return false;
+  }
+  for (const auto& [serial, labels] : read->by_serial) {
     auto again = parse_labels("A " + labels.names + "\r\n");
-    if (again && again->at("A").names != labels.names) return false;
+    if (again->bad_lines.empty() && again->by_serial.at("A").names != labels.names) return false;
     if (lowercase(labels.names) != labels.names || contains(labels.comment, "\n")) return false;
   }
   return true;

@@ -81,10 +81,20 @@ void Devices::update(const std::vector<DeviceInfo>& list, const std::set<std::st
     if (device->online()) log::info("device {} went", device->serial);
     return true;
   });
-  for (const DevicePtr& device : arrivals) {
-    auto came = fmt::format("came: state {}, transport id {}", device->state, device->id);
-    log::info("device {} {}", device->serial, device->online() ? came : "is " + device->state);
+  for (const DevicePtr& device : arrivals) log_arrival(*device);
+}
+
+// adb lists a phone that hangs anew every few seconds, as offline.
+void Devices::log_arrival(const Device& device) {
+  constexpr size_t kMaxLogged = 1000;
+  if (device.online()) {
+    std::erase_if(logged_, [&](const auto& entry) { return entry.first == device.serial; });
+    return log::info("device {} came: state {}, transport id {}", device.serial, device.state,
+                     device.id);
   }
+  if (logged_.size() >= kMaxLogged) logged_.clear();
+  if (logged_.emplace(device.serial, device.state).second)
+    log::info("device {} is {}", device.serial, device.state);
 }
 
 void Devices::park(Deadline awaited_until) {
@@ -102,10 +112,21 @@ std::vector<DevicePtr> Devices::list() const {
 }
 
 DevicePtr Devices::with_serial(const std::string& serial) const {
-  if (auto place = by_serial_.find(serial); place != by_serial_.end()) return place->second;
-  auto is_it = [&](const auto& device) { return device && device->origin.serial == serial; };
+  auto is_it = [&](const DevicePtr& device) {
+    return device && device->origin.serial == serial && !device->is_namesake;
+  };
+  for (auto [next, end] = by_serial_.equal_range(serial); next != end; ++next) {
+    if (is_it(next->second)) return next->second;
+  }
   auto parked = std::ranges::find_if(parked_, is_it);  // update() leaves holes while it runs
   return parked == parked_.end() ? nullptr : *parked;
+}
+
+std::vector<DevicePtr> Devices::all_with_serial(const std::string& serial) const {
+  std::vector<DevicePtr> devices;
+  for (auto [next, end] = by_serial_.equal_range(serial); next != end; ++next)
+    devices.push_back(next->second);
+  return devices;
 }
 
 DevicePtr Devices::with_id(uint64_t id) const {

@@ -34,6 +34,7 @@ struct Device : DeviceInfo {
   Presence presence = Presence::here;
   Deadline awaited_until = Deadline::never;  // while it is parked
   uint64_t returns = 0;                      // how often it has come back from being parked
+  bool is_namesake = false;  // set by a DeviceAccess: its serial stands for another device
 
   // What was learnt of it, which holds for this stay.
   std::optional<std::string> features{};
@@ -63,8 +64,11 @@ class Devices {
   void park(Deadline awaited_until);
 
   std::vector<DevicePtr> list() const;
-  // One that its upstream calls `serial`, in any state and even parked. Null if there is none.
+  // One that its upstream calls `serial`, in any state and even parked. Null if there is none, or
+  // only a namesake.
   DevicePtr with_serial(const std::string& serial) const;
+  // Those that are listed, with the namesakes.
+  std::vector<DevicePtr> all_with_serial(const std::string& serial) const;
   std::vector<DevicePtr> parked() const { return {parked_.begin(), parked_.end()}; }
 
   // The online device with the upstream's own transport id, or null.
@@ -76,12 +80,14 @@ class Devices {
   DevicePtr take_match(const DeviceInfo& info, bool serial_is_shared);
 
   DeviceInfo listed_as(const DeviceInfo& info) const;
+  void log_arrival(const Device& device);
 
   Upstream* upstream_;
   std::optional<Naming> naming_;
   std::map<uint64_t, DevicePtr> by_id_;
   std::multimap<std::string, DevicePtr> by_serial_;
   std::vector<DevicePtr> parked_;
+  std::set<std::pair<std::string, std::string>> logged_;  // serials and states, since last online
 };
 
 }  // namespace adbproxy

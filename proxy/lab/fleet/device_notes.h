@@ -8,7 +8,6 @@
 #include <string_view>
 #include <utility>
 
-#include "proxy/core/gate/client.h"
 #include "proxy/core/upstream/devices.h"
 #include "proxy/core/upstream/upstream.h"
 #include "proxy/lab/fleet/want.h"
@@ -20,8 +19,9 @@ namespace adbproxy {
 struct DeviceNotes {
   std::shared_ptr<const Properties> properties;  // null until they were read
   bool lacks_cache = false;  // although its upstream, a hub, has one for other devices
-  Client last_user;
-  int64_t last_used = 0;  // in wall_ms()
+  std::string last_user;
+  int64_t last_used = 0;     // in wall_ms()
+  int64_t reboot_asked = 0;  // in now_ms(): the last request that may have rebooted it
 };
 
 inline DeviceNotes& notes_of(const Device& device) {

@@ -96,6 +96,7 @@ std::string Fleet::serial_of(const DeviceKey& key) const {
 }
 
 void Fleet::devices_changed() {
+  pins.update();
   list_.clear();
   for (const LabUpstream& upstream : upstreams_) {
     bool is_down = has_labs_ && upstream.outage();
@@ -122,8 +123,8 @@ void Fleet::devices_changed() {
 
 void Fleet::hold(const DeviceKey& key, const Hold& hold) {
   const Hold* old = holds.find(key);
-  if (old != nullptr && old->state() == hold.state() && old->lease == hold.lease &&
-      old->holder == hold.holder)
+  if (old != nullptr && old->kind == hold.kind && old->text == hold.text &&
+      old->lease == hold.lease && old->holder == hold.holder)
     return;
   holds.place(key, hold);
   if (hold.kind != Hold::Kind::leased) return;
@@ -211,14 +212,17 @@ std::string Fleet::away_lines(const Client& client) const {
 
 Status Fleet::check(const Client& client, const Device& device) const {
   const Hold* hold = holds.find(key_of(device));
-  if (holds.allows(client, hold)) return {};
-  return hold == nullptr ? none_found({Selector::By::serial, device.serial})
-                         : hold->refusal(device.serial);
+  bool is_allowed = holds.allows(client, hold);
+  if (is_allowed && !device.is_namesake) return {};
+  return hold == nullptr || is_allowed ? none_found({Selector::By::serial, device.serial})
+                                       : hold->refusal(device.serial);
 }
 
 Status Fleet::use(const Client& client, const DevicePtr& device) const {
   if (auto allowed = check(client, *device); !allowed) return allowed;
-  notes_of(*device).last_user = client;
+  const Hold* hold = holds.find(key_of(*device));
+  bool is_for_hub = hold != nullptr && !hold->hubs_user.empty();
+  notes_of(*device).last_user = is_for_hub ? hold->hubs_user : client.text();
   notes_of(*device).last_used = wall_ms();
   if (on_use_) on_use_(client, *device);
   return {};
@@ -238,6 +242,8 @@ Task<Result<BufferedStream>> Fleet::send(Client client, DevicePtr device, Device
   uint64_t epoch = epoch_of(*device);
   if (Status allowed = permit.check(); !allowed) co_return allowed.error();
   request.permit = [&] { return permit.check(); };
+  if (contains(request.text, "reboot"))
+    notes_of(*device).reboot_asked = static_cast<int64_t>(now_ms());
   auto server =
       co_await permit.wait_for(DeviceAccess::send(client, device, request), request.patience);
   if (!server) co_return server.error();

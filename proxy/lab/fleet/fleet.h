@@ -26,6 +26,7 @@
 #include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/fleet/holds.h"
 #include "proxy/lab/fleet/outages.h"
+#include "proxy/lab/fleet/port_pins.h"
 #include "proxy/lab/link/dialer.h"
 #include "proxy/lab/link/lab_upstream.h"
 
@@ -116,6 +117,7 @@ class Fleet final : public DeviceAccess, Upstream::Observer {
 
   Holds holds{changed};
   Outages outages{holds};
+  PortPins pins;
   // Places a hold. A lease's also ends what others have open on the device.
   void hold(const DeviceKey& key, const Hold& hold);
   // As we list it, or would.

@@ -14,13 +14,14 @@ std::string holder_name(const Client& holder) {
 
 }  // namespace
 
-std::string Hold::state() const {
-  if (kind == Kind::leased) return "leased to " + text;
-  return kind == Kind::resetting ? "being reset" : "set aside: " + text;
+DeviceStatus Hold::status() const {
+  if (kind == Kind::leased) return {.stage = DeviceStatus::Stage::leased, .holder = text};
+  if (kind == Kind::resetting) return {.stage = DeviceStatus::Stage::resetting};
+  return {.trouble = DeviceStatus::Trouble::set_aside, .problem = text};
 }
 
 Error Hold::refusal(std::string_view name) const {
-  return error("{}{}' is {}", kHeldDevice, name, printable(state())).as(Error::Kind::held);
+  return error("{}{}' is {}", kHeldDevice, name, printable(status().text())).as(Error::Kind::held);
 }
 
 const Hold* Holds::find(const DeviceKey& key) const {

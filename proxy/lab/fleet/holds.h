@@ -14,6 +14,7 @@
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/sync.h"
 #include "proxy/lab/fleet/device_notes.h"
+#include "proxy/lab/fleet/device_status.h"
 
 namespace adbproxy {
 
@@ -25,11 +26,11 @@ struct Hold {
   Client holder{};   // a link, or else an address
   std::string lease{};
   int64_t since = static_cast<int64_t>(now_ms());
-  std::string serial{};  // as listed at the grant, which stays so
-  bool is_twin = false;  // it is the hold on the same phone under another serial
+  std::string serial{};     // as listed at the grant, which stays so
+  std::string hubs_user{};  // for whom a hub holds it
+  bool is_twin = false;     // it is the hold on the same phone under another serial
 
-  // To follow "the device is".
-  std::string state() const;
+  DeviceStatus status() const;
   // What those are told who may not use the device, by the name that they know.
   Error refusal(std::string_view name) const;
 };

@@ -30,6 +30,7 @@ Selector without_prefix(Selector selector, const LabUpstream& upstream) {
 // A device that we have renamed also answers to its upstream's name for it, with its lab's in front
 // or not.
 bool means(const Selector& selector, const Device& device) {
+  if (selector.by == By::usb || selector.by == By::local) return matches(device.origin, selector);
   return matches(device, selector) ||
          (selector.by == By::serial && device.serial != device.origin.serial &&
           (matches(device.origin, selector) ||
@@ -52,7 +53,7 @@ std::optional<Error> DeviceResolver::find_alias(std::string_view address) const 
     bool is_alias = address != key.second && std::string(address) + ":5555" != key.second;
     if (is_alias)
       return error("that is device '{}', which is {}", fleet_.serial_of(key),
-                   printable(hold.state()));
+                   printable(hold.status().text()));
   }
   return std::nullopt;
 }

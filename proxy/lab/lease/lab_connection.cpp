@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <string>
+#include <string_view>
 #include <utility>
 
 #include "protocol/frame.h"
@@ -31,8 +32,22 @@ Task<> keep_pinging(Channel& channel) {
 }  // namespace
 
 LabConnection::LabConnection(LeaseParts& parts, LabUpstream& proxy, Role role)
-    : RemoteLab(parts.machine, proxy.lab(), role), outages_(parts.fleet.outages) {
+    : RemoteLab(parts.machine, proxy.lab(), role),
+      outages_(parts.fleet.outages),
+      store_(parts.store) {
   upstream = &proxy;
+  if (std::string_view flag = parts.settings.flag_for_own_devices(); !flag.empty()) {
+    refusal = fmt::format(
+        "a hub cannot apply its {} to the devices of another adbproxy; give that option to the "
+        "lab, and not to the hub",
+        flag);
+  }
+}
+
+void LabConnection::keep(const std::string& token, const Form& record) {
+  Form line = record;
+  if (!line.fields.empty() && line.get("lab").empty()) line.add("lab", lab);
+  store_.put("released " + token, line);
 }
 
 void LabConnection::speak() {

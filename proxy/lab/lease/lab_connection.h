@@ -2,15 +2,18 @@
 #pragma once
 
 #include <memory>
+#include <string>
 
 #include "protocol/result.h"
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/sync.h"
 #include "proxy/core/loop/task.h"
+#include "proxy/lab/common/form.h"
 #include "proxy/lab/fleet/outages.h"
 #include "proxy/lab/lease/messages.h"
 #include "proxy/lab/lease/parts.h"
 #include "proxy/lab/lease/remote_lab.h"
+#include "proxy/lab/lease/store.h"
 #include "proxy/lab/link/channel.h"
 #include "proxy/lab/link/lab_upstream.h"
 
@@ -28,6 +31,7 @@ class LabConnection final : public RemoteLab {
  private:
   void wake() override { sending_.start(after(0ms)); }
   void confirmed(bool are_all) override { outages_.set_leases_confirmed(*upstream, are_all); }
+  void keep(const std::string& token, const Form& record) override;
   void speak();
   void send_messages();
   Task<> keep_open();
@@ -36,6 +40,7 @@ class LabConnection final : public RemoteLab {
   LeaseStatus status_after(const Error& failure);
 
   Outages& outages_;
+  LeaseStore& store_;
   std::unique_ptr<Channel> channel_;
   std::unique_ptr<Channel> silent_;        // closing it would tell the lab that we have died
   Deadline busy_until_ = Deadline::never;  // set by the first failure since the lab last spoke

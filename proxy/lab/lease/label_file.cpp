@@ -20,8 +20,10 @@ Labels LabelFile::of(const std::string& name) {
     if (auto again = parse_labels(bytes_, spaced_)) labels_ = std::move(*again);
   }
   Labels labels;
-  if (labels_.contains(bare)) labels = labels_.at(bare);
-  if (bare != name && labels_.contains(name)) labels.add(labels_.at(name));
+  for (const LabelsBySerial* lines : {&labels_.by_serial, &labels_.suspects}) {
+    if (lines->contains(bare)) labels.add(lines->at(bare));
+    if (bare != name && lines->contains(name)) labels.add(lines->at(name));
+  }
   return labels;
 }
 
@@ -29,7 +31,7 @@ void LabelFile::warn_of_strangers() {
   if (has_warned_) return;
   has_warned_ = true;
   std::string strangers;
-  for (const auto& [serial, labels] : labels_) {
+  for (const auto& [serial, labels] : labels_.by_serial) {
     if (!seen_.contains(serial) && serial != kEveryDevice) append_item(strangers, ", ", serial);
   }
   if (!strangers.empty()) log::warn("{}: this lab has never seen {}", file.path(), strangers);
@@ -38,6 +40,7 @@ void LabelFile::warn_of_strangers() {
 Status LabelFile::take(std::string_view bytes) {
   auto parsed = parse_labels(bytes, spaced_);
   if (!parsed) return parsed.error();
+  if (!parsed->bad_lines.empty()) return parsed->bad_lines.front();
   labels_ = std::move(*parsed);
   bytes_ = bytes;
   has_warned_ = false;

@@ -32,7 +32,7 @@ class LabelFile {
   Status take(std::string_view bytes);
 
   std::function<void()> on_change_;
-  LabelsBySerial labels_;
+  ParsedLabels labels_;
   std::string bytes_;  // they are read again when a device comes whose serial has a blank inside
   std::set<std::string> spaced_;
   std::set<std::string> seen_;

@@ -83,10 +83,27 @@ Status add_line(LabelsBySerial& all, std::string_view line, const std::set<std::
     return error("write {} just so, after the serial", kOutOfService);
   if (labels.names.size() > kMaxLabelText) return error("too many labels");
   Labels& so_far = all[from_hex_escapes(serial, "\\x")];
-  so_far.add(labels);
-  if (so_far.names.size() > kMaxLabelText)
+  Labels sum = so_far;
+  sum.add(labels);
+  if (sum.names.size() > kMaxLabelText)
     return error("the labels of {} are over {} bytes long", serial, kMaxLabelText);
+  so_far = std::move(sum);
   return {};
+}
+
+// A * stops the whole lab only if the line seems to ask for that.
+void add_suspects(LabelsBySerial& suspects, const Line& line, const std::set<std::string>& spaced) {
+  Labels labels{std::string(kOutOfService), fmt::format("until line {} of the labels is mended", line.number)};
+  auto add = [&](std::string_view word) {
+    if (word.ends_with(':')) word.remove_suffix(1);
+    if (!word.empty() && word != kEveryDevice) suspects.try_emplace(from_hex_escapes(word, "\\x"), labels);
+  };
+  std::string entry(cut(line.text, '#').first);
+  add(cut_serial(entry, spaced).first);
+  std::ranges::replace_if(entry, [](unsigned char each) { return each <= ' ' || each >= 0x7f; }, ',');
+  for (std::string_view word : split_at_any(entry, ",;=\"'")) add(word);
+  if (list_has(entry, kEveryDevice) && means_out_of_service(',' + lowercase(entry)))
+    suspects.try_emplace(std::string(kEveryDevice), labels);
 }
 
 }  // namespace
@@ -99,15 +116,17 @@ void Labels::add(const Labels& more) {
   comment.resize(std::min(comment.size(), kMaxLabelText));
 }
 
-Result<LabelsBySerial> parse_labels(std::string_view bytes, const std::set<std::string>& spaced) {
+Result<ParsedLabels> parse_labels(std::string_view bytes, const std::set<std::string>& spaced) {
   auto text = decode_text(bytes);
   if (!text) return text.error();
-  LabelsBySerial all;
+  ParsedLabels parsed;
   for (const Line& line : content_lines(*text)) {
-    if (auto added = add_line(all, line.text, spaced); !added)
-      return error("{}: {}", line.number, added.error().text);
+    Status added = add_line(parsed.by_serial, line.text, spaced);
+    if (added) continue;
+    parsed.bad_lines.push_back(error("{}: {}", line.number, added.error().text));
+    add_suspects(parsed.suspects, line, spaced);
   }
-  return all;
+  return parsed;
 }
 
 }  // namespace adbproxy

@@ -5,6 +5,7 @@
 #include <set>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "protocol/result.h"
 #include "protocol/text.h"
@@ -30,9 +31,17 @@ struct Labels {
 };
 using LabelsBySerial = std::map<std::string, Labels>;
 
-// Errors begin with a line's number. A serial ends at the first blank, unless it is in quotes or is
+struct ParsedLabels {
+  LabelsBySerial by_serial;  // from the good lines
+  std::vector<Error> bad_lines;
+  // A bad line may be a slip for out-of-service, and so each of its words is taken for the serial of
+  // a device that is that, until the line is mended.
+  LabelsBySerial suspects;
+};
+
+// It fails only for what is no text. Errors begin with a line's number. A serial ends at the first blank, unless it is in quotes or is
 // one of `spaced`, the serials with blanks inside that devices really have.
-Result<LabelsBySerial> parse_labels(std::string_view bytes,
+Result<ParsedLabels> parse_labels(std::string_view bytes,
                                     const std::set<std::string>& spaced = {});
 
 }  // namespace adbproxy

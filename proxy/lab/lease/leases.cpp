@@ -16,6 +16,7 @@
 #include "proxy/lab/lease/store.h"
 #include "proxy/lab/link/cause.h"
 #include "proxy/lab/link/channel.h"
+#include "proxy/lab/link/requests.h"
 
 namespace adbproxy {
 namespace {
@@ -94,6 +95,10 @@ Leases::Leases(Fleet& fleet, const Gate& gate, PropertyReader& reader,
 Leases::~Leases() { leases_.clear(); }  // their admissions point into our quota
 
 Status Leases::start() {
+  for (const auto& [upstream, lab] : labs_) {
+    bool is_proxy = upstream->destination().joins || !upstream->destination().fingerprint.empty();
+    if (is_proxy && !lab.refusal.empty()) return error("{}: {}", upstream->name(), lab.refusal);
+  }
   if (auto loaded = parts_.labels ? parts_.labels->file.load() : Status{}; !loaded) return loaded;
   auto records = parts_.store.load();
   if (!records) return records.error();
@@ -110,7 +115,11 @@ Status Leases::take_up(const Form& record) {
   if (upstream == fleet_.upstreams().end()) return error("its lab is no longer one of ours");
   ServerPool& pool = pools_.at(&*upstream);
   if (record.flag("reset")) {
-    pool.restore(record.get("serial"), record.get("phone"), {});
+    pool.restore(record.get("serial"), {record.get("phone")}, {});
+    return {};
+  }
+  if (is_token(record.get("released"))) {
+    labs_.at(&*upstream).restore_drop(record);
     return {};
   }
   auto lease = lease_in(record);
@@ -119,7 +128,7 @@ Status Leases::take_up(const Form& record) {
   if (!record.flag("remote")) {
     lease->source = &pool;
     for (const std::string& serial : lease->serials)
-      pool.restore(serial, record.get("phone " + serial), lease->id);
+      pool.restore(serial, {record.get("phone " + serial), record.get("usb " + serial)}, lease->id);
   }
   return restore(std::move(*lease));
 }
@@ -146,6 +155,12 @@ ServerPool* Leases::pool_in_use(const LabUpstream& upstream) {
   return pools_.contains(&upstream) && !upstream.was_proxy() ? &pools_.at(&upstream) : nullptr;
 }
 
+// Null for a device that is behind another adbproxy.
+const PoolEntry* Leases::entry_of(const Lease& lease, const std::string& serial) const {
+  const LabUpstream* upstream = lease.source->upstream;
+  return lease.source == &labs_.at(upstream) ? nullptr : pools_.at(upstream).find(serial);
+}
+
 void Leases::devices_changed() {
   std::vector<LeaseSource*> sources;
   for (const LabUpstream& upstream : fleet_.upstreams()) {
@@ -154,6 +169,8 @@ void Leases::devices_changed() {
       pool->restock();
     } else {
       sources.push_back(&labs_.at(&upstream));
+      if (!sources.back()->refusal.empty() && refused_.insert(&upstream).second)
+        log::warn("no device of {} is granted: {}", upstream.name(), sources.back()->refusal);
     }
   }
   set_sources(sources);
@@ -178,13 +195,17 @@ Task<> Leases::serve(Client holder, BufferedStream socket) {
   uint64_t connection = connect([&](const std::string& token, const LeaseStatus& status) {
     channel.send(frame(status.form(token, now()).text()));
   });
-  ScopeExit part([&] {
-    disconnect(connection, channel.peer().ended ? Parting::closed : Parting::fell_silent);
-  });
-  for (;;) {
+  Parting parting = Parting::broken;
+  Millis heard = now();
+  ScopeExit part([&] { disconnect(connection, parting, now() - heard); });
+  for (;; heard = now()) {
     auto text = co_await channel.read(kHolderSilence);
-    if (parts_.is_stopping) channel.peer().ended = true;  // it must say that to our successor
-    if (!text || parts_.is_stopping) break;
+    if (parts_.is_stopping) break;  // it must say that to our successor
+    if (!text) {
+      if (text.error().kind != Error::Kind::link_lost) parting = Parting::closed;
+      if (!channel.peer().ended) parting = Parting::fell_silent;
+      break;
+    }
     Form message = Form::parse(*text);
     if (list_has("ask,release,lapse", message.get("do"))) {
       receive(connection, holder, message);
@@ -215,12 +236,17 @@ void Leases::lock_devices(const Lease& lease) {
   if (has_started_ && (before == nullptr || before->lease != lease.id)) {
     totals_.granted++;
     totals_.waited_ms += *lease.granted - lease.request.since;
-    log::info("lease {} granted to {}: {}", lease.id, lease.holder_text(),
-              fmt::join(names_of(lease), ", "));
+    const LeaseOrigin& origin = lease.origin;
+    bool is_own = origin.lease.empty() || origin.lease == lease.id;
+    log::info("lease {} granted to {}: {}{}", lease.id, lease.holder_text(),
+              fmt::join(names_of(lease), ", "),
+              is_own ? "" : fmt::format("; at the lab it is lease {}", origin.lease));
   }
   for (const DeviceKey& key : lease.keys()) {
-    fleet_.hold(key, {Hold::Kind::leased, lease.holder_text(), lease.holder, lease.id,
-                      *lease.granted, fleet_.serial_of(key)});
+    if (const PoolEntry* entry = entry_of(lease, key.second)) fleet_.pins.pin(key, entry->usb);
+    fleet_.hold(key,
+                {Hold::Kind::leased, lease.holder_text(), lease.holder, lease.id, *lease.granted,
+                 fleet_.serial_of(key), lease.request.user.empty() ? "" : lease.who()});
   }
 }
 
@@ -236,11 +262,23 @@ void Leases::unlock_devices(const Lease& lease, const std::string& why) {
             lease.report.text());
   for (const DeviceKey& key : lease.keys()) {
     std::string serial = fleet_.serial_of(key);
+    if (fleet_.pins.unpin(key)) pools_.at(key.first).restock();
     fleet_.holds.lift(key);
     fleet_.evict(
         {[&](const Client&, std::string_view used_serial) { return used_serial == serial; },
          "the lease ended"});
   }
+}
+
+void Leases::note_unserved(const Lease& lease, const std::string& why) {
+  bool is_unmatched = lease.told && lease.told->state == LeaseStatus::State::none;
+  (is_unmatched ? totals_.unmatched : totals_.given_up)++;
+  std::string wants = lease.request.wants_text();
+  std::string_view news = lease.told ? lease.told->text : why;
+  log::info("{} {} after {}, wanting {} of {}: {}", lease.holder_text(),
+            is_unmatched ? "found no match" : "gave up in the queue",
+            duration_text(now() - lease.request.since), lease.request.count,
+            wants.empty() ? "any device" : wants, cut(news, '\n').first);
 }
 
 void Leases::save(const Lease& lease) {
@@ -249,8 +287,8 @@ void Leases::save(const Lease& lease) {
     bool is_remote = lease.source == &labs_.at(lease.source->upstream);
     record = record_of(lease).add("lab", lease.source->lab).add_flag("remote", is_remote);
     for (const std::string& serial : lease.serials) {
-      const auto* entry = is_remote ? nullptr : pools_.at(lease.source->upstream).find(serial);
-      if (entry != nullptr) record.add("phone " + serial, entry->phone);
+      if (const PoolEntry* entry = entry_of(lease, serial))
+        record.add("phone " + serial, entry->phone).add("usb " + serial, entry->usb);
     }
   }
   parts_.store.put(lease.id, record);

@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <map>
 #include <memory>
+#include <set>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -24,6 +25,7 @@
 #include "proxy/lab/lease/machine.h"
 #include "proxy/lab/lease/messages.h"
 #include "proxy/lab/lease/parts.h"
+#include "proxy/lab/lease/pool_state.h"
 #include "proxy/lab/lease/remote_lab.h"
 #include "proxy/lab/lease/server_pool.h"
 #include "proxy/lab/link/lab_upstream.h"
@@ -35,6 +37,8 @@ class Leases final : public LeaseMachine, Fleet::Observer {
   struct Totals {
     uint64_t granted = 0;
     uint64_t ended = 0;
+    uint64_t given_up = 0;   // jobs that left the queue without a device
+    uint64_t unmatched = 0;  // and those that left since too few devices match
     Millis waited_ms = 0;
     Millis held_ms = 0;
     std::map<std::string_view, uint64_t> faults;  // of jobs, by fault_name()
@@ -64,6 +68,11 @@ class Leases final : public LeaseMachine, Fleet::Observer {
   // The survey's fields for a device of our own: labels, comment, same_as, and perhaps its status.
   Form notes_on(const DeviceKey& key) const { return pools_.at(key.first).notes_on(key.second); }
   const ServerPool& pool_of(const LabUpstream& server) const { return pools_.at(&server); }
+  // Why we grant none of that upstream's devices, or nothing.
+  std::string refusal_of(const LabUpstream& lab) const {
+    return lab.was_proxy() ? labs_.at(&lab).refusal : "";
+  }
+  const LeaseParts& parts() const { return parts_; }
   const Totals& totals() const { return totals_; }
   Millis now() const override { return static_cast<Millis>(now_ms()); }
 
@@ -71,10 +80,12 @@ class Leases final : public LeaseMachine, Fleet::Observer {
   Result<std::shared_ptr<void>> admit(const Lease& lease) override;
   void lock_devices(const Lease& lease) override;
   void unlock_devices(const Lease& lease, const std::string& why) override;
+  void note_unserved(const Lease& lease, const std::string& why) override;
   void save(const Lease& lease) override;
   std::vector<std::string> names_of(const Lease& lease) const override;
 
   ServerPool* pool_in_use(const LabUpstream& upstream);
+  const PoolEntry* entry_of(const Lease& lease, const std::string& serial) const;
   void devices_changed() override;
   Status take_up(const Form& record);
   Task<> confirm_save();
@@ -86,6 +97,7 @@ class Leases final : public LeaseMachine, Fleet::Observer {
   // An upstream has one of each. Which one counts depends on what answers at its address.
   std::map<const LabUpstream*, ServerPool> pools_;
   std::map<const LabUpstream*, LabConnection> labs_;
+  std::set<const LabUpstream*> refused_;  // as the log has it
   bool has_started_ = false;
   Totals totals_;
   Event lease_ended_;

@@ -2,9 +2,10 @@
 #include "proxy/lab/lease/local_pool.h"
 
 #include <algorithm>
-#include <tuple>
 
 #include "proxy/lab/fleet/device_notes.h"
+#include "proxy/lab/fleet/device_status.h"
+#include "proxy/lab/lease/pool_status.h"
 
 namespace adbproxy {
 namespace {
@@ -14,7 +15,7 @@ constexpr Millis kOfferTime = 10'000;
 constexpr size_t kShortQueue = 100;
 constexpr Millis kRecountDelay = 1000;
 
-// Keeps a phone from the younger waiters.
+// Keeps a phone from the later waiters.
 void speak_for(PoolEntry& entry) {
   entry.is_spoken_for = true;
   for (PoolEntry* twin : entry.twins) twin->is_spoken_for = true;
@@ -47,11 +48,11 @@ void LocalPool::ask(const std::string& id, const LeaseRequest& request) {
   }
   Claim& claim = known->second;
   bool has_decided = claim.state != Claim::State::waiting && request.take != claim.request.take;
-  if (has_decided || request.yields) touch();
+  if (has_decided || request.yields || !request.replaces.empty()) touch();
   claim.request = request;
 }
 
-// A newcomer at the back changes nothing for the others, so they need no pass.
+// A newcomer whose turn is the last changes nothing for the others, so they need no pass.
 void LocalPool::enqueue(Claim& claim) {
   queue_.insert(std::ranges::upper_bound(queue_, claim.since, {}, &Claim::since), &claim);
   news_.note(claim);
@@ -60,11 +61,14 @@ void LocalPool::enqueue(Claim& claim) {
     if (fits(entry, claim)) claim.fits.push_back(&entry);
   }
   newcomers_.push_back(&claim);
-  if (queue_.back() != &claim) recount_soon();
+  auto own = devices_by_account_.find(claim.request.account);
+  size_t devices = own == devices_by_account_.end() ? 0 : own->second;
+  if (queue_.back() != &claim || devices < most_devices_of_a_waiter_) recount_soon();
+  most_devices_of_a_waiter_ = std::max(most_devices_of_a_waiter_, devices);
   wake();
 }
 
-// One that returns gets all that it had, or nothing.
+// A holder that reconnects gets all of its devices back, or none.
 void LocalPool::take_back(Claim& claim) {
   for (auto& [serial, entry] : stock_.entries) {
     if (entry.lapsed == claim.id) claim.devices.push_back(&entry);
@@ -74,6 +78,19 @@ void LocalPool::take_back(Claim& claim) {
   if (!has_all) claim.devices.clear();
   for (Entry* entry : claim.devices) entry->claim = &claim;
   touch();
+}
+
+// The machine ends the kept lease when it hears of this grant.
+bool LocalPool::take_over(Claim& claim) {
+  auto kept = claims_.find(claim.request.replaces);
+  if (kept == claims_.end() || kept->second.state != Claim::State::held ||
+      kept->second.devices.empty())
+    return false;
+  claim.devices = std::exchange(kept->second.devices, {});
+  claim.state = Claim::State::held;
+  for (Entry* entry : claim.devices) entry->claim = &claim;
+  touch();
+  return true;
 }
 
 void LocalPool::drop(const std::string& id, Ending ending) {
@@ -128,26 +145,21 @@ void LocalPool::pass_over_queue() {
   is_touched_ = false;
   recount_at_ = kNever;
   for (auto& [serial, entry] : stock_.entries) {
-    std::string why = entry.obstacle();
-    std::tuple standing(entry.claim, entry.is_leased(), why);
-    entry.has_news = standing != entry.standing;
-    entry.standing = standing;
-    entry.is_spoken_for = entry.claim != nullptr || !why.empty();
+    DeviceStatus status = status_of(entry);
+    entry.has_news = std::exchange(entry.status, status) != status;
+    entry.is_spoken_for = entry.claim != nullptr || !entry.is_grantable();
     entry.is_reserved = false;
     entry.is_awaited = false;
     entry.waiters = 0;
   }
+  queue_up_in_turn();
   for (Claim* claim : queue_) {
-    size_t place = claim->place;
-    if (claim->state == Claim::State::waiting) queue_up(*claim);
-    if (claim->place == 0 || claim->place != place ||
-        std::ranges::any_of(claim->fits, &Entry::has_news))
-      news_.note(*claim);
+    if (claim->place == 0 || std::ranges::any_of(claim->fits, &Entry::has_news)) news_.note(*claim);
   }
 }
 
 // Gives a waiter the best free devices, if there are enough. If not, it keeps the free ones that it
-// could use from younger waiters, so that small jobs cannot starve it.
+// could use from later waiters, so that small jobs cannot starve it.
 void LocalPool::queue_up(Claim& claim) {
   std::vector<Entry*> free;
   size_t existing = 0;
@@ -159,15 +171,17 @@ void LocalPool::queue_up(Claim& claim) {
     sound += entry->problem.empty() ? 1 : 0;
   }
   claim.place = 0;
+  if (take_over(claim)) return;
   if (free.size() >= claim.request.count) return offer(claim, std::move(free));
   if (existing < claim.request.count) return;
+  bool may_reserve = sound >= claim.request.count && !stock_.outage;
   claim.place = SIZE_MAX;
   for (Entry* entry : claim.fits) {
-    if (sound >= claim.request.count) reserve(*entry);
+    if (may_reserve) reserve(*entry);
     entry->waiters++;
     claim.place = std::min(claim.place, entry->waiters);
   }
-  if (sound >= claim.request.count) recall(claim, claim.request.count - free.size());
+  if (may_reserve) recall(claim, claim.request.count - free.size());
 }
 
 // A device that nobody is using comes first, and among those the one that has rested longest.
@@ -210,13 +224,12 @@ void LocalPool::recall(const Claim& waiter, size_t missing) {
 void LocalPool::advance(Claim& claim) {
   if (claim.state != Claim::State::offered && claim.state != Claim::State::checking) return;
   if (std::ranges::any_of(claim.devices, &Entry::is_inspected)) return;
-  auto is_good = [&](const Entry* entry) {
-    return fits(*entry, claim) && entry->obstacle().empty();
-  };
+  auto is_good = [&](const Entry* entry) { return fits(*entry, claim) && entry->is_grantable(); };
   if (!std::ranges::all_of(claim.devices, is_good)) {
     requeue(claim);
   } else if (claim.state == Claim::State::checking) {
     claim.state = Claim::State::held;
+    note_overtaken(claim);
     touch();
   } else if (claim.request.take) {
     claim.state = Claim::State::checking;

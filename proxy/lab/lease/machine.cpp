@@ -17,27 +17,11 @@ constexpr size_t kMaxOutbox = 65536;
 constexpr std::string_view kDrainNews =
     "it restarts when its running jobs have ended, and waiters keep their places";
 
+std::string named_news(const LeaseSource& source, const std::string& text) {
+  return source.lab.empty() ? text : source.lab + ": " + text;
+}
+
 }  // namespace
-
-std::vector<DeviceKey> Lease::keys() const {
-  std::vector<DeviceKey> all;
-  for (const std::string& serial : serials) all.emplace_back(source->upstream, serial);
-  return all;
-}
-
-std::string Lease::who() const {
-  std::string asker = holder.user.empty() ? holder.address.text() : holder.user;
-  return request.user.empty() ? asker : fmt::format("{} via {}", request.user, asker);
-}
-
-std::string Lease::holder_text() const {
-  return holder_text_of(request.name, who()) + (request.away ? ", who is away" : "");
-}
-
-// Behind a hub, only `once` shows that a lease was made by HTTP.
-bool Lease::is_running_job() const {
-  return state == State::held && !holder.link.empty() && !request.once && request.keep == 0;
-}
 
 Lease* LeaseMachine::find(const std::string& id) {
   auto place = leases_.find(id);
@@ -56,12 +40,27 @@ std::vector<Lease*> LeaseMachine::in_state(Stage state) {
 void LeaseMachine::set_sources(std::vector<LeaseSource*> sources) {
   if (sources == sources_) return;
   sources_ = std::move(sources);
-  for (Lease* lease : in_state(Stage::waiting)) ask_sources(*lease);
+  for (Lease* lease : in_state(Stage::waiting)) {
+    ask_sources(*lease);
+    tell_prospects(*lease);
+  }
 }
 
 size_t LeaseMachine::running_jobs() const {
   return std::ranges::count_if(held_,
                                [&](const auto& id) { return leases_.at(id).is_running_job(); });
+}
+
+// Fails for a new lease that has nothing to wait for.
+Status LeaseMachine::check_open(const LeaseRequest& request) const {
+  if (is_draining_ && request.once)
+    return error("it is draining, and grants nothing until it has restarted; try again then");
+  std::string refusals;
+  for (const LeaseSource* source : sources_) {
+    if (source->refusal.empty()) return {};
+    append_item(refusals, "\n", named_news(*source, source->refusal));
+  }
+  return error("{}", refusals);
 }
 
 // The job around an inner `run` would wait for it, and we for that job.
@@ -84,16 +83,18 @@ uint64_t LeaseMachine::connect(Tell tell) {
   return last_connection_;
 }
 
-void LeaseMachine::disconnect(uint64_t connection, Parting parting) {
+void LeaseMachine::disconnect(uint64_t connection, Parting parting, Millis silence) {
   auto gone = connections_.extract(connection);
   if (!gone) return;
-  for (const std::string& id : gone.mapped().leases) lose_holder(leases_.at(id), parting);
+  for (const std::string& id : gone.mapped().leases) lose_holder(leases_.at(id), parting, silence);
 }
 
 // A hub's leases do not yield, so that it can be restarted. A lease that belongs to an address
 // needs no connection. A tunnel closes when a laptop sleeps, so `keep` covers that parting too.
-void LeaseMachine::lose_holder(Lease& lease, Parting parting) {
-  if (lease.state != Stage::held) return end(lease, {});
+void LeaseMachine::lose_holder(Lease& lease, Parting parting, Millis silence) {
+  bool may_have_died = parting == Parting::closed && lease.request.alone;
+  if (lease.state != Stage::held)
+    return end(lease, {}, may_have_died ? Ending::over : Ending::lapsed);
   bool is_silent = parting == Parting::fell_silent;
   Millis left = std::max(lease.request.keep, kLeaseSilence) - (is_silent ? kLeaseSilence : 0);
   if (left == 0) return end(lease, "its holder fell silent", Ending::lapsed);
@@ -101,18 +102,14 @@ void LeaseMachine::lose_holder(Lease& lease, Parting parting) {
   lease.lapses_at = due_at(now() + left);
   if (lease.request.keep > 0) {
     lease.lapse_cause = "its holder was away for longer than its --keep";
+    lease.holder_last_heard = now() - silence;
     set_away(lease, true);
     ask_sources(lease);
   } else {
-    lease.lapse_cause = "its holder's connection closed";
-    if (lease.request.alone) lease.yields_at = due_at(now() + kLeaseGrace);
+    lease.lapse_cause = parting == Parting::closed ? "its holder's connection closed"
+                                                   : "its holder's connection broke";
+    if (may_have_died) lease.yields_at = due_at(now() + kLeaseGrace);
   }
-}
-
-void LeaseMachine::set_away(Lease& lease, bool is_away) {
-  if (lease.request.away == is_away) return;
-  lease.request.away = is_away;
-  if (lease.state == Stage::held) lock_devices(lease);
 }
 
 void LeaseMachine::set_connection(Lease& lease, uint64_t connection) {
@@ -144,6 +141,7 @@ Result<Lease*> LeaseMachine::ask(uint64_t connection, const Client& holder,
   if (!leases_.contains(id)) {
     auto lapsed = lapsed_.extract(id);
     if (request.held && !lapsed) return error("{}", kLeaseLost);
+    if (Status open = request.held ? Status{} : check_open(request); !open) return open.error();
     if (request.held) lapsed.mapped().state = Stage::offered;
     leases_.emplace(id, request.held ? std::move(lapsed.mapped()) : Lease{id, request, holder});
   }
@@ -164,12 +162,16 @@ Result<Lease*> LeaseMachine::ask(uint64_t connection, const Client& holder,
   if (lease.connection != connection) lease.told.reset();
   set_connection(lease, connection);
   lease.request.user = request.user;  // who may have come back from another address
+  lease.request.account = request.account;
+  lease.request.replaces = request.replaces;
+  lease.request.ends = request.ends;
   set_away(lease, request.away);
   lease.request.take = request.take;
   lease.request.yields = request.yields;
   lease.yields_at = lease.lapses_at = kNever;
   ask_sources(lease);
-  if (lease.state != Stage::waiting || !lease.answers.empty() || is_put_off(lease)) advance(lease);
+  if (lease.state != Stage::waiting || !lease.answers.empty() || lease.asked.empty())
+    advance(lease);
   return find(id);
 }
 
@@ -177,15 +179,26 @@ Result<Lease*> LeaseMachine::ask(uint64_t connection, const Client& holder,
 void LeaseMachine::ask_sources(Lease& lease) {
   bool waits = lease.state == Stage::waiting;
   std::vector<LeaseSource*> asked = waits ? sources_ : std::vector{lease.source};
+  const Lease* kept = waits ? predecessor_of(lease) : nullptr;
+  if (kept != nullptr) asked.assign(lease.request.take ? 1 : 0, kept->source);
   if (is_put_off(lease)) asked.clear();
   LeaseRequest request = lease.request;
   request.user = lease.who();
+  request.account = lease.account();
+  request.replaces = kept == nullptr ? "" : kept->id;
+  request.ends = std::min(request.ends, lease.expires);
   request.take = request.take && asked.size() == 1;
   request.held = lease.granted.has_value();
-  for (LeaseSource* source : asked) source->ask(lease.id, request);
+  for (LeaseSource* source : asked) {
+    if (request.held || source->refusal.empty()) {
+      source->ask(lease.id, request);
+    } else {
+      lease.answers[source] = {News::ended, source->refusal};
+    }
+  }
   for (LeaseSource* source : std::exchange(lease.asked, asked)) {
     if (std::ranges::count(asked, source) > 0) continue;
-    source->drop(lease.id, Ending::over);
+    source->drop(lease.id, Ending::lapsed);
     lease.answers.erase(source);
   }
 }
@@ -216,25 +229,32 @@ void LeaseMachine::advance(Lease& lease) {
     ask_sources(lease);
     return tell_prospects(lease);
   }
+  if (answer.state == News::held) {
+    lease.lab_ends_at = answer.ends;
+    lease.origin = answer.origin;
+    lease.origin.lab = lease.source->lab;
+    if (!answer.origin.lab.empty()) append_item(lease.origin.lab, "/", answer.origin.lab);
+  }
   if (lease.state == Stage::offered && answer.state >= News::offered) {
     lease.serials = answer.serials;
     if (!lease.request.take || answer.state != News::held) return tell(lease, {News::offered});
-    grant(lease);
+    Lease* kept = predecessor_of(lease);
+    bool has_its_devices = kept != nullptr && kept->keys() == lease.keys();
+    has_its_devices ? take_over(lease, *kept) : grant(lease);
   }
-  if (answer.state == News::held) lease.lab_ends_at = answer.ends;
   if (lease.state == Stage::held) tell(lease, {News::held});
 }
 
 // Once all sources have answered, the most promising answer counts.
 void LeaseMachine::tell_prospects(Lease& lease) {
   if (is_put_off(lease)) return tell(lease, {News::waiting, std::string(kDrainNews)});
-  if (lease.answers.size() < lease.asked.size()) return;
+  if (offer_takeover(lease) || lease.answers.size() < lease.asked.size()) return;
   LeaseStatus best;
   std::string troubles;
   for (LeaseSource* source : lease.asked) {
     const LeaseStatus& answer = lease.answers.at(source);
     append_item(answer.state == News::waiting ? best.text : troubles, "\n",
-                source->lab.empty() ? answer.text : source->lab + ": " + answer.text);
+                named_news(*source, answer.text));
     best.state = std::max(best.state, answer.state);
   }
   if (best.state != News::waiting) best.text = troubles;
@@ -251,9 +271,10 @@ void LeaseMachine::grant(Lease& lease) {
   }
   lease.state = Stage::held;
   held_.insert(lease.id);
+  if (lease.request.away) away_.insert(lease.id);
   if (!lease.granted) {
     lease.granted = now();
-    lease.expires = later(now(), std::min(lease.term, longest_));
+    lease.expires = std::min(lease.expires, later(now(), std::min(lease.term, longest_)));
   }
   due_at(std::min(lease.expires, lease.lapses_at));
   lock_devices(lease);
@@ -266,6 +287,7 @@ void LeaseMachine::set_term(Lease& lease, Millis term) {
   lease.expires = due_at(std::min(later(now(), term), later(*lease.granted, longest_)));
   changes_++;
   save(lease);
+  ask_sources(lease);
 }
 
 Status LeaseMachine::restore(Lease stored) {
@@ -275,6 +297,7 @@ Status LeaseMachine::restore(Lease stored) {
   stored.admission = *admitted;
   stored.request.yields = false;
   stored.request.away = stored.request.keep > 0;
+  stored.holder_last_heard = now();
   if (!stored.holder.link.empty())
     stored.lapses_at = now() + std::max(stored.request.keep, kLeaseSilence);
   stored.lapse_cause = "its holder did not return after our restart";
@@ -301,10 +324,12 @@ void LeaseMachine::end(Lease& ending, const std::string& why, Ending how) {
     changes_++;
     save(lease);
   }
+  if (!lease.granted && how == Ending::over && !lease.request.once) note_unserved(lease, why);
   for (LeaseSource* source : std::exchange(lease.asked, {})) {
     source->report(lease.id, lease.report);
     source->drop(lease.id, how);
   }
+  if (away_.erase(lease.id) > 0) update_successors(lease);
   tell(lease, {News::ended, why});
   if (connections_.contains(lease.connection))
     connections_[lease.connection].leases.erase(lease.id);
@@ -353,7 +378,10 @@ void LeaseMachine::tick() {
 
 void LeaseMachine::tell(Lease& lease, LeaseStatus status) {
   if (status.state >= News::offered) status.serials = names_of(lease);
-  if (status.state == News::held) status.ends = std::min(lease.lab_ends_at, lease.expires);
+  if (status.state == News::held) {
+    status.ends = std::min(lease.lab_ends_at, lease.expires);
+    status.origin = lease.origin;
+  }
   status.keeps = status.state == News::held && lease.request.keep > 0;
   if (std::exchange(lease.told, status) != status)
     send(lease.connection, lease.request.token, std::move(status));

@@ -11,6 +11,7 @@
 //   held      release, time up, its source ends it  ended
 //   held      its job's connection stays closed     held, but it yields: its source may end it
 //   held      its holder goes, and it has `keep`    held, but away
+//   held      away, and its user asks anew          ended; the new lease takes its devices over
 //   held      its holder stays away                 lapsed
 //   lapsed    its holder returns                    offered, if its source still agrees
 //   lapsed    someone else uses its device          ended
@@ -19,6 +20,7 @@
 // `offered`. While it waits, its sources' best answer is told: `waiting`, `down` or `none`.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <deque>
 #include <functional>
@@ -45,7 +47,8 @@ namespace adbproxy {
 constexpr Millis kLeaseGrace = 5'000;
 constexpr Millis kLeaseSilence = 60'000;
 
-// A holder can still get a lease back that has only `lapsed`.
+// A holder can still get a lease back that has only `lapsed`. A waiter that has lapsed has not
+// given up: it has lost its connection, or is served elsewhere.
 enum class Ending { over, lapsed };
 
 // Where devices come from: the pool of an adb server, or a lab behind us. It answers by
@@ -63,6 +66,7 @@ class LeaseSource {
 
   const std::string lab;  // empty for the upstream of -u
   LabUpstream* upstream = nullptr;
+  std::string refusal;  // if there is one, no new lease asks here
 };
 
 struct Lease {
@@ -82,6 +86,8 @@ struct Lease {
   Millis yields_at = kNever;    // these two unless its holder returns
   Millis lapses_at = kNever;
   std::string_view lapse_cause{};
+  Millis holder_last_heard = 0;  // while it is away
+  LeaseOrigin origin{};
 
   uint64_t connection = 0;  // that reaches the holder; a later one has a higher number
   std::optional<LeaseStatus> told{};
@@ -91,7 +97,12 @@ struct Lease {
   std::shared_ptr<void> admission{};  // see LeaseMachine::admit
 
   std::vector<DeviceKey> keys() const;
+  // For people: a key's name or an address, and the hub through which it came.
   std::string who() const;
+  // The same for all leases of one key or address, and for no others.
+  std::string account() const;
+  // The earliest end that any hop has set.
+  Millis ends() const { return std::min({expires, lab_ends_at, request.ends}); }
   std::string holder_text() const;
   // Whether it is held by a command that will end by itself, and not by a person.
   bool is_running_job() const;
@@ -100,7 +111,8 @@ struct Lease {
 class LeaseMachine {
  public:
   using Tell = std::function<void(const std::string& token, const LeaseStatus&)>;
-  enum class Parting { closed, fell_silent };
+  // Only a connection that was `closed` in order shows that its holder may have died.
+  enum class Parting { closed, broken, fell_silent };
 
   // `longest` is --max-lease.
   explicit LeaseMachine(Millis longest) : longest_(longest) {}
@@ -113,7 +125,8 @@ class LeaseMachine {
   void drain();
   // A holder's connection, by its number. Its leases hear their news through `tell`.
   uint64_t connect(Tell tell);
-  void disconnect(uint64_t connection, Parting parting);
+  // `silence` is how long ago the holder last spoke.
+  void disconnect(uint64_t connection, Parting parting, Millis silence = 0);
   // A message of the lease protocol.
   void receive(uint64_t connection, const Client& holder, const Form& message);
   // Queues, or takes up the lease with the same token.
@@ -139,6 +152,7 @@ class LeaseMachine {
   std::vector<Lease*> in_state(Lease::State state);
   size_t running_jobs() const;
   uint64_t changes() const { return changes_; }
+  bool is_draining() const { return is_draining_; }
   Millis longest() const { return longest_; }
   virtual Millis now() const = 0;
 
@@ -148,6 +162,8 @@ class LeaseMachine {
   // Keeps its devices from everyone else. It is called again when the holder changes.
   virtual void lock_devices(const Lease& lease) = 0;
   virtual void unlock_devices(const Lease& lease, const std::string& why) = 0;
+  // It has ended before any grant, by its holder's wish or since no lab will serve it.
+  virtual void note_unserved(const Lease& lease, const std::string& why) = 0;
   // Puts a held lease in the file, or takes any other out, and later calls saved().
   virtual void save(const Lease& lease) = 0;
   // What we call its devices.
@@ -166,10 +182,10 @@ class LeaseMachine {
     Tell tell;
     std::set<std::string> leases{};  // by id
   };
+  Status check_open(const LeaseRequest& request) const;
   bool is_put_off(const Lease& lease) const;
   void set_connection(Lease& lease, uint64_t connection);
-  void lose_holder(Lease& lease, Parting parting);
-  void set_away(Lease& lease, bool is_away);
+  void lose_holder(Lease& lease, Parting parting, Millis silence);
   Millis due_at(Millis moment);
   void ask_sources(Lease& lease);
   void advance(Lease& lease);
@@ -178,11 +194,19 @@ class LeaseMachine {
   void tell(Lease& lease, LeaseStatus status);
   void send(uint64_t connection, const std::string& token, LeaseStatus status);
 
+  // Kept leases whose holders are away, in takeover.cpp.
+  void set_away(Lease& lease, bool is_away);
+  void update_successors(const Lease& kept);
+  Lease* predecessor_of(const Lease& lease);
+  bool offer_takeover(Lease& lease);
+  void take_over(Lease& lease, Lease& kept);
+
   Millis longest_;
   Millis next_due_ = 0;  // before which tick() has nothing to do
   std::vector<LeaseSource*> sources_;
   std::map<std::string, Lease> lapsed_;
   std::set<std::string> held_;  // by id, since thousands of the others may be waiting
+  std::set<std::string> away_;  // those of the held whose holders are away
   bool is_draining_ = false;
   std::map<uint64_t, HolderConnection> connections_;
   uint64_t last_connection_ = 0;

@@ -14,7 +14,11 @@ constexpr auto kLeaseStates =
     std::to_array<std::string_view>({"ended", "none", "down", "waiting", "offered", "held"});
 constexpr std::string_view kLeaseFileHeader = "adbproxy leases 1\n";
 constexpr size_t kMaxNewsText = 4000;
-constexpr Millis kMaxKeep = 1000LL * INT32_MAX;
+
+Millis end_in(const Form& form, Millis now) {
+  Millis left = form.number("left");
+  return left > 0 && left < kNever - now ? now + left : kNever;
+}
 
 }  // namespace
 
@@ -26,6 +30,8 @@ Result<LeaseRequest> LeaseRequest::parse(const Form& form, Millis now) {
   LeaseRequest ask{.token = form.get("token"),
                    .name = form.get("name"),
                    .user = form.get("user").substr(0, kMaxLeaseName),
+                   .account = form.get("account").substr(0, kMaxLeaseName),
+                   .replaces = form.get("replaces").substr(0, kTokenSize),
                    .job = form.get("job").substr(0, kTokenSize),
                    .within = form.get("within").substr(0, kMaxLeaseName),
                    .take = form.flag("take"),
@@ -35,7 +41,8 @@ Result<LeaseRequest> LeaseRequest::parse(const Form& form, Millis now) {
                    .yields = form.flag("yields"),
                    .away = form.flag("away"),
                    .keep = std::clamp<Millis>(form.number("keep"), 0, kMaxKeep),
-                   .since = now - std::clamp<Millis>(form.number("waited"), 0, INT32_MAX)};
+                   .since = now - std::clamp<Millis>(form.number("waited"), 0, INT32_MAX),
+                   .ends = end_in(form, now)};
   if (!is_token(ask.token)) return error("a lease's token is {} hex digits", kTokenSize);
   if (ask.name.size() > kMaxLeaseName)
     return error("the name is over {} bytes long", kMaxLeaseName);
@@ -52,7 +59,7 @@ Result<LeaseRequest> LeaseRequest::parse(const Form& form, Millis now) {
 Form LeaseRequest::form() const {
   Form form;
   form.add("token", token).add("n", std::to_string(count)).add("name", name).add("user", user);
-  form.add("job", job).add("within", within);
+  form.add("account", account).add("replaces", replaces).add("job", job).add("within", within);
   for (const Want& want : wants) form.add("want", want.text());
   if (keep > 0) form.add_number("keep", keep);
   return form.add_flag("take", take)
@@ -73,15 +80,20 @@ std::optional<LeaseStatus> LeaseStatus::parse(const Form& form, Millis now) {
   const auto* state = std::ranges::find(kLeaseStates, form.get("state"));
   std::vector<std::string> serials = form.all("serial");
   if (state == kLeaseStates.end() || serials.size() > kMaxLeaseDevices) return std::nullopt;
-  Millis left = form.number("left");
-  return LeaseStatus{static_cast<State>(state - kLeaseStates.begin()), form.get("text"), serials,
-                     left > 0 && left < kNever - now ? now + left : kNever};
+  LeaseStatus status{static_cast<State>(state - kLeaseStates.begin()), form.get("text"), serials,
+                     end_in(form, now)};
+  status.origin = {form.get("lab").substr(0, kMaxLeaseName),
+                   form.get("lease").substr(0, kTokenSize), form.all("real_serial")};
+  if (status.origin.serials.size() != serials.size()) status.origin.serials.clear();
+  return status;
 }
 
 Form LeaseStatus::form(std::string_view token, Millis now) const {
   Form form;
   form.add("state", kLeaseStates[static_cast<size_t>(state)]).add("token", token);
   for (const std::string& serial : serials) form.add("serial", serial);
+  form.add("lab", origin.lab).add("lease", origin.lease);
+  for (const std::string& serial : origin.serials) form.add("real_serial", serial);
   if (ends != kNever) form.add_number("left", std::max<Millis>(ends - now, 1));
   return form.add_flag("keeps", keeps).add("text", text.substr(0, kMaxNewsText));
 }

@@ -22,6 +22,7 @@ constexpr std::string_view kLeaseLost =
 // Moments on a steady clock, and spans, in milliseconds.
 using Millis = int64_t;
 constexpr Millis kNever = INT64_MAX;
+constexpr Millis kMaxKeep = 1000LL * INT32_MAX;
 inline Millis later(Millis moment, Millis span) { return span == kNever ? kNever : moment + span; }
 
 // Who has or wants a lease, for others to read.
@@ -33,22 +34,34 @@ struct LeaseRequest {
   std::vector<Want> wants{};
   size_t count = 1;
   std::string name{};
-  std::string user{};    // for whom a hub asks
-  std::string job{};     // a public name of the `run` that asks
-  std::string within{};  // those of the jobs that it runs in, between commas
-  bool take = true;      // otherwise devices are only offered, which disturbs nobody
-  bool alone = false;    // its link is to see no other devices
-  bool held = false;     // it was granted before, and no other devices will do
-  bool once = false;     // its holder will not queue, and so is not told a place
-  bool yields = false;   // its holder's connection has closed, so a waiter may end it
-  bool away = false;     // its holder cannot be reached, and `keep` holds it
-  Millis keep = 0;       // it outlasts a silence or a closed connection of this long
-  Millis since = 0;      // keeps its place in the queue through a reconnect
+  std::string user{};      // for whom a hub asks
+  std::string account{};   // tells a hub's users apart, also those with one name
+  std::string replaces{};  // the token of a kept lease whose devices it is to take over
+  std::string job{};       // a public name of the `run` that asks
+  std::string within{};    // those of the jobs that it runs in, between commas
+  bool take = true;        // otherwise devices are only offered, which disturbs nobody
+  bool alone = false;      // its link is to see no other devices
+  bool held = false;       // it was granted before, and no other devices will do
+  bool once = false;       // its holder will not queue, and so is not told a place
+  bool yields = false;     // its holder's connection has closed, so a waiter may end it
+  bool away = false;       // its holder cannot be reached, and `keep` holds it
+  Millis keep = 0;         // it outlasts a silence or a closed connection of this long
+  Millis since = 0;        // keeps its place in the queue through a reconnect
+  Millis ends = kNever;    // when a hub in front will end it
 
   static Result<LeaseRequest> parse(const Form& form, Millis now);
-  // Without `since`, which the sender adds as a span.
+  // Without `since` and `ends`, which the sender adds as spans.
   Form form() const;
   std::string wants_text() const;
+};
+
+// What the lab that has a lease's devices calls things, so that its log can be searched.
+struct LeaseOrigin {
+  std::string lab{};  // the way there, as hub/east
+  std::string lease{};
+  std::vector<std::string> serials{};  // as its adb server lists them
+
+  bool operator==(const LeaseOrigin&) const = default;
 };
 
 struct LeaseStatus {
@@ -66,6 +79,7 @@ struct LeaseStatus {
   std::vector<std::string> serials{};
   Millis ends = kNever;  // at the latest, by --max-lease
   bool keeps = false;    // confirms the request's `keep`; only 0.4.0's `run` reads it
+  LeaseOrigin origin{};  // once it is held; a 0.4.0 lab gives none
 
   // Nothing for a ping, or for news of a later version.
   static std::optional<LeaseStatus> parse(const Form& form, Millis now);

@@ -3,6 +3,7 @@
 
 #include <optional>
 #include <string>
+#include <string_view>
 
 #include "proxy/core/gate/gate.h"
 #include "proxy/core/loop/loop.h"
@@ -22,6 +23,14 @@ struct LeaseSettings {
   std::string check;
   std::string recover;
   std::string labels;
+
+  // One that is given of the flags that work only on an adb server's devices, or nothing.
+  std::string_view flag_for_own_devices() const {
+    if (!check.empty()) return "--check";
+    if (!reset.empty()) return "--reset";
+    if (!recover.empty()) return "--recover";
+    return labels.empty() ? "" : "--labels";
+  }
 };
 
 // Of resets, and of checks. Each takes some of our files and of the adb server's.

@@ -38,10 +38,10 @@ std::vector<const PoolEntry*> LocalPool::missing() const {
   return found;
 }
 
-void LocalPool::restore(const std::string& serial, const std::string& phone,
-                        const std::string& id) {
+void LocalPool::restore(const std::string& serial, const Stored& stored, const std::string& id) {
   Entry& entry = stock_.entries.try_emplace(serial, Entry{serial}).first->second;
-  entry.phone = phone;
+  entry.phone = stored.phone;
+  entry.usb = stored.usb;
   entry.lapsed = id;
   entry.needs_reset = id.empty() && after_lease_ == AfterLease::reset;
   changed(entry);
@@ -52,19 +52,22 @@ void LocalPool::update(const std::vector<DevicePtr>& devices, Knowledge knowledg
   round_++;
   stock_.knowledge = knowledge;
   stock_.outage = std::move(outage);
-  for (auto& [serial, entry] : stock_.entries) entry.device = nullptr;
-  for (const DevicePtr& device : devices) take_listed(device);
+  for (auto& [serial, entry] : stock_.entries) {
+    Millis asked = entry.device ? std::exchange(notes_of(*entry.device).reboot_asked, 0) : 0;
+    if (asked != 0) entry.reboot_ends = asked + kRebootTime;
+    entry.device = nullptr;
+  }
+  for (const DevicePtr& device : devices) {
+    if (!device->is_namesake) take_listed(device);
+  }
+  vacate_ports(devices);
   link_twins();
   for (auto& [serial, entry] : stock_.entries) {
     entry.is_server_up = !stock_.outage;
-    if (!entry.device && entry.is_server_up && entry.unlisted_since == kNever) {
+    if (!entry.device && entry.is_server_up && entry.unlisted_since == kNever)
       entry.unlisted_since = machine_.now();
-      if (!entry.is_inspected && !entry.needs_reset) {
-        entry.pause = kFirstRetry;
-        entry.retry = machine_.now() + entry.pause;
-      }
-    }
     refresh(entry);
+    note_usability(entry);
   }
   forget_the_long_gone();
   touch();
@@ -77,10 +80,21 @@ void LocalPool::take_listed(const DevicePtr& device) {
   entry.has_namesake = entry.device || !device->has_serial();
   if (entry.last_poll == 0 || entry.unlisted_since != kNever) entry.last_poll = machine_.now();
   entry.device = device;
+  entry.last_state = device->state;
   entry.unlisted_since = kNever;
   if (properties_of(*device)) entry.known = device;
   if (!device->path.empty()) entry.usb = device->path;
   if (auto model = value_of(*device, "model"); !model.empty()) entry.model = model.substr(0, 200);
+}
+
+// A port that another device has taken is no longer the missing one's, whose recovery would cut the
+// power there.
+void LocalPool::vacate_ports(const std::vector<DevicePtr>& devices) {
+  std::set<std::string_view> taken;
+  for (const DevicePtr& device : devices) taken.insert(device->path);
+  for (auto& [serial, entry] : stock_.entries) {
+    if (!entry.device && taken.contains(entry.usb)) entry.usb.clear();
+  }
 }
 
 // A device that has gone and that nobody keeps starts afresh, as it is checked before its next

@@ -1,6 +1,7 @@
 // When a pool's devices are inspected or polled, and what follows from a failure.
 #include <algorithm>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "protocol/result.h"
@@ -30,15 +31,44 @@ bool is_idle(const PoolEntry& entry) {
          entry.problem.empty() && !entry.labels.is_out_of_service() && !entry.has_namesake;
 }
 
+void schedule_retry(PoolEntry& entry, Millis now) {
+  entry.pause = std::clamp(entry.pause * 2, kFirstRetry, kLastRetry);
+  entry.retry = now + entry.pause;
+}
+
 }  // namespace
+
+// A device that has yet to answer has shown neither that it is usable nor that it is not.
+void LocalPool::note_usability(Entry& entry) {
+  if (entry.is_booting() && !std::exchange(entry.was_seen_booting, true))
+    entry.reboot_ends = machine_.now() + kRebootTime;
+  if (entry.is_server_up && (!entry.is_online() || entry.is_booting())) {
+    if (entry.unusable_since != kNever) return;
+    entry.unusable_since = machine_.now();
+    if (entry.is_inspected || entry.needs_reset) return;
+    entry.pause = kFirstRetry;
+    entry.retry = machine_.now() + entry.pause;
+  } else if (!entry.is_server_up || properties_of(*entry.device)) {
+    if (std::exchange(entry.unusable_since, kNever) != kNever) entry.reboot_ends = 0;
+    entry.was_seen_booting = false;
+  }
+}
 
 void LocalPool::start_due_inspections() {
   for (auto& [serial, entry] : stock_.entries) {
-    bool needs_recovery = when_missing_ == WhenMissing::recover && entry.is_missing() &&
-                          !entry.labels.is_out_of_service() && entry.claim == nullptr;
-    if (!entry.needs_reset && entry.problem.empty() && !needs_recovery) continue;
-    if (machine_.now() >= entry.retry) start_inspection(entry);
-    if (!entry.is_inspected) next_due_ = std::min(next_due_, entry.retry);
+    bool is_booting = entry.is_booting() && entry.unusable_since != kNever;
+    if (is_booting && machine_.now() < entry.reboot_ends) next_due_ = std::min(next_due_, entry.reboot_ends);
+    entry.is_stuck_booting = is_booting && (entry.is_stuck_booting || machine_.now() >= entry.reboot_ends);
+    bool may_recover =
+        when_unusable_ == WhenUnusable::recover && entry.claim == nullptr && !entry.needs_reset;
+    Millis recovery = may_recover ? entry.recovery_due() : kNever;
+    if (!entry.needs_reset && entry.problem.empty() && recovery == kNever) continue;
+    Millis due = recovery == kNever ? entry.retry : std::max(entry.retry, recovery);
+    if (machine_.now() >= due && !entry.is_inspected) {
+      start_inspection(entry);
+      entry.is_recovering = entry.is_inspected && recovery != kNever;
+    }
+    if (!entry.is_inspected) next_due_ = std::min(next_due_, due);
   }
 }
 
@@ -54,14 +84,23 @@ void LocalPool::inspected(const std::string& serial, const Status& outcome) {
   Entry& entry = stock_.entries.at(serial);
   entry.is_inspected = false;
   note_answer(entry);
-  if (outcome) entry.needs_reset = false;
+  if (std::exchange(entry.is_recovering, false)) {
+    entry.was_seen_booting = false;
+    note_usability(entry);
+    schedule_retry(entry, machine_.now());
+    refresh(entry);
+    return touch();
+  }
+  // A reset program may end with a reboot.
+  if (outcome)
+    entry.reboot_ends = std::exchange(entry.needs_reset, false) ? machine_.now() + kRebootTime : 0;
   record_outcome(entry, outcome);
 }
 
 void LocalPool::record_outcome(Entry& entry, const Status& outcome) {
   entry.problem = outcome ? "" : outcome.error().text.substr(0, 300);
-  entry.pause = outcome ? 0 : std::clamp(entry.pause * 2, kFirstRetry, kLastRetry);
-  entry.retry = machine_.now() + entry.pause;
+  schedule_retry(entry, machine_.now());
+  if (outcome) entry.pause = entry.retry = 0;
   entry.last_poll = machine_.now();
   refresh(entry);
   changed(entry);

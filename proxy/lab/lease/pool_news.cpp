@@ -5,7 +5,9 @@
 
 #include "protocol/text.h"
 #include "proxy/lab/fleet/device_notes.h"
+#include "proxy/lab/fleet/device_status.h"
 #include "proxy/lab/fleet/want.h"
+#include "proxy/lab/lease/pool_status.h"
 
 namespace adbproxy {
 namespace {
@@ -17,12 +19,12 @@ constexpr size_t kDevicesShown = 20;
 
 // A job prints its news line by line, so a line break in another's name must be escaped here.
 std::string state_of(const PoolEntry& entry) {
-  if (entry.is_leased()) {
-    const LeaseRequest& holder = entry.claim->request;
-    return "leased to " + printable(holder_text_of(holder.name, holder.user));
-  }
-  if (std::string why = entry.obstacle(); !why.empty()) return why;
-  return entry.claim == nullptr ? "free" : "about to be leased";
+  auto twin = std::ranges::find_if(entry.twins, &PoolEntry::is_kept);
+  if (!entry.is_kept() && twin != entry.twins.end()) return "busy as " + (*twin)->serial;
+  DeviceStatus status = status_of(entry);
+  bool is_booting = status.stage == DeviceStatus::Stage::booting && entry.is_booting();
+  if (is_booting && properties_of(*entry.device)->is_shutting_down()) return "shutting down";
+  return printable(status.text());
 }
 
 std::string explain_wait(const Claim& claim) {
@@ -107,6 +109,7 @@ std::optional<LeaseStatus> PoolNews::status_of(const Claim& claim) const {
   if (claim.state != Claim::State::waiting) {
     LeaseStatus status{claim.state == Claim::State::held ? held : offered};
     for (const PoolEntry* entry : claim.devices) status.serials.push_back(entry->serial);
+    if (status.state == held) status.origin = {{}, claim.id, status.serials};
     return status;
   }
   auto told = told_.find(claim.number);
@@ -114,7 +117,8 @@ std::optional<LeaseStatus> PoolNews::status_of(const Claim& claim) const {
   bool has_offer = was_told && told->second.state == offered;  // which must be taken back
   if (stock_.knowledge == Stock::Knowledge::unread && !has_offer && (!was_told || claim.place == 0))
     return std::nullopt;
-  if (claim.place > 0) return LeaseStatus{waiting, explain_wait(claim)};
+  if (claim.place > 0 && !stock_.outage) return LeaseStatus{waiting, explain_wait(claim)};
+  if (claim.place > 0) return LeaseStatus{claim.request.once ? down : waiting, stock_.outage->text};
   auto is_outers = [&](const PoolEntry* entry) { return entry->is_held_around(claim.request); };
   if (std::ranges::any_of(claim.fits, is_outers)) {
     return LeaseStatus{ended,

@@ -25,19 +25,31 @@ bool PoolEntry::is_missing() const {
   return is_server_up && !device && !is_leased() && std::ranges::none_of(twins, is_listed);
 }
 
-std::string PoolEntry::obstacle() const {
-  if (labels.is_out_of_service())
-    return "out of service" + (labels.comment.empty() ? "" : ": " + labels.comment);
-  if (!problem.empty()) return "set aside: " + problem;
-  if (needs_reset) return "being reset";
-  if (auto twin = std::ranges::find_if(twins, &PoolEntry::is_kept); twin != twins.end())
-    return "busy as " + (*twin)->serial;
-  if (!device || !is_server_up) return "away";
-  if (!is_online()) return device->state;
-  if (has_namesake) return "without a serial of its own, and so never leased";
-  if (!properties_of(*device)) return "not answering";
-  if (properties_of(*device)->is_shutting_down()) return "shutting down";
-  return is_booting() ? "booting" : "";
+// A device that is out of service may be in someone's hands, and one whose server is down is not to
+// blame. No program could name a phone that has no serial of its own.
+Millis PoolEntry::recovery_due() const {
+  auto has_phone = [](const PoolEntry* twin) { return twin->is_online() || twin->is_leased(); };
+  bool is_unusable = device ? !is_online() || is_booting() : is_missing();
+  if (!is_unusable || !is_server_up || is_leased() || labels.is_out_of_service() || has_namesake ||
+      std::ranges::any_of(twins, has_phone) || unusable_since == kNever)
+    return kNever;
+  bool has_stopped = device && device->online() && !is_online();  // say in recovery
+  return std::max(unusable_since + kFirstRetry, has_stopped ? 0 : reboot_ends);
+}
+
+// adb drops a phone that hangs every few seconds, and lists it again.
+std::string PoolEntry::recovery_reason(Millis now) const {
+  constexpr Millis kLongestGap = 5'000;
+  if (device) return is_online() ? "booting" : device->state;
+  bool is_flapping =
+      !last_state.empty() && last_state != "device" && now - kLongestGap < unlisted_since;
+  return is_flapping ? last_state : "missing";
+}
+
+bool PoolEntry::is_grantable() const {
+  return is_server_up && is_online() && properties_of(*device) && !is_booting() &&
+         problem.empty() && !needs_reset && !has_namesake && !labels.is_out_of_service() &&
+         std::ranges::none_of(twins, &PoolEntry::is_kept);
 }
 
 bool PoolEntry::is_held_around(const LeaseRequest& inner) const {

@@ -9,17 +9,22 @@
 #include <set>
 #include <string>
 #include <string_view>
-#include <tuple>
 #include <vector>
 
 #include "protocol/result.h"
 #include "proxy/core/upstream/devices.h"
 #include "proxy/lab/fleet/device_notes.h"
+#include "proxy/lab/fleet/device_status.h"
 #include "proxy/lab/fleet/want.h"
 #include "proxy/lab/lease/labels.h"
 #include "proxy/lab/lease/messages.h"
 
 namespace adbproxy {
+
+// How long a device that has failed or gone is left alone at first.
+constexpr Millis kFirstRetry = 10'000;
+// What a device gets instead if there is a sign that it is rebooting.
+constexpr Millis kRebootTime = 180'000;
 
 // The value of a device that a want with this `key` is compared with.
 std::string_view value_of(const Device& device, std::string_view key);
@@ -39,6 +44,13 @@ struct PoolEntry {
   bool is_server_up = false;
   Millis unlisted_since = kNever;  // by a server that is up
 
+  // A usable device is online and has booted. These last until it is that again.
+  Millis unusable_since = kNever;
+  std::string last_state{};       // in which it was listed
+  Millis reboot_ends = 0;         // at the latest
+  bool is_stuck_booting = false;
+  bool was_seen_booting = false;  // since it was last recovered, so that a boot loop ends its time
+
   // Which phone it is. Rounds count the pool's updates.
   std::string endpoint = endpoint_of(serial);
   std::string phone{};                       // its ro.serialno, if that is its own
@@ -57,8 +69,9 @@ struct PoolEntry {
   Claim* claim = nullptr;
   std::string lapsed{};  // the lease that may still take it back
   bool needs_reset = false;
-  bool is_inspected = false;  // right now
-  std::string problem{};      // why it is set aside
+  bool is_inspected = false;   // right now
+  bool is_recovering = false;  // that inspection only tries to make it usable
+  std::string problem{};       // why it is set aside
   Millis retry = 0;
   Millis pause = 0;
   Millis last_poll = 0;
@@ -67,9 +80,9 @@ struct PoolEntry {
   bool is_spoken_for = false;
   bool is_reserved = false;  // for a waiter that needs more devices than are free
   bool is_awaited = false;   // it is about to be free, and a waiter counts on that
-  bool has_news = false;     // `standing` differs from the pass before
+  bool has_news = false;     // `status` differs from the pass before
   size_t waiters = 0;
-  std::tuple<Claim*, bool, std::string> standing{};  // its claim, is_leased() and its obstacle
+  DeviceStatus status{};
 
   bool is_online() const { return device && device->state == "device"; }
   bool is_kept() const { return claim != nullptr || needs_reset || is_inspected; }
@@ -78,8 +91,12 @@ struct PoolEntry {
   bool is_booting() const;
   // A leased device is only away, since its job may be rebooting it.
   bool is_missing() const;
-  // Why it cannot be granted even if nobody has it, or nothing.
-  std::string obstacle() const;
+  // From when on it is to be recovered. Never for one that is usable, leased or out of service.
+  Millis recovery_due() const;
+  // For the program that does that: "missing", "booting" or adb's state.
+  std::string recovery_reason(Millis now) const;
+  // Whether it can be granted if nobody has it.
+  bool is_grantable() const;
   // Whether a job has it within which `inner` runs. That job does not end before `inner` does.
   bool is_held_around(const LeaseRequest& inner) const;
 };
@@ -97,6 +114,7 @@ struct Claim {
   std::vector<PoolEntry*> devices{};
   Millis offer_ends = kNever;
   size_t place = 0;          // among those who want the same devices; 0 if there are too few
+  size_t overtaken = 0;      // by younger waiters, as counted by note_overtaken()
   bool is_recalled = false;  // it yields, and a waiter wants its device
 };
 

@@ -4,6 +4,7 @@
 
 #include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/lease/messages.h"
+#include "proxy/lab/lease/store.h"
 
 namespace adbproxy {
 namespace {
@@ -34,6 +35,7 @@ Trouble trouble_of(const PoolEntry& entry) {
   if (!entry.device) return Trouble::none;  // the phone is there under another serial
   if (!entry.is_online()) return Trouble::unusable;
   if (entry.has_namesake) return Trouble::same_serial;
+  if (entry.is_stuck_booting) return Trouble::not_answering;
   // A job may be rebooting its device, and a check will tell.
   return properties_of(*entry.device) || entry.is_kept() ? Trouble::none : Trouble::not_answering;
 }
@@ -48,6 +50,8 @@ DeviceStatus status_of(const PoolEntry& entry) {
   status.trouble = trouble_of(entry);
   if (status.trouble == Trouble::set_aside) status.problem = entry.problem;
   if (status.trouble == Trouble::out_of_service) status.problem = entry.labels.comment;
+  if (status.trouble == Trouble::not_answering && entry.is_stuck_booting) status.problem = "it has not booted";
+  if (status.trouble != Trouble::none) status.trouble_since = on_calendar(entry.unusable_since);
   return status;
 }
 

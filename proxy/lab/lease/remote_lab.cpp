@@ -34,10 +34,12 @@ void RemoteLab::ask(const std::string& id, const LeaseRequest& request) {
   theirs.token = token;
   theirs.wants = wants_for(lab, request.wants);
   theirs.alone = role_ == Role::job;
-  if (role_ == Role::job) theirs.user.clear();
+  if (role_ == Role::job) theirs.user = theirs.account = "";
+  theirs.replaces = tokens_.contains(request.replaces) ? tokens_.at(request.replaces) : "";
   if (request.held && !asks_.contains(token)) set_confirmed(token, false);  // it is from the file
   Ask& entry = asks_[token];
-  if (entry.request.form().fields == theirs.form().fields) return;
+  if (entry.request.form().fields == theirs.form().fields && entry.request.ends == theirs.ends)
+    return;
   entry = {.id = id, .request = theirs, .is_known = entry.is_known || request.held};
   tokens_[id] = token;
   unsent_.insert(token);
@@ -57,7 +59,27 @@ void RemoteLab::drop(const std::string& id, Ending ending) {
   if (ask.is_known)
     drops_[token.mapped()] = {ending, machine_.now() + std::max(ask.request.keep, kLeaseSilence),
                               ask.report};
+  if (ask.request.held) {
+    Form record;
+    record.add("released", token.mapped()).add_flag("lapsed", ending == Ending::lapsed);
+    ask.report.add_to(record.add_number("keep", ask.request.keep));
+    keep(token.mapped(), record);
+  }
   wake();
+}
+
+void RemoteLab::restore_drop(const Form& record) {
+  std::string token = record.get("released");
+  Millis kept = std::clamp(record.number("keep"), kLeaseSilence, kMaxKeep);
+  drops_[token] = {record.flag("lapsed") ? Ending::lapsed : Ending::over, machine_.now() + kept,
+                   JobReport::parse(record)};
+  keep(token, record);
+  wake();
+}
+
+void RemoteLab::forget_drop(const std::string& token) {
+  keep(token, {});
+  drops_.erase(token);
 }
 
 // A lease is asked for again only once its drop is confirmed, so that no news can be taken amiss.
@@ -78,6 +100,8 @@ std::vector<Form> RemoteLab::take_messages() {
     ask.is_known = true;
     messages.push_back(ask.request.form());
     messages.back().add("do", "ask").add_number("waited", machine_.now() - ask.request.since);
+    if (ask.request.ends != kNever)
+      messages.back().add_number("left", std::max<Millis>(ask.request.ends - machine_.now(), 1));
   }
   return messages;
 }
@@ -87,7 +111,7 @@ void RemoteLab::receive(const Form& message) {
   std::string token = message.get("token");
   if (!status) return;
   if (drops_.contains(token)) {
-    if (status->state == LeaseStatus::State::ended) drops_.erase(token);
+    if (status->state == LeaseStatus::State::ended) forget_drop(token);
     wake();
   } else if (asks_.contains(token)) {
     machine_.hear(*this, std::string(asks_.at(token).id), *status);
@@ -103,10 +127,12 @@ void RemoteLab::lose_connection(const LeaseStatus& trouble) {
     if (ask.request.held) set_confirmed(token, false);
   }
   for (const std::string& id : ids) machine_.hear(*this, id, trouble);
-  for (auto& [token, drop] : drops_) drop.is_sent = false;
-  std::erase_if(drops_, [&](const auto& entry) {
-    return trouble.state == LeaseStatus::State::ended || machine_.now() >= entry.second.needless;
-  });
+  for (auto next = drops_.begin(); next != drops_.end();) {
+    auto& [token, drop] = *next++;
+    drop.is_sent = false;
+    if (trouble.state == LeaseStatus::State::ended || machine_.now() >= drop.needless)
+      forget_drop(std::string(token));
+  }
 }
 
 void RemoteLab::set_confirmed(const std::string& token, bool is_confirmed) {

@@ -26,6 +26,9 @@ class RemoteLab : public LeaseSource {
   void drop(const std::string& id, Ending ending) override;
   void report(const std::string& id, const JobReport& report) override;
 
+  // Takes up a record that keep() gave before a restart.
+  void restore_drop(const Form& record);
+
   // What the present connection has yet to carry.
   std::vector<Form> take_messages();
   void receive(const Form& message);
@@ -42,6 +45,9 @@ class RemoteLab : public LeaseSource {
  protected:
   // There is something for take_messages().
   virtual void wake() = 0;
+  // Keeps the end of a lease through a restart, until the lab has confirmed it. A `record` without
+  // fields forgets it.
+  virtual void keep(const std::string& token, const Form& record) = 0;
   // Whether the lab has spoken, on the present connection, of each lease that we hold.
   virtual void confirmed(bool /*are_all*/) {}
 
@@ -59,6 +65,7 @@ class RemoteLab : public LeaseSource {
     bool is_sent = false;
   };
 
+  void forget_drop(const std::string& token);
   void set_confirmed(const std::string& token, bool is_confirmed);
 
   LeaseMachine& machine_;

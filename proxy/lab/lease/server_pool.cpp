@@ -38,7 +38,7 @@ const PoolEntry* online_name_of(const PoolEntry& entry) {
 ServerPool::ServerPool(LeaseParts& parts, LabUpstream& server)
     : LocalPool(parts.machine, server.lab(),
                 parts.settings.reset.empty() ? AfterLease::free : AfterLease::reset,
-                parts.settings.recover.empty() ? WhenMissing::wait : WhenMissing::recover),
+                parts.settings.recover.empty() ? WhenUnusable::wait : WhenUnusable::recover),
       parts_(parts) {
   upstream = &server;
 }
@@ -68,13 +68,14 @@ void ServerPool::take_stock() {
   restocked_.notify();
 }
 
+// Once until the device is usable again, however often adb lists and drops it meanwhile.
 void ServerPool::log_the_missing() {
-  std::set<std::string> serials;
+  std::erase_if(missed_, [this](const std::string& serial) {
+    return find(serial) == nullptr || find(serial)->unusable_since == kNever;
+  });
   for (const Entry* entry : missing()) {
-    if (!missed_.contains(entry->serial)) log::warn("device {} is missing", name_of(*entry));
-    serials.insert(entry->serial);
+    if (missed_.insert(entry->serial).second) log::warn("device {} is missing", name_of(*entry));
   }
-  missed_ = std::move(serials);
 }
 
 // For the log.
@@ -170,12 +171,8 @@ Task<> ServerPool::run_poll(DevicePtr device) {
 // An entry lasts while it is inspected.
 Task<> ServerPool::run_inspection(const Entry& entry) {
   co_await sleep_for(0ms);  // the pool is still serving its queue
-  bool needs_recovery = entry.is_missing() && !entry.needs_reset && entry.claim == nullptr;
-  if (needs_recovery || !entry.problem.empty()) co_await recover(entry);
-  if (needs_recovery) {
-    inspected(entry.serial, entry.device ? Status{} : error("it is missing"));
-    co_return;
-  }
+  if (entry.is_recovering || !entry.problem.empty()) co_await recover(entry);
+  if (entry.is_recovering) co_return inspected(entry.serial, {});
   Task<Status> inspection = entry.needs_reset ? reset(entry) : check(entry);
   Status outcome = co_await inspection;
   if (!outcome) {
@@ -202,12 +199,22 @@ Task<> ServerPool::recover(const Entry& entry) {
   take_stock();
 }
 
+// Unless the device becomes usable before that.
+Task<> ServerPool::recover_when_due(const Entry& entry) {
+  while (entry.recovery_due() != kNever) {
+    Duration left(entry.recovery_due() - parts_.machine.now());
+    if (left <= 0ms) co_return co_await recover(entry);
+    co_await restocked_.wait(after(left));
+  }
+}
+
 Task<Status> ServerPool::reset(const Entry& entry) {
   // After a crash, the file must not give a wiped device back to its last holder.
   co_await parts_.store.flush();
   auto serial = co_await wait_until_ready(entry, Duration(kFirstRetry));
-  if (!serial) {
-    if (entry.is_missing() && entry.problem.empty()) co_await recover(entry);
+  bool may_recover = !parts_.settings.recover.empty() && entry.problem.empty();
+  if (!serial || (may_recover && entry.recovery_due() != kNever)) {
+    if (may_recover) co_await recover_when_due(entry);
     serial = co_await wait_until_ready(entry, kResetTime - Duration(kFirstRetry));
   }
   if (!serial) co_return serial.error();
@@ -246,13 +253,17 @@ Task<Status> ServerPool::check(const Entry& entry) {
 Task<Status> ServerPool::run(std::string role, std::string program, const Entry& entry,
                              std::string serial, Duration time) {
   auto turn = co_await parts_.programs.take(role);
+  take_stock();  // another device may just have taken its port
+  bool is_unusable = entry.recovery_due() != kNever;
   const Address& server = upstream->host().address();
   std::string_view usb = entry.usb;
   consume(usb, "usb:");  // which leaves its name in /sys/bus/usb/devices
-  Variables variables = {{"ANDROID_SERIAL", serial},
-                         {"ADB_SERVER_SOCKET", server.spec()},
-                         {"ADBPROXY_REASON", entry.is_missing() ? "missing" : entry.problem},
-                         {"ADBPROXY_USB", std::string(usb)}};
+  Variables variables = {
+      {"ANDROID_SERIAL", serial},
+      {"ADB_SERVER_SOCKET", server.spec()},
+      {"ADBPROXY_REASON",
+       is_unusable ? entry.recovery_reason(parts_.machine.now()) : entry.problem},
+      {"ADBPROXY_USB", std::string(usb)}};
   if (server.is_tcp()) variables["ANDROID_ADB_SERVER_PORT"] = std::to_string(server.port());
   std::vector<std::string> arguments = {program};
   auto ran = co_await run_program(role, arguments, variables, time);

@@ -45,6 +45,7 @@ class ServerPool final : public LocalPool {
   Task<> run_poll(DevicePtr device);
   Task<> run_inspection(const Entry& entry);
   Task<> recover(const Entry& entry);
+  Task<> recover_when_due(const Entry& entry);
   Task<Status> reset(const Entry& entry);
   Task<Result<std::string>> wait_until_ready(const Entry& entry, Duration time);
   Task<Status> check(const Entry& entry);

@@ -81,8 +81,7 @@ Form device_fields(Form row, const Device& device) {
   for (const char* key : {"model", "sdk", "abi"})
     row.add(key, value_of(device, key).substr(0, 200));
   row.add("android", value_of(device, "ro.build.version.release").substr(0, 200));
-  return row
-      .add("last_user", notes_of(device).last_used == 0 ? "" : notes_of(device).last_user.text())
+  return row.add("last_user", notes_of(device).last_used == 0 ? "" : notes_of(device).last_user)
       .add_number("last_used", notes_of(device).last_used);
 }
 
@@ -147,7 +146,7 @@ void add_own_rows(Survey& survey, const Fleet& fleet, const Leases* leases, LabU
 void add_lease_ends(Survey& survey, Leases& leases) {
   for (Form& row : survey.devices) {
     const Lease* lease = leases.find(row.get("lease"));
-    int64_t ours = lease == nullptr ? 0 : on_calendar(std::min(lease->expires, lease->lab_ends_at));
+    int64_t ours = lease == nullptr ? 0 : on_calendar(lease->ends());
     if (ours != 0 && (row.number("expires") == 0 || ours < row.number("expires")))
       row.fields.emplace(row.fields.begin(), "expires", std::to_string(ours));
   }

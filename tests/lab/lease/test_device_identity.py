@@ -3,7 +3,8 @@ import signal
 
 import pytest
 
-from fake_server import FakeServer
+from deadlines import wait_until_saved
+from fake_server import FakeServer, UsbServer, usb_line
 from jobs import Job, android
 from testlab import wait_for
 from wire import Client
@@ -84,6 +85,34 @@ def test_a_held_device_keeps_its_name_and_twins_are_not_leased(lab):
     wait_for(lambda: listed() == [])
     west.set_devices([same])
     wait_for(lambda: job("$ADB devices").endswith("west.SAME device"))
+
+
+def test_a_lease_stays_with_its_phone_among_namesakes(lab):
+    own, other, moved = (usb_line("SAME", port) for port in ("3-1", "1-1", "2-1"))
+    server = UsbServer(lab.host, [own])
+    proxy = lab.start_proxy("--leases", lab.folder / "leases")
+    job = Job(lab, lab.add_host("runner"), f"--lab={lab.host.ip}").says("got")
+
+    def check(listed, reached):
+        server.set_devices(listed)
+        wait_for(lambda: {each["transport_id"] for each in proxy.status()["devices"]}
+                 == set(server.devices))
+
+        def is_reached():
+            answer = job("$ADB exec-out getprop")
+            assert "usb:1-1" not in answer
+            return reached in answer
+        wait_for(is_reached)
+    check([other, own], "usb:3-1")
+    wait_until_saved(proxy)
+    proxy.crash()
+    proxy.start()
+    check([other, own], "usb:3-1")
+    check([other], "not found")
+    check([other, moved], "usb:2-1")
+    job.process.kill()
+    server.set_devices([other])
+    Job(lab, lab.host, f"--lab={lab.host.ip}", "--wait=1m").says("got")
 
 
 @pytest.mark.parametrize("is_clone", [False, True], ids=["rebooted", "clone"])

@@ -33,7 +33,7 @@ def test_a_drain_serves_its_jobs_and_leaves_the_queue_to_the_successor(lab, east
     for waiter in (first, second, newcomer):
         assert "got" not in waiter.says("restarts when its running jobs have ended").log
     status, text = http(east.bob, "POST", east.url, "-d", "want=sdk=32")
-    assert status == 409 and "restarts when" in str(text)
+    assert status == 409 and "it is draining" in str(text)
     gate.touch()
     assert running.process.stdout.readline() == b"whole\n"
     running.finish()

@@ -4,13 +4,55 @@ import signal
 
 import pytest
 
+from jobs import Job, android, script
 from testlab import wait_for
-from ways import open_way
+from ways import Way, every_way, open_way
 
 
 def holder_shown(lab, east):
     [device] = json.loads(lab.host.run(lab.binary, "devices", "--json").stdout)["devices"]
     return device["holder"]
+
+
+@every_way
+def test_a_new_job_takes_over_the_kept_lease_of_a_crashed_one(lab, east, way):
+    resets = lab.folder / "resets"
+    way = Way(lab, east.alice, way, "--reset", script(lab.folder / "reset", f"date >>{resets}"))
+
+    def job(*flags):
+        return Job(lab, east.alice, "--lab", way.address, "--keep=4h", *flags)
+    old = job("--name=desk").says("got")
+    other = job("--name=other").says("number 1")
+    old.process.kill()
+    wait_for(lambda: b"who is away" in way.far.get("/")[1])
+    new = job("--name=desk")
+    assert new("$ADB shell echo mine") == "mine" and not resets.exists()
+    for proxy in filter(None, (way.far, way.hub)):
+        proxy.wait_for_log("ended: .*a new job of its user took it over")
+    way.far.crash()
+    way.far.start()
+    wait_for(lambda: new("$ADB shell echo still") == "still")
+    new.finish()
+    other.says("got")
+    assert resets.exists()
+
+
+def test_a_takeover_behind_a_hub_gets_the_same_phone_and_only_for_its_user(lab, east):
+    west = lab.add_lab_host("west", properties=android(30))
+    east.start()
+    lab.start_proxy("--leases", lab.folder / "west-leases", host=west.host)
+    middle = lab.add_host("hub")
+    hub = lab.start_proxy(east.flag, f"--lab=west={west.host.ip}", "--leases", lab.folder / "hubs",
+                          host=middle)
+    east.flag, flags = f"--lab=hub={middle.ip}", ("--keep=1h", "--name=desk")
+    ask = "$ADB shell getprop ro.build.version.sdk"
+    first = east.job(*flags)
+    sdk = first(ask)
+    for host, is_same in (east.alice, True), (east.bob, False):
+        first.process.kill()
+        wait_for(lambda: b"who is away" in hub.get("/")[1])
+        first = east.job(*flags, host=host)
+        assert (first(ask) == sdk) == is_same
 
 
 @pytest.mark.slow

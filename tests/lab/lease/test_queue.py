@@ -96,7 +96,7 @@ def test_the_first_lab_to_offer_wins_and_the_other_is_not_disturbed(lab, east, h
 def test_the_queue_keeps_its_order_through_a_restart(lab, east):
     proxy = east.start()
     lab.start_proxy(east.flag, "--leases", lab.folder / "hub", host=east.bob)
-    east.job().says("got")
+    east.job(host=east.bob).says("got")
     names = [f"job{number}" for number in range(6)]
     jobs = [Job(lab, east.alice, "--lab", (east.bob, lab.host)[number % 3 == 0].ip, "--name",
                 name).says(f"number {number + 1}") for number, name in enumerate(names)]

@@ -31,6 +31,7 @@ struct Job {
         work_left(1 + world.below(6)) {
     Process& process = *(host.process = std::make_shared<Process>(host));
     request.token = fmt::format("{:032x}", number);
+    request.name = host.name;
     request.since = world.now;
     uint64_t connection =
         process.connect([this](const std::string&, const LeaseStatus& status) { news = status; });

@@ -15,50 +15,11 @@
 #include "proxy/lab/lease/local_pool.h"
 #include "proxy/lab/lease/machine.h"
 #include "proxy/lab/lease/messages.h"
+#include "tests/unit/lease_bench.h"
 #include "tests/unit/lease_world.h"
 
 namespace adbproxy::simulation {
 namespace {
-
-// One lab, and holders that speak to its machine directly.
-class Bench {
- public:
-  explicit Bench(std::vector<Phone> phones, LocalPool::AfterLease after_lease = {}) {
-    host.phones = std::move(phones);
-    host.resets = after_lease == LocalPool::AfterLease::reset;
-    host.process = std::make_shared<Process>(host);
-  }
-
-  void ask(const std::string& name, LeaseRequest request = {}) {
-    request.token = request.name = name;
-    request.since = ++world.now;
-    request.alone = true;
-    Client holder{.address = Ip::loopback4(), .link = name};
-    connections[name] = host.process->connect(
-        [this](const std::string& token, const LeaseStatus& status) { news[token] = status; });
-    ids[name] = (*host.process->ask(connections[name], holder, request))->id;
-  }
-  void release(const std::string& name) { host.process->end(*host.process->find(ids[name]), {}); }
-
-  void unplug(std::set<std::string> serials) {
-    host.process->pool->unplugged = std::move(serials);
-    host.process->pool->is_stale = true;
-  }
-
-  // Its serials, or else its news, after a while.
-  std::string outcome(const std::string& name, Millis wait = 20'000) {
-    for (Millis end = world.now + wait; world.now < end; world.now += 500) host.process->step();
-    std::string serials;
-    for (const std::string& serial : news[name].serials) append_item(serials, " ", serial);
-    return news[name].state == LeaseStatus::State::held ? serials : news[name].text;
-  }
-
-  World world{1};
-  Host host{world, "lab"};
-  std::map<std::string, std::string> ids;
-  std::map<std::string, uint64_t> connections;
-  std::map<std::string, LeaseStatus> news;
-};
 
 TEST_CASE("an older job keeps the free devices that it needs, and jobs for others pass it") {
   Bench lab({{{"a"}}, {{"b"}}, {{"old"}, 30}});
@@ -70,7 +31,7 @@ TEST_CASE("an older job keeps the free devices that it needs, and jobs for other
   lab.ask("greedy", {.count = 4});
   CHECK(lab.outcome("first") == "a");
   CHECK(lab.outcome("pair") ==
-        "number 1 in the queue; a is leased to first (127.0.0.1); b is free");
+        "number 1 in the queue; a is leased to first (127.0.0.1); b is reserved for a waiting job");
   CHECK(lab.outcome("small").starts_with("number 2"));
   CHECK(lab.outcome("any") == "old");
   CHECK(lab.outcome("greedy").starts_with("fewer than 4 devices match"));
@@ -177,6 +138,29 @@ TEST_CASE("a job whose connection closed keeps its device for a minute, unless t
   }
 }
 
+TEST_CASE("a job whose connection broke keeps its device for a minute, though that is wanted") {
+  Bench lab({{{"a"}}});
+  lab.ask("first");
+  CHECK(lab.outcome("first") == "a");
+  lab.ask("second");
+  lab.host.process->disconnect(lab.connections["first"], LeaseMachine::Parting::broken);
+  CHECK(lab.outcome("second", 59'000).starts_with("number 1"));
+  CHECK(lab.outcome("second") == "a");
+}
+
+TEST_CASE("a waiter has given up if it leaves or dies, and not if its connection breaks") {
+  Bench lab({{{"a"}}});
+  for (const char* name : {"holder", "leaves", "dies", "cut off"})
+    lab.ask(name, {.wants = {*Want::parse("sdk=34")}});
+  CHECK(lab.outcome("holder") == "a");
+  Process& process = *lab.host.process;
+  lab.release("leaves");
+  process.disconnect(lab.connections["dies"], LeaseMachine::Parting::closed);
+  process.disconnect(lab.connections["cut off"], LeaseMachine::Parting::broken);
+  lab.release("holder");
+  CHECK(process.unserved == std::vector<std::string>{"leaves", "dies"});
+}
+
 TEST_CASE("a kept lease outlasts either parting for its time, though its device is wanted") {
   using Parting = LeaseMachine::Parting;
   for (Parting parting : {Parting::closed, Parting::fell_silent}) {
@@ -225,19 +209,27 @@ TEST_CASE("a drain takes offers back and serves only lapsed holders and inner jo
   CHECK(process.running_jobs() == 0);
 }
 
-TEST_CASE("labels are read as people type them, or refused by the line") {
+TEST_CASE("labels are read as people type them, and a bad line takes its devices out of service") {
   auto read = parse_labels(
       "\xef\xbb\xbf# lab\r\nA1\tSIM, camera#top shelf\rB: Out-Of-Service # hot\nA1 5g sim\n");
-  CHECK(read->at("A1") == Labels{"sim,camera,5g", "top shelf"});
-  CHECK(read->at("B").is_out_of_service());
-  CHECK(parse_labels("A checkout office")->at("A").names == "checkout,office");
+  CHECK(read->by_serial.at("A1") == Labels{"sim,camera,5g", "top shelf"});
+  CHECK(read->by_serial.at("B").is_out_of_service());
+  CHECK(parse_labels("A checkout office")->by_serial.at("A").names == "checkout,office");
   for (const char* line :
        {"A out of service", "A out_of_service", "A out-of-order", "out-of-service A", "A device",
         "A 1A161FDF600XYZ out-of-service", "A emulator-5554", "A label=sim", "A sim // top",
         "A sim - top shelf", "A#1 sim", "A\xc2\xa0sim", "A \"sim\""}) {
     CAPTURE(line);
-    CHECK(parse_labels("\nB sim\n" + std::string(line)).error().text.starts_with("3: "));
+    auto parsed = parse_labels("\nB sim\n" + std::string(line) + "\nC sim");
+    REQUIRE(parsed->bad_lines.size() == 1);
+    CHECK(parsed->bad_lines[0].text.starts_with("3: "));
+    CHECK(parsed->by_serial == LabelsBySerial{{"B", {"sim", ""}}, {"C", {"sim", ""}}});
+    CHECK(parsed->suspects.at("A").is_out_of_service());
   }
+  CHECK(parse_labels("A 10.0.0.5:5555 sim")->suspects.contains("10.0.0.5:5555"));
+  CHECK(parse_labels("'A B': sim!")->suspects.contains("A B"));
+  CHECK(parse_labels("* Out of service")->suspects.contains("*"));
+  CHECK_FALSE(parse_labels("* sim!")->suspects.contains("*"));
 }
 
 TEST_CASE("the lease file's version 1 stays as it is, and any cut is noticed") {

@@ -12,11 +12,13 @@
 #include "protocol/text.h"
 #include "proxy/core/net/address.h"
 #include "proxy/core/net/host.h"
+#include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/fleet/want.h"
 #include "proxy/lab/lease/labels.h"
 #include "proxy/lab/lease/messages.h"
 #include "proxy/lab/lease/pool_news.h"
 #include "proxy/lab/lease/pool_state.h"
+#include "proxy/lab/lease/pool_status.h"
 #include "tests/unit/lease_world.h"
 
 namespace adbproxy::simulation {
@@ -140,6 +142,87 @@ TEST_CASE("an unplugged phone is missed for a day, and sought ever less often") 
   CHECK(rack.missing() == "a leased");
   rack.wait(1'200'000, 100'000);
   CHECK(rack.missing() == "");
+}
+
+TEST_CASE("a phone that adb keeps listing anew as offline is recovered, ever less often") {
+  Rack rack({{.serials = {"a"}, .usb = "usb:1-1"}});
+  Phone& phone = rack.host.phone("a");
+  phone.state = "offline";
+  Millis start = rack.world.now;
+  for (int flaps = 1; flaps <= 20; flaps++) {
+    rack.unplug({});
+    rack.wait(4'000);
+    rack.unplug({"a"});
+    rack.wait(1'000);
+    if (flaps == 1) CHECK(phone.recoveries.empty());
+    if (flaps == 3) CHECK(phone.recoveries.size() == 1);
+  }
+  CHECK(phone.recoveries == std::vector<std::string>(3, "offline usb:1-1"));
+  CHECK(rack.pool().find("a")->unusable_since == start);
+  phone.state = "device";
+  rack.unplug({});
+  rack.ask("job");
+  rack.wait(600'000);
+  CHECK(rack.holds("job"));
+  CHECK(phone.recoveries.size() == 3);
+}
+
+TEST_CASE("a phone that a job leaves in recovery is recovered, though not under its lease") {
+  Rack rack({{{"a"}}});
+  Phone& phone = rack.host.phone("a");
+  rack.ask("job");
+  rack.wait(10'000);
+  notes_of(*rack.pool().find("a")->device).reboot_asked = rack.world.now;
+  phone.state = "recovery";
+  rack.unplug({});
+  rack.wait(20'000);
+  CHECK(phone.recoveries.empty());
+  rack.release("job");
+  rack.wait(4'000);
+  CHECK(phone.recoveries == std::vector<std::string>{"recovery "});
+}
+
+TEST_CASE("a phone that reboots gets three minutes, and a boot loop no more") {
+  for (bool loops : {false, true}) {
+    Rack rack({{{"a"}}});
+    Phone& phone = rack.host.phone("a");
+    if (loops) phone.more_properties = "[sys.powerctl]: [reboot]\n";
+    if (!loops) notes_of(*rack.pool().find("a")->device).reboot_asked = rack.world.now;
+    for (int boots = 1; boots <= 19; boots++) {
+      rack.unplug({"a"});
+      if (loops) rack.unplug({});
+      rack.wait(10'000);
+      if (boots == 17) CHECK(phone.recoveries.empty());
+    }
+    CHECK(phone.recoveries == std::vector<std::string>{loops ? "booting " : "missing "});
+    if (loops) CHECK(status_of(*rack.pool().find("a")).problem == "it has not booted");
+  }
+}
+
+TEST_CASE("no recovery gets a port that another phone has taken, even while that one is away") {
+  Rack rack({{.serials = {"dead"}, .usb = "usb:1-1"}, {.serials = {"new"}, .usb = "usb:1-1"}},
+            {"new"});
+  rack.unplug({"dead"});
+  rack.unplug({"dead", "new"});
+  rack.wait(15'000);
+  CHECK(rack.host.phone("dead").recoveries == std::vector<std::string>{"missing "});
+  CHECK(rack.host.phone("new").recoveries == std::vector<std::string>{"missing usb:1-1"});
+}
+
+TEST_CASE("nothing is offered or reserved while the adb server hangs") {
+  Rack rack({{{"a"}}});
+  rack.pool().outage = error("the adb server does not answer");
+  rack.unplug({});
+  rack.ask("job");
+  rack.ask("page", {.once = true});
+  rack.wait(10'000);
+  CHECK(rack.news["job"] == LeaseStatus{LeaseStatus::State::waiting, rack.pool().outage->text});
+  CHECK(rack.news["page"].state == LeaseStatus::State::down);
+  CHECK_FALSE(rack.pool().find("a")->is_reserved);
+  rack.pool().outage.reset();
+  rack.unplug({});
+  rack.wait(10'000);
+  CHECK(rack.holds("job"));
 }
 
 TEST_CASE("a serial that went under a lease is not forgotten while its twin points at it") {

@@ -172,10 +172,10 @@ TEST_CASE("a serial keeps its blanks in a list, the port map and the labels") {
   for (const char* line : {"ACME 5S out-of-service", "ACME 5S:\tout-of-service",
                            "'ACME 5S' out-of-service", "ACME\\x205S out-of-service"}) {
     auto read = parse_labels(line, {"ACME 5", "ACME 5S"});
-    CHECK(*read == LabelsBySerial{{"ACME 5S", {"out-of-service", ""}}});
+    CHECK(read->by_serial == LabelsBySerial{{"ACME 5S", {"out-of-service", ""}}});
   }
-  CHECK(parse_labels("\"adb-X (2)._tcp\" sim")->contains("adb-X (2)._tcp"));
-  CHECK(parse_labels("adb-X (2)._tcp sim").error().text.starts_with("1: "));
+  CHECK(parse_labels("\"adb-X (2)._tcp\" sim")->by_serial.contains("adb-X (2)._tcp"));
+  CHECK(parse_labels("adb-X (2)._tcp sim")->bad_lines.at(0).text.starts_with("1: "));
 }
 
 TEST_CASE("the labels of one serial are bounded over all of its lines") {
@@ -183,10 +183,11 @@ TEST_CASE("the labels of one serial are bounded over all of its lines") {
   std::string distinct;
   for (int i = 0; i < 40'000; i++) {
     same += fmt::format("A sim # {}\n", i);
-    distinct += fmt::format("A l{}\n", i);
+    if (i < 200) distinct += fmt::format("A l{}\n", i);
   }
-  CHECK(parse_labels(same)->at("A").names == "sim");
-  CHECK(parse_labels(distinct).error().text == "123: the labels of A are over 500 bytes long");
+  CHECK(parse_labels(same)->by_serial.at("A").names == "sim");
+  CHECK(parse_labels(distinct)->bad_lines.at(0).text ==
+        "123: the labels of A are over 500 bytes long");
 }
 
 TEST_CASE("a key may have a NUL before its comment, or after it") {
