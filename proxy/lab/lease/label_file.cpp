@@ -40,7 +40,7 @@ void LabelFile::warn_of_strangers() {
 Status LabelFile::take(std::string_view bytes) {
   auto parsed = parse_labels(bytes, spaced_);
   if (!parsed) return parsed.error();
-  if (!parsed->bad_lines.empty()) return parsed->bad_lines.front();
+  for (const Error& why : parsed->bad_lines) file.note_bad_line(why);
   labels_ = std::move(*parsed);
   bytes_ = bytes;
   has_warned_ = false;

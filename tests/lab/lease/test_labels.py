@@ -32,10 +32,11 @@ def test_labels_select_and_take_out_of_service(lab, east, hub):
     assert "swollen <battery>" in json.dumps(json.loads(devices_of(lab, east, "--json")))
     assert job("$ADB shell echo finishing") == "finishing"
     job.finish()
-    labels.write_text(f"# mended\n{east.serial} out of service\n")
-    proxy.wait_for_log("keeping the old labels: .*labels:2: write out-of-service just so")
+    labels.write_text(f"# a slip\n{east.serial} out of service\nUSB2 nfc\n")
+    proxy.wait_for_log("labels:2: write out-of-service just so")
     refused = east.job("--want", f"serial={east.serial}")
-    assert refused.says("out of service: swollen <battery>").status() == 75
+    assert refused.says("out of service: until line 2 of the labels is mended").status() == 75
+    east.job("--want", "label=nfc").says(other.serial).finish()
     waiter = east.job("--want", f"serial={east.serial}", "--wait", "1m").says("out of service")
     labels.write_text("# all is well\n")
     waiter.says("got").finish()
