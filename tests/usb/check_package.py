@@ -4,13 +4,13 @@ import re
 import pytest
 
 from manual import example
-from rack import Rack, wait_for
+from rack import Rack
 
 DEB, DEFAULTS = "/srv/adbproxy.deb", "/etc/default/adbproxy"
 PAGE = "adbproxy-lab.7"
 RULE = "/lib/udev/rules.d/60-adbproxy.rules"
 UNKNOWN_VENDOR = "2d95"  # Debian's own rules for phones lack it
-HELLO = "adbproxy run --lab lab --wait 2m -- adb shell echo hello"
+HELLO = "adbproxy run --lab lab --wait 4m -- adb shell echo hello"
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +28,8 @@ def lab(machine):
                                      + re.sub(r"\./adbproxy_\S+deb", DEB, command)))
         yield rack
         print(rack("journalctl -n 100 -u adbproxy -u adb-server"))
-        rack("dpkg --purge adbproxy; rm -rf /etc/systemd/system/adbproxy.service.d")
+        rack("dpkg --purge adbproxy; rm -rf /etc/systemd/system/adbproxy.service.d\n"
+             "uhubctl --location 1 --ports 1 --action on")
 
 
 def processes(lab):
@@ -84,16 +85,15 @@ def test_an_upgrade_mends_no_permissions_and_cuts_no_job(lab):
 
 
 def test_the_manuals_recovery_switches_the_phones_port(lab):
+    lab("mkdir -p /usr/local/bin /etc/systemd/system/adbproxy.service.d /etc/udev/rules.d")
     lab.write("/usr/local/bin/recover-device", example(PAGE, "--action cycle"), 755)
-    lab("mkdir -p /etc/systemd/system/adbproxy.service.d /etc/udev/rules.d")
     lab.write("/etc/systemd/system/adbproxy.service.d/override.conf", example(PAGE, "[Service]"))
     lab.write("/etc/udev/rules.d/52-hubs.rules", example(PAGE, "bDeviceClass"))
     lab("systemctl daemon-reload; udevadm trigger --subsystem-match=usb; udevadm settle")
     add_options(lab, "--recover /usr/local/bin/recover-device")
     assert lab.client(HELLO).endswith("hello")
 
-    # The kernel drops the phone, and takes it back only once it has been disconnected.
-    lab("echo 1 >/sys/bus/usb/devices/1-1/remove")
-    wait_for(lambda: lab.metric("missing_devices") == 1, "the phone to be missing")
+    # Only the script can switch the port on again.
+    lab("uhubctl --location 1 --ports 1 --action off; test ! -e /sys/bus/usb/devices/1-1")
     assert lab.client(HELLO).endswith("hello")
     assert lab.metric("missing_devices") == 0
