@@ -96,6 +96,19 @@ def test_the_phone_leaves_and_returns_as_on_usb(lab, east):
     attach.interrupt()
 
 
+def test_after_a_crash_the_same_command_takes_its_kept_lease_over(lab, east):
+    east.start()
+    adb = AdbServer(east.alice).adb
+    crashed = Attach(lab, east, "--keep=4h")
+    crashed.lines()
+    crashed.process.kill()
+    again = Attach(lab, east, "--keep=4h", "--wait=1m")
+    [serial] = again.lines()
+    assert adb.on(serial)("shell", "echo", "hi") == "hi" and len(holders(east.proxy)) == 1
+    again.interrupt()
+    assert holders(east.proxy) == []
+
+
 def test_it_starts_the_server_that_adbs_variables_name(lab, east):
     east.start()
     attach = Attach(lab, east, env={"ANDROID_ADB_SERVER_PORT": "5040"})
