@@ -184,11 +184,27 @@ Task<Result<std::string>> JobLease::await_devices() {
   if (auto gone = std::ranges::find_if(keys, is_missing); gone != keys.end())
     co_return fleet_.serial_of(*gone);
   for (const DeviceKey& key : keys) {
-    const Device& device = *devices_.emplace_back(lab.devices().with_serial(key.second));
-    options_.inform(fmt::format("got {}{} from {}", device.serial,
-                                device.model.empty() ? "" : " (" + device.model + ')', lab.name()));
+    devices_.push_back(lab.devices().with_serial(key.second));
+    announce(devices_.size() - 1);
   }
   co_return std::string();
+}
+
+// It names the device and the lease as the lab's own log does, where a job's names are unknown.
+void JobLease::announce(size_t index) const {
+  const Device& device = *devices_[index];
+  const LabUpstream& lab = *upstream_of(device);
+  const auto& origin = news_->origin;
+  std::string facts;
+  if (index < origin.serials.size() && origin.serials[index] != device.serial)
+    append_item(facts, ", ", "serial " + origin.serials[index]);
+  if (!origin.lab.empty() && origin.lab != lab.lab()) append_item(facts, ", ", "lab " + origin.lab);
+  if (!origin.lease.empty()) append_item(facts, ", ", "lease " + origin.lease);
+  options_.inform(printable(fmt::format("got {}{} from {}{}{}", device.serial,
+                                        device.model.empty() ? "" : " (" + device.model + ')',
+                                        lab.name(), facts.empty() ? "" : ": ", facts)));
+  if (contains(device.origin.serial, "emulator-") && !contains(device.serial, "emulator"))
+    options_.inform("`adb emu` will fail, since its lab's adbproxy has no --console-token FILE");
 }
 
 // After Ctrl-Z or a laptop's sleep our connections are dead, which is no fault of the lab's. The

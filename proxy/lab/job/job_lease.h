@@ -66,6 +66,7 @@ class JobLease {
 
  private:
   void ask();
+  void announce(size_t index) const;
   Deadline end_of_check() const;
   Deadline end_of_patience() const;
   Error lack(std::string_view why) const;

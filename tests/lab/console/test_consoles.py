@@ -118,6 +118,9 @@ def test_over_tls_and_through_a_hub(lab, rack):
     job = rack.job("--lab", near.pinned, "--identity", near.keys[rack.runner].path)
     assert emu(job, "avd name") == f"{rack.console.name} OK"
     assert emu(job, "kill").startswith("KO: adbproxy: 'kill' is not allowed")
+    told = re.search(rf"got {job.serial} .*: serial emulator-5554, lab \S+/west, lease (\w+)\n",
+                     job.log)
+    assert told and told[1] in far.log and told[1] in near.log, job.log
     assert job("$ADB -s west.emulator-5554 get-state") == "device"
     assert rack.console.executed == ["avd name"]
     job.finish()
