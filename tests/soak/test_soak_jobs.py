@@ -6,7 +6,7 @@ import time
 import pytest
 
 import middle
-from jobs import holders, job_environment
+from jobs import Job, holders, job_environment
 from soak_settings import SECONDS, SEED
 from testlab import wait_for
 from ways import Way, every_way
@@ -45,7 +45,7 @@ OWN_FAILURE = 9
 class Soak:
     def __init__(self, lab, way):
         self.lab, self.chooser = lab, random.Random(SEED)
-        lab.start_server(devices=3)
+        lab.start_server(devices=4)
         self.runner = lab.add_host("runner")
         Echo(self.runner, ip="127.0.0.1", port=7200)
         for device in lab.devices:
@@ -53,6 +53,21 @@ class Soak:
         self.way = Way(lab, self.runner, way, "--cache", "16M")
         self.jobs, self.disturbed, self.counts = {}, set(), collections.Counter()
         self.met_a_crash = set()  # of an adbd, which takes along what it had yet to pass on
+        self.idle = Job(lab, self.runner, "--lab", self.way.address).says("got")
+        self.idle_device = next(each for each in lab.devices if each.serial in self.idle.log)
+        self.give_the_idle_job_rules()
+
+    def give_the_idle_job_rules(self):
+        self.idle("$ADB wait-for-device; $ADB forward tcp:8100 tcp:7100; "
+                  "$ADB reverse tcp:7300 tcp:7200")
+
+    def check_the_idle_job(self, has_lost_its_device):
+        """It asks for nothing during a fault, and so meets none."""
+        if has_lost_its_device:
+            self.give_the_idle_job_rules()
+        dial = "bash -c 'head -c 4 </dev/tcp/127.0.0.1/{}'"
+        assert self.idle(f'$ADB wait-for-device shell "{dial.format(7300)}"; {dial.format(8100)}'
+                         ) == "echoecho", self.idle.log
 
     def file(self, name, kind):
         return self.lab.folder / f"{name}.{kind}"
@@ -104,6 +119,7 @@ class Soak:
 
     def cause(self, fault):
         near, far = self.chooser.choice(self.way.hops)
+        device = self.chooser.choice(self.lab.devices)
         if fault == "blackout":
             with middle.blackout(far, near):
                 time.sleep(self.chooser.uniform(1, 44) if self.counts[fault] else 7)  # its length
@@ -115,7 +131,9 @@ class Soak:
             self.disturbed.update(self.jobs)
             if fault == "device":
                 self.met_a_crash.update(self.jobs)
-            self.way.strike(fault, self.chooser.choice(self.lab.devices))
+            self.way.strike(fault, device)
+        is_replugged = fault in ("unplug", "device") and device is self.idle_device
+        self.check_the_idle_job(has_lost_its_device=is_replugged or fault == "server")
         self.counts[fault] += 1
 
 
@@ -131,5 +149,7 @@ def test_a_jobs_status_is_true(lab, way):
         time.sleep(soak.chooser.uniform(0, .5))  # so that a fault meets each step in time
         soak.cause(untried.pop(0) if untried else soak.chooser.choice(faults))
     soak.run_jobs(0)
+    soak.idle.process.stdin.write(b"exit %d\n" % OWN_FAILURE)
+    assert soak.idle.status() == OWN_FAILURE, soak.idle.log
     wait_for(lambda: holders(soak.way.far) == [], "no lease", 100)
     print(soak.counts)

@@ -57,7 +57,8 @@ bool ShellLayer::cut_off(const Error& cause) {
 void ShellLayer::end(std::string_view why) {
   if (has_status_) return;
   has_status_ = true;
-  std::string words = fmt::format("adbproxy: the shell was cut: {}\n", printable(why));
+  std::string words =
+      why.empty() ? "" : fmt::format("adbproxy: the shell was cut: {}\n", printable(why));
   write(std::string("OKAY").substr(4 - skip_) + shell_packet(kStandardError, words) +
         shell_packet(kExitStatus, "\xff"));
 }

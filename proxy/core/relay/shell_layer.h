@@ -1,5 +1,6 @@
 // adb up to 34 exits with 0 when a shell's stream ends without the command's status. This layer, on
-// the client's end, ends such a stream with status 255 and a line on its standard error.
+// the client's end, ends such a stream with status 255 and with the cut's cause, if that has words,
+// on its standard error.
 #pragma once
 
 #include <string>

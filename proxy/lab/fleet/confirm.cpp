@@ -5,7 +5,6 @@ namespace adbproxy {
 Io ConfirmLayer::receive(std::span<char> buffer) {
   if (!end_) {
     Io io = Layer::receive(buffer);
-    if (io.size > 0) ends_with_upload_ = false;
     if (!io.ended()) return io;
     end_ = io;
     asking_ = ask();
@@ -16,7 +15,7 @@ Io ConfirmLayer::receive(std::span<char> buffer) {
 }
 
 Io ConfirmLayer::take(std::string_view bytes) {
-  if (!bytes.empty()) ends_with_upload_ = true;
+  if (!bytes.empty()) has_upload_ = true;
   return write(bytes);
 }
 
@@ -26,7 +25,7 @@ Error ConfirmLayer::cause_of(Io failure) const {
 
 // The end stays readable, so watching for it again wakes the reader.
 Task<> ConfirmLayer::ask() {
-  outcome_ = co_await confirm_(ends_with_upload_);
+  outcome_ = co_await confirm_(has_upload_);
   rewatch();
 }
 

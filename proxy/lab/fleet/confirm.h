@@ -19,8 +19,8 @@ namespace adbproxy {
 // It holds the stream's end back until `confirm` has passed. Its failure is the cause of a cut.
 class ConfirmLayer final : public Layer {
  public:
-  // Is told whether the stream's last bytes went toward the device.
-  using Confirm = std::function<Task<Status>(bool ends_with_upload)>;
+  // Is told whether any bytes went toward the device. The device's output is no receipt for them.
+  using Confirm = std::function<Task<Status>(bool has_upload)>;
 
   ConfirmLayer(StreamPtr server, Confirm confirm)
       : Layer(std::move(server)), confirm_(std::move(confirm)) {}
@@ -34,7 +34,7 @@ class ConfirmLayer final : public Layer {
   Task<> ask();
 
   Confirm confirm_;
-  bool ends_with_upload_ = false;
+  bool has_upload_ = false;
   std::optional<Io> end_;
   std::optional<Status> outcome_;
   Task<> asking_;

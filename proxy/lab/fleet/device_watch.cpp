@@ -29,7 +29,8 @@ struct DeviceWatch {
   Task<Status> follow() {
     if (upstream.is_linked()) {
       DeviceRequest request{std::string(kWatchService), kServerTime};
-      auto lab = co_await fleet.request(device, request);
+      co_await fleet.outages.wait(*device, after(kOutageTime));
+      auto lab = co_await fleet.outages.request_once(device, request);
       Status opened = lab ? Status{} : lab.error();
       if (opened) opened = co_await lab->read_status(after(kServerTime));
       if (opened) co_return co_await follow_lab(lab->peer());

@@ -1,9 +1,12 @@
 #include "proxy/lab/fleet/outages.h"
 
 #include <algorithm>
+#include <optional>
 #include <string_view>
 #include <utility>
 
+#include "protocol/frame.h"
+#include "protocol/text.h"
 #include "proxy/core/loop/sync.h"
 #include "proxy/lab/fleet/device_notes.h"
 #include "proxy/lab/link/lab_upstream.h"
@@ -22,7 +25,18 @@ bool only_reads(std::string_view request) {
          request == "reverse:list-forward";
 }
 
+// A hub passes its lab's on as the request's reply.
+std::optional<Error> refusal_for_lack_of_room(std::string_view reply) {
+  if (!consume(reply, "FAIL") || reply.size() < 4) return std::nullopt;
+  Error refusal = parse_failure(reply.substr(4));
+  return refusal.kind == Error::Kind::busy ? std::optional(refusal) : std::nullopt;
+}
+
 }  // namespace
+
+void Outages::note_list_use() const {
+  if (follower != nullptr) follower->list_was_used();
+}
 
 bool Outages::is_leased(const Device& device) const {
   const Hold* hold = holds_.find(key_of(device));
@@ -51,12 +65,23 @@ Task<Result<UpstreamConnection>> Outages::request(DevicePtr device, DeviceReques
                                                   Wait what) const {
   uint64_t start = now_ms();
   Deadline deadline = after(kOutageTime);
+  std::optional<Error> failure;  // by the lab's fault
+  bool is_answered = false;
+  // A client that gives up cancels this task.
+  ScopeExit report([&] {
+    if (!is_answered && !failure && !is_ready(*device, what))
+      failure = device->upstream->session().loss();
+    if (failure && follower != nullptr) follower->request_failed(*device, *failure);
+  });
   for (Backoff backoff(50ms, 2s);; co_await backoff.pause()) {
     co_await wait(*device, deadline, what);
     // A command that was given up may have been run again.
     if (now_ms() > start && request.patience.is_abandoned()) co_return error("its client has left");
     bool may_have_run = false;
     auto call = co_await attempt(*device, request, may_have_run);
+    is_answered = static_cast<bool>(call);
+    if (call) failure = refusal_for_lack_of_room(call->peer().unread);
+    if (!call && !request.patience.is_abandoned()) failure = call.error();
     if (call || (may_have_run && !only_reads(request.text)) || !awaits(*device) ||
         passed(deadline) || (request.permit && !request.permit()))
       co_return std::move(call);

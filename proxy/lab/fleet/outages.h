@@ -43,6 +43,19 @@ class Outages {
   // The device's reverses are not back while the result lives, which the device must outlive.
   ScopeExit restoring_reverse(const Device& device);
 
+  // For `run`, whose status follows from what its job has met. It hears of each request that has
+  // failed by the lab's fault, and whenever a client may have been told that a device is not there.
+  class Follower {
+   public:
+    virtual void request_failed(const Device& device, const Error& cause) = 0;
+    virtual void list_was_used() = 0;
+
+   protected:
+    ~Follower() = default;
+  };
+  Follower* follower = nullptr;
+  void note_list_use() const;
+
  private:
   bool is_ready(const Device& device, Wait what) const;
   Task<Result<UpstreamConnection>> attempt(const Device& device, const DeviceRequest& request,

@@ -29,10 +29,9 @@ Task<Result<UpstreamConnection>> ask_once(const Outages& outages, DevicePtr devi
 
 // The server can close a stream while its last packet is still on the way. Packets keep their
 // order, so the device's refusal of a later open is the receipt.
-Task<Status> check_end(const Outages& outages, DevicePtr device, uint64_t epoch,
-                       bool ends_with_upload) {
+Task<Status> check_end(const Outages& outages, DevicePtr device, uint64_t epoch, bool has_upload) {
   Status answer;
-  if (ends_with_upload && epoch_of(*device) == epoch) {
+  if (has_upload && epoch_of(*device) == epoch) {
     auto call = co_await ask_once(outages, device, "adbproxy-receipt:");
     if (!call) answer = call.error();
   }

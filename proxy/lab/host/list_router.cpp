@@ -41,14 +41,20 @@ void rename_in_reply(std::string& reply, const Device& device) {
 
 // It goes upstream with the next request. If our list was behind, that fails.
 Task<Result<uint64_t>> ListRouter::pick(const std::string& /*text*/, const Request& request) {
-  auto found = co_await resolver_.find(request.selector);
+  auto found = co_await find(request.selector);
   if (!found) co_return found.error();
   picked_ = Selector::of_id((*found)->id);
   co_return picked_->id;
 }
 
 Task<Result<DevicePtr>> ListRouter::device_for(const Request& request) {
-  return resolver_.find(selector_of(request));
+  return find(selector_of(request));
+}
+
+Task<Result<DevicePtr>> ListRouter::find(Selector selector) {
+  auto found = co_await resolver_.find(std::move(selector));
+  if (!found) fleet_.outages.note_list_use();
+  co_return found;
 }
 
 std::optional<Router::Answer> ListRouter::answer(const Request& request, BufferedStream& client) {
@@ -112,6 +118,7 @@ Task<Result<BufferedStream>> ListRouter::send(const std::string& text, const Req
 
 Task<Result<BufferedStream>> ListRouter::ask_about_device(const Request& request) {
   auto device = co_await resolver_.find_in_any_state(selector_of(request));
+  if (!device || !(*device)->online()) fleet_.outages.note_list_use();
   if (!device) co_return device.error();
   DeviceRequest question{fmt::format("host:{}", request.command), kServerTime};
   auto call = co_await fleet_.request(*device, question);

@@ -41,6 +41,7 @@ class ListRouter final : public Router {
 
  private:
   DevicePtr select(const Selector& selector) const override;
+  Task<Result<DevicePtr>> find(Selector selector);
   std::optional<Answer> harmless_answer(const Request& request) const;
   Task<Result<BufferedStream>> ask_about_device(const Request& request);
   Task<Result<BufferedStream>> connect(const std::string& text, std::string_view address);

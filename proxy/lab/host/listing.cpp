@@ -74,6 +74,7 @@ struct Follower {
         open = co_await next_change();
         continue;
       }
+      fleet.outages.note_list_use();
       std::string bytes = before ? frame(**list) : okay_reply(**list);
       auto written = co_await socket.write(bytes, Deadline::never);
       open = written && fleet.stands(epoch);
@@ -126,6 +127,7 @@ LastWords answer_from_list(Fleet& fleet, const Client& who, BufferedStream& sock
   Fleet::Listing list = fleet.listing(who, style);
   if (!*list) co_return list->error();
   if (tracks) co_return co_await follower.track(style);
+  fleet.outages.note_list_use();
   co_return okay_reply(**list);
 }
 

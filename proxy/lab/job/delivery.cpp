@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cstdint>
 #include <functional>
-#include <optional>
 #include <span>
 #include <string>
 #include <string_view>
@@ -18,8 +17,7 @@
 #include "proxy/core/net/socket.h"
 #include "proxy/core/net/stream.h"
 #include "proxy/core/relay/relay.h"
-#include "proxy/core/upstream/devices.h"
-#include "proxy/lab/lease/messages.h"
+#include "proxy/lab/fleet/receipts.h"
 #include "proxy/lab/link/services.h"
 
 namespace adbproxy {
@@ -27,6 +25,9 @@ namespace adbproxy {
 // An upload shows its progress only in megabytes, behind the buffers on its way, and has to outlast
 // a blackout.
 constexpr Duration kDeliveryPatience = 2min;
+constexpr std::string_view kSyncQuit("QUIT\0\0\0\0", 8);
+// The packet with which a ShellLayer ends a shell that has no status of its own.
+constexpr std::string_view kShellStatus255("\3\1\0\0\0\xff", 6);
 
 // Whether the other side is on this host and has not closed. Unlike hung_up(), this sees a close
 // that still waits behind unsent bytes. It reads the host's TCP table, which unlike
@@ -55,12 +56,15 @@ class Delivery::ClientEnd final : public Layer {
             std::string_view service, bool has_sent)
       : Layer(std::move(client)),
         books_(std::move(books)),
+        device_(books_->fleet.with_id(device.id)),
+        epoch_(epoch_of(device)),
         stay_(books_->verdict.stay_of(device.serial)),
         kind_(kind_of_service(service)),
+        mentions_restart_(mentions_restart(service)),
         has_left_(is_incremental_install(service)) {
     books_->open.insert(this);
     if (has_sent || has_left_) last_upload_ = after(0ms);
-    if (asks_for_restart(service)) request_ = books_->verdict.note_restart_request(device.serial);
+    if (mentions_restart_) books_->verdict.begin_restart_request(device.serial);
   }
   ~ClientEnd() override { close(); }
 
@@ -68,21 +72,22 @@ class Delivery::ClientEnd final : public Layer {
     Io io = below().receive(buffer);
     if (io.size > 0) {
       last_upload_ = after(0ms);
-      has_last_word_ = true;
+      has_quit_ = std::string_view(buffer.data(), io.size).ends_with(kSyncQuit);
     }
     return io.failed() && needs_receipt() ? Io{} : io;
   }
 
   Io send(std::string_view bytes) override {
-    constexpr size_t kEnough = 16;
     Io io = below().send(bytes);
-    if (io.size > 0) has_last_word_ = false;
-    if (kind_ == ServiceKind::restart)
-      reply_ += bytes.substr(0, std::min(io.size, kEnough - reply_.size()));
+    if (output_size_ == 0 && io.size > 0) is_refused_ = bytes.starts_with('F');
+    if (io.size > 0) ends_with_255_ = bytes.substr(0, io.size).ends_with(kShellStatus255);
+    output_size_ += io.size;
     return io.failed() && needs_receipt() ? Io{bytes.size()} : io;
   }
 
   void send_eof() override {
+    if (books_->open.contains(this) && device_ && books_->encounters && may_be_cut_short())
+      books_->encounters->check_stream(device_, epoch_, stay_);
     close();
     Layer::send_eof();
   }
@@ -91,7 +96,8 @@ class Delivery::ClientEnd final : public Layer {
     if (!ending && books_->open.contains(this)) {
       bool is_silent = cannot_tell();
       // Nothing is lost to a client that has given up, or was ended by the job.
-      if (is_silent || !hung_up()) books_->verdict.note_cut(stay_, ending.error(), is_silent);
+      if (is_silent || !hung_up())
+        books_->verdict.note_failure(stay_, ending.error(), is_silent, steady_now());
     }
     close();
   }
@@ -111,12 +117,20 @@ class Delivery::ClientEnd final : public Layer {
   const std::string& device() const { return stay_.device; }
 
  private:
-  // A cut resets a forward's connection. That tells nothing to a client that has written and does
-  // not read, and a unix socket has no reset.
+  // A lab checks how a stream has ended only where the stream itself hides that. These are the
+  // signs in the others.
+  bool may_be_cut_short() const {
+    if (kind_ == ServiceKind::shell) return is_refused_ || ends_with_255_;
+    if (kind_ == ServiceKind::sync) return !has_quit_ && !hung_up();
+    return kind_ == ServiceKind::install && (is_refused_ || output_size_ <= 4);
+  }
+
+  // A cut resets a forward's connection. That does not tell its client whether the device has got
+  // what it wrote, and a unix socket has no reset.
   bool cannot_tell() {
     if (kind_ == ServiceKind::raw || is_awaited()) return true;
     return kind_ == ServiceKind::socket &&
-           (has_last_word_ || socket()->peek().size > 0 || !socket()->local_address().is_tcp());
+           (last_upload_ || socket()->peek().size > 0 || !socket()->local_address().is_tcp());
   }
 
   // A shell's client waits for its result, and is told of a cut.
@@ -127,30 +141,39 @@ class Delivery::ClientEnd final : public Layer {
   }
 
   void close() {
-    if (books_->open.erase(this) > 0 && request_)
-      books_->verdict.note_end_of_request(*request_, static_cast<Millis>(now_ms()),
-                                          declines_restart(reply_));
+    if (books_->open.erase(this) > 0 && mentions_restart_)
+      books_->verdict.end_restart_request(stay_.device, steady_now());
     books_->changed.notify();
   }
 
   std::shared_ptr<Books> books_;
+  DevicePtr device_;  // null if it has left the list already
+  uint64_t epoch_;
   Verdict::Stay stay_;
   ServiceKind kind_;
-  std::optional<uint64_t> request_;  // for a restart
-  std::string reply_;                // the start of that to such a request
+  bool mentions_restart_;
+  size_t output_size_ = 0;
+  bool is_refused_ = false;
+  bool ends_with_255_ = false;
+  bool has_quit_ = false;
   std::optional<Deadline> last_upload_;
   bool has_left_;  // or has handed the stream to a child
-  bool has_last_word_ = false;
 };
 
-Delivery::Delivery(const Parts& parts) : fleet_(parts.fleet) {
-  fleet_.follow_streams(
+Delivery::Delivery(Fleet& fleet, const std::vector<DevicePtr>& devices) : books_(new Books{fleet}) {
+  books_->encounters.emplace(fleet, devices, books_->verdict);
+  fleet.follow_streams(
       [this](BufferedStream& client, const Device& device, std::string_view service) -> OnEnd {
         // Another proxy tells its own clients how their streams end.
         if (client.stream->socket() == nullptr) return nullptr;
         auto& end = client.add_layer<ClientEnd>(books_, device, service, !client.unread.empty());
         return std::bind_front(&ClientEnd::note, &end);
       });
+}
+
+Delivery::~Delivery() {
+  books_->fleet.follow_streams(nullptr);
+  books_->encounters.reset();
 }
 
 Task<> Delivery::finish() {

@@ -3,21 +3,24 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 #include <set>
+#include <vector>
 
 #include "proxy/core/loop/sync.h"
 #include "proxy/core/loop/task.h"
+#include "proxy/core/upstream/devices.h"
 #include "proxy/lab/fleet/fleet.h"
+#include "proxy/lab/job/encounters.h"
 #include "proxy/lab/job/verdict.h"
-#include "proxy/lab/parts.h"
 
 namespace adbproxy {
 
 class Delivery {
  public:
-  explicit Delivery(const Parts& parts);
+  Delivery(Fleet& fleet, const std::vector<DevicePtr>& devices);
   Delivery(const Delivery&) = delete;
-  ~Delivery() { fleet_.follow_streams(nullptr); }
+  ~Delivery();
 
   // Waits for the end of each stream whose client has sent bytes and left: the lab ends it
   // once the device has them all. It gives up when they have stood still for two minutes.
@@ -26,18 +29,20 @@ class Delivery {
   void give_up();
 
   Verdict& verdict() { return books_->verdict; }
+  Encounters& encounters() { return *books_->encounters; }
 
  private:
   class ClientEnd;
   // The streams outlast us.
   struct Books {
-    std::set<ClientEnd*> open;
-    Event changed;
-    Verdict verdict;
+    Fleet& fleet;
+    std::set<ClientEnd*> open{};
+    Event changed{};
+    Verdict verdict{};
+    std::optional<Encounters> encounters{};  // while we last
   };
 
-  Fleet& fleet_;
-  std::shared_ptr<Books> books_ = std::make_shared<Books>();
+  std::shared_ptr<Books> books_;
 };
 
 }  // namespace adbproxy

@@ -5,7 +5,6 @@
 
 #include <csignal>
 #include <cstdlib>
-#include <functional>
 #include <memory>
 #include <optional>
 #include <string>
@@ -24,17 +23,16 @@
 #include "proxy/core/loop/system.h"
 #include "proxy/core/upstream/connection.h"
 #include "proxy/core/upstream/devices.h"
-#include "proxy/lab/fleet/device_notes.h"
-#include "proxy/lab/fleet/device_watch.h"
 #include "proxy/lab/fleet/fleet.h"
 #include "proxy/lab/job/absences.h"
 #include "proxy/lab/job/command.h"
 #include "proxy/lab/job/delivery.h"
+#include "proxy/lab/job/encounters.h"
 #include "proxy/lab/job/job_lease.h"
 #include "proxy/lab/job/job_port.h"
+#include "proxy/lab/job/rewind.h"
 #include "proxy/lab/job/verdict.h"
 #include "proxy/lab/link/lab_upstream.h"
-#include "proxy/lab/link/link_session.h"
 
 namespace adbproxy {
 namespace {
@@ -42,8 +40,6 @@ namespace {
 using JobOutcome = Verdict::Outcome;
 
 constexpr int kMaxGrants = 5;
-// A link or a server that is away has given its own cause by then.
-constexpr Duration kLastLookTime = kOutageTime + 15s;
 constexpr auto kIncrementalVariable = "ADB_INSTALL_DEFAULT_INCREMENTAL";
 
 // One job, from the queue to the release. It is a proxy with a single holder, which is itself.
@@ -92,26 +88,21 @@ class Run {
 
   bool was_cancelled() const { return command_ && command_->was_cancelled(); }
 
-  void rewind_input() const {
-    if (input_start_ >= 0) {
-      lseek(STDIN_FILENO, input_start_, SEEK_SET);
-    } else if (isatty(STDIN_FILENO) == 0) {
-      log::say(
-          "standard input is a pipe, so what the command has read from it does not come again");
-    }
-  }
-
-  // False if the job is cancelled meanwhile. It asks while it still has the old lease, so that a
-  // lab gives it another device if one is free.
-  Task<bool> start_over(const JobOutcome& outcome, size_t retry) {
+  // False if the job is cancelled meanwhile, or cannot be repeated. It asks while it still has the
+  // old lease, so that a lab gives it another device if one is free.
+  Task<bool> start_over(JobOutcome& outcome, size_t retry) {
     if (command_) co_await command_->end(SIGTERM);
     if (was_cancelled()) co_return false;
+    if (Status rewound = rewind_ ? rewind_->rewind() : Status{}; !rewound) {
+      outcome.reason.insert(
+          0, fmt::format("the command is not run again: {}\n", rewound.error().text));
+      co_return false;
+    }
     command_.reset();
     log::mute_warnings();
     log::say("{}", outcome.reason);
     log::say("running the command again, under a new lease (retry {} of {})", retry,
              options_.retries);
-    rewind_input();
     times_.lost_place = times_.start = now_ms();
     std::unique_ptr<JobLease> old = std::move(lease_);
     ask();
@@ -159,11 +150,8 @@ class Run {
 
   Task<JobOutcome> work() {
     Task<> reporting = report_absences(fleet_, options_, lease_->devices());
-    Delivery delivery(parts_);
+    Delivery delivery(fleet_, lease_->devices());
     Verdict& verdict = delivery.verdict();
-    TaskSet watching;
-    is_concluding_ = false;
-    for (const DevicePtr& device : lease_->devices()) watching.add(watch(device, verdict));
     if (auto lost = lease_->loss()) co_return JobOutcome{kTryAgain, lost->text, {}};
 
     JobCommand& command = start_command();
@@ -172,7 +160,7 @@ class Run {
     co_await FirstOf(Deadline::never, running, losing);
     if (!running.done()) {
       log::say("{}; ending the command", lease_->loss()->text);
-      verdict.note_fault(first_serial(), *lease_->loss());
+      verdict.note_absence(lease_->devices().front()->serial, *lease_->loss(), steady_now());
       int signal = options_.command.empty() ? SIGHUP : SIGTERM;  // a shell ignores the second
       co_await command.end(signal);
       bool has_ended = co_await FirstOf(after(1s), running);
@@ -184,10 +172,19 @@ class Run {
     // `adb exec-in` exits once it has written, and the lease's end would cut what is on its way.
     co_await wait_for(delivery.finish(), "the device to take what the command sent");
     delivery.give_up();
-    // The command can notice a fault before we do.
-    if (verdict.needs_last_look(status))
-      co_await wait_for(take_last_look(watching, verdict), "the lab to say whether it had a fault");
-    co_return verdict.decide(status, command.was_cancelled());
+    bool has_failed = status > 0 && !command.was_cancelled();
+    co_await wait_for(delivery.encounters().conclude(has_failed),
+                      "the lab to say whether it had a fault");
+    JobOutcome outcome = verdict.decide(status, command.was_cancelled());
+    end_leftover_streams();
+    co_return outcome;
+  }
+
+  // Such as that of `adb logcat &`. Their end is no error, so its cause has no words.
+  void end_leftover_streams() const {
+    parts_.gate.evict(
+        {[](const Client& /*client*/, std::string_view serial) { return !serial.empty(); }, {}});
+    parts_.relays.sweep({});
   }
 
   JobCommand& start_command() {
@@ -201,37 +198,8 @@ class Run {
       options_.inform(lease_->term_text());
     }
     log::set_level(options_.log_level);
+    if (options_.retries > 0 && !rewind_) rewind_.emplace();
     return command_.emplace(words, prepare_environment(), port_.number());
-  }
-
-  // It goes on after a fault, since a later restart of the job's own must still be known as that.
-  Task<> watch(DevicePtr device, Verdict& verdict) {
-    std::string serial = device->serial;
-    DeviceKey key = key_of(*device);
-    std::function on_leave = [&] { verdict.note_leave(serial, leases_.now()); };
-    for (Client job; !is_concluding_;) {
-      if (device && !device->gone() && device->online()) {
-        Status seen = co_await watch_device(fleet_, job, device, on_leave, conclusion());
-        if (!seen) verdict.note_fault(serial, seen.error());
-      }
-      Task<bool> change = until(fleet_.changed);
-      Task<bool> end = conclusion();
-      co_await FirstOf(after(1s), change, end);
-      device = key.first->devices().with_serial(key.second);
-    }
-  }
-
-  Task<bool> conclusion() {
-    if (!is_concluding_) co_await concluding_.wait();
-    co_return true;
-  }
-
-  Task<> take_last_look(TaskSet& watching, Verdict& verdict) {
-    is_concluding_ = true;
-    concluding_.notify();
-    Task<> looking = watching.wait_until_idle();
-    if (bool is_done = co_await FirstOf(after(kLastLookTime), looking); !is_done)
-      verdict.note_fault(first_serial(), error("the lab does not answer"));
   }
 
   // A cancel ends the wait.
@@ -242,22 +210,18 @@ class Run {
     co_await FirstOf(Deadline::never, task, cancel);
   }
 
-  const std::string& first_serial() const { return lease_->devices().front()->serial; }
-
   const Parts& parts_;
   Fleet& fleet_ = parts_.fleet;
   Leases& leases_;
   const JobSettings& options_;
   Address address_;  // of the private port
   const JobPort& port_;
-  off_t input_start_ = lseek(STDIN_FILENO, 0, SEEK_CUR);
+  std::optional<Rewind> rewind_;
   JobLease::Times times_{now_ms(), now_ms(), {}};
 
   // Of the present attempt.
   std::unique_ptr<JobLease> lease_;
   std::optional<JobCommand> command_;
-  bool is_concluding_ = false;  // the watches are to take their last look
-  Event concluding_;
 };
 
 }  // namespace

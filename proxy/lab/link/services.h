@@ -50,10 +50,8 @@ inline bool hides_its_end(ServiceKind kind) {
 // Whether adb reports success at its start, and leaves a child behind that sends the rest.
 bool is_incremental_install(std::string_view service);
 
-// Whether the device may leave because of it: `adb reboot`, `root`, `shell reboot` and the like.
-bool asks_for_restart(std::string_view service);
-// Whether the start of the reply to a ServiceKind::restart says that the device will stay, as in
-// "adbd is already running as root".
-bool declines_restart(std::string_view reply);
+// Whether the device may leave because of it, as at `adb root` or `adb shell reboot`. It would
+// rather say yes too often.
+bool mentions_restart(std::string_view service);
 
 }  // namespace adbproxy

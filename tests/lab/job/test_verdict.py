@@ -6,24 +6,10 @@ import time
 import pytest
 
 import middle
-from jobs import Job, holders, http
-from testlab import wait_for
+from jobs import Job, http
+from verdicts import after, blames, last_line
 from ways import CAUSES, Way, every_way
 from wire import Echo, read_all
-
-
-def after(gate):
-    return f"until [ -e {gate} ]; do sleep .05; done"
-
-
-def last_line(job):
-    return job.log.splitlines()[-1]
-
-
-def blames(job, cause, own, serial):
-    assert job.status() == 75, job.log
-    assert re.fullmatch(rf"adbproxy: \S*{re.escape(serial)}: {re.escape(cause)}.*; "
-                        rf"the command's own status was {own}\b.*", last_line(job)), job.log
 
 
 def faults_counted(proxy):
@@ -32,15 +18,22 @@ def faults_counted(proxy):
     return {cause: int(count) for cause, count in found if count != "0"}
 
 
-@pytest.fixture
-def through(lab, site, way):
-    return Way(lab, site.alice, way)
-
-
+# adb itself would not pull a fifo, with which the device keeps its answer open.
+PULL = """import os, socket, struct, sys
+sock = socket.create_connection(("127.0.0.1", int(os.environ["ANDROID_ADB_SERVER_PORT"])))
+for request in (b"0012host:transport-any", b"0005sync:"):
+    sock.sendall(request)
+    sock.recv(4)
+sock.sendall(b"RECV" + struct.pack("<I", len(sys.argv[1])) + sys.argv[1].encode())
+sock.recv(1)"""
 # What a job does around a fault, the command's own status, and the job's.
 SCENES = {
     "shell": ("$ADB shell 'echo begun >&2; sleep 999'", 255, 75),
-    "idle, fails": ("echo begun >&2; {wait}; exit 3", 3, 75),
+    "idle, fails": ("echo begun >&2; {wait}; $ADB wait-for-device shell true; exit 3", 3, 3),
+    "pull": ("mkfifo {begun}-fifo; python3 -c '{pull}' {begun}-fifo & "
+             "exec 3>{begun}-fifo; echo begun >&2; wait $!; exit 3", 3, 75),
+    "tracker": ("$ADB track-devices >{begun}-list & until [ -s {begun}-list ]; do sleep .05; done; "
+                "echo begun >&2; {wait}; $ADB wait-for-device shell true; exit 3", 3, None),
     "idle, passes": ("echo begun >&2; {wait}", 0, 0),
     "shell, passes": ("$ADB shell 'echo begun >&2; sleep 999'; true", 0, 0),
     "old shell": ("$ADB shell -x 'echo begun; sleep 999' >&2", 0, 75),
@@ -59,7 +52,8 @@ def test_each_kind_of_stream_gets_its_verdict(lab, way, fault):
     names = list(SCENES)
     for number, batch in enumerate([[name] for name in names] if fault == "unplug" else [names]):
         gate, begun = lab.folder / f"gate{number}", lab.folder / f"begun{number}"
-        jobs = {name: through.job(SCENES[name][0].format(wait=after(gate), begun=begun))
+        jobs = {name: through.job(SCENES[name][0].format(wait=after(gate), begun=begun,
+                                                         pull=PULL))
                 for name in batch}
         for job in jobs.values():
             job.says("begun\n")
@@ -67,6 +61,8 @@ def test_each_kind_of_stream_gets_its_verdict(lab, way, fault):
         gate.touch()
         for name, job in jobs.items():
             _, own, status = SCENES[name]
+            if status is None:  # a job's list keeps its device while only the lab is away
+                status = 75 if fault == "unplug" else own
             assert job.status() == status, (name, job.log)
             if status == 75:
                 blames(job, CAUSES[fault], own, ":5555")
@@ -137,51 +133,75 @@ def test_an_ignored_signal_is_no_cancel(lab, site, through):
     blames(job, "the device went away", 255, site.serial)
 
 
-@pytest.mark.parametrize("way", ["hub"])
-def test_a_retry_reads_its_input_again_and_does_not_give_up_behind_itself(lab, site, through):
-    sent, got, gate = (lab.folder / name for name in ("sent", "got", "gate"))
-    sent.write_text("line\n" * 6000)
-    job = Job(lab, site.alice, "--lab", through.address, "--retry", 1, "--wait", 0,
-              wrapper=["sh", "-c", f'exec "$@" <{sent}', "sh"],
-              command=("sh", "-c", f"$ADB shell 'cat >{got}'; [ -e {gate} ] && exit; "
-                                   f"echo begun >&2; {after(gate)}; exit 1")).says("begun\n")
-    through.strike("unplug")
-    gate.touch()
-    assert job.status() == 0 and got.read_text() == sent.read_text(), job.log
-
-
-@pytest.mark.parametrize("way", ["plain"])
-def test_a_restart_excuses_only_one_leave(lab, site, way):
+@pytest.mark.parametrize("way", ["plain", "joined"])
+def test_a_phone_may_leave_twice_after_one_reboot(lab, site, way):
     phone = lab.stand_in(site.device)
     job = Way(lab, site.alice, way).job(
-        "$ADB root; $ADB wait-for-device; $ADB shell 'echo begun >&2; sleep 999'")
+        "$ADB reboot; while $ADB get-state >/dev/null; do :; done; $ADB wait-for-device; "
+        "$ADB shell 'echo begun >&2; sleep 999'; exit 3")
     phone.wait_for_boot()
+    job.says("error: ")
     phone.end_boot()
     job.says("begun\n")
     phone.begin_boot()
-    blames(job, "the device went away", 255, site.serial)
+    assert job.status() == 3, job.log
 
 
 @pytest.mark.parametrize("way", ["plain"])
-def test_a_shell_command_can_ask_for_a_restart_too(lab, site, through):
-    job = through.job("$ADB shell 'echo begun >&2; false && reboot; sleep 999'").says("begun\n")
-    through.strike("unplug")
-    assert job.status() == 255 and "own status" not in job.log
-
-
-@pytest.mark.parametrize("way", ["plain"])
-def test_a_signal_keeps_its_status_and_a_cancel_is_not_retried(lab, through):
-    gate = lab.folder / "gate"
-    job = through.job(f"echo begun >&2; {after(gate)}; kill -USR1 $$", "--retry", 1)
+@pytest.mark.parametrize("line", ["stop adbd; start adbd", "timeout 5 reboot"])
+def test_a_shell_command_can_mention_a_restart_too(lab, site, through, line):
+    job = through.job(f"$ADB shell 'echo begun >&2; if false; then {line}; fi; sleep 999'; exit 3")
     job.says("begun\n")
     through.strike("unplug")
+    assert job.status() == 3, job.log
+
+
+@pytest.mark.parametrize("way", ["plain", "joined"])
+@pytest.mark.parametrize("words,status", [("wait-for-disconnect", 3), ("devices", 75),
+                                          ("get-state", 75), ("shell true", 75),
+                                          ("forward tcp:0 tcp:1", 75)])
+def test_an_absence_counts_if_the_job_was_told_of_it(lab, site, through, words, status):
+    job = Job(lab, site.alice, "--lab", through.address).says("got")
+    lab.unplug(site.device)
+    job(f"$ADB wait-for-disconnect; $ADB {words}")
+    lab.plug(site.device)
+    assert job("$ADB wait-for-device shell echo back") == "back"
+    job.process.stdin.write(b"exit 3\n")
+    assert job.status() == status, job.log
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way,fault", [("tls", "unplug"), ("plain", "lab crash"),
+                                       ("joined", "lab crash")])
+def test_a_fault_counts_if_it_lasts_when_the_command_ends(lab, site, through, fault):
+    gate = lab.folder / "gate"
+    job = through.job(f"echo begun >&2; {after(gate)}; exit 3").says("begun\n")
+    lab.unplug(site.device) if fault == "unplug" else through.far.crash()
     gate.touch()
-    assert job.status() == -signal.SIGUSR1
-    job = through.job("trap 'exit 6' TERM; echo begun >&2; while sleep .05; do :; done",
-                      "--retry", 1).says("begun\n")
-    through.strike("unplug")
-    job.process.terminate()
-    assert job.status() == 6 and job.log.count("begun") == 1
+    job.says("waiting for the lab to say")
+    if fault != "unplug":
+        job.says("away")
+        time.sleep(3)  # the fault's length
+        through.far.start()
+    assert job.status() == 75, job.log
+
+
+@pytest.mark.slow
+@pytest.mark.plain_only
+@pytest.mark.parametrize("way", ["plain", "hub"])
+def test_a_lab_that_is_too_full_is_a_fault(lab, site, way):
+    through = Way(lab, site.alice, way, "--max-connections", 24)
+    job = Job(lab, site.alice, "--lab", through.address).says("got")
+    assert job("$ADB shell echo room") == "room"
+    others = []
+    for host in (site.bob, lab.add_host("carol"), lab.add_host("dave")):
+        others += [host.connect(lab.host.ip, 5038) for _ in range(24)]
+    through.far.wait_for_log("too many connections: the limit")
+    assert "too many connections" in job("$ADB shell true")
+    for sock in others:
+        sock.close()
+    job.process.stdin.write(b"exit 1\n")
+    blames(job, "too many connections", 1, site.serial)
 
 
 @every_way
@@ -204,15 +224,16 @@ def test_a_forward_that_never_opens_is_a_loss(lab, site, through, fault):
 
 
 @pytest.mark.parametrize("way", ["tls"])
-@pytest.mark.parametrize("last_word,status", [("device", 0), ("client", 75)])
-def test_a_forwards_client_that_only_reads_can_tell(lab, site, through, last_word, status):
+@pytest.mark.parametrize("speakers,status", [("device", 0), ("client", 75), ("client device", 75)])
+def test_only_a_forwards_client_that_never_wrote_can_tell(lab, site, through, speakers, status):
     job = Job(lab, site.alice, "--lab", through.address).says("got")
     with site.device.host.listen(port=9000) as listener:
         job("$ADB forward tcp:8000 tcp:9000")
         with site.alice.connect("127.0.0.1", 8000) as client, listener.accept()[0] as device:
-            sender, receiver = (device, client) if last_word == "device" else (client, device)
-            sender.sendall(b"x")
-            assert receiver.recv(1) == b"x"
+            for speaker in speakers.split():
+                sender, receiver = (device, client) if speaker == "device" else (client, device)
+                sender.sendall(b"x")
+                assert receiver.recv(1) == b"x"
             through.strike("unplug")
             with pytest.raises(ConnectionResetError):
                 client.recv(1)
@@ -248,32 +269,6 @@ def test_a_lost_lease_is_named_and_counted(lab, site, way):
     assert http(lab.host, "DELETE", f"127.0.0.1:5038/leases/{lease}")[0] == 200
     blames(job, "the lease has ended", 143, site.serial)
     assert faults_counted(through.far) == faults_counted(through.hub or through.far) == {"lease": 1}
-
-
-@every_way
-def test_a_retry_gets_another_device_and_none_of_the_leftovers(lab, way):
-    lab.start_server(devices=2)
-    through = Way(lab, lab.add_host("runner"), way)
-    left = lab.folder / "left"
-    job = through.job(f"if [ -e {left} ]; then ! kill -0 $(cat {left}) && $ADB shell echo again >&2"
-                      f"; else sleep 999 & echo $! >{left}; $ADB shell 'echo begun >&2; sleep 999'"
-                      "; exit 1; fi", "--retry", 2).says("begun\n")
-    first = next(device for device in lab.devices if device.serial in job.log)
-    through.strike("unplug", first)
-    assert job.status() == 0 and "again\n" in job.log, job.log
-    assert len(set(re.findall(r"got (\S+)", job.log))) == 2
-    assert re.search("went away; .*\n.*again, under a new lease .retry 1 of 2", job.log)
-    wait_for(lambda: holders(through.far) == [], "no lease")
-
-
-@pytest.mark.parametrize("way", ["tls"])
-def test_retries_wait_for_the_only_device_and_come_to_an_end(lab, site, through):
-    job = through.job("$ADB shell 'echo begun >&2; sleep 999'", "--retry", 2)
-    for attempt, fault in enumerate(["server", "lab crash", "unplug"]):
-        wait_for(lambda: job.log.count("begun\n") > attempt, "the command to begin")
-        through.strike(fault)
-    blames(job, "the device went away", 255, site.serial)
-    assert job.log.count("begun\n") == 3
 
 
 @pytest.mark.slow

@@ -55,13 +55,12 @@ TEST_CASE("each service has its kind") {
   for (const char* service :
        {"reboot:bootloader", "root:", "tcpip:5555", "shell,v2,raw:sync; /system/bin/reboot",
         "shell:setprop sys.powerctl reboot,x", "shell:su -c 'svc power reboot'",
-        "exec:(sleep 1; reboot)&", "shell,v2:remount -R"})
-    CHECK(asks_for_restart(service));
-  for (const char* service :
-       {"shell:am instrument -e class RebootTest", "tcp:80", "localabstract:reboot",
-        "shell:logcat | grep 'reboot'", "shell:getprop sys.usb.config", "shell:su",
-        "remount:", "disable-verity:"})
-    CHECK_FALSE(asks_for_restart(service));
+        "exec:(sleep 1; reboot)&", "shell,v2:remount -R", "shell:stop adbd; start adbd",
+        "shell:timeout 5 reboot", "disable-verity:-R", "abb:testharness"})
+    CHECK(mentions_restart(service));
+  for (const char* service : {"shell:am instrument -w org.example", "tcp:80",
+                              "localabstract:reboot", "shell:su", "sync:"})
+    CHECK_FALSE(mentions_restart(service));
 }
 
 TEST_CASE("wherever a shell is cut, its client gets whole packets and one status") {

@@ -1,34 +1,50 @@
 #include <doctest/doctest.h>
 
 #include <csignal>
-#include <cstdint>
 #include <string>
 
 #include "protocol/result.h"
 #include "proxy/lab/job/verdict.h"
+#include "proxy/lab/lease/messages.h"
 #include "proxy/lab/link/cause.h"
-#include "proxy/lab/link/services.h"
 
 namespace adbproxy {
 namespace {
 
+constexpr bool kSilent = true;
 Error server_loss() { return error("the server stopped").as(Error::Kind::server_lost); }
 int status_of(const Verdict& verdict, int own) { return verdict.decide(own, false).status; }
 
-TEST_CASE("without a fault, a job has its command's status") {
+void leave(Verdict& verdict, Millis now) {
+  verdict.note_fault("a", device_loss());
+  verdict.note_presence("a", false, now);
+}
+
+void ask_for_restart(Verdict& verdict, Millis now) {
+  verdict.begin_restart_request("a");
+  verdict.end_restart_request("a", now);
+}
+
+TEST_CASE("a fault that the job did not meet changes no status") {
   Verdict verdict;
+  leave(verdict, 0);
+  verdict.note_presence("a", true, 1);
+  verdict.note_fault("a", server_loss());
   for (int status : {0, 1, kTryAgain, 255, -SIGTERM}) {
     CHECK(status_of(verdict, status) == status);
     CHECK(verdict.decide(status, false).reason.empty());
-    CHECK(verdict.needs_last_look(status) == (status > 0));
+    CHECK_FALSE(verdict.decide(status, false).report.fault);
   }
 }
 
-TEST_CASE("after a fault, a failure is 75, and a pass only if a client could not tell") {
+TEST_CASE(
+    "after a fault that it met, a failure is 75, and a pass only if a client could not tell") {
   Verdict verdict;
-  verdict.note_cut(verdict.stay_of("a"), error("reset"), false);
+  Verdict::Stay stay = verdict.stay_of("a");
+  verdict.note_failure(stay, error("reset"), false, 0);
+  CHECK(verdict.awaits_cause());
   verdict.note_fault("a", server_loss());
-  verdict.note_leave("b", 0);
+  CHECK_FALSE(verdict.awaits_cause());
   CHECK(status_of(verdict, 0) == 0);
   CHECK(verdict.decide(0, false).report.text() == "; status 0, fault: the server stopped");
   CHECK(status_of(verdict, 2) == kTryAgain);
@@ -37,51 +53,63 @@ TEST_CASE("after a fault, a failure is 75, and a pass only if a client could not
   CHECK(verdict.decide(2, true).status == 2);
   CHECK(verdict.decide_after_ending(-SIGTERM).reason.ends_with("was 143"));
 
-  verdict.note_cut(verdict.stay_of("a"), error("reset"), true);
-  CHECK(status_of(verdict, 0) == kTryAgain);
+  verdict.note_failure(stay, error("reset"), kSilent, 0);
+  CHECK(verdict.decide(0, false).reason.starts_with("a: the server stopped"));
   CHECK(verdict.decide(0, true).status == kTryAgain);
 }
 
-TEST_CASE("a restart that the job asked for excuses one leave, and the cuts of that stay") {
+TEST_CASE("an absence has the cause that the lab gave for it, and not an earlier or later one") {
+  Verdict verdict;
+  leave(verdict, 0);
+  verdict.note_presence("a", true, 1);
+  verdict.note_presence("a", false, 2);
+  SUBCASE("told before") {
+    verdict.note_fault("a", server_loss());
+    verdict.note_absence("a", device_loss(), 3);
+  }
+  SUBCASE("told after") {
+    verdict.note_absence("a", device_loss(), 3);
+    verdict.note_fault("a", server_loss());
+  }
+  leave(verdict, 4);
+  CHECK(verdict.decide(1, false).reason.starts_with("a: the server stopped"));
+}
+
+TEST_CASE("a restart request excuses the device until it has been back for two minutes") {
   Verdict verdict;
   Verdict::Stay first = verdict.stay_of("a");
-  verdict.note_end_of_request(verdict.note_restart_request("a"), 0, false);
-  verdict.note_cut(first, device_loss(), true);
-  verdict.note_leave("a", 60'000);
-  verdict.note_cut(first, error("device offline"), true);
+  ask_for_restart(verdict, 0);
+  verdict.note_failure(first, device_loss(), kSilent, 119'000);
+  leave(verdict, 119'000);
+  verdict.note_absence("a", device_loss(), 900'000);
+  verdict.note_presence("a", true, 1'000'000);
+  leave(verdict, 1'119'000);
+  verdict.note_absence("a", error("device offline"), 1'200'000);
+  verdict.note_presence("a", true, 2'000'000);
   CHECK(status_of(verdict, 0) == 0);
   CHECK(status_of(verdict, 1) == 1);
 
-  SUBCASE("not a second leave") { verdict.note_leave("a", 60'001); }
-  SUBCASE("not a cut in the next stay") {
-    verdict.note_cut(verdict.stay_of("a"), error("reset"), false);
+  SUBCASE("not later") { verdict.note_absence("a", device_loss(), 2'120'000); }
+  SUBCASE("not another device") { verdict.note_absence("b", device_loss(), 2'000'001); }
+  SUBCASE("not a full lab") {
+    verdict.note_absence("a", error("full").as(Error::Kind::busy), 2'000'001);
   }
-  SUBCASE("not another cause") { verdict.note_cut(first, server_loss(), false); }
+  SUBCASE("not another cause") {
+    verdict.note_absence("a", device_loss(), 2'000'001);
+    verdict.note_fault("a", server_loss());
+  }
   CHECK(status_of(verdict, 1) == kTryAgain);
 }
 
-TEST_CASE("a restart does not excuse what was cut before it was asked for") {
+TEST_CASE("a restart request excuses for as long as it is open, and nothing before it") {
   Verdict verdict;
-  verdict.note_cut(verdict.stay_of("a"), error("reset"), true);
-  verdict.note_restart_request("a");
-  verdict.note_leave("a", 0);
+  verdict.begin_restart_request("a");
+  verdict.note_failure(verdict.stay_of("a"), device_loss(), kSilent, 900'000);
+  CHECK(status_of(verdict, 1) == 1);
+  verdict.note_failure(verdict.stay_of("b"), error("reset"), kSilent, 0);
+  verdict.begin_restart_request("b");
+  verdict.note_fault("b", device_loss());
   CHECK(status_of(verdict, 0) == kTryAgain);
-}
-
-TEST_CASE("a request excuses nothing once it is declined or old, nor on another device") {
-  Verdict verdict;
-  uint64_t request = verdict.note_restart_request("a");
-  SUBCASE("declined") {
-    verdict.note_end_of_request(request, 0,
-                                declines_restart("OKAYadbd is already running as root\n"));
-    verdict.note_leave("a", 1);
-  }
-  SUBCASE("old") {
-    verdict.note_end_of_request(request, 0, declines_restart("OKAYrestarting adbd as root\n"));
-    verdict.note_leave("a", 120'000);
-  }
-  SUBCASE("another device") { verdict.note_leave("b", 1); }
-  CHECK(status_of(verdict, 1) == kTryAgain);
 }
 
 TEST_CASE("an upload that is given up spoils a pass, and is no fault of the lab") {
