@@ -49,8 +49,11 @@ Step Conversation::next_request(bool is_first) {
     if (client.ended) co_return Then::done;
     if (!spoke) co_return error("no request in {} minutes", kSilenceTime / 1min);
   }
-  auto step = is_first && extension_ != nullptr ? extension_->take_connection(*this) : std::nullopt;
-  if (step) co_return co_await *step;
+  if (auto taken =
+          is_first && extension_ != nullptr ? extension_->take_connection(*this) : std::nullopt) {
+    Step step = std::move(*taken);
+    co_return co_await step;
+  }
   auto text = co_await client.read_frame(after(kRequestTime));
   if (!text)
     co_return co_await refuse(Refusal::malformed, error("bad request: {}", text.error().text));
