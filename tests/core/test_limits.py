@@ -95,7 +95,7 @@ def test_clients_cannot_use_up_the_servers_files(lab, site):
 @pytest.mark.parametrize("command", ["connect", "pair:123456"])
 def test_an_abandoned_dial_counts_until_it_ends(lab, site, command):
     set_file_limit(site.server, 240)
-    lab.start_proxy()
+    lab.start_proxy("--admin", site.alice.ip)
     alice, request = Client(site.alice, lab.host.ip), f"host:{command}:{site.bob.ip}:1"
     site.bob.firewall("tcp dport 1 drop")
     for _ in range(15):

@@ -39,7 +39,6 @@ namespace {
 
 using JobOutcome = Verdict::Outcome;
 
-constexpr int kMaxGrants = 5;
 constexpr auto kIncrementalVariable = "ADB_INSTALL_DEFAULT_INCREMENTAL";
 
 // One job, from the queue to the release. It is a proxy with a single holder, which is itself.
@@ -54,11 +53,7 @@ class Run {
         port_(port) {}
 
   Task<int> perform() {
-    log::mute_warnings();  // the news of the queue says all that there is to say of the labs
-    fleet_.holds.confine_everyone();
-    // Linking at once saves round trips in the usual case, that a device is free.
-    for (LabUpstream& lab : fleet_.upstreams()) lab.expect_proxy();
-    fleet_.start();
+    start_job_fleet(fleet_);
     ask();
     JobOutcome outcome = co_await attempt();
     for (size_t retry = 1; retry <= options_.retries && may_retry(outcome); retry++) {
@@ -76,7 +71,7 @@ class Run {
   void ask() { lease_ = std::make_unique<JobLease>(fleet_, leases_, options_, times_); }
 
   Task<JobOutcome> attempt() {
-    Status leased = co_await take_lease();
+    Status leased = co_await lease_->take();
     if (!leased) co_return JobOutcome{kTryAgain, leased.error().text, {}};
     co_return co_await work();
   }
@@ -110,23 +105,6 @@ class Run {
     co_await old->release(outcome.report);
     lease_->allow(kServerTime);  // it may be waiting for that very device
     co_return true;
-  }
-
-  // A device that goes between the grant and the command costs the job neither its place nor its
-  // wait.
-  Task<Status> take_lease() {
-    for (int grants = 1;; grants++) {
-      if (Status granted = co_await lease_->queue(); !granted) co_return granted;
-      auto missing = co_await lease_->await_devices();
-      if (!missing) co_return missing.error();
-      if (missing->empty()) co_return Status{};
-      if (grants == kMaxGrants || passed(lease_->end_of_wait()))
-        co_return error("no device: {} went away just after the grant", *missing);
-      options_.inform(*missing + " went away just after the grant, so this job queues again");
-      co_await lease_->release();
-      times_.lost_place = now_ms();
-      ask();
-    }
   }
 
   // Gives the command's variables, and takes those out of ours that it must not get.

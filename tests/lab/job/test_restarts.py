@@ -18,6 +18,9 @@ def test_an_idle_job_keeps_its_rules_and_its_status_through_restarts_of_a_hub(la
         assert job("$ADB shell echo mine") == "mine"
         near.check(site.device.host.connect("127.0.0.1", 7000))
         far.check(site.alice.connect("127.0.0.1", 8000))
+        wait_for(lambda: not any(each["serial"] for each in through.hub.status()["clients"]),
+                 "those streams to end")
+        job("$ADB shell true")
     job.process.stdin.write(b"exit 3\n")
     assert job.status() == 3, job.log
 
