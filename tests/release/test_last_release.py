@@ -241,3 +241,17 @@ def test_released_fields_metrics_and_variables_of_leases_stay(lab, site):
             "adbproxy_lease_waiters", "job:ANDROID_SERIAL", "reset:ADB_SERVER_SOCKET"} <= released
     assert released - offered_by(lab.binary) == set()
     assert {"--want", "--wait", "--json", "--leases"} <= flags_of(lab, RELEASE)
+
+
+def test_the_release_opens_a_leases_file_with_an_unconfirmed_end(lab, east):
+    way = Way(lab, east.alice, "hub")
+    assert http(east.bob, "POST", f"{way.address}:5038/leases", "-d", "name=kept")[0] == 201
+    lab.plug(lab.add_device(android()))
+    job = Job(lab, east.alice, "--lab", way.address, "--wait=1m").says("got")
+    way.far.crash()
+    job.finish()
+    way.hub.stop()
+    assert "released=" in (lab.folder / "hub-leases").read_text()
+    hub = Proxy(way.hub.host, RELEASE, way.hub.command[1:])
+    lab.proxies.append(hub)
+    assert [lease["name"] for lease in hub.status()["leases"]] == ["kept"]

@@ -26,7 +26,7 @@ def recoveries(rack):
 
 
 def in_trouble(rack):
-    return rack.metric("set_aside_devices") + rack.metric("missing_devices")
+    return sum(rack.metric(f"{kind}_devices") for kind in ("set_aside", "missing", "unusable"))
 
 
 @pytest.mark.parametrize("own, other, via_hub", [(1, 3, False), (3, 1, False), (1, 3, True)])
