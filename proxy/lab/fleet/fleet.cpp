@@ -157,7 +157,9 @@ std::string Fleet::version() const {
 bool Fleet::all_tried() const { return std::ranges::all_of(upstreams_, &LabUpstream::was_tried); }
 
 Task<Status> Fleet::wait_until_ready() {
-  if (!has_labs_) co_return co_await first().wait_until_up();
+  // A desk renames the emulators of -u, and must still say why that upstream is down.
+  bool has_only_one = !has_leases_ && upstreams_.back().lab().empty();
+  if (!has_labs_ || has_only_one) co_return co_await first().wait_until_up();
   while (!passed(start_end_) && !all_tried()) co_await changed.wait(start_end_);
   co_return Status{};
 }

@@ -25,9 +25,10 @@ def labs(lab, site):
     site.in_east, site.in_west = f"east.{site.serial}", f"west.{site.west.devices[0].serial}"
     site.all = [site.in_east, "east.emulator-5554", site.in_west, "west.emulator-5554"]
     site.adb = Adb(site.alice)
+    site.shared = ("-l", f"{site.alice.ip}:5041")  # so it is no desk, which renames emulators
 
     def start(*flags):
-        proxy = lab.start_proxy("-l", 5037, *site.flags, *flags, host=site.alice)
+        proxy = lab.start_proxy("-l", 5037, *site.shared, *site.flags, *flags, host=site.alice)
         wait_for(lambda: set(site.all) <= set(site.adb.states()))
         return proxy
     site.start = start
@@ -168,7 +169,7 @@ def test_one_labs_trouble_stays_its_own(lab, labs, fault, hub):
     if hub:
         proxy = lab.start_proxy(*labs.flags, host=labs.bob)
         wait_for(lambda: len(proxy.status()["devices"]) == 4)
-        lab.start_client_proxy(labs.alice, to=f"{labs.bob.ip}:5038")
+        lab.start_client_proxy(labs.alice, *labs.shared, to=f"{labs.bob.ip}:5038")
     else:
         proxy = labs.start()
     adb, own = labs.adb, Echo(labs.alice, ip="127.0.0.1")
