@@ -1,5 +1,7 @@
 #include "proxy/core/net/host.h"
 
+#include <algorithm>
+
 #include "proxy/core/loop/background.h"
 #include "proxy/core/loop/loop.h"
 
@@ -27,10 +29,14 @@ Task<> Host::find_addresses() {
     co_return;
   }
   // Stay with the address that works, if the name still has it.
-  auto current =
-      addresses_.empty() ? found->end() : std::ranges::find(*found, address().ip(), &Address::ip);
-  std::rotate(found->begin(), current, found->end());
+  std::optional<Ip> current = current_ip();
   addresses_ = std::move(*found);
+  if (current) prefer(*current);
+}
+
+void Host::prefer(const Ip& ip) {
+  std::rotate(addresses_.begin(), std::ranges::find(addresses_, ip, &Address::ip),
+              addresses_.end());
 }
 
 std::optional<Ip> Host::current_ip() const {

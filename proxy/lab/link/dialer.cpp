@@ -30,8 +30,8 @@ Dialer::Dialer(const Destination& destination, Host& host)
   if (web_proxy_) web_proxy_host_.emplace(web_proxy_->spec);
 }
 
-Task<Result<BufferedStream>> Dialer::connect_once(Deadline deadline) {
-  auto socket = co_await Socket::connect(first_hop().address(), deadline);
+Task<Result<BufferedStream>> Dialer::connect_once(Address address, Deadline deadline) {
+  auto socket = co_await Socket::connect(address, deadline);
   if (!socket) co_return explain(socket.error());
   BufferedStream peer(std::move(*socket));
   Status made;
@@ -55,9 +55,10 @@ Error Dialer::explain(const Error& failure) const {
 
 Task<Result<BufferedStream>> Dialer::connect() {
   if (!first_hop().current_ip()) co_return error("{} is not resolved yet", first_hop().spec().name);
+  Address address = first_hop().address();
   Deadline deadline = after(kDialTime);
   for (Backoff backoff(20ms, 500ms);; co_await backoff.pause()) {
-    auto peer = co_await connect_once(deadline);
+    auto peer = co_await connect_once(address, deadline);
     if (peer || peer.error().kind != Error::Kind::busy || passed(deadline))
       co_return std::move(peer);
   }

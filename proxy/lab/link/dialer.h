@@ -50,7 +50,7 @@ class Dialer {
 
  private:
   Host& first_hop() { return web_proxy_host_ ? *web_proxy_host_ : host_; }
-  Task<Result<BufferedStream>> connect_once(Deadline deadline);
+  Task<Result<BufferedStream>> connect_once(Address address, Deadline deadline);
   Error explain(const Error& failure) const;
 
   Host& host_;
