@@ -75,6 +75,7 @@ Step LabServer::probe(Conversation& conversation, std::string path) const {
   auto has_cache = [](const LabUpstream& upstream) { return upstream.can(kCacheAbility); };
   if (parts_.cache != nullptr || std::ranges::any_of(parts_.fleet.upstreams(), has_cache))
     append_item(reply, ",", kCacheAbility);
+  if (std::string gaps = consoles_.gaps(); !gaps.empty()) append_item(reply, ",", gaps);
   co_return co_await conversation.finish(okay_reply(reply));
 }
 

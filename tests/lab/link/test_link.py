@@ -140,7 +140,7 @@ def test_an_upstream_that_leads_back_is_refused(lab):
 
 def test_version_and_pick_cost_no_round_trip_but_services_are_checked(lab, site):
     far = lab.start_proxy()
-    lab.start_client_proxy(site.alice)
+    lab.start_client_proxy(site.alice, "-l", f"{site.alice.ip}:5041")  # a desk has its own list
     client = Client(site.alice, "127.0.0.1", 5037)
     far.signal(signal.SIGSTOP)
     assert client.reply("host:version") == b"OKAY00040029"

@@ -95,7 +95,7 @@ def test_a_proxy_older_than_0_4_is_told_to_upgrade(lab, site):
     """It probes, and then asks for its link on a bare connection."""
     far = start_tls_lab(lab, [site.alice], "-l", "0.0.0.0:5038", "--allow", site.alice.ip)
     plain = Client(site.alice, lab.host.ip)
-    assert plain.reply("host:adbproxy:probe:") == b"OKAY00031,2"
+    assert plain.reply("host:adbproxy:probe:")[8:].startswith(b"1,2")
     for client, request in ((plain, f"1:link:{'a' * 32}"),
                             (TlsClient(site.alice, lab.host.ip, far.keys[site.alice]), "probe:")):
         assert b"older than 0.4.0, which this lab needs; upgrade it" in client.reply(
