@@ -8,13 +8,15 @@
 
 #include "protocol/bytes.h"
 #include "protocol/result.h"
+#include "proxy/core/gate/budget.h"
 #include "proxy/lab/link/multiplexer.h"
 #include "proxy/lab/link/resumable_pipe.h"
 
 namespace adbproxy {
 
 struct LinkEnd {
-  explicit LinkEnd(Multiplexer::Role role) : mux(role, pipe.outbox(), all_windows) {}
+  explicit LinkEnd(Multiplexer::Role role, size_t memory = size_t{1} << 32)
+      : budget(memory), mux(role, pipe.outbox(), budget) {}
 
   // What a connection would carry next, up to `most` bytes.
   std::string speak(size_t most = SIZE_MAX) {
@@ -44,7 +46,7 @@ struct LinkEnd {
     return bytes;
   }
 
-  size_t all_windows = 0;
+  Budget budget;
   ResumablePipe pipe;
   Multiplexer mux;
 };

@@ -142,7 +142,7 @@ inline bool resumable_link(Input input) {
       return false;
     whole.mux.close(*stream);
   }
-  return whole.all_windows == 0;
+  return whole.budget.used() == whole.mux.stream_count() * kFirstWindow;
 }
 
 inline bool keys_file(Input input) {

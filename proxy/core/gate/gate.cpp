@@ -1,5 +1,6 @@
 #include "proxy/core/gate/gate.h"
 
+#include <algorithm>
 #include <tuple>
 
 #include "protocol/text.h"
@@ -11,6 +12,17 @@ namespace {
 constexpr size_t kMaxTurnedAway = 16;
 constexpr auto kRaiseOurs = "see --max-connections";
 constexpr auto kRaiseServers = "raise the adb server's file limit";
+// These fit into the files that fit_to_server() leaves an adb server with the usual limit.
+constexpr size_t kSparePlaces = 32;
+// A job may have this many streams for as long as there is room at all.
+constexpr size_t kFewStreams = 8;
+// The first windows of a stream that passes from one link to another.
+constexpr size_t kStreamMemory = 128 << 10;
+
+// The last quarter is for jobs with few streams. Of that, a link's next connection may need some.
+bool is_within_share(size_t streams, size_t room, size_t whole) {
+  return room >= (streams <= kFewStreams ? whole / 16 : whole / 4 + streams / 2);
+}
 
 Task<> tell_why(BufferedStream connection, Error reason, bool is_forbidden, Gate::Reword reword) {
   Gate::TurnedAway last{std::move(connection), std::move(reason), is_forbidden};
@@ -31,6 +43,7 @@ Gate::Gate(std::vector<Network> allowed, size_t max_connections, bool trace)
     : allowed_(std::move(allowed)),
       max_connections_(max_connections),
       connections_("connections", kRaiseOurs, max_connections),
+      spare_("connections", kRaiseOurs, kSparePlaces),
       waits_("waiting requests", kRaiseServers, SIZE_MAX),
       trace_(trace) {}
 
@@ -49,6 +62,30 @@ Result<Admission> Gate::admit_for(const Client& client) {
   if (!slot) return refuse(Refusal::limit, client.address.text(), slot.error());
   admitted_++;
   return Admission(*this, std::move(*slot), client.address);
+}
+
+Result<Admission> Gate::admit_on_link(const Client& caller) {
+  Client client{caller.address.client(), caller.user, {}, caller.key};
+  Budget& budget = memory_budget();
+  auto slot = budget.room_for_clients() > 0 ? connections_.take(client) : budget.refusal();
+  auto spare = slot ? Result<Quota::Slot>() : spare_.take(client);
+  if (!spare) return refuse(Refusal::limit, client.address.text(), slot.error());
+  admitted_++;
+  return Admission(*this, std::move(slot ? *slot : *spare), client.address);
+}
+
+Result<std::unique_ptr<Budget::Charge>> Gate::admit_unfinished(std::string_view unread) {
+  constexpr size_t kShort = 1 << 10;
+  auto size =
+      unread.size() < 4 ? 0xffff : parse_number<size_t>(unread.substr(0, 4), 16).value_or(0);
+  if (size <= kShort || unread.size() >= 4 + size) return std::unique_ptr<Budget::Charge>();
+  size_t memory = 2 * size;  // a string grows by doubling
+  // They never take the last room of those who finish their requests.
+  if (memory_budget().room_for_clients() < memory_budget().total() / 8 + memory)
+    return memory_budget().refusal();
+  auto charge = std::make_unique<Budget::Charge>(memory_budget(), Budget::For::need);
+  charge->set(memory);
+  return charge;
 }
 
 Status Gate::admit_wait(Admission& admission) {
@@ -98,7 +135,10 @@ Admission::Admission(Gate& gate, Quota::Slot slot, const Ip& client)
 }
 
 Admission::~Admission() {
-  if (!slot_ || use_ == nullptr) return;
+  if (slot_ && use_ != nullptr) end_use();
+}
+
+void Admission::end_use() {
   if (is_stream_) {
     gate_->traffic_.streams--;
     use_->second.streams--;
@@ -108,6 +148,7 @@ Admission::~Admission() {
 }
 
 Status Admission::move_to(Quota& quota) {
+  if (memory_budget().is_spent()) return memory_budget().refusal();
   auto slot = quota.take_beside(slot_);
   if (!slot) return slot.error();
   slot_ = std::move(*slot);
@@ -115,9 +156,27 @@ Status Admission::move_to(Quota& quota) {
 }
 
 void Admission::use(const Client& client, std::string_view serial) {
+  if (use_ != nullptr && use_->first.serial == serial && use_->first.client == client) return;
+  if (use_ != nullptr) end_use();
   use_ = &*gate_->uses_.try_emplace({client, std::string(serial)}).first;
   use_->second.admissions++;
   evictions_ = use_->second.evictions;
+}
+
+Status Admission::take_share(const Client& client, std::string_view serial) {
+  use(client, serial);
+  size_t streams = use_->second.admissions;
+  if (bool is_proxys_tracker = serial.empty() && streams == 1; is_proxys_tracker) return {};
+  Budget& budget = memory_budget();
+  if (!is_within_share(streams, budget.room_for_clients() / kStreamMemory,
+                       budget.total() / kStreamMemory))
+    return budget.refusal();
+  Quota& connections = gate_->connections_;
+  if (Status moved = is_spare() ? move_to(connections) : Status{}; !moved) return moved;
+  if (is_within_share(streams, connections.room_beside(slot_), connections.share_beside(slot_)))
+    return {};
+  return error("{}connections for one job: it has {}, and the rest are kept for others; {}",
+               kTooMany, streams - 1, connections.advice());
 }
 
 void Admission::open(const Client& client, std::string_view serial, std::string_view service) {

@@ -15,6 +15,7 @@
 
 #include "protocol/frame.h"
 #include "protocol/result.h"
+#include "proxy/core/gate/budget.h"
 #include "proxy/core/gate/client.h"
 #include "proxy/core/gate/quota.h"
 #include "proxy/core/gate/trace.h"
@@ -58,6 +59,12 @@ class Gate {
   Result<Admission> admit(const Ip& peer);
   // For a further connection or stream on behalf of a client that is already in.
   Result<Admission> admit_for(const Client& client);
+  // For a link's stream, which may turn out to be one of the proxies' own conversations. So when
+  // the limits are reached it gets a spare place, which take_share() does not accept.
+  Result<Admission> admit_on_link(const Client& caller);
+  // For the request that `unread` begins. Unless that is whole or short, the most that it can take
+  // counts against the memory budget while the result lives.
+  static Result<std::unique_ptr<Budget::Charge>> admit_unfinished(std::string_view unread);
   // For a request that the adb server answers from a thread, at up to three more descriptors.
   Status admit_wait(Admission& admission);
 
@@ -95,6 +102,7 @@ class Gate {
   std::vector<Network> allowed_;
   size_t max_connections_;
   Quota connections_;
+  Quota spare_;
   Quota waits_;
   bool trace_;
   uint64_t admitted_ = 0;
@@ -118,8 +126,12 @@ class Admission {
 
   // From here on it counts against `quota`, and not as a connection.
   Status move_to(Quota& quota);
+  bool is_spare() const { return gate_->spare_.gave(slot_); }
   // From here on its client is shown as using the device.
   void use(const Client& client, std::string_view serial);
+  // The same, but it fails if that job has had its share of the connections or of the memory. The
+  // more a job has, the more it must leave to others.
+  Status take_share(const Client& client, std::string_view serial);
   // The same, and it counts as a stream.
   void open(const Client& client, std::string_view serial, std::string_view service);
   // Whether that use has been ended since. Its stream must then not begin, nor go on.
@@ -131,6 +143,7 @@ class Admission {
 
  private:
   friend Gate;
+  void end_use();
 
   Gate* gate_;
   Quota::Slot slot_;

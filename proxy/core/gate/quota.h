@@ -44,11 +44,17 @@ class Quota {
   Result<Slot> take(const Client& client);
   // For the client that has `other`, of any quota.
   Result<Slot> take_beside(const Slot& other) { return take(other->payer, other->user); }
+  // For the client that has `slot`, of this quota: how many it may have, and how many more now.
+  size_t share_beside(const Slot& slot) const { return share_of(slot->payer); }
+  size_t room_beside(const Slot& slot) const;
+  bool gave(const Slot& slot) const { return slot->quota == this; }
   size_t used() const { return used_; }
   size_t total() const { return total_; }
+  const std::string& advice() const { return advice_; }
 
  private:
   Result<Slot> take(const Payer& payer, const std::string& user);
+  size_t share_of(const Payer& payer) const;
 
   std::string what_;
   std::string advice_;

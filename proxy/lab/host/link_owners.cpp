@@ -12,6 +12,7 @@
 #include "proxy/lab/fleet/receipts.h"
 #include "proxy/lab/link/channel.h"
 #include "proxy/lab/link/last_bytes.h"
+#include "proxy/lab/link/link.h"
 #include "proxy/lab/link/link_session.h"
 #include "proxy/lab/link/requests.h"
 
@@ -31,13 +32,16 @@ class LinkOwners::LinkOwner final : public Owner, public std::enable_shared_from
         links_(links) {}
 
   void deliver(const Rule& rule, BufferedStream stream, Admission stream_admission) override {
+    if (Status room = stream_admission.take_share(*this, rule.device->serial); !room)
+      return void(
+          stream.stream->cut_off(links_.parts_.gate.refuse(Refusal::limit, name, room.error())));
     if (Socket* from_server = stream.stream->socket()) {
       const Outages& outages = links_.parts_.fleet.outages;
       if (from_server->local_address().is_tcp()) stream.add_layer<LastBytesLayer>();
       if (outages.awaits(*rule.device)) confirm_end(outages, stream, rule.device);
     }
-    links_.tasks_.add(links_.offer(shared_from_this(), rule.target, std::move(stream),
-                                   std::move(stream_admission)));
+    links_.tasks_.add(links_.offer(shared_from_this(), rule.target, rule.device->id,
+                                   std::move(stream), std::move(stream_admission)));
   }
 
   void lost(const Rule& rule) override {
@@ -118,10 +122,10 @@ Result<OwnerPtr> LinkOwners::find(const std::string& token) const {
   return OwnerPtr(place->second);
 }
 
-Task<> LinkOwners::offer(std::shared_ptr<LinkOwner> link, std::string target, BufferedStream stream,
-                         Admission admission) {
+Task<> LinkOwners::offer(std::shared_ptr<LinkOwner> link, std::string target, JobId job,
+                         BufferedStream stream, Admission admission) {
   std::string token = random_token();
-  Waiting waiting{std::move(stream), std::move(admission)};
+  Waiting waiting{std::move(stream), std::move(admission), job};
   std::string secret = link->key + token;
   waiting_[secret] = &waiting;
   ScopeExit withdraw([&] { waiting_.erase(secret); });
@@ -138,6 +142,7 @@ Status LinkOwners::claim(const std::string& token, BufferedStream& claimant) {
   auto entry = waiting_.extract(token);
   if (!entry) return error("no stream waits for this token");
   Waiting& waiting = *entry.mapped();
+  Link::assign(*claimant.stream, waiting.job);
   waiting.stream.unread.insert(0, "OKAY");
   parts_.relays.start(std::move(claimant), std::move(waiting.stream), std::move(waiting.admission));
   waiting.claimed.notify();

@@ -13,6 +13,7 @@
 #include "proxy/core/loop/task.h"
 #include "proxy/core/net/buffered_stream.h"
 #include "proxy/core/rules/registry.h"
+#include "proxy/lab/link/multiplexer.h"
 #include "proxy/lab/parts.h"
 
 namespace adbproxy {
@@ -37,12 +38,13 @@ class LinkOwners {
   struct Waiting {
     BufferedStream stream;
     Admission admission;
+    JobId job;
     Event claimed{};
   };
 
   Task<> serve(std::string token, std::shared_ptr<LinkOwner> link);
-  Task<> offer(std::shared_ptr<LinkOwner> link, std::string target, BufferedStream stream,
-               Admission admission);
+  Task<> offer(std::shared_ptr<LinkOwner> link, std::string target, JobId job,
+               BufferedStream stream, Admission admission);
   void close(const std::string& token, const Error& cause);
 
   const Parts& parts_;

@@ -58,6 +58,9 @@ Step LabServer::link_request(Conversation& conversation, const Request& request)
     case Verb::leases:
     case Verb::survey: co_return co_await leases(conversation, verb, token);
     case Verb::link:
+      // A control stream lasts, and takes none of the adb server's files.
+      if (conversation.admission.is_spare())
+        std::ignore = conversation.admission.move_to(lease_streams_);
       co_return taken(co_await owners_.open(token, conversation.who, conversation.client,
                                             conversation.admission));
     case Verb::claim: co_return taken(owners_.claim(token, conversation.client));

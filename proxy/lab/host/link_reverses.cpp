@@ -15,6 +15,7 @@
 #include "proxy/lab/fleet/outages.h"
 #include "proxy/lab/fleet/receipts.h"
 #include "proxy/lab/link/lab_upstream.h"
+#include "proxy/lab/link/link.h"
 
 namespace adbproxy {
 
@@ -59,6 +60,7 @@ Task<> LinkReverses::claim(RulePtr rule, std::string token) {
   auto queueing = deliveries_.take(std::to_string(rule->number));
   auto call = co_await rule->device->upstream->call();
   if (!call) co_return;
+  Link::assign(*call->peer().stream, rule->device->id);
   LinkRequest request{LinkRequest::Verb::claim, token};
   auto claimed = co_await call->ask(request.text());
   auto turn = co_await queueing;

@@ -16,6 +16,10 @@ constexpr Duration kTick = 1s;
 constexpr int kPingTicks = 2;
 constexpr int kDelayedTicks = 3;
 constexpr int kSilentTicks = 5;
+// On a path that works, no other end answers for this long without progress.
+constexpr int kFruitlessTicks = 15;
+// Such a link ends before its lease can fall silent, since that cause would say less.
+constexpr int kStalledTicks = 60;
 // What was held up needs a while to arrive and be answered.
 constexpr int kCatchUpTicks = 10;
 // After a silence, the streams wait this long for what was held up. A command can come a round trip
@@ -30,25 +34,22 @@ constexpr Duration kCorkTime = 20ms;
 constexpr size_t kFewUnsent = 16 << 10;
 constexpr size_t kSmallMessage = 1 << 10;
 
+// What a link may keep for sending again, as the budget fills.
 constexpr size_t kMaxReplay = 8 << 20;
-constexpr size_t kMaxReplayOfProcess = 256 << 20;
-constexpr size_t kLeastReplay = 512 << 10;  // that each link keeps even then
-
-size_t all_replay = 0;
-size_t all_windows = 0;
+constexpr size_t kTightReplay = 512 << 10;
+constexpr size_t kLeastReplay = 32 << 10;
 
 }  // namespace
 
-Link::Link(OnStream on_stream)
-    : mux_(on_stream ? Multiplexer::Role::accepts : Multiplexer::Role::opens, pipe_.outbox(),
-           all_windows),
+Link::Link(OnStream on_stream, Budget& budget)
+    : budget_(budget),
+      mux_(on_stream ? Multiplexer::Role::accepts : Multiplexer::Role::opens, pipe_.outbox(),
+           budget),
       on_stream_(std::move(on_stream)),
       portion_(kFewUnsent) {
   tick_due_ = after(kTick);
   tick_.start(tick_due_);
 }
-
-Link::~Link() { all_replay -= counted_replay_; }
 
 StreamPtr Link::open() {
   wake();
@@ -59,14 +60,19 @@ void Link::tie_to_connection(Stream& stream) {
   if (auto* ours = dynamic_cast<LinkStream*>(&stream)) ours->tie();
 }
 
+void Link::assign(Stream& stream, JobId job) {
+  if (auto* ours = dynamic_cast<LinkStream*>(&stream)) ours->assign(job);
+}
+
 Link::State Link::state() const {
   if (mux_.ended()) return State::ended;
   if (!connection_) return State::disconnected;
-  return unheard_ >= kSilentTicks ? State::silent : State::connected;
+  return unheard_ >= kSilentTicks || is_suspect_ ? State::silent : State::connected;
 }
 
 std::optional<Error> Link::trouble() const {
   if (mux_.ended()) return mux_.ended();
+  if (auto stalled = stall()) return stalled;
   return is_missing_ || unheard_ >= kSilentTicks ? std::optional(failure_) : std::nullopt;
 }
 
@@ -105,10 +111,13 @@ void Link::attach(BufferedStream connection) {
   if (state() == State::ended) return;
   connection_ = std::move(connection.stream);
   tune_for_link(*connection_->socket());
+  connection_->socket()->take_reset_for(Socket::Reset::cut);
   grace_.stop();
   is_missing_ = false;
+  is_suspect_ = false;
   failure_ = error("no answer");
   note_heard();
+  if (stalled_ > kDelayedTicks) pipe_.ping();
   take(connection.unread);
   changed.notify();
   wake();
@@ -124,6 +133,9 @@ void Link::end(const Error& cause) {
 
 void Link::lose_connection(const Error& cause) {
   failure_ = cause;
+  // To TLS, a close without its last word is a cut too. The socket below tells the two apart.
+  Io end = connection_->socket()->peek();
+  was_closed_ = end.ended() && !end.is_cut();
   detach();
   grace_.start(after(kGraceTime));
 }
@@ -131,7 +143,7 @@ void Link::lose_connection(const Error& cause) {
 void Link::miss_connection() {
   is_missing_ = true;
   for (auto [id, stream] : streams_) {
-    if (stream->is_tied()) stream->cut_off(failure_);
+    if (stream->is_tied() && (was_closed_ || !on_stream_)) stream->cut_off(failure_);
   }
   changed.notify();
 }
@@ -142,14 +154,41 @@ void Link::tick() {
   tick_.start(tick_due_);
   unheard_++;
   unspoken_++;
-  catching_up_ =
-      was_stopped || unheard_ >= kDelayedTicks ? kCatchUpTicks : std::max(catching_up_ - 1, 0);
+  check_progress();
+  bool is_held_up = was_stopped || unheard_ >= kDelayedTicks || stalled_ >= kSilentTicks;
+  catching_up_ = is_held_up ? kCatchUpTicks : std::max(catching_up_ - 1, 0);
   if (unheard_ == kSilentTicks) changed.notify();
   if (unheard_ * kTick > kLinkPatience) {
     return end(error("no connection for {} s: {}", kLinkPatience / 1s, failure_.text)
                    .as(Error::Kind::link_lost));
   }
+  if (stalled_ >= kStalledTicks && stall()) return end(*stall());
   if (unspoken_ >= kPingTicks) ping();
+}
+
+// Progress is to hear records, and to learn from them that ours arrive.
+void Link::check_progress() {
+  bool ours_arrive = pipe_.unacknowledged() == 0 || pipe_.acknowledged() != acknowledged_ ||
+                     pipe_.is_inside_record();
+  bool was_stalled = stall().has_value();
+  if (std::exchange(has_taken_, false) && ours_arrive) {
+    acknowledged_ = pipe_.acknowledged();
+    stalled_ = 0;
+    fruitless_ = 0;
+    is_suspect_ = false;
+  } else {
+    stalled_++;
+    if (unheard_ <= kSilentTicks) fruitless_++;
+    // Another connection may take a better path. If not, it shows the other end that we are here.
+    if (stall() && stalled_ % kSilentTicks == 0) is_suspect_ = true;
+  }
+  if (is_suspect_ || was_stalled != stall().has_value()) changed.notify();
+}
+
+std::optional<Error> Link::stall() const {
+  if (fruitless_ < kFruitlessTicks) return std::nullopt;
+  return error("the other end answers, but no data gets through; {}", kMtuHint)
+      .as(Error::Kind::link_lost);
 }
 
 void Link::note_heard() {
@@ -180,6 +219,7 @@ void Link::ready(Stream& connection, int events) {
 }
 
 void Link::take(std::string_view bytes) {
+  has_taken_ = has_taken_ || !bytes.empty();
   while (!bytes.empty() && !mux_.ended()) {
     auto frames = pipe_.take(bytes);
     Status taken = frames ? mux_.take(*frames) : frames.error();
@@ -190,16 +230,26 @@ void Link::take(std::string_view bytes) {
   if (mux_.ended() && connection_) end(*mux_.ended());
 }
 
-bool Link::has_room(size_t size) const {
-  size_t most = all_replay < kMaxReplayOfProcess ? kMaxReplay : kLeastReplay;
-  if (pipe_.unacknowledged() >= most) return false;
-  if (size <= kSmallMessage) return true;
-  return portion_ > 0 && pipe_.unsent() < kFewUnsent &&
+size_t Link::replay_room() const {
+  size_t kept = pipe_.unacknowledged();
+  size_t most = budget_.room_for_clients() == 0
+                    ? kLeastReplay
+                    : std::clamp(budget_.room_for_speed(), kTightReplay, kMaxReplay);
+  return most - std::min(most, kept);
+}
+
+bool Link::has_room() const {
+  return portion_ > 0 && pipe_.unsent() < kFewUnsent && replay_room() > 0 &&
          !(connection_ && connection_->has_backlog());
 }
 
-size_t Link::room_for(size_t size) const {
-  return has_room(size) ? std::max(portion_, kSmallMessage) : 0;
+size_t Link::room_for(JobId job, size_t size) const {
+  if (size <= kSmallMessage) {
+    bool fits = replay_room() > 0 || (job == kNoJob && pipe_.unacknowledged() < kTightReplay);
+    if (fits && turns_.may_send_small(job)) return size;
+  }
+  if (!has_room() || !turns_.may_send(job)) return 0;
+  return std::max(std::min(portion_, replay_room()), kSmallMessage);
 }
 
 // Each stream gets one turn, and new ones begin in the order in which they were opened.
@@ -207,15 +257,14 @@ void Link::take_turn() {
   LinkPtr self = shared_from_this();  // a watcher may destroy the last stream
   turn_.stop();
   if (backlog_.running()) return flush();
-  for (size_t left = wanting_room_.size(); left > 0 && has_room(SIZE_MAX); left--) {
-    auto waiter = streams_.find(wanting_room_.front());
-    wanting_room_.pop_front();
+  for (size_t left = turns_.waiting(); left > 0 && has_room(); left--) {
+    auto waiter = streams_.find(turns_.next());
     if (waiter != streams_.end()) waiter->second->report_room();
   }
   for (uint32_t id : std::exchange(ready_, {})) serve(id);
   for (uint32_t id : mux_.take_news()) serve(id);
   flush();
-  if (!wanting_room_.empty() && has_room(SIZE_MAX)) wake();
+  if (turns_.waiting() > 0 && has_room()) wake();
 }
 
 void Link::serve(uint32_t id) {
@@ -241,8 +290,7 @@ void Link::uncork() {
 bool Link::is_corked() const { return cork_.running() && pipe_.unsent() == corked_; }
 
 void Link::flush() {
-  all_replay = all_replay + pipe_.unacknowledged() - counted_replay_;
-  counted_replay_ = pipe_.unacknowledged();
+  replay_.set(pipe_.unacknowledged());
   if (!connection_ || is_corked()) return;
   cork_.stop();
   bool is_full = false;

@@ -3,7 +3,6 @@
 #pragma once
 
 #include <cstdint>
-#include <deque>
 #include <functional>
 #include <memory>
 #include <optional>
@@ -13,17 +12,21 @@
 #include <vector>
 
 #include "protocol/result.h"
+#include "proxy/core/gate/budget.h"
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/sync.h"
 #include "proxy/core/net/buffered_stream.h"
 #include "proxy/core/net/stream.h"
 #include "proxy/lab/link/multiplexer.h"
 #include "proxy/lab/link/resumable_pipe.h"
+#include "proxy/lab/link/turns.h"
 
 namespace adbproxy {
 
-// How long a link waits for the network: a minute, the time to notice and the time to dial again.
+// How long a link waits for progress: a minute, the time to notice and the time to dial again.
 constexpr Duration kLinkPatience = 75s;
+
+constexpr std::string_view kMtuHint = "the path may drop large packets, so check its MTU";
 
 // Its streams keep it alive. Nothing is called back from inside a call to it or to a stream.
 class Link final : public std::enable_shared_from_this<Link>, Watcher {
@@ -37,15 +40,17 @@ class Link final : public std::enable_shared_from_this<Link>, Watcher {
   using OnStream = std::function<void(StreamPtr)>;
 
   // With `on_stream` the other end opens the streams, and without it we do.
-  explicit Link(OnStream on_stream = {});
+  explicit Link(OnStream on_stream = {}, Budget& budget = memory_budget());
   Link(const Link&) = delete;
-  ~Link();
 
   StreamPtr open();
   size_t stream_count() const { return mux_.stream_count(); }
-  // Makes a link's stream end a moment after a connection has closed that was not replaced, as when
-  // the other end was killed, and keeps its deadlines from moving. Any other stream stays as it is.
+  // Makes a link's stream end a moment after a connection has closed that was not replaced, and
+  // keeps its deadlines from moving. Where it was accepted only an orderly close does that, as a
+  // killed opener leaves: a reset may be the network's. Any other stream stays as it is.
   static void tie_to_connection(Stream& stream);
+  // From now on a link's stream shares that job's windows and turns. Any other stays as it is.
+  static void assign(Stream& stream, JobId job);
 
   // For a first connection, on which our first streams go along with the greeting.
   std::string take_output();
@@ -56,15 +61,19 @@ class Link final : public std::enable_shared_from_this<Link>, Watcher {
   Status resume(uint64_t peer_received);
   void attach(BufferedStream connection);
   void ping();
+  // A second has passed. Only a simulation needs to call it.
+  void tick();
   // Cuts every stream, and tells the other end if it can.
   void end(const Error& cause);
 
   State state() const;
   // Why it has ended or, once that has lasted a moment, why it is not connected.
   std::optional<Error> trouble() const;
+  // Set while the other end answers and yet nothing gets through.
+  std::optional<Error> stall() const;
   // From whoever has failed to bring it a connection.
   void note_failure(const Error& cause);
-  // Hears when either of those changes, and of each failure.
+  // Hears when any of those changes, and of each failure.
   Event changed;
 
  private:
@@ -74,11 +83,12 @@ class Link final : public std::enable_shared_from_this<Link>, Watcher {
   void take(std::string_view bytes);
   void lose_connection(const Error& cause);
   void miss_connection();
-  void tick();
   void note_heard();
+  void check_progress();
   bool is_delayed() const;
-  bool has_room(size_t size) const;
-  size_t room_for(size_t size) const;
+  size_t replay_room() const;
+  bool has_room() const;
+  size_t room_for(JobId job, size_t size) const;
   void wake() {
     if (!turn_.running()) turn_.start(after(0ms));
   }
@@ -90,21 +100,28 @@ class Link final : public std::enable_shared_from_this<Link>, Watcher {
   bool is_corked() const;
   void flush();
 
+  Budget& budget_;
+  Budget::Charge replay_{budget_, Budget::For::speed};
   ResumablePipe pipe_;
   Multiplexer mux_;
   OnStream on_stream_;
   StreamPtr connection_;
   std::unordered_map<uint32_t, LinkStream*> streams_;
-  std::vector<uint32_t> ready_;        // streams whose watchers may have to be told
-  std::deque<uint32_t> wanting_room_;  // first come, first served
-  size_t counted_replay_ = 0;
-  size_t portion_;  // what the connection should be given next, at most
+  std::vector<uint32_t> ready_;  // streams whose watchers may have to be told
+  Turns turns_;                  // of those that want room
+  size_t portion_;               // what the connection should be given next, at most
   size_t corked_ = 0;
 
   Error failure_{"no answer"};  // of the last connection or attempt
   bool is_missing_ = false;     // its connection has been gone for a moment
+  bool is_suspect_ = false;     // its connection has brought no progress
+  bool was_closed_ = false;     // in good order
+  bool has_taken_ = false;      // any of a record, since the last tick
+  uint64_t acknowledged_ = 0;   // at the last progress
   // In ticks, which do not count the time for which we ourselves were stopped.
   int unheard_ = 0;
+  int stalled_ = 0;    // without progress, which a new connection alone is not
+  int fruitless_ = 0;  // those of them in which the other end answered all the same
   int unspoken_ = 0;
   int catching_up_ = 0;
   Deadline tick_due_{};

@@ -118,7 +118,11 @@ Task<> LinkCaller::resume() {
     if (failure.is_answer() && failure.kind != Error::Kind::busy)
       co_return link_->end(
           failure.within("it does not take the link back").as(Error::Kind::link_lost));
-    link_->note_failure(failure);
+    // It takes the connection and then says nothing. A TLS handshake has large packets too.
+    bool is_mute = failure.kind == Error::Kind::busy && !failure.is_answer();
+    link_->note_failure(
+        is_mute ? error("{}; unless it is frozen, {}", failure.text, kMtuHint).as(failure.kind)
+                : failure);
   }
 }
 

@@ -145,7 +145,8 @@ Task<Status> LinkSession::adopt(LinkPtr link) {
   if (joined_ != old || (old && old->state() == Link::State::connected))
     co_return error("another lab with this key has joined as {}; give each lab its own --identity",
                     destination_.lab);
-  if (old) old->end(error("the lab's adbproxy was restarted").as(Error::Kind::lab_lost));
+  Error restart = error("the lab's adbproxy was restarted").as(Error::Kind::lab_lost);
+  if (old) old->end(old->stall().value_or(restart));
   joined_ = std::move(link);
   upstream_.hurry();
   co_return Status{};

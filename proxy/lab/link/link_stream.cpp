@@ -36,9 +36,12 @@ Io Link::LinkStream::receive(std::span<char> buffer) {
 
 Io Link::LinkStream::send(std::string_view bytes) {
   if (stream_.is_over()) return failure();
-  size_t size = link_->mux_.send(stream_, bytes.substr(0, link_->room_for(bytes.size())));
+  size_t room = link_->room_for(stream_.job(), bytes.size());
+  size_t size = link_->mux_.send(stream_, bytes.substr(0, room));
+  link_->turns_.note_sent(stream_.job(), size);
+  left_over_.set(bytes.size() - size);
   // Small messages wait for the turn's end, to share a packet.
-  if (!link_->has_room(SIZE_MAX)) link_->flush();
+  if (!link_->has_room()) link_->flush();
   link_->wake();
   return {size, size == 0 && !bytes.empty() ? EAGAIN : 0};
 }
@@ -63,7 +66,9 @@ bool Link::LinkStream::cut_off(const Error& cause) {
 
 int Link::LinkStream::events_now() const {
   bool is_readable = stream_.unread() > 0 || hung_up();
-  bool is_writable = stream_.is_over() || (stream_.credit() > 0 && link_->has_room(SIZE_MAX));
+  bool is_writable =
+      (wanted_ & kWritable) != 0 &&
+      (stream_.is_over() || (stream_.credit() > 0 && link_->room_for(stream_.job(), SIZE_MAX) > 0));
   return wanted_ & ((is_readable ? kReadable : 0) | (is_writable ? kWritable : 0));
 }
 
@@ -82,7 +87,7 @@ void Link::LinkStream::ask_for_turn() {
   bool lacks_room = (wanted_ & ~events_now() & kWritable) != 0 && stream_.credit() > 0;
   if (lacks_room && !waits_for_room_) {
     waits_for_room_ = true;
-    link_->wanting_room_.push_back(stream_.id());
+    link_->turns_.wait(stream_.job(), stream_.id());
   }
 }
 

@@ -6,6 +6,7 @@
 #include <string_view>
 
 #include "protocol/result.h"
+#include "proxy/core/gate/budget.h"
 #include "proxy/core/loop/system.h"
 #include "proxy/core/net/stream.h"
 #include "proxy/lab/link/link.h"
@@ -32,6 +33,7 @@ class Link::LinkStream final : public Stream {
     return stream_.is_over() || (!is_tied_ && link_->is_delayed());
   }
 
+  void assign(JobId job) { link_->mux_.assign(stream_, job); }
   void tie() { is_tied_ = true; }
   bool is_tied() const { return is_tied_; }
   // Its turn has come, for its news or for room. These may destroy it.
@@ -45,6 +47,8 @@ class Link::LinkStream final : public Stream {
 
   LinkPtr link_;
   MuxStream& stream_;
+  // What we could not take, and so waits in the sender's memory.
+  Budget::Charge left_over_{link_->budget_, Budget::For::need};
   Watcher* watcher_ = nullptr;
   uint8_t wanted_ = 0;
   bool is_tied_ = false;

@@ -14,18 +14,17 @@ constexpr size_t kMaxFrameData = 16 << 10;
 constexpr size_t kMaxStreams = 65536;
 constexpr uint32_t kMaxCredit = 1 << 30;
 
-// A stream whose sender has run dry while its reader keeps up gets a larger window. The later ones
-// get less, so that stalled readers neither stop the link nor use up the memory.
+// A stream whose sender has run dry while its reader keeps up gets a larger window. A job's later
+// ones get less, so that its stalled readers do not use up the memory.
 constexpr uint32_t kWideWindow = 4 << 20;
 constexpr uint32_t kNarrowWindow = 1 << 20;
-constexpr size_t kMaxWideOfLink = 28 << 20;
-constexpr size_t kMaxWindowsOfLink = 128 << 20;
-constexpr size_t kMaxWindowsOfProcess = 512 << 20;
+constexpr uint32_t kTightWindow = 256 << 10;
+constexpr size_t kMaxWideOfJob = 28 << 20;
+constexpr size_t kMaxWindowsOfJob = 128 << 20;
 // Asking for that costs a round trip. So the first few streams get room for a screenshot unasked: a
 // download at its open, and an upload with its first credit, which spares short streams a frame.
 constexpr uint32_t kHeadStart = 2 << 20;
-constexpr size_t kMaxHeadStartsOfLink = 16 << 20;
-constexpr size_t kMaxHeadStartsOfProcess = 128 << 20;
+constexpr size_t kMaxHeadStarts = 16 << 20;
 constexpr uint32_t kUsualGrant = 256 << 10;
 
 }  // namespace
@@ -40,13 +39,18 @@ void Multiplexer::write_cut(uint32_t id, const Error& cause) {
   outbox_.append(text);
 }
 
+MuxStream& Multiplexer::add(uint32_t id) {
+  first_windows_.set(first_windows_.size() + kFirstWindow);
+  return streams_.emplace(id, id).first->second;
+}
+
 MuxStream& Multiplexer::open() {
   do last_id_++;
   while (last_id_ == 0 || streams_.contains(last_id_));
   write(Frame::open, last_id_);
-  MuxStream& stream = streams_.emplace(last_id_, last_id_).first->second;
+  MuxStream& stream = add(last_id_);
   if (ended_) mark_cut(stream, *ended_);
-  give_head_start(stream);
+  if (growth_.size() < kMaxHeadStarts) give_head_start(stream);  // its job is not known yet
   grant(stream);
   return stream;
 }
@@ -54,6 +58,13 @@ MuxStream& Multiplexer::open() {
 MuxStream* Multiplexer::find(uint32_t id) {
   auto place = streams_.find(id);
   return place == streams_.end() ? nullptr : &place->second;
+}
+
+void Multiplexer::assign(MuxStream& stream, JobId job) {
+  uint32_t window = stream.window_;
+  resize_window(stream, kFirstWindow);
+  stream.job_ = job;
+  resize_window(stream, window);
 }
 
 size_t Multiplexer::send(MuxStream& stream, std::string_view bytes) {
@@ -80,26 +91,47 @@ void Multiplexer::grant(MuxStream& stream) {
   if (stream.peer_ != MuxStream::Peer::open) return;
   if (stream.peer_is_starved_ && stream.inbox_.empty()) {
     stream.peer_is_starved_ = false;
-    bool has_room = windows_ < kMaxWindowsOfLink && all_windows_ < kMaxWindowsOfProcess;
-    uint32_t window = windows_ < kMaxWideOfLink ? kWideWindow : kNarrowWindow;
-    if (has_room && window > stream.window_) resize_window(stream, window);
+    if (!widen(stream, kWideWindow, kMaxWideOfJob) &&
+        !widen(stream, kNarrowWindow, kMaxWindowsOfJob))
+      widen(stream, kTightWindow, kMaxWindowsOfJob);
   }
   uint32_t used = stream.granted_ + stream.inbox_.size();
   if (stream.window_ - used < std::min(stream.window_ / 2, kUsualGrant)) return;
+  // A job that has more than is left for all others gives some back as its streams are read.
+  if (growth_of(stream.job_) > budget_.room_for_speed())
+    resize_window(stream, std::max<uint32_t>({kFirstWindow, stream.window_ / 2, used}));
   give_head_start(stream);
   uint32_t free = stream.window_ - used;
   stream.granted_ += free;
-  write(Frame::credit, stream.id_, free);
+  if (free > 0) write(Frame::credit, stream.id_, free);
 }
 
 void Multiplexer::give_head_start(MuxStream& stream) {
-  bool has_room = windows_ < kMaxHeadStartsOfLink && all_windows_ < kMaxHeadStartsOfProcess;
-  if (has_room && stream.window_ < kHeadStart) resize_window(stream, kHeadStart);
+  // It may never be used, so it gets only what is plentiful.
+  if (growth_.size() < budget_.room_for_speed() / 4) widen(stream, kHeadStart, kMaxHeadStarts);
+}
+
+// A job leaves twice as much as it takes, so however many come, each finds some room.
+bool Multiplexer::widen(MuxStream& stream, uint32_t window, size_t most_for_job) {
+  if (window <= stream.window_) return true;
+  size_t growth = growth_of(stream.job_);
+  if (growth >= most_for_job || growth + window - stream.window_ > budget_.room_for_speed() / 2)
+    return false;
+  resize_window(stream, window);
+  return true;
+}
+
+size_t Multiplexer::growth_of(JobId job) const {
+  auto place = growth_by_job_.find(job);
+  return place == growth_by_job_.end() ? 0 : place->second;
 }
 
 void Multiplexer::resize_window(MuxStream& stream, uint32_t window) {
-  windows_ = windows_ + window - stream.window_;
-  all_windows_ = all_windows_ + window - stream.window_;
+  if (window == stream.window_) return;
+  size_t& of_job = growth_by_job_[stream.job_];
+  of_job = of_job + window - stream.window_;
+  if (of_job == 0) growth_by_job_.erase(stream.job_);
+  growth_.set(growth_.size() + window - stream.window_);
   stream.window_ = window;
 }
 
@@ -119,6 +151,7 @@ void Multiplexer::close(MuxStream& stream) {
   uint32_t id = stream.id_;
   if (!stream.is_over()) write(Frame::end, id);
   resize_window(stream, kFirstWindow);
+  first_windows_.set(first_windows_.size() - kFirstWindow);
   streams_.erase(id);
 }
 
@@ -172,7 +205,7 @@ Status Multiplexer::take_head() {
     if (role_ == Role::opens || id_ == 0 || streams_.contains(id_))
       return error("it may not open stream {}", id_);
     if (streams_.size() == kMaxStreams) return error("more than {} streams", kMaxStreams);
-    streams_.emplace(id_, id_);
+    add(id_);
   }
   // A frame can cross our own end of its stream.
   MuxStream* stream = find(id_);

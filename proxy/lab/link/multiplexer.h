@@ -13,12 +13,17 @@
 #include <vector>
 
 #include "protocol/result.h"
+#include "proxy/core/gate/budget.h"
 #include "proxy/core/net/byte_queue.h"
 
 namespace adbproxy {
 
 // What each end of a new stream may send before it has any credit.
 constexpr size_t kFirstWindow = 64 << 10;
+
+// The streams of one job share its windows and its turns. It is the id of their device.
+using JobId = uint64_t;
+constexpr JobId kNoJob = 0;  // the proxies' own conversations
 
 // One stream, as one end knows it. Only its Multiplexer changes it.
 class MuxStream {
@@ -29,6 +34,7 @@ class MuxStream {
   explicit MuxStream(uint32_t id) : id_(id) {}
 
   uint32_t id() const { return id_; }
+  JobId job() const { return job_; }
   Peer peer() const { return peer_; }
   // Whether the other end takes no more.
   bool is_over() const { return peer_ >= Peer::ended; }
@@ -41,6 +47,7 @@ class MuxStream {
 
   ByteQueue inbox_;
   std::unique_ptr<Error> cause_;
+  JobId job_ = kNoJob;
   uint32_t id_;
   uint32_t credit_ = kFirstWindow;   // what we may still send
   uint32_t granted_ = kFirstWindow;  // what the other end may
@@ -56,11 +63,10 @@ class Multiplexer {
   // Only one end opens streams.
   enum class Role { opens, accepts };
 
-  // `all_windows` is shared by all links of a process, and bounds what their windows may grow by.
-  Multiplexer(Role role, ByteQueue& outbox, size_t& all_windows)
-      : role_(role), outbox_(outbox), all_windows_(all_windows) {}
+  // Every window counts against `budget` in full, since credit cannot be taken back.
+  Multiplexer(Role role, ByteQueue& outbox, Budget& budget)
+      : role_(role), outbox_(outbox), budget_(budget) {}
   Multiplexer(const Multiplexer&) = delete;
-  ~Multiplexer() { all_windows_ -= windows_; }
 
   // Takes what the other end has sent. After a failure, only end_all() makes sense.
   Status take(std::string_view bytes);
@@ -74,6 +80,7 @@ class Multiplexer {
   MuxStream& open();
   MuxStream* find(uint32_t id);
   size_t stream_count() const { return streams_.size(); }
+  void assign(MuxStream& stream, JobId job);
 
   // Gives how many it took, which its credit decides. The stream must not be over.
   size_t send(MuxStream& stream, std::string_view bytes);
@@ -99,17 +106,22 @@ class Multiplexer {
   void write_cut(uint32_t id, const Error& cause);
   Status take_head();
   Status take_frame_for(MuxStream& stream, uint32_t number);
+  MuxStream& add(uint32_t id);
   void take_body(std::string_view bytes);
   void mark_cut(MuxStream& stream, const Error& cause);
   void mark_all_cut(const Error& cause);
   void grant(MuxStream& stream);
   void give_head_start(MuxStream& stream);
+  bool widen(MuxStream& stream, uint32_t window, size_t most_for_job);
+  size_t growth_of(JobId job) const;
   void resize_window(MuxStream& stream, uint32_t window);
 
   Role role_;
   ByteQueue& outbox_;
-  size_t& all_windows_;
-  size_t windows_ = 0;  // our share of those
+  Budget& budget_;
+  Budget::Charge first_windows_{budget_, Budget::For::need};
+  Budget::Charge growth_{budget_, Budget::For::speed};  // of all windows, beyond their first size
+  std::unordered_map<JobId, size_t> growth_by_job_;
   std::unordered_map<uint32_t, MuxStream> streams_;
   uint32_t last_id_ = 0;
   std::vector<uint32_t> news_;

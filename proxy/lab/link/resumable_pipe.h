@@ -18,6 +18,7 @@ class ResumablePipe {
   // The bytes for the other end. Only the caller bounds them.
   ByteQueue& outbox() { return replay_; }
   size_t unacknowledged() const { return replay_.size(); }
+  uint64_t acknowledged() const { return acknowledged_; }
   size_t unsent() const { return acknowledged_ + replay_.size() - sent_; }
 
   // What the connection is to carry next. It is valid until any other call.
@@ -35,6 +36,9 @@ class ResumablePipe {
   // Takes bytes off the front of `input`, which came on the connection, and gives those of the
   // other end's outbox among them. That may be none.
   Result<std::string_view> take(std::string_view& input);
+
+  // The other end cannot acknowledge anything until its record is complete.
+  bool is_inside_record() const { return body_in_ > 0; }
 
   // The two ends tell each other this when they meet on a new connection.
   uint64_t received() const { return received_; }
