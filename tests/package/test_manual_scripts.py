@@ -1,12 +1,14 @@
-"""The manual's scripts, taken from its pages. test_package.py runs those for GitHub and GitLab."""
+"""The recipes of the README and the manual. test_package.py runs those for GitHub and GitLab."""
 import os
+import re
+import signal
 
 import pytest
 
 from jobs import android, job_environment
 from manual import example
-from testlab import wait_for
-from testlab.adb import program
+from testlab import ROOT, wait_for
+from testlab.adb import AdbServer, program
 
 # As Android prints them.
 BATTERY = "Current Battery Service state:\n  AC powered: false\n  level: {}\n  scale: 100\n"
@@ -24,7 +26,8 @@ cd "$PACKAGES"
 for last; do :; done
 case $1 in
   list) echo 'WARNING: linker: libdvm.so has text relocations.'; ls | sed -n 's/^com/package:&/p' ;;
-  uninstall) [ "$last" != com.stuck ] && rm "$last" && echo Success || echo Failure ;;
+  uninstall) [ "$last" != com.stuck ] && rm "$last" && echo Success ||
+    { echo 'Failure [DELETE_FAILED_DEVICE_POLICY_MANAGER]'; exit 1; } ;;
 esac
 """
 
@@ -104,6 +107,7 @@ def test_the_reset_removes_the_apps_or_fails(lab, is_old):
         (device.packages / name).touch()
         status, output = run(reset)
         assert status == 1 and f"not clean: {words}" in output
+        assert name == "down" or f"{name}: Failure [DELETE_FAILED_DEVICE_POLICY_MANAGER]" in output
         (device.packages / name).unlink()
 
 
@@ -118,16 +122,88 @@ def test_the_recovery_switches_the_phones_own_port(lab):
         assert lab.host.run(recover, env=env).stdout.decode().split(" --action")[0] == words
 
 
-def test_a_folder_comes_as_one_stream(lab):
-    lab.start_server(properties=android())
-    lab.start_proxy("--leases", lab.folder / "leases")
-    runner, folder = lab.add_host("runner"), lab.devices[0].host.home / "shots"
-    folder.mkdir()
-    files = {f"{number}.png": bytes(range(256)) * number for number in range(20)}
-    for name, content in files.items():
-        (folder / name).write_bytes(content)
+def test_pipes_inside_the_command_are_repeated_by_a_retry(lab, east):
+    east.start()
+    home = east.alice.home
+    write_program(home / "list-tests", "#!/bin/sh\necho one two")
+    # The first try stops in a shell that the lab's restart cuts.
+    write_program(home / "run-test", """#!/bin/sh -e
+        adb shell echo "$@"
+        [ -e tried ] || adb shell "touch $PWD/tried; sleep 600"\n""")
+    job = east.alice.start("sh", "-c", typed(lab, example("adbproxy-ci.7", "list-tests")),
+                           env=with_adb(), cwd=home, log=home / "log")
+    wait_for((home / "tried").exists, "the first try")
+    east.proxy.crash()
+    east.proxy.start()
+    assert job.wait(60) == 0 and "retry 1 of 2" in (home / "log").read_text()
+    assert (home / "results").read_text() == "one two\n"
 
-    script = example("adbproxy-ci.7", "exec-out").replace("/sdcard/shots", str(folder))
-    runner.run(lab.binary, "run", "--lab", lab.host.ip, "--", "sh", "-ec", script, env=with_adb(),
-               cwd=runner.home)
-    assert {file.name: file.read_bytes() for file in (runner.home / "shots").iterdir()} == files
+
+def test_one_lease_spans_several_steps(lab, east):
+    east.start()
+    own = AdbServer(east.alice)
+    (east.alice.home / "app.apk").write_bytes(b"an app")
+    east.alice.run("sh", "-ec", typed(lab, example("adbproxy-ci.7", "adbproxy attach")),
+                   env=with_adb(), cwd=east.alice.home)
+    assert east.device.installed() == [b"an app"] and own.adb.states() == {}
+    wait_for(lambda: east.proxy.status()["leases"] == [], "the release")
+
+
+def typed(lab, command):
+    """With the program's path, and the address in place of the lab's host name."""
+    command = re.sub(r"(-u|-H|--lab) (lab|east)\b", rf"\1 {lab.host.ip}", command)
+    return command.replace("adbproxy ", f"exec {lab.binary} ")
+
+
+def readme_line(lab, words):
+    found, = (line for line in re.findall(r"^\w+\$ +(.*)", (ROOT / "README.md").read_text(), re.M)
+              if words in line)
+    return "sh", "-c", typed(lab, found)
+
+
+def start_until(host, command, words):
+    log = host.home / "readme.log"
+    process = host.start(*command, env=with_adb(), log=log)
+    wait_for(lambda: re.search(words, log.read_text()) or process.poll() is not None, words)
+    assert process.poll() is None, log.read_text()
+    return process, re.search(words, log.read_text())[0]
+
+
+def check_path(caller, ip, port, listener):
+    with listener, caller.connect(ip, port) as near, listener.accept()[0] as far:
+        near.sendall(b"?")
+        assert far.recv(1) == b"?"
+        far.sendall(b"!")
+        assert near.recv(1) == b"!"
+
+
+def test_the_readmes_first_screen(lab, site):
+    phone, client = site.device.host, site.alice
+    AdbServer(client)
+    start_until(lab.host, readme_line(lab, "-l 0.0.0.0:5038"), "upstream .* is up")
+    start_until(client, readme_line(lab, "-l 5037"), "upstream .* is up")
+    assert client.run(*readme_line(lab, "echo hello"), env=with_adb()).stdout == b"hello\n"
+    rules = [readme_line(lab, words) for words in ("adb forward", "adb reverse")]
+    for rule in rules:
+        client.run(*rule, env=with_adb())
+    check_path(client, "127.0.0.1", 8080, phone.listen("127.0.0.1", 80))
+    check_path(phone, "127.0.0.1", 8081, client.listen("127.0.0.1", 3000))
+
+    plain = typed(lab, re.search("`(adb -H .*?)`", (ROOT / "README.md").read_text())[1])
+    for *shell, rule in rules:
+        site.bob.run(*shell, rule.replace("adb", plain, 1), env=with_adb())
+    check_path(site.bob, lab.host.ip, 8080, phone.listen("127.0.0.1", 80))
+    check_path(phone, "127.0.0.1", 8081, site.bob.listen(site.bob.ip, 3000))
+
+
+def test_the_readmes_run_and_attach(lab, east):
+    east.start()
+    write_program(east.alice.home / "gradlew", '#!/bin/sh\nexec adb shell echo "$@"')
+    ran = east.alice.run(*readme_line(lab, "./gradlew"), env=with_adb(), cwd=east.alice.home)
+    assert ran.stdout == b"connectedCheck\n"
+
+    own = AdbServer(east.bob)
+    attach, serial = start_until(east.bob, readme_line(lab, "attach"), r"localhost:\d+")
+    assert own.adb.on(serial)("shell", "echo", "hello") == "hello"
+    attach.send_signal(signal.SIGINT)
+    assert attach.wait(60) == 0 and east.proxy.status()["leases"] == []
