@@ -93,3 +93,4 @@ clean:
 
 include tools/develop.mk
 include tools/package.mk
+include tools/usb.mk
