@@ -46,7 +46,8 @@ def check_rules_and_a_push(site, tmp_path):
 def test_the_release_links_with_todays_proxy(lab, site, tmp_path, released, tls):
     far, near = (RELEASE, lab.binary) if released == "lab" else (lab.binary, RELEASE)
     site.alice.firewall("iifname eth0 ct state new drop")
-    pinned = start_tls_lab_as(lab, far, [site.alice], "-l", "0.0.0.0:5038").pinned
+    pinned = start_tls_lab_as(lab, far, [site.alice], "-l", "0.0.0.0:5038", "--allow",
+                              site.alice.ip).pinned
     address = pinned if tls else f"{lab.host.ip}:5038"
     proxy = start(lab, near, site.alice, "-l", "5037", "-u", address)
     assert proxy.status()["upstreams"][0]["linked"]

@@ -156,7 +156,8 @@ def cuts(seed):
 def test_soak(lab):
     lab.start_server(devices=2)
     lab.faults = 0
-    proxy = start_tls_lab(lab, [lab.switch], "-l", "0.0.0.0:5038", "--device-ports", "6100-6199")
+    proxy = start_tls_lab(lab, [lab.switch], "-l", "0.0.0.0:5038", "--device-ports", "6100-6199",
+                          "--allow", "127.0.0.0/8,10.0.0.0/8")
     ports = {device: proxy.device_port(device.serial) for device in lab.devices}
     west_host = lab.add_lab_host("west").host
     west, cutters = lab.start_proxy(host=west_host), []

@@ -78,7 +78,8 @@ DevicePtr ListRouter::select(const Selector& selector) const {
 std::optional<Router::Answer> ListRouter::harmless_answer(const Request& request) const {
   auto [verb, name] = cut(request.command, ':');
   auto own = resolver_.find_own(name);
-  if (bool is_job = fleet_.holds.is_confined({}); is_job && verb == "connect" && !own)
+  bool is_job = fleet_.holds.is_confined({});
+  if (is_job && verb == "connect" && !own && !may_redial(name))
     return aliases_.connect(client_, std::string(name));
   if (verb == "disconnect" && (own || aliases_.disconnect(name)))
     return answer_with(fmt::format("disconnected {}", name));
@@ -91,7 +92,9 @@ bool ListRouter::may_redial(std::string_view address) const {
   auto own = resolver_.find_own(address);
   std::string holder = client_.link.empty() ? client_.address.text() : client_.link;
   return std::ranges::any_of(fleet_.holds.held_by(holder), [&](const DeviceKey& key) {
-    return contains(key.second, ":") && (key == own || key.second == with_default_port(address));
+    // A hub has put its lab's name in front.
+    return contains(key.second, ":") &&
+           (key == own || ('.' + key.second).ends_with('.' + with_default_port(address)));
   });
 }
 

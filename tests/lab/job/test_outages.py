@@ -90,7 +90,8 @@ def test_a_restart_during_the_check_keeps_the_job_waiting(lab, east):
 
 @pytest.mark.parametrize("tls", [False, True], ids=["plain", "tls"])
 def test_an_upload_that_was_cut_long_before_the_end_is_not_taken_for_whole(lab, east, tls):
-    proxy = start_tls_lab(lab, [east.alice], "--leases", east.file, "-l", "0.0.0.0:5038")
+    proxy = start_tls_lab(lab, [east.alice], "--leases", east.file, "-l", "0.0.0.0:5038",
+                          "--allow", "127.0.0.1,10.9.0.0/24")
     flags = ("--lab", proxy.pinned, "--identity", proxy.keys[east.alice].path)
     job = Job(lab, east.alice, *flags if tls else [east.flag]).says("got")
     gate, copy = lab.folder / "gate", lab.folder / "copy"
@@ -188,7 +189,8 @@ def test_a_jobs_connect_and_disconnect_leave_the_lab_as_it_was(lab, east, hub):
 
 
 def test_a_wrong_fingerprint_ends_the_wait_unless_another_lab_may_serve(lab, east):
-    proxy = start_tls_lab(lab, [east.alice], "--leases", east.file, "-l", "0.0.0.0:5038")
+    proxy = start_tls_lab(lab, [east.alice], "--leases", east.file, "-l", "0.0.0.0:5038",
+                          "--allow", "127.0.0.1,10.9.0.0/24")
     wrong = (f"--lab=odd={lab.host.ip}#{'0' * 64}", "--identity", proxy.keys[east.alice].path,
              "--wait", "30m")
     assert Job(lab, east.alice, *wrong).says(proxy.fingerprint).status() == 75
