@@ -142,7 +142,8 @@ def test_the_filter_allows_what_the_program_calls(lab, site):
     trace = lab.folder / "calls"
     proxy = lab.start_proxy("-u", "localhost:5037", "--hook", "true", "--device-ports", "6100-6199",
                             "--port-map", lab.folder / "ports", "--keys", lab.folder / "keys",
-                            "--tls", wrapper=["strace", "-D", "-f", "-o", trace],
+                            "--tls", "--admin", site.alice.ip,
+                            wrapper=["strace", "-D", "-f", "-o", trace],
                             env={"NOTIFY_SOCKET": "@nobody"})
     adb, echo = lab.remote_adb(site.alice), Echo(site.alice)
     adb("reverse", "tcp:7000", echo.spec)
