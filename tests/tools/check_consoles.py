@@ -65,6 +65,27 @@ def test_a_device_list_names_the_emulator(runner, console, own_token, tool):
     assert console.executed == ["avd name"]
 
 
+@pytest.mark.parametrize("tool", ["expo", "react-native"])
+def test_a_device_list_has_an_emulator_without_a_console(runner, tool):
+    runner.add_emulator("Leased")
+    runner.lab.start_proxy("--leases", runner.lab.folder / "leases")
+    job = runner.start("Leased", NODE, ROOT / "tests/clients/device_lists.cjs", tool,
+                       env={"NODE_PATH": str(NODE_MODULES)})
+    job.process.stdin.write(b"\r")
+    [(serial, _)] = json.loads(re.search("^devices=(.*)", job.finish().output, re.M)[1])
+    assert serial == "west.emu-5554"
+    runner.check_decoys()
+
+
+def test_appium_drives_an_emulator_without_a_console(runner):
+    runner.add_emulator("Leased")
+    runner.lab.start_proxy("--leases", runner.lab.folder / "leases")
+    with appium_session(runner, "Leased") as session:
+        assert session.serial == "west.emu-5554"
+        assert session.request("GET", "/source") == '<hierarchy text="Leased"/>'
+    runner.check_decoys()
+
+
 def test_ddmlibs_console(runner, console, own_token):
     job = runner.run("Leased", "java", "-cp", ":".join(f"/usr/share/java/{j}.jar" for j in JARS),
                      ROOT / "tests/clients/DdmlibConsole.java")

@@ -105,6 +105,22 @@ Status check_companions(const Options& options) {
   return {};
 }
 
+bool is_on_this_host(const SocketSpec& spec) {
+  if (spec.kind != SocketSpec::Kind::tcp || spec.name.empty()) return true;
+  auto ip = Ip::parse(spec.name);
+  return ip ? ip->is_loopback() : lowercase(spec.name) == "localhost";
+}
+
+// A proxy that brings another host's devices to this host's tools, and to nobody who would keep
+// their names. Those tools dial an emulator's console on this host.
+bool is_desk(const Options& options) {
+  auto is_elsewhere = [](const Destination& each) { return !is_on_this_host(each.spec); };
+  return options.action == kServe && options.leases.file.empty() && !options.device_ports &&
+         options.listen_tls.empty() && options.hubs.empty() &&
+         std::ranges::all_of(options.listen, is_on_this_host) &&
+         std::ranges::any_of(options.upstreams, is_elsewhere);
+}
+
 Status fill_in_defaults(Options& options, FlagReader& flags) {
   bool is_variable_set = !trim(from_environment("ADBPROXY_LABS")).empty();
   if (options.action == kServe && is_variable_set && options.upstreams.empty())
@@ -119,6 +135,7 @@ Status fill_in_defaults(Options& options, FlagReader& flags) {
       return error("the name {} is taken by -u", kOwnLab);
     options.upstreams.insert(options.upstreams.begin(), *options.own);
   }
+  options.consoles = options.consoles || is_desk(options);
   if (options.device_host.name.empty() && options.listen.front().kind == SocketSpec::Kind::tcp)
     options.device_host = options.listen.front();
   return {};

@@ -91,6 +91,11 @@ std::string gap_at(std::string_view serial) {
   return fmt::format("no-console:{}", serial.substr(0, serial.rfind("emulator-")));
 }
 
+// Expo looks for the word in all of a device's line, and some system images have it in their names.
+void hide_word_emulator(std::string& text) {
+  for (size_t at = 0; (at = text.find("emulator")) != npos;) text.replace(at, 8, "emu");
+}
+
 }  // namespace
 
 Status Consoles::use_token_file(std::string path) {
@@ -182,6 +187,10 @@ std::string Consoles::name_for(const DeviceKey& key, std::string usual_name) {
   size_t word = usual_name.rfind("emulator-");
   if (word == npos || !console_port_of(usual_name.substr(word))) return usual_name;
   if (word == 0 && is_own_server(*key.first)) return usual_name;  // its own console is here
+  if (lacks_console(key)) {
+    hide_word_emulator(usual_name);
+    return usual_name;
+  }
   Status listening = ports_.contains(key) ? Status{} : listen(key);
   if (listening) return fmt::format("emulator-{}", ports_.at(key)[0]->address().port());
   log::warn("no console port for {}: {}", usual_name, listening.error().text);
@@ -228,8 +237,14 @@ Task<> Consoles::serve(DeviceKey key, BufferedStream connection, Ip peer) {
   relays_.close(std::move(connection), std::move(*admission), console_failure(console.error()));
 }
 
-// Until its lease is granted, a job's link can list all of a lab's emulators.
 void Consoles::devices_changed() {
+  for (const DevicePtr& device : fleet_.list()) {
+    if (!contains(device->origin.serial, "emulator-") || contains(device->serial, "emulator"))
+      continue;
+    for (std::string* text : {&device->product, &device->model, &device->device})
+      hide_word_emulator(*text);
+  }
+  // Until its lease is granted, a job's link can list all of a lab's emulators.
   if (!fleet_.holds.is_confined({})) return;
   std::erase_if(ports_, [&](const auto& entry) {
     const DeviceKey& key = entry.first;

@@ -40,7 +40,11 @@ class Consoles final : Fleet::Observer {
   //
   // Tools take the N of `emulator-N` from anywhere in a serial, and dial that port on their own
   // host. So under any name that has its own port in it, a lab's emulator would be mistaken for a
-  // local one. The port exists even if the lab serves no consoles, and then says so.
+  // local one.
+  //
+  // `adb emu` succeeds whatever a console answers, and device lists fail if it cannot connect. So
+  // where the lab has no consoles, tools must not take the device for an emulator at all: it gets a
+  // name such as `west.emu-5554`, and no port.
   void give_ports();
 
   // For the reply to a probe: words between commas, which say where our emulators have no console.

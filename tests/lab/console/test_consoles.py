@@ -4,9 +4,11 @@ import socket
 
 import pytest
 
+from fake_server import FakeServer
 from jobs import Job, android, http
 from testlab import Adb, wait_for
 from tls_lab import start_tls_lab
+from ways import Way, every_way
 from wire import Client, Refused, frame, read_all
 
 TOKEN = "Zm9vYmFyYmF6cXV4"
@@ -36,8 +38,7 @@ class Rack:
 
     def desk(self, *flags):
         """Gives an adb that uses a linked proxy, and the emulator's name there."""
-        self.lab.start_proxy("-l", "127.0.0.1:5037", "--consoles", *(flags or self.west),
-                             host=self.runner)
+        self.lab.start_proxy("-l", "127.0.0.1:5037", *(flags or self.west), host=self.runner)
         adb = Adb(self.runner)
         wait_for(adb.states)
         [serial] = adb.states()
@@ -170,20 +171,70 @@ def test_a_token_in_place_of_its_file_is_not_shown(lab):
     assert ended.returncode == 1 and "the name of the token's file" in said and TOKEN not in said
 
 
-def test_a_lab_without_consoles_says_what_to_do(lab, rack):
-    lab.start_proxy(*rack.leases)
-    job = rack.job()
-    assert re.fullmatch("KO: adbproxy: no console.* --console-token FILE", emu(job, "avd name"))
-    assert rack.console.connections == 0
+@every_way
+def test_without_a_console_adb_emu_fails_and_tools_see_no_emulator(lab, way):
+    runner = lab.add_host("runner")
+    lab.start_server(devices=0)
+    console = lab.consoles[lab.add_emulator(android(), console_token=TOKEN)]
+    decoy = lab.add_console(runner)
+    job = Job(lab, runner, "--lab", Way(lab, runner, way).address).says("--console-token FILE")
+    assert job("echo $ANDROID_SERIAL").endswith(".emu-5554")
+    assert job("$ADB emu geo fix 8.5 47.4; echo $?") == "1"
+    assert job("unset ANDROID_SERIAL; $ADB emu rotate; echo $?") == "error: no emulator detected 1"
+    assert "emulator" not in job("$ADB devices -l")
+    assert job("$ADB -e shell echo hi; $ADB -s emulator-5554 shell echo hi") == "hi hi"
+    assert console.connections == decoy.connections == 0
     job.finish()
+
+
+def test_without_a_console_the_images_names_do_not_say_emulator(lab):
+    """Expo runs `adb emu` for any line that has the word."""
+    FakeServer(lab.host, ["emulator-5554 device model:sdk_gphone64 device:emulator64_arm64"])
+    lab.start_proxy()
+    desk = lab.add_host("desk")
+    lab.start_client_proxy(desk)
+    assert re.search(r"\nemu-5554 +device model:sdk_gphone64 device:emu64_arm64 ",
+                     Adb(desk)("devices", "-l"))
+
+
+def test_behind_a_hub_each_lab_has_consoles_or_not(lab, rack):
+    east, hub = lab.add_lab_host("east", devices=0), lab.add_host("hub")
+    lab.add_emulator(android(), east.host, console_token=TOKEN)
+    lab.start_proxy(host=east.host)
+    lab.start_proxy(*rack.flags[:2])
+    lab.start_proxy(*rack.west, "--lab", f"east={east.host.ip}", host=hub)
+    wait_for(lambda: len(Adb(hub, "-P", 5038).states()) == 2)
+    lab.start_client_proxy(rack.runner, to=f"{hub.ip}:5038")
+    adb = Adb(rack.runner)
+    without, serial = sorted(wait_for(adb.states))
+    assert without == "east.emu-5554" and adb.on(without).fails("emu", "rotate") == ""
+    assert port_of(serial) and adb.on(serial)("emu", "rotate") == "OK"
 
 
 def test_only_the_proxy_beside_the_emulator_dials_a_console(lab, rack):
     """Here the decoy is on the host of a proxy whose adb server is elsewhere."""
     far = lab.add_lab_host("far", devices=0, public=True)
     lab.add_emulator(android(), far.host, console_token=TOKEN)
-    adb, _ = rack.desk("-u", f"{far.host.ip}:5037", "--console-token", rack.token_file)
-    assert "on the emulator's host with --console-token" in adb("emu", "ping")
+    adb, serial = rack.desk("-u", f"{far.host.ip}:5037", "--console-token", rack.token_file)
+    assert serial == "emu-5554" and "no emulator detected" in adb.fails("emu", "ping")
+    reply = Client(rack.runner, "127.0.0.1", 5037).reply(f"host:transport:{serial}",
+                                                         "adbproxy-console:")
+    assert b"on the emulator's host with --console-token" in reply
+
+
+@pytest.mark.parametrize("how", ["--lab", "-u"])
+def test_at_a_desk_adb_emu_needs_no_flag_and_old_names_still_select(lab, rack, how):
+    lab.start_proxy(*rack.flags)
+    adb, serial = rack.desk(how, f"{'west=' if how == '--lab' else ''}{lab.host.ip}:5038")
+    assert port_of(serial) and "'kill' is not allowed" in adb("emu", "kill")
+    old = "west.emulator-5554" if how == "--lab" else "emulator-5554"
+    assert adb.on(old)("get-serialno") == serial
+
+
+def test_a_proxy_that_serves_others_keeps_the_names(lab, rack):
+    lab.start_proxy(*rack.flags)
+    lab.start_proxy("-l", "0.0.0.0:5038", *rack.west, host=rack.runner)
+    assert list(wait_for(Adb(rack.runner, "-P", 5038).states)) == ["west.emulator-5554"]
 
 
 def test_a_phone_has_no_console_and_a_local_emulator_keeps_its_own(lab, rack):
