@@ -7,9 +7,9 @@ from wire import Client, read_all, read_text
 
 
 def survey(host, ip):
-    """Gives the rows of the devices and waiters, and those of the missing devices."""
+    """Gives the rows of the devices and waiters, of the missing devices, and of the labs."""
     sock = LinkClient(Client(host, ip)).open("host:adbproxy:1:survey:" + "0" * 32)
-    sections = [], []
+    sections = [], [], []
     for rows in sections:
         while text := read_text(sock).decode():
             rows.append(dict(parse_qsl(text)))

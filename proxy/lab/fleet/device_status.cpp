@@ -35,11 +35,18 @@ std::string_view DeviceStatus::trouble_name() const {
   return trouble == Trouble::unusable ? std::string_view(state) : name_of(trouble);
 }
 
+// Trouble makes most stages meaningless, and a reset waits while its device is set aside or gone.
+bool DeviceStatus::shows_stage() const {
+  if (trouble == Trouble::none || is_leased()) return true;
+  return stage == Stage::resetting && trouble != Trouble::set_aside && trouble != Trouble::missing;
+}
+
 std::vector<std::string_view> DeviceStatus::conditions() const {
   std::vector<std::string_view> names;
   if (trouble != Trouble::none) names.push_back(trouble_name());
   if (!state.empty() && state != "device" && trouble != Trouble::unusable) names.push_back(state);
-  if (names.empty() || is_leased() || stage == Stage::resetting) names.push_back(name_of(stage));
+  if (shows_stage()) names.push_back(name_of(stage));
+  if (state.empty() && trouble == Trouble::none) names.push_back(kAway);
   return names;
 }
 
@@ -80,16 +87,12 @@ DeviceStatus DeviceStatus::parse(const Form& form) {
 }
 
 Form DeviceStatus::form() const {
-  bool is_gone = trouble == Trouble::missing && !is_leased();
-  bool is_overruled = is_gone || trouble == Trouble::set_aside;
-  bool shows_stage =
-      trouble == Trouble::none || is_leased() || (stage == Stage::resetting && !is_overruled);
-  std::string_view word = shows_stage ? name_of(stage) : name_of(trouble);
+  std::string_view word = shows_stage() ? name_of(stage) : name_of(trouble);
   Form form;
   form.add("status", word == name_of(Trouble::unusable) ? "" : word);
-  form.add("state", state.empty() && !is_gone ? kAway : std::string_view(state));
+  form.add("state", state.empty() && !is_gone() ? kAway : std::string_view(state));
   form.add("holder", holder).add("lease", lease).add_number("expires", expires);
-  form.add_number("since", shows_stage ? since : trouble_since);
+  form.add_number("since", shows_stage() ? since : trouble_since);
   form.add("trouble", name_of(trouble)).add("problem", problem);
   return form.add_number("trouble_since", trouble_since);
 }

@@ -50,6 +50,13 @@ struct DeviceStatus {
 
   bool is_free() const { return stage == Stage::free && trouble == Trouble::none; }
   bool is_leased() const { return stage == Stage::leased; }
+  // adb lists it and nobody has set it aside, but it is of no use to a job.
+  bool is_unusable() const {
+    return trouble == Trouble::unusable || trouble == Trouble::not_answering ||
+           trouble == Trouble::same_serial;
+  }
+  // Such a device is not among those that a lab has.
+  bool is_gone() const { return trouble == Trouble::missing && !is_leased(); }
 
   // The trouble's name, such as "set aside" or "offline". Empty if there is none.
   std::string_view trouble_name() const;
@@ -64,6 +71,9 @@ struct DeviceStatus {
   Form form() const;
 
   bool operator==(const DeviceStatus&) const = default;
+
+ private:
+  bool shows_stage() const;
 };
 
 }  // namespace adbproxy

@@ -65,8 +65,6 @@ class Leases final : public LeaseMachine, Fleet::Observer {
   Task<> wait_until_saved() { return parts_.store.flush(); }
   // Why leases may not survive a crash now, or nothing.
   const std::string& save_problem() const { return parts_.store.problem(); }
-  // The survey's fields for a device of our own: labels, comment, same_as, and perhaps its status.
-  Form notes_on(const DeviceKey& key) const { return pools_.at(key.first).notes_on(key.second); }
   const ServerPool& pool_of(const LabUpstream& server) const { return pools_.at(&server); }
   // Why we grant none of that upstream's devices, or nothing.
   std::string refusal_of(const LabUpstream& lab) const {

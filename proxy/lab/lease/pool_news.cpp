@@ -38,16 +38,6 @@ std::string explain_wait(const Claim& claim) {
 
 }  // namespace
 
-std::string_view survey_status(const PoolEntry& entry) {
-  auto is_claimed = [](const PoolEntry* each) { return each->claim != nullptr; };
-  if (entry.labels.is_out_of_service()) return "out of service";
-  if (!entry.is_online()) return "";
-  if (is_claimed(&entry) || std::ranges::any_of(entry.twins, is_claimed)) return "checking";
-  if (!properties_of(*entry.device)) return "not answering";
-  if (entry.is_booting()) return "booting";
-  return entry.is_reserved ? "reserved" : "free";
-}
-
 void PoolNews::note(const Claim& claim) {
   to_refresh_.erase(claim.number);
   noted_.emplace(claim.number, &claim);

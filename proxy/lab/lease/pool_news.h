@@ -14,9 +14,6 @@
 
 namespace adbproxy {
 
-// The survey's word for a device that is online or out of service, unless a hold says more.
-std::string_view survey_status(const PoolEntry& entry);
-
 class PoolNews {
  public:
   using Items = std::vector<std::pair<std::string, LeaseStatus>>;  // with their leases' ids

@@ -129,21 +129,6 @@ std::set<std::string> ServerPool::serials_in_use() const {
   return serials;
 }
 
-Form ServerPool::notes_on(const std::string& serial) const {
-  Form notes;
-  const Entry* entry = find(serial);
-  if (entry == nullptr) return notes;
-  std::string twins;
-  std::string phone = serial;
-  for (const Entry* twin : entry->twins) {
-    append_item(twins, ",", parts_.fleet.serial_of({upstream, twin->serial}));
-    phone = std::min(phone, twin->serial);
-  }
-  notes.add("status", survey_status(*entry)).add("usb", entry->usb);
-  notes.add("labels", entry->labels.names).add("comment", entry->labels.comment);
-  return notes.add("same_as", twins).add("phone", phone);
-}
-
 // A device that is as it was spares a large lab a pass over all others.
 void ServerPool::restock_if_changed(const Entry& entry) {
   const Properties* now = entry.is_online() ? properties_of(*entry.device).get() : nullptr;

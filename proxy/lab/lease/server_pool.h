@@ -26,8 +26,6 @@ class ServerPool final : public LocalPool {
   void review();
   // Ends the programs that are running, which our successor starts anew.
   void stop() { tasks_.clear(); }
-  // The survey's fields for a device.
-  Form notes_on(const std::string& serial) const;
 
  private:
   void wake() override { review_.start(after(0ms)); }

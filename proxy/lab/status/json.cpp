@@ -1,6 +1,7 @@
 // The JSON of /status, /leases and `adbproxy devices --json`. Released fields must stay.
 #include <algorithm>
 #include <cstdint>
+#include <functional>
 #include <map>
 #include <optional>
 #include <string>
@@ -30,11 +31,7 @@
 namespace adbproxy {
 namespace {
 
-constexpr std::string_view kDeviceKeys =
-    "serial lab state model android sdk abi status holder problem since expires last_user "
-    "last_used labels comment same_as usb";
-constexpr std::string_view kNoteKeys = "labels comment same_as status holder expires";
-constexpr std::string_view kTroubleKeys = "serial lab usb model since labels comment";
+using Trouble = DeviceStatus::Trouble;
 
 std::string array_of(const auto& items, auto to_json) {
   std::string json;
@@ -65,37 +62,83 @@ std::string time_json(int64_t milliseconds) {
   return milliseconds <= 0 ? "null" : json_string(utc_text(milliseconds));
 }
 
-// For the `keys` of a survey's row, which has only text.
-std::string row_fields(const Form& row, std::string_view keys) {
-  std::string json;
-  for (std::string_view key : split(keys, ' ')) {
-    std::string value = string_or_null(row.get(key));
-    if (list_has("since,expires,last_used", key)) value = time_json(row.number(key));
-    if (list_has("sdk,n", key) && row.number(key) != 0) value = std::to_string(row.number(key));
-    if (list_has("labels,same_as", key)) value = strings_json(split(row.get(key), ','));
-    append_item(json, ", ", fmt::format(R"("{}": {})", key, value));
+std::string list_json(std::string_view between_commas) {
+  return strings_json(split(between_commas, ','));
+}
+
+std::string place_fields(const DeviceRow& row) {
+  return fmt::format(R"("serial": {}, "lab": {}, "usb": {}, "model": {})", json_string(row.serial),
+                     string_or_null(row.lab), string_or_null(row.usb), string_or_null(row.model));
+}
+
+std::string label_fields(const DeviceRow& row) {
+  return fmt::format(R"("labels": {}, "comment": {})", list_json(row.labels),
+                     string_or_null(row.comment));
+}
+
+// `status`, and elsewhere `state` and `since`, each sum up several facts, as they do on the wire.
+std::string status_fields(const DeviceRow& row) {
+  const DeviceStatus& status = row.status;
+  return fmt::format(
+      R"({}, "same_as": {}, "status": {}, "trouble": {}, "holder": {}, "expires": {}, "users": {})",
+      label_fields(row), list_json(row.same_as), string_or_null(status.form().get("status")),
+      string_or_null(status.trouble_name()), string_or_null(status.holder),
+      time_json(status.expires), strings_json(row.users));
+}
+
+std::string row_json(const DeviceRow* row) {
+  Form summary = row->status.form();
+  auto sdk = parse_number<unsigned>(row->sdk);
+  return fmt::format(
+      R"({{{}, "state": {}, "android": {}, "sdk": {}, "abi": {}, {}, "problem": {}, "since": {}, )"
+      R"("last_user": {}, "last_used": {}}})",
+      place_fields(*row), string_or_null(summary.get("state")), string_or_null(row->android),
+      sdk ? std::to_string(*sdk) : string_or_null(row->sdk), string_or_null(row->abi),
+      status_fields(*row), string_or_null(row->status.problem), time_json(summary.number("since")),
+      string_or_null(row->last_user), time_json(row->last_used));
+}
+
+std::string trouble_json(const DeviceRow* row) {
+  const DeviceStatus& status = row->status;
+  return fmt::format(
+      R"({{{}, {}, "since": {}, "trouble": {}, "reason": {}}})", place_fields(*row),
+      label_fields(*row),
+      time_json(status.trouble == Trouble::none ? status.since : status.trouble_since),
+      string_or_null(status.trouble_name()), string_or_null(status.problem));
+}
+
+std::vector<const DeviceRow*> rows_where(const Survey& survey, auto test) {
+  std::vector<const DeviceRow*> rows;
+  for (const DeviceRow& row : survey.devices) {
+    if (test(row.status)) rows.push_back(&row);
   }
-  return json;
+  return rows;
 }
 
-std::string rows_json(const std::vector<Form>& rows, std::string_view keys) {
-  return array_of(rows, [&](const Form& row) { return '{' + row_fields(row, keys) + '}'; });
-}
-
-std::string troubles_json(const std::optional<Survey>& survey, std::string_view status) {
-  if (!survey) return "[]";
-  std::vector<const Form*> rows = all_rows(*survey);
-  std::erase_if(rows, [&](const Form* row) { return row->get("status") != status; });
-  return array_of(rows, [](const Form* row) {
-    return fmt::format(R"({{{}, "reason": {}}})", row_fields(*row, kTroubleKeys),
-                       string_or_null(row->get("problem")));
+std::vector<const DeviceRow*> rows_in(const Survey& survey, std::string_view condition) {
+  return rows_where(survey, [&](const DeviceStatus& status) {
+    return std::ranges::count(status.conditions(), condition) > 0;
   });
 }
 
+std::string waiter_row_json(const WaiterRow& row) {
+  return fmt::format(R"({{"lab": {}, "holder": {}, "want": {}, "n": {}, "since": {}}})",
+                     string_or_null(row.lab), string_or_null(row.holder), string_or_null(row.want),
+                     row.count, time_json(row.since));
+}
+
+std::string lab_names_json(const Survey& survey, LabRow::State state) {
+  std::vector<std::string> names;
+  for (const LabRow& lab : survey.labs) {
+    if (lab.state == state) names.push_back(lab.name());
+  }
+  return strings_json(names);
+}
+
 // `row` is the survey's, or null.
-std::string device_json(const Parts& parts, const DevicePtr& device, const Form* row) {
+std::string device_json(const Parts& parts, const DevicePtr& device, const DeviceRow* row) {
   PortState port = parts.port_of(device);
-  std::string notes = row == nullptr ? "" : ", " + row_fields(*row, kNoteKeys);
+  std::string notes = row == nullptr ? "" : ", " + status_fields(*row);
   return fmt::format(
       R"({{"serial": {}, "state": {}, "port": {}, "port_problem": {}, "transport_id": {}, )"
       R"("product": {}, "model": {}, "lab": {}, "usb": {}{}}})",
@@ -105,13 +148,12 @@ std::string device_json(const Parts& parts, const DevicePtr& device, const Form*
       string_or_null(upstream_of(*device)->lab()), string_or_null(device->path), notes);
 }
 
-std::string listed_devices_json(const Parts& parts, const std::optional<Survey>& survey) {
-  std::map<std::string, const Form*> rows;
-  if (survey) {
-    for (const Form& row : survey->devices) rows.emplace(row.get("serial"), &row);
-  }
+std::string listed_devices_json(const Parts& parts, const Survey& survey) {
+  std::multimap<std::string, const DeviceRow*> rows;  // two devices can have one serial
+  for (const DeviceRow& row : survey.devices) rows.emplace(row.serial, &row);
   return array_of(parts.fleet.list(), [&](const DevicePtr& device) {
-    return device_json(parts, device, rows[device->serial]);
+    auto row = rows.extract(device->serial);
+    return device_json(parts, device, row ? row.mapped() : nullptr);
   });
 }
 
@@ -168,7 +210,7 @@ std::string lease_json(const Parts& parts, const Lease& lease) {
     append_item(serials, ", ", json_string(parts.fleet.serial_of(key)));
     append_item(ports, ", ", address ? std::to_string(address->port()) : "null");
   }
-  Millis end = std::min(lease.expires, lease.lab_ends_at);
+  Millis end = lease.ends();
   return fmt::format(
       R"({{"id": {}, "serials": [{}], "ports": [{}], "expires": {}, "since": {}, {}}})",
       json_string(lease.id), serials, ports, time_json(on_calendar(end)),
@@ -176,13 +218,22 @@ std::string lease_json(const Parts& parts, const Lease& lease) {
 }
 
 std::string devices_json(const Survey& survey, const Fleet& fleet) {
+  auto is_there = [](const DeviceStatus& status) { return !status.is_gone(); };
   return document({{"labs", array_of(fleet.upstreams(), upstream_json)},
-                   {"devices", rows_json(survey.devices, kDeviceKeys)},
-                   {"missing", rows_json(survey.missing, kDeviceKeys)},
-                   {"waiters", rows_json(survey.waiters, "lab holder want n since")}});
+                   {"down_labs", lab_names_json(survey, LabRow::State::down)},
+                   {"silent_labs", lab_names_json(survey, LabRow::State::silent)},
+                   {"draining_labs", lab_names_json(survey, LabRow::State::draining)},
+                   {"devices", array_of(rows_where(survey, is_there), row_json)},
+                   {"missing", array_of(rows_in(survey, "missing"), row_json)},
+                   {"waiters", array_of(survey.waiters, waiter_row_json)}});
 }
 
-std::string status_json(const Parts& parts, const std::optional<Survey>& survey) {
+std::string status_json(const Parts& parts, const std::optional<Survey>& taken) {
+  const Survey nothing;
+  const Survey& survey = taken ? *taken : nothing;
+  auto troubles_json = [&](std::string_view condition) {
+    return array_of(rows_in(survey, condition), trouble_json);
+  };
   auto in_state = [&](Lease::State state) {
     return parts.leases == nullptr ? std::vector<Lease*>() : parts.leases->in_state(state);
   };
@@ -196,11 +247,17 @@ std::string status_json(const Parts& parts, const std::optional<Survey>& survey)
        {"clients", array_of(parts.gate.uses(), client_json)},
        {"leases", array_of(in_state(Lease::State::held), held_json)},
        {"waiters", array_of(in_state(Lease::State::waiting), waiter_json)},
-       {"set_aside", troubles_json(survey, "set aside")},
-       {"resetting", troubles_json(survey, "resetting")},
-       {"missing", troubles_json(survey, "missing")},
-       {"out_of_service", troubles_json(survey, "out of service")},
-       {"silent_labs", survey ? strings_json(survey->silent_labs) : "[]"},
+       {"set_aside", troubles_json("set aside")},
+       {"resetting", troubles_json("resetting")},
+       {"missing", troubles_json("missing")},
+       {"out_of_service", troubles_json("out of service")},
+       {"unusable",
+        array_of(rows_where(survey, std::mem_fn(&DeviceStatus::is_unusable)), trouble_json)},
+       {"down_labs", lab_names_json(survey, LabRow::State::down)},
+       {"silent_labs", lab_names_json(survey, LabRow::State::silent)},
+       {"draining_labs", lab_names_json(survey, LabRow::State::draining)},
+       {"draining", survey.is_draining ? "true" : "false"},
+       {"setup_problems", strings_json(setup_problems(parts))},
        {"save_problem",
         string_or_null(parts.leases == nullptr ? "" : parts.leases->save_problem())},
        {"traffic", fmt::format(R"({{"connections": {}, {}}})", parts.gate.connections().used(),

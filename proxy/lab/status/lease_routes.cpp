@@ -21,7 +21,6 @@
 #include "proxy/lab/lease/messages.h"
 #include "proxy/lab/lease/survey.h"
 #include "proxy/lab/status/report.h"
-#include "proxy/lab/status/rows.h"
 
 namespace adbproxy {
 namespace {
@@ -59,13 +58,9 @@ Result<Duration> term_in(const Form& form, bool has_lease) {
 Task<Error> explain_refusal(const Parts& parts, LeaseRequest ask, std::string answer) {
   if (ask.wants.size() == 1 && ask.wants.front().key == "serial") {
     Survey survey = co_await take_survey(parts.fleet, parts.leases, parts.properties, kLabTime);
-    for (const Form* each : all_rows(survey)) {
-      const Form& row = *each;
-      if (row.get("serial") != ask.wants.front().pattern || row.get("status") == "free") continue;
-      std::string why = fmt::format("{} is {}", row.get("serial"), condition_of(row));
-      if (row.get("status") == "leased") why += " to " + row.get("holder");
-      if (!row.get("problem").empty()) why += ": " + row.get("problem");
-      co_return error("{}", why);
+    for (const DeviceRow& row : survey.devices) {
+      if (row.serial == ask.wants.front().pattern && !row.status.is_free())
+        co_return error("{} is {}", row.serial, row.status.text());
     }
   }
   std::string why;
@@ -148,27 +143,23 @@ Task<HttpResponse> change_lease(const Parts& parts, const HttpRequest& request, 
   co_return HttpResponse{200, "ended\n"};
 }
 
-// A browser names the page that it acts for, and that must be our own. With DNS rebinding another
-// site's page looks so too, but under a public name, which therefore has to be listed.
-Status check_origin(const Parts& parts, const HttpRequest& request) {
+// A browser names the page that it acts for, and that must be our own.
+Task<Status> check_origin(HostNames& names, const HttpRequest& request) {
   auto has = [&](std::string_view header) { return request.headers.contains(header); };
-  if (!has("origin") && !has("referer") && request.header("sec-fetch-site").empty()) return {};
+  if (!has("origin") && !has("referer") && request.header("sec-fetch-site").empty())
+    co_return Status{};
   std::string origin = lowercase(request.header("origin"));
   std::string authority = lowercase(request.header("host"));
   if (origin != "http://" + authority && origin != "https://" + authority)
-    return error("a page of '{}' may not change leases", origin);
-  std::string host = authority.substr(0, authority.rfind(':'));
-  bool is_public = contains(host, ".") && !host.starts_with('[') && !Ip::parse(host);
-  if (!is_public || parts.origins.contains(origin)) return {};
-  return error("to change leases from a page at this name, start adbproxy with --origin {}",
-               origin);
+    co_return error("a page of '{}' may not change leases", origin);
+  co_return co_await names.check(request);
 }
 
 }  // namespace
 
-Task<HttpResponse> answer_leases(const Parts& parts, const HttpRequest& request, Ip peer,
-                                 bool is_admin) {
-  if (auto own = check_origin(parts, request); !own)
+Task<HttpResponse> answer_leases(const Parts& parts, HostNames& names, const HttpRequest& request,
+                                 Ip peer, bool is_admin) {
+  if (auto own = co_await check_origin(names, request); !own)
     co_return http_error(403, parts.gate.refuse(Refusal::origin, peer.text(), own.error()));
   co_return co_await change_lease(parts, request, peer.client(), is_admin);
 }

@@ -63,6 +63,8 @@ std::string lease_metrics(Leases& leases, const Holds& holds) {
          metric("leases_granted_total", "Leases granted.", totals.granted) +
          metric("lease_wait_seconds_total", "The time that those waited.",
                 static_cast<double>(totals.waited_ms) / 1000) +
+         metric("lease_waiters_unserved_total", "Jobs that left without a device.", "cause",
+                {{"gave_up", totals.given_up}, {"no_match", totals.unmatched}}) +
          metric("leases_ended_total", "Leases ended.", totals.ended) +
          metric("lease_held_seconds_total", "The time that those were held.",
                 static_cast<double>(totals.held_ms) / 1000) +
@@ -71,14 +73,23 @@ std::string lease_metrics(Leases& leases, const Holds& holds) {
 
 // These include the labs behind us.
 std::string trouble_metrics(const Survey& survey) {
-  std::map<std::string, size_t> phones = count_phones(survey);
-  return metric("resetting_devices", "Devices that are being reset.", phones["resetting"]) +
+  std::map<std::string_view, size_t> phones = count_conditions(survey);
+  auto labs = [&](LabRow::State state) {
+    return std::ranges::count(survey.labs, state, &LabRow::state);
+  };
+  return metric("free_devices", "Devices that a job can get now.", phones["free"]) +
+         metric("resetting_devices", "Devices that are being reset.", phones["resetting"]) +
          metric("set_aside_devices", "Devices whose check or reset failed.", phones["set aside"]) +
          metric("missing_devices", "Devices that were there and have gone.", phones["missing"]) +
+         metric("unusable_devices", "Devices that adb lists, but that are offline or the like.",
+                count_phones(survey, &DeviceStatus::is_unusable)) +
          metric("out_of_service_devices", "Devices that the labels file takes out of service.",
                 phones["out of service"]) +
+         metric("down_labs", "Labs that are down, also behind a hub.", labs(LabRow::State::down)) +
          metric("silent_labs", "Labs that are up, but did not tell of their devices in time.",
-                survey.silent_labs.size());
+                labs(LabRow::State::silent)) +
+         metric("draining_labs", "Labs and hubs that are draining, this one included.",
+                labs(LabRow::State::draining) + (survey.is_draining ? 1 : 0));
 }
 
 std::string cache_metrics(const Cache& cache) {

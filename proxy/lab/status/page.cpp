@@ -30,7 +30,7 @@ extern "C" const char adbproxy_page_css[];
 namespace adbproxy {
 namespace {
 
-constexpr size_t kWaitersShown = 10;  // since the devices come after them
+constexpr size_t kWaitersShown = 50;
 constexpr Millis kMinute = 60'000;
 constexpr auto kMinutesOffered = std::to_array<Millis>({15, 30, 60, 120, 240, 480, 1440});
 
@@ -43,6 +43,9 @@ std::string health_html(const Parts& parts, const Survey& survey) {
   std::string html;
   for (const Cell& line : health_of(parts, survey))
     html += fmt::format(R"(<li class="{}">{}</li>)", line.look(), line.html());
+  if (size_t count = survey.waiters.size(); count > 0) {
+    html += fmt::format(R"(<li class="busy"><a href="#queue">{} in the queue</a></li>)", count);
+  }
   return html;
 }
 
@@ -59,8 +62,8 @@ std::string queue_html(const Survey& survey) {
 
 // Each count is a link to those devices.
 std::string counts_html(const Survey& survey) {
-  std::map<std::string, size_t> counts = count_phones(survey);
-  std::multimap<const Meaning*, std::string> by_urgency;
+  std::map<std::string_view, size_t> counts = count_conditions(survey);
+  std::multimap<const Meaning*, std::string_view> by_urgency;
   for (const auto& [condition, count] : counts)
     by_urgency.emplace(meaning_of(condition), condition);
   std::string links;
@@ -70,7 +73,7 @@ std::string counts_html(const Survey& survey) {
                          html_text(condition));
   }
   return fmt::format("<h2>Devices: {} of {} free</h2><ul>{}</ul>", counts["free"],
-                     count_all_phones(survey), links);
+                     count_phones(survey, [](const DeviceStatus&) { return true; }), links);
 }
 
 std::string length_option(Millis length, bool is_chosen) {
@@ -82,7 +85,8 @@ std::string length_option(Millis length, bool is_chosen) {
 }
 
 // The holder's name, and the lengths that --max-lease allows.
-std::string hold_controls(const Leases& leases) {
+std::string hold_controls(const Leases& leases, const Reader& reader) {
+  if (!reader.may_use) return R"(<p class="dim">From this address you may only look.</p>)";
   Millis usual = std::min(60 * kMinute, leases.longest());
   std::set<Millis> lengths;
   for (Millis minutes : kMinutesOffered)
@@ -106,22 +110,24 @@ std::string page_html(const Parts& parts, const Survey& survey, const Reader& re
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>adbproxy on {host}</title><link rel="icon" href="data:,"><style>{css}</style>
 <h1>adbproxy <small>{version} on {host}</small></h1><ul id="health" class="live">{health}</ul>
-<div id="own" class="live">{own}</div><div id="queue" class="live">{queue}</div>
-<div id="counts" class="live">{counts}</div>
+<div id="own" class="live">{own}</div><div id="counts" class="live">{counts}</div>
 <div id="controls" hidden><input id="filter" type="search" aria-label="Filter"
  placeholder="Filter, such as: free pixel sdk=34+">{controls}</div>
-<div id="devices" class="live card">{devices}</div><div id="details" class="live">{details}</div>
+<div id="devices" class="live card" tabindex="-1">{devices}</div>
+<div id="queue" class="live">{queue}</div><div id="details" class="live">{details}</div>
 <footer><a href="status">JSON</a><a href="metrics">Metrics</a><a href="healthz">Health</a></footer>
 <aside><p id="age" class="card bad" role="alert" hidden></p>
+<p id="paused" class="card dim" hidden></p>
 <p id="progress" class="card busy" hidden></p>
-<p id="notice" class="card bad" role="alert" hidden><span></span><button>Close</button></p></aside>
+<p id="notice" class="card bad" role="alert" hidden><span></span><button>Close</button></p>
+<p id="ended" class="card bad" role="alert" hidden><span></span><button>Close</button></p></aside>
 <script type="module" src="page.js"></script></html>
 )",
       fmt::arg("host", html_text(reader.host)), fmt::arg("css", adbproxy_page_css),
       fmt::arg("version", kProgramVersion), fmt::arg("health", health_html(parts, survey)),
       fmt::arg("own", section(devices.own)), fmt::arg("queue", queue_html(survey)),
       fmt::arg("counts", counts_html(survey)),
-      fmt::arg("controls", parts.leases == nullptr ? "" : hold_controls(*parts.leases)),
+      fmt::arg("controls", parts.leases == nullptr ? "" : hold_controls(*parts.leases, reader)),
       fmt::arg("devices", devices.others.html()), fmt::arg("details", details));
 }
 

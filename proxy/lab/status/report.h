@@ -11,7 +11,7 @@
 #include "proxy/lab/lease/machine.h"
 #include "proxy/lab/lease/survey.h"
 #include "proxy/lab/parts.h"
-#include "proxy/lab/status/rows.h"
+#include "proxy/lab/status/filter.h"
 
 namespace adbproxy {
 
@@ -21,6 +21,7 @@ struct Reader {
   uint16_t port;
   Ip address;
   bool is_admin;
+  bool may_use;  // or else only look
   Result<RowFilter> filter;
 };
 

@@ -2,23 +2,18 @@
 #pragma once
 
 #include <cstdint>
+#include <functional>
 #include <map>
+#include <span>
 #include <string>
 #include <string_view>
 #include <vector>
 
-#include "protocol/result.h"
-#include "proxy/lab/common/form.h"
-#include "proxy/lab/fleet/want.h"
+#include "proxy/lab/fleet/device_status.h"
 #include "proxy/lab/lease/survey.h"
+#include "proxy/lab/parts.h"
 
 namespace adbproxy {
-
-// The missing devices, and then the others.
-std::vector<const Form*> all_rows(const Survey& survey);
-
-// A row's status, or adb's state for a device that has none.
-std::string condition_of(const Form& row);
 
 struct Meaning {
   std::string_view condition;
@@ -26,26 +21,25 @@ struct Meaning {
   std::string_view advice{};  // what to do about it
   bool is_trouble() const { return look == "bad"; }
 };
-// They lie in one array, so the lesser address is the more urgent.
+// Of one of DeviceStatus::conditions(). They lie in one array, so the lesser address is the more
+// urgent.
 const Meaning* meaning_of(std::string_view condition);
+// Of its first condition.
+const Meaning* meaning_of(const DeviceStatus& status);
+std::span<const Meaning> all_meanings();
 
-// By condition. A phone with several serials counts once for each condition that one of them is in.
-std::map<std::string, size_t> count_phones(const Survey& survey);
-size_t count_all_phones(const Survey& survey);
+// The others keep adb's order, so that a row stays in its place when someone takes its device.
+std::vector<const DeviceRow*> trouble_first(const Survey& survey);
+
+// A phone with several serials counts once.
+size_t count_phones(const Survey& survey, const std::function<bool(const DeviceStatus&)>& test);
+// The same for each condition.
+std::map<std::string_view, size_t> count_conditions(const Survey& survey);
+
+// What the operator must mend in the files or the flags, such as a bad line among the keys.
+std::vector<std::string> setup_problems(const Parts& parts);
 
 // A moment in wall_ms(), as in 2024-05-06T07:08:09Z.
 std::string utc_text(int64_t moment);
-
-// What someone has typed to find devices: whole words, in any case and with * for any text, and
-// wants such as sdk=34+. All must hold.
-class RowFilter {
- public:
-  static Result<RowFilter> parse(std::string_view typed);
-  bool accepts(const Form& row) const;
-
- private:
-  std::vector<Want> words_;
-  std::vector<Want> wants_;
-};
 
 }  // namespace adbproxy

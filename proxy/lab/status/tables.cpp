@@ -14,14 +14,15 @@
 #include "proxy/core/rules/registry.h"
 #include "proxy/core/upstream/devices.h"
 #include "proxy/lab/common/amounts.h"
-#include "proxy/lab/common/form.h"
+#include "proxy/lab/fleet/device_status.h"
 #include "proxy/lab/lease/machine.h"
 #include "proxy/lab/lease/messages.h"
-#include "proxy/lab/link/lab_upstream.h"
 #include "proxy/lab/status/rows.h"
 
 namespace adbproxy {
 namespace {
+
+using Trouble = DeviceStatus::Trouble;
 
 std::string size_text(uint64_t bytes) {
   if (bytes < 1024) return fmt::format("{} B", bytes);
@@ -31,42 +32,46 @@ std::string size_text(uint64_t bytes) {
   return fmt::format("{:.1f} {}iB", value, units.front());
 }
 
-std::string age_of(const Form& row, std::string_view key) {
-  return duration_text(wall_ms() - std::clamp<int64_t>(row.number(key), 0, wall_ms()));
+std::string age_of(int64_t moment) {
+  return duration_text(wall_ms() - std::clamp<int64_t>(moment, 0, wall_ms()));
 }
 
-Cell state_cell(const Form& row) {
-  std::string words = condition_of(row);
-  std::string_view look = meaning_of(words)->look;
-  std::string state = row.get("state");
-  if (state != "device" && state != words && !state.empty()) words += ", " + state;
-  return {words, look};
+Cell state_cell(const DeviceStatus& status) {
+  return {fmt::format("{}", fmt::join(status.conditions(), ", ")), meaning_of(status)->look};
 }
 
-std::string notes_of(const Form& row) {
-  std::string notes = row.get("labels");
+std::string notes_of(const DeviceRow& row) {
+  std::string notes = row.labels;
   std::ranges::replace(notes, ',', ' ');
-  if (!row.get("comment").empty()) append_item(notes, " ", '(' + row.get("comment") + ')');
-  if (!row.get("same_as").empty()) append_item(notes, "; ", "same as " + row.get("same_as"));
+  if (!row.comment.empty()) append_item(notes, " ", '(' + row.comment + ')');
+  if (!row.same_as.empty()) append_item(notes, "; ", "same as " + row.same_as);
   return notes;
 }
 
+// What the state and the notes do not say of it, or nothing.
+std::string trouble_details(const DeviceRow& row) {
+  const DeviceStatus& status = row.status;
+  if (!status.problem.empty() && status.problem != row.comment) return status.problem;
+  if (status.trouble_since == 0) return {};
+  return fmt::format("{} for {}",
+                     status.trouble == Trouble::missing ? "gone" : status.trouble_name(),
+                     age_of(status.trouble_since));
+}
+
 // Who has the device, or what is wrong with it.
-Cell holder_cell(const Form& row) {
-  if (row.get("status") == "missing")
-    return Cell("gone for " + age_of(row, "since"), "bad").clock("since", row.number("since"));
-  if (!row.get("problem").empty()) return {row.get("problem"), "bad"};
-  if (!row.get("holder").empty()) {
-    Cell cell(row.get("holder"), "busy");
-    if (row.number("since") != 0)
-      cell = {row.get("holder") + " for " + age_of(row, "since"), "busy"};
-    int64_t end = row.number("expires");
-    if (end > 0) cell.note("ends in " + duration_text(end - wall_ms())).clock("at", end);
-    return cell;
+Cell holder_cell(const DeviceRow& row) {
+  const DeviceStatus& status = row.status;
+  std::string trouble = trouble_details(row);
+  if (status.is_leased()) {
+    Cell cell(status.holder + (status.since == 0 ? "" : " for " + age_of(status.since)), "busy");
+    if (status.expires > 0)
+      cell.note("ends in " + duration_text(status.expires - wall_ms())).clock("at", status.expires);
+    return cell.note(trouble);
   }
-  if (row.get("last_user").empty()) return {};
-  return {fmt::format("last used by {}, {} ago", row.get("last_user"), age_of(row, "last_used")),
-          "dim"};
+  if (!trouble.empty()) return Cell(trouble, "bad").clock("since", status.trouble_since);
+  if (!row.users.empty()) return {fmt::format("in use by {}", fmt::join(row.users, ", ")), "busy"};
+  if (row.last_user.empty()) return {};
+  return {fmt::format("last used by {}, {} ago", row.last_user, age_of(row.last_used)), "dim"};
 }
 
 // People paste this into any shell, so a serial that would need quotes gives way to the id.
@@ -91,8 +96,8 @@ Cell commands_cell(const Parts& parts, const DevicePtr& device, const Reader& re
   return cell.note(port.problem);
 }
 
-const Lease* lease_on(const Parts& parts, const Form& row) {
-  return parts.leases == nullptr ? nullptr : parts.leases->find(row.get("lease"));
+const Lease* lease_on(const Parts& parts, const DeviceRow& row) {
+  return parts.leases == nullptr ? nullptr : parts.leases->find(row.status.lease);
 }
 
 bool is_readers(const Lease* lease, const Reader& reader) {
@@ -104,74 +109,90 @@ bool is_at_limit(const Parts& parts, const Lease& lease) {
          std::min(lease.lab_ends_at, later(*lease.granted, parts.leases->longest()));
 }
 
-Cell buttons_cell(const Parts& parts, const Form& row, const Reader& reader) {
-  Cell cell("", "action");
-  std::string serial = row.get("serial");
-  const Lease* lease = lease_on(parts, row);
-  if (is_readers(lease, reader)) {
-    if (!is_at_limit(parts, *lease)) cell.button("Add 1 h", "extend", lease->id);
-    cell.button("Release", "release", lease->id);
-  } else if (lease != nullptr && reader.is_admin) {
-    cell.button("Release", "release", lease->id,
-                fmt::format("Take {} from {}? What runs on it now will be cut off.", serial,
-                            row.get("holder")));
-  } else if (parts.leases != nullptr && row.get("status") == "free") {
-    // In a want, these signs would name other devices too.
-    if (serial.find_first_of(",*") == npos) cell.button("Hold", "hold", serial);
+// A lease ends as a whole, so the question names all of its devices.
+void add_release(Cell& cell, const Parts& parts, const Lease& lease, bool is_own) {
+  std::string serials;
+  for (const DeviceKey& key : lease.keys()) append_item(serials, ", ", parts.fleet.serial_of(key));
+  size_t count = lease.serials.size();
+  std::string question;
+  if (!is_own) {
+    question = fmt::format("Take {} from {}? What runs on {} now will be cut off.", serials,
+                           lease.holder_text(), count == 1 ? "it" : "them");
+  } else if (count > 1) {
+    question = fmt::format("Release all of {}? They are one lease.", serials);
   }
+  cell.button(count == 1 ? "Release" : fmt::format("Release all {}", count), "release", lease.id,
+              question);
+}
+
+// A grant ends what everyone else has open on the device.
+std::string question_before_hold(const DeviceRow& row, const Reader& reader) {
+  std::vector<std::string> others = row.users;
+  std::erase(others, reader.address.text());
+  if (others.empty()) return {};
+  return fmt::format("{} is in use by {}. Hold it, and cut off what they have open?", row.serial,
+                     fmt::join(others, ", "));
+}
+
+Cell buttons_cell(const Parts& parts, const DeviceRow& row, const Reader& reader) {
+  Cell cell("", "action");
+  if (parts.leases == nullptr || !reader.may_use) return cell;
+  const Lease* lease = lease_on(parts, row);
+  bool is_own = is_readers(lease, reader);
+  if (is_own && !is_at_limit(parts, *lease)) cell.button("Add 1 h", "extend", lease->id);
+  if (lease != nullptr && (is_own || reader.is_admin)) add_release(cell, parts, *lease, is_own);
+  // In a want, these signs would name other devices too.
+  if (row.status.is_free() && row.serial.find_first_of(",*") == npos)
+    cell.button("Hold", "hold", row.serial, question_before_hold(row, reader));
   return cell;
 }
 
 // `device` is null unless the reader may use it.
-Table::Row device_row(const Parts& parts, const Form& row, const DevicePtr& device,
+Table::Row device_row(const Parts& parts, const DeviceRow& row, const DevicePtr& device,
                       const Reader& reader) {
   const Lease* lease = lease_on(parts, row);
   bool is_own = is_readers(lease, reader);
-  std::string android = row.get("android");
-  if (!row.get("sdk").empty()) append_item(android, " ", fmt::format("(SDK {})", row.get("sdk")));
+  std::string android = row.android;
+  if (!row.sdk.empty()) append_item(android, " ", fmt::format("(SDK {})", row.sdk));
   Cell holder = holder_cell(row);
   if (is_own && is_at_limit(parts, *lease)) holder.note("the lab allows no longer");
-  holder.note(meaning_of(condition_of(row))->advice);
-  return {{Cell(row.get("serial"), "name").note(notes_of(row)), row.get("lab"),
-           Cell(row.get("usb"), "name"), row.get("model"), android, state_cell(row), holder,
-           commands_cell(parts, device, reader, is_own), buttons_cell(parts, row, reader)},
-          row.get("serial")};
-}
-
-// The others keep adb's order, so that a row stays in its place when someone takes its device.
-std::vector<const Form*> trouble_first(const Survey& survey) {
-  std::vector<const Form*> rows = all_rows(survey);
-  std::ranges::stable_sort(rows, {}, [](const Form* row) {
-    const Meaning* meaning = meaning_of(condition_of(*row));
-    return meaning->is_trouble() ? meaning : meaning_of("free");
-  });
-  return rows;
+  holder.note(meaning_of(row.status)->advice);
+  bool is_in_reach = row.status.trouble != Trouble::lab_down;
+  return {{Cell(row.serial, "name").note(notes_of(row)), row.lab, Cell(row.usb, "name"), row.model,
+           android, state_cell(row.status), holder,
+           commands_cell(parts, is_in_reach ? device : nullptr, reader, is_own),
+           buttons_cell(parts, row, reader)},
+          row.serial};
 }
 
 std::string why_empty(const Parts& parts, const Survey& survey, const Reader& reader) {
   if (!reader.filter) return "The filter is wrong: " + reader.filter.error().text;
   if (parts.fleet.outage()) return "No device can be seen while the upstream is down.";
-  if (all_rows(survey).empty()) return "No device is attached.";
+  if (survey.devices.empty()) return "No device is attached.";
   return "No other device matches. Words must be whole, or have a star, as in pix*.";
+}
+
+Cell drain_line(std::string_view name) {
+  return {fmt::format("{} is draining: it grants no leases until it has restarted", name), "busy"};
 }
 
 }  // namespace
 
+Cell health_of(const LabRow& lab) {
+  std::string name = lab.lab.empty() ? "The upstream " + lab.upstream : lab.lab;
+  if (lab.state == LabRow::State::down) return {name + " is down: " + lab.cause, "bad"};
+  if (lab.state == LabRow::State::silent)
+    return {name + " does not answer, so its rows may be wrong", "bad"};
+  return lab.state == LabRow::State::draining ? drain_line(name) : Cell(name + " is up", "good");
+}
+
 std::vector<Cell> health_of(const Parts& parts, const Survey& survey) {
   std::vector<Cell> lines;
-  for (const LabUpstream& upstream : parts.fleet.upstreams()) {
-    std::string name = upstream.lab().empty() ? "The upstream " + upstream.name() : upstream.lab();
-    const auto& outage = upstream.outage();
-    if (outage) {
-      lines.emplace_back(name + " is down: " + outage->text, "bad");
-    } else if (std::ranges::count(survey.silent_labs, upstream.name()) > 0) {
-      lines.emplace_back(name + " does not answer, so its rows may be wrong", "bad");
-    } else {
-      lines.emplace_back(name + " is up", "good");
-    }
-  }
+  if (survey.is_draining) lines.push_back(drain_line("This adbproxy"));
+  for (const LabRow& lab : survey.labs) lines.push_back(health_of(lab));
   if (parts.leases != nullptr && !parts.leases->save_problem().empty())
     lines.emplace_back("Leases may not survive a crash: " + parts.leases->save_problem(), "bad");
+  for (const std::string& problem : setup_problems(parts)) lines.emplace_back(problem, "bad");
   return lines;
 }
 
@@ -180,12 +201,15 @@ DeviceTables device_tables(const Parts& parts, const Survey& survey, const Reade
                                            "State",  "Details", "Command", ""};
   DeviceTables tables{{"Your leases", "", heading},
                       {"Devices", why_empty(parts, survey, reader), heading}};
-  std::multimap<std::string, DevicePtr> usable;  // two devices can have one serial
+  // By serial and USB path, since two devices can have one serial.
+  std::multimap<std::pair<std::string, std::string>, DevicePtr> usable;
   for (const DevicePtr& device : parts.fleet.list()) {
-    if (parts.fleet.check({reader.address}, *device)) usable.emplace(device->serial, device);
+    if (parts.fleet.check({reader.address}, *device))
+      usable.emplace(std::pair(device->serial, device->path), device);
   }
-  for (const Form* row : trouble_first(survey)) {
-    auto entry = usable.extract(row->get("serial"));
+  for (const DeviceRow* row : trouble_first(survey)) {
+    auto entry = usable.extract({row->serial, row->usb});
+    if (!entry) entry = usable.extract({row->serial, ""});
     DevicePtr device = entry ? entry.mapped() : nullptr;
     if (is_readers(lease_on(parts, *row), reader)) {
       tables.own.rows.push_back(device_row(parts, *row, device, reader));
@@ -200,21 +224,18 @@ Table plain_device_table(const Survey& survey) {
   Table table{"",
               "There are no devices.",
               {"Serial", "Lab", "USB", "Model", "SDK", "ABI", "State", "Who", "Notes"}};
-  for (const Form* each : all_rows(survey)) {
-    const Form& row = *each;
-    table.rows.push_back(
-        {{row.get("serial"), row.get("lab"), row.get("usb"), row.get("model"), row.get("sdk"),
-          row.get("abi"), state_cell(row), holder_cell(row), notes_of(row)}});
+  for (const DeviceRow* row : trouble_first(survey)) {
+    table.rows.push_back({{row->serial, row->lab, row->usb, row->model, row->sdk, row->abi,
+                           state_cell(row->status), holder_cell(*row), notes_of(*row)}});
   }
   return table;
 }
 
 Table queue_table(const Survey& survey) {
   Table table{"Queue", "", {"Job", "Lab", "Devices", "Wants", "Waited"}};
-  for (const Form& row : survey.waiters) {
+  for (const WaiterRow& row : survey.waiters)
     table.rows.push_back(
-        {{row.get("holder"), row.get("lab"), row.get("n"), row.get("want"), age_of(row, "since")}});
-  }
+        {{row.holder, row.lab, std::to_string(row.count), row.want, age_of(row.since)}});
   return table;
 }
 

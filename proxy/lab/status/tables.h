@@ -10,6 +10,7 @@
 
 namespace adbproxy {
 
+Cell health_of(const LabRow& lab);
 // The lines under the title.
 std::vector<Cell> health_of(const Parts& parts, const Survey& survey);
 

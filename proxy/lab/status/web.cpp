@@ -7,25 +7,24 @@
 
 #include "protocol/result.h"
 #include "protocol/text.h"
+#include "proxy/core/gate/gate.h"
 #include "proxy/core/loop/loop.h"
 #include "proxy/lab/common/form.h"
 #include "proxy/lab/fleet/fleet.h"
 #include "proxy/lab/link/lab_upstream.h"
 #include "proxy/lab/link/requests.h"
+#include "proxy/lab/status/filter.h"
 #include "proxy/lab/status/lease_routes.h"
 #include "proxy/lab/status/report.h"
-#include "proxy/lab/status/rows.h"
 
 namespace adbproxy {
 namespace {
 
 constexpr uint16_t kUsualPort = 5038;
 
-// The Host header without its port. It goes into a command for people to paste, so it must be tame.
+// It goes into a command for people to paste, so it must be tame.
 std::string host_of(const HttpRequest& request) {
-  std::string_view header = request.header("host");
-  std::string host =
-      lowercase(header.ends_with(']') ? header : header.substr(0, header.rfind(':')));
+  std::string host = host_in(request);
   bool tame = host.find_first_not_of("abcdefghijklmnopqrstuvwxyz0123456789.-_:[]") == npos;
   return tame && !host.empty() ? host : "localhost";
 }
@@ -36,7 +35,11 @@ uint16_t port_of(const HttpRequest& request) {
 }
 
 Task<HttpResponse> page(const Parts& parts, const HttpRequest& request, Ip peer, bool is_admin) {
-  Reader reader{host_of(request), port_of(request), peer.client(), is_admin,
+  Reader reader{host_of(request),
+                port_of(request),
+                peer.client(),
+                is_admin,
+                !parts.may_use || parts.may_use(peer),
                 RowFilter::parse(Form::parse(request.query).get("filter"))};
   Survey survey = co_await take_survey(parts.fleet, parts.leases, parts.properties, kLabTime);
   if (!contains(request.header("accept"), "text/html"))
@@ -52,9 +55,13 @@ Task<HttpResponse> page(const Parts& parts, const HttpRequest& request, Ip peer,
 
 Task<HttpResponse> WebRoutes::answer(const HttpRequest& request, Ip peer, bool is_admin) {
   if (request.path == "/leases" || request.path.starts_with("/leases/"))
-    co_return co_await answer_leases(parts_, request, peer, is_admin);
+    co_return co_await answer_leases(parts_, names_, request, peer, is_admin);
   if (request.method != "GET" && request.method != "HEAD")
     co_return http_error(405, error("only GET and HEAD are served here"), "Allow: GET, HEAD\r\n");
+  if (request.path == "/" || request.path == "/status") {
+    if (Status known = co_await names_.check(request); !known)
+      co_return http_error(403, parts_.gate.refuse(Refusal::origin, peer.text(), known.error()));
+  }
   if (request.path == "/") co_return co_await page(parts_, request, peer, is_admin);
   if (request.path == "/page.js") co_return HttpResponse{200, adbproxy_page_js, "text/javascript"};
   if (request.path == "/status" || request.path == "/metrics") co_await update_survey();
@@ -85,7 +92,7 @@ Task<> WebRoutes::update_survey() {
   if (!survey_) {  // until the first answer, all those labs count as silent
     survey_.emplace();
     for (const LabUpstream& lab : parts_.fleet.upstreams()) {
-      if (grants(lab)) survey_->silent_labs.push_back(lab.name());
+      if (grants(lab)) survey_->labs.push_back({lab.lab(), LabRow::State::silent, "", lab.name()});
     }
   }
   Duration patience = must_ask ? kLabTime : 0s;

@@ -8,6 +8,7 @@
 #include "proxy/lab/common/http.h"
 #include "proxy/lab/lease/survey.h"
 #include "proxy/lab/parts.h"
+#include "proxy/lab/status/host_names.h"
 
 namespace adbproxy {
 
@@ -25,6 +26,7 @@ class WebRoutes {
   std::optional<HttpResponse> monitor(const HttpRequest& request) const;
 
   const Parts& parts_;
+  HostNames names_{parts_.origins};
   std::optional<Survey> survey_;  // while leases are granted here or behind us
   Task<> updating_;
 };

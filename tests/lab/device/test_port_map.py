@@ -24,7 +24,7 @@ def test_the_port_map_keeps_ports_entries_and_comments(lab):
     proxy = lab.start_proxy(*flags)
     assert ports(proxy) == {one: 6101, two: 6105}
     assert f"device {one} is on 0.0.0.0:6101" in proxy.log
-    assert b"adb connect lab.test:6105" in proxy.get("/", Host="lab.test:5038")[1]
+    assert b"adb connect east:6105" in proxy.get("/", Host="east:5038")[1]
 
     with real.open("a") as file:
         file.write("added-while-running 6102\n")

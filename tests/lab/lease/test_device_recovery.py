@@ -17,12 +17,12 @@ def test_a_missing_phone_shows_through_a_hub(lab):
     wait_for(lambda: statuses(lab) == ["leased", "free"])
     server.set_devices([stays])
     proxy.wait_for_log("device B at usb:1-4.2 is missing")
-    [here], [gone] = survey(lab.host, hub.ip)
+    [here], [gone], _ = survey(lab.host, hub.ip)
     assert (here["serial"], here["usb"]) == ("A", "usb:1-1")
     assert abs(int(here["expires"]) - int(here["since"]) - 3600_000) < 60_000
-    assert int(gone.pop("since")) >= int(here["since"])
+    assert int(gone.pop("since")) == int(gone.pop("trouble_since")) >= int(here["since"])
     assert gone == {"serial": "B", "lab": "east", "status": "missing", "usb": "usb:1-4.2",
-                    "model": "Pixel 7"}
+                    "model": "Pixel 7", "trouble": "missing", "phone": "B"}
     job.finish()
     server.set_devices([stays, usb_line("B", "1-3")])
     wait_for(lambda: survey(lab.host, hub.ip)[1] == [])

@@ -66,7 +66,8 @@ def test_status_says_who_uses_which_device(lab, site):
         "devices": [{"serial": site.serial, "state": "device", "port": 6100, "port_problem": None,
                      "transport_id": 1, "product": "", "model": "", "lab": None, "usb": None}],
         "leases": [], "waiters": [], "set_aside": [], "save_problem": None, "resetting": [],
-        "missing": [], "out_of_service": [], "silent_labs": [],
+        "missing": [], "out_of_service": [], "silent_labs": [], "unusable": [], "down_labs": [],
+        "draining_labs": [], "draining": False, "setup_problems": [],
         "forwards": [who | {"local": "tcp:8000", "remote": echo.spec}],
         "reverses": [who | {"local": "tcp:8081", "remote": "tcp:7000"}],
         "clients": [who | {"streams": 1, "bytes_in": 100_000, "bytes_out": 100_004}]}
@@ -221,7 +222,7 @@ def test_labels_comments_and_twins_are_shown_as_text(lab, site):
 
         def shown_everywhere():
             page = Page(http(site.alice, "GET", url, "-H", "Accept: text/html")[1])
-            assert page.tags.count("script") == 1 and page.tags.count("button") <= 3
+            assert page.tags.count("script") == 1 and page.tags.count("button") <= 4
             return notes_in(json.loads(devices("--json"))) == notes and all(
                 words in text for text in (page.words, http(site.alice, "GET", url)[1], devices())
                 for words in ('sim out-of-service ("<script>&\\x1b[31m é)', "out of service",
@@ -298,7 +299,7 @@ def test_a_hub_shows_its_labs_trouble(lab, site):
     url = f"{site.bob.ip}:5038"
     wait_for(lambda: "4 of 5 free" in http(site.alice, "GET", url, "-H", "Accept: text/html")[1])
     status, why = http(site.alice, "POST", f"{url}/leases", "-d", "want=serial=retired")
-    assert (status, why) == (409, "adbproxy: retired is out of service\n")
+    assert (status, why) == (409, "adbproxy: retired is out of service: cracked\n")
     assert http(site.alice, "POST", f"{url}/leases", "-d", "want=serial=flat")[0] == 409
     lease = http(site.alice, "POST", f"{url}/leases", "-d", "want=serial=dirty")[1]
     http(site.alice, "DELETE", f"{url}/leases/{lease['id']}")

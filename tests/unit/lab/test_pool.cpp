@@ -56,7 +56,7 @@ class Rack {
   Pool& pool() const { return *host.process->pool; }
   bool holds(const std::string& name) { return news[name].state == LeaseStatus::State::held; }
   std::string status(const std::string& serial) const {
-    return std::string(survey_status(*pool().find(serial)));
+    return std::string(status_of(*pool().find(serial)).conditions().front());
   }
   std::string missing() const {
     std::string serials;
