@@ -29,7 +29,7 @@ async function filter(page, words) {
 
 const row = (page, text) => page.locator("#devices tbody tr", { hasText: text });
 const button = (place, name) => place.getByRole("button", { name });
-const atRest = (page) => page.locator("body:not(.acting)").waitFor();
+const atRest = (page) => page.locator("body:not(.acting, .moving)").waitFor();
 
 async function lease(page) {
   const own = page.locator("#own");
@@ -72,7 +72,7 @@ async function lease(page) {
   await row(page, "set aside").waitFor();
   await atRest(page);
   await photograph(page);
-  await button(page, "Close").click();
+  await button(page.locator("#notice"), "Close").click();
   await page.locator("#notice").waitFor({ state: "hidden" });
 
   // The first hour brings it to within milliseconds of the limit.
@@ -101,12 +101,13 @@ async function lease(page) {
 
 async function find(page) {
   const rows = page.locator("#devices tbody tr");
-  seen.top = (await page.locator("#health, #queue, #counts").allInnerTexts()).join("\n");
+  seen.top = (await page.locator("#health, #counts, #queue").allInnerTexts()).join("\n");
   seen.counts = await page.locator("#counts li").allInnerTexts();
   seen.firstRows = (await rows.allInnerTexts()).slice(0, 4);
   seen.found = {};
   for (const words of ["pixel 7", "PIXEL_7a", "pix* free", "sdk=34", "sdk>=35", "model=Pixel 7",
-    "label=sim west", "28051FDH200001", "nightly", "7-1.5", ""]) {
+    "label=sim west", "28051FDH200001", "nightly", "7-1.5", "sdk 34", "android 14",
+    "model=Pixel 7 free", ""]) {
     await filter(page, words);
     seen.found[words] = await rows.count();
   }
@@ -125,13 +126,74 @@ async function find(page) {
   await photograph(page);
 }
 
+// Gives the question that a click on `target` leads to.
+async function answer(page, target, reply) {
+  const asked = page.waitForEvent("dialog").then(async (dialog) => {
+    await dialog[reply]();
+    return dialog.message();
+  });
+  await target.click();
+  const question = await asked;
+  await atRest(page);
+  return question;
+}
+
+async function care(page) {
+  const own = page.locator("#own");
+  await page.setViewportSize({ width: 390, height: 700 });
+  const trouble = await row(page, "out of service").boundingBox();
+  seen.troubleIsInView = trouble.y + trouble.height < 700;
+  await page.screenshot({ path: `${folder}/queue.png` });
+  await page.setViewportSize({ width: 1280, height: 900 });
+
+  // The last phone goes to the top, and would push every other row down.
+  const aim = await button(row(page, "Pixel 6"), "Hold").boundingBox();
+  await page.mouse.move(aim.x + 9, aim.y + 9);
+  await step("unplug the last");
+  const fetched = () => page.waitForResponse(async (response) => (await response.text()).includes("1 missing"));
+  await fetched();
+  await fetched();
+  await page.locator("#paused").waitFor();
+  await page.screenshot({ path: `${folder}/paused.png` });
+  await page.mouse.down();
+  await page.mouse.up();
+  seen.aimedAt = await own.locator("td[data-label=Model]").innerText();
+  await atRest(page);
+  await step("end mine");
+  seen.endedEarly = await page.locator("#ended:visible span").innerText();
+
+  // The page has not seen this shell yet.
+  await step("open a shell");
+  seen.beforeHold = await answer(page, button(row(page, "Pixel 7"), "Hold"), "dismiss");
+  seen.shellLives = await step("try the shell");
+  await page.mouse.move(0, 0);
+  await row(page, "in use by").waitFor();
+
+  await button(row(page, "Pixel 6"), "Hold").focus();
+  await page.keyboard.press("Enter");
+  await button(own, "Release").waitFor();
+  await atRest(page);
+  seen.focus = await own.locator(":focus").innerText();
+  await page.setViewportSize({ width: 390, height: 700 });
+  const [add, release] = await Promise.all(["Add", "Release"].map((name) => button(own, name).boundingBox()));
+  seen.fitsFingers = Math.min(add.height, release.height) >= 44 && release.x - add.x - add.width >= 16;
+  await photograph(page);
+
+  seen.beforeRelease = await answer(page, button(row(page, "Moto"), "Release all 2").first(), "dismiss");
+  await page.mouse.move(0, 0);
+  await step("shorten mine");
+  seen.timeUp = await page.locator("#ended:visible span").innerText();
+  await page.setViewportSize({ width: 390, height: 700 });
+  await page.screenshot({ path: `${folder}/ended.png` });
+}
+
 async function main() {
   const browser = await chromium.launch({ executablePath, args: ["--disable-background-networking"] });
   const page = await browser.newPage({ locale: "en-GB", timezoneId: "Asia/Tokyo" });
   page.setDefaultTimeout(60_000);
   page.on("pageerror", ({ message }) => seen.errors.push(message));
   await page.goto(url);
-  await { lease, find }[scenario](page);
+  await { lease, find, care }[scenario](page);
   await browser.close();
   console.log(JSON.stringify(["done", seen]));
   process.exit();

@@ -13,7 +13,7 @@ import subprocess
 import pytest
 
 from fake_server import FakeServer
-from jobs import Job, android, script
+from jobs import Job, android, http as call, script
 from testlab import ROOT, TOOLS, Adb, wait_for
 from wire import check_echo, in_background
 
@@ -185,11 +185,12 @@ def test_finding_a_device_among_300_on_the_status_page(lab, site, tmp_path):
         "adb": lambda line: [Adb(site.alice)(*line.split()[1:]).split()[0],
                              Adb(site.alice)("shell", "echo", "mine").strip()]})
 
-    assert re.search(r"east is up.*attic is down.*nightly.*serial=28051FDH200003.*295 of 300 free",
-                     seen.pop("top"), re.S)
+    assert re.search(r"east is up.*attic is down.*1 in the queue.*295 of 300 free.*nightly.*"
+                     r"serial=28051FDH200003", seen.pop("top"), re.S)
     for row, expected in zip(seen.pop("firstRows"), [
             r"200298\s+west\s+usb:38-1.3\s.*missing\s+gone for .*since \d.*check its cable",
-            r"200052\s+west\s+usb:7-1.5\s.*offline\s+replug", r"200166\s.*unauthorized\s+allow USB",
+            r"200052\s+west\s+usb:7-1.5\s.*offline for .*replug",
+            r"200166\s.*unauthorized for .*allow USB",
             r"200182\s.*swollen battery.*out of service"], strict=True):
         assert re.search(expected, row, re.S)
     assert "'x' is not a number" in seen.pop("wrongFilter")
@@ -198,5 +199,45 @@ def test_finding_a_device_among_300_on_the_status_page(lab, site, tmp_path):
                    "1 leased"],
         "found": {"pixel 7": 61, "PIXEL_7a": 60, "pix* free": 178, "sdk=34": 1, "sdk>=35": 0,
                   "model=Pixel 7": 61, "label=sim west": 1, "28051FDH200001": 1, "nightly": 1,
-                  "7-1.5": 1, "": 300},
+                  "7-1.5": 1, "sdk 34": 1, "android 14": 1, "model=Pixel 7 free": 61, "": 300},
         "clickedCount": 1, "adbSaid": ["connected", "mine"], "ownIsInView": True}
+
+
+@pytest.mark.slow
+@pytest.mark.plain_only
+def test_the_status_pages_buttons_do_what_was_meant(lab, east, tmp_path):
+    for model in ("Pixel 6", "Moto G7", "Moto G8", "Nexus 5", "Galaxy S7"):
+        lab.plug(lab.add_device(android(33, model)))
+    _, mine, first, second, retired, last = lab.devices
+    (lab.folder / "labels").write_text(f"{retired.serial} out-of-service # swollen battery\n")
+    proxy = east.start("--labels", lab.folder / "labels", "--admin", east.alice.ip)
+    east.job("--want=model=Moto*", "-n2", "--name=CI 42", host=east.bob).says("got")
+    for _ in range(12):
+        east.job("--want=model=Moto*", host=east.bob)
+    wait_for(lambda: len(proxy.status()["waiters"]) == 12)
+    shells = []
+
+    def open_a_shell():
+        shells.append(lab.remote_adb(east.bob).on(east.serial).start(
+            "shell", "cat", stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0))
+        return try_the_shell()
+
+    def try_the_shell():
+        shells[0].stdin.write(b"alive\n")
+        return shells[0].stdout.readline().decode()
+
+    def change_mine(method, *form):
+        lease, = (each for each in proxy.status()["leases"] if each["client"] == east.alice.ip)
+        return call(east.alice, method, f"{east.url}/{lease['id']}", *form)[0]
+    seen = use_status_page(east.alice, f"http://{lab.host.ip}:5038/", tmp_path, "care", {
+        "unplug the last": lambda: lab.unplug(last), "open a shell": open_a_shell,
+        "try the shell": try_the_shell, "end mine": lambda: change_mine("DELETE"),
+        "shorten mine": lambda: change_mine("POST", "-d", "for=10")})
+
+    assert re.fullmatch(rf"Your lease of {mine.serial} ended at \d+:\d+: its time was up\.",
+                        seen.pop("timeUp"))
+    assert seen.pop("beforeRelease").startswith(f"Take {first.serial}, {second.serial} from CI 42")
+    assert seen.pop("beforeHold").startswith(f"{east.serial} is in use by {east.bob.ip}.")
+    assert seen == {"troubleIsInView": True, "aimedAt": "Pixel 6", "shellLives": "alive\n",
+                    "endedEarly": f"Your lease of {mine.serial} was ended early.",
+                    "focus": "Add 1 h", "fitsFingers": True}

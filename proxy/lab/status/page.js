@@ -1,6 +1,7 @@
 // The status page's script: the refresh, the filter and the buttons. The page reads without it.
 const kRefreshMs = 3000;
 const kPatienceMs = 8000; // for a refresh, and until the page says that it is old
+const kSettleMs = 600; // after buttons have moved, in which a click was meant for another
 const kLongestNotice = 240;
 const byId = (id) => document.getElementById(id);
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
@@ -10,6 +11,9 @@ let hasFailed = false;
 let asked = 0; // refreshes are numbered, since their answers can pass each other
 let shown = 0;
 let action = null; // the one that is under way
+let hasPointed = false; // since the last action
+let settling;
+let leases = new Map(); // the reader's, by id
 
 function clockText(date) {
   const isToday = date.toDateString() === new Date().toDateString();
@@ -52,21 +56,66 @@ function showWaits() {
   say("progress", seconds > 0 ? `${action.text}: ${seconds} s` : "");
 }
 
-async function refresh() {
-  const number = ++asked;
-  const query = byId("filter").value ? `?filter=${encodeURIComponent(byId("filter").value)}` : "";
+const filterQuery = () => (byId("filter").value ? `?filter=${encodeURIComponent(byId("filter").value)}` : "");
+
+// Gives null if adbproxy does not answer.
+async function fetchPage(query) {
   const text = await fetch(`./${query}`, { headers: { Accept: "text/html" }, signal: AbortSignal.timeout(kPatienceMs) })
     .then((response) => (response.ok ? response.text() : ""))
     .catch(() => "");
-  if (number < shown) return;
   const page = new DOMParser().parseFromString(text, "text/html");
-  const parts = page.querySelectorAll(".live");
-  hasFailed = parts.length === 0;
-  if (!hasFailed) {
+  return page.querySelector(".live") && page;
+}
+
+// Tells of each of the reader's leases that has ended without a click here.
+function followLeases(page) {
+  const before = leases;
+  leases = new Map();
+  for (const button of page.querySelectorAll("#own [data-release]")) {
+    const row = button.closest("tr");
+    const serials = [...(leases.get(button.dataset.release)?.serials ?? []), row.dataset.key];
+    leases.set(button.dataset.release, { serials, end: new Date(row.querySelector("time")?.dateTime) });
+  }
+  const news = [];
+  for (const [id, { serials, end }] of before) {
+    if (leases.has(id) || id === action?.release) continue;
+    const how = end <= Date.now() + kRefreshMs ? `ended at ${clockText(end)}: its time was up` : "was ended early";
+    news.push(`Your lease of ${serials.join(", ")} ${how}.`);
+  }
+  if (news.length > 0) say("ended", news.join(" "));
+}
+
+function placesOfButtons() {
+  return new Map(Array.from(document.querySelectorAll(".live button"), (button) => {
+    return [button.outerHTML, button.getBoundingClientRect().y];
+  }));
+}
+
+function show(page) {
+  const before = placesOfButtons();
+  localize(page);
+  for (const part of page.querySelectorAll(".live")) patch(byId(part.id), part);
+  const isInView = (y) => y > 0 && y < innerHeight;
+  if ([...placesOfButtons()].every(([button, y]) => !isInView(y) || before.get(button) === y)) return;
+  document.body.classList.add("moving");
+  clearTimeout(settling);
+  settling = setTimeout(() => document.body.classList.remove("moving"), kSettleMs);
+}
+
+async function refresh() {
+  const number = ++asked;
+  const query = filterQuery();
+  const page = await fetchPage(query);
+  if (number < shown) return;
+  hasFailed = !page;
+  if (page) {
     shown = number;
     updatedAt = Date.now();
-    localize(page);
-    for (const part of parts) patch(byId(part.id), part);
+    followLeases(page);
+    // No row may move under a pointer that is about to click.
+    const isPaused = hasPointed && !action && document.querySelector(".action:hover");
+    say("paused", isPaused ? "The page stands still while you point at its buttons." : "");
+    if (!isPaused) show(page);
     if (location.search !== query) history.replaceState(null, "", `./${query}`);
   }
   showWaits();
@@ -74,7 +123,7 @@ async function refresh() {
 
 function requestFor({ hold, extend, release }) {
   if (extend) return { text: "Adding an hour", path: `leases/${extend}`, form: { add: "1h" } };
-  if (release) return { text: "Releasing", path: `leases/${release}`, method: "DELETE" };
+  if (release) return { text: "Releasing", release, path: `leases/${release}`, method: "DELETE" };
   const form = { want: `serial=${hold}`, name: byId("name").value, for: byId("length").value };
   return { text: `Checking ${hold} before it is yours`, path: "leases", form };
 }
@@ -92,25 +141,55 @@ async function send({ path, method = "POST", form }) {
   }
 }
 
-async function act(data) {
-  if (data.ask && !confirm(data.ask)) return;
-  action = { ...requestFor(data), since: Date.now() };
+// Someone may have begun to use the device since the page was last shown.
+async function questionFor({ hold, ask }) {
+  const page = hold && (await fetchPage(filterQuery()));
+  return page ? page.querySelector(`[data-hold="${CSS.escape(hold)}"]`)?.dataset.ask : ask;
+}
+
+// The button that had the focus has gone, or moved with its row.
+function focusOn(serial) {
+  if (document.activeElement !== document.body) return;
+  const button = document.querySelector(`.live tr[data-key="${CSS.escape(serial)}"] button`);
+  (button ?? byId("devices")).focus({ preventScroll: true });
+}
+
+async function act(button) {
+  const serial = button.closest("tr").dataset.key;
+  action = { ...requestFor(button.dataset), since: Date.now() };
   document.body.classList.add("acting");
-  say("notice", "");
-  const problem = await send(action);
-  action.text = "";
-  say("notice", problem);
-  await refresh();
-  if (data.hold && !problem) scrollTo(0, 0);
-  await sleep(600); // rows have moved, and a late second click must not hit another button
+  const question = await questionFor(button.dataset);
+  if (!question || confirm(question)) {
+    action.since = Date.now();
+    say("notice", "");
+    if (button.dataset.hold) say("ended", "");
+    const problem = await send(action);
+    action.text = "";
+    say("notice", problem);
+    await refresh();
+    if (button.dataset.hold && !problem) scrollTo(0, 0);
+    focusOn(serial);
+    await sleep(kSettleMs);
+  }
   document.body.classList.remove("acting");
   action = null;
+  hasPointed = false;
 }
+
+document.onpointermove = ({ pointerType, target }) => {
+  hasPointed = pointerType === "mouse";
+  if (byId("paused").hidden || target.closest?.(".action")) return;
+  say("paused", "");
+  refresh();
+};
+
+// A key that is held down must not go on to the button that gets the focus.
+document.onkeydown = (event) => !(event.repeat && event.key === "Enter");
 
 document.onclick = (event) => {
   const { target } = event;
-  if (target.matches("#notice button")) say("notice", "");
-  if (target.matches(".live button") && !action && event.detail < 2) act(target.dataset);
+  if (target.matches("aside button")) say(target.parentElement.id, "");
+  if (target.matches(".live button") && !action && event.detail < 2) act(target);
   if (target.matches("#counts a")) {
     event.preventDefault();
     const words = new URL(target.href).searchParams.get("filter");
@@ -122,6 +201,7 @@ document.onclick = (event) => {
 let typing;
 byId("filter").value = new URLSearchParams(location.search).get("filter") ?? "";
 byId("filter").oninput = () => {
+  hasPointed = false;
   clearTimeout(typing);
   typing = setTimeout(refresh, 150);
 };
@@ -134,6 +214,7 @@ try {
 }
 
 localize(document);
+followLeases(document);
 byId("controls").hidden = false;
 document.onvisibilitychange = () => document.hidden || refresh();
 setInterval(showWaits, 500);
