@@ -1,5 +1,7 @@
 #include "proxy/lab/status/escape.h"
 
+#include <fmt/format.h>
+
 #include "protocol/text.h"
 
 namespace adbproxy {
