@@ -10,13 +10,14 @@ from typing import Callable
 
 from testlab import Lab
 
-from . import cache, far, folders, labs, leases, link, measure, real, relay
+from . import cache, far, folders, hub, labs, leases, link, measure, real, relay
 from .network import UnpacedLab
 
 Group = Callable[[Lab], None]
 GROUPS: list[Group] = [relay.relay, relay.scaling, link.link, far.job, folders.folders,
                        far.transfers, far.distant, far.narrow, far.bloated, far.lossy,
-                       far.other_ways, cache.cache, real.device_port, labs.labs, leases.leases]
+                       far.other_ways, cache.cache, real.device_port, labs.labs, leases.leases,
+                       hub.hub]
 
 
 def run(group: Group, folder: Path) -> bool:

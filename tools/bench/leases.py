@@ -35,16 +35,17 @@ def unused_key() -> str:
 
 
 class BusyLab:
-    def __init__(self, rig: Rig, jobs: Jobs, devices: int, waiters: int) -> None:
-        self.rig, self.jobs, self.devices, self.waiters = rig, jobs, devices, waiters
+    def __init__(self, rig: Rig, devices: int, waiters: int) -> None:
+        self.rig, self.devices, self.waiters = rig, devices, waiters
         self.lab = rig.lab
         self.plugged = False
         rig.start_server(devices)
         self._tell_server("pause")
         self.proxy = self.lab.start_proxy(
-            "-u", SERVER, "--leases", self.lab.folder / f"leases-{devices}",
+            "-u", SERVER, "--allow", "127.0.0.1", "--leases", self.lab.folder / f"leases-{devices}",
             *lab_flags(self.lab, f"127.0.0.1:{LINK_PORT}"), wrapper=PROXY_CORE)
         rig.pids.append(self.proxy.process.pid)
+        self.jobs = Jobs(rig.host)
 
     def _tell_server(self, request: str) -> None:
         with self.rig.host.connect("127.0.0.1", SERVER) as sock:
@@ -144,8 +145,8 @@ def off_the_proxys_core() -> Iterator[None]:
 
 def figures_of(lab: Lab, devices: int, waiters: int) -> Figures:
     make_client_key(lab)
-    with off_the_proxys_core(), Rig(lab) as rig, contextlib.closing(Jobs(lab.host)) as jobs:
-        busy = BusyLab(rig, jobs, devices, waiters)
+    with off_the_proxys_core(), Rig(lab) as rig:
+        busy = BusyLab(rig, devices, waiters)
         try:
             return {"fill": [busy.fill()],
                     "run": [busy.cpu_for(busy.run_true) for _ in range(HALF_ROUNDS)],
@@ -156,6 +157,7 @@ def figures_of(lab: Lab, devices: int, waiters: int) -> Figures:
                     "hand-over": [busy.hand_over() for _ in range(ROUNDS)]}
         finally:
             busy.proxy.crash()
+            busy.jobs.streams.sock.close()
 
 
 def leases(lab: Lab) -> None:

@@ -2,7 +2,8 @@
 //
 //   load pull PORT SERVICE BYTES
 //   load echo PORT COUNT [STREAMS]  prints the 99th percentile, beside bulk streams
-//   load stall PORT LINK SERIAL     echoes as that link until its input ends; prints the longest
+//   load stall PORT [LINK SERIAL]   echoes until its input ends, perhaps as that link; prints the
+//                                   longest
 //   load connect PORT COUNT
 //   load track PORT TRACKERS SERVER_PORT  prints the median time and the bytes of one change
 #include <poll.h>
@@ -10,6 +11,7 @@
 #include <algorithm>
 #include <chrono>
 #include <cstring>
+#include <functional>
 #include <latch>
 #include <thread>
 #include <vector>
@@ -72,21 +74,92 @@ void echo(int port, int count, int bulk_streams) {
   std::printf("%f\n", percentile(times, 99));
 }
 
+// The one stream of a link that never resumes. It sends too little to run out of credit.
+class LinkStream {
+ public:
+  explicit LinkStream(int fd) : fd_(fd) {
+    ask(fd, "host:adbproxy:2:open:" + std::string(24, '0') + std::to_string(90000000 + getpid()));
+    get_frame(fd);
+    send_record(head('O', 0) + head('C', 1 << 29));
+  }
+
+  bool send(const std::string& data) { return send_record(head('D', data.size()) + data); }
+
+  std::string receive(size_t size) {
+    while (data_.size() < size) {
+      std::string frame_head = from_records(9);
+      require(frame_head[0] == 'D' || frame_head[0] == 'C', "the stream");
+      if (frame_head[0] == 'D') data_ += from_records(number_at(frame_head, 5));
+    }
+    return take(data_, size);
+  }
+
+ private:
+  static std::string bytes_of(uint32_t number) { return {reinterpret_cast<char*>(&number), 4}; }
+  static std::string head(char kind, uint32_t number) {
+    return kind + bytes_of(1) + bytes_of(number);
+  }
+  static uint32_t number_at(const std::string& bytes, size_t offset) {
+    uint32_t number = 0;
+    std::memcpy(&number, &bytes[offset], 4);
+    return number;
+  }
+  static std::string take(std::string& bytes, size_t size) {
+    std::string first = bytes.substr(0, size);
+    bytes.erase(0, size);
+    return first;
+  }
+
+  bool send_record(const std::string& body) const {
+    return put(fd_, bytes_of(body.size()) + bytes_of(received_) + body);
+  }
+
+  std::string from_records(size_t size) {
+    while (frames_.size() < size) {
+      std::string record_head = get(fd_, 8);
+      require(!record_head.empty(), "the link");
+      uint32_t length = number_at(record_head, 0);
+      if (length > 0) frames_ += get(fd_, length);
+      received_ += length;
+    }
+    return take(frames_, size);
+  }
+
+  int fd_;
+  uint32_t received_ = 0;
+  std::string frames_;
+  std::string data_;
+};
+
 // The first line of output says that the echoes have begun. They are a millisecond apart.
-void stall(int port, const std::string& link, const std::string& serial) {
-  int fd = open_socket(port, connect);
-  ask(fd, "host:adbproxy:1:as:" + link);
-  ask(fd, "host:transport:" + serial);
-  ask(fd, "echo:");
+void time_echoes(const std::function<bool(const std::string&)>& echoes) {
   require(write(STDOUT_FILENO, "\n", 1) == 1, "stdout");
   const std::string message(kEchoSize, 'x');
   double longest = 0;
   for (pollfd input{STDIN_FILENO, POLLIN, 0}; poll(&input, 1, 1) == 0;) {
     auto start = Clock::now();
-    require(put(fd, message) && get(fd, message.size()) == message, "echo");
+    require(echoes(message), "echo");
     longest = std::max(longest, microseconds_since(start));
   }
   std::printf("%f\n", longest);
+}
+
+void stall(int port) {
+  int fd = open_socket(port, connect);
+  ask(fd, "host:transport-any");
+  ask(fd, "echo:");
+  time_echoes(
+      [fd](const std::string& text) { return put(fd, text) && get(fd, kEchoSize) == text; });
+}
+
+void stall_as(int port, const std::string& link, const std::string& serial) {
+  LinkStream stream(open_socket(port, connect));
+  stream.send(frame("host:adbproxy:1:as:" + link) + frame("host:transport:" + serial) +
+              frame("echo:"));
+  require(stream.receive(12) == "OKAYOKAYOKAY", "echo:");
+  time_echoes([&](const std::string& text) {
+    return stream.send(text) && stream.receive(kEchoSize) == text;
+  });
 }
 
 void connect_often(int port, int count) {
@@ -140,8 +213,10 @@ int main(int argc, char** argv) {
     pull(open_service(port, words[3]), std::stoll(words[4]));
   } else if (mode == "echo") {
     echo(port, std::stoi(words[3]), std::stoi(words[4]));
+  } else if (mode == "stall" && argc == 3) {
+    stall(port);
   } else if (mode == "stall") {
-    stall(port, words[3], words[4]);
+    stall_as(port, words[3], words[4]);
   } else if (mode == "connect") {
     connect_often(port, std::stoi(words[3]));
   } else if (mode == "track") {

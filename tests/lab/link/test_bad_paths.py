@@ -27,7 +27,8 @@ def test_a_path_that_drops_large_packets_ends_the_job_with_a_hint(lab, way, hop,
     assert job.process.wait(200) == 75
     # A hub hears nothing at all of a lab whose TLS handshakes do not get through.
     assert "MTU" in (route.far.log if hop == 1 else job.log.splitlines()[-1])
-    wait_for(lambda: not holders(route.far), "the lease to end")
+    if way == "plain":  # elsewhere the release cannot get through, and the lease takes its minute
+        assert holders(route.far) == []
 
 
 @pytest.mark.slow
