@@ -7,8 +7,10 @@ import pytest
 
 from jobs import android, job_environment
 from manual import example
+from packets import Key
 from testlab import ROOT, wait_for
 from testlab.adb import AdbServer, program
+from tls_lab import fingerprint_of
 
 # As Android prints them.
 BATTERY = "Current Battery Service state:\n  AC powered: false\n  level: {}\n  scale: 100\n"
@@ -163,7 +165,7 @@ def readme_line(lab, words):
 
 def start_until(host, command, words):
     log = host.home / "readme.log"
-    process = host.start(*command, env=with_adb(), log=log)
+    process = host.start(*command, env=with_adb(), log=log, cwd=host.home)
     wait_for(lambda: re.search(words, log.read_text()) or process.poll() is not None, words)
     assert process.poll() is None, log.read_text()
     return process, re.search(words, log.read_text())[0]
@@ -207,3 +209,18 @@ def test_the_readmes_run_and_attach(lab, east):
     assert own.adb.on(serial)("shell", "echo", "hello") == "hello"
     attach.send_signal(signal.SIGINT)
     assert attach.wait(60) == 0 and east.proxy.status()["leases"] == []
+
+
+def test_the_readmes_hub(lab, east):
+    hub, runner = east.bob, east.alice
+    (hub.home / "keys").write_text(Key(runner).line)
+    names = {"hub.example": hub.ip, "91c0...": fingerprint_of(Key(hub)),
+             "3a3f...": fingerprint_of(Key(lab.host))}
+
+    def line(words):
+        *shell, command = readme_line(lab, words)
+        return *shell, re.sub("|".join(map(re.escape, names)), lambda name: names[name[0]], command)
+    start_until(hub, line("--listen-tls"), "key holders")
+    start_until(lab.host, line("--join"), "joined the hub")
+    ran = runner.run(*line("--lab hub.example"), env=with_adb(), input=b"echo hello\n")
+    assert ran.stdout == b"hello\n"
