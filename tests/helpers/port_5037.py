@@ -25,6 +25,7 @@ def filtered(name):
 
 
 NO_PRIVILEGE = ("setpriv", "--bounding-set=-all", "--inh-caps=-all")
-DOCKER = (*filtered("docker"), "setpriv", "--inh-caps=-all",
+# The leak check needs ptrace.
+DOCKER = (*filtered("docker"), "env", "ASAN_OPTIONS=detect_leaks=0", "setpriv", "--inh-caps=-all",
           "--bounding-set=-all,+chown,+dac_override,+fowner,+fsetid,+kill,+setgid,+setuid,+setpcap,"
           "+net_bind_service,+net_raw,+sys_chroot,+mknod,+audit_write,+setfcap")

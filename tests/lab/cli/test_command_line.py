@@ -192,7 +192,8 @@ def test_flags_that_may_not_do_what_was_meant_get_a_warning(lab):
                             env={"ADBPROXY_LABS": "east"})
     for warning in ("for all, use -l 0.0.0.0:5038", "-u 2 replaces -u 127.0.0.1:1",
                     "cannot run 'hook --now'", "only the last --hook counts",
-                    "for everyone, write 0.0.0.0/0", "only run, attach and devices read ADBPROXY_LABS"):
+                    "for everyone, write 0.0.0.0/0",
+                    "only run, attach and devices read ADBPROXY_LABS"):
         assert warning in proxy.log
     assert proxy.ip == "127.0.0.1" and proxy.status()["upstreams"][0]["address"] == "127.0.0.1:2"
 

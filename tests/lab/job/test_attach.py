@@ -118,6 +118,19 @@ def test_it_starts_the_server_that_adbs_variables_name(lab, east):
     assert east.alice.listens_on(5040)
 
 
+@pytest.mark.parametrize("end", ["disconnect $serial", "reconnect"])
+def test_one_lease_spans_several_steps_of_a_script(lab, east, end):
+    east.start()
+
+    def step(text):
+        return east.alice.run("sh", "-ec", text, env=job_environment(**ADB_ON_PATH)).stdout.decode()
+    log = lab.folder / "attach.log"
+    serial = step(f"serial=$({lab.binary} attach {east.flag} 2>{log} &); echo $serial").strip()
+    assert step(f"adb -s {serial} shell echo hi") == "hi\n" and len(holders(east.proxy)) == 1
+    step(f"serial={serial}; adb {end}")
+    wait_for(lambda: "so the lease ends" in log.read_text() and not holders(east.proxy))
+
+
 def test_several_devices_stay_leased_until_the_last_is_disconnected(lab, east):
     lab.plug(lab.add_device(android()))
     east.start()
