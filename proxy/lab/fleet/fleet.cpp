@@ -13,6 +13,7 @@
 #include "proxy/lab/fleet/receipts.h"
 #include "proxy/lab/link/link_session.h"
 #include "proxy/lab/link/requests.h"
+#include "proxy/lab/link/services.h"
 
 namespace adbproxy {
 namespace {
@@ -244,7 +245,7 @@ Task<Result<BufferedStream>> Fleet::send(Client client, DevicePtr device, Device
   uint64_t epoch = epoch_of(*device);
   if (Status allowed = permit.check(); !allowed) co_return allowed.error();
   request.permit = [&] { return permit.check(); };
-  if (contains(request.text, "reboot"))
+  if (mentions_restart(request.text))
     notes_of(*device).reboot_asked = static_cast<int64_t>(now_ms());
   auto server =
       co_await permit.wait_for(DeviceAccess::send(client, device, request), request.patience);
