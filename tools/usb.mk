@@ -3,7 +3,7 @@
 
 .PHONY: test-usb
 
-USB_TESTS ?= tests/usb/check_phones.py
+USB_TESTS ?= tests/usb/check_phones.py tests/usb/check_trouble.py
 
 test-usb:
 	@tools/install-deps build lab test usb

@@ -125,7 +125,7 @@ def test_a_phone_that_a_job_leaves_in_recovery_is_recovered(rack):
     job = rack.job()
     phone.reboot("recovery")
     job("adb wait-for-recovery")
-    assert in_trouble(rack) == 0, "it is still the job's"
+    assert recoveries(rack) == [], "it is still the job's"
     job.finish()
 
     serial, port, reason = wait_for(lambda: recoveries(rack), "a recovery")[0]

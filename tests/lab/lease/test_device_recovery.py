@@ -51,3 +51,22 @@ def test_recovery_brings_back_the_missing_and_the_set_aside(lab, east):
         f"{east.serial} missing", f"{wiped.serial} missing",
         f"{sick.serial} the check program failed with exit status 1: it is sick"])
     assert proxy.status()["set_aside"] == []
+
+
+@pytest.mark.slow
+def test_a_phone_that_is_left_in_recovery_is_recovered_before_its_reset(lab):
+    line, seen = usb_line("A", "1-1"), lab.folder / "seen"
+    server, gate = UsbServer(lab.host, [line]), lab.folder / "gate"
+    recover = script(lab.folder / "recover", f'echo "$ADBPROXY_USB $ADBPROXY_REASON" >>{seen}\n'
+                     f"until [ -e {gate} ]; do sleep .1; done")
+    proxy = lab.start_proxy("--leases", lab.folder / "leases", "--recover", recover, "--reset",
+                            script(lab.folder / "reset", f"echo reset >>{seen}"))
+    job = Job(lab, lab.host, f"--lab={lab.host.ip}").says("got")
+    server.set_devices([line.replace("device", "recovery")])
+    proxy.wait_for_log("came: state recovery")
+    job.process.stdin.close()
+    assert wait_for(lambda: seen.exists() and seen.read_text()) == "1-1 recovery\n"
+    server.set_devices([line])
+    gate.touch()
+    Job(lab, lab.host, f"--lab={lab.host.ip}", "--wait=1m").says("got")
+    assert seen.read_text() == "1-1 recovery\nreset\n"
