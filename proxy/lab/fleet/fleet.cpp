@@ -11,6 +11,7 @@
 #include "proxy/lab/fleet/list_answers.h"
 #include "proxy/lab/fleet/permit.h"
 #include "proxy/lab/fleet/receipts.h"
+#include "proxy/lab/link/link.h"
 #include "proxy/lab/link/link_session.h"
 #include "proxy/lab/link/requests.h"
 #include "proxy/lab/link/services.h"
@@ -251,6 +252,7 @@ Task<Result<BufferedStream>> Fleet::send(Client client, DevicePtr device, Device
       co_await permit.wait_for(DeviceAccess::send(client, device, request), request.patience);
   if (!server) co_return server.error();
   std::ignore = use(client, device);
+  Link::assign(*server->stream, device->id);
   if (!client.link.empty() && server->stream->socket() != nullptr) {
     Status prepared = co_await prepare_for_link(outages, *server, device, request.text, epoch);
     if (!prepared) co_return prepared.error();
