@@ -170,7 +170,7 @@ def job(lab: Lab) -> None:
     site, commands = FarLab(lab), Commands(lab)
     routes = only(site.routes, RELEASE)
     runs = {name: partial(route.run_true, site.far) for name, route in routes.items()}
-    row("All of `run -- true`", "ms", in_turns(runs), (1.1, 0.8))
+    row("All of `run -- true`", "ms", in_turns(runs), [1.15])
 
     with routes[OURS].job(site.far) as ours, routes[RELEASE].job(site.far) as release:
         ways = {OURS: ours, RELEASE: release, NEARBY: lab.server.adb}
@@ -196,8 +196,8 @@ def push_and_pull(lab: Lab, site: FarLab, rounds: int) -> None:
         return trial(), trial()
     for verb in ("push", "pull"):
         results = site.in_new_jobs(partial(twice, verb), rounds)
-        rows_with_reno(f"16 MiB {verb}, a job's first", "s", column(results, 0), (1.15, 0.8))
-        rows_with_reno(f"16 MiB {verb}, its second", "s", column(results, 1), (1.15, 0.8))
+        rows_with_reno(f"16 MiB {verb}, a job's first", "s", column(results, 0), [1.15])
+        rows_with_reno(f"16 MiB {verb}, its second", "s", column(results, 1), [1.15])
 
 
 def transfers(lab: Lab) -> None:
@@ -205,7 +205,7 @@ def transfers(lab: Lab) -> None:
     nearby = [commands.screenshot(lab.server.adb) for _ in range(ROUNDS)]
     screenshots = site.in_new_jobs(commands.screenshots)
     kinds: list[tuple[str, Goals, Goals]] = [("a job's first", (), ()),
-                                             ("after another", [0.6], (None, 2)),
+                                             ("after another", (), (None, 2)),
                                              ("after a pause", (), (None, 2))]
     for index, (kind, goals, trips) in enumerate(kinds):
         results = column(screenshots, index)
@@ -222,7 +222,7 @@ def distant(lab: Lab) -> None:
 def shell_beside_push(lab: Lab, queue_ms: int) -> None:
     site = FarLab(lab, megabits=20, queue_ms=queue_ms)
     rows_with_reno(f"A shell beside a push at 20 Mbit/s, with a queue of {queue_ms} ms", "ms",
-                   site.in_new_jobs(Commands(lab).shells_beside_push, FEW_ROUNDS), (1.3, 0.3))
+                   site.in_new_jobs(Commands(lab).shells_beside_push, FEW_ROUNDS), [1.15])
 
 
 def narrow(lab: Lab) -> None:

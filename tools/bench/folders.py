@@ -7,7 +7,7 @@ from pathlib import Path
 from testlab import Adb, Lab
 
 from .far import NEARBY, SCREENSHOT, FarLab, round_trips
-from .measure import OURS, Goals, in_turns, row_alone, timed
+from .measure import OURS, ROUNDS, Goals, Values, column, in_turns, row_alone, timed
 
 
 def make_folder(folder: Path, count: int, size: int, subfolders: int) -> Path:
@@ -28,22 +28,22 @@ def pull(lab: Lab, folder: Path, adb: Adb) -> float:
 
 def folders(lab: Lab) -> None:
     site = FarLab(lab)
+    flat = make_folder(lab.folder / "flat", 200, 2000, 0)
+    # This stands for the subfolders too, as nearby each list can wait 40 ms for a delayed ACK.
+    nearby = [pull(lab, flat, lab.server.adb) for _ in range(ROUNDS)]
+    row_alone(f"200 small files {NEARBY}", "ms", nearby)
 
-    def in_new_job(folder: Path) -> float:
-        with site.routes[OURS].job(site.far) as adb:
-            return pull(lab, folder, adb)
-
-    def rows(figure: str, folder: Path, goals: Goals = ()) -> None:
+    def twice(folder: Path) -> Values:
         """A link's first transfer has to find the path's speed, and later ones start with it."""
         with site.routes[OURS].job(site.far) as adb:
-            pull(lab, folder, adb)
-            later = in_turns({OURS: partial(pull, lab, folder, adb),
-                              NEARBY: partial(pull, lab, folder, lab.server.adb)})
-        first = in_turns({OURS: partial(in_new_job, folder)})
-        for name, values in ((figure, later[OURS]), ("The same as a job's first", first[OURS])):
-            round_trips(name, values, later[NEARBY], goals)
-            row_alone("The same", "ms", values)
-    rows("200 small files in one folder", make_folder(lab.folder / "flat", 200, 2000, 0), (8, 4))
-    rows("200 small files in ten subfolders", make_folder(lab.folder / "deep", 200, 2000, 10),
-         (20, 6))
+            return pull(lab, folder, adb), pull(lab, folder, adb)
+
+    def rows(figure: str, folder: Path, goals: Goals = ()) -> None:
+        results = in_turns({OURS: partial(twice, folder)})
+        for index, name in enumerate((f"{figure}, a job's first transfer", "Its second")):
+            row_alone(name, "ms", values := column(results, index)[OURS])
+            if goals:
+                round_trips("The same", values, nearby, goals)
+    rows("200 small files in one folder", flat, (8, 4))
+    rows("The same in ten subfolders", make_folder(lab.folder / "deep", 200, 2000, 10), (20, 6))
     rows("20 screenshots", make_folder(lab.folder / "large", 20, SCREENSHOT, 0))

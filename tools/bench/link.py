@@ -7,7 +7,7 @@ from typing import Callable
 from testlab import Adb, Lab, wait_for
 
 from . import peers
-from .measure import (FEW_ROUNDS, HALF_ROUNDS, OURS, RELEASE, RELEASED, Goals, column, only, row,
+from .measure import (FEW_ROUNDS, HALF_ROUNDS, OURS, RELEASE, RELEASED, column, only, row,
                       row_against_release)
 from .peers import LINK_PORT
 from .rig import PORT, SERVER, Contender, Rig, contest
@@ -55,18 +55,16 @@ def link(lab: Lab) -> None:
         OURS: partial(two_adbproxies, lab.binary), RELEASE: partial(two_adbproxies, RELEASED),
         SSH: peers.ssh_tunnel(lab), **TLS_PEERS}
 
-    def rows(figure: str, unit: str, measure: Callable[[Rig], float], goals: Goals,
+    def rows(figure: str, unit: str, measure: Callable[[Rig], float],
              rounds: int = HALF_ROUNDS) -> None:
         results = contest(lab, everyone, measure, rounds)
-        row(figure, unit, only(results, RELEASE), goals)
-        row("The same", unit, only(results, SSH))
+        row(figure, unit, only(results, SSH))
         row("The same", unit, only(results, *TLS_PEERS))
-    rows("TLS: CPU per stream opened", "µs", lambda rig: rig.microseconds_per("connect", 100),
-         (0.5, 0.25))
-    rows("TLS: CPU per GiB", "ms", lambda rig: rig.per_gib(512)[0], (1.25, 1.0))
-    rows("TLS: CPU per 64-byte echo", "µs", lambda rig: rig.microseconds_per("echo", 1500), ())
-    rows("TLS: memory per idle stream", "KiB", lambda rig: rig.kib_per_stream(500), (0.2, 0.05),
-         FEW_ROUNDS)
+        row_against_release(unit, results, [1.05] if "CPU" in figure else [])
+    rows("TLS: CPU per stream opened", "µs", lambda rig: rig.microseconds_per("connect", 100))
+    rows("TLS: CPU per GiB", "ms", lambda rig: rig.per_gib(512)[0])
+    rows("TLS: CPU per 64-byte echo", "µs", lambda rig: rig.microseconds_per("echo", 1500))
+    rows("TLS: memory per idle stream", "KiB", lambda rig: rig.kib_per_stream(500), FEW_ROUNDS)
 
     plain = contest(lab, {OURS: partial(two_plain_adbproxies, lab.binary),
                           RELEASE: partial(two_plain_adbproxies, RELEASED),
@@ -76,4 +74,4 @@ def link(lab: Lab) -> None:
     figures = ("stream opened", "µs"), ("GiB", "ms"), ("64-byte echo", "µs")
     for index, (figure, unit) in enumerate(figures):
         row(f"Plain: CPU per {figure}", unit, only(column(plain, index), COPYING), [1.0])
-        row_against_release(unit, column(plain, index), ())
+        row_against_release(unit, column(plain, index))

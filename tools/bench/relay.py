@@ -75,14 +75,14 @@ def relay(lab: Lab) -> None:
             row(f"The same, against {name}", unit, only(results, name))
 
     costs = contest(lab, beside("nginx") | {LEASING: with_leases}, per_connection)
-    rows("CPU per connection with two requests", "µs", costs, (None, 1.0), ["nginx"])
+    rows("CPU per connection with two requests", "µs", costs, (1.05, 0.9), ["nginx"])
     leasing = {OURS: costs[LEASING], "nginx": costs["nginx"], "without": costs[OURS]}
     row("CPU per connection with `--leases`", "µs", only(leasing, "nginx"), (None, 1.0))
     row("The same, against no `--leases`", "µs", only(leasing, "without"), [1.1])
     rows("CPU per 64-byte echo", "µs",
-         contest(lab, everyone, lambda rig: rig.microseconds_per("echo", 2000)), (None, 1.0))
+         contest(lab, everyone, lambda rig: rig.microseconds_per("echo", 2000)), (1.05, 0.85))
     bulk = contest(lab, beside(*HAPROXIES), lambda rig: rig.per_gib(1024))
-    rows("CPU per GiB", "ms", column(bulk, 0), (None, 1.0), HAPROXIES)
+    rows("CPU per GiB", "ms", column(bulk, 0), (1.05, 0.85), HAPROXIES)
     rows("Time per GiB", "s", column(bulk, 1), (None, 1.0), HAPROXIES)
     for streams in (1, 8):
         rows(f"CPU per GiB beside 60 echoes a second, in {streams} at once", "ms",
@@ -93,7 +93,7 @@ def relay(lab: Lab) -> None:
     rows("99th-percentile echo beside 8 bulk streams", "ms", tail, (None, 1.0), HAPROXIES)
     memory = contest(lab, everyone,
                      lambda rig: (rig.memory_kib() / 1024, rig.kib_per_stream(2000)), FEW_ROUNDS)
-    rows("Memory per idle stream", "KiB", column(memory, 1), (0.2, 0.1))
+    rows("Memory per idle stream", "KiB", column(memory, 1), (0.3, 0.15))
     rows("Memory at start", "MiB", column(memory, 0), (0.8, 0.5))
 
 

@@ -12,7 +12,7 @@ import pytest
 
 from cutter import Cutter
 from jobs import Job
-from testlab import Adb, AdbServer
+from testlab import ROOT, Adb, AdbServer
 from tls_lab import start_tls_lab
 from wire import Client, noise, push_bytes, read, read_all, sync_request
 
@@ -72,6 +72,14 @@ def linked(lab, site):
     return Adb(site.alice)
 
 
+def to_the_last_release(lab, site):
+    ours, lab.binary = lab.binary, ROOT / "build/release/O0/adbproxy"
+    lab.start_proxy("-u", PORT, "--cache", "64M")
+    lab.binary = ours
+    lab.start_client_proxy(site.alice)
+    return Adb(site.alice)
+
+
 def leased(lab, site):
     far = start_tls_lab(lab, [site.alice], "-u", PORT, "--leases", lab.folder / "leases",
                         "--cache", "64M")
@@ -94,8 +102,9 @@ def device_port(lab, site):
     return server.adb
 
 
-@pytest.mark.parametrize("way, flags", [(linked, ["-Z"]), (leased, []), (device_port, []),
-                                        (through_a_hub, ["-z", "brotli"])])
+@pytest.mark.parametrize("way, flags", [
+    (linked, ["-Z"]), (leased, []), (device_port, []), (through_a_hub, ["-z", "brotli"]),
+    pytest.param(to_the_last_release, [], marks=pytest.mark.slow)])
 def test_the_real_adb_finds_most_files_waiting(lab, site, way, flags):
     middle, folder = SlowSync(lab.host, 0.25), make_folder(lab.folder / "results", 200, 2)
     (folder / "sub0/link").symlink_to("file 2")
