@@ -6,6 +6,7 @@
 #include <string_view>
 #include <utility>
 
+#include "proxy/core/gate/budget.h"
 #include "proxy/core/gate/trace.h"
 #include "proxy/core/loop/system.h"
 #include "proxy/core/loop/task.h"
@@ -117,6 +118,9 @@ class Relays::Relay final : Watcher {
     bool can_splice = source(d).plain() != nullptr && sink(d).plain() != nullptr;
     if (can_splice && flow.bulk && flow.is_open() && read_by_splice(d)) return;
     size_t most = source(d).plain() == nullptr ? shared_buffer.size() : kTurn;
+    // What the sink does not take stays in our memory.
+    if (memory_budget().room_for_speed() < memory_budget().total() / 8)
+      most = kLarge + Stream::kSlack;
     Io io = source(d).receive({shared_buffer.data(), can_splice ? kLarge : most});
     if (io.ended()) return source_ended(d, io);
     flow.bulk = io.size == kLarge;
