@@ -130,7 +130,7 @@ class ReadAheadLayer final : public Layer {
     if (fetcher_) {
       ask_ahead();
     } else if (!has_paused && round_trip_ >= kNearest && files_.size() > 1) {
-      fetcher_ = SyncFetcher::start(open_, 2 * kMostAhead, [this] { answer(); });
+      fetcher_ = std::make_unique<SyncFetcher>(open_, 2 * kMostAhead, [this] { answer(); });
     }
     uint64_t weight = files_.front().weight;
     files_.pop_front();

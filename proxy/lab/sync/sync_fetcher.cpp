@@ -1,31 +1,14 @@
 #include "proxy/lab/sync/sync_fetcher.h"
 
+#include <algorithm>
 #include <utility>
 
 #include "protocol/bytes.h"
 
 namespace adbproxy {
-namespace {
 
-constexpr size_t kMostFetchers = 16;
-size_t fetchers = 0;
-
-}  // namespace
-
-std::unique_ptr<SyncFetcher> SyncFetcher::start(const Open& open, size_t most,
-                                                std::function<void()> on_news) {
-  if (fetchers == kMostFetchers) return nullptr;
-  std::unique_ptr<SyncFetcher> fetcher(new SyncFetcher(most, std::move(on_news)));
-  fetcher->task_ = fetcher->run(open);
-  return fetcher;
-}
-
-SyncFetcher::SyncFetcher(size_t most, std::function<void()> on_news)
-    : room_(most), on_news_(std::move(on_news)) {
-  fetchers++;
-}
-
-SyncFetcher::~SyncFetcher() { fetchers--; }
+SyncFetcher::SyncFetcher(const Open& open, size_t most, std::function<void()> on_news)
+    : most_(most), on_news_(std::move(on_news)), task_(run(open)) {}
 
 void SyncFetcher::ask(std::string_view requests) {
   if (stream_ != nullptr) {
@@ -39,7 +22,7 @@ std::optional<ByteQueue> SyncFetcher::take_reply() {
   if (replies_.empty()) return std::nullopt;
   ByteQueue bytes = std::move(replies_.front().bytes);
   replies_.pop_front();
-  room_ += bytes.size();
+  kept_.set(kept_.size() - bytes.size());
   return bytes;
 }
 
@@ -62,17 +45,18 @@ Task<> SyncFetcher::run(Open open) {
   on_news_();
 }
 
-// False after a FAIL, and when files have grown beyond our room.
+// False after a FAIL, and when files have grown too much or memory is short.
 bool SyncFetcher::take_messages(std::string& unread) {
   std::string_view rest = unread;
   while (rest.size() >= 8) {
     bool is_done = rest.starts_with("DONE");
     uint64_t size = 8 + (is_done ? 0 : uint64_t{load_le<uint32_t>(rest.substr(4))});
-    if ((!is_done && !rest.starts_with("DATA")) || size > room_) return false;
+    size_t room = std::min(most_ - kept_.size(), memory_budget().room_for_speed());
+    if ((!is_done && !rest.starts_with("DATA")) || size > room) return false;
     if (rest.size() < size) break;
     partial_.append(rest.substr(0, size));
     rest.remove_prefix(size);
-    room_ -= size;
+    kept_.set(kept_.size() + size);
     if (is_done) replies_.push_back({std::exchange(partial_, {}), now_ms()});
   }
   unread.erase(0, unread.size() - rest.size());

@@ -4,12 +4,12 @@
 #include <cstdint>
 #include <deque>
 #include <functional>
-#include <memory>
 #include <optional>
 #include <string>
 #include <string_view>
 
 #include "protocol/result.h"
+#include "proxy/core/gate/budget.h"
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/task.h"
 #include "proxy/core/net/buffered_stream.h"
@@ -23,12 +23,10 @@ class SyncFetcher {
  public:
   using Open = std::function<Task<Result<BufferedStream>>()>;
 
-  // Gives null if the process has too many. It keeps `most` bytes at most. `on_news` hears from the
-  // loop of new replies and of the end, and must not destroy the fetcher.
-  static std::unique_ptr<SyncFetcher> start(const Open& open, size_t most,
-                                            std::function<void()> on_news);
+  // It keeps `most` bytes at most. `on_news` hears of new replies and of the end, and must not
+  // destroy the fetcher.
+  SyncFetcher(const Open& open, size_t most, std::function<void()> on_news);
   SyncFetcher(const SyncFetcher&) = delete;
-  ~SyncFetcher();
 
   // Takes whole requests to read files. The caller bounds their number.
   void ask(std::string_view requests);
@@ -44,11 +42,11 @@ class SyncFetcher {
     uint64_t arrival;
   };
 
-  SyncFetcher(size_t most, std::function<void()> on_news);
   Task<> run(Open open);
   bool take_messages(std::string& unread);
 
-  size_t room_;
+  size_t most_;
+  Budget::Charge kept_{memory_budget(), Budget::For::speed};
   std::function<void()> on_news_;
   std::string unsent_;       // until the stream is open
   Layer* stream_ = nullptr;  // while it is
