@@ -166,7 +166,10 @@ void Admission::use(const Client& client, std::string_view serial) {
 Status Admission::take_share(const Client& client, std::string_view serial) {
   use(client, serial);
   size_t streams = use_->second.admissions;
-  if (bool is_proxys_tracker = serial.empty() && streams == 1; is_proxys_tracker) return {};
+  // A proxy's own tracker lasts, so it must leave spare places for heartbeats.
+  bool is_proxys_tracker = serial.empty() && streams == 1;
+  if (is_proxys_tracker && (!is_spare() || gate_->spare_.room_beside(slot_) >= kSparePlaces / 2))
+    return {};
   Budget& budget = memory_budget();
   if (!is_within_share(streams, budget.room_for_clients() / kStreamMemory,
                        budget.total() / kStreamMemory))

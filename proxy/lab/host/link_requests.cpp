@@ -9,6 +9,7 @@
 #include "protocol/request.h"
 #include "protocol/result.h"
 #include "protocol/text.h"
+#include "proxy/core/gate/budget.h"
 #include "proxy/core/gate/client.h"
 #include "proxy/core/gate/gate.h"
 #include "proxy/core/gate/trace.h"
@@ -133,6 +134,8 @@ Step LabServer::leases(Conversation& conversation, LinkRequest::Verb verb, std::
   conversation.who.link = link;
   // A holder that finds no room among the waiters stays under the limit on connections.
   auto moved = conversation.admission.move_to(lease_streams_);
+  Budget& budget = memory_budget();
+  if (budget.room_for_clients() < budget.total() / 8) moved = budget.refusal();  // for running jobs
   Link::tie_to_connection(*conversation.client.stream);
   if (!moved && parts_.fleet.holds.held_by(link).empty())
     co_return co_await conversation.refuse(Refusal::limit, moved.error());

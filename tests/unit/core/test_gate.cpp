@@ -56,6 +56,11 @@ TEST_CASE("when others have all connections, a link gets its tracker and no job'
   CHECK(lab.open_until_refused("phone") == 0);
   CHECK(contains(lab.refusal, "the limit is 640"));
   CHECK(lab.open_until_refused("") == 1);
+  for (int job = 0; job < 100; job++) {
+    lab.hub.link = std::to_string(job);
+    lab.open_until_refused("");
+  }
+  CHECK(lab.gate.admit_on_link(lab.hub));
 }
 
 TEST_CASE("a short budget refuses jobs' streams and unfinished requests, and nothing of our own") {
