@@ -26,6 +26,7 @@
 #include "proxy/lab/link/lab_upstream.h"
 #include "proxy/lab/parts.h"
 #include "proxy/lab/status/escape.h"
+#include "proxy/lab/status/report.h"
 #include "proxy/lab/status/rows.h"
 
 namespace adbproxy {

@@ -28,7 +28,7 @@ struct Reader {
 // What a lease's holder is told over HTTP, and what /status shows of it.
 std::string lease_json(const Parts& parts, const Lease& lease);
 // These two get no survey unless leases are granted here or behind us.
-std::string status_json(const Parts& parts, const std::optional<Survey>& survey);
+std::string status_json(const Parts& parts, const std::optional<Survey>& taken);
 std::string metrics_text(const Parts& parts, const std::optional<Survey>& survey);
 std::string page_html(const Parts& parts, const Survey& survey, const Reader& reader);
 std::string page_text(const Parts& parts, const Survey& survey, const Reader& reader);
