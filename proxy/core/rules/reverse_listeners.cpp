@@ -19,6 +19,8 @@ namespace {
 
 constexpr std::string_view kNamePrefix = "adbproxy-";
 constexpr Duration kDialBackTime = 5s;
+// At this many, the devices are asked again which ports they really lead to.
+constexpr size_t kMaxStalePorts = 2048;
 
 Address random_abstract_address() {
   return *Address::unix_socket(
@@ -71,6 +73,8 @@ Task<Status> ReverseListeners::open(Rule& rule, bool for_hook, OnStream on_strea
   auto listener =
       needs_port ? open_port(on_accept) : Listener::open(random_abstract_address(), on_accept);
   if (!listener) co_return listener.error();
+  // A device that did not answer a removal may lead here for long after the rule has ended.
+  if (needs_port) known().stale_ports.insert((*listener)->address().port());
   rule.listener_address = rule.listeners.emplace_back(std::move(*listener))->address().text();
   co_return Status{};
 }
@@ -107,6 +111,10 @@ Result<std::unique_ptr<Listener>> ReverseListeners::open_port(const Listener::On
 }
 
 Task<> ReverseListeners::scan_for_stale_ports() {
+  if (known().stale_ports.size() >= kMaxStalePorts) {
+    known().stale_ports.clear();
+    known().scanned_devices.clear();
+  }
   std::vector<DevicePtr> devices = upstream_.devices().list();
   std::set<uint64_t> present;
   for (const DevicePtr& device : devices) {
@@ -139,9 +147,9 @@ Task<Result<bool>> ReverseListeners::shares_network(DevicePtr device) {
   co_return shares;
 }
 
-// The server dials a reverse's target on its only loop, so a firewall that drops the attempt would
-// stall it for everyone. It runs `pair` and `connect` in a thread. adb 29 has only the second,
-// which lists a device for a moment.
+// Tests whether the server can reach `address`, by asking it to pair with that. adb 29 has only
+// `connect`, which lists a device for a moment. Both dial in a thread, while a reverse is dialled
+// on the server's only loop, which a firewall that drops the attempt would stall for everyone.
 Task<> ReverseListeners::have_server_dial(Address address, Event& given_up) {
   for (const char* command : {"host:pair:0:", "host:connect:"}) {
     auto call = co_await upstream_.call();
