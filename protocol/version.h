@@ -5,6 +5,6 @@
 namespace adbproxy {
 
 // The Makefile reads it from this line.
-constexpr std::string_view kProgramVersion = "0.4.0";
+constexpr std::string_view kProgramVersion = "0.5.0";
 
 }  // namespace adbproxy
