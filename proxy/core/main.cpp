@@ -1,4 +1,6 @@
-// The core as a program of its own: one adb server, and no lab. `make core` builds it.
+// The core alone, as `make core` builds it: a proxy for one adb server, without proxy/lab's
+// features. To read it, start at Conversation::dispatch, which relays most requests, and gives
+// forwards and reverses to rules/.
 #include <csignal>
 #include <cstdio>
 #include <memory>

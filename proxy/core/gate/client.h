@@ -9,13 +9,13 @@
 
 namespace adbproxy {
 
-// Whom a connection, a rule or a lease belongs to.
+// Whom a connection or a rule belongs to. The core sets only `address`, and proxy/lab the rest.
 struct Client {
   Ip address;
   std::string user{};  // a key's comment, or a link's number
   std::string link{};  // the secret name of the link that it acts for
   std::string key{};   // the fingerprint that it proved on the TLS port
-  // The one that it proved on a device port. Unlike a key holder, it still acts for its address.
+  // The fingerprint that it proved on a device port. Such a client still acts for its address.
   std::string port_key{};
 
   std::string text() const {

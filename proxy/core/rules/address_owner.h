@@ -1,4 +1,5 @@
-// The owner of a plain adb client's rules: its address. Its reverses are dialled there.
+// Owns the rules of a plain adb client, which is known by its IP address. For `adb reverse tcp:7000
+// tcp:7001` we connect to port 7001 of that address.
 #pragma once
 
 #include <string_view>

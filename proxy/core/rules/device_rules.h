@@ -1,11 +1,12 @@
 // Changes the reverses on a device without ever aborting the adb server.
 //
-// The server keeps a table of the targets that a device may dial, keyed by the device's socket as
-// typed. It changes the table when a request passes, and aborts when the device, which has not seen
-// the request yet, dials the old target. So every target is also pinned under a key of its own,
-// from before the device learns of it until the device has confirmed its removal.
+// The adb server records source -> target for each reverse request that it passes on, and aborts if
+// the device opens a target that is not recorded. A rebind or a removal changes the record before
+// the device hears of it. So we first pin the target: we send a dummy reverse from
+// `adbproxy-hold-TARGET`, which the device refuses and the server records. The pin goes once
+// nothing leads to the target.
 //
-// Its caller must hold the device's lock.
+// add() and remove() need the device's lock.
 #pragma once
 
 #include <functional>

@@ -80,7 +80,8 @@ Task<Result<std::string>> Forwards::add(RulePtr rule, bool rebind, Ip dialled) {
     registry_.erase(*old);
   }
   if (auto active = co_await registry_.activate(rule); !active) co_return active.error();
-  // adb names the port of a new TCP listener, and of no other.
+  // One OKAY accepts the request, and one gives its result. adb names the port of a new TCP
+  // listener, and of no other.
   if (old || !address.is_tcp()) co_return std::string("OKAYOKAY");
   co_return "OKAY" + okay_reply(std::to_string(address.port()));
 }
@@ -176,7 +177,8 @@ Task<> Forwards::connect(const Rule& rule, BufferedStream client, Admission admi
               stream.error().text);
   }
   admission.end("not opened: " + stream.error().text);
-  // Where streams are followed, the client must not take that for an empty answer.
+  // If DeviceAccess::announce() has taken an interest, a failed open must not look like an empty
+  // answer.
   if (is_loss) co_return void(client.stream->cut_off(stream.error()));
   relays_.close(std::move(client), std::move(admission));
 }

@@ -30,8 +30,9 @@ struct PortRange {
   bool contains(uint16_t port) const { return port >= first && port <= last; }
 };
 
-// Every client has all ports to itself, as it would with a server of its own. Those who forward the
-// same port share its listener, and a connection's address tells whose rule it follows.
+// The port opens on this host, at the address that the client dialled: after `adb -H lab forward
+// tcp:8000 ...`, the client connects to lab:8000. Clients who forward the same port share its
+// listener, and a connection's address tells whose rule it follows.
 class Forwards {
  public:
   // No forward may take a `reserved` port.

@@ -30,7 +30,8 @@ namespace adbproxy {
 
 struct Rule;
 
-// Whom a rule ends with, such as a client's address. Owners with the same name are the same.
+// Whom a rule belongs to. A rule is removed when its owner ends. Owners with the same name are the
+// same.
 class Owner : public Client {
  public:
   Owner(Client client, std::string unique_name)
@@ -56,7 +57,7 @@ struct Rule {
   uint64_t number;
   OwnerPtr owner;
   DevicePtr device;
-  std::string source;  // the socket that listens: the client's for a forward, else the device's
+  std::string source;  // what listens: our port for a forward, the device's for a reverse
   std::string target;  // as the client typed it
   Quota::Slot slot;
   State state = State::adding;
@@ -68,7 +69,7 @@ struct Rule {
   std::string listener_address{};  // for the hook, which also runs after they have closed
 
   std::string device_target{};  // a reverse's target, as the device was told it
-  uint64_t epoch = 0;           // of the upstream at that time; 0 while the device does not have it
+  uint64_t epoch = 0;           // Upstream::epoch() when the device took the reverse, or else 0
 
   bool active() const { return state == State::active; }
   const char* kind_name() const { return kind == Kind::forward ? "forward" : "reverse"; }

@@ -28,8 +28,9 @@ class ReverseListeners final : public ReverseRoute {
   ReverseListeners(Upstream& upstream, DeviceAccess& access, Gate& gate)
       : upstream_(upstream), access_(access), gate_(gate) {}
 
-  // Beside the server it is an abstract socket with a random name, which a rule left by a crash can
-  // never hit again. Elsewhere, or for a hook to lead to, it is a TCP port for the server alone.
+  // If we share the server's network namespace and there is no hook, the listener is an abstract
+  // socket with a random name, which a rule left by a crash can never hit again. Otherwise it is a
+  // TCP port that accepts only the server's host and ours.
   Task<Status> open(Rule& rule, bool for_hook, OnStream on_stream) override;
   Task<Result<std::string>> target_for(const Rule& rule, std::string printed) override;
   bool is_abandoned(std::string_view target) override;
@@ -41,7 +42,7 @@ class ReverseListeners final : public ReverseRoute {
     std::optional<bool> shares_network{};
     bool reaches_us = false;
     std::set<uint64_t> scanned_devices{};
-    std::set<uint16_t> stale_ports{};  // that reverses from before our time lead to
+    std::set<uint16_t> stale_ports{};  // that a reverse on some device may still lead to
   };
   Knowledge& known();
 

@@ -15,7 +15,7 @@ Task<std::string> Reverses::run(std::string command, OwnerPtr owner, DevicePtr d
   auto parsed = parse_rule_command(command);
   if (!parsed) co_return fail_reply(gate_.refuse(Refusal::malformed, owner->name, parsed.error()));
   if (auto back = co_await access_.wait_for(device); !back) co_return fail_reply(back.error());
-  // A client queues behind itself first, so that it has only one place in the device's queue.
+  // The first lock is the client's own, so that only one of its commands waits for the device's.
   std::string name = RuleRegistry::lock_name(device);
   auto own_lock = co_await registry_.lock(name + ' ' + owner->address.text(), patience);
   if (!own_lock) co_return fail_reply(own_lock.error());

@@ -150,7 +150,7 @@ Task<Result<DevicePtr>> Conversation::device_for_service(const std::string& text
 }
 
 Step Conversation::forward(const Request& request) {
-  router->hang_up();
+  router->close_pick();
   auto command = parse_rule_command(request.command);
   DevicePtr device;
   if (request.command != "list-forward" && request.command != "killforward-all") {
@@ -170,7 +170,7 @@ Step Conversation::forward(const Request& request) {
 
 Step Conversation::reverse(const Request& request) {
   if (!router->picked()) co_return adb_error("device offline (no transport)");
-  router->hang_up();
+  router->close_pick();
   auto device = co_await device_for(request);
   if (!device) co_return device.error();
   if (!owner) owner = core_.address_owner(peer.client());
@@ -187,7 +187,7 @@ Step Conversation::reply(std::string bytes) {
 }
 
 Step Conversation::finish(std::string last_words) {
-  router->hang_up();
+  router->close_pick();
   if (Trace* trace = admission.trace()) trace->reply(last_words);
   co_await client.finish(std::move(last_words));
   co_return Then::done;

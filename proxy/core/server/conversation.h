@@ -63,7 +63,7 @@ class Conversation {
   const Ip peer;  // where the connection comes from
   Client who;     // whom it acts for
   Admission admission;
-  OwnerPtr owner;                                     // of its reverses, if that is not its address
+  OwnerPtr owner;  // of the client's reverses: an AddressOwner, unless an Extension sets another
   std::function<Status(const Device&)> check_device;  // a further condition, or null
   const std::unique_ptr<Router> router;
 

@@ -31,7 +31,7 @@ class PassingRouter : public Router {
   Task<Result<DevicePtr>> device_for(const Request& request) override;
   Task<Result<BufferedStream>> send(const std::string& text, const Request& request,
                                     const Stream& client) override;
-  void hang_up() override { call_.reset(); }
+  void close_pick() override { call_.reset(); }
   Upstream& upstream() const override { return upstream_; }
   std::vector<DevicePtr> devices() const override { return upstream_.devices().list(); }
 

@@ -40,7 +40,7 @@ class Router {
   // After the OKAY of `connect` or `pair`, waits until the outcome is unread too.
   virtual Task<Status> await_dial(BufferedStream& server, const Request& request);
   // Closes what a pick has left open.
-  virtual void hang_up() {}
+  virtual void close_pick() {}
 
   // Puts the device's listed name in the place of another that the client knows it by.
   virtual void resolve_alias(Selector& /*selector*/) const {}

@@ -22,7 +22,7 @@ Task<Status> UpstreamConnection::write(std::string bytes) {
   co_return written ? written : upstream_->unreachable(written.error());
 }
 
-Task<Status> UpstreamConnection::finish_step(Step step) {
+Task<Status> UpstreamConnection::finish_step(Preamble step) {
   auto status = co_await read_status(after(kServerTime));
   if (!status && status.error().is_answer()) may_have_run_ = false;
   if (!status || !step.id) co_return status;
@@ -33,8 +33,8 @@ Task<Status> UpstreamConnection::finish_step(Step step) {
 
 Task<Status> UpstreamConnection::prepare() {
   if (pace_ == Pace::batched) co_return Status{};
-  std::vector<Step> steps = std::exchange(steps_, {});
-  for (const Step& step : steps) {
+  std::vector<Preamble> steps = std::exchange(steps_, {});
+  for (const Preamble& step : steps) {
     Status done = co_await write(frame(step.request));
     if (done) done = co_await finish_step(step);
     if (!done) co_return done;
@@ -51,13 +51,13 @@ Task<Status> UpstreamConnection::send(std::string_view request, Patience patienc
   if (!steps_.empty()) {
     if (auto prepared = co_await prepare(); !prepared) co_return prepared;
   }
-  std::vector<Step> steps = std::exchange(steps_, {});
+  std::vector<Preamble> steps = std::exchange(steps_, {});
   std::string batch;
-  for (const Step& step : steps) batch += frame(step.request);
+  for (const Preamble& step : steps) batch += frame(step.request);
   if (auto written = co_await write(batch + frame(request).append(first_bytes)); !written)
     co_return written;
   may_have_run_ = true;
-  for (const Step& step : steps) {
+  for (const Preamble& step : steps) {
     if (auto done = co_await finish_step(step); !done) co_return done;
   }
   if (!peer_.unread.empty()) co_return Status{};

@@ -1,4 +1,4 @@
-// One connection to the upstream, while it is still a conversation.
+// One connection to the upstream, while it carries requests and not yet a stream.
 #pragma once
 
 #include <algorithm>
@@ -57,19 +57,19 @@ class UpstreamConnection {
   BufferedStream take_stream();
 
  private:
-  struct Step {
+  struct Preamble {
     std::string request;
     std::optional<uint64_t> id;
   };
   Task<Status> write(std::string bytes);
-  Task<Status> finish_step(Step step);
+  Task<Status> finish_step(Preamble step);
   void acknowledge_now() const;
   Deadline at_least(Deadline deadline) const { return std::max(deadline, after(least_time_)); }
 
   BufferedStream peer_;
   const Upstream* upstream_;
   Pace pace_;
-  std::vector<Step> steps_;
+  std::vector<Preamble> steps_;
   Duration least_time_ = 0s;
   bool may_have_run_ = false;
 };

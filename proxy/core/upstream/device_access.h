@@ -1,4 +1,4 @@
-// The one way to a device, which every stream and every rule takes.
+// The way to a device that we know: for forwards, reverses and our own requests.
 #pragma once
 
 #include <functional>
@@ -23,7 +23,8 @@ struct DeviceRequest {
   std::string text;
   Patience patience;
   std::string first_bytes{};  // of the stream; only for a session that keeps order
-  // Unless it is an id, the request fails if the upstream finds that it means another device.
+  // How the device is picked. By default that is by the device's own id, whatever number is here.
+  // Any other selector must turn out to mean the same device.
   Selector pick = Selector::of_id(0);
   std::function<Status()> permit{};  // asked at the last moment, however long the request waited
   std::function<void()> on_sending{};

@@ -149,7 +149,7 @@ Step LabServer::serve_http(Conversation& conversation) const {
 
 Step LabServer::service(Conversation& conversation, const std::string& text,
                         const Request& request) {
-  conversation.router->hang_up();
+  conversation.router->close_pick();
   auto device = co_await conversation.device_for_service(text, request);
   if (!device) co_return device.error();
   if (text == kConsoleService) co_return co_await console(conversation, *device);

@@ -32,7 +32,7 @@ Task<Result<uint64_t>> LinkRouter::pick(const std::string& text, const Request& 
   promised_ =
       fleet_.first().is_linked() || is_known_id ? if_usable(select(request.selector)) : nullptr;
   if (!promised_) co_return co_await PassingRouter::pick(text, request);
-  hang_up();
+  close_pick();
   picked_ = request.selector;
   co_return promised_->id;
 }
