@@ -54,6 +54,8 @@ Step Conversation::next_request(bool is_first) {
     Step step = std::move(*taken);
     co_return co_await step;
   }
+  auto memory = Gate::admit_unfinished(client.unread);
+  if (!memory) co_return co_await refuse(Refusal::limit, memory.error());
   auto text = co_await client.read_frame(after(kRequestTime));
   if (!text)
     co_return co_await refuse(Refusal::malformed, error("bad request: {}", text.error().text));

@@ -51,7 +51,10 @@ void Server::accept(Socket socket, const Ip& peer) {
 
 void Server::welcome(BufferedStream connection, Client caller) {
   Ip peer = caller.address;
-  auto admission = caller.key.empty() ? core_.gate.admit(peer) : core_.gate.admit_for(caller);
+  bool is_on_link = connection.stream->socket() == nullptr;
+  auto admission = is_on_link           ? core_.gate.admit_on_link(caller)
+                   : caller.key.empty() ? core_.gate.admit(peer)
+                                        : core_.gate.admit_for(caller);
   if (admission)
     return tasks_.add(converse(std::move(connection), std::move(caller), std::move(*admission)));
   core_.gate.turn_away(std::move(connection), peer, admission.error(),

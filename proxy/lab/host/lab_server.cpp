@@ -11,6 +11,7 @@
 #include "proxy/core/server/passing_router.h"
 #include "proxy/core/upstream/connection.h"
 #include "proxy/lab/fleet/fleet.h"
+#include "proxy/lab/host/job_shares.h"
 #include "proxy/lab/host/link_router.h"
 #include "proxy/lab/host/list_router.h"
 #include "proxy/lab/host/service_stream.h"
@@ -107,6 +108,8 @@ std::optional<Step> LabServer::take_request(Conversation& conversation, const st
     return conversation.refuse(Refusal::policy, error("between proxies, only a link has rules"));
   if (request.kind == Kind::kill && !conversation.who.key.empty())
     return conversation.finish("OKAY");
+  if (Status room = take_share(conversation, request); !room)
+    return conversation.refuse(Refusal::limit, room.error());
   if (request.kind != Kind::service) return std::nullopt;
   bool needs_layers = conversation.router->picked() && !is_plain(conversation);
   if (!needs_layers && !text.starts_with("adbproxy-")) return std::nullopt;
@@ -152,9 +155,11 @@ Step LabServer::service(Conversation& conversation, const std::string& text,
   conversation.router->close_pick();
   auto device = co_await conversation.device_for_service(text, request);
   if (!device) co_return device.error();
-  if (text == kConsoleService) co_return co_await console(conversation, *device);
   if (text == kWatchService && conversation.check_device)
     co_return co_await watch(conversation, *device);
+  if (Status room = take_share(conversation, **device); !room)
+    co_return co_await conversation.refuse(Refusal::limit, room.error());
+  if (text == kConsoleService) co_return co_await console(conversation, *device);
   ServiceStream stream(parts_, conversation.who, conversation.client, conversation.admission);
   Selector pick = conversation.router->picked().value_or(Selector::of_id(0));
   if (auto opened = co_await stream.open(*device, pick, text); !opened) co_return opened.error();

@@ -151,7 +151,7 @@ def test_behind_a_balancer_limits_count_by_key(lab, east):
                      for key in far.keys.values())
     held = [first.service("exec:cat") for _ in range(5)]  # the link is the sixth
     with pytest.raises(Refused, match="too many connections from the key of"):
-        first.open("host:version")
+        first.service("exec:cat")
     assert second.reply("host:version") == b"OKAY00040029" and held
 
 
