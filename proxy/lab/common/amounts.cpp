@@ -1,5 +1,7 @@
 #include "proxy/lab/common/amounts.h"
 
+#include <fmt/core.h>
+
 #include <algorithm>
 #include <utility>
 
