@@ -93,14 +93,17 @@ Status add_line(LabelsBySerial& all, std::string_view line, const std::set<std::
 
 // A * stops the whole lab only if the line seems to ask for that.
 void add_suspects(LabelsBySerial& suspects, const Line& line, const std::set<std::string>& spaced) {
-  Labels labels{std::string(kOutOfService), fmt::format("until line {} of the labels is mended", line.number)};
+  Labels labels{std::string(kOutOfService),
+                fmt::format("until line {} of the labels is mended", line.number)};
   auto add = [&](std::string_view word) {
     if (word.ends_with(':')) word.remove_suffix(1);
-    if (!word.empty() && word != kEveryDevice) suspects.try_emplace(from_hex_escapes(word, "\\x"), labels);
+    if (!word.empty() && word != kEveryDevice)
+      suspects.try_emplace(from_hex_escapes(word, "\\x"), labels);
   };
   std::string entry(cut(line.text, '#').first);
   add(cut_serial(entry, spaced).first);
-  std::ranges::replace_if(entry, [](unsigned char each) { return each <= ' ' || each >= 0x7f; }, ',');
+  std::ranges::replace_if(
+      entry, [](unsigned char each) { return each <= ' ' || each >= 0x7f; }, ',');
   for (std::string_view word : split_at_any(entry, ",;=\"'")) add(word);
   if (list_has(entry, kEveryDevice) && means_out_of_service(',' + lowercase(entry)))
     suspects.try_emplace(std::string(kEveryDevice), labels);

@@ -34,14 +34,14 @@ using LabelsBySerial = std::map<std::string, Labels>;
 struct ParsedLabels {
   LabelsBySerial by_serial;  // from the good lines
   std::vector<Error> bad_lines;
-  // A bad line may be a slip for out-of-service, and so each of its words is taken for the serial of
-  // a device that is that, until the line is mended.
+  // A bad line may be a slip for out-of-service, and so each of its words is taken for the serial
+  // of a device that is that, until the line is mended.
   LabelsBySerial suspects;
 };
 
-// It fails only for what is no text. Errors begin with a line's number. A serial ends at the first blank, unless it is in quotes or is
-// one of `spaced`, the serials with blanks inside that devices really have.
-Result<ParsedLabels> parse_labels(std::string_view bytes,
-                                    const std::set<std::string>& spaced = {});
+// It fails only for what is no text. Errors begin with a line's number. A serial ends at the first
+// blank, unless it is in quotes or is one of `spaced`, the serials with blanks inside that devices
+// really have.
+Result<ParsedLabels> parse_labels(std::string_view bytes, const std::set<std::string>& spaced = {});
 
 }  // namespace adbproxy

@@ -57,8 +57,10 @@ void LocalPool::note_usability(Entry& entry) {
 void LocalPool::start_due_inspections() {
   for (auto& [serial, entry] : stock_.entries) {
     bool is_booting = entry.is_booting() && entry.unusable_since != kNever;
-    if (is_booting && machine_.now() < entry.reboot_ends) next_due_ = std::min(next_due_, entry.reboot_ends);
-    entry.is_stuck_booting = is_booting && (entry.is_stuck_booting || machine_.now() >= entry.reboot_ends);
+    if (is_booting && machine_.now() < entry.reboot_ends)
+      next_due_ = std::min(next_due_, entry.reboot_ends);
+    entry.is_stuck_booting =
+        is_booting && (entry.is_stuck_booting || machine_.now() >= entry.reboot_ends);
     bool may_recover =
         when_unusable_ == WhenUnusable::recover && entry.claim == nullptr && !entry.needs_reset;
     Millis recovery = may_recover ? entry.recovery_due() : kNever;

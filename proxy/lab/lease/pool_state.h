@@ -46,8 +46,8 @@ struct PoolEntry {
 
   // A usable device is online and has booted. These last until it is that again.
   Millis unusable_since = kNever;
-  std::string last_state{};       // in which it was listed
-  Millis reboot_ends = 0;         // at the latest
+  std::string last_state{};  // in which it was listed
+  Millis reboot_ends = 0;    // at the latest
   bool is_stuck_booting = false;
   bool was_seen_booting = false;  // since it was last recovered, so that a boot loop ends its time
 

@@ -50,7 +50,8 @@ DeviceStatus status_of(const PoolEntry& entry) {
   status.trouble = trouble_of(entry);
   if (status.trouble == Trouble::set_aside) status.problem = entry.problem;
   if (status.trouble == Trouble::out_of_service) status.problem = entry.labels.comment;
-  if (status.trouble == Trouble::not_answering && entry.is_stuck_booting) status.problem = "it has not booted";
+  if (status.trouble == Trouble::not_answering && entry.is_stuck_booting)
+    status.problem = "it has not booted";
   if (status.trouble != Trouble::none) status.trouble_since = on_calendar(entry.unusable_since);
   return status;
 }
