@@ -28,9 +28,8 @@ std::optional<Router::Answer> remembered_features(Fleet& fleet, const DevicePtr&
 }
 
 Task<Result<uint64_t>> LinkRouter::pick(const std::string& text, const Request& request) {
-  bool is_known_id = !client_.link.empty() && request.selector.by == Selector::By::id;
-  promised_ =
-      fleet_.first().is_linked() || is_known_id ? if_usable(select(request.selector)) : nullptr;
+  bool may_promise = fleet_.first().is_linked() || !client_.link.empty();
+  promised_ = may_promise ? if_usable(select(request.selector)) : nullptr;
   if (!promised_) co_return co_await PassingRouter::pick(text, request);
   close_pick();
   picked_ = request.selector;
