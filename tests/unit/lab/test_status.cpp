@@ -18,10 +18,10 @@ namespace {
 
 using Stage = DeviceStatus::Stage;
 using Trouble = DeviceStatus::Trouble;
-using Pair = std::pair<std::string_view, std::string_view>;
+using Words = std::pair<std::string_view, std::string_view>;
 
 TEST_CASE("a status without the field `trouble` is understood, and its fields are sent on") {
-  for (Pair pair : std::to_array<Pair>({
+  for (Words pair : std::to_array<Words>({
            {"status=free&state=device", "free"},
            {"status=booting&state=device", "booting"},
            {"status=reserved&state=device", "reserved for a waiting job"},
@@ -82,7 +82,7 @@ TEST_CASE("the filter") {
                 .android = "8.1.0",
                 .sdk = "27",
                 .labels = "free"}};
-  for (Pair pair : std::to_array<Pair>({
+  for (Words pair : std::to_array<Words>({
            {"free", "A"},
            {"FREE pixel", "A"},
            {"label=free", "C"},
