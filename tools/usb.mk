@@ -3,7 +3,7 @@
 
 .PHONY: test-usb
 
-USB_TESTS ?= tests/usb/check_phones.py tests/usb/check_trouble.py
+USB_TESTS ?= $(wildcard tests/usb/check_*.py)
 
 test-usb:
 	@tools/install-deps build lab test usb
