@@ -176,10 +176,19 @@ Result<Options> parse_options(std::span<const std::string_view> arguments) {
 }
 
 std::string usage(Action action) {
+  constexpr auto kHeadings = std::to_array<std::pair<Value, Value>>({
+      {"  -l, --listen ", "The proxy:\n"},
+      {"      --lab ", "\nOther labs, hubs and keys:\n"},
+      {"      --leases ", "\nLeases, for run and attach:\n"},
+      {"      --console-token ", "\nEmulators, uploads and device ports:\n"},
+  });
   Options options;
   options.action = action;
-  return fmt::format(fmt::runtime(kHelps.at(std::countr_zero<unsigned>(action))),
-                     flags_for(options).help());
+  std::string flags = flags_for(options).help();
+  for (auto [first_flag, heading] : kHeadings) {
+    if (action == kServe) flags.insert(flags.find(first_flag), heading);
+  }
+  return fmt::format(fmt::runtime(kHelps.at(std::countr_zero<unsigned>(action))), flags);
 }
 
 }  // namespace adbproxy

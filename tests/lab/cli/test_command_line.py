@@ -131,6 +131,7 @@ def test_each_command_has_its_own_help(lab):
         return lab.host.run(lab.binary, *words).stdout.decode()
     assert text("help") == text("--help") and "--leases" in text("help")
     assert max(map(len, text("help").splitlines())) <= 80
+    assert re.search(r"The proxy:\n  -l, .*--hook .*hubs and keys:\n +--lab ", text("help"), re.S)
     for command, own, foreign in (("run", "--want", "--json"), ("devices", "--json", "--want"),
                                   ("attach", "--keep", "--retry")):
         shown = text(command, "--help")
