@@ -1,5 +1,6 @@
 // Times and sizes, as people type them.
 #include <doctest/doctest.h>
+#include <fmt/core.h>
 
 #include <cstdint>
 #include <random>

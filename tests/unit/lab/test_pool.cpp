@@ -145,7 +145,7 @@ TEST_CASE("an unplugged phone is missed for a day, and sought ever less often") 
 }
 
 TEST_CASE("a phone that adb keeps listing anew as offline is recovered, ever less often") {
-  Rack rack({{.serials = {"a"}, .usb = "usb:1-1"}});
+  Rack rack({Phone{.serials = {"a"}, .usb = "usb:1-1"}});
   Phone& phone = rack.host.phone("a");
   phone.state = "offline";
   Millis start = rack.world.now;
