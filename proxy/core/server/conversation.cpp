@@ -181,7 +181,7 @@ Step Conversation::reverse(const Request& request) {
   co_return co_await finish("OKAY" + answer);
 }
 
-Step Conversation::reply(std::string bytes) {
+Step Conversation::reply(std::string bytes) const {
   // A proxy sends its steps together, and can use no reply before it has the last.
   if (!client.unread.empty()) bytes.erase(0, client.stream->send_corked(bytes).size);
   auto written = co_await client.write(bytes, after(kRequestTime));

@@ -51,7 +51,7 @@ class Conversation {
   Task<> run();
 
   // The rest is public for an Extension's steps.
-  Step reply(std::string bytes);
+  Step reply(std::string bytes) const;
   Step finish(std::string last_words);
   Step refuse(Refusal kind, Error reason);
   Task<Result<DevicePtr>> device_for(const Request& request);

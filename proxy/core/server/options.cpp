@@ -103,7 +103,7 @@ std::vector<Flag> core_flags(CoreOptions& options, std::function<Status(Value)> 
       {"", "--version", "", "print the version", store_in(options.version)},
   };
   // clang-format on
-}
+}  // NOLINT(clang-analyzer-cplusplus.NewDeleteLeaks): it loses track inside std::function
 
 void fill_in_core_defaults(CoreOptions& options) {
   if (options.listen.empty()) options.listen = {{SocketSpec::Kind::tcp, "127.0.0.1", 5038}};

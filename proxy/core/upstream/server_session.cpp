@@ -12,6 +12,7 @@
 #include "proxy/core/net/buffered_stream.h"
 #include "proxy/core/net/host.h"
 #include "proxy/core/net/socket.h"
+#include "proxy/core/upstream/upstream.h"
 
 namespace adbproxy {
 namespace {

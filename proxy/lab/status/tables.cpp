@@ -1,5 +1,8 @@
 #include "proxy/lab/status/tables.h"
 
+#include <fmt/format.h>
+#include <fmt/ranges.h>
+
 #include <algorithm>
 #include <cstdint>
 #include <map>

@@ -26,6 +26,7 @@ Task<Result<int>> attempt_at(Address address) {
 
 Host host_with(const std::vector<uint16_t>& ports) {
   std::vector<Address> addresses;
+  addresses.reserve(ports.size());
   for (uint16_t port : ports)
     addresses.emplace_back(*Ip::parse("127.0.0." + std::to_string(addresses.size() + 1)), port);
   return Host({SocketSpec::Kind::tcp, "name", 1}, addresses);

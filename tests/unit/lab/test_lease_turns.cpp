@@ -64,6 +64,12 @@ TEST_CASE("a user who has a device is overtaken eight times at most") {
   }
 }
 
+LeaseRequest random_request(Bench& lab) {
+  LeaseRequest request{.count = lab.world.below(4) == 0 ? 3U : 1U};
+  if (lab.world.below(2) == 0) request.wants = {*Want::parse("sdk=34")};
+  return request;
+}
+
 // Each user asks again as soon as it is served, so the lab is never idle.
 TEST_CASE("nobody starves among users who never stop asking") {
   for (unsigned seed = 0; seed < 10; seed++) {
@@ -79,10 +85,8 @@ TEST_CASE("nobody starves among users who never stop asking") {
     int asked = 0;
     int grants = 0;
     auto add_job = [&](const std::string& user) {
-      LeaseRequest request{.count = lab.world.below(4) == 0 ? 3U : 1U};
-      if (lab.world.below(2) == 0) request.wants = {*Want::parse("sdk=34")};
       std::string name = std::to_string(++asked);
-      lab.ask(name, request, user);
+      lab.ask(name, random_request(lab), user);
       jobs[name] = {user, grants};
     };
     lab.ask("desk", {.wants = {*Want::parse("sdk=30")}}, "x");

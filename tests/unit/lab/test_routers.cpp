@@ -91,13 +91,13 @@ struct Routed {
     run_until([&] { return !fleet.list().empty(); });
     server.requests.clear();
   }
-  Result<uint64_t> pick(const std::string& text) {
+  Result<uint64_t> pick(const std::string& text) const {
     return finish(router->pick(text, *classify(text)));
   }
-  Result<BufferedStream> send(const std::string& text) {
+  Result<BufferedStream> send(const std::string& text) const {
     return finish(router->send(text, *classify(text), *connection.stream));
   }
-  std::optional<std::string> answer(const std::string& text) {
+  std::optional<std::string> answer(const std::string& text) const {
     BufferedStream nobody;
     Request request = *classify(text);
     auto answering = router->answer(request, nobody);
