@@ -37,7 +37,10 @@ Task<DeviceRules::Answer> DeviceRules::send(RuleCommand command) {
   DeviceRequest request{"reverse:" + command.text(), patience_};
   auto call = co_await access_.request(device_, request);
   if (!call) co_return call.error();
-  co_return co_await read_answer(*call, command, patience_);
+  Answer answer = co_await read_answer(*call, command, patience_);
+  // The next adbproxy words its own failures as the device's answer.
+  if (!answer || !*answer) access_.note_bad_reply(device_);
+  co_return answer;
 }
 
 Task<DeviceRules::Answer> DeviceRules::read_answer(UpstreamConnection& call,

@@ -43,7 +43,9 @@ class DeviceAccess {
   virtual Task<Status> wait_for(DevicePtr device);
   // For a request of our own. Its reply has then begun, and is unread.
   virtual Task<Result<UpstreamConnection>> request(DevicePtr device, DeviceRequest request);
-  // The same for a client's stream.
+  // Is told when the reply to such a request was a refusal, or broke off.
+  virtual void note_bad_reply(const DevicePtr& /*device*/) const {}
+  // As request(), for a client's stream.
   virtual Task<Result<BufferedStream>> send(Client client, DevicePtr device, DeviceRequest request);
   // Is told of each stream before it opens, and may put a layer on `client`. The result, unless it
   // is null, is told how the stream ended.

@@ -241,6 +241,10 @@ Task<Result<UpstreamConnection>> Fleet::request(DevicePtr device, DeviceRequest 
   return outages.request(std::move(device), std::move(request));
 }
 
+void Fleet::note_bad_reply(const DevicePtr& device) const {
+  if (outages.follower != nullptr) outages.follower->reply_was_bad(device);
+}
+
 Task<Result<BufferedStream>> Fleet::send(Client client, DevicePtr device, DeviceRequest request) {
   Permit permit(*this, client, *device);
   uint64_t epoch = epoch_of(*device);

@@ -101,6 +101,7 @@ class Fleet final : public DeviceAccess, Upstream::Observer {
   Status use(const Client& client, const DevicePtr& device) const override;
   Task<Status> wait_for(DevicePtr device) override;
   Task<Result<UpstreamConnection>> request(DevicePtr device, DeviceRequest request) override;
+  void note_bad_reply(const DevicePtr& device) const override;
   // Nothing is sent once the client has lost the device, or the lease under which it asked.
   Task<Result<BufferedStream>> send(Client client, DevicePtr device,
                                     DeviceRequest request) override;

@@ -48,6 +48,8 @@ class Outages {
   class Follower {
    public:
     virtual void request_failed(const Device& device, const Error& cause) = 0;
+    // The device's leaving may be why.
+    virtual void reply_was_bad(const DevicePtr& device) = 0;
     virtual void list_was_used() = 0;
 
    protected:

@@ -82,12 +82,14 @@ class Delivery::ClientEnd final : public Layer {
     if (output_size_ == 0 && io.size > 0) is_refused_ = bytes.starts_with('F');
     if (io.size > 0) ends_with_255_ = bytes.substr(0, io.size).ends_with(kShellStatus255);
     output_size_ += io.size;
+    // A shell's client leaves at its status, and may be gone before the stream ends.
+    if (kind_ == ServiceKind::shell && ends_with_255_ && !std::exchange(has_seen_255_, true))
+      check_end();
     return io.failed() && needs_receipt() ? Io{bytes.size()} : io;
   }
 
   void send_eof() override {
-    if (books_->open.contains(this) && device_ && books_->encounters && may_be_cut_short())
-      books_->encounters->check_stream(device_, epoch_, stay_);
+    if (may_be_cut_short()) check_end();
     close();
     Layer::send_eof();
   }
@@ -96,7 +98,7 @@ class Delivery::ClientEnd final : public Layer {
     if (!ending && books_->open.contains(this)) {
       bool is_silent = cannot_tell();
       // Nothing is lost to a client that has given up, or was ended by the job.
-      if (is_silent || !hung_up())
+      if (is_silent || ends_with_255_ || !hung_up())
         books_->verdict.note_failure(stay_, ending.error(), is_silent, steady_now());
     }
     close();
@@ -117,6 +119,11 @@ class Delivery::ClientEnd final : public Layer {
   const std::string& device() const { return stay_.device; }
 
  private:
+  void check_end() {
+    if (books_->open.contains(this) && device_ && books_->encounters)
+      books_->encounters->check_stream(device_, epoch_, stay_);
+  }
+
   // A lab checks how a stream has ended only where the stream itself hides that. These are the
   // signs in the others.
   bool may_be_cut_short() const {
@@ -155,6 +162,7 @@ class Delivery::ClientEnd final : public Layer {
   size_t output_size_ = 0;
   bool is_refused_ = false;
   bool ends_with_255_ = false;
+  bool has_seen_255_ = false;
   bool has_quit_ = false;
   std::optional<Deadline> last_upload_;
   bool has_left_;  // or has handed the stream to a child

@@ -16,6 +16,8 @@ namespace {
 constexpr Duration kNoticeReturnTime = 2s;
 // A link or a server that is away has given its own cause by then.
 constexpr Duration kLastWordTime = kOutageTime + 15s;
+// A command that has passed is not held up for long, only to learn the words for a fault.
+constexpr Duration kCauseTime = 10s;
 
 }  // namespace
 
@@ -34,6 +36,13 @@ Encounters::Encounters(Fleet& fleet, const std::vector<DevicePtr>& devices, Verd
 
 void Encounters::request_failed(const Device& device, const Error& cause) {
   verdict_.note_absence(device.serial, cause, steady_now());
+}
+
+void Encounters::reply_was_bad(const DevicePtr& device) { checks_.add(confirm_absence(device)); }
+
+Task<> Encounters::confirm_absence(DevicePtr device) {
+  Status present = co_await check_presence(fleet_.outages, device, epoch_of(*device));
+  if (!present) request_failed(*device, present.error());
 }
 
 void Encounters::list_was_used() {
@@ -106,7 +115,7 @@ Task<> Encounters::conclude(bool has_failed) {
   is_concluding_ = true;
   concluding_.notify();
   Task<> watching = watches_.wait_until_idle();
-  co_await FirstOf(deadline, watching);
+  co_await FirstOf(has_failed ? deadline : after(kCauseTime), watching);
 }
 
 }  // namespace adbproxy

@@ -42,8 +42,10 @@ class Encounters final : Outages::Follower {
   };
 
   void request_failed(const Device& device, const Error& cause) override;
+  void reply_was_bad(const DevicePtr& device) override;
   void list_was_used() override;
   Task<> confirm(DevicePtr device, uint64_t epoch, Verdict::Stay stay);
+  Task<> confirm_absence(DevicePtr device);
   Task<> follow_presence();
   Task<> watch(const Leased& leased);
   Task<bool> conclusion();

@@ -7,6 +7,7 @@ import pytest
 
 import middle
 from jobs import Job, http
+from testlab import wait_for
 from verdicts import after, blames, last_line
 from ways import CAUSES, Way, every_way
 from wire import Echo, read_all
@@ -72,6 +73,31 @@ def test_each_kind_of_stream_gets_its_verdict(lab, way, fault):
     through.far.wait_for_log(f"released; status 3, fault: {CAUSES[fault]}\n")
     assert list(faults_counted(through.far)) == [kind]
     assert faults_counted(through.hub or through.far) == faults_counted(through.far)
+
+
+@every_way
+def test_a_reverse_that_an_unplug_fails_counts_after_the_device_is_back(lab, way):
+    lab.start_server()
+    through, device = Way(lab, lab.add_host("runner"), way), lab.devices[0]
+    stopped, back = lab.folder / "stopped", lab.folder / "back"
+    job = through.job(f"$ADB shell true; echo begun >&2; {after(stopped)}; "
+                      f"$ADB reverse tcp:0 tcp:1 || echo failed >&2; {after(back)}; "
+                      "$ADB wait-for-device shell true; exit 3").says("begun\n")
+
+    def unread():
+        sockets = device.host.run("ss", "-Htn", "sport", "5555").stdout.splitlines()
+        return sum(int(line.split()[1]) for line in sockets)
+    device.process.send_signal(signal.SIGSTOP)
+    before = unread()
+    stopped.touch()
+    wait_for(lambda: unread() > before + 24, "more than a packet's header to reach the device")
+    lab.unplug(device)
+    job.says("failed\n")
+    device.process.send_signal(signal.SIGCONT)
+    lab.plug(device)
+    through.wait_until_whole()
+    back.touch()
+    blames(job, CAUSES["unplug"], 3, ":5555")
 
 
 @pytest.mark.parametrize("way,fault", [("plain", "device"), ("tls", "lab stop"),
@@ -294,7 +320,8 @@ def test_every_request_waits_for_a_server_that_stands_still(lab, site, through):
     late.touch()
     time.sleep(13)
     site.server.process.send_signal(signal.SIGCONT)
-    assert job.status() == failing.status() == 3 and "failed" not in job.log, job.log
+    assert job.status() == 3 and "failed" not in job.log, job.log
+    assert failing.status() == 75, "the fault still lasted when its command ended"
 
 
 @pytest.mark.slow
