@@ -110,7 +110,8 @@ def test_a_lease_stays_with_its_phone_among_namesakes(lab):
     check([other, own], "usb:3-1")
     check([other], "not found")
     check([other, moved], "usb:2-1")
-    job.process.kill()
+    job.process.stdin.close()
+    job.status()
     server.set_devices([other])
     Job(lab, lab.host, f"--lab={lab.host.ip}", "--wait=1m").says("got")
 

@@ -76,7 +76,7 @@ def test_a_kept_lease_outlasts_a_sleep_and_a_move_behind_a_hub(lab, east):
     assert desk("$ADB wait-for-device shell echo hi") == "hi"
     assert "away" not in holder_shown(lab, east) and "got" not in waiter.log
     desk.finish()
-    assert "no connection for 75 s" in hub.wait_for_log("lease .* ended: .*").group()
+    assert hub.wait_for_log("lease .* ended: .*").group().endswith("released; status 0")
     waiter.says("got")
 
 
