@@ -4,7 +4,7 @@ import re
 import pytest
 
 from manual import example
-from rack import Rack
+from rack import Rack, wait_for
 
 DEB, DEFAULTS = "/srv/adbproxy.deb", "/etc/default/adbproxy"
 PAGE = "adbproxy-lab.7"
@@ -29,7 +29,7 @@ def lab(machine):
         yield rack
         print(rack("journalctl -n 100 -u adbproxy -u adb-server"))
         rack("dpkg --purge adbproxy; rm -rf /etc/systemd/system/adbproxy.service.d\n"
-             "uhubctl --location 1 --ports 1 --action on")
+             "uhubctl --nosysfs --location 1 --ports 1 --action on")
 
 
 def processes(lab):
@@ -94,6 +94,7 @@ def test_the_manuals_recovery_switches_the_phones_port(lab):
     assert lab.client(HELLO).endswith("hello")
 
     # Only the script can switch the port on again.
-    lab("uhubctl --location 1 --ports 1 --action off; test ! -e /sys/bus/usb/devices/1-1")
+    lab("uhubctl --nosysfs --location 1 --ports 1 --action off")
+    wait_for(lambda: lab.metric("missing_devices") + lab.metric("unusable_devices"), "the loss")
     assert lab.client(HELLO).endswith("hello")
     assert lab.metric("missing_devices") == 0

@@ -115,7 +115,8 @@ def open_streams(host, adb, phone, forward_host):
     return streams
 
 
-@pytest.mark.parametrize("server, way", [("native", "plain"), *((each, "job") for each in SERVERS)])
+# Not with libusb: at an unplug during a transfer, that server can abort on a double free.
+@pytest.mark.parametrize("server, way", [("native", "plain"), ("native", "job"), ("adb29", "job")])
 def test_an_unplug_ends_each_kind_of_stream_and_no_other_phones(rack, server, way):
     phone, _ = start(rack, ["one", "two"], LEASES, server)
     rack(f"mkfifo {phone.folder}/gate")
