@@ -115,7 +115,8 @@ Task<> Encounters::conclude(bool has_failed) {
   is_concluding_ = true;
   concluding_.notify();
   Task<> watching = watches_.wait_until_idle();
-  co_await FirstOf(has_failed ? deadline : after(kCauseTime), watching);
+  if (!has_failed) deadline = after(kCauseTime);
+  co_await FirstOf(deadline, watching);
 }
 
 }  // namespace adbproxy
