@@ -42,6 +42,7 @@ Task<Status> ServiceStream::open(DevicePtr device, Selector pick, std::string se
   auto server = co_await sending;
   Status opened = server ? Status{} : server.error();
   if (is_early && opened) opened = co_await read_status(*server, after(kServerTime));
+  if (!opened) parts_.fleet.note_bad_reply(device);
   if (!opened && !is_early) co_return opened;
   if (!opened) {
     log::warn("cannot open sync: on {}: {}", device->serial, opened.error().text);

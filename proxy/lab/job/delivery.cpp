@@ -82,9 +82,10 @@ class Delivery::ClientEnd final : public Layer {
     if (output_size_ == 0 && io.size > 0) is_refused_ = bytes.starts_with('F');
     if (io.size > 0) ends_with_255_ = bytes.substr(0, io.size).ends_with(kShellStatus255);
     output_size_ += io.size;
-    // A shell's client leaves at its status, and may be gone before the stream ends.
-    if (kind_ == ServiceKind::shell && ends_with_255_ && !std::exchange(has_seen_255_, true))
-      check_end();
+    // A client leaves at a refusal or a shell's status, and may be gone before the stream ends.
+    bool has_failed = (is_refused_ && kind_ != ServiceKind::socket) ||
+                      (ends_with_255_ && kind_ == ServiceKind::shell);
+    if (has_failed && !std::exchange(is_checked_early_, true)) check_end();
     return io.failed() && needs_receipt() ? Io{bytes.size()} : io;
   }
 
@@ -162,7 +163,7 @@ class Delivery::ClientEnd final : public Layer {
   size_t output_size_ = 0;
   bool is_refused_ = false;
   bool ends_with_255_ = false;
-  bool has_seen_255_ = false;
+  bool is_checked_early_ = false;
   bool has_quit_ = false;
   std::optional<Deadline> last_upload_;
   bool has_left_;  // or has handed the stream to a child
