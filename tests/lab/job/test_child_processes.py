@@ -14,11 +14,10 @@ AS_PID_1 = ("unshare", "--pid", "--fork", "--mount-proc")
 
 
 @pytest.fixture
-def east(lab, site):
-    site.device.set_properties(android())
-    site.proxy = lab.start_proxy("--leases", lab.folder / "leases", "--admin", "127.0.0.1")
-    site.flag, site.name = f"--lab=east={lab.host.ip}", f"east.{site.serial}"
-    return site
+def east(east):
+    east.start("--admin", "127.0.0.1")
+    east.name = f"east.{east.serial}"
+    return east
 
 
 def child_of(pid):

@@ -4,16 +4,15 @@ import signal
 
 import pytest
 
-from jobs import Job, android, job_environment
+from jobs import Job, job_environment
 from testlab import wait_for
 
 
 @pytest.fixture
-def east(lab, site):
-    site.device.set_properties(android())
-    site.proxy = lab.start_proxy("--leases", lab.folder / "leases", "--admin", "127.0.0.1")
-    site.flag, site.name = f"--lab=east={lab.host.ip}", f"east.{site.serial}"
-    return site
+def east(east):
+    east.start("--admin", "127.0.0.1")
+    east.name = f"east.{east.serial}"
+    return east
 
 
 def test_it_speaks_in_one_voice_and_says_a_thing_once(lab, east):
