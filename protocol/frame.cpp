@@ -1,5 +1,7 @@
 #include "protocol/frame.h"
 
+#include <fmt/compile.h>
+
 #include <array>
 
 #include "protocol/text.h"
@@ -32,7 +34,7 @@ constexpr auto kWordings = std::to_array<Wording>({
 
 std::string frame(std::string_view text) {
   text = text.substr(0, kMaxFrameText);
-  return fmt::format("{:04x}{}", text.size(), text);
+  return fmt::format(FMT_COMPILE("{:04x}{}"), text.size(), text);
 }
 
 std::string okay_reply(std::string_view text) { return "OKAY" + frame(text); }

@@ -41,7 +41,8 @@ size_t Quota::room_beside(const Slot& slot) const {
 
 void Quota::Release::operator()(Account* account) const {
   account->quota->used_--;
-  if (--account->used == 0) account->quota->accounts_.erase(Payer(account->payer));
+  auto& accounts = account->quota->accounts_;
+  if (--account->used == 0) accounts.erase(accounts.find(account->payer));
 }
 
 }  // namespace adbproxy

@@ -9,6 +9,7 @@ namespace {
 
 std::map<Timer::Place, const std::function<void()>*> timers;
 uint64_t timer_starts = 0;
+Deadline wakes_at{};
 
 // Those that are started meanwhile wait until the sockets have had their turn.
 void run_due_timers(uv_check_t* /*handle*/) {
@@ -34,8 +35,11 @@ class Alarm {
  private:
   static void set(uv_prepare_t* handle) {
     auto* wake_up = static_cast<uv_timer_t*>(handle->data);
-    if (timers.empty()) return void(uv_timer_stop(wake_up));
+    if (timers.empty()) return;
     Deadline first = std::max(timers.begin()->first.first, after(0ms));
+    // Most timers are stopped long before they are due, and one early wake-up is cheaper.
+    if (uv_is_active(reinterpret_cast<uv_handle_t*>(wake_up)) != 0 && wakes_at <= first) return;
+    wakes_at = first;
     uv_timer_cb only_wakes = [](uv_timer_t* /*handle*/) {};
     uv_timer_start(wake_up, only_wakes, static_cast<uint64_t>(first) - now_ms(), 0);
   }
@@ -74,7 +78,9 @@ void Timer::start(Deadline deadline) {
   timers[place_] = &callback_;
 }
 
-void Timer::stop() { timers.erase(place_); }
+void Timer::stop() {
+  if (auto found = timers.find(place_); found != timers.end()) timers.erase(found);
+}
 bool Timer::running() const { return timers.contains(place_); }
 
 bool close_loop() {

@@ -17,7 +17,10 @@ using Duration = std::chrono::milliseconds;
 // A moment on the loop's clock.
 enum class Deadline : uint64_t { never = UINT64_MAX };
 
-inline uv_loop_t* loop() { return uv_default_loop(); }
+inline uv_loop_t* loop() {
+  static uv_loop_t* const the_loop = uv_default_loop();
+  return the_loop;
+}
 inline uint64_t now_ms() { return uv_now(loop()); }
 inline Deadline operator+(Deadline moment, Duration delay) {
   return Deadline{static_cast<uint64_t>(moment) + delay.count()};

@@ -28,8 +28,10 @@ Io BufferedStream::read_now(size_t most) {
 Task<Status> BufferedStream::fill(Deadline deadline) {
   for (;;) {
     // Waiting first saves a read that would mostly find nothing, and gives others their turn.
-    bool readable = co_await wait_through_delays(*stream, kReadable, deadline);
-    if (!readable) co_return error("timed out");
+    while (!co_await stream->wait(kReadable, deadline)) {
+      if (!stream->is_delayed()) co_return error("timed out");
+      deadline = after(1s);
+    }
     Io io = read_now();
     if (ended) co_return io.is_cut() ? stream->cause_of(io) : connection_closed();
     if (io.size > 0) co_return Status{};
@@ -90,11 +92,14 @@ Task<> BufferedStream::finish(std::string last_words, Duration patience) {
 }
 
 Task<Status> read_status(BufferedStream& peer, Deadline deadline) {
-  auto word = co_await peer.read(4, deadline);
-  if (!word) co_return word.error();
-  if (*word == "OKAY") co_return Status{};
-  if (*word != "FAIL")
-    co_return error("it answers '{}', which is not adb", *word).as(Error::Kind::wrong_peer);
+  while (peer.unread.size() < 4) {
+    if (auto filled = co_await peer.fill(deadline); !filled) co_return filled;
+  }
+  std::string word = peer.unread.substr(0, 4);
+  peer.unread.erase(0, 4);
+  if (word == "OKAY") co_return Status{};
+  if (word != "FAIL")
+    co_return error("it answers '{}', which is not adb", word).as(Error::Kind::wrong_peer);
   auto reason = co_await peer.read_frame(deadline);
   co_return reason ? parse_failure(*reason) : reason.error();
 }

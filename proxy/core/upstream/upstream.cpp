@@ -13,6 +13,10 @@ Task<Status> Upstream::wait_until_up() {
 }
 
 Task<Result<UpstreamConnection>> Upstream::call() {
+  return outage_ || session_->is_interrupted() ? call_once_up() : session_->open();
+}
+
+Task<Result<UpstreamConnection>> Upstream::call_once_up() {
   if (auto up = co_await wait_until_up(); !up) co_return up.error();
   co_return co_await session_->open();
 }

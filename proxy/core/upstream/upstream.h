@@ -103,6 +103,7 @@ class Upstream {
   void cancel() { task_ = {}; }
 
  private:
+  Task<Result<UpstreamConnection>> call_once_up();
   enum class State {
     untried,  // the first attempt to connect has yet to end
     down,

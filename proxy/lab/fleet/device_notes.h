@@ -8,6 +8,7 @@
 #include <string_view>
 #include <utility>
 
+#include "proxy/core/gate/client.h"
 #include "proxy/core/upstream/devices.h"
 #include "proxy/core/upstream/upstream.h"
 #include "proxy/lab/fleet/want.h"
@@ -19,9 +20,10 @@ namespace adbproxy {
 struct DeviceNotes {
   std::shared_ptr<const Properties> properties;  // null until they were read
   bool lacks_cache = false;  // although its upstream, a hub, has one for other devices
-  std::string last_user;
-  int64_t last_used = 0;     // in wall_ms()
-  int64_t reboot_asked = 0;  // in now_ms(): the last request that may have rebooted it
+  Client last_client;
+  std::string last_hubs_user;  // for whom that client acted, if it is a hub
+  int64_t last_used = 0;       // in wall_ms()
+  int64_t reboot_asked = 0;    // in now_ms(): the last request that may have rebooted it
 };
 
 inline DeviceNotes& notes_of(const Device& device) {

@@ -225,9 +225,10 @@ Status Fleet::check(const Client& client, const Device& device) const {
 Status Fleet::use(const Client& client, const DevicePtr& device) const {
   if (auto allowed = check(client, *device); !allowed) return allowed;
   const Hold* hold = holds.find(key_of(*device));
-  bool is_for_hub = hold != nullptr && !hold->hubs_user.empty();
-  notes_of(*device).last_user = is_for_hub ? hold->hubs_user : client.text();
-  notes_of(*device).last_used = wall_ms();
+  DeviceNotes& notes = notes_of(*device);
+  notes.last_client = {client.address, client.user};
+  notes.last_hubs_user = hold != nullptr ? hold->hubs_user : "";
+  notes.last_used = wall_ms();
   if (on_use_) on_use_(client, *device);
   return {};
 }

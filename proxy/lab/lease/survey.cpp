@@ -107,7 +107,7 @@ void add_last_use(DeviceRow& row, const Device& device) {
   const DeviceNotes& notes = notes_of(device);
   // A lab knows our clients only as us.
   if (notes.last_used == 0 || notes.last_used + kSameMoment < row.last_used) return;
-  row.last_user = notes.last_user;
+  row.last_user = notes.last_hubs_user.empty() ? notes.last_client.text() : notes.last_hubs_user;
   row.last_used = notes.last_used;
 }
 
