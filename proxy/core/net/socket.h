@@ -55,6 +55,9 @@ class Socket final : public Stream {
   // What a read of one byte would give.
   Io peek();
 
+  // watch(nullptr, 0) still lets the next event wake the loop, and this does not.
+  void stop_wake_ups();
+
   void take_reset_for(Reset meaning) { reset_ = meaning; }
   // Makes any close a reset, also the kernel's when we die.
   void reset_at_close(bool resets) const;

@@ -3,6 +3,7 @@
 // A poll handle costs four calls of epoll_ctl to make and close, and two for each change. A stream
 // handle costs two in all, but can only tell that a socket is readable. That is all that most
 // connections ever ask, so a socket gets a poll handle only when it first needs more.
+#include <fcntl.h>
 #include <unistd.h>
 
 #include <cstdlib>
@@ -63,6 +64,13 @@ void Socket::watch(Watcher* watcher, int events) {
   if ((events_.wanted & ~events_.polled) != 0)
     return only_reads ? start_reader() : start_poll(events_.wanted);
   if (only_reads && reader_ && has_ended_ && watcher != nullptr && events == 0) pause_after_end();
+}
+
+// libuv takes a descriptor out of epoll only by closing it, so we go on with a copy.
+void Socket::stop_wake_ups() {
+  watch(nullptr, 0);
+  if (events_.polled == 0) return;
+  if (Fd copy(fcntl(fd(), F_DUPFD_CLOEXEC, 0)); copy) *this = Socket(std::move(copy));
 }
 
 // With no buffer to read into, libuv calls back and leaves the bytes to us.

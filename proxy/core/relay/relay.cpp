@@ -76,7 +76,8 @@ class Relays::Relay final : Watcher {
     self_ = self;
     if (is_evicted()) return cut_off(error("it was evicted while it waited"));
     if (!from_client.empty()) pass(kFromClient, from_client);
-    if (!to_client.empty()) pass_reply(to_client);
+    if (!to_client.empty() && has_server_closed()) return give_whole_answer(to_client);
+    if (!to_client.empty()) pass(kToClient, to_client);
     watch_or_end();
   }
 
@@ -148,14 +149,25 @@ class Relays::Relay final : Watcher {
     flows_[d].keep(bytes.substr(io.size));
   }
 
-  // A short reply is often all there is. Then it and the close can share one packet.
-  void pass_reply(std::string_view bytes) {
+  bool has_server_closed() {
     Socket* server = source(kToClient).plain();
     Io next = server != nullptr ? server->peek() : Io{0, EAGAIN};
-    if (!next.ended() || next.failed()) return pass(kToClient, bytes);
+    return next.ended() && !next.failed();
+  }
+
+  // A short reply is often all there is. Then it and the close can share one packet.
+  void give_whole_answer(std::string_view bytes) {
     admission_.count(kToClient, bytes.size(), bytes);
     flows_[kToClient].keep(bytes.substr(sink(kToClient).send_corked(bytes).size));
-    if (!flows_[kToClient].waiting()) source_ended(kToClient, next);
+    if (flows_[kToClient].waiting()) return watch_or_end();
+    source_ended(kToClient, {});
+    Socket* client = sink(kToClient).plain();
+    if (client == nullptr || flows_[kFromClient].waiting()) return watch_or_end();
+    // An adb server that has closed takes nothing more, and a reset is one packet less.
+    source(kToClient).plain()->reset_at_close(true);
+    if (on_end_) (*on_end_)(StreamEnding{});
+    owner_.close_later(std::move(*client), std::move(admission_));
+    owner_.relays_.erase(self_);
   }
 
   void write_waiting(Direction d) {
@@ -273,6 +285,20 @@ void Relays::sweep(const Error& cause) {
     Relay& relay = *next++;
     if (relay.is_evicted()) relay.cut_off(cause);
   }
+}
+
+void Relays::close_later(Socket client, Admission admission) {
+  close_answered();
+  client.stop_wake_ups();
+  answered_.emplace(std::move(client), std::move(admission));
+  answered_time_.start(after(100ms));
+}
+
+void Relays::close_answered() {
+  if (!answered_) return;
+  auto& [client, admission] = *answered_;
+  if (!client.peek().ended()) close(BufferedStream(std::move(client)), std::move(admission));
+  answered_.reset();
 }
 
 void Relays::close(BufferedStream peer, Admission admission, std::string words, Duration patience) {

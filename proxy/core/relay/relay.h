@@ -3,13 +3,16 @@
 
 #include <functional>
 #include <list>
+#include <optional>
 #include <string>
+#include <utility>
 
 #include "protocol/result.h"
 #include "proxy/core/gate/gate.h"
 #include "proxy/core/loop/loop.h"
 #include "proxy/core/loop/sync.h"
 #include "proxy/core/net/buffered_stream.h"
+#include "proxy/core/net/socket.h"
 #include "proxy/core/relay/pipes.h"
 
 namespace adbproxy {
@@ -32,6 +35,10 @@ class Relays {
   void close(BufferedStream peer, Admission admission, std::string words = {},
              Duration patience = 30s);
 
+  // A client that has its whole answer closes, and mostly connects again. To save a wake-up, its
+  // old connection is closed only by this call at the next one, or after 100 ms.
+  void close_answered();
+
   // Cuts off those whose admission is evicted.
   void sweep(const Error& cause);
 
@@ -39,10 +46,13 @@ class Relays {
 
  private:
   class Relay;
+  void close_later(Socket client, Admission admission);
 
   Pipes pipes_;
   std::list<Relay> relays_;
   TaskSet closing_;
+  std::optional<std::pair<Socket, Admission>> answered_;
+  Timer answered_time_{[this] { close_answered(); }};
 };
 
 }  // namespace adbproxy

@@ -22,7 +22,7 @@ constexpr Duration kSilenceTime = 10min;
 }  // namespace
 
 Conversation::Conversation(Core& core, const MakeRouter& make_router, Extension* extension,
-                           BufferedStream connection, Client caller, Admission admitted)
+                           BufferedStream&& connection, Client&& caller, Admission&& admitted)
     : client(std::move(connection)),
       peer(caller.address),
       who(std::move(caller)),
@@ -33,17 +33,21 @@ Conversation::Conversation(Core& core, const MakeRouter& make_router, Extension*
   who.address = peer.client();
 }
 
-Task<> Conversation::run() {
-  for (bool is_first = true;; is_first = false) {
-    auto then = co_await next_request(is_first);
-    if (!then && !passed(earliest_failure_)) co_await sleep_until(earliest_failure_);
-    if (!then) then = co_await finish(fail_reply(then.error()));
+Task<> Conversation::run(Core& core, const MakeRouter& make_router, Extension* extension,
+                         BufferedStream&& connection, Client&& caller, Admission&& admitted) {
+  Conversation talk(core, make_router, extension, std::move(connection), std::move(caller),
+                    std::move(admitted));
+  for (size_t count = 0;; count++) {
+    // A pick and its service have often come by now. Further requests wait for their turn.
+    if (count < 2 && talk.client.unread.empty()) talk.client.read_now();
+    auto then = co_await talk.next_request(count == 0);
+    if (!then && !passed(talk.earliest_failure_)) co_await sleep_until(talk.earliest_failure_);
+    if (!then) then = co_await talk.finish(fail_reply(then.error()));
     if (*then == Then::done) co_return;
   }
 }
 
 Step Conversation::next_request(bool is_first) {
-  if (is_first) client.read_now();  // it has often come with the connection
   if (client.unread.empty()) {
     auto spoke = co_await client.fill(after(kSilenceTime));
     if (client.ended) co_return Then::done;
@@ -131,7 +135,10 @@ Step Conversation::pick(const std::string& text, const Request& request) {
                 request.kind == Kind::pick ? "OKAY" : fmt::format("OKAY transport id {}", *id));
   }
   std::string okay = request.kind == Kind::pick ? "OKAY" : "OKAY" + store_le(*id);
-  co_return co_await reply(std::move(okay));
+  auto then = co_await reply(std::move(okay));
+  if (*then == Then::done) co_return then;
+  auto followed = co_await router->follow_up_pick(text, request);
+  co_return followed ? then : followed.error();
 }
 
 Task<Result<DevicePtr>> Conversation::device_for(const Request& request) {

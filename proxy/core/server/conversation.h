@@ -44,11 +44,9 @@ using MakeRouter = std::function<std::unique_ptr<Router>(const Conversation&)>;
 
 class Conversation {
  public:
-  // `extension` may be null.
-  Conversation(Core& core, const MakeRouter& make_router, Extension* extension,
-               BufferedStream connection, Client caller, Admission admitted);
-
-  Task<> run();
+  // `extension` may be null. The last three are taken before this returns.
+  static Task<> run(Core& core, const MakeRouter& make_router, Extension* extension,
+                    BufferedStream&& connection, Client&& caller, Admission&& admitted);
 
   // The rest is public for an Extension's steps.
   Step reply(std::string bytes) const;
@@ -68,6 +66,8 @@ class Conversation {
   const std::unique_ptr<Router> router;
 
  private:
+  Conversation(Core& core, const MakeRouter& make_router, Extension* extension,
+               BufferedStream&& connection, Client&& caller, Admission&& admitted);
   Step next_request(bool is_first);
   Step dispatch(const std::string& text, const Request& request);
   Step pick(const std::string& text, const Request& request);

@@ -1,4 +1,4 @@
-// The router of a proxy with one adb server, which answers all lists and picks.
+// The router of a proxy with one adb server, which gets every request.
 #pragma once
 
 #include <cstdint>
@@ -21,6 +21,9 @@
 
 namespace adbproxy {
 
+// If the server has accepted the same pick before, and its list still leads to that device, the
+// client gets the OKAY at once, and sends its next request while the server works. Should the
+// device have just gone, that request gets the server's refusal.
 class PassingRouter : public Router {
  public:
   // All must outlive it.
@@ -28,6 +31,7 @@ class PassingRouter : public Router {
       : upstream_(upstream), access_(access), client_(client) {}
 
   Task<Result<uint64_t>> pick(const std::string& text, const Request& request) override;
+  Task<Status> follow_up_pick(const std::string& text, const Request& request) override;
   Task<Result<DevicePtr>> device_for(const Request& request) override;
   Task<Result<BufferedStream>> send(const std::string& text, const Request& request,
                                     const Stream& client) override;
@@ -39,12 +43,16 @@ class PassingRouter : public Router {
   DevicePtr select(const Selector& selector) const override {
     return upstream_.devices().select(selector);
   }
+  virtual bool may_promise(const Device& device, const std::string& pick) const {
+    return device.accepted_pick == pick;
+  }
   virtual Patience patience_for(const Request& request, const Stream& client) const;
 
   Upstream& upstream_;
   DeviceAccess& access_;
   const Client& client_;
-  std::optional<UpstreamConnection> call_;  // on which the pick was answered
+  std::optional<UpstreamConnection> call_;  // which carries the pick
+  DevicePtr promised_;                      // the device of a pick that we have answered
 
  private:
   Task<Status> connect();

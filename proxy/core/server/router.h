@@ -27,6 +27,10 @@ class Router {
 
   // Gives the transport id, if the request is one that asks for it.
   virtual Task<Result<uint64_t>> pick(const std::string& text, const Request& request) = 0;
+  // Once the client has the pick's OKAY. A failure is the answer to its next request.
+  virtual Task<Status> follow_up_pick(const std::string& /*text*/, const Request& /*request*/) {
+    co_return Status{};
+  }
   const std::optional<Selector>& picked() const { return picked_; }
   // The online device that a request means.
   virtual Task<Result<DevicePtr>> device_for(const Request& request) = 0;
@@ -66,6 +70,11 @@ class Router {
 
   std::optional<Selector> picked_;  // how the client's device is found
 };
+
+// `device` if it is online and its upstream is up, or else null.
+inline DevicePtr if_usable(DevicePtr device) {
+  return device && device->online() && !device->upstream->outage() ? device : nullptr;
+}
 
 // The serial that `adb connect ADDRESS` gives a device.
 inline std::string with_default_port(std::string_view address) {

@@ -50,21 +50,17 @@ void Server::accept(Socket socket, const Ip& peer) {
 }
 
 void Server::welcome(BufferedStream connection, Client caller) {
+  core_.relays.close_answered();
   Ip peer = caller.address;
   bool is_on_link = connection.stream->socket() == nullptr;
   auto admission = is_on_link           ? core_.gate.admit_on_link(caller)
                    : caller.key.empty() ? core_.gate.admit(peer)
                                         : core_.gate.admit_for(caller);
   if (admission)
-    return tasks_.add(converse(std::move(connection), std::move(caller), std::move(*admission)));
+    return tasks_.add(Conversation::run(core_, make_router_, extension_, std::move(connection),
+                                        std::move(caller), std::move(*admission)));
   core_.gate.turn_away(std::move(connection), peer, admission.error(),
                        extension_ != nullptr ? extension_->reword_refusal() : nullptr);
-}
-
-Task<> Server::converse(BufferedStream connection, Client caller, Admission admission) {
-  Conversation conversation(core_, make_router_, extension_, std::move(connection),
-                            std::move(caller), std::move(admission));
-  co_await conversation.run();
 }
 
 }  // namespace adbproxy

@@ -37,8 +37,6 @@ class Server {
   void welcome(BufferedStream connection, Client caller);
 
  private:
-  Task<> converse(BufferedStream connection, Client caller, Admission admission);
-
   Core& core_;
   MakeRouter make_router_;
   Extension* extension_;

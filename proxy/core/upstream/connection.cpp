@@ -17,18 +17,24 @@ void UpstreamConnection::add_step(std::string request, std::optional<uint64_t> i
   steps_.push_back({std::move(request), id});
 }
 
+Task<Status> UpstreamConnection::begin_step(std::string_view request, std::optional<uint64_t> id) {
+  begun_ = Preamble{{}, id};
+  return write(frame(request));
+}
+
 Task<Status> UpstreamConnection::write(std::string bytes) {
   auto written = co_await peer_.write(bytes, after(kServerTime));
   co_return written ? written : upstream_->unreachable(written.error());
 }
 
-Task<Status> UpstreamConnection::finish_step(Preamble step) {
-  auto status = co_await read_status(after(kServerTime));
+Task<Status> UpstreamConnection::finish_step(std::optional<uint64_t> id) {
+  auto status = co_await adbproxy::read_status(peer_, at_least(after(kServerTime)));
   if (!status && status.error().is_answer()) may_have_run_ = false;
-  if (!status || !step.id) co_return status;
-  auto id = co_await read_transport_id();
-  if (!id) co_return id.error();
-  co_return *id == *step.id ? Status{} : none_found(Selector::of_id(*step.id));
+  if (!status) co_return upstream_->unreachable(status.error());
+  if (!id) co_return status;
+  auto given = co_await read_transport_id();
+  if (!given) co_return given.error();
+  co_return *given == *id ? Status{} : none_found(Selector::of_id(*id));
 }
 
 Task<Status> UpstreamConnection::prepare() {
@@ -36,7 +42,7 @@ Task<Status> UpstreamConnection::prepare() {
   std::vector<Preamble> steps = std::exchange(steps_, {});
   for (const Preamble& step : steps) {
     Status done = co_await write(frame(step.request));
-    if (done) done = co_await finish_step(step);
+    if (done) done = co_await finish_step(step.id);
     if (!done) co_return done;
   }
   co_return Status{};
@@ -48,6 +54,9 @@ void UpstreamConnection::acknowledge_now() const {
 
 Task<Status> UpstreamConnection::send(std::string_view request, Patience patience,
                                       std::string_view first_bytes) {
+  if (auto step = std::exchange(begun_, {})) {
+    if (auto done = co_await finish_step(step->id); !done) co_return done;
+  }
   if (!steps_.empty()) {
     if (auto prepared = co_await prepare(); !prepared) co_return prepared;
   }
@@ -58,7 +67,7 @@ Task<Status> UpstreamConnection::send(std::string_view request, Patience patienc
     co_return written;
   may_have_run_ = true;
   for (const Preamble& step : steps) {
-    if (auto done = co_await finish_step(step); !done) co_return done;
+    if (auto done = co_await finish_step(step.id); !done) co_return done;
   }
   if (!peer_.unread.empty()) co_return Status{};
   // Some requests are answered by a bare close.

@@ -33,6 +33,8 @@ class UpstreamConnection {
   // Puts a step before the next request: one that is answered by OKAY, and lets another follow. If
   // the OKAY comes with a transport id, that must be `id`.
   void add_step(std::string request, std::optional<uint64_t> id = {});
+  // The same for the first step, which goes out now. The next send() reads its answer.
+  Task<Status> begin_step(std::string_view request, std::optional<uint64_t> id);
   // Each wait for a reply lasts at least this long from now on.
   void allow(Duration time) { least_time_ = time; }
 
@@ -62,13 +64,14 @@ class UpstreamConnection {
     std::optional<uint64_t> id;
   };
   Task<Status> write(std::string bytes);
-  Task<Status> finish_step(Preamble step);
+  Task<Status> finish_step(std::optional<uint64_t> id);
   void acknowledge_now() const;
   Deadline at_least(Deadline deadline) const { return std::max(deadline, after(least_time_)); }
 
   BufferedStream peer_;
   const Upstream* upstream_;
   Pace pace_;
+  std::optional<Preamble> begun_;
   std::vector<Preamble> steps_;
   Duration least_time_ = 0s;
   bool may_have_run_ = false;

@@ -38,7 +38,8 @@ struct Device : DeviceInfo {
 
   // What was learnt of it, which holds for this stay.
   std::optional<std::string> features{};
-  mutable std::any notes{};  // a DeviceAccess's own
+  std::string accepted_pick{};  // the last request by which the upstream has picked it
+  mutable std::any notes{};     // a DeviceAccess's own
 
   bool here() const { return presence == Presence::here; }
   bool gone() const { return presence == Presence::gone; }

@@ -17,23 +17,10 @@ static Router::Answer features_reply(Fleet& fleet, DevicePtr device) {
 
 Router::Answer answer_with(std::string text) { co_return okay_reply(text); }
 
-DevicePtr if_usable(DevicePtr device) {
-  return device && device->online() && !device->upstream->outage() ? device : nullptr;
-}
-
 std::optional<Router::Answer> remembered_features(Fleet& fleet, const DevicePtr& device) {
   if (!if_usable(device) || !upstream_of(*device)->is_linked() || !fleet.all_tried())
     return std::nullopt;
   return features_reply(fleet, device);
-}
-
-Task<Result<uint64_t>> LinkRouter::pick(const std::string& text, const Request& request) {
-  bool may_promise = fleet_.first().is_linked() || !client_.link.empty();
-  promised_ = may_promise ? if_usable(select(request.selector)) : nullptr;
-  if (!promised_) co_return co_await PassingRouter::pick(text, request);
-  close_pick();
-  picked_ = request.selector;
-  co_return promised_->id;
 }
 
 Task<Result<DevicePtr>> LinkRouter::device_for(const Request& request) {
@@ -59,6 +46,10 @@ Task<Result<BufferedStream>> LinkRouter::send(const std::string& text, const Req
     add_pick(call_.emplace(std::move(*call)), *promised_, *picked_);
   }
   co_return co_await PassingRouter::send(text, request, client);
+}
+
+bool LinkRouter::may_promise(const Device& /*device*/, const std::string& /*pick*/) const {
+  return fleet_.first().is_linked() || !client_.link.empty();
 }
 
 // The other proxy decides how long its client waits.

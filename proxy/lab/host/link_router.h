@@ -1,7 +1,6 @@
 // The router of a proxy with one upstream and no leases, where another proxy is on either side.
 #pragma once
 
-#include <cstdint>
 #include <optional>
 #include <string>
 
@@ -26,23 +25,23 @@ class LinkRouter final : public PassingRouter {
   LinkRouter(Fleet& fleet, const Client& client)
       : PassingRouter(fleet.first(), fleet, client), fleet_(fleet) {}
 
-  Task<Result<uint64_t>> pick(const std::string& text, const Request& request) override;
+  Task<Status> follow_up_pick(const std::string& /*text*/, const Request& /*request*/) override {
+    co_return Status{};
+  }
   Task<Result<DevicePtr>> device_for(const Request& request) override;
   std::optional<Answer> answer(const Request& request, BufferedStream& client) override;
   Task<Result<BufferedStream>> send(const std::string& text, const Request& request,
                                     const Stream& client) override;
 
  private:
+  bool may_promise(const Device& device, const std::string& pick) const override;
   Patience patience_for(const Request& request, const Stream& client) const override;
 
   Fleet& fleet_;
-  DevicePtr promised_;  // the device of a pick that we have answered
 };
 
 // These are the ListRouter's too.
 Router::Answer answer_with(std::string text);
-// `device` if it is online and its upstream is up, or else null.
-DevicePtr if_usable(DevicePtr device);
 // A far device's features can be remembered: if the device has gone, the next request fails.
 std::optional<Router::Answer> remembered_features(Fleet& fleet, const DevicePtr& device);
 
