@@ -155,15 +155,18 @@ class Commands:
 
 
 def round_trips(figure: str, values: Values, nearby: Values, goals: Goals = ()) -> None:
-    """Starting adb and a program on the device takes time at any distance, and does not count."""
-    least = statistics.median(nearby)
+    """Starting adb and a program on the device takes time at any distance, and does not count.
+
+    Only the fastest run shows that time, since nearby a reply can wait 40 ms for a delayed ACK.
+    """
+    least = min(nearby)
     row_alone(figure, "round trips", [(each - least) / ROUND_TRIP_MS for each in values], goals)
 
 
 def rows_with_reno(figure: str, unit: str, results: Mapping[str, Values],
                    goals: Goals = ()) -> None:
     row(figure, unit, only(results, RELEASE), goals)
-    row(f"The same, {RENO}", unit, {OURS: results[RENO], RELEASE: results[RELEASE]}, goals)
+    row(f"The same, {RENO}", unit, {OURS: results[RENO], "with BBR": results[OURS]})
 
 
 def job(lab: Lab) -> None:

@@ -29,9 +29,9 @@ def pull(lab: Lab, folder: Path, adb: Adb) -> float:
 def folders(lab: Lab) -> None:
     site = FarLab(lab)
     flat = make_folder(lab.folder / "flat", 200, 2000, 0)
-    # This stands for the subfolders too, as nearby each list can wait 40 ms for a delayed ACK.
-    nearby = [pull(lab, flat, lab.server.adb) for _ in range(ROUNDS)]
-    row_alone(f"200 small files {NEARBY}", "ms", nearby)
+    with site.routes[OURS].job(lab.host) as beside_the_lab:
+        nearby = [pull(lab, flat, beside_the_lab) for _ in range(4 * ROUNDS)]
+    row_alone(f"200 small files, the fastest pull by a job {NEARBY}", "ms", [min(nearby)])
 
     def twice(folder: Path) -> Values:
         """A link's first transfer has to find the path's speed, and later ones start with it."""
