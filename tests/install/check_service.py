@@ -63,7 +63,7 @@ def test_five_commands_lead_to_a_remote_job(bare):
     bare(f"apt install -y adb {bare.bring(DEB)}")
     assert bare.service("UnitFileState", "adb-server") == "disabled" and not bare(ADB_PROCESSES)
     bare("systemctl enable --now adb-server")
-    bare("""echo 'ADBPROXY_OPTIONS="-l 0.0.0.0:5038 --lock --leases /var/lib/adbproxy/leases"' \\
+    bare("""echo 'ADBPROXY_OPTIONS="-l 0.0.0.0:5038 --leases /var/lib/adbproxy/leases"' \\
             >>/etc/default/adbproxy""")
     bare("systemctl restart adbproxy")
     bare.wait_until_the_unit_serves()
@@ -224,7 +224,7 @@ def test_reload_reads_the_keys_and_keeps_streams(system):
 
 def test_upgrade_keeps_the_options_and_the_port_map(bare):
     bare.install_the_release()
-    bare.choose("--port-map")
+    bare.set_options(WITH_PORTS)
     devices = [bare.lab.add_device() for _ in range(2)]
     ports = []
     for device in devices:
@@ -284,6 +284,7 @@ def test_the_sandbox_allows_port_443_scripts_and_the_boot_id_and_no_other_low_po
                  f"grep ^Cap /proc/self/status >{STATE}/checked\n")
     system("chmod +x /usr/local/bin/check")
     system.set_options(f"-l 0.0.0.0:5038 --listen-tls 0.0.0.0:443 --keys {KEYS} "
+                       f"--allow {client.ip} --allow 127.0.0.1 "
                        f"--leases {STATE}/leases --check /usr/local/bin/check")
     system.attach(device)
     assert "Permission denied" in lab.remote_adb(client).fails("forward", "tcp:80", "tcp:80")
