@@ -62,8 +62,9 @@ Task<Result<Answer>> ask_for_survey(LabUpstream& upstream) {
   if (auto asked = co_await call->ask(request.text()); !asked) co_return asked.error();
   Answer answer;
   if (auto read = co_await read_rows(*call, answer.rows); !read) co_return read.error();
-  // The missing devices come next, and then the labs. An older lab closes, which is no failure.
-  if (co_await read_rows(*call, answer.rows)) std::ignore = co_await read_rows(*call, answer.labs);
+  if (auto missing = co_await read_rows(*call, answer.rows); !missing) co_return missing.error();
+  // The labs come last. 0.4.0 closes instead, which is no failure.
+  std::ignore = co_await read_rows(*call, answer.labs);
   co_return answer;
 }
 
