@@ -46,6 +46,20 @@ def test_a_stock_server_alone_reaches_our_listener(lab, version):
         assert int(target[1]) >= 41400
 
 
+def test_the_port_of_a_removed_reverse_is_not_given_out_again(lab):
+    """A device that has not answered the removal would still lead there."""
+    server = lab.start_server(public=True)
+    alice, ports = lab.add_host("alice"), set()
+    alice.run("sh", "-c", "echo 41000 42000 > /proc/sys/net/ipv4/ip_local_port_range; "
+                          "echo 0 > /proc/sys/net/ipv4/tcp_max_tw_buckets")
+    lab.start_client_proxy(alice, to=f"{lab.host.ip}:5037")
+    for _ in range(80):
+        Adb(alice)("reverse", "tcp:7000", "tcp:1")
+        ports.add(server.adb("reverse", "--list").rsplit(":", 1)[1])
+        Adb(alice)("reverse", "--remove", "tcp:7000")
+    assert len(ports) == 80
+
+
 @pytest.mark.parametrize("obstacle", ["tunnel", "reject", "drop"])
 def test_a_reverse_that_cannot_work_fails(lab, obstacle):
     server = lab.start_server(public=obstacle != "tunnel")
