@@ -79,10 +79,11 @@ soak:
 $(BUILD)/fuzzer: $(patsubst %,$(BUILD)/obj/%.o,$(filter-out proxy,$(FOLDERS)) tests/fuzz)
 	$(CXX) $(CXXFLAGS) -fsanitize=fuzzer -o $@ $^ $(OUR_LIBS)
 
+# clang 14 cannot compile its check of function types into a coroutine.
+FOR_FUZZING := -O1 $(SANITIZE) -fno-sanitize=function -fsanitize=fuzzer-no-link
 fuzz:
 	@tools/install-deps build fuzz
-	@$(SUBMAKE) BUILD=build/fuzz CXX=clang++ CXXFLAGS='-O1 $(SANITIZE) -fsanitize=fuzzer-no-link' \
-		build/fuzz/fuzzer
+	@$(SUBMAKE) BUILD=build/fuzz CXX=clang++ CXXFLAGS='$(FOR_FUZZING)' build/fuzz/fuzzer
 	tests/fuzz/run build/fuzz/fuzzer $(FUZZ_SECONDS) $(JOBS)
 
 $(BUILD)/bench/%: tools/bench/%.cpp tools/bench/wire.h
