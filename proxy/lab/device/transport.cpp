@@ -1,6 +1,7 @@
 #include "proxy/lab/device/transport.h"
 
 #include <array>
+#include <cerrno>
 #include <cstdint>
 #include <utility>
 
@@ -30,7 +31,8 @@ std::string_view Transport::receive() {
   static std::array<char, 64 << 10> buffer;
   Io io = stream->receive(buffer);
   if (io.ended()) ended_ = io.is_cut() ? system_error(io.error) : connection_closed();
-  if (io.ended() && has_tls()) ended_ = tls_->ended().value_or(connection_closed());
+  if (io.ended() && has_tls() && io.error != ENOBUFS)
+    ended_ = tls_->ended().value_or(connection_closed());
   return decode({buffer.data(), io.size});
 }
 

@@ -233,9 +233,11 @@ Io Tls::receive(std::span<char> buffer) {
   size_t most = std::min(received.size(), buffer.size() - kSlack);
   Io raw = ended_ ? Io{} : below().receive({received.data(), most});
   if (raw.size == 0) return interpret(raw);
+  size_t queued_before = queued();
   size_t size = decrypt({received.data(), raw.size}, buffer);
-  // A peer that ignores our answers to its key updates must not make them pile up.
-  if (queued() > 3 * kMaxTlsTurn) return {0, ENOBUFS};
+  // A peer that ignores our answers to its key updates must not make them pile up. One large send
+  // can fill the queue too, which is no fault of the peer.
+  if (queued() > std::max(queued_before, 3 * kMaxTlsTurn)) return {0, ENOBUFS};
   if (size == 0) return interpret({0, EAGAIN});
   // The end has to wake the reader once more, even if the peer keeps the connection.
   if (ended_) shutdown(socket()->fd(), SHUT_RD);

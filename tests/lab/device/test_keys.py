@@ -8,7 +8,8 @@ import pytest
 
 from packets import DeviceClient, Key, WebSocket, encode, read_packet
 from testlab import AdbServer, wait_for
-from wire import read_all
+from testlab.hosts import PATIENCE
+from wire import noise, read_all
 
 
 def fingerprint(key, host):
@@ -132,3 +133,18 @@ def test_a_changed_keys_file_needs_no_reload(guarded):
     assert client.run("exec:echo in") == b"in\n"
     guarded.keys.write_text(guarded.key.line)
     guarded.proxy.wait_for_log("bob@ci.*disconnected: its key was removed")
+
+
+def test_a_download_over_tls_survives_a_full_socket(lab, guarded, tmp_path):
+    """With delayed_ack, the client's OKAYs arrive while most of a 1 MiB packet still waits."""
+    (tmp_path / "large").write_bytes(data := noise(8_000_000))
+    lab.host.run("sh", "-c", "cd /proc/sys/net/ipv4 && echo 4096 65536 65536 > tcp_wmem && "
+                             "echo 4096 4000000 4000000 > tcp_rmem")
+    guarded.start("--tls")
+    alice = AdbServer(guarded.alice, env={"ADB_DELAYED_ACK": "1"})
+    alice.attach(guarded.target)
+    slow_line = "qdisc add dev eth0 root tbf rate 100mbit burst 64k limit 1m"
+    lab.host.run("tc", *slow_line.split())
+    pulls = [alice.adb.start("pull", "-Z", tmp_path / "large", tmp_path / name) for name in "ab"]
+    assert [pull.wait(PATIENCE) for pull in pulls] == [0, 0]
+    assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes() == data
