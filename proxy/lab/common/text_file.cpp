@@ -35,8 +35,8 @@ Result<std::string> from_utf16(std::string bytes) {
 }  // namespace
 
 Result<std::string> decode_text(std::string_view bytes) {
+  while (bytes.starts_with(kUtf8Mark)) bytes.remove_prefix(kUtf8Mark.size());
   bool is_utf16 = bytes.starts_with("\xff\xfe") || bytes.starts_with("\xfe\xff");
-  consume(bytes, kUtf8Mark);
   auto text = is_utf16 ? from_utf16(std::string(bytes)) : std::string(bytes);
   size_t nul = text ? text->find('\0') : npos;
   return nul == npos ? text : error_after(text->substr(0, nul), "a NUL byte");

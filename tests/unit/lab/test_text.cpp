@@ -63,6 +63,7 @@ TEST_CASE("a port map reads the same however it was saved, and keeps all when it
 TEST_CASE("UTF-16 needs its mark, and must be whole") {
   using namespace std::string_literals;
   CHECK(*decode_text("\xff\xfe\xe4\0\x3d\xd8\x00\xde"s) == "\u00e4\U0001f600");
+  CHECK(*decode_text("\xef\xbb\xbf\xff\xfe\xe4\0"s) == "\u00e4");
   CHECK(decode_text("A\0\n\0"s).error().text == "1: a NUL byte; save the file as UTF-8");
   CHECK(decode_text("\0A\0\n"s).error().text == "1: a NUL byte; save the file as UTF-8");
   for (const std::string& end : {"A"s, "\x3d\xd8"s, "\x00\xdex\0"s})
