@@ -88,6 +88,7 @@ Task<Result<UpstreamConnection>> Upstream::track_devices() {
 }
 
 Task<Error> Upstream::stay_connected(UpstreamConnection& tracker) {
+  co_await session_->prepare_for_list(list_);
   session_->take_list(devices_, list_);
   epoch_++;
   if (const Socket* socket = tracker.peer().stream->socket()) route_ = Route(*socket);
@@ -105,6 +106,7 @@ Task<Error> Upstream::follow_devices(UpstreamConnection& tracker) {
   for (;;) {
     auto list = co_await tracker.read_text(Deadline::never);
     if (!list) co_return list.error();
+    co_await session_->prepare_for_list(*list);
     list_ = std::move(*list);
     session_->take_list(devices_, list_);
     announce_devices();

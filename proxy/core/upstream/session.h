@@ -24,6 +24,8 @@ class Session {
   virtual void disconnect(Devices& devices, const Error& cause) = 0;
   // Whether the adb server answers now.
   virtual Task<Status> ping() = 0;
+  // Learns what it needs to know for a new list, which waits meanwhile.
+  virtual Task<> prepare_for_list(std::string_view /*text*/) { co_return; }
   // Takes the text of a new device list.
   virtual void take_list(Devices& devices, std::string_view text) = 0;
 

@@ -77,7 +77,9 @@ void Fleet::start() {
 
 std::string Fleet::name_for(const LabUpstream& upstream, const std::string& serial) const {
   const Hold* hold = holds.find({&upstream, serial});
-  if (hold != nullptr && !hold->serial.empty()) return hold->serial;
+  // An emulator's name depends on its console, and a grant can come before we know of that.
+  bool is_renamed = rename_ && contains(serial, "emulator-");
+  if (hold != nullptr && !hold->serial.empty() && !is_renamed) return hold->serial;
   bool taken = std::ranges::any_of(upstreams_, [&](const LabUpstream& other) {
     const Hold* others_hold = holds.find({&other, serial});
     DevicePtr same = other.devices().with_serial(serial);

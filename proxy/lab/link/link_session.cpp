@@ -1,9 +1,12 @@
 #include "proxy/lab/link/link_session.h"
 
+#include <algorithm>
+#include <tuple>
 #include <utility>
 
 #include "protocol/device_list.h"
 #include "protocol/frame.h"
+#include "protocol/text.h"
 #include "proxy/core/loop/sync.h"
 #include "proxy/core/net/buffered_stream.h"
 #include "proxy/core/net/layer.h"
@@ -94,6 +97,15 @@ Task<Status> LinkSession::ping() {
   auto abilities = co_await probe(std::string());
   if (abilities && !abilities->empty()) abilities_ = *abilities;
   co_return abilities ? Status{} : abilities.error();
+}
+
+// The abilities say which emulators have no console. A proxy knows that only once it has reached
+// their server or lab, which may have been after our last probe.
+Task<> LinkSession::prepare_for_list(std::string_view text) {
+  auto is_new_emulator = [this](const DeviceInfo& info) {
+    return contains(info.serial, "emulator-") && !upstream_.devices().with_serial(info.serial);
+  };
+  if (std::ranges::any_of(parse_device_list(text), is_new_emulator)) std::ignore = co_await ping();
 }
 
 void LinkSession::take_list(Devices& devices, std::string_view text) {

@@ -43,6 +43,7 @@ class LinkSession final : public Session {
   Task<Error> watch() override;
   void disconnect(Devices& devices, const Error& cause) override;
   Task<Status> ping() override;
+  Task<> prepare_for_list(std::string_view text) override;
   void take_list(Devices& devices, std::string_view text) override;
   Task<Result<UpstreamConnection>> open() override;
   // The step also proves that the other proxy has not restarted, and so that a transport id still

@@ -7,7 +7,7 @@ import pytest
 from fake_server import FakeServer
 from jobs import Job, android, http
 from testlab import Adb, wait_for
-from tls_lab import start_tls_lab
+from tls_lab import join, start_hub, start_tls_lab
 from ways import Way, every_way
 from wire import Client, Refused, frame, read_all
 
@@ -184,6 +184,18 @@ def test_without_a_console_adb_emu_fails_and_tools_see_no_emulator(lab, way):
     assert "emulator" not in job("$ADB devices -l")
     assert job("$ADB -e shell echo hi; $ADB -s emulator-5554 shell echo hi") == "hi hi"
     assert console.connections == decoy.connections == 0
+    job.finish()
+
+
+def test_a_lab_that_joins_after_the_job_is_known_to_have_no_console(lab):
+    runner = lab.add_host("runner")
+    lab.start_server(devices=0)
+    lab.add_emulator(android(), console_token=TOKEN)
+    hub = start_hub(lab, lab.add_host("hub"), [runner], "--leases", lab.folder / "hub-leases")
+    job = Job(lab, runner, "--lab", hub.pinned, "--wait", "5m")
+    hub.wait_for_log(r"link 1\) connected")
+    join(lab, hub, "--leases", lab.folder / "leases")
+    assert job.says("--console-token FILE")("$ADB emu geo fix 8.5 47.4; echo $?") == "1"
     job.finish()
 
 
