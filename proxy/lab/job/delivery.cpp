@@ -126,9 +126,9 @@ class Delivery::ClientEnd final : public Layer {
   }
 
   // A lab checks how a stream has ended only where the stream itself hides that. These are the
-  // signs in the others.
+  // signs in the others. A server that dies before the device has answered gives no byte at all.
   bool may_be_cut_short() const {
-    if (kind_ == ServiceKind::shell) return is_refused_ || ends_with_255_;
+    if (kind_ == ServiceKind::shell) return output_size_ == 0 || is_refused_ || ends_with_255_;
     if (kind_ == ServiceKind::sync) return !has_quit_ && !hung_up();
     return kind_ == ServiceKind::install && (is_refused_ || output_size_ <= 4);
   }

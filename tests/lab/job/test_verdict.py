@@ -334,3 +334,27 @@ def test_a_server_that_stands_still_for_good_is_a_fault(lab, site, through):
     gate.touch()
     job.process.wait(300)
     blames(job, "the lab's adb server stopped", 124, site.serial)
+
+
+@every_way
+def test_a_shell_that_the_dying_server_never_answers_is_the_labs_fault(lab, way):
+    """The server then closes without a word, and the lab is whole again before the job ends."""
+    runner = lab.add_host("runner")
+    lab.start_server()
+    device, route = lab.devices[0], Way(lab, runner, way)
+    job = Job(lab, runner, "--lab", route.address)
+    assert job("$ADB shell echo ready") == "ready"
+    device.process.send_signal(signal.SIGSTOP)
+    job.process.stdin.write(f"$ADB shell echo {'x' * 3000} </dev/null\n".encode())
+
+    def has_the_request():
+        rows = device.host.run("ss", "-tnH").stdout.splitlines()
+        return any(int(row.split()[1]) >= 3000 for row in rows)
+    wait_for(has_the_request)
+    lab.server.stop()
+    device.stop()
+    device.start()
+    lab.server.start()
+    lab.plug(device)
+    job.process.stdin.write(b"$ADB wait-for-device shell true </dev/null; exit 3\n")
+    assert job.status() == 75, job.log
