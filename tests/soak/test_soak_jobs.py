@@ -97,7 +97,12 @@ class Soak:
         own, process = self.jobs.pop(name)
         status, log = process.returncode, self.file(name, "log").read_text()
         print(name, status, "disturbed" * (name in self.disturbed), log)
-        assert status in ((own, 75) if name in self.disturbed else (own,)), log
+        # A forward goes with its device, and `run` cannot see a later dial to the closed port.
+        fetched = self.file(name, "fetched")
+        missed_its_forward = ("connect: Connection refused" in log and fetched.exists()
+                              and fetched.read_bytes() == b"")
+        excused = (75, 1) if missed_its_forward else (75,)
+        assert status == own or (name in self.disturbed and status in excused), log
         if status == 0:
             self.check_work(name)
         self.counts[status] += 1
